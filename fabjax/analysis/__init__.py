@@ -1,0 +1,1 @@
+"""Formulas, hypotheses and results."""

@@ -1,0 +1,1 @@
+"""One group: priors, summaries, statistics, null distributions and power."""

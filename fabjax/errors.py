@@ -1,0 +1,39 @@
+"""The error that bad input raises, and the checks that every layer shares."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The data, the model or an option cannot be used. The message names the cause."""
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence to follow "unknown name": the near match, or else the names that exist."""
+    names = [str(each) for each in known]
+    folded = {each.casefold(): each for each in names}
+    close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    if close:
+        return f"Did you mean {folded[close[0]]!r}?"
+    shown = ", ".join(repr(each) for each in names[:12])
+    return f"The choices are {shown}{', ...' if len(names) > 12 else '.'}"
+
+
+def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
+    known = list(choices)
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"Unknown {option} {value!r}. {suggest(value, known)}")
+
+
+def check_whole(option: str, value: object, lowest: int, highest: int = 2**31 - 1) -> None:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (whole and lowest <= int(value) <= highest):  # type: ignore[call-overload]
+        raise InputError(
+            f"{option} must be a whole number from {lowest} to {highest:,}, not {value!r}."
+        )
+
+
+def check_probability(option: str, value: object) -> None:
+    if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
+        raise InputError(f"{option} must lie strictly between 0 and 1, not {value!r}.")

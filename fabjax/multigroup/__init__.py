@@ -1,0 +1,1 @@
+"""Many groups: the linking model, holding out, the procedure and multiplicity."""
