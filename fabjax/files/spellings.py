@@ -1,0 +1,17 @@
+"""How people spell numbers and missing values."""
+
+import re
+
+NUMBER = re.compile(r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)", re.I)
+
+# Missing in any column that is not kept as labels. Compared in lower case.
+MISSING = frozenset(
+    {"", ".", "na", "n/a", "n.a.", "nan", "-nan", "null", "<na>", "#n/a", "#na", "#null!", "\\n"}
+)
+
+# Missing among numbers only: "none" is a fair level of a factor, and "-" a fair sign.
+MISSING_AMONG_NUMBERS = MISSING | {"none", "missing", "?", "-", "--", "..", "\u2013", "\u2014"}
+
+# The key in `DataFrame.attrs` under which the reader lists, by column, the words that it took
+# for missing values, so that an analysis can say when a group or a level may have been lost.
+READ_AS_MISSING = "fabjax_read_as_missing"
