@@ -8,7 +8,13 @@ import numpy as np
 import pandas as pd
 
 from fabjax.errors import InputError, suggest
-from fabjax.files.spellings import MISSING_AMONG_NUMBERS, NUMBER, READ_AS_MISSING
+from fabjax.files.spellings import (
+    MARKED_NUMBER,
+    MISSING_AMONG_NUMBERS,
+    NUMBER,
+    READ_AS_MISSING,
+    READING_NOTES,
+)
 
 
 class Table:
@@ -16,10 +22,12 @@ class Table:
 
     def __init__(self, data: Any) -> None:
         self.read_as_missing: Mapping[str, Sequence[str]] = {}
+        self.notes: Sequence[str] = ()
         if isinstance(data, Mapping):
             data = _from_arrays(data)
         if isinstance(data, pd.DataFrame):
             self.read_as_missing = data.attrs.get(READ_AS_MISSING, {})
+            self.notes = data.attrs.get(READING_NOTES, ())
         else:
             data = _from_other_library(data)
         self._data = data
@@ -171,11 +179,17 @@ def as_numbers(column: pd.Series, role: str | None = None) -> pd.Series | None:
     if not len(words):
         return pd.Series(converted, name=name, copy=False)
     word, row = values[codes[words[0]]], words[0] + 1
+    or_factor = "" if role else f", or write C({name}) for a factor"
     if np.count_nonzero(~np.isnan(converted)) >= len(words):
         others = f" ({len(words):,} rows are not numbers)" if len(words) > 1 else ""
         raise InputError(
             f"Column {name!r} is numeric, but row {row} holds {word!r}{others}. Correct it, "
-            f"or declare it missing with --na{'' if role else f', or write C({name}) for a factor'}."
+            f"or declare it missing with --na{or_factor}."
+        )
+    if all(MARKED_NUMBER.fullmatch(str(value).strip()) for value in values[is_word[:-1]]):
+        raise InputError(
+            f"Column {name!r} holds text such as {word!r} (row {row}). Remove any units, "
+            f"or set --decimal or --thousands{or_factor}."
         )
     if role:
         raise InputError(f"{role} {name!r} is not numeric: row {row} holds {word!r}.")
@@ -187,9 +201,11 @@ def label_notes(name: str, labels: np.ndarray, table: Table, noun: str) -> list[
     notes = []
     if lost := table.read_as_missing.get(name):
         notes.append(
-            f"Rows where {name!r} is {' or '.join(map(repr, lost))} were read as missing and "
-            f"dropped. If that is a {noun}, read the file with labels=[{name!r}]."
+            f"Rows where {name!r} is {' or '.join(map(repr, lost))} count as missing. "
+            f"If that is a {noun}, read the file with labels=[{name!r}]."
         )
+    if noun == "group" and labels.dtype.kind == "f" and (np.floor(labels) < labels).any():
+        notes.append(f"The labels in {name!r} are decimal numbers, so 1.1 and 1.10 are one group.")
     if labels.dtype.kind != "O":
         return notes
     keys = ["".join(composed(str(label)).casefold().split()) for label in labels.tolist()]

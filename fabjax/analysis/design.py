@@ -68,7 +68,7 @@ def build_design(
     response = model.response
     assert response is not None
     codes, labels = factorize(table.column(group))
-    notes = label_notes(group, labels, table, "group")
+    notes = [*table.notes, *label_notes(group, labels, table, "group")]
     columns = _load(table, [response], None, notes, is_response=True)
     columns |= _load(table, model.factors, like and like.model, notes)
 

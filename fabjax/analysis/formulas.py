@@ -118,7 +118,7 @@ def _refuse_other_dialects(text: str, code: str) -> None:
         if token[-1] in "({":
             in_call.append(token != "(")
         elif token in ")}" and in_call:
-            in_call.pop()
+            top_level += "" if in_call.pop() else token
         elif not any(in_call):
             top_level += token
     if "|" in top_level:

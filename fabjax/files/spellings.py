@@ -15,3 +15,13 @@ MISSING_AMONG_NUMBERS = MISSING | {"none", "missing", "?", "-", "--", "..", "\u2
 # The key in `DataFrame.attrs` under which the reader lists, by column, the words that it took
 # for missing values, so that an analysis can say when a group or a level may have been lost.
 READ_AS_MISSING = "fabjax_read_as_missing"
+
+# The key under which the reader leaves sentences on what it assumed or left out.
+READING_NOTES = "fabjax_notes"
+
+# A number with any marks for thousands, decimals, a currency or a percentage.
+MARKED_NUMBER = re.compile(r"[-+\u2212(]?[$€£¥]?\s?-?[.,]?[0-9][0-9.,'\u2019\s]*[%$€£)]?")
+
+
+def looks_numeric(text: str) -> bool:
+    return bool(NUMBER.fullmatch(text.replace(",", ".")) or MARKED_NUMBER.fullmatch(text))

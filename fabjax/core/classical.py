@@ -1,0 +1,43 @@
+"""The F-test and the cone test, whose p-values are beta tails."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from fabjax.core.beta import log_tails
+from fabjax.core.summaries import Summary, unit_point
+
+
+def log_f_pvalue(summary: Summary) -> Array:
+    """NaN when the rank or the residual degrees of freedom are 0."""
+    point, rest = unit_point(summary)
+    df = summary.n - summary.rank
+    a, b = (jnp.maximum(count, 1).astype(rest.dtype) / 2 for count in (summary.rank, df))
+    tail = log_tails(a, b, point @ point, rest)[1]
+    return jnp.where((summary.rank > 0) & (df > 0), tail, jnp.nan)
+
+
+def cone_cosine(point: Array, rest: Array, direction: Array) -> tuple[Array, Array]:
+    """The cosine between y and the test direction, and its squared sine."""
+    length = direction @ direction
+    unit = direction / jnp.sqrt(jnp.where(length > 0, length, 1))
+    cosine = point @ unit
+    across = point - cosine * unit
+    return cosine, across @ across + rest
+
+
+def log_closed_form(
+    point: Array, rest: Array, n: Array, rank: Array, direction: Array, cone: Array
+) -> Array:
+    """The log p-value of the cone test about `direction` if `cone`, and else of the F-test.
+
+    The cone test is a one-sided t-test on n - 1 degrees of freedom.
+    """
+    cosine, sine_squared = cone_cosine(point, rest, direction)
+    tested = jnp.where(cone, 1, rank)
+    inside = jnp.where(cone, cosine**2, point @ point)
+    outside = jnp.where(cone, sine_squared, rest)
+    tail = log_tails(tested / 2, jnp.maximum(n - tested, 1) / 2, inside, outside)[1]
+    one_sided = jnp.where(cosine > 0, tail - math.log(2), jnp.log1p(-jnp.exp(tail) / 2))
+    return jnp.where(cone, one_sided, tail)

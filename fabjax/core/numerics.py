@@ -1,0 +1,109 @@
+"""Small numerical pieces that XLA lacks, or runs one element at a time."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+UNROLL_LIMIT = 4
+"""Matrices up to this size are handled entry by entry, which vectorises over a batch."""
+
+
+def full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Stop a GPU from multiplying float32 matrices with 10 bits of mantissa."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def epsilon(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def tiny(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).tiny)
+
+
+def horner(coefficients: Array | Sequence[Any], x: Array) -> Array:
+    """The polynomial with these coefficients, lowest power first."""
+    *rest, total = coefficients
+    for coefficient in reversed(rest):
+        total = lax.add(lax.mul(x, jnp.asarray(total, x.dtype)), jnp.asarray(coefficient, x.dtype))
+    return total
+
+
+@jax.custom_jvp
+@jax.jit
+def log1p(x: Array) -> Array:
+    """log(1 + x) for x >= 0. XLA's float64 logarithm is a scalar call; this one vectorises."""
+    if x.dtype != np.float64:
+        return jnp.log1p(x)
+    root_half = np.float64(np.sqrt(0.5)).view(np.int64)
+    bits = lax.bitcast_convert_type(1 + x, np.int64)
+    exponent = (bits - root_half) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
+    excess = lax.select(exponent == 0, x, mantissa - 1)
+    s = excess / (2 + excess)
+    series = horner([2 / (2 * j + 1) for j in range(10)], s * s)
+    return exponent.astype(np.int32).astype(x.dtype) * float(np.log(2)) + s * series + 0 * x
+
+
+log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+def product(left: Array, right: Array) -> Array:
+    """The matrix product over the two leading axes; trailing axes are a broadcast batch."""
+    if left.shape[1] > UNROLL_LIMIT:
+        return jnp.einsum("ij...,jk...->ik...", left, right)
+    terms = (left[:, j, None] * right[None, j] for j in range(left.shape[1]))
+    return functools.reduce(jnp.add, terms)
+
+
+@jax.custom_jvp
+def invert_shifted(matrix: Array) -> tuple[Array, Array]:
+    """(I + matrix)^-1 and log det(I + matrix), for positive semi-definite (k, k, ...) input."""
+    size = matrix.shape[0]
+    identity = np.eye(size, dtype=matrix.dtype).reshape(size, size, *[1] * (matrix.ndim - 2))
+    work = matrix + identity
+    if size > UNROLL_LIMIT:
+        root = jnp.linalg.cholesky(jnp.moveaxis(work, (0, 1), (-2, -1)), symmetrize_input=False)
+        eye = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), root.shape)
+        half = lax.linalg.triangular_solve(root, eye, left_side=True, lower=True)
+        log_det = 2 * jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)).sum(-1)
+        return jnp.einsum("...ki,...kj->ij...", half, half), log_det
+    determinant = jnp.ones_like(work[0, 0])
+    for j in range(size):
+        # The sweep operator. Every pivot is at least 1, so rounding may not take it lower.
+        pivot = jnp.maximum(work[j, j], 1)
+        here = identity[j].astype(bool)
+        column = jnp.where(here, -1, work[j])
+        kept = jnp.where(here[None] | here[:, None], 0, work)
+        work = kept - column[:, None] * (column / pivot)[None]
+        determinant = determinant * pivot
+    return -work, log1p(determinant - 1)
+
+
+@invert_shifted.defjvp
+def _invert_shifted_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    inverse, log_det = invert_shifted(*primals)
+    step = product(inverse, tangents[0])
+    return (inverse, log_det), (-product(step, inverse), jnp.trace(step))
+
+
+def run_if(needed: Array, function: Callable[[], Any], otherwise: Any) -> Any:
+    """`lax.cond` that under `vmap` is still skipped when no lane needs it. Not differentiable."""
+    state = (needed, otherwise)
+    return lax.while_loop(lambda s: s[0], lambda s: (jnp.zeros_like(needed), function()), state)[1]
+
+
+def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

@@ -1,0 +1,84 @@
+"""What a prior predicts for a group's effects z: a mixture of normal distributions."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fabjax.core.priors import HEDGE_SPREAD, AnyPrior, normal_parts, variance_nodes
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Predictive:
+    """z / sigma ~ N(mean[:, c], I + cov[:, :, c]) with probability exp(log_weight[c]).
+
+    Variance models, mixtures and hedges all become components c. `parts` counts the components
+    that came from each normal prior, which differ in their variance alone.
+    """
+
+    mean: Array
+    cov: Array
+    log_weight: Array
+    parts: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+
+def _join(pieces: list[Predictive]) -> Predictive:
+    return Predictive(
+        jnp.concatenate([piece.mean for piece in pieces], axis=-1),
+        jnp.concatenate([piece.cov for piece in pieces], axis=-1),
+        jnp.concatenate([piece.log_weight for piece in pieces]),
+        sum((piece.parts for piece in pieces), ()),
+    )
+
+
+def _log_share(share: Array | float, like: Array) -> Array:
+    """The log of a weight, with a finite gradient at weight 0."""
+    share = jnp.asarray(share, like.dtype)
+    return jnp.where(share == 0, -1e30, jnp.log(jnp.where(share == 0, 1, share)))
+
+
+def predict(factor: Array, prior: AnyPrior) -> Predictive:
+    """The predictive distribution of a group whose design has the factor R."""
+    pieces = []
+    for share, part in normal_parts(prior):
+        variances, log_weights = variance_nodes(part.variance)
+        cov = factor @ part.cov @ factor.T
+        pieces.append(
+            Predictive(
+                (factor @ part.mean)[:, None] / jnp.sqrt(variances),
+                (cov + cov.T)[:, :, None] / (2 * variances),
+                log_weights + _log_share(share, factor),
+                (len(variances),),
+            )
+        )
+    return _join(pieces)
+
+
+def g_predictive(mean: Array, gamma: Array | float, rank: Array) -> Predictive:
+    """The predictive of a g-prior: `mean` is R mean / sigma, and `gamma` is in units of sigma^2."""
+    used = jnp.arange(len(mean), dtype=rank.dtype) < rank
+    cov = jnp.diag(jnp.where(used, jnp.asarray(gamma, mean.dtype), 0))
+    return Predictive(mean[:, None], cov[:, :, None], jnp.zeros(1, mean.dtype), (1,))
+
+
+def hedge_predictive(predictive: Predictive, hedge: Array, rank: Array) -> Predictive:
+    """Give the share `hedge` of the weight to the diffuse g-prior centred on the null."""
+    diffuse = g_predictive(jnp.zeros_like(predictive.mean[:, 0]), HEDGE_SPREAD, rank)
+    return _join(
+        [
+            dataclasses.replace(piece, log_weight=piece.log_weight + _log_share(share, piece.mean))
+            for piece, share in ((predictive, 1 - hedge), (diffuse, hedge))
+        ]
+    )
+
+
+def resize(predictive: Predictive, size: int) -> Predictive:
+    """Cut or pad the coordinates of z to `size`. Those beyond the rank are all zero."""
+    extra = (0, max(size - len(predictive.mean), 0))
+    return dataclasses.replace(
+        predictive,
+        mean=jnp.pad(predictive.mean[:size], (extra, (0, 0))),
+        cov=jnp.pad(predictive.cov[:size, :size], (extra, extra, (0, 0))),
+    )

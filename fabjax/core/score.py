@@ -1,0 +1,184 @@
+"""A test statistic as a function on the unit ball, where every null distribution is taken.
+
+For each component, with M = (I + cov)^-1, N = I - M and b = M mean, at the point u = z / |y|,
+
+    a = u'Mu + (1 - |u|^2) = 1 - u'Nu,    r = u'b / sqrt(a),
+    log LR = h(r) - h(0) - (n/2) log a + (log det M - mean'b) / 2.
+
+Both M and N are kept, and 1 - |u|^2 is carried beside u, so that a keeps its precision under a
+strong prior and 1 - a under a weak one. Points have shape (k, ...), and components come first.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fabjax.core.expansion import correction
+from fabjax.core.numerics import UNROLL_LIMIT, epsilon, invert_shifted, log1p, product, tiny
+from fabjax.core.predictive import Predictive
+from fabjax.core.radial import tilted_log_integral
+from fabjax.core.statistics import STATISTICS
+from fabjax.core.summaries import Summary, unit_point
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Score:
+    """The statistic of one group, less the constant `level`. Under FAB their sum is log LR."""
+
+    predictive: Predictive
+    precision: Array
+    """M, of shape (k, k, components)."""
+    shrinkage: Array
+    """N, likewise."""
+    pull: Array
+    """b, of shape (k, components)."""
+    offset: Array
+    """Each component's constant, less the largest."""
+    level: Array
+    n: Array
+    rank: Array
+    coefficients: Array
+    statistic: str = dataclasses.field(metadata={"static": True})
+
+    @property
+    def residual_df(self) -> Array:
+        return self.n - self.rank
+
+
+class Height(NamedTuple):
+    """The score at some points, and its derivatives in each component's u'Nu, u'b and offset."""
+
+    value: Array
+    by_shrinkage: Array
+    by_pull: Array
+    share: Array
+
+
+def make_score(predictive: Predictive, n: Array, rank: Array, statistic: str = "fab") -> Score:
+    predictive = STATISTICS[statistic].aim(predictive, rank)
+    precision, log_det = invert_shifted(predictive.cov)
+    shrinkage = product(precision, predictive.cov)
+    # The product is precise where cov is small, and the difference where it is large.
+    identity = jnp.eye(len(precision), dtype=precision.dtype)[:, :, None]
+    shrinkage = jnp.where(log_det < 1, shrinkage, identity - precision)
+    pull = product(precision, predictive.mean[:, None])[:, 0]
+    offset = predictive.log_weight - (log_det + (pull * predictive.mean).sum(0)) / 2
+    level = offset.max()
+    n, rank = (count.astype(pull.dtype) for count in (jnp.maximum(n, 1), rank))
+    return Score(
+        predictive, precision, shrinkage, pull, offset - level, level, n, rank, correction(n),
+        statistic,
+    )  # fmt: skip
+
+
+def linear(vectors: Array, points: Array) -> Array:
+    """v'u for each component's vector v and each point u."""
+    if len(points) > UNROLL_LIMIT:
+        return jnp.tensordot(vectors, points, (0, 0))
+    vectors = vectors.reshape(vectors.shape + (1,) * (points.ndim - 1))
+    return functools.reduce(jnp.add, (v * u for v, u in zip(vectors, points, strict=True)))
+
+
+def bilinear(matrices: Array, left: Array, right: Array) -> Array:
+    """left' A right for each component's matrix A."""
+    if len(left) > UNROLL_LIMIT:
+        return (jnp.tensordot(matrices, right, (0, 0)) * left[:, None]).sum(0)
+    rows = (u * linear(row, right) for u, row in zip(left, matrices, strict=True))
+    return functools.reduce(jnp.add, rows)
+
+
+def over_components(terms: Array) -> Array:
+    return terms[0] if len(terms) == 1 else terms.sum(0)
+
+
+def height_from_forms(score: Score, kept: Array, shrunk: Array, pulled: Array) -> Height:
+    """The score from each component's a, u'Nu and u'b."""
+    inverse_root = lax.rsqrt(jnp.maximum(kept, tiny(kept) ** 0.5))
+    r = pulled * inverse_root
+    growth, slope = STATISTICS[score.statistic].radial(r, score.n, score.coefficients)
+    terms = growth + score.n / 2 * log1p(jnp.maximum(shrunk, 0) * inverse_root**2)
+    by_shrinkage, by_pull = (slope * r + score.n) / 2 * inverse_root**2, slope * inverse_root
+    if len(terms) == 1:
+        return Height(terms[0], by_shrinkage, by_pull, jnp.ones_like(terms))
+    terms = terms + score.offset.reshape((-1,) + (1,) * (terms.ndim - 1))
+    top = terms.max(0)
+    share = jnp.exp(terms - top)
+    total = share.sum(0)
+    share = share / total
+    return Height(top + log1p(total - 1), by_shrinkage * share, by_pull * share, share)
+
+
+def _forms(score: Score, points: Array, rest: Array) -> tuple[Array, Array, Array]:
+    kept = bilinear(score.precision, points, points) + rest
+    return kept, bilinear(score.shrinkage, points, points), linear(score.pull, points)
+
+
+def height(score: Score, points: Array, rest: Array) -> Height:
+    """The score at points u, where rest = 1 - |u|^2. To differentiate it, use `value`."""
+    return height_from_forms(score, *_forms(score, points, rest))
+
+
+def slope_along(score: Score, at: Height, points: Array, steps: Array) -> Array:
+    """The derivative of the score at `points` in the directions `steps`."""
+    return over_components(
+        2 * at.by_shrinkage * bilinear(score.shrinkage, steps, points)
+        + at.by_pull * linear(score.pull, steps)
+    )
+
+
+@jax.custom_jvp
+def value(score: Score, points: Array, rest: Array) -> Array:
+    """The score at points u, differentiable in the score and in u."""
+    return height(score, points, rest).value
+
+
+@value.defjvp
+def _value_jvp(primals: tuple[Score, Array, Array], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    score, points, _ = primals
+    change, steps, _ = tangents
+    at = height(*primals)
+    own = over_components(
+        at.by_shrinkage * bilinear(change.shrinkage, points, points)
+        + at.by_pull * linear(change.pull, points)
+        + at.share * change.offset.reshape((-1,) + (1,) * (points.ndim - 1))
+    )
+    return at.value, own + slope_along(score, at, points, steps)
+
+
+def tie_tolerance(score: Score, observed: Array) -> Array:
+    """How far below the observed score a value still counts as a tie.
+
+    With no residual degrees of freedom the statistic can be constant, up to the rounding in the
+    prior's cov, so ties are then judged more widely.
+    """
+    size = jnp.abs(observed) + (len(score.offset) > 1)
+    wide = 1e-9 if observed.dtype == jnp.float64 else 2e-5
+    return size * jnp.where(score.residual_df > 0, 4 * epsilon(observed), wide).astype(size.dtype)
+
+
+def _exact_terms(score: Score, summary: Summary) -> tuple[Array, Array]:
+    """Each component's r and -(n/2) log a."""
+    kept, shrunk, pulled = _forms(score, *unit_point(summary))
+    return pulled * lax.rsqrt(kept), score.n / 2 * jnp.log1p(shrunk / kept)
+
+
+def log_ratio(score: Score, summary: Summary) -> Array:
+    """log LR of the observed data, with h from the recursion."""
+    r, spread = _exact_terms(score, summary)
+    h = tilted_log_integral(score.n, jnp.append(r, jnp.zeros(1, r.dtype)))
+    return score.level + jax.nn.logsumexp(h[:-1] - h[-1] + spread + score.offset)
+
+
+def paper_statistic(score: Score, summary: Summary, variance: Array) -> Array:
+    """T_FAB or T_AFAB on the paper's scale, for a prior of one component."""
+    r, spread = _exact_terms(score, summary)
+    if score.statistic == "fab":
+        radial = tilted_log_integral(score.n, r)
+    else:
+        radial = STATISTICS[score.statistic].radial(r, score.n, score.coefficients)[0]
+    return (radial + spread)[0] + score.n / 2 * jnp.log(variance)

@@ -1,0 +1,76 @@
+"""What a model of the error variance provides, and the quadrature that the smooth ones share."""
+
+import abc
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+PRIOR_NODES = 48
+LEAST_SPREAD = 1e-8
+"""The squared coefficient of variation of a model that stands for a constant variance."""
+
+
+class VarianceModel(abc.ABC):
+    """A distribution of sigma^2. Subclasses are frozen dataclasses and pytrees."""
+
+    @abc.abstractmethod
+    def nodes(self) -> tuple[Array, Array]:
+        """Variances and their log weights, which sum to 1."""
+
+    @abc.abstractmethod
+    def scaled(self, factor: Array | float) -> Self:
+        """The distribution of factor * sigma^2."""
+
+    @abc.abstractmethod
+    def problem(self) -> str | None:
+        """What is wrong with the parameters, if anything. They must be concrete."""
+
+    @classmethod
+    @abc.abstractmethod
+    def from_residuals(cls, rss: Array, residual_df: Array, included: Array) -> Self:
+        """Estimate the model from the included groups' residual sums of squares."""
+
+
+class SmoothVarianceModel(VarianceModel):
+    """A variance model with a density, which the marginal likelihood can fit."""
+
+    @classmethod
+    @abc.abstractmethod
+    def from_spread(cls, level: Array, spread: Array) -> Self:
+        """The model about a typical variance `level`; a `spread` of 0 is a constant variance."""
+
+    @abc.abstractmethod
+    def posterior_nodes(self, rss: Array, residual_df: Array, count: int) -> tuple[Array, Array]:
+        """A rule for integrals against the density, placed for a group with these residuals.
+
+        Returns variances and log weights, each of shape (count, *rss.shape).
+        """
+
+    def nodes(self) -> tuple[Array, Array]:
+        zero = jnp.zeros((), jnp.result_type(*jax.tree.leaves(self), float))
+        values, log_weights = self.posterior_nodes(zero, zero, PRIOR_NODES)
+        return values, jax.nn.log_softmax(log_weights)
+
+
+def skewed_grid(width: Array, count: int) -> tuple[Array, Array]:
+    """Steps from a log-scale mode, and log weights, reaching far into an exponential left tail."""
+    grid, spacing = np.linspace(-4.2, 5.2, count, retstep=True)
+    bend = 0.06 * np.exp(-1.4 * grid)
+    shape = (count,) + (1,) * width.ndim
+    steps = (grid + 0.06 - bend).astype(width.dtype).reshape(shape)
+    log_weights = np.log(spacing * (1 + 1.4 * bend)).astype(width.dtype).reshape(shape)
+    return steps * width, log_weights + jnp.log(width)
+
+
+def residual_moments(rss: Array, residual_df: Array, included: Array) -> tuple[Array, Array]:
+    """The paper's e_(1), and e_(2) / e_(1)^2 - 1: the squared coefficient of variation."""
+    used = included & (residual_df > 0)
+    df = jnp.where(used, residual_df, 1)
+    each = jnp.where(used, rss, 0) / df
+    count = used.sum().astype(rss.dtype)
+    first = each.sum() / count
+    second = ((each / first) ** 2 * df / (df + 2)).sum() / count
+    return first, jnp.maximum(second - 1, LEAST_SPREAD)

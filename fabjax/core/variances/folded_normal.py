@@ -1,0 +1,81 @@
+"""Folded-normal error variances: the "truncated normal" of section 5 of the paper."""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fabjax.core.variances.base import (
+    LEAST_SPREAD,
+    SmoothVarianceModel,
+    residual_moments,
+    skewed_grid,
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FoldedNormal(SmoothVarianceModel):
+    """sigma^2 = scale * |z|, where z is normal with mean `loc` and variance `var`.
+
+    As the `variances` of a table function, `scale` may be left out, and is then estimated.
+    """
+
+    loc: Any
+    var: Any
+    scale: Any = None
+
+    def scaled(self, factor: Array | float) -> Self:
+        return type(self)(self.loc, self.var, factor if self.scale is None else self.scale * factor)
+
+    def problem(self) -> str | None:
+        if self.scale is None:
+            return "FoldedNormal needs a scale here; only the table functions can estimate one"
+        if any(map(np.ndim, (self.loc, self.var, self.scale))) or min(self.var, self.scale) <= 0:
+            return "FoldedNormal needs one loc, one positive var and one positive scale"
+        return None
+
+    @classmethod
+    def from_residuals(cls, rss: Array, residual_df: Array, included: Array) -> Self:
+        mean, spread = residual_moments(rss, residual_df, included)
+        # With loc^2 + var = 1, E|z| fixes the angle. A half normal is as spread as it gets.
+        angles = np.linspace(1e-4, math.pi / 2, 400)
+        loc, sd = np.cos(angles), np.sin(angles)
+        size = sd * math.sqrt(2 / math.pi) * np.exp(-((loc / sd) ** 2) / 2)
+        size += loc * np.array([math.erf(ratio) for ratio in loc / sd / math.sqrt(2)])
+        variations, angles, size = (
+            table.astype(rss.dtype) for table in (np.sqrt(size**-2 - 1), angles, size)
+        )
+        angle = jnp.interp(jnp.sqrt(spread), variations, angles)
+        return cls(jnp.cos(angle), jnp.sin(angle) ** 2, mean / jnp.interp(angle, angles, size))
+
+    @classmethod
+    def from_spread(cls, level: Array, spread: Array) -> Self:
+        return cls(jnp.abs(jnp.cos(spread)), jnp.sin(spread) ** 2 + LEAST_SPREAD, level)
+
+    def posterior_nodes(self, rss: Array, residual_df: Array, count: int) -> tuple[Array, Array]:
+        loc, var = jnp.abs(jnp.asarray(self.loc, rss.dtype)), self.var
+        pull, power = rss / (2 * self.scale), 1 - residual_df / 2
+        # The mode of log |z| solves the cubic z^2 (z - loc) / var = power z + pull. Newton's
+        # method descends to its largest root from this bound.
+        start = loc + jnp.sqrt(var) + jnp.cbrt(pull * var + 1e-30)
+
+        def newton(z: Array, _: None) -> tuple[Array, None]:
+            excess = z * z * (z - loc) / var - power * z - pull
+            slope = z * (3 * z - 2 * loc) / var - power
+            return jnp.where(slope > 0, jnp.clip(z - excess / slope, z / 4, 4 * z), z / 2), None
+
+        mode = lax.scan(newton, start, length=12)[0]
+        curvature = jnp.maximum(pull / mode + mode * (2 * mode - loc) / var, 1)
+        steps, log_weights = skewed_grid(curvature**-0.5, count)
+        z = mode * jnp.exp(steps)
+        log_density = (
+            jnp.log(z / jnp.sqrt(2 * math.pi * var))
+            - (mode - loc + mode * jnp.expm1(steps)) ** 2 / (2 * var)
+            + jnp.log1p(jnp.exp(-2 * z * loc / var))
+        )
+        return self.scale * z, log_weights + log_density

@@ -1,0 +1,59 @@
+"""Inverse-gamma error variances (section 4.3 of the paper)."""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fabjax.core.beta import stirling_remainder
+from fabjax.core.variances.base import (
+    LEAST_SPREAD,
+    SmoothVarianceModel,
+    residual_moments,
+    skewed_grid,
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class InverseGamma(SmoothVarianceModel):
+    """sigma^2 has density proportional to v^(-shape-1) exp(-scale/v), and mean scale/(shape-1)."""
+
+    shape: Any
+    scale: Any
+
+    def scaled(self, factor: Array | float) -> Self:
+        return type(self)(self.shape, self.scale * factor)
+
+    def problem(self) -> str | None:
+        if np.ndim(self.shape) or np.ndim(self.scale) or self.shape <= 0 or self.scale <= 0:
+            return "InverseGamma needs one positive shape and one positive scale"
+        return None
+
+    @classmethod
+    def from_residuals(cls, rss: Array, residual_df: Array, included: Array) -> Self:
+        mean, spread = residual_moments(rss, residual_df, included)
+        shape = 2 + 1 / spread
+        return cls(shape, mean * (shape - 1))
+
+    @classmethod
+    def from_spread(cls, level: Array, spread: Array) -> Self:
+        shape = 1 / (spread**2 + LEAST_SPREAD)
+        return cls(shape, level * shape)
+
+    def posterior_nodes(self, rss: Array, residual_df: Array, count: int) -> tuple[Array, Array]:
+        shape = jnp.asarray(self.shape, rss.dtype)
+        steps, log_weights = skewed_grid((shape + residual_df / 2) ** -0.5, count)
+        # The log of the precision over its prior mode, formed so that a huge shape loses nothing.
+        relative = steps + jnp.log1p(residual_df / (2 * shape)) - jnp.log1p(rss / (2 * self.scale))
+        relative = jnp.clip(relative, -60, 60)
+        log_density = (
+            shape * (relative - jnp.expm1(relative))
+            + jnp.log(shape / (2 * math.pi)) / 2
+            - stirling_remainder(shape)
+        )
+        return self.scale / shape * jnp.exp(-relative), log_weights + log_density

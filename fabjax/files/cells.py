@@ -1,0 +1,128 @@
+"""From columns of text to numbers, truth values or trimmed text."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from fabjax.errors import InputError
+from fabjax.files.spellings import MISSING, MISSING_AMONG_NUMBERS, NUMBER
+
+LARGEST_EXACT = 2**53  # Floats skip whole numbers beyond this.
+PADDED = re.compile(r"0[0-9]+")
+
+_EITHER_MARK = re.compile(r"[-+\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_SPACES = " \u00a0\u202f\u2009'\u2019"
+
+
+class Notation:
+    """A way to write numbers. With no `thousands`, any usual mark in the right places counts."""
+
+    def __init__(self, decimal: str, thousands: str | None = None) -> None:
+        marks = _SPACES + ("," if decimal == "." else ".") if thousands is None else thousands
+        marks = _SPACES if marks == " " else marks
+        point, gap = re.escape(decimal), f"[{re.escape(marks)}]"
+        # The optional pairs are the Indian grouping, as in 12,34,567.
+        grouped = f"[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{2}})*(?:{gap}[0-9]{{3}})+|" if marks else ""
+        self.pattern = re.compile(
+            rf"[-+\u2212]?(?:(?:(?:{grouped}[0-9]+)(?:{point}[0-9]*)?|{point}[0-9]+)"
+            r"(?:e[-+]?[0-9]+)?|inf|infinity)",
+            re.I,
+        )
+        self._plain = str.maketrans({decimal: ".", "\u2212": "-"} | dict.fromkeys(marks))
+
+    def plain(self, text: str) -> str | None:
+        """The number as Python writes it, or None if the text is not one."""
+        return text.translate(self._plain) if self.pattern.fullmatch(text) else None
+
+
+_POINT, _COMMA = Notation("."), Notation(",")
+
+
+def decimal_mark(texts: Iterable[str]) -> str | None:
+    """The mark that most of the texts that can be read in one way only agree on."""
+    votes = sum(
+        bool(_POINT.pattern.fullmatch(text)) - bool(_COMMA.pattern.fullmatch(text))
+        for text in texts
+        if "." in text or "," in text
+    )
+    return None if not votes else "." if votes > 0 else ","
+
+
+def numeric_codes(na: Iterable[str]) -> list[float]:
+    return [float(plain) for code in na if (plain := _POINT.plain(code) or _COMMA.plain(code))]
+
+
+@dataclass(frozen=True)
+class Text:
+    """A column as its distinct trimmed values, so that each is looked at once."""
+
+    codes: np.ndarray
+    values: list[str]
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "Text":
+        codes, distinct = pd.factorize(column)
+        values = [str(value).strip() for value in distinct.tolist()]
+        if codes.min(initial=0) < 0:
+            codes, values = np.where(codes < 0, len(values), codes), [*values, ""]
+        return cls(codes, values)
+
+    def expand(self, values: list[str | None]) -> pd.Series:
+        return pd.Series(pd.Series(values).array.take(self.codes), copy=False)
+
+    def as_labels(self, na: frozenset[str]) -> pd.Series:
+        return self.expand([value if value and value not in na else None for value in self.values])
+
+    def refuse_ambiguous(self, name: str, marks: str) -> None:
+        """Stop at a numeric column whose values, such as 1,234, can be read in two ways."""
+        if 2 * sum(map(bool, map(_POINT.plain, self.values))) < len(self.values) - 1:
+            return
+        for index, value in enumerate(self.values):
+            if _EITHER_MARK.fullmatch(value) and value[-4] in marks:
+                row, mark = int(np.argmax(self.codes == index)) + 1, value[-4]
+                raise InputError(
+                    f"In column {name!r}, row {row}, {value!r} could be a decimal or a number of "
+                    f"thousands. Settle it with --decimal '{mark}' or --thousands '{mark}'."
+                )
+
+    def interpret(self, notation: Notation, na: frozenset[str]) -> tuple[pd.Series, list[str]]:
+        """The column in its proper type, and the words that were taken for missing values."""
+        values = ["" if value in na else value for value in self.values]
+        plain = [notation.plain(value) for value in values]
+        counts = np.bincount(self.codes, minlength=len(values))
+        is_number = np.array([each is not None for each in plain], dtype=bool)
+        absent = np.array([value.lower() in MISSING_AMONG_NUMBERS for value in values], dtype=bool)
+        is_word = ~is_number & ~absent
+        numeric = counts[is_number].sum() >= counts[is_word].sum()
+        missing = MISSING_AMONG_NUMBERS if numeric else MISSING
+        lost = sorted({value for value in values if value and value.lower() in missing})
+        codes = numeric_codes(na)
+        plain = [None if each and float(each) in codes else each for each in plain]
+        kept = [None if value.lower() in missing else value for value in values]
+        if not numeric:
+            if {value.lower() for value in kept if value} <= {"true", "false"}:
+                truths = pd.array([value and value.lower() == "true" for value in kept], "boolean")
+                column = pd.Series(truths.take(self.codes))
+                return (column if column.hasnans else column.astype(bool)), lost
+            return self.expand(kept), lost
+        numbers = [each for each in plain if each]
+        whole = all(each.lstrip("+-").isdigit() for each in numbers)
+        identifiers = whole and any(
+            PADDED.fullmatch(each) or abs(float(each)) >= LARGEST_EXACT for each in numbers
+        )
+        if identifiers or is_word.any():
+            # Left as text, so that 007 stays 007 and an analysis can point at the stray word.
+            texts = zip(plain, kept, is_number, strict=True)
+            return self.expand([new if number else old for new, old, number in texts]), lost
+        floats = np.array([float(each or "nan") for each in plain])
+        exact = whole and len(numbers) == len(plain)
+        return pd.Series((floats.astype(np.int64) if exact else floats)[self.codes]), lost
+
+
+def reads_as_number(text: str, decimal: str) -> bool:
+    """Whether pandas' own parser reads the text as a number, and loses nothing."""
+    swapped = text.translate(str.maketrans(".,", ",.")) if decimal == "," else text
+    return bool(NUMBER.fullmatch(swapped)) and not PADDED.fullmatch(text)

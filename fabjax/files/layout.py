@@ -1,0 +1,176 @@
+"""Where the table lies in a text file: its separator, its header and its last row."""
+
+import csv
+import io
+import itertools
+import re
+import statistics
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from fabjax.errors import InputError
+from fabjax.files.spellings import looks_numeric
+
+MAX_COLUMNS = 50_000
+SAMPLE_ROWS = 200
+_SAMPLE_BYTES = 2**18
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+class Row(NamedTuple):
+    line: int  # The row's last line in the file, from 1.
+    cells: list[str]
+
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.cells))
+
+    @property
+    def numbers(self) -> int:
+        return sum(map(looks_numeric, self.cells))
+
+
+@dataclass(frozen=True)
+class Layout:
+    sep: str
+    names: list[str]  # One for each field of the header; "" where it has no name.
+    header_line: int
+    sample: list[Row]  # The first rows of data.
+    body: bytes  # Everything from below the header to the last row of data.
+
+
+def split_rows(text: str, sep: str, limit: int | None = None) -> list[Row]:
+    """The rows that are not blank, with their cells trimmed."""
+    reader = csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=True)
+    rows = (Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
+    return list(itertools.islice((row for row in rows if any(row.cells)), limit))
+
+
+def find_layout(data: bytes, sep: str | None, header_row: int | None, notes: list[str]) -> Layout:
+    if sep is not None:
+        sep = _SEPARATOR_NAMES.get(sep, sep)
+        if not isinstance(sep, str) or len(sep.encode()) != 1 or sep in '"\n\r\0':
+            raise InputError(f"--sep must be one character, 'tab' or 'space', not {sep!r}.")
+    if declared := re.match(rb'"?sep=([^\w\n"])"?[,;\t]*(?=\n)', data):  # Excel's own hint.
+        sep, data = sep or declared[1].decode("latin-1"), data[declared.end() :]
+    skipped = 0 if header_row is None else header_row - 1
+    start = _after_lines(data, skipped)
+    end = max(start + _SAMPLE_BYTES, _after_lines(data, skipped + 20))
+    text = data[start : data.find(b"\n", end) + 1 or len(data)].decode()
+    if re.match(r'\s*(\[\s*[{\[]|\{\s*"|<\?xml|<!doctype|<html)', text, re.I):
+        raise InputError("The file holds JSON or markup, not a table. Save it as CSV.")
+    # Comments above the header are blanked, since they may hold any number of separators.
+    if header_row is None and (comments := re.match(r"(?:#(?:[ #].*)?\n)+(?=.)", text)):
+        following = text[comments.end() :].partition("\n")[0]
+        if not any(map(looks_numeric, re.split(r"[,;\t|]", following))):
+            text = "\n" * comments[0].count("\n") + text[comments.end() :]
+    try:
+        sep = sep or _find_separator(text)
+        rows = split_rows(text, sep, SAMPLE_ROWS)
+    except csv.Error:
+        raise InputError('A quotation mark (") near the top of the file is never closed.') from None
+    rows = [Row(row.line + skipped, row.cells) for row in rows]
+    if not rows:
+        where = f" from --header-row {header_row} on" if header_row else ""
+        raise InputError(f"The file is empty{where}.")
+    if len(rows[0].cells) > MAX_COLUMNS:
+        raise InputError(f"The file has more than the limit of {MAX_COLUMNS:,} columns.")
+    index = _find_header(rows) if header_row is None else 0
+    header, sample = rows[index], rows[index + 1 :]
+    if not sample:
+        raise InputError(f"The file has no rows below its header, on line {header.line}.")
+    if index:
+        notes.append(f"The header is on line {header.line}, and the text above it was skipped.")
+    names = header.cells
+    # R's write.table leaves out the header's field for the row names.
+    if all(len(row.cells) == len(names) + 1 for row in sample):
+        unique = len({row.cells[0] for row in sample}) == len(sample)
+        if unique and any(row.cells[-1] for row in sample):
+            names = ["", *names]
+    body = _without_footer(data[_after_lines(data, header.line) :], sep, header.filled, notes)
+    last_line = header.line + body.count(b"\n", 0, 2 * end) + 1
+    return Layout(sep, names, header.line, [row for row in sample if row.line <= last_line], body)
+
+
+def _after_lines(data: bytes, count: int) -> int:
+    position = 0
+    for _ in range(count):
+        position = data.find(b"\n", position) + 1
+        if not position:
+            return len(data)
+    return position
+
+
+def _find_separator(text: str) -> str:
+    """The one that splits the rows evenly, and among those, that leaves the most numbers."""
+    scores = {}
+    for sep in "\t;,| ":
+        if sep not in text or (sep == " " and any(even > 0.5 for even, _ in scores.values())):
+            continue
+        rows = split_rows(text, sep, 50)
+        widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
+        if widths:
+            numbers = sum(row.numbers for row in rows) / sum(row.filled for row in rows)
+            scores[sep] = (max(widths.values()) / len(rows), numbers)
+    # A decimal comma splits every row but the header, so the header must split too.
+    if set(scores) <= {",", " "} and not re.search(r"[^\W\d].*[, ]|[, ].*[^\W\d]", text):
+        return ";" if re.match(r"\s*[^\W\d]", text) else next(iter(scores), ",")
+    if not scores or (set(scores) == {" "} and scores[" "][0] < 0.5):
+        return ","
+    evenest = max(even for even, _ in scores.values())
+    close = [sep for sep in scores if scores[sep][0] >= 0.6 * evenest]
+    best, *others = sorted(close, key=lambda sep: -sum(scores[sep]))
+    if others and scores[best] == scores[others[0]]:
+        raise InputError(
+            f"The columns could be separated by {best!r} or by {others[0]!r}. Choose with --sep."
+        )
+    return best
+
+
+def _find_header(rows: list[Row]) -> int:
+    """The first row that is as full as the data, since titles fill few cells."""
+    usual = statistics.median_high(row.filled for row in rows[len(rows) // 2 :])
+    width = statistics.median_high(len(row.cells) for row in rows[len(rows) // 2 :])
+    index = next(
+        (i for i, row in enumerate(rows) if row.filled >= usual and len(row.cells) >= width - 1), 0
+    )
+    row = rows[index]
+    if index:  # The header may leave some columns unnamed, and so be less full than the data.
+        above = rows[index - 1]
+        row_names = above.filled == row.filled - 1 and not above.cells[0]
+        if row_names or (2 * above.filled >= usual and above.numbers < row.numbers):
+            return index - 1
+    if len(rows) > index + 2:  # A title may, by chance, have as many fields as the table.
+        below, data = rows[index + 1 : index + 3]
+        apart = below.line > row.line + 1 and data.line == below.line + 1
+        if apart and below.filled >= row.filled and not below.numbers and data.numbers:
+            return index + 1
+    if row.numbers and len(rows) > index + 1 and row.numbers >= rows[index + 1].numbers:
+        raise InputError(
+            f"Line {row.line} looks like data, not column names. Add a header, "
+            "or give its line with --header-row."
+        )
+    return index
+
+
+def _without_footer(body: bytes, sep: str, columns: int, notes: list[str]) -> bytes:
+    """Leave out closing lines that hold one phrase, such as a source or a count of rows."""
+    end, footer = len(body), []
+    for _ in range(50):
+        start = body.rfind(b"\n", 0, max(end - 1, 0)) + 1
+        line = body[start:end].decode()
+        if not start or line.count('"') % 2 or len(line) > 10_000:
+            break
+        for row in split_rows(line, sep):
+            phrase = row.filled == 1 < columns and " " in row.cells[0] and not row.numbers
+            if not phrase or (columns == 2 and len(row.cells) == 2):
+                break
+            footer.append(row.cells[0])
+        else:
+            end = start
+            continue
+        break
+    if footer:
+        notes.append(f"The text below the table was skipped: {footer[-1][:60]!r}.")
+    return body[:end]

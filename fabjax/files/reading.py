@@ -1,0 +1,113 @@
+"""Reading a table from a file as people save it."""
+
+import os
+import re
+from collections.abc import Iterable
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from fabjax.errors import InputError, suggest
+from fabjax.files import sources, typed
+from fabjax.files.delimited import read_delimited
+from fabjax.files.options import Findings, Options, check_options, clean_name
+from fabjax.files.spellings import READ_AS_MISSING, READING_NOTES
+from fabjax.files.workbooks import read_workbook
+
+_SIGNATURES = {
+    "Excel": rb"PK\x03\x04",
+    "Parquet": rb"PAR1[\x00-\x1f]",
+    "SPSS": rb"\$FL[23]",
+    "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
+}
+_TYPED_READERS = {"Parquet": typed.read_parquet, "SPSS": typed.read_spss, "Stata": typed.read_stata}
+
+
+def read_table(
+    source: str | os.PathLike[str] | IO[Any],
+    *,
+    labels: Iterable[str] = (),
+    na: Iterable[str | float] = (),
+    sep: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    header_row: int | None = None,
+) -> pd.DataFrame:
+    """Read CSV, TSV, Stata, Excel, Parquet or SPSS, compressed or not, into a data frame.
+
+    The format and the options below are found from the contents. Where a file can be read in
+    two ways, an `InputError` names the option that settles it.
+
+    Args:
+        source: A local path, "-" for standard input, or an open file.
+        labels: Columns to keep as typed, such as the group column: "007" and "NA" stay text.
+        na: More codes for a missing value, such as -9.
+        sep: The character between fields, or "tab" or "space".
+        decimal: The decimal mark, "." or ",".
+        thousands: The mark between thousands.
+        encoding: The encoding of a text file that has no byte-order mark.
+        sheet: The name of an Excel sheet, or its number from 1.
+        header_row: The line that holds the column names, from 1.
+
+    Returns:
+        The table. What was assumed or skipped is in `attrs["fabjax_notes"]`, and an analysis
+        of the table repeats it.
+    """
+    options = check_options(labels, na, sep, decimal, thousands, header_row)
+    findings = Findings()
+    data, name = sources.load(source)
+    kind = None
+    if isinstance(data, bytes):
+        data = sources.unpack(data, name)
+        if data.startswith(b"\xd0\xcf\x11\xe0"):
+            raise InputError(f"{name} is an old or locked Excel file. Save it as .xlsx or .csv.")
+        kind = next((kind for kind, start in _SIGNATURES.items() if re.match(start, data)), None)
+    if sheet is not None and kind != "Excel":
+        raise InputError(f"--sheet is for Excel workbooks, and {name} is not one.")
+    if kind is None or isinstance(data, str):
+        frame = read_delimited(sources.to_utf8(data, encoding, findings.notes), options, findings)
+    else:
+        try:
+            if kind == "Excel":
+                frame = read_workbook(data, sheet, options, findings)
+            else:
+                frame = _TYPED_READERS[kind](data, options)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # Each reader has errors of its own for a damaged file.
+            raise InputError(f"Cannot read {name} as {kind}; it may be damaged: {error}") from None
+    frame = _tidy(frame, options)
+    frame.attrs = {}
+    if findings.notes:
+        frame.attrs[READING_NOTES] = findings.notes
+    if lost := findings.read_as_missing:
+        frame.attrs[READ_AS_MISSING] = {clean_name(key): words for key, words in lost.items()}
+    return frame
+
+
+def _tidy(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """Trim the names, and leave out empty rows, empty unnamed columns and row numbers."""
+    empty = np.ones(len(frame), dtype=bool)
+    for _, column in frame.items():
+        empty &= column.isna().to_numpy()
+        if not empty.any():
+            break
+    if empty.all():
+        raise InputError("The table has no rows.")
+    if empty.any():
+        frame = frame[~empty].reset_index(drop=True)
+    names: dict[int, str] = {}
+    for index, (name, column) in enumerate(frame.items()):
+        if not clean_name(name):
+            numbered = not names and column.dtype.kind in "iuf" and (column % 1 == 0).all()
+            if column.isna().all() or (numbered and column.is_unique):
+                continue
+        names[index] = clean_name(name) or f"column_{index + 1}"
+    for label in sorted(options.labels - set(names.values())):
+        raise InputError(f"Unknown column {label!r}. {suggest(label, names.values())}")
+    if len(names) < frame.shape[1]:
+        frame = frame.iloc[:, list(names)]
+    return frame.set_axis(list(names.values()), axis=1)
