@@ -107,6 +107,12 @@ def build_design(
         for name, levels in matrix.coding.levels.items()
         if len(levels) == 1
     ]
+    # A misspelt level, as in I(sex == 'female'), would otherwise pass unnoticed.
+    notes += [
+        f"{name!r} is 0 in every row used."
+        for name, column in zip(matrix.names, matrix.values.T, strict=True)
+        if name in matrix.terms and not column[:1000].any() and not column.any()
+    ]
 
     if linking is None:
         covariates = Matrix(np.ones((len(labels), 1)), (INTERCEPT,), {}, FormulaCoding())

@@ -29,12 +29,15 @@ class Factor:
     name: str
     codes: np.ndarray
     levels: list[str]
-    contrasts: Any
+    contrasts: Any  # formulaic's, or None to compare each level with the first.
 
     def coding(self, reduced: bool) -> dict[str, np.ndarray]:
         """By coefficient name, the column's value at each level."""
         if reduced and len(self.levels) == 1:
             return {}
+        if self.contrasts is None:
+            names = [f"{self.name}[{'T.' if reduced else ''}{level}]" for level in self.levels]
+            return dict(list(zip(names, np.eye(len(names)), strict=True))[reduced:])
         matrix = self.contrasts.get_coding_matrix(self.levels, reduced_rank=reduced)
         template = self.contrasts.get_factor_format(self.levels, reduced_rank=reduced)
         values = matrix.to_numpy(np.float64).T
@@ -98,17 +101,16 @@ def _run(expression: Expression, columns: Columns, saved: dict[str, Any]) -> tup
     if expression.code in variables:
         return variables[expression.code], {}
 
-    from formulaic.transforms import TRANSFORMS
-    from formulaic.utils.stateful_transforms import stateful_eval
-
-    scope = {key: TRANSFORMS[key] for key in (*expressions.TRANSFORMS, *expressions.CONTRASTS)}
-    scope |= {key: getattr(np, key) for key in expressions.SHORT_FUNCTIONS}
+    scope: dict[str, Any] = {key: getattr(np, key) for key in expressions.SHORT_FUNCTIONS}
     scope |= dict.fromkeys(expressions.FACTOR_MAKERS, _FactorRequest)
-    scope |= {"np": np, "contr": TRANSFORMS["contr"]}
+    scope |= {"np": np, "I": lambda column: column, **variables}
     try:
         state = unpack_state(saved)
         with np.errstate(all="ignore"):  # Values that are not finite are reported by row.
-            values = stateful_eval(expression.code, scope | variables, None, state, None)
+            if expression.needs_formulaic:
+                values = _with_transforms(expression.code, scope, state)
+            else:  # check_expression has let through only arithmetic and the listed functions.
+                values = eval(expression.code, scope)
         values = getattr(values, "__wrapped__", values)
         if not isinstance(values, dict | _FactorRequest | np.ndarray | pd.Series | float):
             raise TypeError("It does not give a column.")
@@ -119,6 +121,14 @@ def _run(expression: Expression, columns: Columns, saved: dict[str, Any]) -> tup
         reason = str(error).rstrip(".")
         raise InputError(f"Cannot compute {expression.name!r}: {reason}.{hint}") from None
     return values, pack_state(state)
+
+
+def _with_transforms(code: str, scope: dict[str, Any], state: dict[str, Any]) -> Any:
+    from formulaic.transforms import TRANSFORMS
+    from formulaic.utils.stateful_transforms import stateful_eval
+
+    names = (*expressions.TRANSFORMS, *expressions.CONTRASTS, "contr")
+    return stateful_eval(code, {key: TRANSFORMS[key] for key in names} | scope, None, state, None)
 
 
 def _level_name(level: Any) -> str:
@@ -157,10 +167,11 @@ def _factor(name: str, request: _FactorRequest, saved: list[str] | None, locate:
 
 
 def _contrasts(name: str, contrasts: Any, levels: list[str]) -> Any:
+    if contrasts is None:
+        return None
+
     from formulaic.transforms.contrasts import Contrasts, TreatmentContrasts
 
-    if contrasts is None:
-        return TreatmentContrasts()
     if isinstance(contrasts, type) and issubclass(contrasts, Contrasts):
         return contrasts()
     if not isinstance(contrasts, Contrasts):

@@ -4,6 +4,7 @@ Columns are replaced by placeholders before formulaic sees the text, so that a n
 character, or be that of a function, such as `center`.
 """
 
+import ast
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,8 +35,6 @@ class Formula:
 
 
 def parse_formula(text: str, names: Sequence[str], *, response: bool) -> Formula:
-    import formulaic
-
     example = "'math ~ ses + sex'" if response else "'flp + urban'"
     if not isinstance(text, str) or not text.strip():
         raise InputError(f"The formula must be text such as {example}, not {text!r}.")
@@ -52,17 +51,15 @@ def parse_formula(text: str, names: Sequence[str], *, response: bool) -> Formula
 
     def parse_side(side: str) -> tuple[tuple[Expression, ...], ...]:
         try:
-            parsed = formulaic.Formula(side)
-            if not isinstance(parsed, formulaic.SimpleFormula):
-                raise ValueError("It has too many parts.")
+            products = _plain_sum(side) or _expanded(side)
         except Exception as error:  # formulaic lets Python's own errors through.
             _refuse_unknown_phrases(text, side, names)
             reason = str(error).split("\n")[0].split(" (<")[0]
             reason = re.sub(r"_column\d+_", lambda found: columns[found[0]], reason)
             raise InputError(f"Cannot read the formula {text!r}: {reason}") from None
         return tuple(
-            tuple(check_expression(f.expr, columns, names) for f in term.factors if f.expr != "1")
-            for term in parsed
+            tuple(check_expression(each, columns, names) for each in product)
+            for product in products
         )
 
     terms = parse_side(right)
@@ -82,12 +79,50 @@ def parse_formula(text: str, names: Sequence[str], *, response: bool) -> Formula
     return Formula(responses[0][0], terms)
 
 
+def _plain_sum(side: str) -> list[tuple[str, ...]] | None:
+    """The terms of a mere sum of columns and calls, or None for anything else.
+
+    Most formulas are such sums, and importing formulaic takes longer than a small analysis.
+    """
+    pieces, depth = [""], 0
+    for token in _OTHER_TOKEN.findall(side):
+        depth += (token == "(") - (token == ")")
+        if token == "+" and not depth:
+            pieces.append("")
+        else:
+            pieces[-1] += token
+    products: list[tuple[str, ...]] = [()]
+    for piece in map(str.strip, pieces):
+        if piece == "1":
+            continue
+        if not re.fullmatch(r"_column\d+_|[A-Za-z][\w.]*\(.*\)", piece):
+            return None
+        try:
+            tree = ast.parse(piece, mode="eval").body
+        except SyntaxError:
+            return None
+        if not isinstance(tree, ast.Name | ast.Call):
+            return None
+        products.append((ast.unparse(tree),))
+    return list(dict.fromkeys(products))
+
+
+def _expanded(side: str) -> list[tuple[str, ...]]:
+    import formulaic
+
+    parsed = formulaic.Formula(side)
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise ValueError("It has too many parts.")
+    return [tuple(each.expr for each in term.factors if each.expr != "1") for term in parsed]
+
+
 def _with_placeholders(text: str, names: Sequence[str]) -> tuple[str, dict[str, str]]:
     """Replace columns, longest first, by names that are numbered in order of appearance."""
     spelled = {composed(name).strip(): name for name in names}
     spelled.update({composed(name): name for name in names})
     # A bare number is a number, and a bare operator an operator, whatever the columns are.
     bare = [name for name in spelled if name in text and re.search(r"[^\W\d]", name)]
+    bare = [name for name in bare if name not in ("in", "and", "or", "not")]
     bare.sort(key=len, reverse=True)
     placeholders: dict[str, str] = {}
     pieces, position = [], 0
@@ -112,6 +147,10 @@ def _with_placeholders(text: str, names: Sequence[str]) -> tuple[str, dict[str, 
 
 def _refuse_other_dialects(text: str, code: str) -> None:
     """Explain what works in R but not here."""
+    if "%in%" in code:
+        raise InputError(f"The formula {text!r} has R's %in%. Write it as in I(race in (4, 5)).")
+    if "as.factor(" in code:
+        raise InputError(f"The formula {text!r} has R's as.factor. Write C(x) or factor(x).")
     in_call: list[bool] = []
     top_level = ""
     for token in re.findall(r"\w+\(|.", code):
@@ -126,6 +165,8 @@ def _refuse_other_dialects(text: str, code: str) -> None:
             f"The formula {text!r} has a random-effects term such as (1 | g). Leave it out, and "
             "name the group column with `group` (--group): every coefficient varies by group."
         )
+    if re.search(r"[=<>]", top_level):
+        raise InputError(f"In the formula {text!r}, put a comparison inside I(), as in I(x == 2).")
     if re.search(r"(?<![\w.])\.(?![\w.])", top_level):
         raise InputError(f"The formula {text!r} has a '.' for all other columns. Name each term.")
     if re.search(r"_column\d+_\s*(\^|\*\*)", top_level):

@@ -127,6 +127,15 @@ def _term_columns(text: str, tokens: list[Token], vocabulary: Vocabulary) -> lis
 
 def _linear_form(text: str, side: list[Token], names: Sequence[str]) -> np.ndarray:
     """One side of an equation: a multiple of each coefficient, and last a constant."""
+    form = np.zeros(len(names) + 1)
+    # A lone name or number, as in "ses = 2", is not worth importing formulaic for.
+    if len(side) == 1 and len(side[0].columns) == 1:
+        form[side[0].columns[0]] = 1.0
+        return form
+    if len(side) == 1 and side[0].kind == "number":
+        form[-1] = float(side[0].text)
+        return form
+
     from formulaic.utils.constraints import LinearConstraintParser
 
     placeholders: dict[int, str] = {}
@@ -153,7 +162,6 @@ def _linear_form(text: str, side: list[Token], names: Sequence[str]) -> np.ndarr
         parser = LinearConstraintParser(list(placeholders.values()))
         with np.errstate(all="ignore"):
             multiples, constants = map(np.asarray, parser.get_matrix(" ".join(pieces)))
-        form = np.zeros(len(names) + 1)
         form[list(placeholders)], form[-1] = multiples[0], -constants[0]
     except ZeroDivisionError:
         raise InputError(f"The hypothesis {text!r} divides by zero.") from None

@@ -8,8 +8,8 @@ from fabjax.analysis.columns import composed
 from fabjax.errors import InputError, suggest
 
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
-_OPERATOR = re.compile(r"==|[-+*/=,;()]")
-_ENDS_NAME = re.compile(r"\s*(?:[-+*/=,;)<>!^]|\Z)")
+_OPERATOR = re.compile(r"==|[-\u2212+*/=,;()]")
+_ENDS_NAME = re.compile(r"\s*(?:[-\u2212+*/=,;)<>!^]|\Z)")
 _FACTOR_CALL = re.compile(r"^(?:C|factor)\(([^,]*?)(?:,.*)?\)(?=\[|$)")
 
 
@@ -82,7 +82,7 @@ def tokenize(text: str, vocabulary: Vocabulary) -> list[Token]:
             tokens.append(Token("number", number[0]))
             position = number.end()
         elif operator := _OPERATOR.match(text, position):
-            kind = {"==": "=", ";": ","}.get(operator[0], operator[0])
+            kind = {"==": "=", ";": ",", "\u2212": "-"}.get(operator[0], operator[0])
             tokens.append(Token(kind, kind))
             on_right = kind == "=" or (on_right and kind != ",")
             position = operator.end()

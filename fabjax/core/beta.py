@@ -68,7 +68,7 @@ def _continued_fraction(a: Array, b: Array, x: Array) -> Array:
 @jax.jit
 def log_tails(a: Array, b: Array, x: Array, rest: Array) -> tuple[Array, Array]:
     """log P(B <= x) and log P(B >= x) for B ~ Beta(a, b). Differentiable in the point."""
-    low = x * (b + 1) < rest * (a + 1) * 1.5
+    low = x * (b + 1) < rest * (a + 1.5)
     near, far = jnp.where(low, a, b), jnp.where(low, b, a)
     fraction = _continued_fraction(near, far, jnp.where(low, x, rest))
     small = log_density(a, b, x, rest) + jnp.log(fraction / near)

@@ -107,3 +107,28 @@ def run_if(needed: Array, function: Callable[[], Any], otherwise: Any) -> Any:
 def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def log_of(x: Array) -> Array:
+    """log x for 0 < x <= 1, vectorised."""
+    return -log1p(jnp.maximum(1 / jnp.maximum(x, tiny(x)) - 1, 0))
+
+
+def gauss_legendre(count: int, like: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on (0, 1), on a new axis in front of those of `like`."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    shape = (count,) + (1,) * like.ndim
+    return ((nodes + 1) / 2).astype(like.dtype).reshape(shape), (weights / 2).astype(
+        like.dtype
+    ).reshape(shape)
+
+
+@jax.custom_jvp
+def first_order_only(tree: Any) -> Any:
+    """Mark the inputs of a derivative rule that must not itself be differentiated."""
+    return tree
+
+
+@first_order_only.defjvp
+def _refuse_second_order(primals: Any, tangents: Any) -> Any:
+    raise TypeError("P-values, critical values, power and fits have first derivatives only.")

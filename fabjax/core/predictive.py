@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fabjax.core.priors import HEDGE_SPREAD, AnyPrior, normal_parts, variance_nodes
@@ -82,3 +83,9 @@ def resize(predictive: Predictive, size: int) -> Predictive:
         mean=jnp.pad(predictive.mean[:size], (extra, (0, 0))),
         cov=jnp.pad(predictive.cov[:size, :size], (extra, extra, (0, 0))),
     )
+
+
+def part_covariances(predictive: Predictive) -> Array:
+    """One cov for each normal part, on a leading axis. A part's components share their axes."""
+    firsts = np.cumsum((0, *predictive.parts[:-1]))
+    return jnp.stack([predictive.cov[:, :, first] for first in firsts])

@@ -10,6 +10,7 @@ def require(module: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
+        package = module.partition(".")[0]
         raise InputError(
-            f"{purpose} needs {module.partition('.')[0]}. Install fabjax with its extra: fabjax[io]."
+            f"{purpose} needs {package}. Install fabjax with its extra: fabjax[io]."
         ) from None

@@ -37,7 +37,13 @@ class Layout:
     names: list[str]  # One for each field of the header; "" where it has no name.
     header_line: int
     sample: list[Row]  # The first rows of data.
-    body: bytes  # Everything from below the header to the last row of data.
+    text: bytes  # The file up to its last row of data.
+    start: int  # Where the rows start in it. They are not cut out, to save a copy.
+
+    def holds(self, piece: bytes) -> bool:
+        """Whether the rows hold these bytes. The first is sought alone, which is far quicker."""
+        first = self.text.find(piece[:1], self.start)
+        return first >= 0 and self.text.find(piece, first) >= 0
 
 
 def split_rows(text: str, sep: str, limit: int | None = None) -> list[Row]:
@@ -49,7 +55,7 @@ def split_rows(text: str, sep: str, limit: int | None = None) -> list[Row]:
 
 def find_layout(data: bytes, sep: str | None, header_row: int | None, notes: list[str]) -> Layout:
     if sep is not None:
-        sep = _SEPARATOR_NAMES.get(sep, sep)
+        sep = _SEPARATOR_NAMES.get(str(sep), sep)
         if not isinstance(sep, str) or len(sep.encode()) != 1 or sep in '"\n\r\0':
             raise InputError(f"--sep must be one character, 'tab' or 'space', not {sep!r}.")
     if declared := re.match(rb'"?sep=([^\w\n"])"?[,;\t]*(?=\n)', data):  # Excel's own hint.
@@ -88,9 +94,15 @@ def find_layout(data: bytes, sep: str | None, header_row: int | None, notes: lis
         unique = len({row.cells[0] for row in sample}) == len(sample)
         if unique and any(row.cells[-1] for row in sample):
             names = ["", *names]
-    body = _without_footer(data[_after_lines(data, header.line) :], sep, header.filled, notes)
-    last_line = header.line + body.count(b"\n", 0, 2 * end) + 1
-    return Layout(sep, names, header.line, [row for row in sample if row.line <= last_line], body)
+            notes.append(
+                "The rows have one field more than the header, so the first was taken for "
+                "R's row names."
+            )
+    first = _after_lines(data, header.line)
+    data = data[: _end_of_rows(data, first, sep, header.filled, notes)]
+    last_line = header.line + data.count(b"\n", first, 2 * end) + (not data.endswith(b"\n"))
+    sample = [row for row in sample if row.line <= last_line]
+    return Layout(sep, names, header.line, sample, data, first)
 
 
 def _after_lines(data: bytes, count: int) -> int:
@@ -140,7 +152,11 @@ def _find_header(rows: list[Row]) -> int:
         above = rows[index - 1]
         row_names = above.filled == row.filled - 1 and not above.cells[0]
         if row_names or (2 * above.filled >= usual and above.numbers < row.numbers):
-            return index - 1
+            index -= 1
+            # Still among data, as when the first rows have more gaps than the rest.
+            while index and rows[index].numbers and 2 * rows[index - 1].filled >= usual:
+                index -= 1
+            return index
     if len(rows) > index + 2:  # A title may, by chance, have as many fields as the table.
         below, data = rows[index + 1 : index + 3]
         apart = below.line > row.line + 1 and data.line == below.line + 1
@@ -154,23 +170,28 @@ def _find_header(rows: list[Row]) -> int:
     return index
 
 
-def _without_footer(body: bytes, sep: str, columns: int, notes: list[str]) -> bytes:
-    """Leave out closing lines that hold one phrase, such as a source or a count of rows."""
-    end, footer = len(body), []
+def _end_of_rows(data: bytes, first: int, sep: str, columns: int, notes: list[str]) -> int:
+    """Leave out closing lines such as a source, a count of rows or a row of totals."""
+    end, footer = len(data), []
     for _ in range(50):
-        start = body.rfind(b"\n", 0, max(end - 1, 0)) + 1
-        line = body[start:end].decode()
+        start = data.rfind(b"\n", first, max(end - 1, 0)) + 1
+        line = data[start:end].decode()
         if not start or line.count('"') % 2 or len(line) > 10_000:
             break
-        for row in split_rows(line, sep):
-            phrase = row.filled == 1 < columns and " " in row.cells[0] and not row.numbers
-            if not phrase or (columns == 2 and len(row.cells) == 2):
+        if rows := split_rows(line, sep):
+            opening = rows[0].cells[0]
+            # What also stands further up is a label, in a row that has no values.
+            if not _is_footer(rows[0], columns) or data.find(opening.encode(), first, start) >= 0:
                 break
-            footer.append(row.cells[0])
-        else:
-            end = start
-            continue
-        break
+            footer.append(opening)
+        end = start
     if footer:
-        notes.append(f"The text below the table was skipped: {footer[-1][:60]!r}.")
-    return body[:end]
+        notes.append(f"The lines below the table were skipped, from {footer[-1][:60]!r} on.")
+    return end
+
+
+def _is_footer(row: Row, columns: int) -> bool:
+    if re.fullmatch(r"(?:grand )?totals?:?|sum:?|```", row.cells[0], re.I):
+        return True
+    phrase = row.filled == 1 < columns and " " in row.cells[0] and not row.numbers
+    return phrase and not columns == len(row.cells) == 2

@@ -138,7 +138,7 @@ def _unmarked_utf16(data: bytes) -> str | None:
 def _decode(data: bytes, encoding: str) -> str:
     try:
         return data.decode(encoding)
-    except LookupError:
+    except (LookupError, TypeError):
         raise InputError(f"Unknown --encoding {encoding!r}. Try utf-8 or cp1252.") from None
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1

@@ -36,6 +36,8 @@ def check_destination(
     ending, folder = target.suffix.lower(), Path(os.path.realpath(target)).parent
     try:
         for other in [protect] if isinstance(protect, str | os.PathLike) else protect:
+            if other == "-" and _is_standard_input(target):
+                raise InputError(f"Writing to {path} would overwrite the input. Use another name.")
             if other != "-" and _same_file(target, Path(os.path.expanduser(other))):
                 raise InputError(f"Writing to {path} would overwrite {other}. Use another name.")
         if ending not in endings:
@@ -56,6 +58,13 @@ def _same_file(first: Path, second: Path) -> bool:
     if first.exists() and second.exists():
         return first.samefile(second)
     return os.path.realpath(first) == os.path.realpath(second)
+
+
+def _is_standard_input(path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(sys.stdin.fileno()), path.stat())
+    except (AttributeError, OSError, ValueError):  # No such file, or no real standard input.
+        return False
 
 
 def write_table(

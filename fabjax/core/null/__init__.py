@@ -1,0 +1,1 @@
+"""The null distribution of a statistic: by quadrature, by sampling and by permutation."""

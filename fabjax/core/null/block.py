@@ -1,0 +1,170 @@
+"""One block of the cubature at rank 2 or 3: the null mass along the rays of 16 meridians."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fabjax.core.beta import log_beta
+from fabjax.core.null.meridians import MERIDIANS, Frame, directions, find_cuts, place_nodes
+from fabjax.core.null.rays import find_boundary, part_shares
+from fabjax.core.null.surface import LOG_ZERO, Surface, integrate_surface
+from fabjax.core.numerics import gauss_legendre, log_of, tiny
+from fabjax.core.score import Score, height, linear
+
+RADIAL_NODES = 12
+DECAY = 15.0
+"""A ray is followed until the null density has fallen by this many factors of e."""
+
+
+class Sector(NamedTuple):
+    """The rays that are summed together, which a single frame must suit."""
+
+    centre: Array
+    from_origin: Array
+    """If so the rejected mass is summed, and otherwise the accepted mass."""
+    part: Array
+    """The part of the prior that answers for these rays, or -1 for all."""
+    side: Array
+    """Only rays with side'direction >= 0 count."""
+
+
+class Sums(NamedTuple):
+    """Sums over rays, all in units of exp(`scale`)."""
+
+    scale: Array
+    mass: Array
+    ripple: Array
+    """The mass's highest harmonics over the meridians, which estimate the error."""
+    moment: Array
+    """Of v v'. Where no mass is found it points, faintly, to the highest score."""
+    surface: Surface
+
+
+def add_sums(left: Sums, right: Sums) -> Sums:
+    scale = jnp.maximum(left.scale, right.scale)
+    factors = jnp.exp(left.scale - scale), jnp.exp(right.scale - scale)
+    total = jax.tree.map(lambda a, b: a * factors[0] + b * factors[1], left, right)
+    return total._replace(scale=scale)
+
+
+def sector_weight(sector: Sector, unit: Array, shares: Array) -> Array:
+    """A smooth partition of unity over the prior's parts, 0 where a part has little say."""
+    counted = (linear(sector.side[:, None], unit)[0] >= 0).astype(unit.dtype)
+    if len(shares) == 1:
+        return counted
+    claims = jnp.maximum(shares - 0.2 / len(shares), 0) ** 2
+    return counted * jnp.where(sector.part < 0, 1, claims[sector.part] / claims.sum(0))
+
+
+def _chords(centre: Array, unit: Array) -> tuple[Array, Array, Array]:
+    """Each ray's chord: its midpoint, its half length, and the gap at which the ray starts."""
+    along = linear(centre[:, None], unit)[0]
+    half = jnp.sqrt(along * along + (1 - centre @ centre))
+    return centre.reshape((3,) + (1,) * along.ndim) - along * unit, half, half - along
+
+
+def _radial_mass(
+    score: Score, half: Array, reach: Array, near: Array, far: Array
+) -> tuple[Array, Array]:
+    """The integral of rest^(df/2 - 1) radius^(rank - 1) between two gaps, as (log scale, factor).
+
+    The square root of the gap is the variable, in which the integrand is smooth for every df.
+    """
+    df = jnp.maximum(score.residual_df, 1)
+    top = jnp.minimum(near, half)
+    highest = jnp.maximum(top * (2 * half - top), tiny(half) ** 0.5)
+    lowest = highest * jnp.exp(-2 * DECAY / df)
+    far = jnp.maximum(far, lowest / (half + jnp.sqrt(half * half - lowest)))
+    start = jnp.sqrt(far)
+    length = jnp.maximum(jnp.sqrt(near) - start, 0)
+    nodes, weights = gauss_legendre(RADIAL_NODES, half)
+    root = start + length * nodes
+    gap = root * root
+    radius = reach - gap
+    heights = jnp.exp((df / 2 - 1) * log_of(gap * (2 * half - gap) / highest))
+    terms = 2 * weights * root * heights * radius * jnp.where(score.rank > 2, radius, 1)
+    return (df / 2 - 1) * log_of(highest), length * terms.sum(0)
+
+
+def _layout(rank: Array, refinement: Array, index: Array) -> tuple[Array, Array, Array, Array]:
+    """The block's azimuths, the shift of its nodes, and alternating signs over all meridians."""
+    count = MERIDIANS * refinement
+    number = jnp.arange(MERIDIANS, dtype=rank.dtype) * refinement + index % refinement
+    odd = number % 2
+    angle = (number + 0.31) * (2 * math.pi / count)
+    # At rank 2 there are two meridians, and the others repeat them with shifted nodes.
+    upper = number < count / 2
+    cosine = jnp.where(rank > 2, jnp.cos(angle), jnp.where(upper, 1, -jnp.ones_like(angle)))
+    sine = jnp.where(rank > 2, jnp.sin(angle), 0)
+    shift = jnp.where(rank > 2, 0.25 + odd / 2, (number % (count / 2) + 0.5) / (count / 2))
+    return cosine, sine, (index // refinement + shift) / refinement, 1 - 2 * odd
+
+
+def sum_block(
+    score: Score,
+    threshold: Array,
+    sector: Sector,
+    frame: Frame,
+    refinement: Array,
+    index: Array,
+    gradient: bool,
+) -> Sums:
+    """Block `index` of the refinement^2 that make up one rule."""
+    rank, df = score.rank, score.residual_df
+    cosine, sine, shift, signs = _layout(rank, refinement, index.astype(rank.dtype))
+    each = 1 / (MERIDIANS * refinement**2)
+
+    def at_end(t: Array) -> tuple[Array, Array]:
+        unit = directions(frame, rank, (cosine, sine), t).unit
+        base, half, _ = _chords(sector.centre, unit)
+        excess = height(score, base + half * unit, jnp.zeros_like(t)).value - threshold
+        return excess, linear(sector.side[:, None], unit)[0] >= 0
+
+    cuts = find_cuts(at_end, threshold)
+    t, widths = place_nodes(cuts, shift, ~sector.from_origin)
+    rays = directions(frame, rank, (cosine, sine), t)
+    base, half, reach = _chords(sector.centre, rays.unit)
+    found = find_boundary(score, threshold, rays.unit, jnp.where(df > 0, reach, 0), base, half)
+    claim = sector_weight(sector, rays.unit, found.shares)
+    weights = each * widths * rays.density * claim
+
+    near, far = (jnp.where(sector.from_origin, *ends) for ends in ((found.gap, reach), (0, found.gap)))
+    log_heights, masses = _radial_mass(score, half, reach, near, far)
+    log_heights = jnp.where((masses > 0) & (claim > 0), log_heights, LOG_ZERO)
+    top = log_heights.max()
+    masses = weights * jnp.where(df > 0, masses * jnp.exp(log_heights - top), found.at_end >= 0)
+    scale = jnp.where(df > 0, top + math.log(2) - log_beta(rank / 2, jnp.maximum(df, 1) / 2), 0)
+
+    rest, radius = found.gap * (2 * half - found.gap), reach - found.gap
+    flux = jnp.exp((df / 2 - 1) * log_of(rest) - top) * radius * jnp.where(rank > 2, radius, 1)
+    flux = jnp.where((found.gap > 0) & (found.slope > 0) & (claim > 0), flux / found.slope, 0)
+    on_surface: list[Any] = [base + (half - found.gap) * rays.unit, rest, weights * flux]
+    # With no residual degrees of freedom all the mass is on the sphere, and the cuts bound it.
+    edge = directions(frame, rank, (cosine, sine), cuts.position)
+    edge_flux = jnp.where((df == 0) & (cuts.slope > 0), each * edge.density / cuts.slope, 0)
+    if len(found.shares) > 1:
+        shares = part_shares(score, height(score, edge.unit, 0 * edge_flux).share)
+        edge_flux = edge_flux * sector_weight(sector._replace(side=0 * sector.side), edge.unit, shares)
+    points, rest, flux = (
+        jnp.concatenate(pair, axis=-2)
+        for pair in zip(on_surface, (edge.unit, 0 * edge_flux, edge_flux), strict=True)
+    )
+
+    promise = found.at_end
+    if len(found.shares) > 1:
+        promise = promise + log_of(found.shares[sector.part])
+    promise = jnp.where(linear(sector.side[:, None], rays.unit)[0] >= 0, promise, LOG_ZERO)
+    leads = masses + jnp.where(promise == promise.max(), tiny(masses) ** 0.5, 0 * masses)
+    plain = rays.plain.reshape(3, -1)
+    totals = masses.sum(0)
+    waves = jnp.stack([0 * sine + 1, cosine, sine, cosine**2 - sine**2, 2 * cosine * sine])
+    return Sums(
+        scale,
+        totals.sum(),
+        waves @ (signs * totals),
+        (plain * leads.ravel()) @ plain.T,
+        integrate_surface(score, points, rest, flux, gradient),
+    )

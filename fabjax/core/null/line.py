@@ -1,0 +1,45 @@
+"""The null distribution at rank 1, where the ball is a line and the p-value is two t tails."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fabjax.core.beta import log_density, log_tails
+from fabjax.core.null.rays import find_boundary
+from fabjax.core.null.surface import LOG_ZERO, Tail, integrate_surface
+from fabjax.core.numerics import epsilon, tiny
+from fabjax.core.score import Score
+
+
+def log_upper_tail(position: Array, rest: Array, residual_df: Array) -> Array:
+    """log P(u >= position), where rest = 1 - position^2."""
+    half_df = jnp.maximum(residual_df, 1) / 2
+    # The floor keeps the derivative at position 0, where the square has none.
+    position = position + jnp.where(jnp.abs(position) < 1e-15, 2e-15, 0).astype(position.dtype)
+    both = jnp.maximum(log_tails(0.5 + 0 * half_df, half_df, position**2, rest)[1], LOG_ZERO)
+    return jnp.where(position > 0, both - math.log(2), jnp.log1p(-jnp.exp(both) / 2))
+
+
+def line_tail(score: Score, threshold: Array, omit: Array, gradient: bool) -> Tail:
+    """The tails on both sides, or without the side whose sign is `omit`."""
+    signs = np.array([1, -1], threshold.dtype)
+    df = score.residual_df
+    longest = jnp.where((signs != omit) & (df > 0), 2, 0).astype(threshold.dtype)
+    found = find_boundary(
+        score, threshold, jnp.asarray(signs[None]), longest, tolerance=epsilon(threshold) ** 0.4
+    )
+    position, rest = 1 - found.gap, found.gap * (2 - found.gap)
+    at_ends = jnp.where(found.at_end >= 0, -math.log(2), LOG_ZERO).astype(rest.dtype)
+    sides = jnp.where(df > 0, log_upper_tail(position, rest, df), at_ends)
+    sides = jnp.where(signs != omit, sides, LOG_ZERO)
+    log_p = jnp.minimum(jnp.logaddexp(sides[0], sides[1]), 0)
+
+    crossed = (found.gap > 0) & (found.slope > 0) & (log_p < 0)
+    square = jnp.maximum(position**2, 1e-30)
+    density = jnp.exp(log_density(0.5 + 0 * df, jnp.maximum(df, 1) / 2, square, rest) - log_p)
+    weights = density / jnp.maximum(jnp.sqrt(square) * rest * found.slope, tiny(rest))
+    points = (signs * position)[None]
+    surface = integrate_surface(score, points, rest, jnp.where(crossed, weights, 0), gradient)
+    return Tail(log_p, jnp.zeros_like(log_p), surface)

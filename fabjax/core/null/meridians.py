@@ -1,0 +1,121 @@
+"""Quadrature nodes on the sphere of directions, along meridians of a stretched frame.
+
+A ray's mass has a kink where the acceptance region meets the unit sphere. Each meridian is cut
+at up to three such places, and its nodes crowd towards the cuts, which restores fast convergence.
+The position on a meridian is t in [0, 1], a rational stand-in for the polar angle.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fabjax.core.score import linear
+
+MERIDIANS = 16
+NODES = 24
+CUTS = 3
+
+
+class Frame(NamedTuple):
+    """A direction is `axes @ v`, normalised, for a unit vector v whose pole is its first axis."""
+
+    axes: Array
+    volume: Array
+
+
+class Directions(NamedTuple):
+    plain: Array
+    """v."""
+    unit: Array
+    density: Array
+    """The uniform distribution's density in t, per meridian."""
+
+
+class Cuts(NamedTuple):
+    """Of shape (CUTS, MERIDIANS). A cut that is not needed lies at t = 1."""
+
+    position: Array
+    slope: Array
+    """The size of the score's derivative in t; 0 unless the score crosses the threshold there."""
+    first_open: Array
+    """Whether the stretch before the first cut ends rejected. The stretches alternate."""
+
+
+def directions(frame: Frame, rank: Array, azimuth: tuple[Array, Array], t: Array) -> Directions:
+    bulge = 2 * t * (1 - t)
+    inverse = 1 / (1 - bulge)
+    sine = bulge * inverse
+    plain = jnp.stack([(1 - 2 * t) * inverse, sine * azimuth[0], sine * azimuth[1]])
+    stretched = linear(frame.axes.T, plain)
+    shrink = lax.rsqrt(stretched[0] ** 2 + stretched[1] ** 2 + stretched[2] ** 2)
+    measure = jnp.where(rank > 2, sine * shrink, 2 / math.pi) * inverse
+    return Directions(plain, stretched * shrink, frame.volume * shrink * shrink * measure)
+
+
+def find_cuts(at_end: Callable[[Array], tuple[Array, Array]], like: Array) -> Cuts:
+    """Scan each meridian, then narrow its brackets eightfold or more in each pass.
+
+    `at_end(t)` gives the score less the threshold where rays leave the ball, and which rays count.
+    """
+    each = NODES // CUTS
+    fractions = np.linspace(0, 1, each + 2, dtype=like.dtype)[None, :, None]
+    index = np.arange(CUTS, dtype=np.int32)[:, None]
+
+    def narrow(state: tuple) -> tuple:
+        count, low, high, _, _, first_open, _ = state
+        t = low[:, None] + (high - low)[:, None] * fractions
+        excess, counted = at_end(t)
+        is_open = (excess >= 0) & counted
+        changes = (is_open[:, 1:] != is_open[:, :-1]).reshape(-1, MERIDIANS)
+        # The brackets lie in order, so the j-th change of all of them is the j-th cut.
+        order = jnp.cumsum(changes, axis=0, dtype=jnp.int32)
+        chosen = changes & (order == index[..., None] + 1)
+        exists = chosen.any(1)
+        low, high, before, after = (
+            jnp.where(chosen, values.reshape(-1, MERIDIANS), 0).sum(1)
+            for values in (t[:, :-1], t[:, 1:], excess[:, :-1], excess[:, 1:])
+        )
+        low, high = jnp.where(exists, low, 1), jnp.where(exists, high, 1)
+        # A true crossing is interpolated. The edge of the counted rays is only bracketed.
+        allowed = jnp.where((before >= 0) != (after >= 0), 2e-2 * jnp.minimum(high, 1 - low), 2e-5)
+        first_open = jnp.where(count == 0, is_open[0, 0], first_open)
+        return count + 1, low, high, before, after, first_open, (high - low > allowed).any()
+
+    low = jnp.broadcast_to((index / CUTS).astype(like.dtype), (CUTS, MERIDIANS))
+    start = (0, low, low + 1 / CUTS, low, low, jnp.zeros(MERIDIANS, bool), True)
+    _, low, high, before, after, first_open, _ = lax.while_loop(
+        lambda state: (state[0] < 10) & state[-1], narrow, start
+    )
+    crosses = (before >= 0) != (after >= 0)
+    fraction = jnp.where(crosses, before / (before - after), 0.5)
+    slope = jnp.where(crosses, jnp.abs(after - before) / (high - low), 0)
+    return Cuts(low + fraction * (high - low), slope, first_open)
+
+
+def place_nodes(cuts: Cuts, shift: Array, all_open: Array) -> tuple[Array, Array]:
+    """The nodes t and their weights, of shape (NODES, MERIDIANS).
+
+    Stretches that end accepted hold no rejected mass, and get only a few nodes to make sure.
+    """
+    zero = jnp.zeros_like(shift)
+    edges = [zero, *cuts.position, zero + 1]
+    lengths = [edges[j + 1] - edges[j] for j in range(CUTS + 1)]
+    claims = [
+        jnp.where(all_open | (cuts.first_open ^ bool(j % 2)), 1, 0.06 + zero) * (length > 0)
+        for j, length in enumerate(lengths)
+    ]
+    total = sum(claims)
+    grid = (np.arange(NODES, dtype=shift.dtype)[:, None] + shift) / NODES * total
+    start, length, claim, passed, reached = zero, lengths[0], claims[0], zero, zero
+    for j in range(1, CUTS + 1):
+        reached = reached + claims[j - 1]
+        here = (grid >= reached) & (claims[j] > 0)
+        start, length = jnp.where(here, edges[j], start), jnp.where(here, lengths[j], length)
+        claim, passed = jnp.where(here, claims[j], claim), jnp.where(here, reached, passed)
+    x = (grid - passed) / claim
+    t = start + length * x**3 * (10 + x * (6 * x - 15))
+    return t, 30 * (x * (1 - x)) ** 2 * length * total / (claim * NODES)

@@ -1,0 +1,98 @@
+"""Where chords of the unit ball leave the acceptance region.
+
+The score is convex, so a chord meets that region in one interval. A chord is base + s * step,
+with `base` perpendicular to the unit vector `step` and |s| <= half. A point on it is held as its
+gap, half - s, so that 1 - |u|^2 = gap * (2 * half - gap) keeps its precision in the far tail.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fabjax.core.numerics import epsilon
+from fabjax.core.score import Score, bilinear, height_from_forms, linear, over_components
+
+
+class Boundary(NamedTuple):
+    gap: Array
+    """0 where the chord ends accepted. Where none of it is accepted, the score's lowest point."""
+    slope: Array
+    """The score's derivative in s there."""
+    at_end: Array
+    """The score less the threshold, at the chord's end."""
+    shares: Array
+    """The share of each part of the prior in the likelihood ratio there."""
+
+
+def part_shares(score: Score, share: Array) -> Array:
+    """Sum the components' shares within each normal part of the prior."""
+    parts = score.predictive.parts
+    if len(parts) == 1:
+        return jnp.ones_like(share[:1])
+    return jnp.stack([piece.sum(0) for piece in jnp.split(share, np.cumsum(parts)[:-1])])
+
+
+def find_boundary(
+    score: Score,
+    threshold: Array,
+    steps: Array,
+    longest: Array | float,
+    base: Array | None = None,
+    half: Array | float = 1.0,
+    tolerance: float = 1e-3,
+) -> Boundary:
+    """The outer end of the accepted interval, among gaps up to `longest`, by guarded Newton steps.
+
+    The last step is at most `tolerance` times the gap, so the error is about its square.
+    """
+    forms = [
+        [bilinear(matrix, steps, steps)]
+        + ([] if base is None else [2 * bilinear(matrix, steps, base), bilinear(matrix, base, base)])
+        for matrix in (score.precision, score.shrinkage)
+    ]
+    pull = linear(score.pull, steps)
+    base_pull = 0 if base is None else linear(score.pull, base)
+    zeros = jnp.zeros_like(steps[0])
+    longest = longest + zeros
+    typical = jnp.sqrt((score.rank + 2) / (score.n + 2))
+    guess = jnp.maximum(longest - typical, longest / 16)
+    rounding = 4 * epsilon(steps) * (jnp.abs(threshold) + (len(score.offset) > 1))
+
+    def along(form: list[Array], s: Array) -> Array:
+        return form[0] * s * s if base is None else (form[0] * s + form[1]) * s + form[2]
+
+    def advance(state: tuple) -> tuple:
+        count, found, outside, inside, spare, moving = state
+        gap = found.gap
+        s = half - gap
+        kept = along(forms[0], s) + gap * (2 * half - gap)
+        at = height_from_forms(score, kept, along(forms[1], s), pull * s + base_pull)
+        rise = 2 * s * forms[1][0] + (0 if base is None else forms[1][1])
+        slope = over_components(at.by_shrinkage * rise + at.by_pull * pull)
+        excess = at.value - threshold
+
+        beyond = (excess >= 0) & (slope > 0)
+        outside, inside = jnp.where(beyond, gap, outside), jnp.where(beyond, inside, gap)
+        newton = jnp.where(slope > 0, gap + excess / slope, -1)
+        # A step from outside never overshoots, so it is kept for when one from inside does.
+        spare = jnp.where(beyond, newton, spare)
+        proposal = jnp.where(spare < inside, jnp.maximum(newton, spare), newton)
+        usable = (proposal >= outside) & (proposal <= inside)
+        proposal = jnp.where(usable, proposal, (outside + inside) / 2)
+        proposal = jnp.where((count == 0) & beyond, jnp.maximum(proposal, guess), proposal)
+        size = jnp.minimum(gap, jnp.maximum(longest - gap, typical / 100))
+        moving_on = jnp.abs(proposal - gap) > jnp.where(usable, tolerance, tolerance**2) * size
+        exact = (jnp.abs(excess) <= rounding) & (slope > 0)
+        found = Boundary(
+            jnp.where(moving & ~exact, proposal, gap),
+            slope,
+            jnp.where(count == 0, excess, found.at_end),
+            part_shares(score, at.share),
+        )
+        return count + 1, found, outside, inside, spare, moving & moving_on & ~exact
+
+    shares = jnp.zeros((len(score.predictive.parts), *zeros.shape), zeros.dtype)
+    start = (0, Boundary(zeros, zeros, zeros, shares), zeros, longest, zeros, zeros == 0)
+    return lax.while_loop(lambda state: (state[0] < 64) & state[-1].any(), advance, start)[1]
