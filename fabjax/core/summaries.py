@@ -7,6 +7,9 @@ from jax import Array, lax
 
 from fabjax.core.numerics import epsilon
 
+RANK_ALLOWANCE = 2000
+"""In float64, what is left of a column counts if it is this many times its rounding error."""
+
 
 class Summary(NamedTuple):
     """With X = U R and U orthonormal, z = U'y ~ N(R theta, sigma^2 I).
@@ -35,14 +38,18 @@ def unit_point(summary: Summary) -> tuple[Array, Array]:
 
 
 def summarise(y: Array, design: Array) -> Summary:
-    """Reduce one regression by Gram-Schmidt, which has finite gradients at any rank.
+    return decompose(y, design)[0]
+
+
+def decompose(y: Array, design: Array) -> tuple[Summary, Array]:
+    """One regression's summary and U', by Gram-Schmidt, which has finite gradients at any rank.
 
     A column adds to the rank if what is left of it exceeds the rounding error that it carries:
     its own, and that of the earlier columns that were subtracted from it.
     """
     rows, columns = design.shape
     size = min(rows, columns)
-    allowance = 2000 if design.dtype == jnp.float64 else 30
+    allowance = RANK_ALLOWANCE if design.dtype == jnp.float64 else 30
 
     def remove(basis: Array, column: Array) -> tuple[Array, Array]:
         first = basis @ column
@@ -67,4 +74,4 @@ def summarise(y: Array, design: Array) -> Summary:
     (basis, _, rank), factor = lax.scan(add, start, design.T)
     effects, residuals = remove(basis, y)
     rss = jnp.where(rank < rows, residuals @ residuals, 0)
-    return Summary(factor.T, effects, rss, jnp.int32(rows), rank)
+    return Summary(factor.T, effects, rss, jnp.int32(rows), rank), basis

@@ -1,0 +1,127 @@
+"""Critical values and power, as pure functions of arrays that work under `jit`, `vmap`, `grad`."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from fabjax.core import checks
+from fabjax.core.null.critical import critical_score
+from fabjax.core.null.tail import Sampling
+from fabjax.core.numerics import full_precision
+from fabjax.core.predictive import predict
+from fabjax.core.priors import AnyPrior, Prior
+from fabjax.core.pvalues import checked_sampling, has_paper_scale, score_of
+from fabjax.core.radial import tilted_log_integral
+from fabjax.core.rejection import rejection_probability
+from fabjax.core.summaries import summarise
+from fabjax.errors import InputError, check_choice
+
+
+def _checked(X: Any, alpha: Any, *priors: Any) -> tuple[Any, ...]:
+    design = checks.check_design(X)
+    checked = [checks.check_prior(prior, design.shape[1]) for prior in priors]
+    design, rest = checks.in_common_dtype(design, (checks.check_alpha(alpha), *checked))
+    return design, *rest
+
+
+def _point_prior(X: Any, name: str, beta: Any, variance: Any) -> Prior:
+    columns = checks.check_design(X).shape[1]
+    return Prior(checks.check_vector(name, beta, columns, "columns"), [[0] * columns] * columns, variance)
+
+
+@functools.partial(jax.jit, static_argnames="scale")
+@full_precision
+def _critical_value(design: Array, alpha: Array, prior: Any, sampling: Sampling, scale: str) -> Array:
+    score = score_of(summarise(0 * design[:, 0], design), prior, "afab" if scale == "afab" else "fab")
+    threshold = critical_score(score, alpha, sampling)
+    if scale == "log-lr":
+        return threshold + score.level
+    origin = tilted_log_integral(score.n, 0 * alpha) if scale == "fab" else 0
+    return threshold + origin + score.n / 2 * jnp.log(prior.variance)
+
+
+def critical_value(
+    X: ArrayLike,
+    prior: AnyPrior,
+    alpha: ArrayLike = 0.05,
+    *,
+    scale: str = "log-lr",
+    key: Array | None = None,
+    draws: int | None = None,
+) -> Array:
+    """The test of level alpha rejects when `log_likelihood_ratio` is at least this.
+
+    With `scale="fab"` or `"afab"` it is the critical value of that `fab_statistic`. It is
+    infinite if the test never rejects. `key` and `draws` matter only above rank 3.
+    """
+    check_choice("scale", scale, ("log-lr", "fab", "afab"))
+    X, alpha, prior = _checked(X, alpha, prior)
+    if scale != "log-lr" and not has_paper_scale(prior):
+        raise InputError(f"scale={scale!r} needs one Prior with a constant variance.")
+    return _critical_value(X, alpha, prior, checked_sampling("fab", "auto", key, draws), scale)
+
+
+@functools.partial(jax.jit, static_argnames="statistic")
+@full_precision
+def _power(
+    design: Array, alpha: Array, truth: AnyPrior, prior: AnyPrior, sampling: Sampling, statistic: str
+) -> Array:
+    summary = summarise(0 * design[:, 0], design)
+    score = score_of(summary, prior, statistic)
+    threshold = critical_score(score, alpha, sampling)
+    return rejection_probability(score, threshold, predict(summary.factor, truth))
+
+
+def expected_power(
+    X: ArrayLike,
+    truth: AnyPrior,
+    prior: AnyPrior,
+    alpha: ArrayLike = 0.05,
+    *,
+    statistic: str = "fab",
+    key: Array | None = None,
+    draws: int | None = None,
+) -> Array:
+    """The chance of rejecting when beta and the variance come from `truth`, and the test uses `prior`.
+
+    It is greatest when the two are the same. The keywords are those of `fab_pvalue`.
+    """
+    sampling = checked_sampling(statistic, "auto", key, draws)
+    return _power(*_checked(X, alpha, truth, prior), sampling, statistic)
+
+
+def power(
+    X: ArrayLike,
+    beta: ArrayLike,
+    variance: Any,
+    prior: AnyPrior,
+    alpha: ArrayLike = 0.05,
+    *,
+    statistic: str = "fab",
+    key: Array | None = None,
+    draws: int | None = None,
+) -> Array:
+    """The chance of rejecting when y ~ N(X beta, variance I).
+
+    >>> round(float(power(jnp.ones((10, 1)), [1.0], 1.0, Prior([1.0], [[0.0]], 1.0))), 3)
+    0.898
+    """
+    truth = _point_prior(X, "beta", beta, variance)
+    return expected_power(X, truth, prior, alpha, statistic=statistic, key=key, draws=draws)
+
+
+def f_power(X: ArrayLike, beta: ArrayLike, variance: Any, alpha: ArrayLike = 0.05) -> Array:
+    """The power of the F-test. It is 0 where X leaves no residual degrees of freedom."""
+    return power(X, beta, variance, _point_prior(X, "beta", beta, 1.0), alpha, statistic="f")
+
+
+def cone_power(
+    X: ArrayLike, beta: ArrayLike, variance: Any, direction: ArrayLike, alpha: ArrayLike = 0.05
+) -> Array:
+    """The power of the cone test about X direction."""
+    aim = _point_prior(X, "direction", direction, 1.0)
+    return power(X, beta, variance, aim, alpha, statistic="cone")

@@ -1,0 +1,169 @@
+"""Statistics and p-values of one regression, as pure functions of arrays.
+
+Each tests beta = 0 in y = X beta + noise. X has shape (n, p) and any rank, and n <= p is allowed.
+They compute in the float type of y and X, and work under `jit`, `vmap` and `grad`.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from fabjax.core import checks
+from fabjax.core.classical import log_f_pvalue
+from fabjax.core.null.monte_carlo import chunk_size, count_hits, counted_pvalue
+from fabjax.core.null.permutation import Rows, count_permutation_hits
+from fabjax.core.null.tail import Sampling, log_pvalue
+from fabjax.core.numerics import full_precision, tiny
+from fabjax.core.predictive import predict
+from fabjax.core.priors import AnyPrior, Prior
+from fabjax.core.score import Score, log_ratio, make_score, paper_statistic
+from fabjax.core.summaries import Summary, decompose, unit_point
+from fabjax.core.variances import VarianceModel
+from fabjax.errors import InputError, check_choice
+
+
+def _checked(y: Any, X: Any, *priors: Any) -> tuple[Any, ...]:
+    design = checks.check_design(X)
+    y = checks.check_vector("y", y, len(design), "rows")
+    checked = tuple(checks.check_prior(prior, design.shape[1]) for prior in priors)
+    data, checked = checks.in_common_dtype((y, design), checked)
+    return *data, *checked
+
+
+def _reduce(y: Array, design: Array) -> tuple[Summary, Array, Array]:
+    """The summary, U' and y, with y scaled so that its squares neither overflow nor vanish."""
+    y = y / lax.stop_gradient(jnp.maximum(jnp.abs(y).max(), tiny(y)))
+    return *decompose(y, design), y
+
+
+def score_of(summary: Summary, prior: AnyPrior, statistic: str) -> Score:
+    return make_score(predict(summary.factor, prior), summary.n, summary.rank, statistic)
+
+
+def has_paper_scale(prior: AnyPrior) -> bool:
+    return isinstance(prior, Prior) and not isinstance(prior.variance, VarianceModel)
+
+
+@functools.partial(jax.jit, static_argnames=("statistic", "paper_scale"))
+@full_precision
+def _statistic(y: Array, design: Array, prior: Any, statistic: str, paper_scale: bool) -> Array:
+    summary = _reduce(y, design)[0]
+    score = score_of(summary, prior, statistic)
+    result = paper_statistic(score, summary, prior.variance) if paper_scale else log_ratio(score, summary)
+    return jnp.where(y.any(), result, jnp.nan)
+
+
+def fab_statistic(y: ArrayLike, X: ArrayLike, prior: Prior, statistic: str = "fab") -> Array:
+    """The paper's T_FAB = r^2/2 + log I_n(r) - n log x, or T_AFAB with `statistic="afab"`.
+
+    The prior must have a constant variance. `log_likelihood_ratio` takes any prior.
+    """
+    check_choice("statistic", statistic, ("fab", "afab"))
+    y, X, prior = _checked(y, X, prior)
+    if not has_paper_scale(prior):
+        raise InputError(
+            "fab_statistic needs one Prior with a constant variance. "
+            "Use log_likelihood_ratio for a variance model or a mixture."
+        )
+    return _statistic(y, X, prior, statistic, True)
+
+
+def log_likelihood_ratio(y: ArrayLike, X: ArrayLike, prior: AnyPrior) -> Array:
+    """The log density of y / |y| under the prior, less that under the null.
+
+    The ratio has null mean 1, so it is an e-value. It is NaN if y is 0.
+    """
+    return _statistic(*_checked(y, X, prior), "fab", False)
+
+
+@jax.custom_jvp
+def _no_gradient(tree: Any) -> Any:
+    return tree
+
+
+@_no_gradient.defjvp
+def _refuse_gradient(primals: Any, tangents: Any) -> Any:
+    raise InputError("A p-value that counts draws has no gradient. Use method='auto'.")
+
+
+@functools.partial(jax.jit, static_argnames=("statistic", "method"))
+@full_precision
+def _log_pvalue(
+    y: Array, design: Array, prior: AnyPrior, sampling: Sampling, statistic: str, method: str
+) -> tuple[Array, Array]:
+    """log p, and its error relative to p."""
+    if method != "auto":
+        y, design, prior = _no_gradient((y, design, prior))
+    summary, basis, y = _reduce(y, design)
+    score = score_of(summary, prior, statistic)
+    point, rest = unit_point(summary)
+    if method == "auto":
+        log_p, error = log_pvalue(score, point, rest, sampling)
+    else:
+        if method == "monte-carlo":
+            chunks = -(-sampling.draws // chunk_size(*score.pull.shape))
+            block = jax.tree.map(lambda field: field[None, None], (score, point, rest))
+            hits = count_hits(*block, *sampling, jnp.array([0, chunks, 1], jnp.int32))[0, 0]
+        else:
+            tests_mean = (basis.sum(1) ** 2).sum() > len(y) * (1 - 1e-5)
+            block = jax.tree.map(lambda f: f[None], (score, Rows(basis, basis[:0], y, tests_mean)))
+            hits = count_permutation_hits(*block, summary.n, *sampling)[0]
+        p, error = counted_pvalue(hits.astype(y.dtype), sampling.draws.astype(y.dtype))
+        log_p, error = jnp.log(p), error / p
+    defined = y.any() & jnp.isfinite(log_ratio(score, summary) if method != "auto" else rest)
+    return jnp.where(defined, log_p, jnp.nan), jnp.where(defined, error, jnp.nan)
+
+
+def fab_pvalue(
+    y: ArrayLike,
+    X: ArrayLike,
+    prior: AnyPrior,
+    method: str = "auto",
+    key: Array | None = None,
+    draws: int | None = None,
+    *,
+    statistic: str = "fab",
+    log: bool = False,
+    return_error: bool = False,
+) -> Any:
+    """The FAB p-value, which is exact under the null whatever the prior. NaN if y is 0.
+
+    Args:
+        method: "auto" is quadrature up to rank 3 and importance sampling above, and has a
+            gradient. "monte-carlo" and "permutation" count draws, and need a key.
+        key: A JAX key. Above rank 3, "auto" uses a fixed one by default.
+        draws: By default 20,000, 100,000 and 10,000 for the three methods.
+        statistic: "fab", "afab", "cone" (about X mean) or "f".
+        log: Return log p, which never underflows.
+        return_error: Return the pair of the result and its error.
+
+    >>> prior = Prior([1.0], [[0.5]], 1.0)
+    >>> round(float(fab_pvalue([1.2, 0.4, 1.9, 0.7], [[1.0]] * 4, prior)), 3)
+    0.025
+    """
+    sampling = checked_sampling(statistic, method, key, draws)
+    log_p, error = _log_pvalue(*_checked(y, X, prior), sampling, statistic, method)
+    result = log_p if log else jnp.exp(log_p)
+    if return_error:
+        return result, error if log else error * lax.stop_gradient(result)
+    return result
+
+
+def checked_sampling(statistic: str, method: str, key: Any, draws: Any) -> Sampling:
+    draws = checks.check_method(statistic, method, draws)
+    return Sampling(checks.check_key(key, method), jnp.asarray(draws, jnp.int32))
+
+
+@jax.jit
+@full_precision
+def _f_pvalue(y: Array, design: Array) -> Array:
+    return jnp.where(y.any(), jnp.exp(log_f_pvalue(_reduce(y, design)[0])), jnp.nan)
+
+
+def f_pvalue(y: ArrayLike, X: ArrayLike) -> Array:
+    """The F-test's p-value. NaN if X has rank 0 or leaves no residual degrees of freedom."""
+    return _f_pvalue(*_checked(y, X))

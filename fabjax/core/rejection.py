@@ -1,0 +1,126 @@
+"""The probability that a score reaches a threshold when z is normal with any mean and cov.
+
+Directions of z come from a fixed Sobol sample. Along each, the accepted interval's mass is an
+integral over the angle phi between y and the residual space, whose density is
+
+    2 sin^(k-1) cos^(df-1) / B(k/2, df/2) * exp(h_n(r sin) - h_n(0) - h_k(r) + h_k(0)).
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fabjax.core.beta import log_beta
+from fabjax.core.expansion import correction, growth
+from fabjax.core.null.rays import find_boundary
+from fabjax.core.numerics import gauss_legendre, invert_shifted, log_of, tiny
+from fabjax.core.predictive import Predictive
+from fabjax.core.score import Score, bilinear, linear, tie_tolerance, value
+
+DIRECTIONS = 2**14
+ANGLE_NODES = 28
+WINDOW = 6.0
+"""The angle is followed this many standard deviations, at least, to either side of its mode."""
+
+
+@functools.cache
+def _normal_points(size: int) -> np.ndarray:
+    from scipy import special, stats
+
+    if size == 1:
+        return np.array([[1.0, -1.0]])
+    return special.ndtri(stats.qmc.Sobol(size, seed=np.random.default_rng(0)).random(DIRECTIONS)).T
+
+
+def _directions(mean: Array, cov: Array, rank: Array) -> Array:
+    """A sample of z / |z|. At rank 1 it is each sign equally often."""
+    noise = _normal_points(len(mean)).astype(mean.dtype)
+    used = (jnp.arange(len(mean), dtype=rank.dtype) < rank)[:, None]
+    root = jnp.linalg.cholesky(cov + jnp.eye(len(mean), dtype=cov.dtype))
+    effects = jnp.where(rank > 1, mean[:, None] + root @ noise, np.sign(noise))
+    effects = jnp.where(used, effects, 0)
+    return effects * lax.rsqrt(jnp.maximum((effects**2).sum(0), tiny(mean)))
+
+
+def _accepted_ends(score: Score, threshold: Array, unit: Array) -> tuple[Array, Array]:
+    """|u| and sqrt(1 - |u|^2) at the inner and the outer end of each ray's accepted interval."""
+    steps = jnp.stack([-unit, unit], axis=1)
+    fixed, level = lax.stop_gradient((score, threshold))
+    found = find_boundary(fixed, level, steps, jnp.where(fixed.residual_df > 0, 2, 0 * level))
+    crossed = (found.gap > 0) & (found.gap < 2) & (found.slope > 0)
+    excess = value(score, (1 - found.gap) * steps, found.gap * (2 - found.gap)) - threshold
+    # The root moves as the implicit function theorem says. Where the score's lowest point is
+    # above the threshold, both ends lie there and nothing is accepted.
+    crossed &= (found.gap[0] + found.gap[1] < 2 - 1e-4)
+    moved = (excess - lax.stop_gradient(excess)) / jnp.where(crossed, found.slope, 1)
+    gap = found.gap + jnp.where(crossed, moved, 0)
+    radius = jnp.stack([gap[0] - 1, 1 - gap[1]])
+    rest = jnp.maximum(gap * (2 - gap), tiny(gap) ** 0.5)
+    return jnp.maximum(radius, 0), jnp.sqrt(rest)
+
+
+def _angle_mass(score: Score, r: Array, base: Array, ends: Array) -> Array:
+    """The mass between two values of sin / (sin + cos), which needs no trigonometry."""
+    rank, df = jnp.maximum(score.rank, 1), jnp.maximum(score.residual_df, 1)
+    length, residual = lax.stop_gradient(r + jnp.sqrt(r * r + 4 * rank)) / 2, jnp.sqrt(df)
+    mode = length / (length + residual)
+    reach = WINDOW * jnp.sqrt(length**2 + df) / (length + residual) ** 2
+    reach = reach * (1 + 2 * reach)
+    low, high = jnp.clip(ends, mode - reach, mode + reach)
+    nodes, weights = gauss_legendre(ANGLE_NODES, r)
+    position = jnp.clip(low + (high - low) * nodes, 1e-7, 1 - 1e-7)
+    inverse = lax.rsqrt(position**2 + (1 - position) ** 2)
+    sine, cosine = position * inverse, (1 - position) * inverse
+    log_density = (
+        (rank - 1) * log_of(sine)
+        + (df - 1) * log_of(cosine)
+        + growth(r * sine, score.n, score.coefficients)
+        - (base + log_beta(rank / 2, df / 2))
+    )
+    return 2 * jnp.maximum(high - low, 0) * (weights * inverse**2 * jnp.exp(log_density)).sum(0)
+
+
+def _sphere_rejection(score: Score, threshold: Array, unit: Array) -> Array:
+    """With no residual degrees of freedom: the indicator, with a smooth step's derivative."""
+    excess = value(score, unit, jnp.zeros_like(unit[0])) - threshold
+    fixed = lax.stop_gradient(excess)
+    sides = [jnp.maximum(sign * fixed, 0).sum() / jnp.maximum((sign * fixed > 0).sum(), 1).astype(fixed.dtype) for sign in (1, -1)]
+    step = jax.nn.sigmoid(excess / jnp.maximum(0.05 * jnp.minimum(*sides), tiny(fixed) ** 0.25))
+    step = jnp.where(score.rank > 1, step, 0)
+    rejected = fixed >= -lax.stop_gradient(tie_tolerance(score, threshold))
+    return rejected.astype(step.dtype) + (step - lax.stop_gradient(step))
+
+
+def _normal_rejection(score: Score, threshold: Array, mean: Array, cov: Array) -> Array:
+    rank = jnp.maximum(score.rank, 1)
+    unit = _directions(*lax.stop_gradient((mean, cov, rank)))
+    precision = invert_shifted(cov[:, :, None])[0]
+    stretch = jnp.sqrt(bilinear(precision, unit, unit)[0])
+    r = linear((precision[:, :, 0] @ mean)[:, None], unit)[0] / stretch
+    base = growth(r, rank, correction(rank))
+    # The directions stay fixed under differentiation, and their weights carry the change.
+    log_density = base - rank * jnp.log(stretch)
+    weights = jax.nn.softmax(log_density - jnp.where(rank > 1, lax.stop_gradient(log_density), 0))
+
+    radius, across = _accepted_ends(score, threshold, unit)
+    ends = stretch * radius / (stretch * radius + across)
+    inside = jnp.clip(1 - _angle_mass(score, r, base, ends), 0, 1)
+    return weights @ jnp.where(score.residual_df > 0, inside, _sphere_rejection(score, threshold, unit))
+
+
+def rejection_probability(score: Score, threshold: Array, truth: Predictive) -> Array:
+    never = jnp.isposinf(threshold)
+    threshold = jnp.where(never, 0, threshold)
+
+    def one(component: tuple[Array, Array]) -> Array:
+        return _normal_rejection(score, threshold, *component)
+
+    components = (truth.mean.T, jnp.moveaxis(truth.cov, -1, 0))
+    if len(truth.log_weight) == 1:
+        total = one((components[0][0], components[1][0]))
+    else:
+        total = jnp.exp(truth.log_weight) @ lax.map(jax.checkpoint(one), components)
+    return jnp.where(jnp.isnan(threshold), jnp.nan, jnp.where(never, 0, total))
