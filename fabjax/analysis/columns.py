@@ -1,5 +1,6 @@
 """The columns of a user's table, as numbers or as labels, whichever library holds them."""
 
+import itertools
 import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from fabjax.files.spellings import (
     READ_AS_MISSING,
     READING_NOTES,
 )
+from fabjax.files.whole import factorize_whole, is_whole
 
 
 class Table:
@@ -120,6 +122,8 @@ def is_number_type(column: pd.Series) -> bool:
 
 def factorize(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Each row's code (-1 where missing or blank) and the sorted distinct values."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
+        return factorize_whole(column.to_numpy())
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):
@@ -131,14 +135,30 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         order = np.argsort(values)
         order = order[values[order] == values[order]]  # Arrow keeps NaN apart from null.
     else:
-        texts = [str(value) for value in values.tolist()]
-        present = [index for index, text in enumerate(texts) if text.strip()]
-        order = np.array(sorted(present, key=texts.__getitem__), dtype=np.intp)
-        if all(NUMBER.fullmatch(texts[index].strip()) for index in present):
-            order = order[np.argsort([float(texts[index]) for index in order], kind="stable")]
+        order = _text_order(list(map(str, values.tolist())))
+    if np.array_equal(order, np.arange(len(values))):
+        return codes, values
     rank = np.full(len(values) + 1, -1)
     rank[order] = np.arange(len(order))
     return rank[codes], values[order]
+
+
+def _text_order(texts: list[str]) -> np.ndarray:
+    """The texts that are not blank, by value if all are numbers, and else by character."""
+    trimmed = list(map(str.strip, texts))
+    order = sorted(itertools.compress(range(len(texts)), trimmed), key=texts.__getitem__)
+    joined = "".join(trimmed)
+    if (joined.isascii() and joined.isdigit()) or all(map(NUMBER.fullmatch, filter(None, trimmed))):
+        order.sort(key=[float(text or 0) for text in trimmed].__getitem__)
+    return np.array(order, dtype=np.intp)
+
+
+def group_codes(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """As `factorize`, but 12.0 is 12, since one missing label turns whole numbers into floats."""
+    codes, labels = factorize(column)
+    if labels.dtype.kind == "f" and is_whole(labels):
+        labels = labels.astype(np.int64)
+    return codes, labels
 
 
 def as_labels(column: pd.Series) -> pd.Series:
@@ -206,15 +226,18 @@ def label_notes(name: str, labels: np.ndarray, table: Table, noun: str) -> list[
         )
     if noun == "group" and labels.dtype.kind == "f" and (np.floor(labels) < labels).any():
         notes.append(f"The labels in {name!r} are decimal numbers, so 1.1 and 1.10 are one group.")
-    if labels.dtype.kind != "O":
+    if labels.dtype.kind != "O" or not len(labels):
         return notes
-    keys = ["".join(composed(str(label)).casefold().split()) for label in labels.tolist()]
+    # As one text, which is several times as quick as label by label.
+    joined = "\0".join([str(label).replace("\0", "") for label in labels.tolist()])
+    keys = "".join(unicodedata.normalize("NFKC", joined).casefold().split()).split("\0")
     if not MISSING_AMONG_NUMBERS.isdisjoint(keys):
         kept = [labels[index] for index, key in enumerate(keys) if key in MISSING_AMONG_NUMBERS]
         notes.append(
             f"In {name!r}, {' and '.join(map(repr, kept))} counts as a {noun}. "
             "If it means a missing value, declare it with --na."
         )
+    keys = [key.rstrip(".") for key in keys]
     if len(set(keys)) < len(keys):
         spellings: dict[str, list[str]] = {}
         for key, label in zip(keys, labels.tolist(), strict=True):
@@ -222,7 +245,7 @@ def label_notes(name: str, labels: np.ndarray, table: Table, noun: str) -> list[
         alike = [" and ".join(each) for each in spellings.values() if len(each) > 1]
         more = f"; and {len(alike) - 5} more" if len(alike) > 5 else ""
         notes.append(
-            f"In {name!r}, some {noun}s differ only in case or spacing, and are kept apart: "
-            f"{'; '.join(alike[:5])}{more}."
+            f"In {name!r}, some {noun}s differ only in case, spacing or typography, "
+            f"and are kept apart: {'; '.join(alike[:5])}{more}."
         )
     return notes

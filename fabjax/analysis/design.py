@@ -12,7 +12,7 @@ from fabjax.analysis.columns import (
     Table,
     as_labels,
     as_numbers,
-    factorize,
+    group_codes,
     is_number_type,
     label_notes,
 )
@@ -67,13 +67,20 @@ def build_design(
     model = parse_formula(formula, table.names, response=True)
     response = model.response
     assert response is not None
-    codes, labels = factorize(table.column(group))
+    codes, labels = group_codes(table.column(group))
     notes = [*table.notes, *label_notes(group, labels, table, "group")]
     columns = _load(table, [response], None, notes, is_response=True)
     columns |= _load(table, model.factors, like and like.model, notes)
 
+    # Most columns are finite throughout, and one pass over them is enough.
+    doubtful = [
+        variable
+        for variable, column in columns.items()
+        if not (is_number_type(column) and np.isfinite(column.to_numpy()).all())
+    ]
     missing = {group: codes < 0}
-    for variable, column in columns.items():
+    for variable in doubtful:
+        column = columns[variable]
         missing[variable.column] = missing.get(variable.column, False) | column.isna().to_numpy()
     precision = None
     if weights is not None:
@@ -88,14 +95,14 @@ def build_design(
         reasons[f"weight 0 in {weights}"] = precision == 0
     keep, dropped = _rows_to_keep(reasons, table.rows)
     if dropped:
-        columns = {key: column[keep].reset_index(drop=True) for key, column in columns.items()}
+        columns = {key: _kept(column, keep) for key, column in columns.items()}
 
     def locate(position: int) -> str:
         return f"row {np.flatnonzero(keep)[position] + 1}"
 
-    for variable, column in columns.items():
-        if is_number_type(column):  # Checked before a transform can hide or spread it.
-            check_finite(variable.column, column.to_numpy(), locate)
+    for variable in doubtful:
+        if is_number_type(columns[variable]):  # Checked before a transform can hide or spread it.
+            check_finite(variable.column, columns[variable].to_numpy(), locate)
     # A response such as scale(y) has constants to save, like any term.
     outcome = evaluate(response, columns, locate, _response_coding(response, like))
     if not isinstance(outcome, Numeric) or len(outcome.columns) != 1:
@@ -140,6 +147,10 @@ def build_design(
         notes=tuple(dict.fromkeys(notes)),
         coding=Coding(replace(matrix.coding, states=states), covariates.coding),
     )
+
+
+def _kept(column: pd.Series, keep: np.ndarray) -> pd.Series:
+    return pd.Series(column.array[keep], name=column.name, copy=False)
 
 
 def _response_coding(response: Expression, like: Coding | None) -> FormulaCoding | None:

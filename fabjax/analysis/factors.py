@@ -82,8 +82,9 @@ def evaluate(
     else:
         return _factor(name, _FactorRequest(values), saved_levels, locate)
     numbers = {key: np.asarray(part, dtype=np.float64) for key, part in parts.items()}
-    for part in numbers.values():
-        check_finite(name, part, locate)
+    if expression.code not in expression.variables:  # A bare column was checked on loading.
+        for part in numbers.values():
+            check_finite(name, part, locate)
     return Numeric(numbers, state)
 
 

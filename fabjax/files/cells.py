@@ -9,8 +9,8 @@ import pandas as pd
 
 from fabjax.errors import InputError
 from fabjax.files.spellings import MISSING, MISSING_AMONG_NUMBERS, NUMBER
+from fabjax.files.whole import LARGEST_EXACT, factorize_whole
 
-LARGEST_EXACT = 2**53  # Floats skip whole numbers beyond this.
 PADDED = re.compile(r"0[0-9]+")
 
 _EITHER_MARK = re.compile(r"[-+\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -69,6 +69,11 @@ class Text:
         if codes.min(initial=0) < 0:
             codes, values = np.where(codes < 0, len(values), codes), [*values, ""]
         return cls(codes, values)
+
+    @classmethod
+    def of_whole(cls, numbers: np.ndarray) -> "Text":
+        codes, distinct = factorize_whole(numbers)
+        return cls(codes, list(map(str, distinct.tolist())))
 
     def expand(self, values: list[str | None]) -> pd.Series:
         return pd.Series(pd.Series(values).array.take(self.codes), copy=False)

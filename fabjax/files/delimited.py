@@ -18,6 +18,7 @@ from fabjax.files.layout import Layout, find_layout, split_rows
 from fabjax.files.options import Findings, Options
 from fabjax.files.parsing import in_threads, parse_columns, too_long
 from fabjax.files.spellings import MISSING_AMONG_NUMBERS, looks_numeric
+from fabjax.files.whole import LARGEST_EXACT
 
 _SCAN_BYTES = 2**18  # Small enough to stay in the processor's cache.
 
@@ -51,7 +52,7 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
         if index not in labels and _is_faithful(values, may_be_padded=padded is None):
             columns[index] = pd.Series(values, copy=False)
         elif index in labels and _has_one_spelling(values, layout):
-            texts[index] = cells.Text.of(pd.Series(values, copy=False))
+            texts[index] = cells.Text.of_whole(values)
     if again := sorted(set(range(width)) - columns.keys() - texts.keys()):
         texts |= parse_columns(layout, width, {}, only=again)[1]
 
@@ -94,7 +95,7 @@ def _repeats_words(sample: Sequence[str]) -> bool:
 def _is_faithful(values: np.ndarray, may_be_padded: bool) -> bool:
     if values.dtype.kind == "f":
         largest = max(np.fmax.reduce(values, initial=0), -np.fmin.reduce(values, initial=0))
-        if largest < cells.LARGEST_EXACT and not may_be_padded:
+        if largest < LARGEST_EXACT and not may_be_padded:
             return True
         return bool((np.floor(values) < values).any())
     return not may_be_padded
@@ -106,24 +107,27 @@ def _has_one_spelling(values: np.ndarray, layout: Layout) -> bool:
 
 
 def _padded_columns(layout: Layout) -> set[int] | None:
-    """The columns with a field that starts like 007; None if quotes hide which they are."""
-    body, start, sep, found = layout.text, layout.start, ord(layout.sep), set()
-    while start < len(body):
-        end = body.find(b"\n", start + _SCAN_BYTES) + 1 or len(body)
-        chunk = np.frombuffer(b"\n" + body[start:end], np.uint8)
-        start = end
-        before = chunk[:-2]
-        opens = (before == sep) | (before <= ord('"'))  # Also a line end, a space or a quote.
-        hits = np.flatnonzero(opens & (chunk[1:-1] == ord("0")) & (chunk[2:] - ord("0") < 10)) + 1
+    """The columns with a field like 007 or -0; None if quotes hide which they are."""
+    body, sep, cuts = layout.text, ord(layout.sep), [layout.start]
+    while cuts[-1] < len(body):
+        cuts.append(body.find(b"\n", cuts[-1] + _SCAN_BYTES) + 1 or len(body))
+    hidden = layout.sep == " " or layout.holds(b'"')
+
+    def scan(span: tuple[int, int]) -> list[int]:
+        chunk = np.frombuffer(b"".join((b"\n", memoryview(body)[slice(*span)], b"\n")), np.uint8)
+        edge = (chunk == sep) | (chunk <= ord('"'))  # Also a line end, a space or a quote.
+        padded = edge[:-2] & (chunk[2:] - ord("0") < 10)
+        signed = edge[2:] & (chunk[:-2] == ord("-"))
+        hits = np.flatnonzero((padded | signed) & (chunk[1:-1] == ord("0"))) + 1
         if not len(hits):
-            continue
-        if layout.sep == " " or body.find(b'"', layout.start, end) >= 0:
-            return None
+            return []
         seps, lines = np.flatnonzero(chunk == sep), np.flatnonzero(chunk == ord("\n"))
         line_starts = lines[np.searchsorted(lines, hits) - 1]
         fields = np.searchsorted(seps, hits) - np.searchsorted(seps, line_starts)
-        found.update(np.flatnonzero(np.bincount(fields)).tolist())
-    return found
+        return np.flatnonzero(np.bincount(fields)).tolist()
+
+    found = set().union(*in_threads(layout, scan, itertools.pairwise(cuts)))
+    return None if found and hidden else found
 
 
 def _check_row_lengths(layout: Layout, columns: dict[int, pd.Series], notes: list[str]) -> None:

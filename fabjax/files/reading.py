@@ -13,6 +13,7 @@ from fabjax.files import sources, typed
 from fabjax.files.delimited import read_delimited
 from fabjax.files.options import Findings, Options, check_options, clean_name
 from fabjax.files.spellings import READ_AS_MISSING, READING_NOTES
+from fabjax.files.whole import is_whole
 from fabjax.files.workbooks import read_workbook
 
 _SIGNATURES = {
@@ -99,6 +100,10 @@ def _tidy(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
         raise InputError("The table has no rows.")
     if empty.any():
         frame = frame[~empty].reset_index(drop=True)
+        for index, (_, column) in enumerate(frame.items()):
+            # The empty rows alone may have turned whole numbers into floats.
+            if column.dtype == np.float64 and is_whole(column.to_numpy()):
+                frame.isetitem(index, column.astype(np.int64))
     names: dict[int, str] = {}
     for index, (name, column) in enumerate(frame.items()):
         if not clean_name(name):

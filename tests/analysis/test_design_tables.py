@@ -106,6 +106,7 @@ def test_accents_match_however_they_are_encoded():
         (np.array([127, -128, 0, 0], np.int8), [-128, 0, 127]),
         (np.array([2**64 - 1, 2**64 - 3] * 2, np.uint64), [2**64 - 3, 2**64 - 1]),
         ([2**62, -(2**63), 5, 5], [-(2**63), 5, 2**62]),
+        ([10**9, 10**9, 5, 5], [5, 10**9]),
         ([True, False, True, True], [False, True]),
         (pd.Categorical(["b", "a", "b", "a"], ["z", "b", "a"]), ["a", "b"]),
     ],
@@ -135,13 +136,22 @@ def test_a_group_named_na_is_kept_or_pointed_out():
     )
 
 
-def test_labels_and_levels_that_nearly_match_are_pointed_out():
-    text = "g,sex,y\nSt Mary,F,1\nStMary,f,2\nOak,M,3\n"
-    assert from_text(text, "y ~ sex").notes == (
-        "In 'g', some groups differ only in case or spacing, and are kept apart: "
-        "'St Mary' and 'StMary'.",
-        "In 'sex', some levels differ only in case or spacing, and are kept apart: 'F' and 'f'.",
+@pytest.mark.parametrize(
+    "other", ["St Zoë.", "st zoë", "StZoë", "St\xa0Zoë", "St Zoe\u0308", "\uff33t Zoë"]
+)
+@pytest.mark.parametrize(("column", "noun"), [("g", "groups"), ("a", "levels")])
+def test_labels_and_levels_that_nearly_match_are_pointed_out(other, column, noun):
+    table = {"g": [1, 1, 1], "a": [1, 2, 3], "y": [1, 2, 3], column: ["St Zoë", other, "Oak"]}
+    first, second = sorted(["St Zoë", other])
+    assert build_design("y ~ a", table, "g").notes == (
+        f"In {column!r}, some {noun} differ only in case, spacing or typography, "
+        f"and are kept apart: {first!r} and {second!r}.",
     )
+
+
+def test_a_missing_label_leaves_the_others_whole():
+    labels = from_text("g,y\n12,1\n,2\n3,3\n", "y ~ 1").labels
+    assert list(map(str, labels)) == ["3", "12"]
 
 
 @pytest.mark.parametrize(
