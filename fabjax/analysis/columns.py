@@ -1,6 +1,7 @@
 """The columns of a user's table, as numbers or as labels, whichever library holds them."""
 
 import itertools
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,6 +18,8 @@ from fabjax.files.spellings import (
     READING_NOTES,
 )
 from fabjax.files.whole import factorize_whole, is_whole
+
+_INVISIBLE = re.compile(r"[\s\u00ad\u200b-\u200f\u2060\ufeff]")
 
 
 class Table:
@@ -230,7 +233,8 @@ def label_notes(name: str, labels: np.ndarray, table: Table, noun: str) -> list[
         return notes
     # As one text, which is several times as quick as label by label.
     joined = "\0".join([str(label).replace("\0", "") for label in labels.tolist()])
-    keys = "".join(unicodedata.normalize("NFKC", joined).casefold().split()).split("\0")
+    joined = _INVISIBLE.sub("", unicodedata.normalize("NFKC", joined).casefold())
+    keys = joined.split("\0")
     if not MISSING_AMONG_NUMBERS.isdisjoint(keys):
         kept = [labels[index] for index, key in enumerate(keys) if key in MISSING_AMONG_NUMBERS]
         notes.append(

@@ -1,7 +1,7 @@
 """From columns of text to numbers, truth values or trimmed text."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,11 +75,14 @@ class Text:
         codes, distinct = factorize_whole(numbers)
         return cls(codes, list(map(str, distinct.tolist())))
 
-    def expand(self, values: list[str | None]) -> pd.Series:
+    def expand(self, values: Sequence[str | None]) -> pd.Series:
         return pd.Series(pd.Series(values).array.take(self.codes), copy=False)
 
     def as_labels(self, na: frozenset[str]) -> pd.Series:
-        return self.expand([value if value and value not in na else None for value in self.values])
+        absent = na | {""}
+        if absent.isdisjoint(self.values):
+            return self.expand(self.values)
+        return self.expand([None if value in absent else value for value in self.values])
 
     def refuse_ambiguous(self, name: str, marks: str) -> None:
         """Stop at a numeric column whose values, such as 1,234, can be read in two ways."""

@@ -36,7 +36,7 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
     doubtful = ".," if layout.sep == ";" else ","
     undecided = decimal is None and layout.sep == ";" and layout.holds(b".")
 
-    padded = _padded_columns(layout)
+    padded = _padded_columns(layout, signed=bool(labels))
     missing = {}  # For each column that the parser may read as numbers, its missing values.
     for index in set(range(width)) - (padded or set()):
         words = {text for text in samples[index] if not cells.reads_as_number(text, decimal or ".")}
@@ -106,28 +106,31 @@ def _has_one_spelling(values: np.ndarray, layout: Layout) -> bool:
     return values.dtype.kind in "iu" and values.min() >= 0 and not layout.holds(b"+")
 
 
-def _padded_columns(layout: Layout) -> set[int] | None:
-    """The columns with a field like 007 or -0; None if quotes hide which they are."""
-    body, sep, cuts = layout.text, ord(layout.sep), [layout.start]
-    while cuts[-1] < len(body):
-        cuts.append(body.find(b"\n", cuts[-1] + _SCAN_BYTES) + 1 or len(body))
-    hidden = layout.sep == " " or layout.holds(b'"')
-
-    def scan(span: tuple[int, int]) -> list[int]:
-        chunk = np.frombuffer(b"".join((b"\n", memoryview(body)[slice(*span)], b"\n")), np.uint8)
-        edge = (chunk == sep) | (chunk <= ord('"'))  # Also a line end, a space or a quote.
-        padded = edge[:-2] & (chunk[2:] - ord("0") < 10)
-        signed = edge[2:] & (chunk[:-2] == ord("-"))
-        hits = np.flatnonzero((padded | signed) & (chunk[1:-1] == ord("0"))) + 1
-        if not len(hits):
-            return []
-        seps, lines = np.flatnonzero(chunk == sep), np.flatnonzero(chunk == ord("\n"))
-        line_starts = lines[np.searchsorted(lines, hits) - 1]
+def _padded_columns(layout: Layout, signed: bool) -> set[int] | None:
+    """The columns with a field like 007 or, if `signed`, -0. None if quotes hide which they are."""
+    body, start, sep, found = layout.text, layout.start, ord(layout.sep), set()
+    while start < len(body):
+        end = body.find(b"\n", start + _SCAN_BYTES) + 1
+        # Each chunk has a line end on both sides, so every field has two neighbours.
+        lines = memoryview(body)[start - 1 : end] if end else body[start - 1 :] + b"\n"
+        chunk, start = np.frombuffer(lines, np.uint8), end or len(body)
+        edge = chunk <= ord('"')  # A line end, a space or a quote.
+        edge |= chunk == sep
+        around = chunk[2:] - ord("0") < 10
+        around &= edge[:-2]
+        if signed:
+            around |= edge[2:] & (chunk[:-2] == ord("-"))
+        around &= chunk[1:-1] == ord("0")
+        if not around.any():
+            continue
+        if layout.sep == " " or body.find(b'"', layout.start, start) >= 0:
+            return None
+        hits = np.flatnonzero(around) + 1
+        seps, ends = np.flatnonzero(chunk == sep), np.flatnonzero(chunk == ord("\n"))
+        line_starts = ends[np.searchsorted(ends, hits) - 1]
         fields = np.searchsorted(seps, hits) - np.searchsorted(seps, line_starts)
-        return np.flatnonzero(np.bincount(fields)).tolist()
-
-    found = set().union(*in_threads(layout, scan, itertools.pairwise(cuts)))
-    return None if found and hidden else found
+        found.update(np.flatnonzero(np.bincount(fields)).tolist())
+    return found
 
 
 def _check_row_lengths(layout: Layout, columns: dict[int, pd.Series], notes: list[str]) -> None:

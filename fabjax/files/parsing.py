@@ -1,4 +1,4 @@
-"""Running pandas' parser over the rows of a text file, a few megabytes to a thread."""
+"""Running pandas' parser over the rows of a text file, a piece to a thread."""
 
 import io
 import itertools
@@ -19,7 +19,7 @@ from fabjax.files.layout import Layout
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-PIECE_BYTES = 2**22
+PIECE_BYTES = 2**21
 _MAX_THREADS = 8
 # From 3.1 on, pandas rounds floats correctly by default, and warns if it is asked to.
 _ALWAYS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
@@ -98,9 +98,10 @@ def too_long(layout: Layout, line: int, fields: int) -> InputError:
 
 def _in_pieces(layout: Layout, settings: dict[str, Any]) -> list[pd.DataFrame] | None:
     """None if the file is small, or if a piece fails: only the whole gives true line numbers."""
-    cuts = [layout.start]
+    # Every column of a piece has a fixed cost, so a wide table gets larger pieces.
+    cuts, size = [layout.start], PIECE_BYTES * min(1 + len(layout.names) // 8, 16)
     while cuts[-1] < len(layout.text):
-        cuts.append(_next_cut(layout.text, cuts[-1]))
+        cuts.append(_next_cut(layout.text, cuts[-1], size))
     if len(cuts) <= 2:
         return None
 
@@ -117,9 +118,9 @@ def _in_pieces(layout: Layout, settings: dict[str, Any]) -> list[pd.DataFrame] |
     return [frame for frame in frames if len(frame)]
 
 
-def _next_cut(body: bytes, start: int) -> int:
+def _next_cut(body: bytes, start: int, size: int) -> int:
     """The end of a line that is likely outside quotes. If it is not, the piece fails to parse."""
-    end = body.find(b"\n", start + PIECE_BYTES) + 1 or len(body)
+    end = body.find(b"\n", start + size) + 1 or len(body)
     if body.find(b'"', start, end) >= 0:
         quotes = np.count_nonzero(np.frombuffer(body, np.uint8, end - start, start) == ord('"'))
         if quotes % 2 and (closing := body.find(b'"', end)) >= 0:

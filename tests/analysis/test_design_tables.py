@@ -137,7 +137,8 @@ def test_a_group_named_na_is_kept_or_pointed_out():
 
 
 @pytest.mark.parametrize(
-    "other", ["St Zoë.", "st zoë", "StZoë", "St\xa0Zoë", "St Zoe\u0308", "\uff33t Zoë"]
+    "other",
+    ["St Zoë.", "st zoë", "StZoë", "\u200bSt Zoë", "St\xa0Zoë", "St Zoe\u0308", "\uff33t Zoë"],
 )
 @pytest.mark.parametrize(("column", "noun"), [("g", "groups"), ("a", "levels")])
 def test_labels_and_levels_that_nearly_match_are_pointed_out(other, column, noun):
