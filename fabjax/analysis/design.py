@@ -62,6 +62,7 @@ def build_design(
     With `like`, the `coding` of an earlier design, factors and transforms are coded as they
     were then. Messages count rows from 1, by position.
     """
+    saved_model, saved_linking = (like.model, like.linking) if like else (None, None)
     table = Table(data)
     group = table.find(group, "group")
     model = parse_formula(formula, table.names, response=True)
@@ -70,7 +71,7 @@ def build_design(
     codes, labels = group_codes(table.column(group))
     notes = [*table.notes, *label_notes(group, labels, table, "group")]
     columns = _load(table, [response], None, notes, is_response=True)
-    columns |= _load(table, model.factors, like and like.model, notes)
+    columns |= _load(table, model.factors, saved_model, notes)
 
     # Most columns are finite throughout, and one pass over them is enough.
     doubtful = [
@@ -108,7 +109,7 @@ def build_design(
     if not isinstance(outcome, Numeric) or len(outcome.columns) != 1:
         raise InputError(f"The response {response.name!r} is not one numeric column.")
     (y,) = outcome.columns.values()
-    matrix = build_matrix(model, columns, len(y), locate, like and like.model)
+    matrix = build_matrix(model, columns, len(y), locate, saved_model)
     notes += [
         f"{name!r} has the single level {levels[0]!r} in the rows used."
         for name, levels in matrix.coding.levels.items()
@@ -125,8 +126,8 @@ def build_design(
         covariates = Matrix(np.ones((len(labels), 1)), (INTERCEPT,), {}, FormulaCoding())
     else:
         link = parse_formula(linking, table.names, response=False)
-        link_columns = _load(table, link.factors, like and like.linking, notes)
-        covariates = build_covariates(link, link_columns, codes, labels, like and like.linking)
+        link_columns = _load(table, link.factors, saved_linking, notes)
+        covariates = build_covariates(link, link_columns, codes, labels, saved_linking)
 
     states = {response.name: outcome.state} | matrix.coding.states
     return Design(

@@ -162,7 +162,7 @@ def _factor(name: str, request: _FactorRequest, saved: list[str] | None, locate:
         level, source = names[codes[row]], "the saved model" if saved else "its list of levels"
         raise InputError(
             f"{name!r} has the level {level!r} in {locate(row)}, which is not in {source}. "
-            f"{suggest(level, levels or request.levels)}"
+            f"{suggest(level, levels or request.levels or ())}"
         )
     return Factor(name, recoded, levels, _contrasts(name, request.contrasts, levels))
 

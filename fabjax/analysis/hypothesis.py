@@ -212,7 +212,7 @@ def _independent_rows(matrix: np.ndarray, value: np.ndarray, names: Sequence[str
 def _label(row: np.ndarray, names: Sequence[str]) -> str:
     label = ""
     # Positive multiples go first, so that "b = a" is labelled "b - a".
-    for column in sorted(np.flatnonzero(row), key=lambda column: bool(row[column] < 0)):
+    for column in sorted(np.flatnonzero(row).tolist(), key=lambda column: bool(row[column] < 0)):
         multiple = row[column]
         label += (" - " if label else "-") if multiple < 0 else (" + " if label else "")
         label += names[column] if abs(multiple) == 1 else f"{abs(multiple):.6g}*{names[column]}"

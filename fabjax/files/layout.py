@@ -116,7 +116,7 @@ def _after_lines(data: bytes, count: int) -> int:
 
 def _find_separator(text: str) -> str:
     """The one that splits the rows evenly, and among those, that leaves the most numbers."""
-    scores = {}
+    scores: dict[str, tuple[float, float]] = {}
     for sep in "\t;,| ":
         if sep not in text or (sep == " " and any(even > 0.5 for even, _ in scores.values())):
             continue

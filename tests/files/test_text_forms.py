@@ -143,11 +143,11 @@ def test_a_clean_file_has_no_notes(clean, read):
             {"g;h": ["a;b", "d;e"], "y": ["c", "f"]},
         ),
         (
-            "g,y\nМосква,1\n".encode("cp1251"),
+            "g,y\nШлюз,1\n".encode("cp1251"),
             "The file is not UTF-8, and line 2 does not look like Western European text. "
             "Name the encoding with --encoding, such as cp1251 or shift_jis.",
             {"encoding": "cp1251"},
-            {"g": ["Москва"], "y": [1]},
+            {"g": ["Шлюз"], "y": [1]},
         ),
         (
             "g,2020\na,1\nb,2\n",
