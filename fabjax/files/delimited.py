@@ -45,7 +45,7 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
             missing[index] = words | {"", "NA"}
         elif index in labels and padded is not None and all(map(str.isdigit, samples[index])):
             missing[index] = set()
-    wordy = {i for i in range(width) if i not in missing and _repeats_words(samples[i])}
+    wordy = {i for i in range(width) if i not in missing and _has_words(samples[i])}
     numbers, texts = parse_columns(layout, width, missing, decimal or ".", wordy)
     columns = {}
     for index, values in numbers.items():
@@ -86,10 +86,9 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
     return pd.DataFrame(columns, copy=False).set_axis(names, axis=1)
 
 
-def _repeats_words(sample: Sequence[str]) -> bool:
-    distinct = set(sample)
-    words = (text for text in distinct if text.lower() not in ("", "true", "false"))
-    return 2 * len(distinct) < len(sample) and not all(map(looks_numeric, words))
+def _has_words(sample: Sequence[str]) -> bool:
+    plain = MISSING_AMONG_NUMBERS | {"true", "false"}
+    return not all(text.lower() in plain or looks_numeric(text) for text in set(sample))
 
 
 def _is_faithful(values: np.ndarray, may_be_padded: bool) -> bool:

@@ -36,8 +36,8 @@ def parse_columns(
 ) -> tuple[dict[int, np.ndarray], dict[int, Text]]:
     """The columns in `missing`, which gives their missing values, as numbers; the rest as text.
 
-    Columns in `wordy` are read as categories, which is quicker, but which the parser turns into
-    numbers where it can. A column that does not come out in the type meant is in neither result.
+    Columns in `wordy` are left to the parser to recognise as text, which is quicker than telling
+    it. A column that does not come out in the type meant is in neither result.
     """
     # Skipping spaces halves the parser's speed, and text is trimmed afterwards in any case.
     spaced = layout.text.find(f"{layout.sep} ".encode(), layout.start, layout.start + 10_000) >= 0
@@ -48,9 +48,7 @@ def parse_columns(
         "names": range(width),
         "index_col": False,
         "usecols": only,
-        "dtype": {
-            i: "category" if i in wordy else object for i in range(width) if i not in missing
-        },
+        "dtype": {i: object for i in range(width) if i not in missing and i not in wordy},
         "na_values": {index: list(words) for index, words in missing.items()},
         "keep_default_na": False,
         "skipinitialspace": spaced,
@@ -67,10 +65,9 @@ def parse_columns(
         if index in missing:
             numeric = all(piece.dtype.kind in "iuf" for piece in pieces)
             return np.concatenate([piece.to_numpy() for piece in pieces]) if numeric else None
-        if index not in wordy:
-            return Text.of(pd.concat(pieces))
-        words = all(piece.cat.categories.inferred_type == "string" for piece in pieces)
-        return _joined_text(pieces) if words else None
+        if index in wordy and any(pd.api.types.infer_dtype(each) != "string" for each in pieces):
+            return None
+        return Text.of(pd.concat(pieces, ignore_index=True))
 
     joined = dict(zip(by_column, in_threads(layout, join, by_column), strict=True))
     numbers = {index: each for index, each in joined.items() if isinstance(each, np.ndarray)}
@@ -138,17 +135,3 @@ def _at_once(layout: Layout, settings: dict[str, Any]) -> pd.DataFrame:
             line = layout.header_line + int(found[1]) + 1
             raise InputError(f'The quotation mark (") on line {line} is never closed.') from None
         raise InputError(f"Cannot read the table: {str(error).strip()}") from None
-
-
-def _joined_text(pieces: list[pd.Series]) -> Text:
-    levels = [piece.cat.categories for piece in pieces]
-    merged, distinct = pd.factorize(levels[0].append(levels[1:]))
-    values = [value.strip() for value in distinct.tolist()]
-    codes = np.empty(sum(map(len, pieces)), np.intp)
-    row = level = 0
-    for piece, own in zip(pieces, levels, strict=True):
-        # The code -1, of a field that a short row lacks, picks the last entry.
-        recoded = np.append(merged[level : level + len(own)], len(values))
-        recoded.take(piece.array.codes, out=codes[row : row + len(piece)], mode="wrap")
-        row, level = row + len(piece), level + len(own)
-    return Text(codes, [*values, ""] if codes.max(initial=-1) == len(values) else values)
