@@ -32,6 +32,11 @@ def tiny(x: Array) -> float:
     return float(jnp.finfo(x.dtype).tiny)
 
 
+def settle(x: Array) -> Array:
+    """x, computed once. XLA repeats cheap arithmetic in every consumer, but never a division."""
+    return lax.div(x, lax.optimization_barrier(np.ones((), x.dtype)))
+
+
 def horner(coefficients: Array | Sequence[Any], x: Array) -> Array:
     """The polynomial with these coefficients, lowest power first."""
     *rest, total = coefficients

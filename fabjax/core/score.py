@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.core.expansion import correction
-from fabjax.core.numerics import UNROLL_LIMIT, epsilon, invert_shifted, log1p, product, tiny
+from fabjax.core.numerics import UNROLL_LIMIT, epsilon, invert_shifted, log1p, product, settle, tiny
 from fabjax.core.predictive import Predictive
 from fabjax.core.radial import tilted_log_integral
 from fabjax.core.statistics import STATISTICS
@@ -99,9 +99,10 @@ def over_components(terms: Array) -> Array:
 def height_from_forms(score: Score, kept: Array, shrunk: Array, pulled: Array) -> Height:
     """The score from each component's a, u'Nu and u'b."""
     inverse_root = lax.rsqrt(jnp.maximum(kept, tiny(kept) ** 0.5))
-    r = pulled * inverse_root
+    r = settle(pulled * inverse_root)
     growth, slope = STATISTICS[score.statistic].radial(r, score.n, score.coefficients)
-    terms = growth + score.n / 2 * log1p(jnp.maximum(shrunk, 0) * inverse_root**2)
+    terms = settle(growth + score.n / 2 * log1p(jnp.maximum(shrunk, 0) * inverse_root**2))
+    slope = settle(slope)
     by_shrinkage, by_pull = (slope * r + score.n) / 2 * inverse_root**2, slope * inverse_root
     if len(terms) == 1:
         return Height(terms[0], by_shrinkage, by_pull, jnp.ones_like(terms))

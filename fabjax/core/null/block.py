@@ -11,7 +11,7 @@ from fabjax.core.beta import log_beta
 from fabjax.core.null.meridians import MERIDIANS, Frame, directions, find_cuts, place_nodes
 from fabjax.core.null.rays import find_boundary, part_shares
 from fabjax.core.null.surface import LOG_ZERO, Surface, integrate_surface
-from fabjax.core.numerics import gauss_legendre, log_of, tiny
+from fabjax.core.numerics import gauss_legendre, log_of, settle, tiny
 from fabjax.core.score import Score, height, linear
 
 RADIAL_NODES = 12
@@ -61,7 +61,7 @@ def sector_weight(sector: Sector, unit: Array, shares: Array) -> Array:
 
 def _chords(centre: Array, unit: Array) -> tuple[Array, Array, Array]:
     """Each ray's chord: its midpoint, its half length, and the gap at which the ray starts."""
-    along = linear(centre[:, None], unit)[0]
+    along = settle(linear(centre[:, None], unit)[0])
     half = jnp.sqrt(along * along + (1 - centre @ centre))
     return centre.reshape((3,) + (1,) * along.ndim) - along * unit, half, half - along
 
@@ -85,7 +85,7 @@ def _radial_mass(
     gap = root * root
     radius = reach - gap
     heights = jnp.exp((df / 2 - 1) * log_of(gap * (2 * half - gap) / highest))
-    terms = 2 * weights * root * heights * radius * jnp.where(score.rank > 2, radius, 1)
+    terms = settle(2 * weights * root * heights * radius * jnp.where(score.rank > 2, radius, 1))
     return (df / 2 - 1) * log_of(highest), length * terms.sum(0)
 
 
@@ -133,7 +133,7 @@ def sum_block(
 
     near, far = (jnp.where(sector.from_origin, *ends) for ends in ((found.gap, reach), (0, found.gap)))
     log_heights, masses = _radial_mass(score, half, reach, near, far)
-    log_heights = jnp.where((masses > 0) & (claim > 0), log_heights, LOG_ZERO)
+    log_heights = settle(jnp.where((masses > 0) & (claim > 0), log_heights, LOG_ZERO))
     top = log_heights.max()
     masses = weights * jnp.where(df > 0, masses * jnp.exp(log_heights - top), found.at_end >= 0)
     scale = jnp.where(df > 0, top + math.log(2) - log_beta(rank / 2, jnp.maximum(df, 1) / 2), 0)

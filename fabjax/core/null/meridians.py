@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.core.score import linear
+from fabjax.core.numerics import settle
 
 MERIDIANS = 16
 NODES = 24
@@ -50,10 +51,10 @@ def directions(frame: Frame, rank: Array, azimuth: tuple[Array, Array], t: Array
     inverse = 1 / (1 - bulge)
     sine = bulge * inverse
     plain = jnp.stack([(1 - 2 * t) * inverse, sine * azimuth[0], sine * azimuth[1]])
-    stretched = linear(frame.axes.T, plain)
+    stretched = settle(linear(frame.axes.T, plain))
     shrink = lax.rsqrt(stretched[0] ** 2 + stretched[1] ** 2 + stretched[2] ** 2)
     measure = jnp.where(rank > 2, sine * shrink, 2 / math.pi) * inverse
-    return Directions(plain, stretched * shrink, frame.volume * shrink * shrink * measure)
+    return Directions(plain, settle(stretched * shrink), frame.volume * shrink * shrink * measure)
 
 
 def find_cuts(at_end: Callable[[Array], tuple[Array, Array]], like: Array) -> Cuts:
@@ -72,13 +73,11 @@ def find_cuts(at_end: Callable[[Array], tuple[Array, Array]], like: Array) -> Cu
         is_open = (excess >= 0) & counted
         changes = (is_open[:, 1:] != is_open[:, :-1]).reshape(-1, MERIDIANS)
         # The brackets lie in order, so the j-th change of all of them is the j-th cut.
-        order = jnp.cumsum(changes, axis=0, dtype=jnp.int32)
-        chosen = changes & (order == index[..., None] + 1)
-        exists = chosen.any(1)
-        low, high, before, after = (
-            jnp.where(chosen, values.reshape(-1, MERIDIANS), 0).sum(1)
-            for values in (t[:, :-1], t[:, 1:], excess[:, :-1], excess[:, 1:])
-        )
+        order = np.tri(len(changes), dtype=t.dtype) @ changes.astype(t.dtype)
+        chosen = changes & (order == index[..., None].astype(t.dtype) + 1)
+        ends = settle(jnp.stack([t[:, :-1], t[:, 1:], excess[:, :-1], excess[:, 1:]]))
+        low, high, before, after = jnp.where(chosen, ends.reshape(4, 1, -1, MERIDIANS), 0).sum(2)
+        exists = high > 0
         low, high = jnp.where(exists, low, 1), jnp.where(exists, high, 1)
         # A true crossing is interpolated. The edge of the counted rays is only bracketed.
         allowed = jnp.where((before >= 0) != (after >= 0), 2e-2 * jnp.minimum(high, 1 - low), 2e-5)
@@ -117,5 +116,5 @@ def place_nodes(cuts: Cuts, shift: Array, all_open: Array) -> tuple[Array, Array
         start, length = jnp.where(here, edges[j], start), jnp.where(here, lengths[j], length)
         claim, passed = jnp.where(here, claims[j], claim), jnp.where(here, reached, passed)
     x = (grid - passed) / claim
-    t = start + length * x**3 * (10 + x * (6 * x - 15))
+    t = settle(start + length * x**3 * (10 + x * (6 * x - 15)))
     return t, 30 * (x * (1 - x)) ** 2 * length * total / (claim * NODES)

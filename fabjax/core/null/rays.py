@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.numerics import epsilon
+from fabjax.core.numerics import epsilon, settle
 from fabjax.core.score import Score, bilinear, height_from_forms, linear, over_components
 
 
@@ -70,7 +70,7 @@ def find_boundary(
         kept = along(forms[0], s) + gap * (2 * half - gap)
         at = height_from_forms(score, kept, along(forms[1], s), pull * s + base_pull)
         rise = 2 * s * forms[1][0] + (0 if base is None else forms[1][1])
-        slope = over_components(at.by_shrinkage * rise + at.by_pull * pull)
+        slope = settle(over_components(at.by_shrinkage * rise + at.by_pull * pull))
         excess = at.value - threshold
 
         beyond = (excess >= 0) & (slope > 0)
@@ -81,7 +81,7 @@ def find_boundary(
         proposal = jnp.where(spare < inside, jnp.maximum(newton, spare), newton)
         usable = (proposal >= outside) & (proposal <= inside)
         proposal = jnp.where(usable, proposal, (outside + inside) / 2)
-        proposal = jnp.where((count == 0) & beyond, jnp.maximum(proposal, guess), proposal)
+        proposal = settle(jnp.where((count == 0) & beyond, jnp.maximum(proposal, guess), proposal))
         size = jnp.minimum(gap, jnp.maximum(longest - gap, typical / 100))
         moving_on = jnp.abs(proposal - gap) > jnp.where(usable, tolerance, tolerance**2) * size
         exact = (jnp.abs(excess) <= rounding) & (slope > 0)

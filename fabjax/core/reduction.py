@@ -1,0 +1,161 @@
+"""Summaries of many regressions from their rows, in NumPy, so that no shape needs compiling.
+
+This is `summaries.decompose` with nuisance terms, run on batches of groups of similar size.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fabjax.core.null.permutation import Rows
+from fabjax.core.summaries import RANK_ALLOWANCE, Summary
+
+BATCH_VALUES = 2**15
+_EPSILON = float(np.finfo(float).eps)
+
+
+class Regressions(NamedTuple):
+    """The rows of every group's y = Z alpha + X theta + noise, in any order."""
+
+    y: np.ndarray
+    tested: np.ndarray
+    nuisance: np.ndarray
+    codes: np.ndarray
+    groups: int
+    constant: np.ndarray | None = None
+    """The column that an intercept would have, where weights make that other than ones."""
+
+
+class Reduced(NamedTuple):
+    summary: Summary
+    """Of y / scale, so that its squares neither overflow nor vanish."""
+    scale: np.ndarray
+    rows: np.ndarray
+
+
+class _Batch(NamedTuple):
+    groups: np.ndarray
+    positions: np.ndarray
+    """Of shape (groups, width): each entry's row in the table, or -1."""
+    summary: Summary
+    scale: np.ndarray
+    basis: np.ndarray
+    """Of shape (columns, groups, width), with zeros for a column that adds nothing."""
+    slots: np.ndarray
+    projected: np.ndarray
+    residuals: np.ndarray
+
+
+def _canonical_order(data: Regressions) -> np.ndarray:
+    """By group and then by a hash of the row, so that the table's order changes no digit."""
+    mixed = np.zeros(len(data.y), np.uint64)
+    for column in (data.y, *data.tested.T, *data.nuisance.T):
+        mixed ^= column.view(np.uint64)
+        mixed ^= mixed >> np.uint64(32)
+        mixed *= np.uint64(0x9E3779B97F4A7C15)
+    bits = np.uint64(max(data.groups - 1, 1).bit_length())
+    mixed >>= bits
+    mixed |= data.codes.astype(np.uint64) << (np.uint64(64) - bits)
+    return np.argsort(mixed)
+
+
+def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("...gr,gr->...g", left, right)
+
+
+def _remove(basis: np.ndarray, column: np.ndarray) -> np.ndarray:
+    """Subtract the column's projection in place, twice over, and return its coordinates."""
+    total = np.zeros(basis.shape[:2])
+    for _ in range(2 if len(basis) else 0):
+        weights = _dot(basis, column)
+        column -= np.einsum("jg,jgr->gr", weights, basis)
+        total += weights
+    return total
+
+
+def _decompose(data: Regressions, groups: np.ndarray, positions: np.ndarray) -> _Batch:
+    present = positions >= 0
+    rows, skipped, size = present.sum(1), data.nuisance.shape[1], data.tested.shape[1]
+    basis = np.stack([column[positions] for column in (*data.nuisance.T, *data.tested.T, data.y)])
+    basis *= present
+    y = basis[-1]
+    scale = np.ldexp(1.0, np.frexp(np.abs(y).max(1))[1] - 1)
+    y /= scale[:, None]
+    sizes = _EPSILON * np.sqrt(np.einsum("jgr,jgr->jg", basis, basis))
+    triangle = np.zeros((len(basis), len(basis), len(groups)))
+    blur, rank = np.zeros_like(sizes), np.zeros(len(groups), int)
+    for j, column in enumerate(basis):
+        triangle[:j, j] = _remove(basis[:j], column)
+        noise = np.maximum(sizes[j], (blur[:j] * np.abs(triangle[:j, j])).max(0, initial=0))
+        length = np.sqrt(_dot(column, column))
+        # A response may have few digits left after a large offset, and is still not noise.
+        allowed = noise * (RANK_ALLOWANCE if j < len(basis) - 1 else 16)
+        counts = (length > allowed) & (rank < rows)
+        triangle[j, j] = length * counts
+        inverse = counts / np.where(counts, length, 1)
+        column *= inverse[:, None]
+        blur[j], rank = noise * inverse, rank + counts
+
+    counted = np.einsum("jjg->jg", triangle) > 0
+    slots = skipped + np.argsort(~counted[skipped:-1], axis=0, kind="stable")
+    packed = triangle[slots, skipped:, np.arange(len(groups))].transpose(1, 0, 2)
+    effects, root = packed[:, :, size], triangle[-1, -1]
+    effects[(root == 0) & (np.sqrt((effects**2).sum(1)) <= allowed)] = 0
+    n, rank = rows - counted[:skipped].sum(0), counted[skipped:-1].sum(0)
+    summary = Summary(packed[:, :, :size], effects, root**2, n, rank)
+    return _Batch(groups, positions, summary, scale, basis, slots, triangle[skipped:, -1], root)
+
+
+def _batches(data: Regressions) -> Iterator[_Batch]:
+    order = np.append(_canonical_order(data), -1)
+    rows = np.bincount(data.codes, minlength=data.groups)
+    starts = np.cumsum(rows) - rows
+    # A group's width depends on its own size alone, and so do its rounding errors.
+    step = 2 ** np.maximum(np.frexp(rows)[1] - 3, 2)
+    widths = -(-rows // step) * step
+    for width in np.unique(widths[rows > 0]):
+        members, offsets = np.flatnonzero(widths == width), np.arange(width)
+        for groups in np.array_split(members, min(-(-len(members) * width // BATCH_VALUES), len(members))):
+            index = np.where(offsets < rows[groups, None], starts[groups, None] + offsets, -1)
+            yield _decompose(data, groups, order[index])
+
+
+def reduce_groups(data: Regressions) -> Reduced:
+    count, size = data.groups, data.tested.shape[1]
+    whole = (np.zeros(count, np.int32) for _ in range(2))
+    summary = Summary(np.zeros((count, size, size)), np.zeros((count, size)), np.zeros(count), *whole)
+    scale = np.ones(count)
+    for batch in _batches(data):
+        scale[batch.groups] = batch.scale
+        for field, part in zip(summary, batch.summary, strict=True):
+            field[batch.groups] = part
+    return Reduced(summary, scale, np.bincount(data.codes, minlength=count))
+
+
+def residuals_of(data: Regressions) -> np.ndarray:
+    """Each row's least-squares residual."""
+    residuals = np.zeros(len(data.y) + 1)
+    for batch in _batches(data):
+        residuals[batch.positions] = batch.basis[-1] * (batch.residuals * batch.scale)[:, None]
+    return residuals[:-1]
+
+
+def group_rows(data: Regressions) -> Iterator[tuple[np.ndarray, int, Rows]]:
+    """What permutations need: the groups of each number of rows, that number, and their rows."""
+    skipped = data.nuisance.shape[1]
+    for batch in _batches(data):
+        present = batch.positions >= 0
+        ones = present * (1.0 if data.constant is None else data.constant[batch.positions])
+        shares = _dot(batch.basis[:-1], ones) ** 2 / _dot(ones, ones)
+        tests_mean = (shares.sum(0) > 1 - 1e-9) & (shares[:skipped].sum(0) < 1 - 1e-9)
+        rows = Rows(
+            batch.basis[batch.slots, np.arange(len(batch.groups))].transpose(1, 0, 2),
+            batch.basis[:skipped].transpose(1, 0, 2),
+            np.einsum("jg,jgr->gr", batch.projected, batch.basis[skipped:]),
+            tests_mean,
+        )
+        counts = present.sum(1)
+        for count in np.unique(counts):
+            alike = counts == count
+            yield batch.groups[alike], int(count), Rows(*(field[alike] for field in rows))

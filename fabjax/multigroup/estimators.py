@@ -1,0 +1,115 @@
+"""The estimators of the linking model, by the names that `estimator=` takes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fabjax.core.variances import VARIANCE_MODELS, FoldedNormal, VarianceModel
+from fabjax.core.variances.base import SmoothVarianceModel
+from fabjax.errors import InputError, check_choice
+from fabjax.multigroup import likelihood, moments
+from fabjax.multigroup.likelihood import Groups, Parameters
+from fabjax.multigroup.maximum import Maximum, maximise
+
+LEAST_GROUPS = 2
+"""A prior needs this many groups that say something about the tested coefficients."""
+
+
+class Estimator(NamedTuple):
+    solve: Callable[[Groups, Maximum, Array, Any], Maximum]
+    """From the groups, a start, whether to use that start, and a smooth variance model."""
+    by_likelihood: bool
+    """If not, it needs groups of full rank and estimates a variance model from the residuals."""
+
+
+ESTIMATORS = {
+    "ml": Estimator(maximise, True),
+    "moments": Estimator(lambda groups, *_: moments.equal_moments(groups), False),
+    "moments-unequal": Estimator(lambda groups, *_: moments.unequal_moments(groups), False),
+}
+
+
+class Fit(NamedTuple):
+    maximum: Maximum
+    variance: Any
+    """A number or a variance model."""
+    usable: Any
+    """False if the groups are too few, or too odd, to give a prior."""
+
+    @property
+    def cov(self) -> Any:
+        parameters = self.maximum.parameters
+        numbers = parameters.log_variance.__array_namespace__()
+        return parameters.relative_cov * numbers.exp(parameters.log_variance)[..., None, None]
+
+
+def check_estimator(estimator: Any, variances: Any) -> tuple[str, VarianceModel | None]:
+    """The name of the variance model to estimate, and the model if its parameters are given."""
+    check_choice("estimator", estimator, ESTIMATORS)
+    if not isinstance(variances, VarianceModel):
+        check_choice("variances", variances, ("constant", *VARIANCE_MODELS))
+        return variances, None
+    try:
+        given = jax.tree.map(lambda leaf: np.asarray(leaf, float), variances)
+        finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(given))
+    except (TypeError, ValueError):
+        finite = False
+    problem = _completed(given, 1.0).problem() if finite else "variances needs finite parameters"
+    if problem:
+        raise InputError(f"{problem}.")
+    return "constant", given
+
+
+def _completed(given: VarianceModel, pooled: Any) -> VarianceModel:
+    return given.scaled(pooled) if isinstance(given, FoldedNormal) and given.scale is None else given
+
+
+def no_start(groups: Groups) -> Maximum:
+    """A start of the right shapes, for a fit that is not warm."""
+    size, zero = groups.factor.shape[1], np.zeros((), groups.rss.dtype)
+    square = np.zeros((size, size), zero.dtype)
+    coefficients = np.zeros((len(groups.features), size), zero.dtype)
+    return Maximum(Parameters(coefficients, square, zero, zero), zero, square, np.array(False))
+
+
+def informative(rank: Any, size: int, estimator: str) -> Any:
+    return rank > 0 if ESTIMATORS[estimator].by_likelihood else rank == size
+
+
+def fit_groups(
+    groups: Groups,
+    included: Array,
+    start: Maximum,
+    estimator: str = "ml",
+    variances: str = "constant",
+    given: VarianceModel | None = None,
+) -> Fit:
+    """Fit whitened groups, from `start` if that converged. Nothing of the excluded ones is read."""
+    groups = likelihood.only(groups, included)
+    solve, by_likelihood = ESTIMATORS[estimator]
+    model = VARIANCE_MODELS.get(variances)
+    joint = model if model and by_likelihood and issubclass(model, SmoothVarianceModel) else None
+    found = solve(groups, jax.lax.stop_gradient(start), jnp.asarray(start.converged), joint)
+    parameters = found.parameters
+    variance: Any = jnp.exp(parameters.log_variance)
+    if given is not None:
+        variance = _completed(given, likelihood.pooled_variance(groups))
+    elif joint:
+        variance = joint.from_spread(variance, parameters.spread)
+    elif model:
+        variance = model.from_residuals(groups.rss, groups.n - groups.rank, included)
+    usable = informative(groups.rank, groups.factor.shape[1], estimator).sum() >= LEAST_GROUPS
+    usable &= groups.effects.any() | groups.rss.any()
+    if model and not joint:
+        usable &= groups.rss.any()
+    # Beyond this the other groups fit all but perfectly, and the statistic would be rounding.
+    largest = 1e-2 / jnp.finfo(groups.rss.dtype).eps
+    signal = (parameters.coefficients**2).sum() / jnp.exp(parameters.log_variance)
+    usable &= (jnp.trace(parameters.relative_cov) < largest) & (signal < largest**1.5)
+    for leaf in jax.tree.leaves((found.loglik, variance)):
+        usable &= jnp.isfinite(leaf).all()
+    return Fit(found, variance, usable)

@@ -1,0 +1,215 @@
+"""The maximum of the marginal likelihood, by L-BFGS in rounds.
+
+The relative cov is S S for a symmetric S, which covers singular fits without a boundary. Each
+round takes coordinates in which the Fisher information is the identity, so that the units of the
+data do not matter and a gradient's length is a distance in standard errors.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from fabjax.core.numerics import choose, first_order_only, product, run_if, tiny
+from fabjax.core.variances.base import SmoothVarianceModel
+from fabjax.multigroup import likelihood
+from fabjax.multigroup.likelihood import Groups, Parameters
+
+Model = type[SmoothVarianceModel] | None
+ROUNDS = 30
+MEMORY = 6
+LEAST_RATIO = 1e-24
+"""The variance may not fall below this share of the responses' mean square."""
+
+
+class Maximum(NamedTuple):
+    parameters: Parameters
+    loglik: Any
+    cov_gradient: Any
+    """Negative semi-definite at a maximum, and zero unless the fit is singular."""
+    converged: Any
+
+
+class _Frame(NamedTuple):
+    """The point x stands for `centre + axes @ x`: coefficients, S, log variance and spread."""
+
+    centre: Array
+    axes: Array
+
+
+class _Search(NamedTuple):
+    count: Array
+    x: Array
+    trial: Array
+    best: Maximum
+    gradient: Array
+    memory: Any
+
+
+@functools.cache
+def _symmetric_basis(size: int) -> np.ndarray:
+    """An orthonormal basis of the symmetric matrices, of shape (size, size, count)."""
+    rows, columns = np.triu_indices(size)
+    basis = np.zeros((size, size, len(rows)))
+    basis[rows, columns, np.arange(len(rows))] = np.where(rows == columns, 0.5, 0.5**0.5)
+    return basis + basis.swapaxes(0, 1)
+
+
+def _pack(parameters: Parameters, root: Array) -> Array:
+    entries = jnp.tensordot(root, _symmetric_basis(len(root)).astype(root.dtype))
+    scalars = jnp.stack([parameters.log_variance, parameters.spread])
+    return jnp.concatenate([parameters.coefficients.ravel(), entries, scalars])
+
+
+def _unpack(vector: Array, like: Parameters) -> Parameters:
+    shape, count = like.coefficients.shape, like.coefficients.size
+    root = _symmetric_basis(shape[1]).astype(vector.dtype) @ vector[count:-2]
+    return Parameters(vector[:count].reshape(shape), root @ root, vector[-2], vector[-1])
+
+
+def _matrix_function(matrix: Array, function: Any) -> Array:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return (vectors * function(values)) @ vectors.T
+
+
+def _root(cov: Array) -> Array:
+    return _matrix_function(cov, lambda values: jnp.sqrt(jnp.maximum(values, 0)))
+
+
+def cold_start(groups: Groups) -> Maximum:
+    """Least squares, and a cov that errs on the large side. The design must be whitened."""
+    transposed = groups.factor.swapaxes(0, 1)
+    weights = product(transposed, groups.factor)
+    coefficients = likelihood.generalised_mean(groups, transposed, weights)
+    variance = jnp.maximum(likelihood.pooled_variance(groups), tiny(weights) ** 0.5)
+    pulls = product(transposed, likelihood.deviations(groups, coefficients)[:, None])[:, 0]
+    sizes = jnp.trace(weights) / len(weights)
+    cov = pulls @ pulls.T / jnp.maximum(variance * (sizes @ sizes), tiny(weights))
+    cov = cov / 2 + 0.05 * jnp.eye(len(cov), dtype=cov.dtype)
+    start = Parameters(coefficients, cov, jnp.log(variance), jnp.full_like(variance, 0.4))
+    return Maximum(start, 0 * variance, 0 * cov, jnp.array(False))
+
+
+def _reframe(groups: Groups, last: Maximum, model: Model) -> tuple[_Frame, Array]:
+    """The next round's coordinates, and the summed information about each direction of cov."""
+    parameters = last.parameters
+    weights = likelihood.weights_of(groups, parameters.relative_cov)[1]
+    size = len(weights)
+    flat = weights.reshape(size * size, -1)
+    pairs = (flat @ flat.T).reshape((size,) * 4) / 2
+    # A zero eigenvalue of S is stationary even where the likelihood rises away from it, so one
+    # scoring step is taken along the steepest rise.
+    slopes, vectors = jnp.linalg.eigh(last.cov_gradient)
+    rising = jnp.outer(vectors[:, -1], vectors[:, -1])
+    curvature = jnp.tensordot(jnp.tensordot(pairs, rising), rising)
+    root = _root(parameters.relative_cov + rising * jnp.maximum(slopes[-1], 0) / (curvature + tiny(flat) ** 0.5))
+    spread = jnp.maximum(jnp.abs(parameters.spread), 0.03)
+
+    basis = _symmetric_basis(size).astype(flat.dtype)
+    moves = jnp.einsum("ij,jka->ika", root, basis)
+    moves = moves + moves.swapaxes(0, 1)
+    bending = jnp.einsum("ij,jka->ika", (vectors * jnp.abs(slopes)) @ vectors.T, basis)
+    of_root = jnp.einsum("jka,jkb->ab", moves, jnp.einsum("ijkl,ila->jka", pairs, moves))
+    of_root = of_root + 2 * jnp.einsum("ika,ikb->ab", bending, basis)
+    cross = jnp.tensordot(weights.sum(-1), moves) / 2
+    df = groups.n - groups.rank
+    each = df / (2 + df * (0 if model is None else spread**2))
+    of_level = (groups.rank / 2 + each).sum()
+    of_spread = 2 * spread**2 * (each @ each) + jnp.sqrt(each @ each) + 1
+    of_cov = jnp.block([[of_root, cross[:, None]], [cross[None], of_level[None, None]]])
+    of_mean = likelihood.mean_information(groups, weights) / jnp.exp(parameters.log_variance)
+    width = 1 + jnp.trace(parameters.relative_cov)
+    ridge = 1e-9 / width / jnp.exp(parameters.log_variance)
+    ridges = [ridge + 0 * of_mean[0], 1e-4 / width + 0 * cross, 1e-4 + jnp.zeros(2, flat.dtype)]
+    information = jax.scipy.linalg.block_diag(of_mean, of_cov, of_spread)
+    axes = likelihood.inverse_root(information, jnp.concatenate(ridges))
+    return _Frame(_pack(parameters._replace(spread=spread), root), axes), jnp.sqrt(jnp.einsum("ijij", pairs))
+
+
+def _descend(groups: Groups, frame: _Frame, last: Maximum, model: Model, steps: Array, goal: float) -> _Search:
+    """L-BFGS with backtracking, written so that the likelihood is compiled once."""
+    lbfgs = optax.scale_by_lbfgs(MEMORY, scale_init_precond=False)
+    mean_square = ((groups.effects**2).sum() + groups.rss.sum()) / groups.n.sum()
+    rounding = 1e3 * jnp.finfo(mean_square.dtype).eps
+
+    def advance(state: _Search) -> _Search:
+        parameters, pull_back = jax.vjp(lambda x: _unpack(frame.centre + frame.axes @ x, last.parameters), state.trial)
+        loglik, slopes = jax.value_and_grad(likelihood.log_likelihood)(parameters, groups, model)
+        gradient = -pull_back(slopes)[0]
+        gain, promised = loglik - state.best.loglik, state.gradient @ (state.x - state.trial)
+        # Near the maximum the gain is lost in rounding, and only the gradient shows progress.
+        level = (gain > -1e-6 - rounding * jnp.abs(loglik)) & (gradient @ gradient < state.gradient @ state.gradient)
+        sound = jnp.isfinite(loglik + gradient.sum())
+        sound &= parameters.log_variance > jnp.log(LEAST_RATIO * mean_square)
+        accepted = (state.count == 0) | sound & ((gain >= 1e-4 * promised) | level)
+
+        direction, memory = lbfgs.update(gradient, state.memory, state.trial)
+        convex = (gradient - state.gradient) @ (state.trial - state.x) > 0
+        fresh = ~convex & (state.count > 0) | (direction @ gradient <= 0)
+        direction = jnp.where(fresh, gradient, direction)
+        memory = memory._replace(weights_memory=jnp.where(fresh, 0, memory.weights_memory))
+        # Far from the maximum a scoring step overshoots the variance by orders of magnitude.
+        direction = direction / jnp.maximum(jnp.abs(frame.axes[-2:] @ direction).max() / 2, 1)
+        cov_gradient = (slopes.relative_cov + slopes.relative_cov.T) / 2
+        best = Maximum(parameters, loglik, cov_gradient, sound)
+        moved = _Search(state.count, state.trial, state.trial - direction, best, gradient, memory)
+        retry = state._replace(trial=state.x + 0.3 * (state.trial - state.x))
+        return choose(accepted, moved, retry)._replace(count=state.count + 1)
+
+    def unfinished(state: _Search) -> Array:
+        return (state.count == 0) | (state.count < steps) & (state.gradient @ state.gradient > goal**2)
+
+    zeros = jnp.zeros_like(frame.centre)
+    return lax.while_loop(unfinished, advance, _Search(jnp.int32(0), zeros, zeros, last, zeros, lbfgs.init(zeros)))
+
+
+def _maximise(groups: Groups, start: Maximum, warm: Array, model: Model) -> Maximum:
+    goal = 1e-6 if groups.rss.dtype == jnp.float64 else 3e-3
+    enough = max(10 * goal, 1e-4)
+
+    def one_round(state: tuple[Array, Maximum, Array]) -> tuple[Array, Maximum, Array]:
+        count, last, _ = state
+        frame, cov_error = _reframe(groups, last, model)
+        end = _descend(groups, frame, last, model, 10 + 3 * count, goal)
+        distance = jnp.sqrt(end.gradient @ end.gradient)
+        peak = jnp.linalg.eigvalsh(end.best.cov_gradient)[-1] <= 10 * enough * cov_error
+        converged = end.best.converged & peak & (distance <= enough)
+        stalled = (count > 0) & (end.best.loglik <= last.loglik) & (converged | (count > 3))
+        done = converged & (distance <= goal) | stalled | ~end.best.converged
+        return count + 1, end.best._replace(converged=converged), done
+
+    start = run_if(~warm, lambda: cold_start(groups), start)
+    state = (jnp.int32(0), start, jnp.array(False))
+    return lax.while_loop(lambda s: ~s[2] & (s[0] < ROUNDS), one_round, state)[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def maximise(groups: Groups, start: Maximum, warm: Array, model: Model) -> Maximum:
+    """From `start` if `warm`. Differentiable in the groups, by the implicit function theorem."""
+    return _maximise(groups, start, warm, model)
+
+
+@maximise.defjvp
+def _maximise_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Maximum, Maximum]:
+    groups, start, warm = first_order_only(primals)
+    found = _maximise(groups, start, warm, model)
+    frame = _reframe(groups, found, model)[0]
+    centre = _pack(found.parameters, _root(found.parameters.relative_cov))
+
+    def at(x: Array) -> Parameters:
+        return _unpack(centre + frame.axes @ x, found.parameters)
+
+    def objective(x: Array, groups: Groups) -> Array:
+        return likelihood.log_likelihood(at(x), groups, model)
+
+    zeros = jnp.zeros_like(centre)
+    curve = jax.linearize(lambda x: jax.grad(objective)(x, groups), zeros)[1]
+    hessian = lax.map(curve, jnp.eye(len(zeros), dtype=zeros.dtype))
+    inverse = _matrix_function(-hessian, lambda values: jnp.where(values > 1e-7, 1 / values, 0))
+    rise, shift = jax.jvp(lambda each: jax.value_and_grad(objective)(zeros, each), (groups,), (tangents[0],))[1]
+    change = jax.jvp(at, (zeros,), (inverse @ shift,))[1]
+    return found, Maximum(change, rise, 0 * found.cov_gradient, np.zeros((), jax.dtypes.float0))
