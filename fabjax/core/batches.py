@@ -82,7 +82,7 @@ def score_groups(summary: Summary, priors: AnyPrior, method: Method) -> Scored:
     return in_batches(run, (summary, priors), 4 * BATCH if summary.effects.shape[1] < 8 else BATCH)
 
 
-def _routes(rank: np.ndarray) -> dict[str, np.ndarray]:
+def routes_of(rank: np.ndarray) -> dict[str, np.ndarray]:
     members = {"cubature": (rank > 1) & (rank < 4), "sampler": rank > 3, "line": rank <= 1}
     return {route: np.flatnonzero(mask) for route, mask in members.items() if mask.any()}
 
@@ -91,7 +91,7 @@ def tail_pvalues(scored: Scored, method: Method, progress: Progress | None = Non
     """log p and its relative error, stacked. Only the routes that the ranks need are compiled."""
     results = np.empty((2, len(scored.rest)))
     numbers = (np.int64(method.seed), np.int32(method.draws))
-    routes = _routes(scored.score.rank)
+    routes = routes_of(scored.score.rank)
     example = (take(scored, np.zeros(BATCH, int)), np.int32(0), *numbers)
     run_all(functools.partial(_tail_batch.prepare, *example, route=route) for route in routes)
     for route, members in routes.items():

@@ -90,20 +90,22 @@ def fab_test(
         others = np.asarray(checks.check_design(nuisance, "nuisance"), float)
     if len(others) != len(y):
         raise InputError(f"nuisance has {len(others)} rows, but X has {len(y)}.")
-    prior = jax.tree.map(lambda leaf: np.asarray(leaf, float), checks.check_prior(prior, design.shape[1]))
+    data = Regressions(y, design, others, np.zeros(len(y), int), 1)
+    plan = Method(statistic, method, int(draws), int(seed))  # type: ignore[arg-type]
+    return run_single(data, checks.check_prior(prior, design.shape[1]), plan)
 
-    codes = np.zeros(len(y), int)
-    data = Regressions(y, design, others, codes, 1)
+
+def run_single(data: Regressions, prior: AnyPrior, plan: Method) -> SingleTest:
+    prior = jax.tree.map(lambda leaf: np.asarray(leaf, float), prior)
     summary, _, rows = reduce_groups(data)
     (status,), (testable,) = statuses(summary, rows)
     rank, df = int(summary.rank[0]), int(summary.n[0] - summary.rank[0])
     if not testable:
         return SingleTest(*[math.nan] * 6, rank, df, status)  # type: ignore[call-arg,arg-type]
-    plan = Method(statistic, method, draws, seed)
     scored = score_groups(summary, take(prior, None), plan)
-    p, error = pvalues(scored, codes[:1], data, plan)
+    p, error = pvalues(scored, data.codes[:1], data, plan)
     f = f_statistics(summary)[0]
-    variance = prior.variance if has_paper_scale(prior) else None  # type: ignore[union-attr]
-    observed = f if statistic == "f" else _statistic(*take((scored.score, summary), 0), variance)
+    variance = prior.variance if has_paper_scale(prior) and not plan.hedge else None  # type: ignore[union-attr]
+    observed = f if plan.statistic == "f" else _statistic(*take((scored.score, summary), 0), variance)
     numbers = (observed, p[0], error[0], f, np.exp(scored.log_p_f[0]), scored.log_lr[0])
     return SingleTest(*map(float, numbers), rank, df, status)  # type: ignore[call-arg,arg-type]

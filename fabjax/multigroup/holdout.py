@@ -100,11 +100,8 @@ class Fitter:
     def whole(self) -> Fit:
         return take(self._run(1, np.array([-1])), 0)
 
-    def held_out(self, holdout: str | int, wanted: np.ndarray) -> tuple[Fit, Fit]:
-        """The fit to all groups, and the stacked fits for every group.
-
-        Under leave-one-out, a group that is not `wanted` gets its fold's fit.
-        """
+    def held_out(self, holdout: str | int) -> tuple[Fit, Fit]:
+        """The fit to all groups, and the stacked fits for every group."""
         index = np.arange(self.count)
         if holdout == "none":
             whole = self.whole()
@@ -113,9 +110,6 @@ class Fitter:
         folds = int(holdout) if holdout != "loo" else self.count if self.count <= 2 * FOLDS else FOLDS
         first = self._run(folds, np.arange(-1, folds))
         fits = take(first, 1 + index % folds)
-        members = np.flatnonzero(wanted)
-        if holdout == "loo" and folds < self.count and len(members):
-            single = self._run(self.count, members, take(fits.maximum, members))
-            for field, values in zip(jax.tree.leaves(fits), jax.tree.leaves(single), strict=True):
-                field[members] = values
+        if holdout == "loo" and folds < self.count:
+            fits = self._run(self.count, index, fits.maximum)
         return take(first, 0), fits

@@ -1,0 +1,69 @@
+"""The options of the table functions, checked once."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+from fabjax.core.batches import Method
+from fabjax.core.checks import check_method
+from fabjax.errors import InputError, check_choice, check_probability, check_whole
+from fabjax.multigroup.estimators import check_estimator
+from fabjax.multigroup.holdout import Estimation
+from fabjax.multigroup.multiplicity import ADJUSTMENTS
+
+MOST_TESTED = 60
+"""The linking model's cov has p (p + 1) / 2 entries, and their information matrix the square."""
+
+
+class Testing(NamedTuple):
+    method: Method
+    adjust: str
+    alpha: float
+    intervals: bool
+    variance_inflation: float
+
+
+def check_estimation(estimator: Any, variances: Any) -> Estimation:
+    return Estimation(estimator, *check_estimator(estimator, variances))
+
+
+def check_testing(
+    *,
+    statistic: str = "fab",
+    method: str = "auto",
+    adjust: str = "bh",
+    alpha: float = 0.05,
+    draws: int | None = None,
+    seed: int = 0,
+    hedge: float = 0.0,
+    intervals: bool = False,
+    variance_inflation: float = 1.0,
+) -> Testing:
+    check_choice("statistic", statistic, ("fab", "afab", "cone"))
+    draws = check_method(statistic, method, draws)
+    check_choice("adjust", adjust, ADJUSTMENTS)
+    check_probability("alpha", alpha)
+    check_whole("seed", seed, 0, 2**63 - 1)
+    if not (isinstance(hedge, numbers.Real) and 0 <= hedge <= 1):
+        raise InputError(f"hedge is a share of the prior's weight, from 0 to 1, not {hedge!r}.")
+    if not (isinstance(variance_inflation, numbers.Real) and 1 <= variance_inflation < math.inf):
+        raise InputError(f"variance_inflation must be at least 1, not {variance_inflation!r}.")
+    if intervals not in (True, False):
+        raise InputError(f"intervals must be True or False, not {intervals!r}.")
+    if statistic == "cone" and (hedge or variance_inflation != 1):
+        raise InputError(
+            "The cone test uses only the direction of the prior's mean, so it cannot take "
+            "hedge or variance_inflation. Use statistic='fab'."
+        )
+    if intervals and method == "permutation":
+        raise InputError("intervals invert the normal-theory test, not method='permutation'.")
+    plan = Method(statistic, method, int(draws), int(seed), float(hedge))  # type: ignore[arg-type]
+    return Testing(plan, adjust, float(alpha), bool(intervals), float(variance_inflation))
+
+
+def check_width(tested: int) -> None:
+    if tested > MOST_TESTED:
+        raise InputError(
+            f"The hypothesis tests {tested} coefficients, and the limit is {MOST_TESTED}. "
+            "Test fewer terms, or give a factor fewer levels."
+        )

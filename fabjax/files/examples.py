@@ -1,0 +1,15 @@
+"""The data that come with fabjax."""
+
+import importlib.resources
+
+import pandas as pd
+
+
+def load_hsb() -> pd.DataFrame:
+    """7,185 pupils in 160 schools: `school, sector, minority, sex, ses, math`.
+
+    From High School and Beyond 1982, by the US National Center for Education Statistics; the
+    subset of Raudenbush and Bryk, as in R's mlmRev.
+    """
+    with (importlib.resources.files("fabjax") / "data" / "hsb82.csv").open("rb") as file:
+        return pd.read_csv(file)
