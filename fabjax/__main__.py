@@ -1,0 +1,3 @@
+from fabjax.cli import main
+
+main()

@@ -1,0 +1,5 @@
+"""The command line: flags in, text out. A command loads JAX only once it runs."""
+
+from fabjax.cli.app import main
+
+__all__ = ["main"]

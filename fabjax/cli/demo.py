@@ -1,0 +1,41 @@
+"""`fabjax demo`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from fabjax.cli.terminal import progress_bar
+
+FORMULA, GROUP, HYPOTHESIS = "math ~ ses + minority + sex", "school", "minority + sex"
+
+
+def demo(
+    plot: Annotated[str | None, Option(help="Draw the results as .png, .pdf or .svg.")] = None,
+) -> None:
+    """Test 160 real schools, and show how to do the same with your own file.
+
+    \b
+    Example:
+      fabjax demo --plot demo.png
+    """
+    import fabjax
+    from fabjax.cli.cache import use_cache
+
+    use_cache()
+    with progress_bar() as progress:
+        data = fabjax.load_hsb()
+        result = fabjax.multigroup_test(FORMULA, data, GROUP, HYPOTHESIS, progress=progress)
+    table = result.table
+    found = (table[["p_f", "p_fab", "p_f_adj", "p_fab_adj"]] <= 0.05).sum()
+    print(
+        f"High School and Beyond 1982: {len(data):,} pupils in {len(table)} schools.\n"
+        f"In each school we fit {FORMULA}, and test that minority and sex have no effect.\n\n"
+        f"Of {table['p_fab'].count()} testable schools, at level 5%:\n"
+        f"  the F-test rejects   {found['p_f']:3} ({found['p_f_adj']} after Benjamini-Hochberg)\n"
+        f"  the FAB test rejects {found['p_fab']:3} ({found['p_fab_adj']} after Benjamini-Hochberg)\n"
+        "Both have an exact level. FAB aims each school's test with a prior from the other schools.\n\n"
+        "On your own file:\n"
+        f'  fabjax test FILE --formula "{FORMULA}" --group {GROUP} --hypothesis "{HYPOTHESIS}"'
+    )
+    if plot:
+        result.plot(path=plot)

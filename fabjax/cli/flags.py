@@ -1,0 +1,51 @@
+"""The flags that `test` and `compare` share."""
+
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from fabjax.errors import InputError
+
+File = Annotated[str, Argument(help="CSV, TSV, Stata, Excel, Parquet or SPSS; - is standard input.")]
+Estimator = Annotated[str, Option(help="ml, moments or moments-unequal.")]
+Variances = Annotated[
+    str,
+    Option(
+        help="constant, inverse-gamma, folded-normal or empirical; or with given parameters, "
+        "inverse-gamma:SHAPE,SCALE or folded-normal:LOC,VAR[,SCALE]."
+    ),
+]
+Statistic = Annotated[str, Option(help="fab, afab or cone.")]
+Method = Annotated[str, Option(help="auto, monte-carlo or permutation.")]
+Draws = Annotated[int | None, Option(help="The number of draws, where p-values are simulated.")]
+Seed = Annotated[int, Option(help="The seed of those draws.")]
+Linking = Annotated[str | None, Option(help='Group-level covariates, such as "flp + urban".')]
+Weights = Annotated[str | None, Option(help="A column of precision weights, not survey weights.")]
+Hedge = Annotated[float, Option(help="The prior's weight on a diffuse alternative, such as 0.1.")]
+Inflation = Annotated[float, Option(help="Multiply the prior's error variance by this.")]
+Output = Annotated[
+    str | None,
+    Option(help="Write the table as .csv, .tsv, .json, .parquet or .xlsx; - is standard output."),
+]
+Missing = Annotated[list[str] | None, Option(help="A code for a missing value; may be repeated.")]
+Separator = Annotated[str | None, Option(help="The character between fields, or tab or space.")]
+Decimal = Annotated[str | None, Option(help="The decimal mark.")]
+Thousands = Annotated[str | None, Option(help="The mark between thousands.")]
+Encoding = Annotated[str | None, Option(help="The text encoding, such as cp1252.")]
+Sheet = Annotated[str | None, Option(help="The Excel sheet's name, or its number from 1.")]
+HeaderRow = Annotated[int | None, Option(help="The line that holds the column names, from 1.")]
+
+
+def parse_variances(text: str) -> Any:
+    name, colon, parameters = text.partition(":")
+    if not colon:
+        return name
+    from fabjax.core.variances import VARIANCE_MODELS
+
+    try:
+        return VARIANCE_MODELS[name](*map(float, parameters.split(",")))
+    except (KeyError, TypeError, ValueError):
+        raise InputError(
+            f"Cannot read --variances {text!r}. Give parameters as inverse-gamma:4,180 or "
+            "folded-normal:0.2,1.3."
+        ) from None

@@ -1,0 +1,31 @@
+import os
+from pathlib import Path
+
+# Tests compile far more than they compute, and the older emitters compile in half the time.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+
+import hypothesis
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+hypothesis.settings.register_profile("fabjax", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("fabjax")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    os.environ["FABJAX_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Finds data that may not be distributed: under FABJAX_DATA, or in `shared` beside the checkout."""
+    root = Path(os.environ.get("FABJAX_DATA", Path(__file__).parents[2] / "shared"))
+
+    def find(name):
+        if not (root / name).exists():
+            pytest.skip(f"{name} is not distributed with fabjax; set FABJAX_DATA to its folder")
+        return root / name
+
+    return find
