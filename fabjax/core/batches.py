@@ -13,7 +13,16 @@ from fabjax.core.null.permutation import Rows, count_permutation_hits
 from fabjax.core.null.tail import Sampling, log_pvalue
 from fabjax.core.predictive import hedge_predictive, predict
 from fabjax.core.priors import AnyPrior
-from fabjax.core.programs import Program, Progress, in_batches, map_first, run_all, take, workers
+from fabjax.core.programs import (
+    Program,
+    Progress,
+    hot_program,
+    in_batches,
+    map_first,
+    run_all,
+    take,
+    workers,
+)
 from fabjax.core.reduction import Regressions, group_rows
 from fabjax.core.score import Score, log_ratio, make_score
 from fabjax.core.summaries import Summary, unit_point
@@ -57,18 +66,23 @@ def _score_batch(batch: tuple[Summary, AnyPrior], hedge: Array | None, *, statis
     return jax.vmap(lambda each: score_group(*each, hedge, statistic))(batch)
 
 
-@Program
+@hot_program
 def _tail_batch(batch: Scored, count: Array, seed: Array, draws: Array, *, route: str) -> Any:
     sampling = Sampling(_key(seed), draws)
-    return map_first(lambda each: log_pvalue(*each, sampling, (route,)), batch[:3], count)
+
+    def one(each: tuple[Score, Array, Array]) -> Any:
+        return log_pvalue(*each, sampling, (route,))
+
+    # The other routes adapt to each group, and vectorise over its rays.
+    return jax.vmap(one)(batch[:3]) if route == "line" else map_first(one, batch[:3], count)
 
 
-@Program
+@hot_program
 def _monte_carlo_batch(blocks: Scored, seed: Array, draws: Array, span: Array) -> Array:
     return count_hits(*blocks[:3], _key(seed), draws, span)
 
 
-@Program
+@hot_program
 def _permutation_batch(scores: Score, rows: Rows, count: Array, seed: Array, draws: Array) -> Array:
     return count_permutation_hits(scores, rows, count, _key(seed), draws)
 
@@ -79,7 +93,7 @@ def score_groups(summary: Summary, priors: AnyPrior, method: Method) -> Scored:
     def run(batch: Any, _: Any) -> Scored:
         return _score_batch(batch, hedge, statistic=method.statistic)
 
-    return in_batches(run, (summary, priors), 4 * BATCH if summary.effects.shape[1] < 8 else BATCH)
+    return in_batches(run, (summary, priors), 8 * BATCH if summary.effects.shape[1] < 8 else BATCH)
 
 
 def routes_of(rank: np.ndarray) -> dict[str, np.ndarray]:
@@ -92,14 +106,19 @@ def tail_pvalues(scored: Scored, method: Method, progress: Progress | None = Non
     results = np.empty((2, len(scored.rest)))
     numbers = (np.int64(method.seed), np.int32(method.draws))
     routes = routes_of(scored.score.rank)
-    example = (take(scored, np.zeros(BATCH, int)), np.int32(0), *numbers)
-    run_all(functools.partial(_tail_batch.prepare, *example, route=route) for route in routes)
+    sizes = {route: 8 * BATCH if route == "line" else BATCH // 2 for route in routes}
+    run_all(
+        functools.partial(
+            _tail_batch.prepare, take(scored, np.zeros(size, int)), np.int32(0), *numbers, route=route
+        )
+        for route, size in sizes.items()
+    )
     for route, members in routes.items():
 
         def run(batch: Scored, count: Any, route: str = route) -> Any:
             return _tail_batch(batch, count, *numbers, route=route)
 
-        results[:, members] = in_batches(run, take(scored, members), BATCH, "P-values", progress)
+        results[:, members] = in_batches(run, take(scored, members), sizes[route], "P-values", progress)
     return results
 
 

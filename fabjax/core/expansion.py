@@ -88,7 +88,7 @@ def growth_and_slope(r: Array, n: Array, coefficients: Array) -> tuple[Array, Ar
     x = w * inverse
     parts = list(coefficients)
     growth = (
-        (n - 0.5) * jnp.copysign(log1p(stretch), r)
+        (n - 0.5) * log1p(stretch) * jnp.where(r > 0, 1, -jnp.ones_like(r))
         - log1p(w * w) / 4
         + r * peak / 2
         + x * horner(parts, x)

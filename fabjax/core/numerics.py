@@ -32,17 +32,32 @@ def tiny(x: Array) -> float:
     return float(jnp.finfo(x.dtype).tiny)
 
 
+@jax.custom_jvp
+@jax.jit
 def settle(x: Array) -> Array:
     """x, computed once. XLA repeats cheap arithmetic in every consumer, but never a division."""
-    return lax.div(x, lax.optimization_barrier(np.ones((), x.dtype)))
+    return lax.div(x, lax.select(lax.eq(x, x), lax.full_like(x, 1), lax.full_like(x, 2)))
+
+
+settle.defjvps(lambda tangent, *_: tangent)
+
+
+def rsqrt(x: Array) -> Array:
+    """1 / sqrt(x). XLA's own does not vectorise in float64 without AVX-512."""
+    return jnp.sqrt(1 / x) if x.dtype == np.float64 else lax.rsqrt(x)
+
+
+def total(terms: Array) -> Array:
+    """The sum over the first axis. XLA's own sum over a short axis does not vectorise."""
+    return terms.sum(0) if len(terms) > 24 else functools.reduce(lax.add, list(terms))
 
 
 def horner(coefficients: Array | Sequence[Any], x: Array) -> Array:
     """The polynomial with these coefficients, lowest power first."""
-    *rest, total = coefficients
+    *rest, result = coefficients
     for coefficient in reversed(rest):
-        total = lax.add(lax.mul(x, jnp.asarray(total, x.dtype)), jnp.asarray(coefficient, x.dtype))
-    return total
+        result = lax.add(lax.mul(x, jnp.asarray(result, x.dtype)), jnp.asarray(coefficient, x.dtype))
+    return result
 
 
 @jax.custom_jvp
@@ -93,7 +108,7 @@ def invert_shifted(matrix: Array) -> tuple[Array, Array]:
         kept = jnp.where(here[None] | here[:, None], 0, work)
         work = kept - column[:, None] * (column / pivot)[None]
         determinant = determinant * pivot
-    return -work, log1p(determinant - 1)
+    return settle(-work), log1p(determinant - 1)
 
 
 @invert_shifted.defjvp

@@ -13,8 +13,9 @@ import numpy as np
 Progress = Callable[[str, int, int], None]
 """Told the name of a stage, how much of it is done, and its size."""
 
-CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
-"""These take 40% off the time to compile, and let the loops use the widest vectors."""
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+"""XLA's older emitters compile in half the time, and their loops take up to twice as long."""
 
 
 class Store(Protocol):
@@ -30,22 +31,26 @@ store: Store | None = None
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
-    """`CPU_OPTIONS`, if this backend and this version of XLA know them."""
+def compiler_options(hot: bool = False) -> dict[str, Any]:
+    """For a program that runs longer than it compiles if `hot`, and for the rest otherwise.
+
+    There are none unless this backend and this version of XLA know them.
+    """
+    options = WIDE_VECTORS | ({} if hot else QUICK_COMPILE)
     if jax.default_backend() != "cpu":
         return {}
     try:
-        jax.jit(lambda: ()).lower().compile(CPU_OPTIONS)
+        jax.jit(lambda: ()).lower().compile(options)
     except jax.errors.JaxRuntimeError:
         return {}
-    return CPU_OPTIONS
+    return options
 
 
 class Program:
     """A pure function, run in float64 on NumPy pytrees. Keyword arguments are static."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., Any], hot: bool = False) -> None:
+        self.function, self.hot = function, hot
         self._compiled: dict[Any, Any] = {}
         self._locks: dict[Any, threading.Lock] = {}
 
@@ -63,7 +68,7 @@ class Program:
             compiled = store and store.load(name)
             if compiled is None:
                 lowered = jax.jit(functools.partial(self.function, **static)).lower(*args)
-                compiled = lowered.compile(compiler_options())
+                compiled = lowered.compile(compiler_options(self.hot))
                 if store:
                     store.save(name, compiled)
             return compiled
@@ -72,6 +77,10 @@ class Program:
         compiled = self.prepare(*args, **static)
         with jax.enable_x64(True):
             return jax.tree.map(np.asarray, compiled(*args))
+
+
+def hot_program(function: Callable[..., Any]) -> Program:
+    return Program(function, hot=True)
 
 
 def workers() -> int:
@@ -134,5 +143,5 @@ def in_batches(
         results = program(take(stacked, np.resize(index, size)), np.int32(len(index)))
         return take(results, slice(len(index)))
 
-    parts = np.array_split(np.arange(total), max(-(-total // size), min(workers(), total)))
+    parts = np.array_split(np.arange(total), max(-(-total // size), min(workers(), total) if size < 128 else 1))
     return join(run_all((functools.partial(run, part) for part in parts), stage, progress))

@@ -16,7 +16,7 @@ from jax import Array, lax
 from fabjax.core.beta import log_beta
 from fabjax.core.expansion import correction, growth
 from fabjax.core.null.rays import find_boundary
-from fabjax.core.numerics import gauss_legendre, invert_shifted, log_of, tiny
+from fabjax.core.numerics import gauss_legendre, invert_shifted, log_of, rsqrt, tiny
 from fabjax.core.predictive import Predictive
 from fabjax.core.score import Score, bilinear, linear, tie_tolerance, value
 
@@ -42,7 +42,7 @@ def _directions(mean: Array, cov: Array, rank: Array) -> Array:
     root = jnp.linalg.cholesky(cov + jnp.eye(len(mean), dtype=cov.dtype))
     effects = jnp.where(rank > 1, mean[:, None] + root @ noise, np.sign(noise))
     effects = jnp.where(used, effects, 0)
-    return effects * lax.rsqrt(jnp.maximum((effects**2).sum(0), tiny(mean)))
+    return effects * rsqrt(jnp.maximum((effects**2).sum(0), tiny(mean)))
 
 
 def _accepted_ends(score: Score, threshold: Array, unit: Array) -> tuple[Array, Array]:
@@ -72,7 +72,7 @@ def _angle_mass(score: Score, r: Array, base: Array, ends: Array) -> Array:
     low, high = jnp.clip(ends, mode - reach, mode + reach)
     nodes, weights = gauss_legendre(ANGLE_NODES, r)
     position = jnp.clip(low + (high - low) * nodes, 1e-7, 1 - 1e-7)
-    inverse = lax.rsqrt(position**2 + (1 - position) ** 2)
+    inverse = rsqrt(position**2 + (1 - position) ** 2)
     sine, cosine = position * inverse, (1 - position) * inverse
     log_density = (
         (rank - 1) * log_of(sine)

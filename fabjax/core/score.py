@@ -15,10 +15,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from fabjax.core.expansion import correction
-from fabjax.core.numerics import UNROLL_LIMIT, epsilon, invert_shifted, log1p, product, settle, tiny
+from fabjax.core.numerics import (
+    UNROLL_LIMIT,
+    epsilon,
+    invert_shifted,
+    log1p,
+    product,
+    rsqrt,
+    settle,
+    tiny,
+)
 from fabjax.core.predictive import Predictive
 from fabjax.core.radial import tilted_log_integral
 from fabjax.core.statistics import STATISTICS
@@ -93,12 +102,12 @@ def bilinear(matrices: Array, left: Array, right: Array) -> Array:
 
 
 def over_components(terms: Array) -> Array:
-    return terms[0] if len(terms) == 1 else terms.sum(0)
+    return terms[0] if len(terms) == 1 else settle(terms).sum(0)
 
 
 def height_from_forms(score: Score, kept: Array, shrunk: Array, pulled: Array) -> Height:
     """The score from each component's a, u'Nu and u'b."""
-    inverse_root = lax.rsqrt(jnp.maximum(kept, tiny(kept) ** 0.5))
+    inverse_root = rsqrt(settle(jnp.maximum(kept, tiny(kept) ** 0.5)))
     r = settle(pulled * inverse_root)
     growth, slope = STATISTICS[score.statistic].radial(r, score.n, score.coefficients)
     terms = settle(growth + score.n / 2 * log1p(jnp.maximum(shrunk, 0) * inverse_root**2))
@@ -165,7 +174,7 @@ def tie_tolerance(score: Score, observed: Array) -> Array:
 def _exact_terms(score: Score, summary: Summary) -> tuple[Array, Array]:
     """Each component's r and -(n/2) log a."""
     kept, shrunk, pulled = _forms(score, *unit_point(summary))
-    return pulled * lax.rsqrt(kept), score.n / 2 * jnp.log1p(shrunk / kept)
+    return pulled * rsqrt(kept), score.n / 2 * jnp.log1p(shrunk / kept)
 
 
 def log_ratio(score: Score, summary: Summary) -> Array:

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core.numerics import invert_shifted, product, settle
+from fabjax.core.numerics import invert_shifted, product, settle, total
 from fabjax.core.variances.base import SmoothVarianceModel
 
 POSTERIOR_NODES = 20
+Model = type[SmoothVarianceModel] | None
 
 
 class Groups(NamedTuple):
@@ -54,46 +55,66 @@ def predictive_cov(groups: Groups, cov: Array) -> Array:
     return product(settle(product(groups.factor, cov[:, :, None])), groups.factor.swapaxes(0, 1))
 
 
-@jax.custom_jvp
-def _misfit(cov: Array, deviation: Array) -> tuple[Array, Array]:
-    """log det(I + cov), and deviation' (I + cov)^-1 deviation."""
-    precision, log_det = invert_shifted(cov)
-    return log_det, (deviation * product(precision, deviation[:, None])[:, 0]).sum(0)
-
-
-@_misfit.defjvp
-def _misfit_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
-    cov, deviation = primals
-    precision, log_det = invert_shifted(cov)
-    weighted = settle(product(precision, deviation[:, None])[:, 0])
-    change = (weighted * (2 * tangents[1] - product(tangents[0], weighted[:, None])[:, 0])).sum(0)
-    return (log_det, (deviation * weighted).sum(0)), ((precision * tangents[0]).sum((0, 1)), change)
-
-
-def log_likelihood(
-    parameters: Parameters, groups: Groups, model: type[SmoothVarianceModel] | None
-) -> Array:
-    deviation = deviations(groups, parameters.coefficients)
-    cov = predictive_cov(groups, parameters.relative_cov)
-    level = jnp.exp(parameters.log_variance)
-    constant = groups.n * (math.log(2 * math.pi) + parameters.log_variance)
+def _nodes(log_variance: Array, spread: Array, groups: Groups, model: Model) -> tuple[Array, Array]:
+    """Each group's nodes of sigma^2 over the typical variance, and their log weights."""
     if model is None:
-        log_det, distance = _misfit(cov, deviation)
-        return -(constant + log_det + (groups.rss + distance) / level).sum() / 2
-    relative = model.from_spread(jnp.ones_like(level), parameters.spread)
-    df = groups.n - groups.rank
-    ratios, log_weights = relative.posterior_nodes(groups.rss / level, df, POSTERIOR_NODES)
-    log_det, distance = _misfit(cov[:, :, None] / ratios, deviation[:, None])
-    misfit = groups.n * jnp.log(ratios) + log_det + (groups.rss + distance) / (level * ratios)
-    each = jax.nn.logsumexp(log_weights - misfit / 2, axis=0) - constant / 2
-    return jnp.where(groups.n > 0, each, 0).sum()
+        return jnp.ones((1, 1), spread.dtype), jnp.zeros((1, 1), spread.dtype)
+    relative = model.from_spread(jnp.ones_like(spread), spread)
+    rss = groups.rss / jnp.exp(log_variance)
+    return relative.posterior_nodes(rss, groups.n - groups.rank, POSTERIOR_NODES)
+
+
+def log_likelihood(parameters: Parameters, groups: Groups, model: Model) -> Array:
+    return likelihood_and_slopes(parameters, groups, model)[0]
+
+
+def likelihood_and_slopes(
+    parameters: Parameters, groups: Groups, model: Model
+) -> tuple[Array, Parameters]:
+    """The log-likelihood and its gradient. Written out, that vectorises where `jax.grad` does not."""
+    level = jnp.exp(parameters.log_variance)
+    (ratios, log_weights), pull_back = jax.vjp(
+        lambda *scalars: _nodes(*scalars, groups, model), parameters.log_variance, parameters.spread
+    )
+    deviation = settle(deviations(groups, parameters.coefficients))[:, None]
+    cov = settle(predictive_cov(groups, parameters.relative_cov))
+    inverse = 1 / ratios
+    precision, log_det = invert_shifted(cov[:, :, None] * inverse)
+    weighted = settle(product(precision, deviation[:, None])[:, 0])
+    misfit = settle((groups.rss + total(deviation * weighted)) * inverse / level)
+    terms = log_weights - (groups.n * jnp.log(ratios) + log_det + misfit) / 2
+    if model is None:
+        each, shares = terms[0], jnp.ones_like(ratios)
+    else:
+        terms = settle(terms)
+        top = terms.max(0)
+        shares = jnp.exp(terms - top)
+        mass = shares.sum(0)
+        each, shares = jnp.where(groups.n > 0, top + jnp.log(mass), 0), jnp.where(groups.n > 0, shares / mass, 0)
+    loglik = (each - groups.n * (math.log(2 * math.pi) + parameters.log_variance) / 2).sum()
+
+    def averaged(values: Array) -> Array:
+        return settle(total(jnp.moveaxis(settle(values * shares), -2, 0)))
+
+    transposed = groups.factor.swapaxes(0, 1)
+    pulls = settle(product(transposed, averaged(weighted * inverse)[:, None])[:, 0])
+    by_cov = averaged((weighted[:, None] * weighted * (inverse / level) - precision) * inverse)
+    by_cov = settle(product(settle(product(transposed, by_cov)), groups.factor)).sum(-1) / 2
+    by_level, by_spread = (averaged(misfit) - groups.n).sum() / 2, 0 * level
+    if model is not None:
+        kept = total(jnp.stack([row[j] for j, row in enumerate(precision)])) - len(precision)
+        left = (groups.rss + total(weighted * weighted)) * inverse / level
+        moved, by_spread = pull_back((shares * (left - kept - groups.n) * inverse / 2, shares))
+        by_level = by_level + moved
+    by_mean = (groups.features[:, None] * pulls).sum(-1) / level
+    return loglik, Parameters(by_mean, by_cov, by_level, by_spread)
 
 
 def weights_of(groups: Groups, relative_cov: Array) -> tuple[Array, Array]:
     """R'M and R'M R for each group."""
-    precision = invert_shifted(predictive_cov(groups, relative_cov))[0]
+    precision = invert_shifted(settle(predictive_cov(groups, relative_cov)))[0]
     half = settle(product(groups.factor.swapaxes(0, 1), precision))
-    return half, product(half, groups.factor)
+    return half, settle(product(half, groups.factor))
 
 
 def mean_information(groups: Groups, weights: Array) -> Array:
@@ -123,5 +144,5 @@ def generalised_mean(groups: Groups, half: Array, weights: Array) -> Array:
 def pooled_variance(groups: Groups) -> Array:
     """The pooled mean square of the residuals; of the responses, where no residual is left."""
     df, rss = (groups.n - groups.rank).sum(), groups.rss.sum()
-    total = (groups.effects**2).sum() / jnp.maximum(groups.n.sum(), 1)
-    return jnp.where(rss > 0, rss / jnp.maximum(df, 1), total)
+    overall = (groups.effects**2).sum() / jnp.maximum(groups.n.sum(), 1)
+    return jnp.where(rss > 0, rss / jnp.maximum(df, 1), overall)

@@ -15,11 +15,9 @@ import optax
 from jax import Array, lax
 
 from fabjax.core.numerics import choose, first_order_only, product, run_if, tiny
-from fabjax.core.variances.base import SmoothVarianceModel
 from fabjax.multigroup import likelihood
-from fabjax.multigroup.likelihood import Groups, Parameters
+from fabjax.multigroup.likelihood import Groups, Model, Parameters
 
-Model = type[SmoothVarianceModel] | None
 ROUNDS = 30
 MEMORY = 6
 LEAST_RATIO = 1e-24
@@ -138,7 +136,7 @@ def _descend(groups: Groups, frame: _Frame, last: Maximum, model: Model, steps: 
 
     def advance(state: _Search) -> _Search:
         parameters, pull_back = jax.vjp(lambda x: _unpack(frame.centre + frame.axes @ x, last.parameters), state.trial)
-        loglik, slopes = jax.value_and_grad(likelihood.log_likelihood)(parameters, groups, model)
+        loglik, slopes = likelihood.likelihood_and_slopes(parameters, groups, model)
         gradient = -pull_back(slopes)[0]
         gain, promised = loglik - state.best.loglik, state.gradient @ (state.x - state.trial)
         # Near the maximum the gain is lost in rounding, and only the gradient shows progress.
@@ -168,8 +166,8 @@ def _descend(groups: Groups, frame: _Frame, last: Maximum, model: Model, steps: 
 
 
 def _maximise(groups: Groups, start: Maximum, warm: Array, model: Model) -> Maximum:
-    goal = 1e-6 if groups.rss.dtype == jnp.float64 else 3e-3
-    enough = max(10 * goal, 1e-4)
+    goal = 1e-5 if groups.rss.dtype == jnp.float64 else 3e-3
+    enough = 10 * goal
 
     def one_round(state: tuple[Array, Maximum, Array]) -> tuple[Array, Maximum, Array]:
         count, last, _ = state

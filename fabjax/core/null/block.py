@@ -8,13 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from fabjax.core.beta import log_beta
-from fabjax.core.null.meridians import MERIDIANS, Frame, directions, find_cuts, place_nodes
+from fabjax.core.null.meridians import (
+    MERIDIANS,
+    Directions,
+    Frame,
+    directions,
+    find_cuts,
+    place_nodes,
+)
 from fabjax.core.null.rays import find_boundary, part_shares
 from fabjax.core.null.surface import LOG_ZERO, Surface, integrate_surface
-from fabjax.core.numerics import gauss_legendre, log_of, settle, tiny
+from fabjax.core.numerics import gauss_legendre, log_of, settle, tiny, total
 from fabjax.core.score import Score, height, linear
 
 RADIAL_NODES = 12
+SMOOTH_FROM = 5
 DECAY = 15.0
 """A ray is followed until the null density has fallen by this many factors of e."""
 
@@ -46,8 +54,8 @@ class Sums(NamedTuple):
 def add_sums(left: Sums, right: Sums) -> Sums:
     scale = jnp.maximum(left.scale, right.scale)
     factors = jnp.exp(left.scale - scale), jnp.exp(right.scale - scale)
-    total = jax.tree.map(lambda a, b: a * factors[0] + b * factors[1], left, right)
-    return total._replace(scale=scale)
+    both = jax.tree.map(lambda a, b: a * factors[0] + b * factors[1], left, right)
+    return both._replace(scale=scale)
 
 
 def sector_weight(sector: Sector, unit: Array, shares: Array) -> Array:
@@ -86,7 +94,7 @@ def _radial_mass(
     radius = reach - gap
     heights = jnp.exp((df / 2 - 1) * log_of(gap * (2 * half - gap) / highest))
     terms = settle(2 * weights * root * heights * radius * jnp.where(score.rank > 2, radius, 1))
-    return (df / 2 - 1) * log_of(highest), length * terms.sum(0)
+    return (df / 2 - 1) * log_of(highest), length * settle(total(terms))
 
 
 def _layout(rank: Array, refinement: Array, index: Array) -> tuple[Array, Array, Array, Array]:
@@ -117,15 +125,22 @@ def sum_block(
     cosine, sine, shift, signs = _layout(rank, refinement, index.astype(rank.dtype))
     each = 1 / (MERIDIANS * refinement**2)
 
-    def at_end(t: Array) -> tuple[Array, Array]:
-        unit = directions(frame, rank, (cosine, sine), t).unit
-        base, half, _ = _chords(sector.centre, unit)
-        excess = height(score, base + half * unit, jnp.zeros_like(t)).value - threshold
-        return excess, linear(sector.side[:, None], unit)[0] >= 0
+    def along_meridians(t: Array) -> Directions:
+        # XLA vectorises a flat array, but unrolls a last axis as short as the meridians'.
+        azimuth = (settle(jnp.tile(each, t.size // MERIDIANS)) for each in (cosine, sine))
+        return directions(frame, rank, tuple(azimuth), t.ravel())  # type: ignore[arg-type]
 
-    cuts = find_cuts(at_end, threshold)
-    t, widths = place_nodes(cuts, shift, ~sector.from_origin)
-    rays = directions(frame, rank, (cosine, sine), t)
+    def at_end(t: Array) -> tuple[Array, Array]:
+        unit = along_meridians(t).unit
+        base, half, _ = _chords(sector.centre, unit)
+        excess = height(score, base + half * unit, jnp.zeros_like(half)).value - threshold
+        return excess.reshape(t.shape), linear(sector.side[:, None], unit)[0].reshape(t.shape) >= 0
+
+    # A ray's mass vanishes as the power df/2 of its gap, so enough df smooth the kinks away.
+    kinked = (df < SMOOTH_FROM) | sector.side.any() | (refinement > 2)
+    cuts = find_cuts(at_end, threshold, kinked)
+    t, widths = (settle(each).ravel() for each in place_nodes(cuts, shift, ~sector.from_origin, kinked))
+    rays = along_meridians(t)
     base, half, reach = _chords(sector.centre, rays.unit)
     found = find_boundary(score, threshold, rays.unit, jnp.where(df > 0, reach, 0), base, half)
     claim = sector_weight(sector, rays.unit, found.shares)
@@ -143,13 +158,13 @@ def sum_block(
     flux = jnp.where((found.gap > 0) & (found.slope > 0) & (claim > 0), flux / found.slope, 0)
     on_surface: list[Any] = [base + (half - found.gap) * rays.unit, rest, weights * flux]
     # With no residual degrees of freedom all the mass is on the sphere, and the cuts bound it.
-    edge = directions(frame, rank, (cosine, sine), cuts.position)
-    edge_flux = jnp.where((df == 0) & (cuts.slope > 0), each * edge.density / cuts.slope, 0)
+    edge, crossing = along_meridians(cuts.position), cuts.slope.ravel()
+    edge_flux = jnp.where((df == 0) & (crossing > 0), each * edge.density / crossing, 0)
     if len(found.shares) > 1:
         shares = part_shares(score, height(score, edge.unit, 0 * edge_flux).share)
         edge_flux = edge_flux * sector_weight(sector._replace(side=0 * sector.side), edge.unit, shares)
     points, rest, flux = (
-        jnp.concatenate(pair, axis=-2)
+        jnp.concatenate(pair, axis=-1)
         for pair in zip(on_surface, (edge.unit, 0 * edge_flux, edge_flux), strict=True)
     )
 
@@ -158,13 +173,12 @@ def sum_block(
         promise = promise + log_of(found.shares[sector.part])
     promise = jnp.where(linear(sector.side[:, None], rays.unit)[0] >= 0, promise, LOG_ZERO)
     leads = masses + jnp.where(promise == promise.max(), tiny(masses) ** 0.5, 0 * masses)
-    plain = rays.plain.reshape(3, -1)
-    totals = masses.sum(0)
+    totals = total(settle(masses).reshape(-1, MERIDIANS))
     waves = jnp.stack([0 * sine + 1, cosine, sine, cosine**2 - sine**2, 2 * cosine * sine])
     return Sums(
         scale,
         totals.sum(),
         waves @ (signs * totals),
-        (plain * leads.ravel()) @ plain.T,
+        (rays.plain * leads) @ rays.plain.T,
         integrate_surface(score, points, rest, flux, gradient),
     )

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fabjax.core.numerics import rsqrt, settle
 from fabjax.core.score import linear
-from fabjax.core.numerics import settle
 
 MERIDIANS = 16
 NODES = 24
@@ -52,12 +52,12 @@ def directions(frame: Frame, rank: Array, azimuth: tuple[Array, Array], t: Array
     sine = bulge * inverse
     plain = jnp.stack([(1 - 2 * t) * inverse, sine * azimuth[0], sine * azimuth[1]])
     stretched = settle(linear(frame.axes.T, plain))
-    shrink = lax.rsqrt(stretched[0] ** 2 + stretched[1] ** 2 + stretched[2] ** 2)
+    shrink = rsqrt(stretched[0] ** 2 + stretched[1] ** 2 + stretched[2] ** 2)
     measure = jnp.where(rank > 2, sine * shrink, 2 / math.pi) * inverse
     return Directions(plain, settle(stretched * shrink), frame.volume * shrink * shrink * measure)
 
 
-def find_cuts(at_end: Callable[[Array], tuple[Array, Array]], like: Array) -> Cuts:
+def find_cuts(at_end: Callable[[Array], tuple[Array, Array]], like: Array, needed: Array) -> Cuts:
     """Scan each meridian, then narrow its brackets eightfold or more in each pass.
 
     `at_end(t)` gives the score less the threshold where rays leave the ball, and which rays count.
@@ -68,16 +68,21 @@ def find_cuts(at_end: Callable[[Array], tuple[Array, Array]], like: Array) -> Cu
 
     def narrow(state: tuple) -> tuple:
         count, low, high, _, _, first_open, _ = state
-        t = low[:, None] + (high - low)[:, None] * fractions
+        t = settle(low[:, None] + (high - low)[:, None] * fractions)
         excess, counted = at_end(t)
         is_open = (excess >= 0) & counted
         changes = (is_open[:, 1:] != is_open[:, :-1]).reshape(-1, MERIDIANS)
         # The brackets lie in order, so the j-th change of all of them is the j-th cut.
         order = np.tri(len(changes), dtype=t.dtype) @ changes.astype(t.dtype)
-        chosen = changes & (order == index[..., None].astype(t.dtype) + 1)
-        ends = settle(jnp.stack([t[:, :-1], t[:, 1:], excess[:, :-1], excess[:, 1:]]))
-        low, high, before, after = jnp.where(chosen, ends.reshape(4, 1, -1, MERIDIANS), 0).sum(2)
-        exists = high > 0
+        place = (order[:, None] <= index.astype(t.dtype)).sum(0, dtype=jnp.int32)
+        place = place + place // (each + 1)
+        exists = order[-1] > index.astype(t.dtype)
+        low, high, before, after = (
+            jnp.take_along_axis(values.reshape(-1, MERIDIANS), place + step, 0, mode="clip")
+            for values in (t, excess)
+            for step in (0, 1)
+        )
+        before, after = jnp.where(exists, before, 0), jnp.where(exists, after, 0)
         low, high = jnp.where(exists, low, 1), jnp.where(exists, high, 1)
         # A true crossing is interpolated. The edge of the counted rays is only bracketed.
         allowed = jnp.where((before >= 0) != (after >= 0), 2e-2 * jnp.minimum(high, 1 - low), 2e-5)
@@ -85,7 +90,8 @@ def find_cuts(at_end: Callable[[Array], tuple[Array, Array]], like: Array) -> Cu
         return count + 1, low, high, before, after, first_open, (high - low > allowed).any()
 
     low = jnp.broadcast_to((index / CUTS).astype(like.dtype), (CUTS, MERIDIANS))
-    start = (0, low, low + 1 / CUTS, low, low, jnp.zeros(MERIDIANS, bool), True)
+    low, high = (jnp.where(needed, end, 1) for end in (low, low + 1 / CUTS))
+    start = (0, low, high, low, low, jnp.ones(MERIDIANS, bool), needed)
     _, low, high, before, after, first_open, _ = lax.while_loop(
         lambda state: (state[0] < 10) & state[-1], narrow, start
     )
@@ -95,7 +101,7 @@ def find_cuts(at_end: Callable[[Array], tuple[Array, Array]], like: Array) -> Cu
     return Cuts(low + fraction * (high - low), slope, first_open)
 
 
-def place_nodes(cuts: Cuts, shift: Array, all_open: Array) -> tuple[Array, Array]:
+def place_nodes(cuts: Cuts, shift: Array, all_open: Array, kinked: Array) -> tuple[Array, Array]:
     """The nodes t and their weights, of shape (NODES, MERIDIANS).
 
     Stretches that end accepted hold no rejected mass, and get only a few nodes to make sure.
@@ -116,5 +122,7 @@ def place_nodes(cuts: Cuts, shift: Array, all_open: Array) -> tuple[Array, Array
         start, length = jnp.where(here, edges[j], start), jnp.where(here, lengths[j], length)
         claim, passed = jnp.where(here, claims[j], claim), jnp.where(here, reached, passed)
     x = (grid - passed) / claim
-    t = settle(start + length * x**3 * (10 + x * (6 * x - 15)))
-    return t, 30 * (x * (1 - x)) ** 2 * length * total / (claim * NODES)
+    bulge = x * (1 - x)
+    crowded = jnp.where(kinked, x**3 * (10 + x * (6 * x - 15)), x * x * (3 - 2 * x))
+    density = jnp.where(kinked, 30 * bulge**2, 6 * bulge)
+    return start + length * crowded, density * length * total / (claim * NODES)

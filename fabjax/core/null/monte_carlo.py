@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev, polynomial
 
-from fabjax.core.numerics import epsilon, horner, tiny
+from fabjax.core.numerics import epsilon, horner, rsqrt, tiny
 from fabjax.core.score import Score, bilinear, height, linear, tie_tolerance
 from fabjax.core.statistics import STATISTICS
 
@@ -51,7 +51,7 @@ def _shortcut(score: Score, point: Array, rest: Array) -> Shortcut:
     # The observed value passes through the same polynomial, so the test stays exact.
     pull = score.pull / reach
     kept = bilinear(score.precision, point, point)[0] + rest
-    observed = horner(coefficients, linear(pull, point)[0] * lax.rsqrt(kept)) / kept
+    observed = horner(coefficients, linear(pull, point)[0] * rsqrt(kept)) / kept
     strength = reach + jnp.trace(score.shrinkage[:, :, 0])
     accurate = (miss < 1e-7) & (strength > 1e-4) & (score.residual_df > 0)
     accurate &= rest.dtype == jnp.float64
@@ -82,7 +82,7 @@ def null_points(noise: tuple[Array, Array], n: Array, size: int) -> tuple[Array,
 
 def _shortcut_hits(shortcut: Shortcut, points: Array) -> Array:
     kept = jnp.maximum(1 - bilinear(shortcut.form, points, points)[0], epsilon(points))
-    return horner(shortcut.coefficients, linear(shortcut.pull, points)[0] * lax.rsqrt(kept)) >= kept
+    return horner(shortcut.coefficients, linear(shortcut.pull, points)[0] * rsqrt(kept)) >= kept
 
 
 def count_hits(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core.numerics import epsilon, tiny
+from fabjax.core.numerics import epsilon, rsqrt, tiny
 from fabjax.core.score import Score, height
 
 PERMUTATION_DRAWS = 10_000
@@ -33,7 +33,7 @@ def _scores(score: Score, rows: Rows, responses: Array) -> Array:
     left = jnp.maximum(left, 1e3 * epsilon(total) * total + tiny(total))
     rest = jnp.where(score.residual_df > 0, jnp.maximum(1 - (effects**2).sum(0) / left, 0), 0)
     # The floor keeps a rearrangement that fits perfectly tied with the others that do.
-    return height(score, effects * lax.rsqrt(left), rest + 1e3 * epsilon(rest) ** 0.75).value
+    return height(score, effects * rsqrt(left), rest + 1e3 * epsilon(rest) ** 0.75).value
 
 
 def count_permutation_hits(

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from fabjax.core.expansion import correction, growth_and_slope
-from fabjax.core.numerics import epsilon, tiny
+from fabjax.core.numerics import epsilon, rsqrt, tiny
 from fabjax.core.predictive import part_covariances
 from fabjax.core.score import Score
 
@@ -52,11 +52,11 @@ def draw_directions(proposal: Proposal, rank: Array, key: Array, size: int) -> t
     mine = (position >= (edges - counts)[:, None]) & (position < edges[:, None])
     own = jnp.where(mine[:, None], mean[..., None] + sd[..., None] * noise, 0)
     vectors = jnp.einsum("mij,mjd->id", axes, own)
-    unit = vectors * lax.rsqrt((vectors**2).sum(0))
+    unit = vectors * rsqrt((vectors**2).sum(0))
 
     scaled = jnp.einsum("mij,id->mjd", axes / sd[:, None], unit)
     length = (scaled**2).sum(1)
-    r = jnp.einsum("mj,mjd->md", mean / sd, scaled) * lax.rsqrt(length)
+    r = jnp.einsum("mj,mjd->md", mean / sd, scaled) * rsqrt(length)
     constant = jnp.log(counts / size) - (jnp.log(sd) + (mean / sd) ** 2 / 2).sum(1)
     densities = growth_and_slope(r, rank, correction(rank))[0] - rank / 2 * jnp.log(length)
     return unit, -jax.nn.logsumexp(densities + constant[:, None], axis=0)
