@@ -1,0 +1,266 @@
+"""From a result to the arrays that its plots need, and from a figure to a file."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import special
+
+from fabjax.analysis.results import MultigroupResult, PathLike, find_group
+from fabjax.core.programs import Program
+from fabjax.core.reduction import residuals_of
+from fabjax.core.variances import VARIANCE_MODELS, VarianceModel
+from fabjax.core.variances.base import SmoothVarianceModel
+from fabjax.errors import InputError, check_choice
+from fabjax.files.atomic import atomic_path
+from fabjax.files.writing import check_destination
+from fabjax.plots import estimates, intervals, pvalues, residuals
+from fabjax.plots.canvas import new_figure, plain
+from fabjax.plots.residuals import VarianceNodes
+
+PLOT_ENDINGS = (".png", ".pdf", ".svg")
+REFERENCE_RESIDUALS = 100_000
+
+
+def _both_pvalues(result: MultigroupResult) -> tuple[np.ndarray, np.ndarray, float]:
+    table = result.table
+    return table["p_f"].to_numpy(), table["p_fab"].to_numpy(), result._workings.testing.alpha
+
+
+def _estimates(result: MultigroupResult) -> estimates.Estimates:
+    question, prior = result._workings.problem.question, result.prior
+    names = question.hypothesis.labels
+    plain_values, pulled = (
+        result.estimates[column].to_numpy().reshape(-1, len(names))
+        for column in ("estimate", "shrunken")
+    )
+    mean, cov = (prior.mean, prior.cov) if prior else (None, None)
+    name = "Model at mean covariates" if question.linking else "Linking model"
+    return estimates.Estimates(
+        names, plain_values, pulled, question.hypothesis.value, mean, cov, name
+    )
+
+
+@Program
+def _nodes(model: VarianceModel) -> tuple[jax.Array, jax.Array]:
+    return model.nodes()
+
+
+def variance_distribution(variance: Any) -> VarianceNodes:
+    """A prior's variance, as values and weights."""
+    if not isinstance(variance, VarianceModel):
+        return VarianceNodes(np.array([float(variance)]), np.ones(1))
+    values, log_weights = _nodes(jax.tree.map(lambda leaf: np.asarray(leaf, float), variance))
+    order = np.argsort(values)
+    values, weights = values[order], np.exp(log_weights[order])
+    if isinstance(variance, SmoothVarianceModel):
+        # Large groups resolve the gaps between the nodes, which would show as bumps.
+        shares = (np.arange(300) + 0.5) / 300
+        values = np.exp(np.interp(shares, np.cumsum(weights) - weights / 2, np.log(values)))
+        weights = np.full(len(shares), 1 / len(shares))
+    return VarianceNodes(values, weights)
+
+
+def mean_squares(result: MultigroupResult) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's rss / df, and its df."""
+    summary, scale, _ = result._workings.reduced
+    df = summary.n - summary.rank
+    with np.errstate(over="ignore"):
+        return summary.rss / np.maximum(df, 1) * scale * scale, df
+
+
+def _variances(axes: Axes, result: MultigroupResult) -> None:
+    squares, df = mean_squares(result)
+    models = {}
+    if result.prior:
+        variance = result.prior.variance
+        names = {kind: name for name, kind in VARIANCE_MODELS.items()}
+        name = names.get(type(variance), "constant")
+        models[f"Fitted: {name}"] = variance_distribution(variance)
+        if name != "constant" and 0 < (pooled := squares @ df / max(df.sum(), 1)) < np.inf:
+            models["If constant"] = variance_distribution(pooled)
+    residuals.draw_variances(axes, squares, df, models)
+
+
+def standardised_residuals(result: MultigroupResult, y: np.ndarray | None = None) -> np.ndarray:
+    """Each row's residual over its group's root mean square. NaN where that says nothing."""
+    data, (summary, scale, rows) = result._workings.problem.data, result._workings.reduced
+    if y is None:
+        values = residuals_of(data) / scale[data.codes]
+    else:
+        values = residuals_of(data._replace(y=y))
+    sizes = np.sqrt(np.bincount(data.codes, values**2, data.groups) / np.maximum(rows, 1))
+    telling = (summary.n - summary.rank > 1) & (summary.rss > 0) & (sizes > 0)
+    return values / np.where(telling, sizes, np.nan)[data.codes]
+
+
+def _pooled_qq(axes: Axes, result: MultigroupResult, values: np.ndarray) -> None:
+    """Standardised residuals of small groups are not normal, so their reference is simulated."""
+    rng, known = np.random.default_rng(0), ~np.isnan(values)
+    repeats = int(np.clip(REFERENCE_RESIDUALS // max(len(values), 1), 1, 30))
+    noises = rng.standard_normal((repeats, len(values)))
+    reference = np.concatenate([standardised_residuals(result, y)[known] for y in noises])
+    residuals.draw_qq(axes, values[known], "Residuals of all groups", reference)
+
+
+def _qq(result: MultigroupResult) -> Figure:
+    """All groups, and then those on which the findings rest most."""
+    values, codes = standardised_residuals(result), result._workings.problem.data.codes
+    table = result.table.iloc[np.unique(codes[~np.isnan(values)])]
+    strongest = table["p_fab"].dropna().nsmallest(8)
+    rows, columns = 1 + len(strongest) // 3, min(1 + len(strongest), 3)
+    figure = new_figure(max(3.4 * columns, 5), max(2.9 * rows, 4))
+    _pooled_qq(figure.add_subplot(rows, columns, 1), result, values)
+    for place, (position, p) in enumerate(strongest.items(), 2):
+        title = f"{plain(table['group'][position], 16)}, p = {p:.2g}"
+        residuals.draw_qq(
+            figure.add_subplot(rows, columns, place), values[codes == position], title
+        )
+    if len(strongest):
+        figure.suptitle("Residuals, overall and in the groups with the smallest FAB p-values")
+    return figure
+
+
+def _intervals(axes: Axes, result: MultigroupResult) -> None:
+    table, tested = result.table, result._workings.problem.question.hypothesis
+    found = intervals.Intervals(
+        tested.labels[0],
+        table["group"].tolist(),
+        table["estimate"].to_numpy(),
+        table[["ci_low", "ci_high"]].to_numpy(),
+        table[["t_low", "t_high"]].to_numpy(),
+        tested.value[0],
+        result._workings.testing.alpha,
+    )
+    intervals.draw_intervals(axes, found)
+
+
+def _fab_against_f(axes: Axes, result: MultigroupResult) -> None:
+    pvalues.draw_pvalues(axes, *_both_pvalues(result))
+
+
+def _sorted(axes: Axes, result: MultigroupResult) -> None:
+    pvalues.draw_sorted(axes, *_both_pvalues(result))
+
+
+def _overview(result: MultigroupResult) -> Figure:
+    question, rows = result._workings.problem.question, 2 + result._workings.testing.intervals
+    figure = new_figure(11.5, 3.8 * rows)
+    parts = figure.subfigures(rows)
+    top, middle = parts[0].subplots(1, 2), parts[1].subplots(1, 3)
+    _fab_against_f(top[0], result)
+    _sorted(top[1], result)
+    estimates.draw_estimates(middle[0], _estimates(result))
+    _variances(middle[1], result)
+    _pooled_qq(middle[2], result, standardised_residuals(result))
+    if rows > 2:
+        _intervals(parts[2].subplots(), result)
+    tested = plain(question.hypothesis.text, 50)
+    figure.suptitle(f"{plain(question.formula, 50)} by {plain(question.group, 16)}: {tested}")
+    return figure
+
+
+def _alone(
+    draw: Callable[[Axes, MultigroupResult], None], width: float = 6.4
+) -> Callable[[MultigroupResult], Figure]:
+    def make(result: MultigroupResult) -> Figure:
+        figure = new_figure(width)
+        draw(figure.subplots(), result)
+        return figure
+
+    return make
+
+
+_FIGURES = {
+    "overview": _overview,
+    "pvalues": _alone(_fab_against_f),
+    "sorted": _alone(_sorted),
+    "estimates": lambda result: estimates.estimates_figure(_estimates(result)),
+    "variances": _alone(_variances),
+    "qq": _qq,
+    "intervals": _alone(_intervals, 11.5),
+}
+PLOT_KINDS = tuple(_FIGURES)
+
+
+def _check_path(path: PathLike | None) -> None:
+    if path is not None:
+        check_destination(path, endings=PLOT_ENDINGS)
+
+
+def _saved(figure: Figure, path: PathLike | None) -> Figure:
+    if path is not None:
+        try:
+            with atomic_path(os.path.expanduser(path)) as temporary:
+                figure.savefig(temporary)
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+    return figure
+
+
+def draw_result(result: MultigroupResult, kind: str, path: PathLike | None = None) -> Figure:
+    if isinstance(kind, os.PathLike) or str(kind).lower().endswith(PLOT_ENDINGS):
+        raise InputError(f"The first argument is the kind of plot. Write path={str(kind)!r}.")
+    check_choice("plot kind", kind, PLOT_KINDS)
+    if kind == "intervals" and not result._workings.testing.intervals:
+        raise InputError("This result has no intervals to plot. Run the test with intervals=True.")
+    _check_path(path)
+    return _saved(_FIGURES[kind](result), path)
+
+
+def _scan(
+    result: MultigroupResult, group: Any, centre: np.ndarray, root: np.ndarray, mean: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A grid that encloses the accepted values, and its p-values.
+
+    In its coordinates the F ellipse is the unit circle, and the prior's mean, towards which the
+    FAB region stretches, lies on the first axis.
+    """
+    towards = np.linalg.solve(root, np.nan_to_num(mean - centre))
+    angle, distance = np.arctan2(towards[1], towards[0]), np.hypot(*towards)
+    frame = root @ np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    for reach in 1.4 * 1.7 ** np.arange(5):
+        across = np.linspace(-reach, reach, 25)
+        extra = min(int(distance / (across[1] - across[0])), 15)
+        along = np.append(across, np.linspace(reach, reach + distance, extra + 1)[1:])
+        grid = centre + np.stack(np.meshgrid(along, across), -1) @ frame.T
+        p = result.pvalue_at(group, grid)
+        if np.append(p[[0, -1]], p[:, [0, -1]]).max() <= result._workings.testing.alpha:
+            break
+    return grid, p
+
+
+def draw_region(result: MultigroupResult, group: Any, path: PathLike | None = None) -> Figure:
+    problem, (summary, scale, _), _, _, testing, _ = result._workings
+    tested, position = problem.question.hypothesis, find_group(problem.design.labels, group)
+    if len(tested.labels) != 2:
+        raise InputError(
+            f"plot_region needs a hypothesis on two coefficients, and this one has "
+            f"{len(tested.labels)}. Use intervals=True for one, or pvalue_at for any number."
+        )
+    if summary.rank[position] < 2:
+        raise InputError(
+            f"Group {group} does not determine both {' and '.join(tested.labels)}, "
+            "so its confidence region is unbounded."
+        )
+    if summary.rss[position] == 0:
+        status = result.table["status"][position]
+        raise InputError(f"Group {group} has no confidence region to draw: {status}.")
+    _check_path(path)
+    inverse = np.linalg.inv(summary.factor[position]) * scale[position]
+    centre, df = tested.value + inverse @ summary.effects[position], summary.n[position] - 2
+    critical = special.fdtri(2, df, 1 - testing.alpha)
+    root = inverse * np.sqrt(2 * critical * summary.rss[position] / df)
+    mean, angles = result.priors.mean[position], np.linspace(0, 2 * np.pi, 181)
+    outline = centre[:, None] + root @ [np.cos(angles), np.sin(angles)]
+    grid, p = _scan(result, group, centre, root, mean)
+    region = intervals.Region(
+        tested.labels, group, grid, p, outline, centre, mean, tested.value, testing.alpha
+    )
+    figure = new_figure()
+    intervals.draw_confidence_region(figure.subplots(), region)
+    return _saved(figure, path)
