@@ -59,7 +59,7 @@ def variance_distribution(variance: Any) -> VarianceNodes:
     values, weights = values[order], np.exp(log_weights[order])
     if isinstance(variance, SmoothVarianceModel):
         # Large groups resolve the gaps between the nodes, which would show as bumps.
-        shares = (np.arange(300) + 0.5) / 300
+        shares = (np.arange(150) + 0.5) / 150
         values = np.exp(np.interp(shares, np.cumsum(weights) - weights / 2, np.log(values)))
         weights = np.full(len(shares), 1 / len(shares))
     return VarianceNodes(values, weights)
@@ -160,7 +160,7 @@ def _overview(result: MultigroupResult) -> Figure:
     if rows > 2:
         _intervals(parts[2].subplots(), result)
     tested = plain(question.hypothesis.text, 50)
-    figure.suptitle(f"{plain(question.formula, 50)} by {plain(question.group, 16)}: {tested}")
+    figure.suptitle(f"{plain(question.formula, 60)} by {plain(question.group, 16)}: {tested}")
     return figure
 
 

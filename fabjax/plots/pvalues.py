@@ -38,7 +38,7 @@ def draw_pvalues(axes: Axes, p_f: np.ndarray, p_fab: np.ndarray, alpha: float) -
     axes.axhline(alpha, color=INK, linewidth=0.7, linestyle=":", label=f"Level {alpha:g}")
     axes.axvline(alpha, color=INK, linewidth=0.7, linestyle=":")
     axes.set(xscale="log", yscale="log", xlim=limits, ylim=limits)
-    legend(axes, "lower right" if floor > 1e-3 else "upper left", remark)
+    legend(axes, "lower right", remark)
 
 
 def draw_sorted(axes: Axes, p_f: np.ndarray, p_fab: np.ndarray, alpha: float) -> None:

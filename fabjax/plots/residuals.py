@@ -42,10 +42,12 @@ def draw_variances(
     edges = np.linspace(max(low, 0), high, int(np.clip(1.5 * np.sqrt(len(df)), 10, 60)) + 1)
     counts = np.histogram(mean_squares, edges)[0]
     axes.stairs(counts, edges, fill=True, color=GREY, label="Observed")
+    # A window as wide as a bin slides along in quarter steps.
+    fine = np.linspace(edges[0], edges[-1], 4 * len(counts) + 1)
     styles = ((BLUE, "-"), (ORANGE, "--"), (GREEN, "-."), (INK, ":"))
     for (name, model), (colour, dashes) in zip(models.items(), styles, strict=False):
-        expected = len(df) * np.diff(mean_square_cdf(edges, df, model))
-        axes.plot((edges[1:] + edges[:-1]) / 2, expected, dashes, color=colour, label=name)
+        below = len(df) * mean_square_cdf(fine, df, model)
+        axes.plot(fine[2:-2], below[4:] - below[:-4], dashes, color=colour, label=name)
     axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
     legend(axes, "upper right", canvas.off_scale(len(df) - counts.sum()))
 
