@@ -1,0 +1,122 @@
+"""The ELS analysis of section 5: its two tables and six figures, beside the published numbers.
+
+The paper's recipe is moment estimates with nothing held out. The default of fabjax is maximum
+likelihood, leaving each school out of its own prior. --quick takes every third school.
+"""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+import fabjax
+from experiments import els_data
+from experiments.running import parse, report
+from fabjax.analysis import figures
+from fabjax.analysis.results import MultigroupResult
+from fabjax.multigroup.multiplicity import adjust_pvalues
+from fabjax.plots import canvas, pvalues, residuals
+
+RECIPES: dict[str, dict] = {
+    "fab_hs": {"estimator": "moments", "holdout": "none"},
+    "fab_tn": {
+        "estimator": "moments",
+        "holdout": "none",
+        "variances": fabjax.FoldedNormal(0.2, 1.3),
+    },
+    "fab_hs_held_out": {"estimator": "moments", "holdout": "loo"},
+    "fab_default": {},
+}
+PUBLISHED_REJECTIONS = {
+    ("all", 0.05): {"f": 0.103, "fab_hs": 0.188, "fab_tn": 0.186},
+    ("all", 0.01): {"f": 0.019, "fab_hs": 0.059, "fab_tn": 0.054},
+    ("full rank", 0.05): {"f": 0.118, "fab_hs": 0.237, "fab_tn": 0.219},
+    ("full rank", 0.01): {"f": 0.030, "fab_hs": 0.095, "fab_tn": 0.083},
+}
+PUBLISHED_DISCOVERIES = {
+    ("all", 0.1): {"f": 0.00, "fab_hs": 0.01},
+    ("all", 0.2): {"f": 0.00, "fab_hs": 0.09},
+    ("all", 0.5): {"f": 0.12, "fab_hs": 0.52},
+    ("full rank", 0.1): {"f": 0.01, "fab_hs": 0.11},
+    ("full rank", 0.2): {"f": 0.02, "fab_hs": 0.24},
+    ("full rank", 0.5): {"f": 0.28, "fab_hs": 0.68},
+}
+
+
+def shares(p: dict[str, np.ndarray], ranks: np.ndarray, published: dict, bh: bool) -> list[dict]:
+    """A school that FAB can test and F cannot counts as not rejected by F."""
+    rows = []
+    for (schools, alpha), paper in published.items():
+        members = ranks == 3 if schools == "full rank" else ~np.isnan(p["fab_hs"])
+        row = {"schools": schools, "count": members.sum(), "alpha": alpha}
+        for test, values in p.items():
+            values = adjust_pvalues(values[members], "bh") if bh else values[members]
+            row[test] = np.mean(values <= alpha)
+            if test in paper:
+                row[f"{test}_paper"] = paper[test]
+        rows.append(row)
+    return rows
+
+
+def draw_variances(results: dict[str, MultigroupResult], path: Path) -> None:
+    squares, df = figures.mean_squares(results["fab_hs"])
+    models = {
+        "Constant": results["fab_hs"].priors.variance[0],
+        "Inverse gamma": fabjax.InverseGamma.from_residuals(squares * df, df, df > 0),
+        "Folded normal (0.2, 1.3)": results["fab_tn"].prior.variance,
+    }
+    figure = canvas.new_figure()
+    fitted = {name: figures.variance_distribution(model) for name, model in models.items()}
+    residuals.draw_variances(figure.subplots(), squares, df, fitted)
+    figure.savefig(path)
+
+
+def draw_against(p: dict[str, np.ndarray], pairs: list[tuple[str, str]], path: Path) -> None:
+    names = {"f": "F", "fab_hs": "FAB-HS", "fab_tn": "FAB-TN", "fab_hs_held_out": "Held-out FAB-HS"}
+    figure = canvas.new_figure(5 * len(pairs), 4.8)
+    for axes, (x, y) in zip(figure.subplots(1, len(pairs), squeeze=False)[0], pairs, strict=True):
+        canvas.dress(axes, "", f"{names[x]} p-value", f"{names[y]} p-value")
+        canvas.dots(axes, p[x], p[y], canvas.BLUE)
+        axes.plot([0, 1], [0, 1], color=canvas.INK, linewidth=0.7)
+        if y == "f":
+            axes.plot([0, 0.5], [0, 1], color=canvas.ORANGE)
+    figure.savefig(path)
+
+
+def draw_sorted(p: dict[str, np.ndarray], ranks: np.ndarray, path: Path) -> None:
+    figure = canvas.new_figure(10, 4.8)
+    subsets = {"All schools": ranks > 0, "Schools of full rank": ranks == 3}
+    for axes, (title, members) in zip(figure.subplots(1, 2), subsets.items(), strict=True):
+        pvalues.draw_sorted(axes, p["f"][members], p["fab_hs"][members], 0.1)
+        axes.set_title(title, loc="left")
+    figure.savefig(path)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    options = parse(__doc__, argv, data="a CSV of the ELS 2002 student file, with NCES's codes")
+    data, folder = els_data.load(options.data), options.output
+    if options.quick:
+        data = data[data[els_data.GROUP].isin(np.unique(data[els_data.GROUP])[::3])]
+    question = (els_data.FORMULA, data, els_data.GROUP, els_data.HYPOTHESIS)
+    results = {name: fabjax.multigroup_test(*question, **how) for name, how in RECIPES.items()}
+    recipe = results["fab_hs"]
+    ranks = recipe.table["df_test"].to_numpy()
+    p = {"f": recipe.table["p_f"].to_numpy()}
+    p |= {name: result.table["p_fab"].to_numpy() for name, result in results.items()}
+
+    report(shares(p, ranks, PUBLISHED_REJECTIONS, bh=False), folder / "rejections.csv")
+    report(shares(p, ranks, PUBLISHED_DISCOVERIES, bh=True), folder / "discoveries.csv")
+    recipe.plot("estimates", folder / "figure1-estimates.png")
+    draw_variances(results, folder / "figure2-variances.png")
+    draw_against(p, [("fab_hs", "f"), ("fab_hs", "fab_tn")], folder / "figure3-pvalues.png")
+    draw_sorted(p, ranks, folder / "figure4-sorted.png")
+    recipe.plot("qq", folder / "figure5-qq.png")
+    draw_against(p, [("fab_hs", "fab_hs_held_out")], folder / "figure6-held-out.png")
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except fabjax.InputError as error:
+        sys.exit(str(error))
