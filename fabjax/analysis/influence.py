@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from fabjax.analysis.results import MultigroupResult
-from fabjax.core.batches import routes_of
+from fabjax.core.null.tail import route_of
 from fabjax.core.programs import take
 from fabjax.errors import InputError
 from fabjax.multigroup.influence import response_gradients
@@ -29,7 +29,7 @@ def influence_table(result: MultigroupResult, position: int) -> pd.DataFrame:
     own = (take(aimed.summary, position), groups.features[:, position])
     hedge = np.float64(method.hedge) if method.hedge else None
     settings = (hedge, np.float64(testing.variance_inflation), np.int64(method.seed), np.int32(method.draws))
-    (route,) = routes_of(aimed.summary.rank[[position]])
+    route = route_of(int(aimed.summary.rank[position]))
     by_effects, by_rss = response_gradients(
         groups, included, own, how.given, settings,
         variances=how.variances, statistic=method.statistic, route=route,

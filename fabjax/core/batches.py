@@ -10,7 +10,7 @@ from jax import Array
 from fabjax.core.classical import log_f_pvalue
 from fabjax.core.null.monte_carlo import chunk_size, count_hits, counted_pvalue
 from fabjax.core.null.permutation import Rows, count_permutation_hits
-from fabjax.core.null.tail import Sampling, log_pvalue
+from fabjax.core.null.tail import Sampling, log_pvalue, route_of
 from fabjax.core.predictive import hedge_predictive, predict
 from fabjax.core.priors import AnyPrior
 from fabjax.core.programs import (
@@ -96,16 +96,16 @@ def score_groups(summary: Summary, priors: AnyPrior, method: Method) -> Scored:
     return in_batches(run, (summary, priors), 8 * BATCH if summary.effects.shape[1] < 8 else BATCH)
 
 
-def routes_of(rank: np.ndarray) -> dict[str, np.ndarray]:
-    members = {"cubature": (rank > 1) & (rank < 4), "sampler": rank > 3, "line": rank <= 1}
-    return {route: np.flatnonzero(mask) for route, mask in members.items() if mask.any()}
+def _by_route(rank: np.ndarray) -> dict[str, np.ndarray]:
+    routes = np.array([route_of(each) for each in range(int(rank.max()) + 1)])[rank.astype(int)]
+    return {str(route): np.flatnonzero(routes == route) for route in np.unique(routes)}
 
 
 def tail_pvalues(scored: Scored, method: Method, progress: Progress | None = None) -> np.ndarray:
     """log p and its relative error, stacked. Only the routes that the ranks need are compiled."""
     results = np.empty((2, len(scored.rest)))
     numbers = (np.int64(method.seed), np.int32(method.draws))
-    routes = routes_of(scored.score.rank)
+    routes = _by_route(scored.score.rank)
     sizes = {route: 8 * BATCH if route == "line" else BATCH // 2 for route in routes}
     run_all(
         functools.partial(

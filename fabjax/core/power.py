@@ -10,14 +10,14 @@ from jax.typing import ArrayLike
 
 from fabjax.core import checks
 from fabjax.core.null.critical import critical_score
-from fabjax.core.null.tail import Sampling
+from fabjax.core.null.tail import Sampling, routes_for
 from fabjax.core.numerics import full_precision
 from fabjax.core.predictive import predict
 from fabjax.core.priors import AnyPrior, Prior
-from fabjax.core.pvalues import checked_sampling, has_paper_scale, score_of
+from fabjax.core.pvalues import checked_sampling, has_paper_scale, reduce_one, score_of
 from fabjax.core.radial import tilted_log_integral
 from fabjax.core.rejection import rejection_probability
-from fabjax.core.summaries import summarise
+from fabjax.core.summaries import Summary
 from fabjax.errors import InputError, check_choice
 
 
@@ -25,7 +25,7 @@ def _checked(X: Any, alpha: Any, *priors: Any) -> tuple[Any, ...]:
     design = checks.check_design(X)
     checked = [checks.check_prior(prior, design.shape[1]) for prior in priors]
     design, rest = checks.in_common_dtype(design, (checks.check_alpha(alpha), *checked))
-    return design, *rest
+    return reduce_one(jnp.zeros_like(design[:, 0]), design)[0], *rest
 
 
 def _point_prior(X: Any, name: str, beta: Any, variance: Any) -> Prior:
@@ -33,11 +33,13 @@ def _point_prior(X: Any, name: str, beta: Any, variance: Any) -> Prior:
     return Prior(checks.check_vector(name, beta, columns, "columns"), [[0] * columns] * columns, variance)
 
 
-@functools.partial(jax.jit, static_argnames="scale")
+@functools.partial(jax.jit, static_argnames=("scale", "routes"))
 @full_precision
-def _critical_value(design: Array, alpha: Array, prior: Any, sampling: Sampling, scale: str) -> Array:
-    score = score_of(summarise(0 * design[:, 0], design), prior, "afab" if scale == "afab" else "fab")
-    threshold = critical_score(score, alpha, sampling)
+def _critical_value(
+    summary: Summary, alpha: Array, prior: Any, sampling: Sampling, scale: str, routes: tuple[str, ...]
+) -> Array:
+    score = score_of(summary, prior, "afab" if scale == "afab" else "fab")
+    threshold = critical_score(score, alpha, sampling, routes)
     if scale == "log-lr":
         return threshold + score.level
     origin = tilted_log_integral(score.n, 0 * alpha) if scale == "fab" else 0
@@ -59,20 +61,20 @@ def critical_value(
     infinite if the test never rejects. `key` and `draws` matter only above rank 3.
     """
     check_choice("scale", scale, ("log-lr", "fab", "afab"))
-    X, alpha, prior = _checked(X, alpha, prior)
+    summary, alpha, prior = _checked(X, alpha, prior)
     if scale != "log-lr" and not has_paper_scale(prior):
         raise InputError(f"scale={scale!r} needs one Prior with a constant variance.")
-    return _critical_value(X, alpha, prior, checked_sampling("fab", "auto", key, draws), scale)
+    sampling = checked_sampling("fab", "auto", key, draws)
+    return _critical_value(summary, alpha, prior, sampling, scale, routes_for(summary.rank))
 
 
-@functools.partial(jax.jit, static_argnames="statistic")
+@functools.partial(jax.jit, static_argnames=("statistic", "routes"))
 @full_precision
 def _power(
-    design: Array, alpha: Array, truth: AnyPrior, prior: AnyPrior, sampling: Sampling, statistic: str
+    summary: Summary, alpha: Array, truth: AnyPrior, prior: AnyPrior, sampling: Sampling, statistic: str, routes: tuple[str, ...]
 ) -> Array:
-    summary = summarise(0 * design[:, 0], design)
     score = score_of(summary, prior, statistic)
-    threshold = critical_score(score, alpha, sampling)
+    threshold = critical_score(score, alpha, sampling, routes)
     return rejection_probability(score, threshold, predict(summary.factor, truth))
 
 
@@ -91,7 +93,9 @@ def expected_power(
     It is greatest when the two are the same. The keywords are those of `fab_pvalue`.
     """
     sampling = checked_sampling(statistic, "auto", key, draws)
-    return _power(*_checked(X, alpha, truth, prior), sampling, statistic)
+    summary, *rest = _checked(X, alpha, truth, prior)
+    routes = () if statistic in ("f", "cone") else routes_for(summary.rank)
+    return _power(summary, *rest, sampling, statistic, routes)
 
 
 def power(

@@ -16,11 +16,11 @@ from fabjax.core import checks
 from fabjax.core.classical import log_f_pvalue
 from fabjax.core.null.monte_carlo import chunk_size, count_hits, counted_pvalue
 from fabjax.core.null.permutation import Rows, count_permutation_hits
-from fabjax.core.null.tail import Sampling, log_pvalue
+from fabjax.core.null.tail import PValue, Sampling, log_pvalue, routes_for
 from fabjax.core.numerics import full_precision, tiny
 from fabjax.core.predictive import predict
 from fabjax.core.priors import AnyPrior, Prior
-from fabjax.core.score import Score, log_ratio, make_score, paper_statistic
+from fabjax.core.score import Score, height, log_ratio, make_score, paper_statistic
 from fabjax.core.summaries import Summary, decompose, unit_point
 from fabjax.core.variances import VarianceModel
 from fabjax.errors import InputError, check_choice
@@ -34,10 +34,17 @@ def _checked(y: Any, X: Any, *priors: Any) -> tuple[Any, ...]:
     return *data, *checked
 
 
-def _reduce(y: Array, design: Array) -> tuple[Summary, Array, Array]:
-    """The summary, U' and y, with y scaled so that its squares neither overflow nor vanish."""
+@jax.jit
+@full_precision
+def reduce_one(y: Array, design: Array) -> tuple[Summary, Rows]:
+    """The one step that depends on n, so that a new n compiles nothing else.
+
+    y is scaled so that its squares neither overflow nor vanish.
+    """
     y = y / lax.stop_gradient(jnp.maximum(jnp.abs(y).max(), tiny(y)))
-    return *decompose(y, design), y
+    summary, basis = decompose(y, design)
+    tests_mean = (basis.sum(1) ** 2).sum() > len(y) * (1 - 1e-5)
+    return summary, Rows(basis, basis[:0], y, tests_mean)
 
 
 def score_of(summary: Summary, prior: AnyPrior, statistic: str) -> Score:
@@ -51,7 +58,7 @@ def has_paper_scale(prior: AnyPrior) -> bool:
 @functools.partial(jax.jit, static_argnames=("statistic", "paper_scale"))
 @full_precision
 def _statistic(y: Array, design: Array, prior: Any, statistic: str, paper_scale: bool) -> Array:
-    summary = _reduce(y, design)[0]
+    summary = reduce_one(y, design)[0]
     score = score_of(summary, prior, statistic)
     result = paper_statistic(score, summary, prior.variance) if paper_scale else log_ratio(score, summary)
     return jnp.where(y.any(), result, jnp.nan)
@@ -90,32 +97,32 @@ def _refuse_gradient(primals: Any, tangents: Any) -> Any:
     raise InputError("A p-value that counts draws has no gradient. Use method='auto'.")
 
 
-@functools.partial(jax.jit, static_argnames=("statistic", "method"))
+@functools.partial(jax.jit, static_argnames=("statistic", "routes"))
 @full_precision
-def _log_pvalue(
-    y: Array, design: Array, prior: AnyPrior, sampling: Sampling, statistic: str, method: str
-) -> tuple[Array, Array]:
-    """log p, and its error relative to p."""
-    if method != "auto":
-        y, design, prior = _no_gradient((y, design, prior))
-    summary, basis, y = _reduce(y, design)
-    score = score_of(summary, prior, statistic)
-    point, rest = unit_point(summary)
-    if method == "auto":
-        log_p, error = log_pvalue(score, point, rest, sampling)
+def _exact(
+    summary: Summary, prior: AnyPrior, sampling: Sampling, statistic: str, routes: tuple[str, ...]
+) -> PValue:
+    return log_pvalue(score_of(summary, prior, statistic), *unit_point(summary), sampling, routes)
+
+
+@functools.partial(jax.jit, static_argnames="statistic")
+@full_precision
+def _counted(
+    summary: Summary, prior: AnyPrior, sampling: Sampling, statistic: str, rows: Rows | None
+) -> PValue:
+    """By permutation if there are `rows`, and by Monte Carlo otherwise."""
+    summary, prior, rows = _no_gradient((summary, prior, rows))
+    score, (point, rest) = score_of(summary, prior, statistic), unit_point(summary)
+    if rows is None:
+        chunks = -(-sampling.draws // chunk_size(*score.pull.shape))
+        block = jax.tree.map(lambda field: field[None, None], (score, point, rest))
+        hits = count_hits(*block, *sampling, jnp.array([0, chunks, 1], jnp.int32))[0, 0]
     else:
-        if method == "monte-carlo":
-            chunks = -(-sampling.draws // chunk_size(*score.pull.shape))
-            block = jax.tree.map(lambda field: field[None, None], (score, point, rest))
-            hits = count_hits(*block, *sampling, jnp.array([0, chunks, 1], jnp.int32))[0, 0]
-        else:
-            tests_mean = (basis.sum(1) ** 2).sum() > len(y) * (1 - 1e-5)
-            block = jax.tree.map(lambda f: f[None], (score, Rows(basis, basis[:0], y, tests_mean)))
-            hits = count_permutation_hits(*block, summary.n, *sampling)[0]
-        p, error = counted_pvalue(hits.astype(y.dtype), sampling.draws.astype(y.dtype))
-        log_p, error = jnp.log(p), error / p
-    defined = y.any() & jnp.isfinite(log_ratio(score, summary) if method != "auto" else rest)
-    return jnp.where(defined, log_p, jnp.nan), jnp.where(defined, error, jnp.nan)
+        block = jax.tree.map(lambda field: field[None], (score, rows))
+        hits = count_permutation_hits(*block, summary.n, *sampling)[0]
+    p, error = counted_pvalue(hits.astype(rest.dtype), sampling.draws.astype(rest.dtype))
+    p = jnp.where(jnp.isfinite(height(score, point, rest).value), p, jnp.nan)
+    return PValue(jnp.log(p), error / p)
 
 
 def fab_pvalue(
@@ -146,7 +153,13 @@ def fab_pvalue(
     0.025
     """
     sampling = checked_sampling(statistic, method, key, draws)
-    log_p, error = _log_pvalue(*_checked(y, X, prior), sampling, statistic, method)
+    y, X, prior = _checked(y, X, prior)
+    summary, rows = reduce_one(y, X)
+    if method == "auto":
+        found = _exact(summary, prior, sampling, statistic, routes_for(summary.rank))
+    else:
+        found = _counted(summary, prior, sampling, statistic, rows if method == "permutation" else None)
+    log_p, error = (jnp.where(y.any(), field, jnp.nan) for field in found)
     result = log_p if log else jnp.exp(log_p)
     if return_error:
         return result, error if log else error * lax.stop_gradient(result)
@@ -161,7 +174,7 @@ def checked_sampling(statistic: str, method: str, key: Any, draws: Any) -> Sampl
 @jax.jit
 @full_precision
 def _f_pvalue(y: Array, design: Array) -> Array:
-    return jnp.where(y.any(), jnp.exp(log_f_pvalue(_reduce(y, design)[0])), jnp.nan)
+    return jnp.where(y.any(), jnp.exp(log_f_pvalue(reduce_one(y, design)[0])), jnp.nan)
 
 
 def f_pvalue(y: ArrayLike, X: ArrayLike) -> Array:

@@ -19,12 +19,14 @@ from fabjax.core.numerics import choose, epsilon, tiny
 from fabjax.core.predictive import part_covariances
 from fabjax.core.score import Score
 
-TOLERANCE = 4e-4
-"""On the error estimate: relative below p = 0.1, and absolute above."""
+TOLERANCE = 9e-4
+"""On the error estimate: relative below p = 0.1, and absolute above. It is tripled below 4 df."""
 FINEST = 16
 SEARCH_ROUNDS = 8
 RADIAL_ERROR = 2e-5
 """A bound on the error of the rule along each ray, and of the roots."""
+CUT_ERROR = 3e-4
+"""Likewise of the cuts, which bound the mass where there are no residual degrees of freedom."""
 
 
 class _Round(NamedTuple):
@@ -90,6 +92,7 @@ def _sum_sector(
         target = jnp.where(sector.from_origin, mass, jnp.where(p > 0.11, 1, p) * jnp.exp(-total.scale))
         # With few degrees of freedom the derivative's integrand is singular at the cuts.
         coarsest = jnp.where(score.residual_df < 3, 2, 1)
+        target = jnp.where(score.residual_df < 4, 3 * target, target)
         accurate = (error <= TOLERANCE * target) & (refinement >= coarsest.astype(rank.dtype))
         done = jnp.where(
             sums.mass > 0, accurate | (refinement >= FINEST), last.count >= SEARCH_ROUNDS
@@ -135,6 +138,7 @@ def cubature_tail(score: Score, threshold: Array, gradient: bool) -> Tail:
     log_mass = jnp.minimum(jnp.maximum(jnp.log(sums.mass) + sums.scale, LOG_ZERO), 0)
     log_p = jnp.where(pilot.from_origin, log_mass, jnp.log1p(-jnp.exp(log_mass)))
     to_relative = jnp.where(sums.mass > 0, jnp.exp(sums.scale - log_p), 0)
-    error = (_error(sums) + RADIAL_ERROR * sums.mass) * to_relative
+    floor = jnp.where(score.residual_df > 0, RADIAL_ERROR, CUT_ERROR + zero)
+    error = (_error(sums) + floor * sums.mass) * to_relative
     surface = jax.tree.map(lambda field: field * to_relative, sums.surface)
     return Tail(log_p, choose(pilot.found, error, 1e-4), surface)

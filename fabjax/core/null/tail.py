@@ -21,6 +21,15 @@ SAMPLER_DRAWS = 20_000
 ROUTES = ("line", "cubature", "sampler")
 
 
+def route_of(rank: int) -> str:
+    return ROUTES[(rank > 1) + (rank > 3)]
+
+
+def routes_for(rank: Array) -> tuple[str, ...]:
+    """The routes to compile: only one, if the rank is known."""
+    return ROUTES if isinstance(rank, jax.core.Tracer) else (route_of(int(rank)),)
+
+
 class Sampling(NamedTuple):
     """What the sampler needs above rank 3."""
 

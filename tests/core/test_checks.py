@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+import fabjax
+from fabjax import FoldedNormal, InputError, InverseGamma, Mixture, Prior
+
+Y, X, PRIOR = np.arange(5.0), np.vander(np.arange(5.0), 2), Prior([1, 0], np.eye(2), 1)
+
+
+@pytest.mark.parametrize("function", [fabjax.fab_test, fabjax.fab_pvalue])
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"y": Y[:4]}, r"y has shape \(4,\), but X has 5 rows"),
+        ({"y": [1, 2, 3, 4, np.inf]}, "y has a missing or infinite value"),
+        ({"y": list("abcde")}, "y must hold real numbers"),
+        ({"X": np.ones((5, 0))}, "X must have shape"),
+        ({"prior": (1, 2, 3)}, "must be a Prior or a Mixture"),
+        ({"prior": Prior([1], np.eye(2), 1)}, "mean has shape"),
+        ({"prior": Prior([1, 0], np.eye(3), 1)}, "cov has shape"),
+        ({"prior": Prior([1, 0], [[1, 2], [2, 1]], 1)}, "not positive semi-definite"),
+        ({"prior": Prior([1, 0], [[1e12, 0], [0, -1e-3]], 1)}, "not positive semi-definite"),
+        ({"prior": Prior([1, 0], [[1, 0.5], [0, 1]], 1)}, "not symmetric"),
+        ({"prior": Prior([1, 0], np.eye(2), 0)}, "one positive number"),
+        ({"prior": Prior([1, 0], np.eye(2), InverseGamma(-1, 1))}, "positive shape"),
+        ({"prior": Prior([1, 0], np.eye(2), FoldedNormal(0, 1))}, "needs a scale"),
+        ({"prior": Mixture([PRIOR, PRIOR], [1, -1])}, "must not be negative"),
+        ({"method": "montecarlo"}, "Did you mean 'monte-carlo'"),
+        ({"draws": 0}, "draws must be a whole number"),
+    ],
+)
+def test_bad_input_names_its_cause(function, change, message):
+    with pytest.raises(InputError, match=message):
+        function(**{"y": Y, "X": X, "prior": PRIOR} | change)
+
+
+@pytest.mark.parametrize("alpha", [0, 1, -0.1, np.nan, "0.05"])
+def test_alpha_must_be_a_probability(alpha):
+    with pytest.raises(InputError, match="alpha must lie strictly between 0 and 1"):
+        fabjax.power(X, [1, 1], 1, PRIOR, alpha)
+
+
+@pytest.mark.parametrize("method", ["monte-carlo", "permutation"])
+def test_counting_needs_a_key(method):
+    with pytest.raises(InputError, match="needs a key"):
+        fabjax.fab_pvalue(Y, X, PRIOR, method)
+
+
+def test_the_papers_statistic_needs_a_constant_variance():
+    with pytest.raises(InputError, match="Use log_likelihood_ratio"):
+        fabjax.fab_statistic(Y, X, Prior([1, 0], np.eye(2), InverseGamma(3, 2)))

@@ -1,0 +1,75 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import fabjax
+from fabjax import InverseGamma, Prior
+from tests import oracles
+
+
+@pytest.mark.parametrize(
+    "case", [case for case in oracles.CASES if len(case["mean"]) in (1, 2, 3, 5)], ids=lambda c: c["name"]
+)
+def test_monte_carlo_matches_the_reference(case):
+    prior, p = Prior(case["mean"], case["cov"], case["variance"]), case["pvalue"]
+    test = fabjax.fab_test(case["y"], case["X"], prior, method="monte-carlo")
+    assert abs(test.pvalue - p) < 4 * np.sqrt(p * (1 - p) / 1e5) + 2e-5
+    assert test.pvalue_error == pytest.approx(np.sqrt(test.pvalue * (1 - test.pvalue) / 1e5))
+
+
+def test_monte_carlo_counts_the_observation_itself():
+    y, X, *prior = oracles.random_problem(0, 60, 3, 30)
+    assert fabjax.fab_test(y, X, Prior(*prior), method="monte-carlo", draws=99).pvalue == 0.01
+
+
+@pytest.mark.parametrize("method", ["monte-carlo", "permutation"])
+def test_array_functions_count_under_vmap(method):
+    y, X, *prior = oracles.random_problem(1, 40, 1)
+    keys = jax.random.split(jax.random.key(0), 4)
+    found = jax.vmap(lambda key: fabjax.fab_pvalue(y, X, Prior(*prior), method, key, 5000))(keys)
+    assert len(set(found.tolist())) > 1
+    np.testing.assert_allclose(found, fabjax.fab_test(y, X, Prior(*prior)).pvalue, atol=0.05)
+
+
+def test_every_method_takes_a_variance_model():
+    y, X, mean, cov, _ = oracles.random_problem(2, 30, 1)
+    prior = Prior(mean, cov, InverseGamma(3.0, 2.0))
+    exact, drawn, shuffled = (
+        fabjax.fab_test(y, X, prior, method=method, draws=20_000)
+        for method in ("auto", "monte-carlo", "permutation")
+    )
+    assert abs(drawn.pvalue - exact.pvalue) < 4 * drawn.pvalue_error
+    assert shuffled.pvalue == pytest.approx(exact.pvalue, abs=0.05)
+
+
+def assert_matches_enumeration(test, rearranged, X, prior):
+    ratios = oracles.log_ratio(rearranged, X, *prior)
+    expected = (ratios >= ratios[0] - 1e-9).mean()
+    assert abs(test.pvalue - expected) < 4 * np.sqrt(expected * (1 - expected) / 50_000) + 1e-4
+
+
+def test_permutations_match_full_enumeration():
+    y, X, *prior = oracles.random_problem(3, 6, 1, 2)
+    y[1] = y[0]
+    test = fabjax.fab_test(y, X, Prior(*prior), np.ones(6), method="permutation", draws=50_000)
+    contrasts = np.linalg.svd(np.ones((1, 6)))[2][1:].T
+    assert_matches_enumeration(test, np.array(list(itertools.permutations(y))) @ contrasts, contrasts.T @ X, prior)
+
+
+def test_a_mean_is_tested_by_flipping_signs():
+    y, X, prior = np.array([1.2, 0.3, -0.4, 2.0, 0.9]), np.ones((5, 1)), (np.ones(1), np.eye(1), 1.0)
+    test = fabjax.fab_test(y, X, Prior(*prior), method="permutation", draws=50_000)
+    assert_matches_enumeration(test, np.array(list(itertools.product([1, -1], repeat=5))) * y, X, prior)
+
+
+def test_permutations_hold_the_level_under_skewed_errors():
+    rng = np.random.default_rng(4)
+    X, prior = np.exp(2 * rng.normal(size=(10, 1))), Prior([1.0], [[0.1]], 1.0)
+    found = [
+        fabjax.fab_test(y, X, prior, np.ones(10), method="permutation", draws=99, seed=seed).pvalue
+        for seed, y in enumerate(np.exp(2 * rng.normal(size=(800, 10))))
+    ]
+    assert stats.binomtest(int(np.sum(np.array(found) <= 0.05)), 800, 0.05).pvalue > 0.01

@@ -1,0 +1,163 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import fabjax
+from fabjax import Mixture, Prior
+from tests import oracles
+
+
+def allowed(p, df):
+    return (1e-3 if df >= 4 else 1e-2) * (p if p < 0.1 else 1)
+
+
+@pytest.mark.parametrize("case", oracles.CASES, ids=lambda case: case["name"])
+def test_reference_pvalues(case):
+    X, expected = np.array(case["X"]), case["pvalue"]
+    prior, rank = Prior(case["mean"], case["cov"], case["variance"]), np.linalg.matrix_rank(X)
+    if X.shape[1] in (4, 10):  # These widths would each compile a program for one case or two.
+        wider = 5 if X.shape[1] == 4 else 20
+        extra = (0, wider - X.shape[1])
+        X, prior = np.pad(X, [(0, 0), extra]), Prior(np.pad(prior.mean, extra), np.pad(prior.cov, extra), prior.variance)
+    test = fabjax.fab_test(case["y"], X, prior)
+    miss = abs(test.pvalue - expected)
+    assert test.statistic == pytest.approx(case["fab_statistic"], abs=1e-9)
+    if rank <= 3:
+        assert miss <= allowed(expected, len(X) - rank)
+        assert miss <= test.pvalue_error + 4 * case["pvalue_error"]
+    else:
+        assert miss <= 4 * test.pvalue_error <= 4 * 0.05 * expected
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_random_cases_match_quadrature(seed):
+    p, df = 2 + seed % 2, [1, 3, 4, 7, 8, 12, 60, 300][seed // 3]
+    y, X, *prior = oracles.random_problem(seed, p + df, p, effect=[-1, 1, 4][seed % 3])
+    expected = oracles.quadrature_pvalue(y, X, [(1, *prior)])
+    test = fabjax.fab_test(y, X, Prior(*prior))
+    assert abs(test.pvalue - expected) <= allowed(expected, df)
+    if df >= 4:  # Below that the quadrature here is the less accurate of the two.
+        assert abs(test.pvalue - expected) <= test.pvalue_error + 1e-5 * expected
+
+
+@pytest.mark.parametrize("effect", [-4, -1, 1, 6, 12])
+def test_mixtures_match_quadrature(effect):
+    y, X, mean, cov, variance = oracles.random_problem(effect + 9, 30, 3, effect)
+    parts = [(0.9, mean, cov, variance), (0.1, np.roll(-mean, 1), cov[::-1, ::-1], 1.0)]
+    expected = oracles.quadrature_pvalue(y, X, parts)
+    test = fabjax.fab_test(y, X, Mixture([Prior(*part[1:]) for part in parts], [0.9, 0.1]))
+    assert abs(test.pvalue - expected) <= allowed(expected, 27)
+
+
+@pytest.mark.parametrize("nudge", [0, 1e-9], ids=["closed form", "general route"])
+@pytest.mark.parametrize("p", [1, 2, 3, 5, 20])
+@pytest.mark.parametrize("effect", [1, 10, 25])
+def test_the_f_and_cone_tests_far_in_the_tail(p, effect, nudge):
+    y, X, mean, cov, _ = oracles.random_problem(p, 60, p, 0)
+    y = y + effect * X @ mean / np.linalg.norm(X @ mean)
+    priors = {
+        oracles.f_pvalue(y, X): Prior(nudge * mean, np.linalg.inv(X.T @ X), 1.0),
+        oracles.cone_pvalue(y, X @ mean): Prior(mean, nudge * cov, 1.0),
+    }
+    for expected, prior in priors.items():
+        test = fabjax.fab_test(y, X, prior)
+        if not nudge:
+            assert test.pvalue == pytest.approx(expected, rel=1e-9, abs=0)
+        elif p <= 3:
+            assert abs(test.pvalue - expected) <= min(allowed(expected, 57), test.pvalue_error + 1e-6 * expected)
+        else:
+            assert abs(test.pvalue - expected) <= 4 * test.pvalue_error <= 4 * 0.05 * expected
+
+
+def test_fab_tends_to_f_as_gamma_grows():
+    y, X, mean, *_ = oracles.random_problem(3, 15, 3)
+    found = [fabjax.fab_test(y, X, fabjax.g_prior(X, mean, gamma)).pvalue for gamma in (1, 1e2, 1e4, 1e8)]
+    gaps = np.abs(np.array(found) / oracles.f_pvalue(y, X) - 1)
+    assert (np.diff(gaps) < 0).all()
+    assert gaps[-1] < 1e-3
+
+
+def test_the_cone_statistic_ignores_the_cov():
+    y, X, *prior = oracles.random_problem(4, 15, 1)
+    test = fabjax.fab_test(y, X, Prior(*prior), statistic="cone")
+    direction = X @ prior[0]
+    assert test.pvalue == pytest.approx(oracles.cone_pvalue(y, direction), rel=1e-10)
+    assert test.statistic == pytest.approx(y @ direction / np.linalg.norm(y) / np.linalg.norm(direction))
+
+
+def test_a_tiny_pvalue_is_not_rounded_to_zero():
+    y, X, mean, cov, _ = oracles.random_problem(5, 400, 3, 0)
+    y = y + 100 * X @ mean / np.linalg.norm(X @ mean)
+    expected = oracles.cone_pvalue(y, X @ mean)
+    assert 0 < expected < 1e-250
+    assert fabjax.fab_test(y, X, Prior(mean, 1e-12 * cov, 1.0)).pvalue == pytest.approx(expected, rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize(("p", "effect"), [(5, 0), (5, 1.5), (20, 0), (20, 2)])
+def test_the_sampler_matches_full_length_draws_under_a_general_cov(p, effect):
+    y, X, *prior = oracles.random_problem(p, 30, p, effect)
+    draws = np.random.default_rng(0).normal(size=(20_000, 30))
+    expected = (oracles.log_ratio(draws, X, *prior) >= oracles.log_ratio(y, X, *prior)).mean()
+    test = fabjax.fab_test(y, X, Prior(*prior))
+    assert abs(test.pvalue - expected) < 4 * np.hypot(test.pvalue_error, np.sqrt(expected / 20_000))
+
+
+@pytest.mark.parametrize("p", [5, 20])
+def test_the_samplers_error_is_honest_far_in_the_tail(p):
+    y, X, *prior = oracles.random_problem(1, 80, p, 7)
+    tests = [fabjax.fab_test(y, X, Prior(*prior), seed=seed) for seed in range(12)]
+    found, errors = np.array([(test.pvalue, test.pvalue_error) for test in tests]).T
+    assert found.max() < 1e-10
+    assert (errors < 0.05 * found).all()
+    assert 0.4 < found.std(ddof=1) / errors.mean() < 2
+
+
+@pytest.mark.parametrize(("n", "p"), [(8, 1), (3, 3), (9, 3)])
+def test_null_pvalues_are_uniform_under_a_wrong_prior(n, p):
+    _, X, mean, cov, _ = oracles.random_problem(6, n, p)
+    draws = 7 * np.random.default_rng(n).normal(size=(400, n))
+    found = [fabjax.fab_test(y, X, Prior(5 * mean, cov, 0.3)).pvalue for y in draws]
+    assert stats.kstest(found, "uniform").pvalue > 0.01
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6), st.integers(2, 30), st.floats(-6, 6))
+def test_units_and_rotations_do_not_matter(seed, n, power):
+    y, X, mean, cov, variance = oracles.random_problem(seed, n, 3)
+    unit, turn = 10.0**power, stats.ortho_group.rvs(n, random_state=seed)
+    first = fabjax.fab_test(y, X, Prior(mean, cov, variance))
+    second = fabjax.fab_test(unit * turn @ y, turn @ X, Prior(unit * mean, unit**2 * cov, unit**2 * variance))
+    assert abs(first.pvalue - second.pvalue) <= first.pvalue_error + second.pvalue_error
+
+
+@pytest.mark.parametrize(("y", "expected"), [(2.0, 0.5), (-2.0, 1.0)])
+def test_one_observation(y, expected):
+    test = fabjax.fab_test([y], [[1.0]], Prior([1.0], [[1.0]], 1.0))
+    assert (test.pvalue, test.status) == (pytest.approx(expected), "single row")
+    assert np.isnan(test.f_pvalue)
+
+
+@pytest.mark.parametrize("method", ["auto", "monte-carlo"])
+@pytest.mark.parametrize(("n", "gamma"), [(15, 0.0), (3, 2.0)])
+def test_a_constant_statistic_gives_one(n, gamma, method):
+    y, X, *_ = oracles.random_problem(7, n, 3)
+    prior = Prior(np.zeros(3), gamma * np.linalg.inv(X.T @ X), 1.0)
+    assert fabjax.fab_test(y, X, prior, method=method).pvalue == 1
+
+
+@pytest.mark.parametrize("p", [1, 3])
+def test_float32_is_within_a_percent(p):
+    checked = 0
+    for seed in range(30):
+        y, X, *prior = oracles.random_problem(seed, [6, 40, 1000][seed % 3], p, seed % 4)
+        expected = fabjax.fab_test(y, X, Prior(*prior)).pvalue
+        with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"):
+            found = fabjax.fab_pvalue(y.astype("f4"), X.astype("f4"), Prior(*prior))
+        assert found.dtype == np.float32
+        if expected > 1e-6:
+            assert float(found) == pytest.approx(expected, rel=0.01)
+            checked += 1
+    assert checked > 20

@@ -1,0 +1,106 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import fabjax
+from fabjax import FoldedNormal, InverseGamma, Prior
+from tests import oracles
+
+
+def log_p(y, X, prior):
+    return fabjax.fab_pvalue(y, X, prior, log=True)
+
+
+def assert_matches_differences(function, arguments, step=1e-2, tolerance=0.01):
+    """Along each leaf's own gradient, and along a random direction of the same length."""
+    leaves, structure = jax.tree.flatten(jax.tree.map(np.float64, arguments))
+
+    def of_leaves(leaves):
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    rng = np.random.default_rng(0)
+    slopes = jax.grad(of_leaves)(leaves)
+    for index, (leaf, slope) in enumerate(zip(leaves, slopes, strict=True)):
+        length = np.linalg.norm(slope)
+        for direction in (np.asarray(slope), rng.normal(size=np.shape(leaf))):
+            move = direction / np.linalg.norm(direction) * step * np.sqrt(np.mean(leaf**2))
+            if move.ndim == 2 and move.shape == move.T.shape and np.allclose(leaf, leaf.T):
+                move = (move + move.T) / 2
+            up, down = (of_leaves([*leaves[:index], leaf + s * move, *leaves[index + 1 :]]) for s in (1, -1))
+            assert abs((up - down) / 2 - np.sum(slope * move)) <= tolerance * length * np.linalg.norm(move)
+
+
+def problem(seed, n, p, effect=1.0):
+    y, X, mean, cov, variance = oracles.random_problem(seed, n, p, effect)
+    return y, X, Prior(mean, cov + 0.2 * np.eye(p), variance)
+
+
+@pytest.mark.parametrize(("n", "p"), [(12, 1), (15, 3), (6, 3)])
+@pytest.mark.parametrize("effect", [-1, 1, 6])
+def test_pvalue_gradients(n, p, effect):
+    assert_matches_differences(log_p, problem(n, n, p, effect))
+
+
+@pytest.mark.parametrize("variance", [InverseGamma(4.0, 3.0), FoldedNormal(0.7, 1.3, 1.0)])
+def test_pvalue_gradients_under_a_variance_model(variance):
+    y, X, _ = problem(1, 12, 1, 3)
+    assert_matches_differences(log_p, (y, X, Prior([0.5], [[4.0]], variance)))
+
+
+@pytest.mark.parametrize(("n", "p"), [(12, 1), (15, 3)])
+def test_power_gradients(n, p):
+    _, X, prior = problem(2, n, p)
+    prior = Prior(prior.mean, prior.cov + 2 * np.eye(p), prior.variance)
+    assert_matches_differences(fabjax.power, (X, np.linspace(2, -1, p), 1.3, prior, 0.05))
+
+
+def test_critical_value_gradients():
+    assert_matches_differences(fabjax.critical_value, (*problem(3, 15, 3)[1:], 0.05))
+
+
+def test_sampled_gradients_match_the_f_tests():
+    y, X, _ = problem(4, 30, 5, 3)
+    prior = Prior(np.full(5, 1e-9), np.linalg.inv(X.T @ X), 1.0)
+    expected = [np.log(oracles.f_pvalue(y + s, X) / oracles.f_pvalue(y - s, X)) / 2e-5 for s in 1e-5 * np.eye(30)]
+
+    def slopes(prior, seed):
+        return jax.grad(lambda *a: fabjax.fab_pvalue(*a, key=jax.random.key(seed), log=True), (0, 2))(y, X, prior)
+
+    np.testing.assert_allclose(slopes(prior, 0)[0], expected, rtol=0.02, atol=1e-6)
+    prior = problem(4, 30, 5)[2]
+    found = [slopes(prior, seed)[1].mean[0] for seed in range(10)]
+    ends = [
+        [fabjax.fab_test(y, X, Prior(prior.mean + s * np.eye(5)[0], prior.cov, prior.variance), seed=seed).pvalue for s in (0.1, -0.1)]
+        for seed in range(10)
+    ]
+    differences = -np.diff(np.log(ends))[:, 0] / 0.2
+    assert abs(np.mean(found) - differences.mean()) < 4 * np.hypot(stats.sem(found), stats.sem(differences))
+
+
+def test_gradients_are_finite_at_awkward_points_under_jit_and_vmap():
+    y, X, prior = problem(5, 15, 3)
+    deficient = np.column_stack([X[:, :2], X[:, 0]])
+    cases = [
+        (X, fabjax.g_prior(X, 0.0, 1.0)),
+        (X, fabjax.g_prior(X, prior.mean, 0.5)),
+        (X, Prior(prior.mean, np.zeros((3, 3)), 1.0)),
+        (X, Prior(np.zeros(3), np.zeros((3, 3)), 1.0)),
+        (np.eye(15, 3), Prior(prior.mean, np.eye(3), 1.0)),
+        (deficient, prior),
+        (X * [1, 0, 0], prior),
+    ]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *cases)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_p, (0, 1, 2)), (None, 0, 0)))(y, *stacked)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
+    np.testing.assert_allclose(np.exp(values), [fabjax.fab_test(y, *case).pvalue for case in cases], rtol=1e-3)
+    for design, each in cases[:5]:
+        arguments = (design, np.ones(3), np.float64(1.3), jax.tree.map(np.float64, each), np.float64(0.05))
+        slopes = jax.grad(lambda arguments: fabjax.power(*arguments))(arguments)
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
+
+
+def test_a_count_refuses_to_be_differentiated():
+    y, X, prior = problem(6, 12, 1)
+    with pytest.raises(fabjax.InputError, match="no gradient"):
+        jax.grad(fabjax.fab_pvalue)(y, X, prior, "monte-carlo", jax.random.key(0))

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import fabjax
+from fabjax import InverseGamma, Prior
+from tests import oracles
+
+
+@pytest.mark.parametrize(("n", "p"), [(2, 1), (12, 1), (4, 3), (15, 3), (500, 3)])
+@pytest.mark.parametrize(("effect", "alpha"), [(0, 0.05), (2.5, 0.05), (5, 1e-4), (1, 0.6)])
+def test_power_matches_the_noncentral_f_and_t(n, p, effect, alpha):
+    _, X, mean, cov, _ = oracles.random_problem(n, n, p)
+    beta = mean * effect * 2 / np.linalg.norm(X @ mean)
+    f = stats.ncf.sf(stats.f.isf(alpha, p, n - p), p, n - p, effect**2 + 1e-12)
+    t = stats.nct.sf(stats.t.isf(alpha, n - 1), n - 1, effect)
+    for nudge in (0, 1e-9):
+        round_prior = Prior(nudge * mean, np.linalg.inv(X.T @ X), 1.0)
+        assert fabjax.power(X, beta, 4.0, round_prior, alpha) == pytest.approx(f, abs=1e-3)
+        assert fabjax.power(X, beta, 4.0, Prior(mean, nudge * cov, 1.0), alpha) == pytest.approx(t, abs=1e-3)
+    if p == 3:
+        assert fabjax.f_power(X, beta, 4.0, alpha) == pytest.approx(f, abs=1e-3)
+        assert fabjax.cone_power(X, beta, 4.0, mean, alpha) == pytest.approx(t, abs=1e-3)
+
+
+def test_power_without_residual_degrees_of_freedom():
+    beta = np.array([2.0, 1.0, 2.0])
+    expected = stats.nct.sf(stats.t.isf(0.05, 2), 2, 3)
+    prior = Prior(beta, 1e-9 * np.eye(3), 1.0)
+    assert fabjax.power(np.eye(3), beta, 1.0, prior) == pytest.approx(expected, abs=1e-3)
+    assert fabjax.f_power(np.eye(3), beta, 1.0) == 0
+
+
+@pytest.mark.parametrize("p", [3, 5])
+def test_critical_value_and_expected_power_match_simulation(p):
+    _, X, mean, cov, variance = oracles.random_problem(1, 12, p)
+    prior, rng = Prior(mean, cov, variance), np.random.default_rng(0)
+    critical = fabjax.critical_value(X, prior, 0.1)
+    noise = rng.normal(size=(20_000, 12))
+    signal = rng.multivariate_normal(mean / 2, 2 * cov, 20_000) @ X.T
+    power = fabjax.expected_power(X, Prior(mean / 2, 2 * cov, 1.0), prior, 0.1)
+    for y, expected in ((noise, 0.1), (noise + signal, power)):
+        rejected = oracles.log_ratio(y, X, mean, cov, variance) >= critical
+        assert abs(rejected.mean() - expected) < 4 * stats.sem(rejected)
+
+
+@pytest.mark.parametrize("scale", ["log-lr", "fab", "afab"])
+def test_a_statistic_is_critical_at_its_own_pvalue(scale):
+    y, X, *parts = oracles.random_problem(2, 12, 1, 2)
+    prior, statistic = Prior(*parts), "afab" if scale == "afab" else "fab"
+    observed = fabjax.log_likelihood_ratio(y, X, prior) if scale == "log-lr" else fabjax.fab_statistic(y, X, prior, scale)
+    p = fabjax.fab_test(y, X, prior, statistic=statistic).pvalue
+    assert fabjax.critical_value(X, prior, p, scale=scale) == pytest.approx(observed, abs=1e-5)
+
+
+def test_the_level_holds_under_a_variance_model():
+    prior = Prior([1.0], [[0.3]], InverseGamma(3.0, 2.0))
+    assert fabjax.power(np.ones(9), [0.0], InverseGamma(2.0, 5.0), prior) == pytest.approx(0.05, abs=1e-5)
+
+
+def test_a_test_that_cannot_reject_has_no_power():
+    assert fabjax.power(np.ones(1), [3.0], 1.0, Prior([1.0], [[1.0]], 1.0)) == 0
+    assert fabjax.critical_value(np.ones(12), Prior([0.0], [[0.0]], 1.0)) == np.inf
+
+
+def test_the_hedge_costs_little_and_sees_the_other_side():
+    X, prior = np.eye(15, 3), Prior([2.0, 0, 0], 0.1 * np.eye(3), 1.0)
+    hedged = fabjax.hedged_prior(X, prior, 0.1)
+    assert 0 < fabjax.expected_power(X, prior, prior) - fabjax.expected_power(X, prior, hedged) < 0.015
+    assert fabjax.power(X, [-5.0, 0, 0], 1.0, prior) < 1e-3
+    assert fabjax.power(X, [-5.0, 0, 0], 1.0, hedged) >= 0.55
