@@ -1,0 +1,49 @@
+"""`fabjax sweep`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from fabjax.cli.terminal import progress_bar
+
+
+def sweep(
+    spec: Annotated[str, Argument(metavar="SPEC", help="A TOML file that describes the sweep.")],
+    output: Annotated[
+        str, Option(metavar="FOLDER", help="Where to write. A stopped sweep resumes from it.")
+    ],
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
+    ] = None,
+    memory_mb: Annotated[
+        float, Option(help="The budget for working arrays on each device.")
+    ] = 1024,
+) -> None:
+    """Simulate level and power over a grid, and write a table and its power curves.
+
+    \b
+    Example:
+      fabjax sweep spec.toml --output power
+
+    \b
+    where spec.toml is:
+      kind = "single"       # or "multigroup"
+      replicates = 100000
+      tests = ["f", "cone", "afab", "fab"]
+      [grid]
+      n = [10, 40]
+      p = [3, 8]
+      effect = [0, 1, 2]    # |X beta| / sigma
+      angle = [0, 60]       # degrees between X beta and X mean
+      prior_effect = [2]    # |X mean| / sigma
+      gamma = [0.5]         # cov = gamma sigma^2 (X'X)^-1
+    """
+    from fabjax.simulation import store, sweeping
+
+    with progress_bar() as progress:
+        table = sweeping.sweep(
+            spec, output, scheduler=scheduler, memory_mb=memory_mb, progress=progress or True
+        )
+    folder = Path(output)
+    print(f"Wrote {len(table):,} rows to {folder / store.TABLE}, and {folder / store.PLOT}.")

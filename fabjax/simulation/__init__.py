@@ -1,0 +1,1 @@
+"""Sweeps of level and power: their scenarios, stored results, devices and clusters."""

@@ -1,0 +1,120 @@
+"""What a sweep can take only from Python: designs, a prior, a generator and statistics."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from fabjax.core import checks
+from fabjax.core.priors import AnyPrior
+from fabjax.core.statistics import STATISTICS
+from fabjax.errors import InputError
+
+MOST_ENTRIES = 10**7
+"""Of the design matrices that one replicate holds in full."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Custom:
+    designs: dict[Any, np.ndarray] = dataclasses.field(default_factory=dict)
+    prior: AnyPrior | None = None
+    generator: Callable[..., Any] | None = None
+    statistics: dict[str, Callable[..., Any]] = dataclasses.field(default_factory=dict)
+    parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(self.designs or self.prior or self.generator or self.statistics)
+
+
+def _matrix(label: Any, values: Any) -> np.ndarray:
+    name = f"The design {label!r}"
+    try:
+        matrix = np.array(values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a matrix of numbers.") from None
+    return np.asarray(checks.check_design(matrix, name))
+
+
+def _designs(design: Any) -> dict[Any, np.ndarray]:
+    if design is None:
+        return {}
+    if isinstance(design, Mapping):
+        labelled = {str(label): each for label, each in design.items()}
+    else:
+        try:
+            several = design.ndim == 3 if hasattr(design, "ndim") else np.ndim(design[0]) == 2
+        except (TypeError, ValueError, IndexError):
+            several = False
+        labelled = dict(enumerate(design if several else [design]))  # type: ignore[arg-type]
+    if not labelled:
+        raise InputError("design holds no matrices.")
+    return {label: _matrix(label, each) for label, each in labelled.items()}
+
+
+def _named(option: str, given: Any, what: str) -> dict[str, Any]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise InputError(f"{option} must be a dict from names to {what}.")
+    return dict(given)
+
+
+def check_custom(
+    design: Any, prior: Any, generator: Any, statistics: Any, parameters: Any
+) -> Custom:
+    statistics = _named("statistics", statistics, "functions")
+    parameters = _named("parameters", parameters, "lists of numbers")
+    for name, function in statistics.items():
+        if name in STATISTICS or not callable(function):
+            raise InputError(f"The statistic {name!r} must be a function with a name of its own.")
+    if generator is not None and not callable(generator):
+        raise InputError("generator must be a function of (key, X, beta, cell).")
+    if parameters and generator is None:
+        raise InputError("parameters are passed to a generator, and none is given.")
+    return Custom(_designs(design), prior, generator, statistics, parameters)
+
+
+def checked_prior(prior: Any, columns: set[int]) -> AnyPrior:
+    """The prior as float64 NumPy arrays, if it fits each of these numbers of coefficients."""
+    with jax.enable_x64(True):
+        checked = [checks.check_prior(prior, count) for count in columns][0]
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float), checked)
+
+
+def check_entries(entries: int) -> None:
+    if entries > MOST_ENTRIES:
+        raise InputError(
+            f"A replicate's design would have {entries:,} entries. With your own design, prior, "
+            f"generator or statistic the limit is {MOST_ENTRIES:,}."
+        )
+
+
+def digest_arrays(tree: Any) -> str:
+    leaves, structure = jax.tree.flatten(tree)
+    digest = hashlib.sha256(str(structure).encode())
+    for leaf in leaves:
+        digest.update(repr(np.shape(leaf)).encode() + np.asarray(leaf, "<f8").tobytes())
+    return digest.hexdigest()
+
+
+def digest_function(name: str, function: Callable[..., Any], args: Any, *shapes: Any) -> str:
+    """Check that the function traces and returns one of `shapes`, and digest what it computes.
+
+    The program is digested, not the source, so a change in a captured value counts as a change.
+    """
+
+    def call(*args: Any) -> Any:
+        return function(*args)
+
+    try:
+        lowered = jax.jit(call).lower(*args)
+    except Exception as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"{name} must be a function that JAX can trace: {cause}") from error
+    returned = jax.tree.map(lambda leaf: leaf.shape, lowered.out_info)
+    if returned not in shapes:
+        raise InputError(f"{name} must return an array of shape {shapes[0]}, not {returned}.")
+    return hashlib.sha256(lowered.as_text(debug_info=False).encode()).hexdigest()

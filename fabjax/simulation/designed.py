@@ -1,0 +1,246 @@
+"""Sweeps of one group with the user's own design, prior, generator or statistic.
+
+Responses are drawn in full, so each shape of design compiles once. A critical value that has no
+formula and no quadrature is a quantile of simulated null values.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fabjax.core.predictive import hedge_predictive, predict
+from fabjax.core.priors import Prior, normal_parts, typical_variance
+from fabjax.core.score import height, make_score
+from fabjax.errors import InputError
+from fabjax.multigroup.whitening import whitening
+from fabjax.simulation import custom as customs
+from fabjax.simulation.calibration import Setting, classical_critical
+from fabjax.simulation.custom import Custom
+from fabjax.simulation.devices import Job, in_dtype, lanes, run_units, settings
+from fabjax.simulation.plan import Plan
+from fabjax.simulation.single import CLASSICAL, binomial, calibrate, check_angles, shifts
+from fabjax.simulation.spec import Spec
+
+BLOCK = 1024
+SPAN = 128 * BLOCK
+NULL_BLOCKS = (128, 4096)
+"""The limits on the null sample, which is otherwise 20 times the replicates."""
+FIRST_NULL_BLOCK = 2**30
+"""Beyond every block of replicates, so that the null sample is independent of them."""
+
+
+class Static(NamedTuple):
+    tests: tuple[tuple[str, Any], ...]
+    """Each test's name, with its function if it is the user's."""
+    generator: Any
+
+
+class Model(NamedTuple):
+    design: Any
+    basis: Any
+    """Orthonormal columns that span the design, the first along X mean."""
+    prior: Any
+    scores: Any
+
+
+def _statistics(static: Static, model: Model, y: Array) -> Array:
+    """Every test's statistic for each row of y, of shape (tests, rows)."""
+    y = y / jnp.abs(y).max(1, keepdims=True)
+    unit = y / jnp.linalg.norm(y, axis=1, keepdims=True)
+    points = model.basis.T @ unit.T
+    rest = ((unit - points.T @ model.basis.T) ** 2).sum(1)
+
+    def of(name: str, function: Any) -> Array:
+        if function:
+            return jax.vmap(function, (0, None, None))(unit, model.design, model.prior)
+        if name in CLASSICAL:
+            return -rest if name == "f" else points[0]
+        return height(model.scores[name], points, rest).value
+
+    return jnp.stack([of(*test).astype(y.dtype) for test in static.tests])
+
+
+def null_block(static: Static, model: Model, key: Array, _: Array) -> Array:
+    y = jax.random.normal(key, (BLOCK, len(model.design)), model.design.dtype)
+    return _statistics(static, model, y)
+
+
+def count_block(static: Static, data: Any, key: Array, index: Array) -> Array:
+    """For each test, the rejections at three thresholds, and the undefined statistics."""
+    model, beta, sigma, cell, thresholds, replicates = data
+    if static.generator:
+        draw = jax.vmap(static.generator, (0, None, None, None))
+        y = draw(jax.random.split(key, BLOCK), model.design, beta, cell).astype(beta.dtype)
+    else:
+        y = model.design @ beta + sigma * jax.random.normal(
+            key, (BLOCK, len(model.design)), beta.dtype
+        )
+    values = _statistics(static, model, y)[:, None]
+    wanted = jnp.arange(BLOCK, dtype=jnp.int32) < replicates - index * BLOCK
+    events = jnp.concatenate([values > thresholds[:, :, None], jnp.isnan(values)], axis=1)
+    return (events & wanted).sum(-1, dtype=jnp.int32)
+
+
+@functools.partial(jax.jit, static_argnames="statistics")
+def _scores(factor: Array, prior: Any, hedge: Any, n: Array, statistics: tuple[str, ...]) -> Any:
+    predictive, rank = predict(factor, prior), jnp.int32(len(factor))
+    if hedge is not None:
+        predictive = hedge_predictive(predictive, hedge, rank)
+    return {name: make_score(predictive, n, rank, name) for name in statistics}
+
+
+def _frame(design: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An orthonormal basis of the design, from X mean and then the columns in order.
+
+    The second result takes coordinates in that basis to coefficients.
+    """
+    back = whitening(design, 1)
+    back = back[:, back.any(0)]
+    factor = (design @ back).T @ design
+    axes = np.zeros((len(factor), 0))
+    for column in (factor @ mean, *factor.T):
+        left = column - axes @ (axes.T @ column)
+        left -= axes @ (axes.T @ left)
+        if axes.shape[1] < len(factor) and np.linalg.norm(left) > 1e-13 * np.linalg.norm(column):
+            axes = np.column_stack([axes, left / np.linalg.norm(left)])
+    return design @ back @ axes, back @ axes
+
+
+class DesignedPlan(Plan):
+    fields = 4
+
+    def __init__(self, spec: Spec, custom: Custom) -> None:
+        super().__init__(spec, 1, SPAN)
+        shapes = [each.shape for each in custom.designs.values()]
+        self.shapes = shapes or [(n, p) for n in spec.values("n") for p in spec.values("p")]
+        customs.check_entries(max(n * p for n, p in self.shapes))
+        for label, design in custom.designs.items():
+            if len(design) < 2 or not design.any():
+                raise InputError(f"The design {label!r} needs two rows, and a value that is not 0.")
+        ranks = [int(whitening(each, 1).any(0).sum()) for each in custom.designs.values()]
+        check_angles(spec, min(ranks or spec.values("p")))
+        self.sigma, self.mean, self.components = 1.0, None, 2
+        if custom.prior is not None:
+            prior = customs.checked_prior(custom.prior, {p for _, p in self.shapes})
+            custom = dataclasses.replace(custom, prior=prior)
+            with settings("float64"):
+                parts = normal_parts(prior)
+                self.sigma = float(typical_variance(parts[0][1].variance)) ** 0.5
+                predictive = predict(np.eye(self.shapes[0][1]), prior)
+                self.mean = np.asarray(predictive.mean @ jnp.exp(predictive.log_weight))
+            self.components = len(predictive.log_weight) + 1
+        self.custom = custom
+        tests = tuple((name, custom.statistics.get(name)) for name in spec.tests)
+        self.static = Static(tests, custom.generator)
+        self.digests = self._digests()
+
+    def _digests(self) -> dict[str, str]:
+        custom, (n, p) = self.custom, self.shapes[0]
+        digests = {"arrays": customs.digest_arrays((list(custom.designs.values()), custom.prior))}
+        prior = custom.prior or Prior(np.zeros(p), np.eye(p), 1.0)
+        example = (
+            np.zeros(n),
+            np.zeros((n, p)),
+            np.zeros(p),
+            prior,
+            self._numbers(self.spec.cell(0)),
+        )
+        y, design, beta, prior, cell = in_dtype(example, self.spec.dtype)
+        with settings(self.spec.dtype):
+            if custom.generator:
+                args = (jax.random.key(0, impl="threefry2x32"), design, beta, cell)
+                digests["generator"] = customs.digest_function(
+                    "generator", custom.generator, args, (n,)
+                )
+            for name, function in custom.statistics.items():
+                title = f"statistic {name!r}"
+                digests[title] = customs.digest_function(title, function, (y, design, prior), ())
+        return digests
+
+    @staticmethod
+    def _numbers(cell: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in cell.items() if name != "design"}
+
+    def least_memory(self) -> float:
+        return 8 * max(
+            BLOCK * (8 * n + (12 + p) * self.components) + 2 * n * p for n, p in self.shapes
+        )
+
+    def _model(self, cell: dict[str, Any]) -> tuple[Model, np.ndarray]:
+        design = (
+            self.custom.designs[cell["design"]]
+            if "design" in cell
+            else np.eye(cell["n"], cell["p"])
+        )
+        basis, back = _frame(design, np.ones(design.shape[1]) if self.mean is None else self.mean)
+        prior = self.custom.prior
+        if prior is None:
+            prior = Prior(cell["prior_effect"] * back[:, 0], cell["gamma"] * back @ back.T, 1.0)
+        hedge = cell["hedge"] if any(self.spec.values("hedge")) else None
+        scored = tuple(name for name, own in self.static.tests if not own and name not in CLASSICAL)
+        with settings("float64"):
+            scores = jax.device_get(_scores(basis.T @ design, prior, hedge, len(design), scored))
+        return Model(design, basis, prior, scores), back
+
+    def _null_quantiles(self, model: Model, names: list[str], alpha: float, width: int) -> Any:
+        """The critical values, and those one standard error of the level to either side."""
+        tests = tuple(test for test in self.static.tests if test[0] in names)
+        job = Job(null_block, Static(tests, None), model, width, self.spec.dtype)
+        blocks = int(np.clip(20 * self.spec.replicates // BLOCK, *NULL_BLOCKS))
+        draws = blocks * BLOCK
+        places = alpha * (draws + 1) + np.array([0, 1, -1]) * np.sqrt(alpha * (1 - alpha) * draws)
+        places = np.maximum(places.astype(int), 0)
+        largest = np.full((len(tests), 1), np.inf)
+        units = range(FIRST_NULL_BLOCK, FIRST_NULL_BLOCK + blocks)
+        for first in range(0, blocks, NULL_BLOCKS[0]):
+            values = run_units(job, self.spec.seed, units[first : first + NULL_BLOCKS[0]])
+            largest = np.sort(np.hstack([largest, *values]))[:, ::-1][:, : places.max() + 1]
+        found = largest[:, places]
+        # A tie is not a rejection, even if rounding breaks it.
+        slack = 64 * np.finfo(self.spec.dtype).eps * np.abs(found)
+        return {name: row for (name, _), row in zip(tests, found + slack, strict=True)}
+
+    def _calibrated(self, cell: dict[str, Any], width: int) -> tuple[Model, np.ndarray, np.ndarray]:
+        model, back = self._model(cell)
+        (n, rank), alpha = model.basis.shape, cell["alpha"]
+        if self.mean is None:
+            setting = Setting(
+                *np.array([n, rank, *(cell[name] for name in Setting._fields[2:])])[:, None]
+            )
+            known = calibrate(setting, tuple(model.scores), any(self.spec.values("hedge")))[1]
+        else:
+            known = {name: classical_critical(name, n, rank, alpha) for name in CLASSICAL}
+            known["cone"] = np.where((model.design @ self.mean).any(), known["cone"], np.inf)
+        if rest := [name for name in self.spec.tests if name not in known]:
+            known |= self._null_quantiles(model, rest, alpha, width)
+        return model, back, np.array([np.broadcast_to(known[name], 3) for name in self.spec.tests])
+
+    def job(self, chunk: int, memory: float) -> Job:
+        cell = self.spec.cell(self.cells_of(chunk).start)
+        width = lanes(memory, 0, self.least_memory(), on_cpu=1)
+        key = tuple(cell.get(name) for name in ("design", "p", *Setting._fields))
+        model, back, thresholds = self.prepared.get(key, lambda: self._calibrated(cell, width))
+        beta = self.sigma * back[:, :2] @ shifts(cell["effect"], cell["angle"])[: back.shape[1]]
+        data = (model, beta, self.sigma, self._numbers(cell), thresholds, self.spec.replicates)
+        return Job(count_block, self.static, data, width, self.spec.dtype)
+
+    def count(self, chunk: int, memory: float) -> np.ndarray:
+        job = self.job(chunk, memory)
+        counts = run_units(job, self.spec.seed, self.blocks_of(chunk, BLOCK)).sum(0, dtype=np.int64)
+        if counts[:, 3].any() or np.isnan(job.data[4]).any():
+            name = self.spec.tests[np.argmax(counts[:, 3] + np.isnan(job.data[4][:, 0]))]
+            raise InputError(
+                f"The statistic {name!r} was NaN in the cell {self.spec.cell(self.cells_of(chunk).start)}. "
+                "Responses must be finite and not all 0, and a statistic defined for all of them."
+            )
+        return counts[None]
+
+    def measures(self, counts: np.ndarray) -> dict[str, np.ndarray]:
+        measures = binomial(counts[..., 0], self.spec.replicates)
+        of_threshold = (counts[..., 1] - counts[..., 2]) / (2 * self.spec.replicates)
+        return measures | {"standard_error": np.hypot(measures["standard_error"], of_threshold)}

@@ -1,0 +1,143 @@
+"""Running a kernel over all of a machine's devices, within a memory budget.
+
+A kernel computes one unit, such as a block of replicates, from its index. The random numbers of
+a unit follow from the seed and that index, so no result depends on where or with what it ran.
+"""
+
+import collections
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from fabjax.core.programs import compiler_options, map_first
+from fabjax.errors import InputError
+
+
+class Job(NamedTuple):
+    kernel: Callable[[Any, Any, Array, Array], Any]
+    """A function of `static`, `data`, a unit's key and its index."""
+    static: Hashable
+    data: Any
+    width: int
+    """The units that each device computes at once."""
+    dtype: str
+
+
+class Recent:
+    """The last few results by key. Threads that want the same one wait for a single computation."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._lock = size, threading.Lock()
+        self._entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+
+    def get(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        with self._lock:
+            lock, found = self._entries.setdefault(key, (threading.Lock(), []))
+            self._entries.move_to_end(key)
+            if len(self._entries) > self._size:
+                self._entries.popitem(last=False)
+        with lock:
+            if not found:
+                found.append(compute())
+        return found[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Recent, (self._size,)
+
+
+_programs = Recent(64)
+
+
+@contextlib.contextmanager
+def settings(dtype: str) -> Iterator[None]:
+    """Everything that could change a count, fixed for this thread."""
+    with (
+        jax.enable_x64(dtype == "float64"),
+        jax.default_matmul_precision("highest"),
+        jax.threefry_partitionable(True),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
+def in_dtype(tree: Any, dtype: str) -> Any:
+    kinds = {"f": dtype, "i": "int32", "b": "bool"}
+    return jax.tree.map(lambda leaf: np.asarray(leaf, kinds[np.asarray(leaf).dtype.kind]), tree)
+
+
+def compiled(function: Callable[..., Any], static: Hashable, *args: Any) -> Any:
+    """The program for `function(static, *args)`, compiled once for each set of shapes."""
+    leaves, structure = jax.tree.flatten(args)
+    shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
+
+    def build() -> Any:
+        lowered = jax.jit(functools.partial(function, static)).lower(*args)
+        return lowered.compile(compiler_options())
+
+    return _programs.get((function, static, structure, shapes), build)
+
+
+def map_some(function: Callable[[Any], Any], stacked: Any, count: Array, width: int) -> Any:
+    """Map over the first `count` entries, `width` at a time. `width` must divide their number."""
+    if width == 1:
+        return map_first(function, stacked, count)
+    rows = jax.tree.map(lambda field: field.reshape(-1, width, *field.shape[1:]), stacked)
+    results = map_first(jax.vmap(function), rows, -(-count // width))
+    return jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:]), results)
+
+
+def lanes(memory: float, fixed: float, each: float, on_cpu: int) -> int:
+    """How many computations of `each` bytes to vmap: a power of two that fits in `memory` bytes.
+
+    A CPU takes at most `on_cpu`, since it is fastest while its work stays in the cache.
+    """
+    if memory < fixed + each:
+        needed = np.ceil((fixed + each) / 2**20)
+        raise InputError(f"This sweep needs a memory budget of at least {needed:,.0f} MB.")
+    fitting = 1 << int((memory - fixed) // each).bit_length() - 1
+    return min(fitting, on_cpu) if jax.default_backend() == "cpu" else fitting
+
+
+def spread(how: tuple[Any, Hashable, Mesh], data: Any, seed: Array, indices: Array) -> Any:
+    """The units with these indices, shared out among the devices of the mesh."""
+    kernel, static, mesh = how
+
+    def on_device(data: Any, seed: Array, indices: Array) -> Any:
+        key = jax.random.key(seed, impl="threefry2x32")
+
+        def unit(index: Array) -> Any:
+            return kernel(static, data, jax.random.fold_in(key, index), index)
+
+        if len(indices) > 1:
+            return jax.vmap(unit)(indices)
+        return jax.tree.map(lambda field: field[None], unit(indices[0]))
+
+    whole, split = PartitionSpec(), PartitionSpec("units")
+    return jax.shard_map(
+        on_device, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
+    )(data, seed, indices)
+
+
+def run_units(job: Job, seed: int, units: range) -> Any:
+    """The kernel's results for these units, stacked on a leading axis as NumPy arrays."""
+    mesh = Mesh(np.array(jax.local_devices()), ("units",))
+    width = min(job.width, 1 << (-(-len(units) // mesh.size) - 1).bit_length())
+    batches = np.resize(
+        np.array(units, np.int32), -(-len(units) // (mesh.size * width)) * mesh.size * width
+    )
+    with settings(job.dtype):
+        shared = in_dtype((job.data, seed), job.dtype)
+        shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
+        results, program = [], None
+        for indices in batches.reshape(-1, mesh.size * width):
+            program = program or compiled(spread, (job.kernel, job.static, mesh), *shared, indices)
+            results.append(jax.device_get(program(*shared, indices)))
+    return jax.tree.map(lambda *fields: np.concatenate(fields)[: len(units)], *results)

@@ -1,0 +1,173 @@
+"""Sweeps of the multigroup procedure: from a cell of the grid to the scenario that it runs."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from fabjax.core.null.monte_carlo import chunk_size
+from fabjax.core.priors import Prior, typical_variance
+from fabjax.core.variances.base import PRIOR_NODES
+from fabjax.errors import InputError
+from fabjax.multigroup.holdout import choose_holdout
+from fabjax.multigroup.likelihood import POSTERIOR_NODES
+from fabjax.simulation import custom as customs
+from fabjax.simulation import tallies
+from fabjax.simulation.axes import AXES, ERROR_LAWS, LINKING_LAWS, MOST_COEFFICIENTS
+from fabjax.simulation.custom import Custom
+from fabjax.simulation.devices import Job, in_dtype, lanes, run_units, settings
+from fabjax.simulation.plan import Plan
+from fabjax.simulation.population import ROWS, Population
+from fabjax.simulation.replicate import OWN_DRAWS, Scenario, Static, run_replicate
+from fabjax.simulation.spec import MOST_DRAWS, Spec
+from fabjax.simulation.variates import chi_square_rule
+
+DRAWS = 8000
+"""With the observed value, the null sample is a multiple of this, which makes usual levels exact."""
+CHUNK_GROUPS = 8192
+FITS_ON_CPU = 1
+
+
+def padded_groups(groups: int) -> int:
+    return max(1 << (groups - 1).bit_length(), 16)
+
+
+def default_draws(groups: int, alpha: float) -> int:
+    """Enough that the least p-value is a quarter of Bonferroni's threshold."""
+    return min(DRAWS * math.ceil(4 * groups / alpha / DRAWS), MOST_DRAWS) - 1
+
+
+def group_sizes(groups: int, n: int, spread: float) -> np.ndarray:
+    return np.maximum(np.round(n * np.linspace(1 - spread, 1 + spread, groups)), 1).astype(int)
+
+
+class MultigroupPlan(Plan):
+    fields = len(tallies.RATES) * tallies.MOMENTS
+
+    def __init__(self, spec: Spec, custom: Custom) -> None:
+        self.most_groups = padded_groups(max(spec.values("groups")))
+        super().__init__(spec, 1, max(CHUNK_GROUPS // self.most_groups, 16))
+        self.custom, self.designs = custom, list(custom.designs.values())
+        self.columns = {each.shape[1] for each in self.designs} or set(spec.values("p"))
+        if self.designs and (len(self.columns) > 1 or max(self.columns) > MOST_COEFFICIENTS):
+            raise InputError(
+                f"The groups' designs need one number of columns, at most {MOST_COEFFICIENTS}, "
+                f"not {sorted(self.columns)}."
+            )
+        self.rows: int | None = None
+        if self.designs or custom.generator or custom.statistics:
+            self.rows = max(map(len, self.designs), default=0) or int(
+                group_sizes(2, max(spec.values("n")), max(spec.values("size_spread")))[-1]
+            )
+            customs.check_entries(self.most_groups * self.rows * max(self.columns))
+        self.truth: Any = None
+        if custom.prior is not None:
+            if not isinstance(custom.prior, Prior):
+                raise InputError("In a multigroup sweep, prior is the true linking model: a Prior.")
+            truth: Any = customs.checked_prior(custom.prior, self.columns)
+            with settings("float64"):
+                self.truth = Prior(truth.mean, truth.cov, float(typical_variance(truth.variance)))
+        if spec.draws and (spec.draws + 1) * min(spec.values("alpha")) < 1 - 1e-12:
+            raise InputError(f"With {spec.draws} draws no p-value can be as small as alpha.")
+        if custom:
+            self.digests = self._digests()
+
+    def _digests(self) -> dict[str, str]:
+        custom = self.custom
+        digests = {"arrays": customs.digest_arrays((self.designs, self.truth))}
+        population = in_dtype(self._population(self.spec.cell(0)), self.spec.dtype)
+        groups, p = len(population.sizes), len(population.mean)
+        design = np.zeros((groups, self.rows or 1, p), self.spec.dtype)
+        with settings(self.spec.dtype):
+            if custom.generator:
+                args = (
+                    jax.random.key(0, impl="threefry2x32"),
+                    design,
+                    design[:, 0],
+                    population.cell,
+                )
+                shapes = design.shape[:2], (design.shape[:2], (groups, p))
+                digests["generator"] = customs.digest_function(
+                    "generator", custom.generator, args, *shapes
+                )
+            prior = Prior(population.mean, population.root, population.sigma)
+            for name, function in custom.statistics.items():
+                title, example = f"statistic {name!r}", (design[0, :, 0], design[0], prior)
+                digests[title] = customs.digest_function(title, function, example, ())
+        return digests
+
+    def _population(self, cell: dict[str, Any]) -> Population:
+        numbers = {name: value for name, value in cell.items() if not isinstance(value, str)}
+        cell = {name: axis.default for name, axis in AXES["multigroup"].items()} | cell
+        groups, padded, design = cell["groups"], padded_groups(cell["groups"]), None
+        p = cell["p"] or max(self.columns)
+        sizes = np.zeros(padded, int)
+        if self.designs:
+            design = np.zeros((padded, self.rows or 0, p))
+            for group in range(groups):
+                own = self.designs[group % len(self.designs)]
+                design[group, : len(own)], sizes[group] = own, len(own)
+        else:
+            sizes[:groups] = group_sizes(groups, cell["n"], cell["size_spread"])
+        truth = self.truth or Prior(np.full(p, p**-0.5), np.eye(p), 1.0)
+        values, vectors = np.linalg.eigh(truth.cov)
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        return Population(
+            sizes=sizes,
+            design=design,
+            mean=cell["effect"] * truth.mean,
+            root=cell["spread"] * root,
+            null_share=cell["null_share"],
+            contrary_share=cell["contrary_share"],
+            linking=LINKING_LAWS.index(cell["linking"]),
+            sigma=truth.variance**0.5,
+            variance_spread=cell["variance_spread"],
+            errors=ERROR_LAWS.index(cell["errors"]),
+            error_df=cell["error_df"],
+            error_rule=chi_square_rule(cell["error_df"]),
+            cell=numbers if self.custom.generator else {},
+        )
+
+    def _bytes(self, groups: int, p: int) -> tuple[float, float]:
+        """Upper estimates for a replicate apart from its fits, and for each fit."""
+        constant = self.spec.variances == "constant"
+        components, nodes = (2, 1) if constant else (PRIOR_NODES + 1, POSTERIOR_NODES)
+        rows = self.rows or ROWS + p + 1
+        data = groups * (6 * rows * (p + 2) + 10 * p * p * components)
+        null = max(
+            chunk_size(p, 1) * (6 * p + (8 + p) * components),
+            16 * OWN_DRAWS * rows * bool(self.custom.statistics),
+        )
+        return 8 * (data + null), 8 * (16 * groups * (p + 1) ** 2 * nodes + 8 * p**4)
+
+    def least_memory(self) -> float:
+        return sum(self._bytes(self.most_groups, max(self.columns)))
+
+    def job(self, chunk: int, memory: float) -> Job:
+        spec = self.spec
+        cell = spec.cell(self.cells_of(chunk).start)
+        population = self._population(cell)
+        groups, padded, p = cell["groups"], len(population.sizes), len(population.mean)
+        holdout = choose_holdout(spec.holdout, groups, p)
+        folds = {"loo": groups, "none": 1}.get(str(holdout), holdout)
+        draws = spec.draws or default_draws(groups, cell["alpha"])
+        fixed, each = self._bytes(padded, p)
+        fits = min(lanes(memory, fixed, each, on_cpu=FITS_ON_CPU), padded)
+        width = lanes(memory, 0, fixed + fits * each, on_cpu=1)
+        tests = tuple((name, self.custom.statistics.get(name)) for name in spec.tests)
+        static = Static(
+            tests, self.custom.generator, self.rows, spec.estimator, spec.variances,
+            any(spec.values("hedge")), fits,
+        )  # fmt: skip
+        scenario = Scenario(population, folds, cell["hedge"], draws)
+        return Job(run_replicate, static, scenario, width, spec.dtype)
+
+    def count(self, chunk: int, memory: float) -> np.ndarray:
+        spec, job = self.spec, self.job(chunk, memory)
+        outcome = run_units(job, spec.seed, self.replicates_of(chunk))
+        how = (spec.cell(self.cells_of(chunk).start)["alpha"], spec.adjust, job.data.draws)
+        return np.array([[tallies.tally(outcome, test, *how) for test in spec.tests]])
+
+    def measures(self, counts: np.ndarray) -> dict[str, np.ndarray]:
+        return tallies.rates(counts, self.spec.replicates)

@@ -1,0 +1,70 @@
+"""How a sweep falls into chunks, each some cells by some replicates.
+
+The division depends on the spec alone, and a chunk's result is whole numbers. So chunks can be
+computed anywhere, in any order, and still add up to the same table.
+"""
+
+import abc
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from fabjax.errors import InputError
+from fabjax.simulation.devices import Job, Recent
+from fabjax.simulation.spec import Spec
+
+MOST_CHUNKS = 10**6
+
+
+class Plan(abc.ABC):
+    fields = 1
+    """The counts kept for each cell and test."""
+
+    def __init__(self, spec: Spec, tile: int, span: int) -> None:
+        """A chunk is `tile` cells by `span` replicates."""
+        self.spec, self.tile, self.span = spec, tile, span
+        self.spans = -(-spec.replicates // span)
+        self.chunks = -(-spec.size // tile) * self.spans
+        self.digests: dict[str, str] = {}
+        self.prepared = Recent(32)
+        if self.chunks > MOST_CHUNKS:
+            raise InputError(
+                f"This sweep would have {self.chunks:,} chunks, and the limit is {MOST_CHUNKS:,}. "
+                "Use fewer cells or replicates."
+            )
+
+    def cells_of(self, chunk: int) -> range:
+        first = chunk // self.spans * self.tile
+        return range(first, min(first + self.tile, self.spec.size))
+
+    def replicates_of(self, chunk: int) -> range:
+        first = chunk % self.spans * self.span
+        return range(first, min(first + self.span, self.spec.replicates))
+
+    def blocks_of(self, chunk: int, block: int) -> range:
+        replicates = self.replicates_of(chunk)
+        return range(replicates.start // block, -(-replicates.stop // block))
+
+    def shape_of(self, chunk: int) -> tuple[int, int, int]:
+        return len(self.cells_of(chunk)), len(self.spec.tests), self.fields
+
+    def description(self) -> dict[str, Any]:
+        """Everything that the counts depend on."""
+        return {**dataclasses.asdict(self.spec), "chunk": [self.tile, self.span], **self.digests}
+
+    @abc.abstractmethod
+    def least_memory(self) -> float:
+        """The bytes that the largest chunk needs on a device, at its narrowest."""
+
+    @abc.abstractmethod
+    def job(self, chunk: int, memory: float) -> Job:
+        """The chunk's work, for devices that each have `memory` bytes."""
+
+    @abc.abstractmethod
+    def count(self, chunk: int, memory: float) -> np.ndarray:
+        """The chunk's counts, of shape (cells, tests, fields)."""
+
+    @abc.abstractmethod
+    def measures(self, counts: np.ndarray) -> dict[str, np.ndarray]:
+        """The table's results from the summed counts, each of shape (cells, tests)."""

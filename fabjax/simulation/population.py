@@ -1,0 +1,110 @@
+"""One replicate's groups: their designs, coefficients and responses, and so their summaries."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fabjax.core.summaries import Summary
+from fabjax.multigroup.arrays import summarise_groups
+from fabjax.simulation.axes import ERROR_LAWS
+from fabjax.simulation.variates import chi_square, draw_deviations, draw_errors, t_scale
+
+ROWS = 16
+"""Rows are drawn this many at a time, so that the sizes of the groups are data."""
+
+
+class Population(NamedTuple):
+    sizes: Any
+    """Each group's rows. Groups of none pad the arrays."""
+    design: Any
+    """Of shape (groups, rows, p), or None for standard normal entries."""
+    mean: Any
+    root: Any
+    """A square root of the cov of the coefficients."""
+    null_share: Any
+    contrary_share: Any
+    linking: Any
+    sigma: Any
+    variance_spread: Any
+    errors: Any
+    error_df: Any
+    error_rule: Any
+    """For a chi-squared variable on `error_df` degrees of freedom."""
+    cell: dict[str, Any]
+    """The grid's numbers, for a generator."""
+
+
+class Sample(NamedTuple):
+    summary: Summary
+    null: Array
+    y: Array | None = None
+    design: Array | None = None
+
+
+def _coefficients(population: Population, key: Array) -> Array:
+    shape, dtype = (len(population.sizes), len(population.mean)), population.mean.dtype
+    key, other = jax.random.split(key)
+    beta = (
+        population.mean + draw_deviations(key, shape, population.linking, dtype) @ population.root.T
+    )
+    null, contrary = jax.random.uniform(other, (2, shape[0], 1), dtype)
+    beta = jnp.where(contrary < population.contrary_share, -beta, beta)
+    return jnp.where(null < population.null_share, 0, beta)
+
+
+def _error_scales(population: Population, key: Array) -> Array:
+    """Each group's sigma, from a log-normal variance, times the factor of a spherical t."""
+    normal = jax.random.normal(key, (2, len(population.sizes)), population.mean.dtype)
+    variance = jnp.exp(population.variance_spread * (normal[0] - population.variance_spread / 2))
+    factor = t_scale(population.error_df) / chi_square(population.error_rule, normal[1])
+    spherical = population.errors == ERROR_LAWS.index("spherical-t")
+    return population.sigma * jnp.sqrt(variance * jnp.where(spherical, factor, 1))
+
+
+def _add_rows(summary: Summary, y: Array, design: Array, present: Array) -> Summary:
+    """A summary is itself a regression of p + 1 rows, to which the new ones are appended."""
+    y = jnp.concatenate(
+        [summary.effects, jnp.sqrt(summary.rss)[:, None], jnp.where(present, y, 0)], 1
+    )
+    design = jnp.where(present[..., None], design, 0)
+    design = jnp.concatenate([summary.factor, 0 * design[:, :1], design], axis=1)
+    joined = summarise_groups(y, design, jnp.ones(y.shape, bool))
+    n = summary.n + present.sum(1, dtype=jnp.int32)
+    return joined._replace(n=n, rss=jnp.where(n > joined.rank, joined.rss, 0))
+
+
+def draw_sample(population: Population, key: Array, rows: int | None, generator: Any) -> Sample:
+    """With a number of `rows` the data are drawn whole and kept. Otherwise they are streamed."""
+    groups, size, dtype = len(population.sizes), len(population.mean), population.mean.dtype
+    beta_key, scale_key, row_key = jax.random.split(key, 3)
+    beta, scales = _coefficients(population, beta_key), _error_scales(population, scale_key)
+
+    def draw(index: Array | int, count: int) -> tuple[Array, Array, Array, Array]:
+        design_key, error_key = jax.random.split(jax.random.fold_in(row_key, index))
+        present = index * count + jnp.arange(count, dtype=jnp.int32) < population.sizes[:, None]
+        design = population.design
+        if design is None:
+            design = (
+                jax.random.normal(design_key, (groups, count, size), dtype) * present[..., None]
+            )
+        if generator:
+            made = generator(error_key, design, beta, population.cell)
+            y, truth = made if isinstance(made, tuple) else (made, beta)
+        else:
+            errors = draw_errors(error_key, present.shape, population.errors, population.error_df)
+            y, truth = (design * beta[:, None]).sum(-1) + scales[:, None] * errors, beta
+        return jnp.where(present, y.astype(dtype), 0), design, present, truth
+
+    if rows:
+        y, design, present, truth = draw(0, rows)
+        return Sample(summarise_groups(y, design, present), ~truth.any(1), y, design)
+    zeros, none = jnp.zeros((groups, size, size), dtype), jnp.zeros(groups, jnp.int32)
+    summary = lax.fori_loop(
+        jnp.int32(0),
+        -(-population.sizes.max() // ROWS),
+        lambda index, summary: _add_rows(summary, *draw(index, ROWS)[:3]),
+        Summary(zeros, zeros[:, 0], zeros[:, 0, 0], none, none),
+    )
+    return Sample(summary, ~beta.any(1))

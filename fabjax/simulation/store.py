@@ -1,0 +1,88 @@
+"""A sweep's folder: what it is a sweep of, and its finished chunks. All of it is plain JSON."""
+
+import contextlib
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import fabjax
+from fabjax.errors import InputError
+from fabjax.files.atomic import atomic_path
+
+FORMAT = 1
+"""Raised whenever the files change, or the counts that a spec and a seed give."""
+MANIFEST, CHUNKS, TABLE, PLOT = "sweep.json", "chunks", "results.csv", "results.png"
+
+
+def digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+class Store:
+    def __init__(self, folder: str | os.PathLike[str], description: dict[str, Any]) -> None:
+        """Refuses a folder that holds anything that this sweep would overwrite. Writes nothing."""
+        self.folder = Path(folder).expanduser()
+        self.description = json.loads(json.dumps(description))
+        self.header = {"format": FORMAT, "sweep": digest(description), "seed": description["seed"]}
+        with self.writing():
+            if self.folder.exists() and not self.folder.is_dir():
+                raise InputError(f"The output {self.folder} is a file. Name a folder.")
+            if (self.folder / MANIFEST).exists():
+                self._check_manifest()
+            elif taken := [name for name in (CHUNKS, TABLE, PLOT) if (self.folder / name).exists()]:
+                self._refuse(f"holds {taken[0]} but no {MANIFEST}")
+
+    def _refuse(self, reason: str) -> None:
+        raise InputError(f"The folder {self.folder} {reason}. Choose another folder.")
+
+    def _check_manifest(self) -> None:
+        try:
+            manifest = json.loads((self.folder / MANIFEST).read_bytes())
+            version, stored = manifest["format"], dict(manifest["spec"])
+        except (ValueError, KeyError, TypeError, RecursionError):
+            return self._refuse(f"has a {MANIFEST} that cannot be read")
+        if version != FORMAT:
+            self._refuse(f"holds a sweep in format {version}, and this fabjax uses format {FORMAT}")
+        names = self.description | stored
+        if changed := [name for name in names if stored.get(name) != self.description.get(name)]:
+            self._refuse(f"holds a different sweep (it differs in {', '.join(changed)})")
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(f"Cannot use the folder {self.folder}: {error.strerror}.") from None
+
+    def _write(self, path: Path, content: Any, indent: int | None = None) -> None:
+        with self.writing():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with atomic_path(path) as temporary:
+                temporary.write_text(json.dumps(content, indent=indent) + "\n")
+
+    def begin(self) -> None:
+        if not (self.folder / MANIFEST).exists():
+            manifest = {**self.header, "fabjax": fabjax.__version__, "spec": self.description}
+            self._write(self.folder / MANIFEST, manifest, indent=1)
+
+    def _path(self, chunk: int) -> Path:
+        return self.folder / CHUNKS / f"{chunk:06d}.json"
+
+    def save(self, chunk: int, counts: np.ndarray) -> None:
+        record = {**self.header, "chunk": chunk, "counts": counts.tolist()}
+        self._write(self._path(chunk), {**record, "sha256": digest(record)})
+
+    def load(self, chunk: int, shape: tuple[int, ...]) -> np.ndarray | None:
+        """None if the chunk is missing or damaged, or belongs elsewhere."""
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
+            stored = json.loads(self._path(chunk).read_bytes())
+            if stored["sha256"] == digest(
+                {**self.header, "chunk": chunk, "counts": stored["counts"]}
+            ):
+                return np.array(stored["counts"], np.int64).reshape(shape)
+        return None

@@ -1,0 +1,165 @@
+"""`sweep`: from a spec to a table of rejection rates."""
+
+import contextlib
+import functools
+import numbers
+import os
+import sys
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fabjax.core.programs import Progress
+from fabjax.errors import InputError
+from fabjax.files.atomic import atomic_path
+from fabjax.files.writing import write_table
+from fabjax.simulation.cluster import compute_on, connected
+from fabjax.simulation.custom import Custom, check_custom
+from fabjax.simulation.designed import DesignedPlan
+from fabjax.simulation.local import compute_here
+from fabjax.simulation.multigroup import MultigroupPlan
+from fabjax.simulation.plan import Plan
+from fabjax.simulation.single import SinglePlan
+from fabjax.simulation.spec import read_spec
+from fabjax.simulation.store import PLOT, TABLE, Store
+
+QUIET_SECONDS = 10.0
+
+
+def make_plan(source: Any, custom: Custom) -> Plan:
+    spec = read_spec(source, custom)
+    if spec.kind == "multigroup":
+        return MultigroupPlan(spec, custom)
+    return DesignedPlan(spec, custom) if custom else SinglePlan(spec)
+
+
+def _budget(plan: Plan, memory_mb: Any) -> float:
+    if isinstance(memory_mb, bool) or not (
+        isinstance(memory_mb, numbers.Real) and 0 < float(memory_mb) < 1e9
+    ):
+        raise InputError(f"The memory budget must be a positive number of MB, not {memory_mb!r}.")
+    if (needed := plan.least_memory() / 2**20) > float(memory_mb):
+        raise InputError(f"This sweep needs a memory budget of at least {np.ceil(needed):,.0f} MB.")
+    return float(memory_mb) * 2**20
+
+
+def _reporter(progress: Any) -> Progress:
+    """For True, a line on standard error now and then, so that a short run prints nothing."""
+    if callable(progress):
+        return progress
+    if not (progress is None or isinstance(progress, bool)):
+        raise InputError("progress must be True, False or a function of (stage, done, total).")
+    due = time.monotonic() + QUIET_SECONDS
+
+    def report(stage: str, done: int, total: int) -> None:
+        nonlocal due
+        if progress and time.monotonic() >= due:
+            print(
+                f"{stage}: {done:,} of {total:,} ({done / total:.0%})", file=sys.stderr, flush=True
+            )
+            due = time.monotonic() + QUIET_SECONDS
+
+    return report
+
+
+def _total(plan: Plan, store: Store | None, compute: Any, report: Progress) -> np.ndarray:
+    """The counts summed over all chunks, of which only the missing ones are computed."""
+    total = np.zeros((plan.spec.size, len(plan.spec.tests), plan.fields), np.int64)
+    missing = []
+    for chunk in range(plan.chunks):
+        counts = store.load(chunk, plan.shape_of(chunk)) if store else None
+        if counts is None:
+            missing.append(chunk)
+        else:
+            total[plan.cells_of(chunk)] += counts
+    stored = plan.chunks - len(missing)
+    report("Chunks", stored, plan.chunks)
+    with contextlib.closing(compute(missing)) as finished:
+        for done, (chunk, counts) in enumerate(finished, stored + 1):
+            if store:
+                store.save(chunk, counts)
+            total[plan.cells_of(chunk)] += counts
+            report("Chunks", done, plan.chunks)
+    return total
+
+
+def _table(plan: Plan, counts: np.ndarray) -> pd.DataFrame:
+    spec = plan.spec
+    cells = spec.cells(range(spec.size))
+    columns = {name: np.repeat(cells[name], len(spec.tests)) for name in spec.grid}
+    columns["test"] = np.tile(spec.tests, spec.size)
+    return pd.DataFrame(
+        columns | {name: each.ravel() for name, each in plan.measures(counts).items()}
+    )
+
+
+def _write(store: Store, plan: Plan, table: pd.DataFrame) -> None:
+    from fabjax.plots.sweeps import plot_sweep
+
+    write_table(table, store.folder / TABLE)
+    alpha = np.repeat(plan.spec.cells(range(plan.spec.size))["alpha"], len(plan.spec.tests))
+    figure = plot_sweep(
+        {name: table[name].to_numpy() for name in table}, list(plan.spec.grid), alpha
+    )
+    with store.writing(), atomic_path(store.folder / PLOT) as path:
+        figure.savefig(path, dpi=120)
+
+
+def sweep(
+    spec: str | os.PathLike[str] | Mapping[str, Any],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    design: Any = None,
+    prior: Any = None,
+    generator: Callable[..., Any] | None = None,
+    statistics: Mapping[str, Callable[..., Any]] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    scheduler: Any = None,
+    memory_mb: float = 1024,
+    progress: bool | Progress = True,
+) -> pd.DataFrame:
+    """Simulate level and power over a grid. The table has a row for each cell and test.
+
+    Args:
+        spec: The path of a TOML file, or a dict with the same keys. `docs/sweeps.md` lists them.
+        output: A folder for the table, its plot and the finished chunks. A sweep that was
+            stopped resumes from it.
+        design: Your own design matrix, or a list or dict of them. In a single-group sweep they
+            are an axis of the grid, and in a multigroup sweep they are the groups.
+        prior: In a single-group sweep, the `Prior` or `Mixture` of the tests, in place of the
+            g-prior. In a multigroup sweep, the true linking model.
+        generator: A JAX function of (key, X, beta, cell) that returns the responses.
+        statistics: More tests, by name. Each is a JAX function of (y / |y|, X, prior) that is
+            large against the null. Its null distribution is simulated.
+        parameters: More axes of the grid, whose values reach the generator in `cell`.
+        scheduler: A Dask `Client`, or the address of a scheduler.
+        memory_mb: The budget for working arrays on each device.
+        progress: Whether a long run reports on standard error, or a function of
+            (stage, done, total) to tell instead.
+
+    >>> grid = {"n": 10, "p": 3, "effect": [0, 3], "prior_effect": 3, "gamma": 0.5}
+    >>> table = sweep({"kind": "single", "replicates": 200_000, "tests": ["f"], "grid": grid})
+    >>> table["rejection_rate"].round(2).tolist()
+    [0.05, 0.46]
+    """
+    plan = make_plan(spec, check_custom(design, prior, generator, statistics, parameters))
+    memory, report = _budget(plan, memory_mb), _reporter(progress)
+    if not (
+        output is None or (isinstance(output, str | os.PathLike) and str(output) not in ("", "-"))
+    ):
+        raise InputError(f"output must name a folder, not {output!r}.")
+    store = None if output is None else Store(output, plan.description())
+    with contextlib.ExitStack() as stack:
+        compute = functools.partial(compute_here, plan, memory=memory)
+        if scheduler is not None:
+            client = stack.enter_context(connected(scheduler))
+            compute = functools.partial(compute_on, client, plan, memory=memory)
+        if store:
+            store.begin()
+        table = _table(plan, _total(plan, store, compute, report))
+    if store:
+        _write(store, plan, table)
+    return table
