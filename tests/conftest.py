@@ -8,6 +8,8 @@ import hypothesis
 import jax
 import pytest
 
+import fabjax
+
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile("fabjax", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("fabjax")
@@ -29,3 +31,13 @@ def shared():
         return root / name
 
     return find
+
+
+@pytest.fixture(scope="session")
+def hsb():
+    return fabjax.load_hsb()
+
+
+@pytest.fixture(scope="session")
+def hsb_result(hsb):
+    return fabjax.multigroup_test("math ~ ses + minority + sex", hsb, "school", "minority + sex")

@@ -1,0 +1,53 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fabjax
+from tests import oracles
+
+
+@pytest.fixture(scope="module")
+def data():
+    frame = pd.DataFrame(oracles.simulate_table(0, noise=np.linspace(0.3, 3, 40)))
+    return frame.assign(kind=np.tile(["a", "b", "c"], 160), size=frame.g % 3)
+
+
+@pytest.mark.parametrize("options", [{"linking": "size"}, {"variances": "inverse-gamma"}, {"variances": "empirical"}])
+def test_a_saved_model_gives_a_new_group_its_held_out_test(data, tmp_path, options):
+    question = ("y ~ x0 + kind", "g", "x0 = 0.5")
+    data = data[(data.g != 7) | (data.kind != "a")]
+    model = fabjax.fit_linking_model(question[0], data[data.g != 7], *question[1:], **options)
+    model.save(tmp_path / "model.json")
+    loaded = fabjax.load_linking_model(tmp_path / "model.json")
+    assert loaded.summary() == model.summary()
+    found = loaded.test(data[data.g == 7])
+    expected = fabjax.multigroup_test(question[0], data, *question[1:], **options).table.p_fab[7]
+    assert found.table.p_fab[0] == pytest.approx(expected, rel=1e-4)
+    assert not found.notes
+    assert "not exact" in loaded.test(data).notes[0]
+
+
+def test_version_1_opens(hsb):
+    model = fabjax.load_linking_model(oracles.REFERENCE / "linking_model_v1.json")
+    np.testing.assert_allclose(model.prior.mean, [-2.910794, 1.092449], atol=1e-4)
+    assert model.test(hsb).table["p_fab"].count() == 159
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"version": 2}, "Upgrade fabjax"),
+        ({"format": "other"}, "not a saved linking model"),
+        ({"cov": [[1, 5], [5, 1]]}, "not positive semi-definite"),
+        ({"mean": [1]}, "'mean' has shape"),
+        ({"variance": {"model": "constant"}}, "lacks 'value'"),
+        ({"formula": 3}, "'formula' has the wrong type"),
+    ],
+)
+def test_a_damaged_file_is_named(tmp_path, change, message):
+    record = json.loads((oracles.REFERENCE / "linking_model_v1.json").read_text())
+    (tmp_path / "model.json").write_text(json.dumps(record | change))
+    with pytest.raises(fabjax.InputError, match=message):
+        fabjax.load_linking_model(tmp_path / "model.json")

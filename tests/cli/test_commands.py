@@ -1,0 +1,135 @@
+import io
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fabjax
+from fabjax.cli import cache, main
+from fabjax.core import programs
+from tests import oracles
+
+ASK = ["--formula", "y ~ x0", "--group", "g"]
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("FABJAX_CACHE", "")
+    data = pd.DataFrame(oracles.simulate_table(0))
+    data.assign(g=data.g.map("{:03}".format)).to_csv("data.csv", index=False)
+
+    def invoke(*arguments):
+        monkeypatch.setattr(sys, "argv", ["fabjax", *arguments])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return invoke
+
+
+def test_the_demo(run):
+    code, out, _ = run("demo")
+    assert code == 0
+    assert all(text in out for text in ("rejects    34", "rejects  55", "fabjax test FILE"))
+
+
+def test_the_table_goes_to_standard_output_and_the_summary_beside_it(run):
+    code, out, err = run("test", "data.csv", *ASK, "--output", "-", "--holdout", "4", "--intervals", "--adjust", "holm")
+    table = pd.read_csv(io.StringIO(out), dtype={"group": str})
+    expected = fabjax.multigroup_test("y ~ x0", oracles.simulate_table(0), "g", holdout=4, intervals=True, adjust="holm").table
+    assert (code, table.group[7]) == (0, "007")
+    np.testing.assert_allclose(table[["p_fab_adj", "ci_low"]], expected[["p_fab_adj", "ci_low"]], rtol=1e-6)
+    assert "Holm" in err
+
+
+def test_outputs_and_a_saved_model(run):
+    files = ["--output", "r.json", "--estimates", "e.csv", "--plot", "p.png", "--save-model", "m.json"]
+    code, out, _ = run("test", "data.csv", *ASK, *files)
+    assert (code, "Linking model" in out) == (0, True)
+    assert all(os.path.getsize(name) for name in files[1::2])
+    code, out, _ = run("test", "data.csv", "--model", "m.json")
+    assert (code, "fitted earlier" in out) == (0, True)
+
+
+def test_compare(run):
+    code, out, _ = run("compare", "data.csv", *ASK, "--groups", "003,005", "--output", "-")
+    expected = fabjax.compare_groups("y ~ x0", oracles.simulate_table(0), "g", [3, 5])
+    assert code == 0
+    assert pd.read_csv(io.StringIO(out)).pvalue[0] == pytest.approx(expected.pvalue)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["missing.csv", *ASK], "missing.csv"),
+        (["data.csv", "--formula", "y ~ x1", "--group", "g"], "x0"),
+        (["data.csv", "--group", "g"], "--formula is needed"),
+        (["data.csv", *ASK, "--output", "data.csv"], "would overwrite"),
+        (["data.csv", *ASK, "--output", "a.csv", "--estimates", "a.csv"], "same name"),
+        (["data.csv", *ASK, "--plot", "p.doc"], "must end in"),
+        (["data.csv", *ASK, "--variances", "folded-normal:x"], "Cannot read --variances"),
+        (["data.csv", *ASK, "--model", "m.json"], "already fixes"),
+    ],
+)
+def test_bad_input_gets_one_line(run, arguments, message):
+    code, out, err = run("test", *arguments)
+    assert (code, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+
+
+def test_help_has_an_example_and_loads_no_jax():
+    command = [sys.executable, "-X", "importtime", "-m", "fabjax"]
+    shown = subprocess.run([*command, "--help"], capture_output=True, text=True, check=True)
+    assert "Example:" in shown.stdout
+    assert not {"jax", "pandas"} & set(shown.stderr.split())
+
+
+def test_version(run):
+    assert run("--version")[:2] == (0, f"fabjax {fabjax.__version__}\n")
+
+
+def test_an_interrupt_exits_cleanly(tmp_path):
+    os.mkfifo(tmp_path / "pipe.csv")
+    command = [sys.executable, "-m", "fabjax", "test", tmp_path / "pipe.csv", *ASK]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process, open(tmp_path / "pipe.csv", "w"):
+        process.send_signal(signal.SIGINT)
+        assert process.communicate()[1].strip() == "Interrupted."
+    assert process.returncode == 130
+
+
+def test_a_later_process_loads_the_programs_and_agrees(run, tmp_path):
+    command = [sys.executable, "-m", "fabjax", "test", "data.csv", *ASK, "--output", "-"]
+    settings = os.environ | {"FABJAX_CACHE": str(tmp_path / "new" / "cache")}
+
+    def output_and_entries():
+        out = subprocess.run(command, env=settings, capture_output=True, check=True).stdout
+        return out, {entry: entry.stat().st_mtime_ns for entry in tmp_path.glob("new/cache/*")}
+
+    first = output_and_entries()
+    assert len(first[1]) == 3
+    assert output_and_entries() == first
+
+
+@pytest.mark.parametrize("trouble", ["damaged", "not a folder", "shared", "gone"])
+def test_trouble_with_the_cache_only_costs_time(monkeypatch, tmp_path, trouble):
+    folder = tmp_path / "cache"
+    monkeypatch.setattr(programs, "store", None)
+    monkeypatch.setenv("FABJAX_CACHE", str(folder))
+    if trouble == "not a folder":
+        folder.write_text("")
+    elif trouble == "shared":
+        folder.mkdir()
+        folder.chmod(0o777)
+    cache.use_cache()
+    assert (programs.store is None) == (trouble in ("not a folder", "shared"))
+    if trouble == "gone":
+        folder.rmdir()
+    for _ in range(2):
+        assert programs.Program(lambda x: 2 * x)(np.float64(3)) == 6
+        for entry in tmp_path.glob("cache/*"):
+            entry.write_bytes(entry.read_bytes()[:-9])

@@ -1,0 +1,26 @@
+import doctest
+import re
+from pathlib import Path
+
+import pytest
+
+from fabjax.core import power, priors, pvalues, radial, single
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    text, namespace = page.read_text(), {"__name__": "__main__"}
+    monkeypatch.chdir(tmp_path)
+    for example in re.findall(r"^```python\n(.*?)^```", text, re.S | re.M):
+        exec(compile(example, str(page), "exec"), namespace)
+    targets = re.findall(r"\]\((?!https?:)([\w./-]+\.\w+)[)#]", text)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("module", [power, priors, pvalues, radial, single])
+def test_docstring_examples(module):
+    failed, attempted = doctest.testmod(module)
+    assert (failed, attempted > 0) == (0, True)
