@@ -56,7 +56,7 @@ class Program:
 
     def prepare(self, *args: Any, **static: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        shapes = tuple((np.shape(leaf), np.result_type(leaf).name) for leaf in leaves)
+        shapes = tuple((np.shape(leaf), leaf.dtype.name) for leaf in leaves)
         key = (structure, shapes, tuple(static.items()))
         with self._locks.setdefault(key, threading.Lock()):
             if key not in self._compiled:
