@@ -1,0 +1,56 @@
+"""Fits of the linking model, against mixedlm-rs."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+from mixedlm_rs import MixedLM
+
+import fabjax
+from experiments.benchmarks.measure import Row, best, simulated
+from fabjax.analysis.linking import pose
+from fabjax.core.reduction import reduce_groups
+from fabjax.multigroup.holdout import Estimation, Fitter
+from fabjax.multigroup.procedure import prepare
+
+SAMPLE = 15
+
+
+def _arrays(table):
+    return table["y"].to_numpy(), table.filter(like="x").to_numpy(), table["g"].to_numpy()
+
+
+def _peer_fit(y, x, group, start=None):
+    """From arrays, which spares the peer its formula."""
+    with warnings.catch_warnings(action="ignore"):
+        return MixedLM(y, x, group, exog_re=x).fit(reml=False, start_params=start)
+
+
+def _leave_one_out_rows() -> list[Row]:
+    question = simulated([20] * 750)
+    arrays = _arrays(question[1])
+    whole = _peer_fit(*arrays)
+    subsets = [[each[arrays[2] != label] for each in arrays] for label in range(SAMPLE)]
+    problem = pose(*question, None, None, None)
+    groups = prepare(reduce_groups(problem.data), problem.design.covariates).groups
+    fits, analysis, cold, warm = best(
+        lambda: Fitter(groups, Estimation()).held_out("loo"),
+        partial(fabjax.multigroup_test, *question),
+        lambda: [_peer_fit(*subset) for subset in subsets],
+        lambda: [_peer_fit(*subset, whole.params_object) for subset in subsets],
+    )
+    refits = min(cold, warm) * 750 / SAMPLE
+    return [
+        ("Leave-one-out fits, 750 groups | mixedlm-rs refits", fits, refits),
+        ("`multigroup_test`, 750 groups | mixedlm-rs refits", analysis, refits),
+    ]
+
+
+def run() -> list[Row]:
+    rows = _leave_one_out_rows()
+    for count in (7_500, 75_000):
+        question = simulated([20] * count)
+        ours, peer = partial(fabjax.fit_linking_model, *question), partial(_peer_fit, *_arrays(question[1]))
+        np.testing.assert_allclose(ours().loglik, peer().llf, rtol=1e-8)
+        rows.append((f"`fit_linking_model`, {count:,} groups | one mixedlm-rs fit", *best(ours, peer)))
+    return rows

@@ -1,0 +1,51 @@
+"""What the benchmarks share: timing, peak memory, and simulated tables."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+Row = tuple[str, float, float]
+"""A name, fabjax's figure and the peer's. They are seconds, unless the name ends in "(MB)"."""
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def best(*works: Callable[[], Any], repeats: int = 3) -> list[float]:
+    """Each work's least time after a first call. They take turns, so a busy moment hits them all."""
+    return np.min([[seconds(work) for work in works] for _ in range(repeats + 1)][1:], axis=0).tolist()
+
+
+def in_new_process(setup: str, work: str) -> tuple[float, float]:
+    """The seconds that `work` takes on its first call, and the process's peak megabytes."""
+    program = f"""
+import time, fabjax
+fabjax.multigroup_test
+{setup}
+start = time.perf_counter()
+{work}
+status = open("/proc/self/status").read()
+print(time.perf_counter() - start, int(status.split("VmHWM:")[1].split()[0]) / 1024)
+"""
+    output = subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.PIPE).stdout
+    elapsed, megabytes = map(float, output.split())
+    return elapsed, megabytes
+
+
+def simulated(sizes: Any, coefficients: int = 3) -> tuple[str, pd.DataFrame, str]:
+    """A formula that tests every coefficient, a table with groups of these sizes, and "g"."""
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(len(sizes)), sizes)
+    x = rng.normal(size=(len(group), coefficients))
+    beta = rng.normal(0.2, 0.3, size=(len(sizes), coefficients)) * np.sqrt(20 / np.median(sizes))
+    table = pd.DataFrame(x).add_prefix("x")
+    formula = "y ~ 0 + " + " + ".join(table)
+    return formula, table.assign(g=group, y=(x * beta[group]).sum(1) + rng.normal(size=len(x))), "g"

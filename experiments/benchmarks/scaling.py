@@ -1,0 +1,45 @@
+"""Time and memory as the groups grow in number, in size and in width."""
+
+from functools import partial
+from pathlib import Path
+
+import fabjax
+from experiments.benchmarks.measure import Row, best, in_new_process, simulated
+from experiments.benchmarks.options import els_setup
+from fabjax.analysis.linking import pose
+from fabjax.core.batches import Method
+from fabjax.core.reduction import reduce_groups
+from fabjax.core.single import statuses
+from fabjax.multigroup.holdout import Estimation, Fitter
+from fabjax.multigroup.procedure import aim, prepare, run_tests
+
+
+def _from_summaries(rows: int):
+    problem = pose(*simulated([rows] * 750), None, None, None)
+    reduced = reduce_groups(problem.data)
+    status = statuses(reduced.summary, reduced.rows)[0]
+
+    def work():
+        prepared = prepare(reduced, problem.design.covariates)
+        fits = Fitter(prepared.groups, Estimation()).held_out("loo")[1]
+        run_tests(aim(prepared, fits), status, status, problem.data, Method())
+
+    return work
+
+
+def _first_call(arguments: str) -> tuple[float, float]:
+    setup = f"from experiments.benchmarks.measure import simulated\nquestion = simulated({arguments})"
+    return in_new_process(setup, "fabjax.multigroup_test(*question)")
+
+
+def run(data: Path) -> list[Row]:
+    many, few = (partial(fabjax.multigroup_test, *simulated([20] * count)) for count in (75_000, 7_500))
+    els_seconds, els_memory = in_new_process(els_setup(data), "fabjax.multigroup_test(*question)")
+    return [
+        ("75,000 groups | 7,500 groups", *best(many, few, repeats=1)),
+        ("Groups of 2,000 rows, from the summaries on | of 20 rows", *best(*map(_from_summaries, (2000, 20)))),
+        ("20 coefficients in 200 groups, first call | ELS, first call", _first_call("[30] * 200, 20")[0], els_seconds),
+        ("ELS | the limit (MB)", els_memory, 1000),
+        ("75,000 groups | the limit (MB)", _first_call("[20] * 75_000")[1], 2000),
+        ("100,000 rows in one of 5,001 groups | the limit (MB)", _first_call("[20] * 5000 + [100_000]")[1], 1500),
+    ]
