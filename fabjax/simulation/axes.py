@@ -62,9 +62,9 @@ def _checked_value(name: str, axis: Axis, value: Any) -> Any:
         return str(value)
     kind = numbers.Integral if axis.whole else numbers.Real
     number: Any = value
-    if isinstance(value, kind) and not isinstance(value, bool):
-        if axis.lowest <= number <= axis.highest and abs(number) < 1e300:
-            return int(number) if axis.whole else float(number)
+    right_type = isinstance(value, kind) and not isinstance(value, bool)
+    if right_type and axis.lowest <= number <= axis.highest and abs(number) < 1e300:
+        return int(number) if axis.whole else float(number)
     wanted = "whole numbers" if axis.whole else "finite numbers"
     if math.isfinite(axis.lowest):
         wanted = f"{wanted.removeprefix('finite ')} from {axis.lowest:,} to {axis.highest:,}"

@@ -23,6 +23,7 @@ from fabjax.core.programs import map_first, take
 from fabjax.core.score import Score, height, make_score
 from fabjax.simulation.devices import compiled, settings
 
+CLASSICAL = ("f", "cone")
 TILE = 64
 NODES = 32
 HALVINGS = 28
@@ -42,6 +43,20 @@ class Setting(NamedTuple):
     alpha: Any
 
 
+def simplest(cells: Setting) -> Setting:
+    """The same tests, less any component that is constant, in which rounding would hide the rest.
+
+    A prior of mean 0 gives the F-test, and without residuals any other gives the cone test.
+    """
+    centred = (cells.prior_effect == 0) | (cells.hedge == 1)
+    return cells._replace(
+        gamma=np.where(centred & (cells.gamma + cells.hedge > 0), 1.0, cells.gamma),
+        hedge=np.where(
+            (cells.prior_effect == 0) | (cells.rank == cells.n) & ~centred, 0.0, cells.hedge
+        ),
+    )
+
+
 def _plane_scores(static: tuple[tuple[str, ...], bool], cells: Setting) -> list[Score]:
     statistics, hedged = static
 
@@ -58,12 +73,14 @@ def _plane_scores(static: tuple[tuple[str, ...], bool], cells: Setting) -> list[
     return jax.vmap(one)(cells)
 
 
-def plane_scores(cells: Setting, statistics: tuple[str, ...], hedged: bool) -> list[Score]:
-    """Each statistic's stacked scores, at the points (u_1, the length of the rest of u)."""
+def plane_scores(cells: Setting, tests: tuple[str, ...], hedged: bool) -> dict[str, Score]:
+    """Stacked scores at the points (u_1, the length of the rest of u), for tests that need one."""
+    if not (scored := tuple(name for name in tests if name not in CLASSICAL)):
+        return {}
     padded = jax.tree.map(lambda field: np.resize(np.asarray(field, float), TILE), cells)
     with settings("float64"):
-        scores = jax.device_get(compiled(_plane_scores, (statistics, hedged), padded)(padded))
-    return take(scores, slice(len(cells.n)))
+        scores = jax.device_get(compiled(_plane_scores, (scored, hedged), padded)(padded))
+    return dict(zip(scored, take(scores, slice(len(cells.n))), strict=True))
 
 
 def bisect(_: None, stacked: tuple[Score, Array, Array, Array], count: Array, steps: Array) -> Any:
@@ -211,3 +228,10 @@ def classical_critical(statistic: str, n: Any, rank: Any, alpha: Any) -> np.ndar
         return np.sin(np.arctan(-special.stdtrit(n - 1, alpha) / np.sqrt(n - 1)))
     rest = special.betaincinv(np.maximum(n - rank, 1) / 2, rank / 2, alpha)
     return np.where(n > rank, -rest, np.inf)
+
+
+def thresholds(scores: dict[str, Score], cells: Setting) -> dict[str, np.ndarray]:
+    """The critical values of these scores, and of the classical tests."""
+    found = {name: classical_critical(name, cells.n, cells.rank, cells.alpha) for name in CLASSICAL}
+    found["cone"] = np.where(cells.prior_effect > 0, found["cone"], np.inf)
+    return found | {name: critical_scores(score, cells) for name, score in scores.items()}

@@ -80,7 +80,8 @@ def check_custom(
 def checked_prior(prior: Any, columns: set[int]) -> AnyPrior:
     """The prior as float64 NumPy arrays, if it fits each of these numbers of coefficients."""
     with jax.enable_x64(True):
-        checked = [checks.check_prior(prior, count) for count in columns][0]
+        for count in columns:
+            checked = checks.check_prior(prior, count)
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), checked)
 
 

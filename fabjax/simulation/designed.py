@@ -5,7 +5,6 @@ formula and no quadrature is a quantile of simulated null values.
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,12 +17,13 @@ from fabjax.core.priors import Prior, normal_parts, typical_variance
 from fabjax.core.score import height, make_score
 from fabjax.errors import InputError
 from fabjax.multigroup.whitening import whitening
+from fabjax.simulation import calibration
 from fabjax.simulation import custom as customs
-from fabjax.simulation.calibration import Setting, classical_critical
+from fabjax.simulation.calibration import CLASSICAL, Setting, classical_critical
 from fabjax.simulation.custom import Custom
-from fabjax.simulation.devices import Job, in_dtype, lanes, run_units, settings
+from fabjax.simulation.devices import Job, compiled, in_dtype, lanes, run_units, settings
 from fabjax.simulation.plan import Plan
-from fabjax.simulation.single import CLASSICAL, binomial, calibrate, check_angles, shifts
+from fabjax.simulation.single import binomial, check_angles, shifts
 from fabjax.simulation.spec import Spec
 
 BLOCK = 1024
@@ -86,8 +86,7 @@ def count_block(static: Static, data: Any, key: Array, index: Array) -> Array:
     return (events & wanted).sum(-1, dtype=jnp.int32)
 
 
-@functools.partial(jax.jit, static_argnames="statistics")
-def _scores(factor: Array, prior: Any, hedge: Any, n: Array, statistics: tuple[str, ...]) -> Any:
+def _scores(statistics: tuple[str, ...], factor: Array, prior: Any, hedge: Any, n: Array) -> Any:
     predictive, rank = predict(factor, prior), jnp.int32(len(factor))
     if hedge is not None:
         predictive = hedge_predictive(predictive, hedge, rank)
@@ -171,21 +170,32 @@ class DesignedPlan(Plan):
             BLOCK * (8 * n + (12 + p) * self.components) + 2 * n * p for n, p in self.shapes
         )
 
-    def _model(self, cell: dict[str, Any]) -> tuple[Model, np.ndarray]:
-        design = (
-            self.custom.designs[cell["design"]]
-            if "design" in cell
-            else np.eye(cell["n"], cell["p"])
-        )
+    def _model(self, cell: dict[str, Any]) -> tuple[Model, np.ndarray, dict[str, Any]]:
+        """Also the way from the basis to coefficients, and the thresholds that need no draws."""
+        own = self.custom.designs
+        design = own[cell["design"]] if own else np.eye(cell["n"], cell["p"])
         basis, back = _frame(design, np.ones(design.shape[1]) if self.mean is None else self.mean)
-        prior = self.custom.prior
-        if prior is None:
-            prior = Prior(cell["prior_effect"] * back[:, 0], cell["gamma"] * back @ back.T, 1.0)
-        hedge = cell["hedge"] if any(self.spec.values("hedge")) else None
+        (n, rank), hedged = basis.shape, any(self.spec.values("hedge"))
         scored = tuple(name for name, own in self.static.tests if not own and name not in CLASSICAL)
+        if self.mean is None:
+            numbers = np.array([n, rank, *(cell[name] for name in Setting._fields[2:])])
+            setting = calibration.simplest(Setting(*numbers[:, None]))
+            known = calibration.thresholds(
+                calibration.plane_scores(setting, scored, hedged), setting
+            )
+            prior: Any = Prior(
+                cell["prior_effect"] * back[:, 0], cell["gamma"] * back @ back.T, 1.0
+            )
+            aim, hedge = Prior(prior.mean, setting.gamma * back @ back.T, 1.0), setting.hedge[0]
+        else:
+            known = {name: classical_critical(name, n, rank, cell["alpha"]) for name in CLASSICAL}
+            known["cone"] = np.where((design @ self.mean).any(), known["cone"], np.inf)
+            prior = aim = self.custom.prior  # type: ignore[assignment]
+            hedge = cell["hedge"]
         with settings("float64"):
-            scores = jax.device_get(_scores(basis.T @ design, prior, hedge, len(design), scored))
-        return Model(design, basis, prior, scores), back
+            args = in_dtype((basis.T @ design, aim, float(hedge) if hedged else None, n), "float64")
+            scores = jax.device_get(compiled(_scores, scored, *args)(*args))
+        return Model(design, basis, prior, scores), back, known
 
     def _null_quantiles(self, model: Model, names: list[str], alpha: float, width: int) -> Any:
         """The critical values, and those one standard error of the level to either side."""
@@ -206,18 +216,9 @@ class DesignedPlan(Plan):
         return {name: row for (name, _), row in zip(tests, found + slack, strict=True)}
 
     def _calibrated(self, cell: dict[str, Any], width: int) -> tuple[Model, np.ndarray, np.ndarray]:
-        model, back = self._model(cell)
-        (n, rank), alpha = model.basis.shape, cell["alpha"]
-        if self.mean is None:
-            setting = Setting(
-                *np.array([n, rank, *(cell[name] for name in Setting._fields[2:])])[:, None]
-            )
-            known = calibrate(setting, tuple(model.scores), any(self.spec.values("hedge")))[1]
-        else:
-            known = {name: classical_critical(name, n, rank, alpha) for name in CLASSICAL}
-            known["cone"] = np.where((model.design @ self.mean).any(), known["cone"], np.inf)
+        model, back, known = self._model(cell)
         if rest := [name for name in self.spec.tests if name not in known]:
-            known |= self._null_quantiles(model, rest, alpha, width)
+            known |= self._null_quantiles(model, rest, cell["alpha"], width)
         return model, back, np.array([np.broadcast_to(known[name], 3) for name in self.spec.tests])
 
     def job(self, chunk: int, memory: float) -> Job:
@@ -234,9 +235,10 @@ class DesignedPlan(Plan):
         counts = run_units(job, self.spec.seed, self.blocks_of(chunk, BLOCK)).sum(0, dtype=np.int64)
         if counts[:, 3].any() or np.isnan(job.data[4]).any():
             name = self.spec.tests[np.argmax(counts[:, 3] + np.isnan(job.data[4][:, 0]))]
+            cell = self.spec.cell(self.cells_of(chunk).start)
             raise InputError(
-                f"The statistic {name!r} was NaN in the cell {self.spec.cell(self.cells_of(chunk).start)}. "
-                "Responses must be finite and not all 0, and a statistic defined for all of them."
+                f"The statistic {name!r} was NaN in the cell {cell}. Responses must be finite "
+                "and not all 0, and a statistic must be defined for all of them."
             )
         return counts[None]
 

@@ -28,6 +28,8 @@ class Job(NamedTuple):
     width: int
     """The units that each device computes at once."""
     dtype: str
+    hot: bool = False
+    """Whether the kernel is worth a slower compilation for faster loops."""
 
 
 class Recent:
@@ -73,14 +75,14 @@ def in_dtype(tree: Any, dtype: str) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf, kinds[np.asarray(leaf).dtype.kind]), tree)
 
 
-def compiled(function: Callable[..., Any], static: Hashable, *args: Any) -> Any:
+def compiled(function: Callable[..., Any], static: Hashable, *args: Any, hot: bool = False) -> Any:
     """The program for `function(static, *args)`, compiled once for each set of shapes."""
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
 
     def build() -> Any:
         lowered = jax.jit(functools.partial(function, static)).lower(*args)
-        return lowered.compile(compiler_options())
+        return lowered.compile(compiler_options(hot))
 
     return _programs.get((function, static, structure, shapes), build)
 
@@ -126,18 +128,21 @@ def spread(how: tuple[Any, Hashable, Mesh], data: Any, seed: Array, indices: Arr
     )(data, seed, indices)
 
 
-def run_units(job: Job, seed: int, units: range) -> Any:
-    """The kernel's results for these units, stacked on a leading axis as NumPy arrays."""
+def load(job: Job, seed: int, units: range) -> tuple[Any, Any, np.ndarray]:
+    """The compiled program, the arguments that its calls share, and each call's indices."""
     mesh = Mesh(np.array(jax.local_devices()), ("units",))
-    width = min(job.width, 1 << (-(-len(units) // mesh.size) - 1).bit_length())
-    batches = np.resize(
-        np.array(units, np.int32), -(-len(units) // (mesh.size * width)) * mesh.size * width
-    )
+    at_once = mesh.size * min(job.width, 1 << (-(-len(units) // mesh.size) - 1).bit_length())
+    calls = np.resize(np.array(units, np.int32), (-(-len(units) // at_once), at_once))
     with settings(job.dtype):
         shared = in_dtype((job.data, seed), job.dtype)
         shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
-        results, program = [], None
-        for indices in batches.reshape(-1, mesh.size * width):
-            program = program or compiled(spread, (job.kernel, job.static, mesh), *shared, indices)
-            results.append(jax.device_get(program(*shared, indices)))
+        program = compiled(spread, (job.kernel, job.static, mesh), *shared, calls[0], hot=job.hot)
+    return program, shared, calls
+
+
+def run_units(job: Job, seed: int, units: range) -> Any:
+    """The kernel's results for these units, stacked on a leading axis as NumPy arrays."""
+    program, shared, calls = load(job, seed, units)
+    with settings(job.dtype):
+        results = [jax.device_get(program(*shared, indices)) for indices in calls]
     return jax.tree.map(lambda *fields: np.concatenate(fields)[: len(units)], *results)

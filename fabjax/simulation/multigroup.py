@@ -24,9 +24,8 @@ from fabjax.simulation.spec import MOST_DRAWS, Spec
 from fabjax.simulation.variates import chi_square_rule
 
 DRAWS = 8000
-"""With the observed value, the null sample is a multiple of this, which makes usual levels exact."""
+"""The draws and the observed value are a multiple of this, which makes the usual levels exact."""
 CHUNK_GROUPS = 8192
-FITS_ON_CPU = 1
 
 
 def padded_groups(groups: int) -> int:
@@ -153,7 +152,7 @@ class MultigroupPlan(Plan):
         folds = {"loo": groups, "none": 1}.get(str(holdout), holdout)
         draws = spec.draws or default_draws(groups, cell["alpha"])
         fixed, each = self._bytes(padded, p)
-        fits = min(lanes(memory, fixed, each, on_cpu=FITS_ON_CPU), padded)
+        fits = min(lanes(memory, fixed, each, on_cpu=1), padded)
         width = lanes(memory, 0, fixed + fits * each, on_cpu=1)
         tests = tuple((name, self.custom.statistics.get(name)) for name in spec.tests)
         static = Static(

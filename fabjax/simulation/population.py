@@ -8,9 +8,10 @@ from jax import Array, lax
 
 from fabjax.core.summaries import Summary
 from fabjax.multigroup.arrays import summarise_groups
-from fabjax.simulation.axes import ERROR_LAWS
-from fabjax.simulation.variates import chi_square, draw_deviations, draw_errors, t_scale
+from fabjax.simulation.axes import ERROR_LAWS, LINKING_LAWS
+from fabjax.simulation.variates import chi_square, draw_laws, pick, t_scale
 
+LINKING_DF = 3.0
 ROWS = 16
 """Rows are drawn this many at a time, so that the sizes of the groups are data."""
 
@@ -43,24 +44,22 @@ class Sample(NamedTuple):
     design: Array | None = None
 
 
-def _coefficients(population: Population, key: Array) -> Array:
-    shape, dtype = (len(population.sizes), len(population.mean)), population.mean.dtype
-    key, other = jax.random.split(key)
-    beta = (
-        population.mean + draw_deviations(key, shape, population.linking, dtype) @ population.root.T
-    )
-    null, contrary = jax.random.uniform(other, (2, shape[0], 1), dtype)
+def _draw_groups(population: Population, key: Array) -> tuple[Array, Array]:
+    """Each group's coefficients, and its sigma times the factor of a spherical t."""
+    size = len(population.mean)
+    uniform = jax.random.uniform(key, (2, len(population.sizes), size + 3), population.mean.dtype)
+    laws = draw_laws(uniform, LINKING_DF)
+    deviations = pick(laws, LINKING_LAWS, population.linking)[:, :size]
+    beta = population.mean + deviations @ population.root.T
+    null, contrary = uniform[:, :, -1:]
     beta = jnp.where(contrary < population.contrary_share, -beta, beta)
-    return jnp.where(null < population.null_share, 0, beta)
 
-
-def _error_scales(population: Population, key: Array) -> Array:
-    """Each group's sigma, from a log-normal variance, times the factor of a spherical t."""
-    normal = jax.random.normal(key, (2, len(population.sizes)), population.mean.dtype)
+    normal = laws["normal"][:, size:].T
     variance = jnp.exp(population.variance_spread * (normal[0] - population.variance_spread / 2))
     factor = t_scale(population.error_df) / chi_square(population.error_rule, normal[1])
     spherical = population.errors == ERROR_LAWS.index("spherical-t")
-    return population.sigma * jnp.sqrt(variance * jnp.where(spherical, factor, 1))
+    scales = population.sigma * jnp.sqrt(variance * jnp.where(spherical, factor, 1))
+    return jnp.where(null < population.null_share, 0, beta), scales
 
 
 def _add_rows(summary: Summary, y: Array, design: Array, present: Array) -> Summary:
@@ -78,22 +77,22 @@ def _add_rows(summary: Summary, y: Array, design: Array, present: Array) -> Summ
 def draw_sample(population: Population, key: Array, rows: int | None, generator: Any) -> Sample:
     """With a number of `rows` the data are drawn whole and kept. Otherwise they are streamed."""
     groups, size, dtype = len(population.sizes), len(population.mean), population.mean.dtype
-    beta_key, scale_key, row_key = jax.random.split(key, 3)
-    beta, scales = _coefficients(population, beta_key), _error_scales(population, scale_key)
+    beta, scales = _draw_groups(population, jax.random.fold_in(key, 0))
 
     def draw(index: Array | int, count: int) -> tuple[Array, Array, Array, Array]:
-        design_key, error_key = jax.random.split(jax.random.fold_in(row_key, index))
         present = index * count + jnp.arange(count, dtype=jnp.int32) < population.sizes[:, None]
         design = population.design
+        shape = (2, size + 1 if design is None else 1, groups, count)
+        uniform = jax.random.uniform(jax.random.fold_in(key, 2 + index), shape, dtype)
         if design is None:
-            design = (
-                jax.random.normal(design_key, (groups, count, size), dtype) * present[..., None]
-            )
+            design = jnp.moveaxis(draw_laws(uniform[:, 1:], 1.0)["normal"] * present, 0, -1)
         if generator:
-            made = generator(error_key, design, beta, population.cell)
+            made = generator(jax.random.fold_in(key, 1), design, beta, population.cell)
             y, truth = made if isinstance(made, tuple) else (made, beta)
         else:
-            errors = draw_errors(error_key, present.shape, population.errors, population.error_df)
+            errors = pick(
+                draw_laws(uniform[:, 0], population.error_df), ERROR_LAWS, population.errors
+            )
             y, truth = (design * beta[:, None]).sum(-1) + scales[:, None] * errors, beta
         return jnp.where(present, y.astype(dtype), 0), design, present, truth
 

@@ -9,56 +9,70 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from fabjax.core.numerics import settle
-from fabjax.core.programs import take
+from fabjax.core.programs import run_all, take
 from fabjax.core.score import Score, height
 from fabjax.errors import InputError
 from fabjax.simulation import calibration
 from fabjax.simulation.calibration import TILE, Setting
-from fabjax.simulation.devices import Job, lanes, map_some, run_units
+from fabjax.simulation.devices import Job, lanes, load, map_some, run_units
 from fabjax.simulation.plan import Plan
 from fabjax.simulation.spec import Spec
 from fabjax.simulation.variates import chi_square, chi_square_rule
 
 BLOCK = 2048
 SPAN = 128 * BLOCK
-CLASSICAL = ("f", "cone")
-LANE_BYTES = 32 * 8 * BLOCK
-"""For one cell and one block of replicates."""
+TABLE_BYTES = 2 * (2 * TILE) * 8 * BLOCK
+"""For the chi-squared variables of one block of replicates."""
+CELL_BYTES = 32 * 8 * BLOCK
 
 
 class Cell(NamedTuple):
     shift: Any
     """X beta / sigma, along X mean and across it."""
     rank: Any
-    rules: Any
-    """For the squared length of z beyond its first two coordinates, and for rss."""
+    pair: Any
+    """Which of the tile's pairs of chi-squared variables is this cell's."""
     scores: dict[str, Score]
     thresholds: Any
 
 
-def count_block(static: tuple[tuple[str, ...], int], data: Any, key: Array, index: Array) -> Array:
+class Tile(NamedTuple):
+    """Padded to TILE cells."""
+
+    cells: Cell
+    count: Any
+    rules: Any
+    """Each pair is the squared length of z beyond its first two coordinates, and rss."""
+    pairs: Any
+    replicates: Any
+
+
+def count_block(static: tuple[tuple[str, ...], int], tile: Tile, key: Array, index: Array) -> Array:
     """The rejections of each cell and test in one block of replicates."""
-    (tests, width), (cells, count, replicates) = static, data
-    noise = settle(jax.random.normal(key, (4, BLOCK), cells.shift.dtype))
-    wanted = jnp.arange(BLOCK, dtype=jnp.int32) < replicates - index * BLOCK
+    tests, width = static
+    noise = settle(jax.random.normal(key, (4, BLOCK), tile.rules.dtype))
+    wanted = jnp.arange(BLOCK, dtype=jnp.int32) < tile.replicates - index * BLOCK
+    squares = map_some(
+        lambda rules: chi_square(rules.T[..., None], noise[2:]), tile.rules, tile.pairs, width
+    )
 
     def one(cell: Cell) -> Array:
-        along = cell.shift[0] + noise[0]
-        across = jnp.where(cell.rank > 1, (cell.shift[1] + noise[1]) ** 2, 0)
-        across = across + chi_square(cell.rules[0], noise[2])
-        rss = chi_square(cell.rules[1], noise[3])
-        inverse = lax.rsqrt(along * along + across + rss)
-        points, rest = (along * inverse, jnp.sqrt(across) * inverse), rss * inverse * inverse
-        values = {"f": -rest, "cone": points[0]}
-        for name, score in cell.scores.items():
-            values[name] = height(score, jnp.stack(points), rest).value
-        rejected = [(values[name] >= cell.thresholds[j]) & wanted for j, name in enumerate(tests)]
-        return jnp.stack([each.sum(dtype=jnp.int32) for each in rejected])
+        along, (beyond, rss) = cell.shift[0] + noise[0], squares[cell.pair]
+        across = jnp.where(cell.rank > 1, (cell.shift[1] + noise[1]) ** 2, 0) + beyond
+        inverse = 1 / (along * along + across + rss)
+        points, rest = (
+            jnp.stack([along * jnp.sqrt(inverse), jnp.sqrt(across * inverse)]),
+            rss * inverse,
+        )
+        values = {name: height(score, points, rest).value for name, score in cell.scores.items()}
+        values |= {"f": -rest, "cone": points[0]}
+        rejected = [settle(values[name]) >= cell.thresholds[j] for j, name in enumerate(tests)]
+        return jnp.stack([(each & wanted).sum(dtype=jnp.int32) for each in rejected])
 
-    return map_some(one, cells, count, width)
+    return map_some(one, tile.cells, tile.count, width)
 
 
 def check_angles(spec: Spec, least_rank: int) -> None:
@@ -75,47 +89,47 @@ def binomial(hits: np.ndarray, replicates: int) -> dict[str, np.ndarray]:
     return {"rejection_rate": rate, "standard_error": np.sqrt(rate * (1 - rate) / replicates)}
 
 
-def calibrate(
-    cells: Setting, tests: tuple[str, ...], hedged: bool
-) -> tuple[dict[str, Score], dict[str, np.ndarray]]:
-    """The scores of the tests that need one, and every test's thresholds."""
-    scored = tuple(name for name in tests if name not in CLASSICAL)
-    stacks = calibration.plane_scores(cells, scored, hedged) if scored else []
-    scores = dict(zip(scored, stacks, strict=True))
-    thresholds = {name: calibration.critical_scores(scores[name], cells) for name in scored}
-    for name in CLASSICAL:
-        thresholds[name] = calibration.classical_critical(name, cells.n, cells.rank, cells.alpha)
-    thresholds["cone"] = np.where(cells.prior_effect > 0, thresholds["cone"], np.inf)
-    return scores, thresholds
-
-
 class SinglePlan(Plan):
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec, TILE, SPAN)
         check_angles(spec, min(spec.values("p")))
 
     def least_memory(self) -> float:
-        return LANE_BYTES
+        return TABLE_BYTES + CELL_BYTES
 
-    def _prepare(self, index: range) -> Cell:
-        grid, tests = self.spec.cells(index), self.spec.tests
+    def _job(self, tile: Tile, memory: float) -> Job:
+        width = min(lanes(memory, TABLE_BYTES, CELL_BYTES, on_cpu=1), TILE)
+        blocks = lanes(memory, 0, TABLE_BYTES + width * CELL_BYTES, on_cpu=1)
+        return Job(count_block, (self.spec.tests, width), tile, blocks, self.spec.dtype, hot=True)
+
+    def _prepare(self, chunk: int, memory: float) -> Tile:
+        spec, count = self.spec, len(self.cells_of(chunk))
+        grid = take(spec.cells(self.cells_of(chunk)), np.arange(TILE) % count)
         n, rank = grid["n"], np.minimum(grid["n"], grid["p"])
-        cells = Setting(n, rank, *(grid[name] for name in Setting._fields[2:]))
-        scores, thresholds = calibrate(cells, tests, any(self.spec.values("hedge")))
-        rules = np.array(
-            [list(map(chi_square_rule, df)) for df in zip(rank - 2, n - rank, strict=True)]
+        setting = calibration.simplest(
+            Setting(n, rank, *(grid[name] for name in Setting._fields[2:]))
         )
-        stacked = np.stack([thresholds[name] for name in tests], axis=1)
-        tile = Cell(shifts(grid["effect"], grid["angle"]), rank, rules, scores, stacked)
-        return take(tile, np.arange(TILE) % len(index))
+        scores = calibration.plane_scores(setting, spec.tests, any(spec.values("hedge")))
+        pairs, pair = np.unique(np.stack([rank - 2, n - rank], 1), axis=0, return_inverse=True)
+        rules = np.array(
+            [[chi_square_rule(df) for df in each] for each in np.resize(pairs, (TILE, 2))]
+        )
+        blank = np.zeros((TILE, len(spec.tests)))
+        cells = Cell(shifts(grid["effect"], grid["angle"]), rank, pair, scores, blank)
+        tile = Tile(cells, count, rules, len(pairs), spec.replicates)
+        # The kernel compiles while the critical values are found.
+        found, _ = run_all(
+            [
+                lambda: calibration.thresholds(scores, setting),
+                lambda: load(self._job(tile, memory), spec.seed, self.blocks_of(chunk, BLOCK)),
+            ]
+        )
+        thresholds = np.stack([found[name] for name in spec.tests], axis=1)
+        return tile._replace(cells=cells._replace(thresholds=thresholds))
 
     def job(self, chunk: int, memory: float) -> Job:
-        index = self.cells_of(chunk)
-        tile = self.prepared.get(index, lambda: self._prepare(index))
-        fitting = lanes(memory, 0, LANE_BYTES, on_cpu=2)
-        width = min(fitting, TILE)
-        data = (tile, len(index), self.spec.replicates)
-        return Job(count_block, (self.spec.tests, width), data, fitting // width, self.spec.dtype)
+        tile = self.prepared.get(self.cells_of(chunk), lambda: self._prepare(chunk, memory))
+        return self._job(tile, memory)
 
     def count(self, chunk: int, memory: float) -> np.ndarray:
         hits = run_units(self.job(chunk, memory), self.spec.seed, self.blocks_of(chunk, BLOCK))

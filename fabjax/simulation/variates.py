@@ -3,7 +3,6 @@
 import functools
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,11 +10,9 @@ from numpy.polynomial import chebyshev, polynomial
 from scipy import special
 
 from fabjax.core.numerics import horner, settle
-from fabjax.simulation.axes import ERROR_LAWS, LINKING_LAWS
 
 REACH = 6.5
 DEGREE = 28
-LINKING_DF = 3.0
 
 
 @functools.lru_cache(maxsize=4096)
@@ -38,9 +35,16 @@ def chi_square(rule: Array, normal: Array) -> Array:
     return settle(rule[0] * jnp.exp(horner(rule[1:], jnp.clip(normal * (1 / REACH), -1, 1))))
 
 
-def _laws(key: Array, shape: tuple[int, ...], df: Array) -> dict[str, Array]:
-    """Laws of mean 0. All but the t have variance 1, as does the t above 2 degrees of freedom."""
-    uniform = jax.random.uniform(key, (2, *shape), df.dtype)
+def t_scale(df: Array | float) -> Array:
+    """Over a chi-squared variable, the squared factor that turns a normal variable into a t."""
+    return jnp.where(df > 2, df - 2, df)
+
+
+def draw_laws(uniform: Array, df: Array | float) -> dict[str, Array]:
+    """A variable of each law from each pair of uniform ones, on the first axis.
+
+    All have mean 0 and variance 1, but for the t with at most 2 degrees of freedom.
+    """
     exponential, turn = -jnp.log1p(-uniform[0]), jnp.cos(2 * math.pi * uniform[1])
     normal = jnp.sqrt(2 * exponential) * turn
     # The t is Bailey's polar method, which is Box and Muller's with a heavier radius.
@@ -49,23 +53,11 @@ def _laws(key: Array, shape: tuple[int, ...], df: Array) -> dict[str, Array]:
         "t": jnp.sqrt(t_scale(df) * jnp.expm1(2 * exponential / df)) * turn,
         "laplace": jnp.copysign(exponential, turn) * 0.5**0.5,
         "skewed": exponential - 1,
-        "bimodal": 0.3 * normal + jnp.where(uniform[1] < 0.5, 0.91**0.5, -(0.91**0.5)),
+        "bimodal": 0.3 * normal + jnp.copysign(0.91**0.5, uniform[1] - 0.5),
+        # Its factor is common to a whole group, and is applied there.
         "spherical-t": normal,
     }
 
 
-def t_scale(df: Array) -> Array:
-    """Over a chi-squared variable, the squared factor that turns a normal variable into a t."""
-    return jnp.where(df > 2, df - 2, df)
-
-
-def draw_errors(key: Array, shape: tuple[int, ...], law: Array, df: Array) -> Array:
-    """By the index of the law in ERROR_LAWS. A spherical t still lacks its common factor."""
-    laws = _laws(key, shape, df)
-    return settle(lax.select_n(law, *(laws[name] for name in ERROR_LAWS)))
-
-
-def draw_deviations(key: Array, shape: tuple[int, ...], law: Array, dtype: np.dtype) -> Array:
-    """By the index of the law in LINKING_LAWS."""
-    laws = _laws(key, shape, jnp.asarray(LINKING_DF, dtype))
-    return lax.select_n(law, *(laws[name] for name in LINKING_LAWS))
+def pick(laws: dict[str, Array], names: tuple[str, ...], index: Array) -> Array:
+    return lax.select_n(index, *(laws[name] for name in names))
