@@ -1,13 +1,15 @@
 """The ELS analysis of section 5: its two tables and six figures, beside the published numbers.
 
 The paper's recipe is moment estimates with nothing held out. The default of fabjax is maximum
-likelihood, leaving each school out of its own prior. --quick takes every third school.
+likelihood, leaving each school out of its own prior. --quick runs FAB-HS alone, since each
+other recipe has programs of its own to compile.
 """
 
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import fabjax
@@ -59,12 +61,15 @@ def shares(p: dict[str, np.ndarray], ranks: np.ndarray, published: dict, bh: boo
     return rows
 
 
-def draw_variances(results: dict[str, MultigroupResult], path: Path) -> None:
-    squares, df = figures.mean_squares(results["fab_hs"])
+def draw_variances(recipe: MultigroupResult, path: Path) -> None:
+    squares, df = figures.mean_squares(recipe)
+    pooled = squares @ df / df.sum()
+    with jax.enable_x64(True):
+        inverse_gamma = jax.jit(fabjax.InverseGamma.from_residuals)(squares * df, df, df > 0)
     models = {
-        "Constant": results["fab_hs"].priors.variance[0],
-        "Inverse gamma": fabjax.InverseGamma.from_residuals(squares * df, df, df > 0),
-        "Folded normal (0.2, 1.3)": results["fab_tn"].prior.variance,
+        "Constant": pooled,
+        "Inverse gamma": inverse_gamma,
+        "Folded normal (0.2, 1.3)": fabjax.FoldedNormal(0.2, 1.3, pooled),
     }
     figure = canvas.new_figure()
     fitted = {name: figures.variance_distribution(model) for name, model in models.items()}
@@ -74,6 +79,7 @@ def draw_variances(results: dict[str, MultigroupResult], path: Path) -> None:
 
 def draw_against(p: dict[str, np.ndarray], pairs: list[tuple[str, str]], path: Path) -> None:
     names = {"f": "F", "fab_hs": "FAB-HS", "fab_tn": "FAB-TN", "fab_hs_held_out": "Held-out FAB-HS"}
+    pairs = [(x, y) for x, y in pairs if y in p]
     figure = canvas.new_figure(5 * len(pairs), 4.8)
     for axes, (x, y) in zip(figure.subplots(1, len(pairs), squeeze=False)[0], pairs, strict=True):
         canvas.dress(axes, "", f"{names[x]} p-value", f"{names[y]} p-value")
@@ -96,10 +102,9 @@ def draw_sorted(p: dict[str, np.ndarray], ranks: np.ndarray, path: Path) -> None
 def main(argv: Sequence[str] | None = None) -> None:
     options = parse(__doc__, argv, data="a CSV of the ELS 2002 student file, with NCES's codes")
     data, folder = els_data.load(options.data), options.output
-    if options.quick:
-        data = data[data[els_data.GROUP].isin(np.unique(data[els_data.GROUP])[::3])]
+    names = ["fab_hs", "fab_hs_held_out"] if options.quick else RECIPES
     question = (els_data.FORMULA, data, els_data.GROUP, els_data.HYPOTHESIS)
-    results = {name: fabjax.multigroup_test(*question, **how) for name, how in RECIPES.items()}
+    results = {name: fabjax.multigroup_test(*question, **RECIPES[name]) for name in names}
     recipe = results["fab_hs"]
     ranks = recipe.table["df_test"].to_numpy()
     p = {"f": recipe.table["p_f"].to_numpy()}
@@ -108,7 +113,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     report(shares(p, ranks, PUBLISHED_REJECTIONS, bh=False), folder / "rejections.csv")
     report(shares(p, ranks, PUBLISHED_DISCOVERIES, bh=True), folder / "discoveries.csv")
     recipe.plot("estimates", folder / "figure1-estimates.png")
-    draw_variances(results, folder / "figure2-variances.png")
+    draw_variances(recipe, folder / "figure2-variances.png")
     draw_against(p, [("fab_hs", "f"), ("fab_hs", "fab_tn")], folder / "figure3-pvalues.png")
     draw_sorted(p, ranks, folder / "figure4-sorted.png")
     recipe.plot("qq", folder / "figure5-qq.png")

@@ -36,7 +36,7 @@ def outcomes(population: Population, holdout: str, rng: np.random.Generator) -> 
 
 def main(argv: Sequence[str] | None = None) -> None:
     options = parse(__doc__, argv)
-    tables, rows = 20 if options.quick else 1500, []
+    tables, rows = 12 if options.quick else 1000, []
     for population, holdout in CASES:
         rng = np.random.default_rng([population.groups, population.nulls])
         found = np.array([outcomes(population, holdout, rng) for _ in range(tables)])

@@ -64,7 +64,7 @@ def lemma_1(widths: Sequence[int], n: int = 15) -> list[dict]:
 
 
 def lemma_3() -> list[dict]:
-    """A cone test that misses the true direction. The last two cases break the lemma's conditions."""
+    """A cone test that misses the true direction. The last two cases are outside the lemma."""
     cases = [
         ("c = 2, angle 1/n", lambda n: (2.0, 1 / n), stats.norm.cdf(2 - Z)),
         ("c = n^(1/4), angle n^(-1/2)", lambda n: (n**0.25, n**-0.5), 1.0),

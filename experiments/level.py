@@ -41,7 +41,7 @@ def rejections(population: Population, options: dict, rng: np.random.Generator) 
 
 def main(argv: Sequence[str] | None = None) -> None:
     options = parse(__doc__, argv)
-    many, tests, most_tables = (64, 250, 40) if options.quick else (250, 10_000, 1200)
+    many, tests, most_tables = (64, 128, 60) if options.quick else (250, 10_000, 1200)
     rows = []
     for seed, (name, population, how) in enumerate(cases(many)):
         rng = np.random.default_rng(seed)

@@ -12,7 +12,7 @@ from fabjax.files.writing import write_table
 def parse(
     description: str | None, argv: Sequence[str] | None, data: str | None = None
 ) -> argparse.Namespace:
-    """Read the flags and make the output folder. `data` describes an input file, if one is needed."""
+    """Read the flags and make the output folder. `data` describes an input file, if any."""
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -32,4 +32,4 @@ def report(rows: list[dict], path: Path) -> None:
     """Write the rows as CSV, and print them."""
     table = pd.DataFrame(rows)
     write_table(table, path)
-    print(f"\n{path}\n{table.to_string(index=False, float_format='{:.4g}'.format)}")
+    print(f"\n{path}\n{table.to_string(index=False, float_format='{:.5g}'.format)}")

@@ -13,7 +13,6 @@ import optax
 import fabjax
 from experiments.running import parse, report
 from fabjax.plots import canvas
-from fabjax.plots.estimates import ellipse
 
 X = np.eye(12, 2)
 TRUE = {"mean": np.array([2.0, 1.0]), "root": np.array([[0.8, 0.0], [-0.6, 0.9]])}
@@ -33,50 +32,67 @@ def loss(parameters: dict) -> jax.Array:
     return -fabjax.expected_power(X, prior_of(TRUE), prior_of(parameters))
 
 
-def tune(steps: int) -> tuple[list[dict], list[float]]:
-    """The parameters before each step, and their power."""
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.3, steps), b1=0.7)
-    parameters, state = START, optimiser.init(START)
+def tune(steps: int) -> tuple[dict, list[float]]:
+    """The last parameters, and the power before each step."""
+    # The gradient all but vanishes near the top, so Adam is given a short memory.
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.3, steps), b1=0.3, b2=0.5)
+    parameters, state, powers = START, optimiser.init(START), []
     update = jax.jit(optimiser.update)
-    path, powers = [], []
-    for _ in range(steps + 1):
+    for _ in range(steps):
         value, gradient = loss(parameters)
-        path.append(parameters)
         powers.append(-float(value))
         changes, state = update(gradient, state)
         parameters = jax.tree.map(np.asarray, optax.apply_updates(parameters, changes))
-    return path, powers
+    return parameters, powers
 
 
-def draw(path: list[dict], powers: list[float], best: float, f: float, destination: Path) -> None:
-    figure = canvas.new_figure(9.5, 3.8)
-    curve, plane = figure.subplots(1, 2)
+log_ratios = jax.jit(jax.vmap(fabjax.log_likelihood_ratio, (0, None, None)))
+
+
+def excess(parameters: dict, t: np.ndarray) -> np.ndarray:
+    """Positive where the test rejects, at pairs of t statistics on the last axis.
+
+    A simulated critical value is fine enough for a picture, and reuses the compiled function.
+    """
+    y = np.ones((t.size // 2, len(X)))
+    y[:, :2] = t.reshape(-1, 2)
+    null, prior = np.random.default_rng(0).standard_normal(y.shape), prior_of(parameters)
+    critical = np.quantile(log_ratios(null, X, prior), 0.95)
+    return np.reshape(np.asarray(log_ratios(y, X, prior)) - critical, t.shape[:-1])
+
+
+def draw(priors: dict, power: dict, powers: list[float], destination: Path) -> None:
+    figure = canvas.new_figure(9.5, 4)
+    curve, plane = figure.subplots(1, 2, width_ratios=[4, 3])
     canvas.dress(curve, "Expected power at level 5%", "Step")
-    curve.plot(powers, color=canvas.BLUE, linewidth=2, label="Tuned prior")
-    curve.axhline(best, color=canvas.INK, linestyle="--", linewidth=1, label="True prior")
-    curve.axhline(f, color=canvas.GREY, label="F-test")
+    curve.plot(powers, color=canvas.BLUE, linewidth=2.5, label="tuned")
+    curve.axhline(power["true"], color=canvas.INK, linestyle="--", linewidth=1, label="true")
+    curve.axhline(power["F-test"], color=canvas.GREY, label="F-test")
     canvas.legend(curve, "lower right")
-    canvas.dress(plane, "Priors, at one standard deviation", "First coefficient", "Second")
-    for name, parameters, colour, dashes in (
-        ("Start", START, canvas.ORANGE, "-"),
-        ("Tuned", path[-1], canvas.BLUE, "-"),
-        ("True", TRUE, canvas.INK, "--"),
+    canvas.dress(plane, "Edges of the rejection regions", "First t statistic", "Second t statistic")
+    grid = np.meshgrid(*[np.linspace(-5, 5, 250)] * 2)
+    for name, colour, dashes, width in (
+        ("start", canvas.ORANGE, "-", 1.5),
+        ("F-test", canvas.GREY, "-", 1.5),
+        ("tuned", canvas.BLUE, "-", 2.5),
+        ("true", canvas.INK, "--", 1),
     ):
-        prior = prior_of(parameters)
-        plane.plot(*ellipse(prior.mean, prior.cov, 1.0), dashes, color=colour, label=name)
-    means = np.array([parameters["mean"] for parameters in path])
-    plane.plot(*means.T, ".-", color=canvas.GREY, markersize=4, label="Path of the mean")
-    plane.set_aspect("equal", "datalim")
-    canvas.legend(plane, "lower left")
+        heights = excess(priors[name], np.stack(grid, -1))
+        plane.contour(*grid, heights, [0], colors=colour, linestyles=dashes, linewidths=width)
+        plane.plot([], [], dashes, color=colour, label=name)
+    plane.plot(*TRUE["mean"], "+", color=canvas.INK, label="true mean")
+    plane.set_aspect("equal")
+    canvas.legend(plane, "upper right")
     figure.savefig(destination)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     options = parse(__doc__, argv)
     with jax.enable_x64(True):
-        path, powers = tune(30 if options.quick else 150)
-        priors = {"start": START, "F-test": DIFFUSE, "tuned": path[-1], "true": TRUE}
+        tuned, powers = tune(32 if options.quick else 60)
+        priors = {"start": START, "F-test": DIFFUSE, "tuned": tuned, "true": TRUE}
         power = {name: -float(loss(parameters)[0]) for name, parameters in priors.items()}
+        draw(priors, power, powers, options.output / "tuning.png")
     rows = []
     for name, parameters in priors.items():
         prior = prior_of(parameters)
@@ -84,7 +100,6 @@ def main(argv: Sequence[str] | None = None) -> None:
         columns = zip(("mean_1", "mean_2", "cov_11", "cov_12", "cov_22"), entries, strict=True)
         rows.append({"prior": name, "power": power[name], **dict(columns)})
     report(rows, options.output / "tuning.csv")
-    draw(path, powers, power["true"], power["F-test"], options.output / "tuning.png")
 
 
 if __name__ == "__main__":
