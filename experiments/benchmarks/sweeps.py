@@ -8,11 +8,14 @@ import concurrent.futures
 import itertools
 import math
 import multiprocessing
+import os
 import resource
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from scipy import stats
@@ -48,14 +51,25 @@ def _peak_megabytes() -> float:
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
 
 
+def _in_new_process(function: Callable[..., Any], *args: Any) -> Any:
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
 def _ours(spec: dict[str, Any]) -> tuple[float, float]:
     """Seconds, and peak memory in MB."""
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_timed_sweep, spec).result()
+    return _in_new_process(_timed_sweep, spec)
+
+
+def _best(peer: Callable[..., float], *args: Any) -> float:
+    """With the peer's own threads or without, since small problems are often faster on one."""
+    with mock.patch.dict(os.environ, OPENBLAS_NUM_THREADS="1", RAYON_NUM_THREADS="1"):
+        alone = _in_new_process(peer, *args)
+    return min(alone, peer(*args))
 
 
 def _recipe_sample(n: int, p: int, replicates: int, random: np.random.Generator) -> float:
-    """The seconds for one sample of the FAB, F and cone statistics, in blocks that fit the cache."""
+    """The seconds for a sample of the FAB, F and cone statistics, in blocks that fit the cache."""
     design = np.linalg.qr(random.standard_normal((n, p)))[0]
     mean, shift = 2 * np.eye(p)[0], 2 * design[:, 0]
     critical = stats.beta.isf(ALPHA, p / 2, (n - p) / 2)
@@ -116,13 +130,13 @@ def run(quick: bool = False) -> list[tuple[str, float, float]]:
     multigroup = _ours(
         {"kind": "multigroup", "replicates": tables, "holdout": "loo", "grid": sizes}
     )
-    refit = _refit_seconds(1, 2) if quick else _refit_seconds(10, 10)
+    refit = _best(_refit_seconds, *((1, 2) if quick else (10, 10)))
     cells = math.prod(map(len, grid.values()))
     return [
         (
             f"Single-group sweep, {cells:,} cells by {replicates:,}",
             seconds,
-            _recipe_seconds(grid, replicates),
+            _best(_recipe_seconds, grid, replicates),
         ),
         (f"Multigroup sweep, {tables:,} replicates", multigroup[0], refit * GROUPS * tables),
         ("Sweep with ten times the replicates", longer, seconds),

@@ -1,0 +1,47 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+SPEC = """\
+kind = "single"
+seed = 1
+replicates = 100000
+tests = ["f", "cone", "afab", "fab"]
+[grid]
+n = [10, 40]
+p = [3, 8]
+effect = [0, 2]       # |X beta| / sigma
+angle = [0, 60]       # degrees between X beta and X mean
+prior_effect = [2]    # |X mean| / sigma
+gamma = [0.5]         # cov = gamma sigma^2 (X'X)^-1
+alpha = [0.05]
+"""
+
+
+def run(folder, spec):
+    (folder / "spec.toml").write_text(spec)
+    command = [sys.executable, "-m", "fabjax", "sweep", "spec.toml", "--output", "out"]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+
+
+def test_a_spec_gives_a_table_and_a_plot(tmp_path):
+    result = run(tmp_path, SPEC)
+    assert result.returncode == 0, result.stderr
+    assert "Wrote 64 rows" in result.stdout
+    assert (tmp_path / "out" / "results.png").read_bytes().startswith(b"\x89PNG")
+    table = pd.read_csv(tmp_path / "out" / "results.csv")
+    header = "n p effect angle prior_effect gamma alpha test rejection_rate standard_error"
+    assert list(table) == header.split()
+    f = table.query("test == 'f' and effect == 2")
+    expected = stats.ncf.sf(stats.f.isf(0.05, f.p, f.n - f.p), f.p, f.n - f.p, 4)
+    assert np.abs((f["rejection_rate"] - expected) / f["standard_error"]).max() < 4
+
+
+def test_a_misspelt_key_is_named_without_a_traceback(tmp_path):
+    result = run(tmp_path, SPEC.replace("angle =", "angel ="))
+    assert result.returncode == 2
+    assert result.stderr == "Error: Unknown grid key 'angel'. Did you mean 'angle'?\n"
+    assert not (tmp_path / "out").exists()

@@ -1,0 +1,148 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import fabjax
+from fabjax.simulation import devices, tallies, variates
+from fabjax.simulation.custom import Custom
+from fabjax.simulation.replicate import Outcome
+from fabjax.simulation.sweeping import make_plan
+
+
+def assert_near(table, rate, expected):
+    assert len(table) and (np.abs(table[rate] - expected) <= 4 * table[f"{rate}_error"]).all()
+
+
+def run(spec, grid, **options):
+    return fabjax.sweep(spec | options | {"grid": spec["grid"] | grid})
+
+
+def test_levels_hold_under_wrong_models_and_fab_gains_under_the_right_one(multigroup):
+    table = run(multigroup, {"null_share": 0.25, "linking": ["normal", "bimodal"]})
+    assert_near(table, "level", 0.05)
+    power = table.query("linking == 'normal'").set_index("test")["power"]
+    assert power["fab"] > power["f"] + 0.1
+    wrong = {"errors": "spherical-t", "error_df": 2, "variance_spread": 1.5, "contrary_share": 0.3}
+    assert_near(run(multigroup, wrong | {"null_share": 0.8, "linking": "t"}), "level", 0.05)
+
+
+def test_holding_out_is_what_keeps_the_level(multigroup):
+    grid, options = {"groups": 5, "null_share": 1}, {"replicates": 1500}
+    for holdout in ("loo", 2):
+        table = run(multigroup, grid, holdout=holdout, **options)
+        assert_near(table, "level", 0.05)
+        assert table["power"].isna().all()
+    leaky = run(multigroup, grid, holdout="none", **options).set_index("test").loc["fab"]
+    assert leaky["level"] > 0.05 + 4 * leaky["level_error"]
+
+
+def test_f_has_the_power_and_false_discovery_rate_of_theory(multigroup):
+    """On independent p-values, the FDR of BH is alpha times the share of nulls."""
+    grid = {"n": 40, "size_spread": 0, "effect": 0.5, "spread": 0, "alpha": 0.2}
+    table = run(multigroup, grid, replicates=600).query("test == 'f'")
+    lengths = stats.chi2.ppf((np.arange(2000) + 0.5) / 2000, 40)
+    assert_near(table, "power", stats.ncf.sf(stats.f.isf(0.2, 2, 38), 2, 38, lengths / 4).mean())
+    assert_near(table, "fdr", 0.1)
+    share = table["rejection_rate"].item()
+    independent = np.sqrt(share * (1 - share) / (12 * 600))
+    assert table["standard_error"].item() == pytest.approx(independent, rel=0.1)
+
+
+def test_groups_with_no_residuals_are_tested_by_fab_alone(multigroup):
+    table = run(multigroup, {"groups": 16, "n": 2, "size_spread": 0}, replicates=150)
+    assert table.query("test == 'f'")["rejection_rate"].item() == 0
+    assert_near(table.query("test == 'cone'"), "level", 0.05)
+
+
+def test_own_designs_generator_and_statistic_with_a_hedge():
+    random = np.random.default_rng(0)
+    designs = [random.standard_normal((rows, 1)) for rows in (4, 6, 9)]
+
+    def generator(key, X, beta, cell):
+        beta = beta.at[0].set(0)
+        return (X @ beta[..., None])[..., 0] + cell["sd"] * jax.random.normal(
+            key, X.shape[:2]
+        ), beta
+
+    table = fabjax.sweep(
+        {"kind": "multigroup", "replicates": 400, "tests": ["f", "cone", "fab"], "draws": 999,
+         "estimator": "moments", "grid": {"groups": 9, "null_share": 0, "hedge": 1}},
+        design=designs,
+        prior=fabjax.Prior([2.0], [[0.0]], 1.0),
+        generator=generator,
+        parameters={"sd": 2},
+        statistics={"aligned": lambda u, X, prior: u @ X @ prior.mean},
+    ).set_index("test")  # fmt: skip
+    assert_near(table, "level", 0.05)
+    sizes = [(len(X) - 1, np.linalg.norm(X)) for X in (3 * designs)[1:]]
+    two_sided = np.mean(
+        [stats.ncf.sf(stats.f.isf(0.05, 1, df), 1, df, size**2) for df, size in sizes]
+    )
+    one_sided = np.mean([stats.nct.sf(stats.t.isf(0.05, df), df, size) for df, size in sizes])
+    # A hedge of 1 leaves only the diffuse prior, whose test is the F-test.
+    assert_near(table.loc[["f", "fab"]], "power", two_sided)
+    assert_near(table.loc[["aligned"]], "power", one_sided)
+
+
+def test_a_replicate_agrees_with_a_general_purpose_optimiser(multigroup):
+    """Each group's log LR, with a prior that SciPy fits to the other groups' rows."""
+    from scipy import optimize
+
+    from experiments.benchmarks import recipe
+    from fabjax.simulation.population import draw_sample
+
+    job = make_plan(multigroup, Custom()).job(0, 1e9)
+    outcome = devices.run_units(job, 0, range(1))
+    key = jax.random.split(jax.random.fold_in(jax.random.key(0), 0))[0]
+    population = devices.in_dtype(job.data.population, "float64")
+    sample = jax.jit(draw_sample, static_argnums=(2, 3))(population, key, 16, None)
+    y, X = np.asarray(sample.y), np.asarray(sample.design)
+    groups = [(y[g, :n], X[g, :n]) for g, n in enumerate(population.sizes[:12])]
+
+    def prior(x):
+        root = np.array([[x[2], 0], [x[3], x[4]]])
+        return x[:2], root @ root.T, np.exp(x[5])
+
+    def terms(x, y, X):
+        mean, cov, variance = prior(x)
+        total, deviation = X @ cov @ X.T + variance * np.eye(len(y)), y - X @ mean
+        return np.linalg.slogdet(total)[1] + deviation @ np.linalg.solve(total, deviation)
+
+    for held in (0, 11):
+        others = groups[:held] + groups[held + 1 :]
+        start = [0, 0, 0.5, 0, 0.5, 0]
+        x = optimize.minimize(
+            lambda x, rest: sum(terms(x, *each) for each in rest), start, (others,)
+        ).x
+        y, X = groups[held]
+        statistic = recipe.statistic(y[None] / np.linalg.norm(y), X, *prior(x))[0]
+        expected = statistic - terms(x, 0 * y, X) / 2 - recipe.log_radial(len(y), np.zeros(1))[0]
+        assert outcome.log_lr[0, held] == pytest.approx(expected, abs=1e-3)
+
+
+def test_rates_and_their_errors_from_known_p_values():
+    p = np.array([[0.01, 0.02, 0.9], [0.04, 0.5, 0.001], [0.6, 0.7, 0.8]])
+    null = np.array([[True, False, False], [True, True, False], [True, False, False]])
+    # With rank 2 and two residual degrees of freedom, the F-test's p-value is 1 - |u|^2.
+    outcome = Outcome(null, np.full((3, 3), 4), np.full((3, 3), 2), p)
+    found = pd.Series(tallies.rates(tallies.tally(outcome, "f", 0.05, "bh", 0), 3))
+    rates = found[["rejection_rate", "level", "power", "fdr", "adjusted_power"]]
+    np.testing.assert_allclose(rates, [4 / 9, 2 / 4, 2 / 5, 1 / 6, 2 / 5])
+    assert found["fdr_error"] == pytest.approx(stats.sem([0.5, 0, 0]))
+
+
+def test_the_laws_are_what_they_are_called():
+    laws = variates.draw_laws(jnp.asarray(np.random.default_rng(0).random((2, 50_000))), 5.0)
+    mode = 0.91**0.5
+    known = {
+        "normal": stats.norm.cdf,
+        "t": stats.t(5, scale=0.6**0.5).cdf,
+        "laplace": stats.laplace(scale=0.5**0.5).cdf,
+        "skewed": stats.expon(-1).cdf,
+        "bimodal": lambda x: (stats.norm.cdf(x, mode, 0.3) + stats.norm.cdf(x, -mode, 0.3)) / 2,
+    }
+    for name, cdf in known.items():
+        assert stats.kstest(np.asarray(laws[name]), cdf).pvalue > 0.001, name

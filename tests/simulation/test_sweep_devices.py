@@ -1,0 +1,134 @@
+import functools
+import json
+import os
+import pickle
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh
+from pandas.testing import assert_frame_equal
+
+import fabjax
+from fabjax.simulation import calibration, designed, devices
+from fabjax.simulation.custom import Custom, check_custom
+from fabjax.simulation.sweeping import make_plan
+
+AS_ON_FOUR_GPUS = """
+import json, pickle, sys, jax, fabjax
+from fabjax.simulation import devices, multigroup, single
+
+assert jax.local_device_count() == 4
+# Let the budget alone decide how much is vmapped, as it does on a GPU.
+single.lanes = multigroup.lanes = lambda *sizes, on_cpu: devices.lanes(*sizes, on_cpu=10**6)
+tables = [fabjax.sweep(spec, memory_mb=budget) for spec, budget in json.loads(sys.argv[1])]
+pickle.dump(tables, sys.stdout.buffer)
+"""
+
+
+def test_counts_are_the_same_on_four_devices_and_any_budget(single, single_table, multigroup):
+    multigroup = multigroup | {"replicates": 37}
+    runs = json.dumps([(single, 80), (multigroup, 6)])
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", AS_ON_FOUR_GPUS, runs]
+    tables = pickle.loads(
+        subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
+    )
+    assert_frame_equal(tables[0], single_table, check_exact=True)
+    assert_frame_equal(tables[1], fabjax.sweep(multigroup), check_exact=True)
+    assert_frame_equal(fabjax.sweep(single, memory_mb=5), single_table, check_exact=True)
+
+
+def test_the_compiled_kernels_fit_the_least_budget(single, multigroup):
+    for spec in (single, multigroup):
+        plan = make_plan(spec, Custom())
+        program = devices.load(plan.job(0, plan.least_memory()), 0, range(128))[0]
+        assert 0 < program.memory_analysis().temp_size_in_bytes <= plan.least_memory()
+
+
+def test_a_cluster_gives_the_same_counts_and_survives_losing_a_worker(classical, classical_table):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(
+            n_workers=2, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **options
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        original, killed = client.run(os.getpid), []
+
+        def kill_a_busy_worker(stage, done, total):
+            if done == 1:
+                killed.append(max(client.processing().items(), key=lambda each: len(each[1]))[0])
+                os.kill(original[killed[0]], 9)
+
+        longer = classical | {"replicates": 3_000_000}
+        table = fabjax.sweep(longer, scheduler=client, progress=kill_a_busy_worker)
+        assert killed[0] not in client.nthreads()
+        assert_frame_equal(table, fabjax.sweep(longer), check_exact=True)
+        by_address = fabjax.sweep(classical, scheduler=cluster.scheduler_address)
+        assert_frame_equal(by_address, classical_table, check_exact=True)
+
+
+def test_an_unreachable_scheduler_is_named(classical, tmp_path, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr("fabjax.simulation.cluster.CONNECT_SECONDS", 1)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        with pytest.raises(fabjax.InputError, match=f"Cannot reach a Dask scheduler at {address}"):
+            fabjax.sweep(classical, tmp_path / "out", scheduler=address)
+    assert not (tmp_path / "out").exists()
+
+
+def assert_lowers_for_cuda(function, *args):
+    """Export refuses a host callback, and any call that has no CUDA version."""
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*args)
+    calls = set(re.findall(r"custom_call @([\w.]+)", exported.mlir_module()))
+    assert exported.platforms == ("cuda",)
+    assert not [name for name in calls if "callback" in name or "lapack" in name]
+
+
+def assert_job_lowers(job, dtype):
+    mesh = Mesh(np.array(jax.local_devices()[:1]), ("units",))
+    function = functools.partial(devices.spread, (job.kernel, job.static, mesh))
+    with devices.settings(dtype):
+        assert_lowers_for_cuda(function, *devices.in_dtype((job.data, 0, np.arange(2)), dtype))
+
+
+def test_the_single_group_kernels_lower_for_cuda(single):
+    job = make_plan(single, Custom()).job(0, 1e9)
+    assert_job_lowers(job._replace(static=(job.static[0], 64)), "float32")
+    ends = np.zeros((64, 2, 64))
+    stacked = (job.data.cells.scores["fab"], np.zeros(64), ends, ends)
+    assert_lowers_for_cuda(functools.partial(calibration.bisect, None), stacked, 1, 1)
+
+    grid = {"n": 10, "p": 3, "effect": 1, "prior_effect": 2, "gamma": 0.5}
+    spec = single | {"grid": grid, "tests": ["afab", "fab"]}
+    job = make_plan(spec, Custom(generator=lambda key, X, beta, cell: X @ beta)).job(0, 1e9)
+    assert_job_lowers(job, "float64")
+    assert_job_lowers(job._replace(kernel=designed.null_block, data=job.data[0]), "float64")
+
+
+def test_the_multigroup_kernel_lowers_for_cuda(multigroup):
+    custom = check_custom(None, None, None, {"first": lambda u, X, prior: u[0]}, None)
+    spec = multigroup | {"variances": "inverse-gamma", "grid": multigroup["grid"] | {"hedge": 0.1}}
+    job = make_plan(spec, custom).job(0, 1e9)
+    assert_job_lowers(job._replace(static=job.static._replace(width=16)), "float32")
+
+
+@pytest.mark.parametrize("name", ["auto", "monte-carlo", "permutation", "power", "fit_prior"])
+def test_the_array_functions_lower_for_cuda(name):
+    def call(y, X, prior, key):
+        if name == "fit_prior":
+            return fabjax.fit_prior(y.reshape(2, 4), X.reshape(2, 4, 4))
+        if name == "power":
+            return fabjax.power(X, y[:4], 1.0, prior)
+        return fabjax.fab_pvalue(y, X, prior, name, key)
+
+    prior = fabjax.Prior(np.ones(4), np.eye(4), 1.0)
+    assert_lowers_for_cuda(call, np.ones(8), np.eye(8, 4), prior, jax.random.key(0))
