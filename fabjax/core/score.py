@@ -133,12 +133,14 @@ def height(score: Score, points: Array, rest: Array) -> Height:
     return height_from_forms(score, *_forms(score, points, rest))
 
 
+def _slopes(score: Score, at: Height, points: Array, steps: Array) -> Array:
+    bend = 2 * at.by_shrinkage * bilinear(score.shrinkage, steps, points)
+    return bend + at.by_pull * linear(score.pull, steps)
+
+
 def slope_along(score: Score, at: Height, points: Array, steps: Array) -> Array:
     """The derivative of the score at `points` in the directions `steps`."""
-    return over_components(
-        2 * at.by_shrinkage * bilinear(score.shrinkage, steps, points)
-        + at.by_pull * linear(score.pull, steps)
-    )
+    return over_components(_slopes(score, at, points, steps))
 
 
 @jax.custom_jvp
@@ -152,12 +154,14 @@ def _value_jvp(primals: tuple[Score, Array, Array], tangents: tuple[Any, ...]) -
     score, points, _ = primals
     change, steps, _ = tangents
     at = height(*primals)
-    own = over_components(
+    own = jnp.sum(
         at.by_shrinkage * bilinear(change.shrinkage, points, points)
         + at.by_pull * linear(change.pull, points)
         + at.share * change.offset.reshape((-1,) + (1,) * (points.ndim - 1))
+        + _slopes(score, at, points, steps),
+        axis=0,
     )
-    return at.value, own + slope_along(score, at, points, steps)
+    return at.value, own
 
 
 def tie_tolerance(score: Score, observed: Array) -> Array:
@@ -166,7 +170,7 @@ def tie_tolerance(score: Score, observed: Array) -> Array:
     With no residual degrees of freedom the statistic can be constant, up to the rounding in the
     prior's cov, so ties are then judged more widely.
     """
-    size = jnp.abs(observed) + (len(score.offset) > 1)
+    size = jnp.abs(observed) + float(len(score.offset) > 1)
     wide = 1e-9 if observed.dtype == jnp.float64 else 2e-5
     return size * jnp.where(score.residual_df > 0, 4 * epsilon(observed), wide).astype(size.dtype)
 

@@ -12,7 +12,7 @@ def log_p(y, X, prior):
     return fabjax.fab_pvalue(y, X, prior, log=True)
 
 
-def assert_matches_differences(function, arguments, step=1e-2, tolerance=0.01):
+def assert_matches_differences(function, arguments, step=1e-3, tolerance=0.01):
     """Along each leaf's own gradient, and along a random direction of the same length."""
     leaves, structure = jax.tree.flatten(jax.tree.map(np.float64, arguments))
 
@@ -24,11 +24,11 @@ def assert_matches_differences(function, arguments, step=1e-2, tolerance=0.01):
     for index, (leaf, slope) in enumerate(zip(leaves, slopes, strict=True)):
         length = np.linalg.norm(slope)
         for direction in (np.asarray(slope), rng.normal(size=np.shape(leaf))):
-            move = direction / np.linalg.norm(direction) * step * np.sqrt(np.mean(leaf**2))
+            move = direction / (np.linalg.norm(direction) or 1) * step * np.sqrt(np.mean(leaf**2))
             if move.ndim == 2 and move.shape == move.T.shape and np.allclose(leaf, leaf.T):
                 move = (move + move.T) / 2
             up, down = (of_leaves([*leaves[:index], leaf + s * move, *leaves[index + 1 :]]) for s in (1, -1))
-            assert abs((up - down) / 2 - np.sum(slope * move)) <= tolerance * length * np.linalg.norm(move)
+            assert abs((up - down) / 2 - np.sum(slope * move)) <= tolerance * length * np.linalg.norm(move) + 1e-12
 
 
 def problem(seed, n, p, effect=1.0):

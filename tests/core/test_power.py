@@ -50,7 +50,7 @@ def test_a_statistic_is_critical_at_its_own_pvalue(scale):
     prior, statistic = Prior(*parts), "afab" if scale == "afab" else "fab"
     observed = fabjax.log_likelihood_ratio(y, X, prior) if scale == "log-lr" else fabjax.fab_statistic(y, X, prior, scale)
     p = fabjax.fab_test(y, X, prior, statistic=statistic).pvalue
-    assert fabjax.critical_value(X, prior, p, scale=scale) == pytest.approx(observed, abs=1e-5)
+    assert fabjax.critical_value(X, prior, p, scale=scale) == pytest.approx(float(observed), abs=1e-5)
 
 
 def test_the_level_holds_under_a_variance_model():

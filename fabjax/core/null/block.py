@@ -138,7 +138,7 @@ def sum_block(
 
     # A ray's mass vanishes as the power df/2 of its gap, so enough df smooth the kinks away.
     kinked = (df < SMOOTH_FROM) | sector.side.any() | (refinement > 2)
-    cuts = find_cuts(at_end, threshold, kinked, jnp.where(df > 0, 2e-2, 2e-3 + 0 * df))
+    cuts = find_cuts(at_end, threshold, kinked, jnp.where(df > 2, 2e-2, 5e-4 + 0 * df))
     t, widths = (settle(each).ravel() for each in place_nodes(cuts, shift, ~sector.from_origin, kinked))
     rays = along_meridians(t)
     base, half, reach = _chords(sector.centre, rays.unit)

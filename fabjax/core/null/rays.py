@@ -58,7 +58,7 @@ def find_boundary(
     longest = longest + zeros
     typical = jnp.sqrt((score.rank + 2) / (score.n + 2))
     guess = jnp.maximum(longest - typical, longest / 16)
-    rounding = 4 * epsilon(steps) * (jnp.abs(threshold) + (len(score.offset) > 1))
+    rounding = 4 * epsilon(steps) * (jnp.abs(threshold) + float(len(score.offset) > 1))
 
     def along(form: list[Array], s: Array) -> Array:
         return form[0] * s * s if base is None else (form[0] * s + form[1]) * s + form[2]

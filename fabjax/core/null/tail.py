@@ -90,7 +90,7 @@ def tail_of(
         least, applies, compute = choices[route]
         if size >= least:
             tail = run_if(needed & applies, lambda compute=compute: _like(compute(), start), tail)  # type: ignore[misc]
-    rounding = 8 * epsilon(zero) * (jnp.abs(threshold) + (len(score.offset) > 1))
+    rounding = 8 * epsilon(zero) * (jnp.abs(threshold) + float(len(score.offset) > 1))
     return tail._replace(error=tail.error + rounding * tail.surface.rate)
 
 
