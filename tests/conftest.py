@@ -22,7 +22,7 @@ def private_cache(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def shared():
-    """Finds data that may not be distributed: under FABJAX_DATA, or in `shared` beside the checkout."""
+    """Finds data that are not distributed: under FABJAX_DATA, or beside the checkout."""
     root = Path(os.environ.get("FABJAX_DATA", Path(__file__).parents[2] / "shared"))
 
     def find(name):

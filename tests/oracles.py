@@ -48,7 +48,10 @@ def quadrature_pvalue(y, X, parts, latitudes=96):
     def along(unit):
         pieces = [(((unit @ N) * unit).sum(-1), unit @ b, h, c) for N, b, h, c in forms]
         return lambda s: np.logaddexp.reduce(
-            [h(s * b / np.sqrt(1 - s * s * a)) - n / 2 * np.log1p(-s * s * a) + c for a, b, h, c in pieces]
+            [
+                h(s * b / np.sqrt(1 - s * s * a)) - n / 2 * np.log1p(-s * s * a) + c
+                for a, b, h, c in pieces
+            ]
         )
 
     if k == 2:
@@ -58,7 +61,9 @@ def quadrature_pvalue(y, X, parts, latitudes=96):
         height, weights = np.polynomial.legendre.leggauss(latitudes)
         angle = np.arange(2 * latitudes)[:, None] * np.pi / latitudes
         across = np.sqrt(1 - height**2)
-        unit = np.stack(np.broadcast_arrays(height, across * np.cos(angle), across * np.sin(angle)), -1)
+        unit = np.stack(
+            np.broadcast_arrays(height, across * np.cos(angle), across * np.sin(angle)), -1
+        )
         unit, weights = unit.reshape(-1, 3), np.tile(weights, 2 * latitudes) / (4 * latitudes)
     observed = along(basis.T @ y / np.linalg.norm(y))(1.0)
     score = along(unit)

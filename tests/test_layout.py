@@ -12,8 +12,10 @@ ARRAYS = {"jax", "numpy", "scipy"}
 ALLOWED = {
     "core": ARRAYS,
     "multigroup": ARRAYS | {"core", "optax"},
-    "simulation": ARRAYS | {"multigroup", "core", "plots", "files", "pandas", "dask", "distributed"},
-    "analysis": ARRAYS | {"multigroup", "core", "plots", "files", "pandas", "formulaic", "narwhals", "matplotlib"},
+    "simulation": ARRAYS
+    | {"multigroup", "core", "plots", "files", "pandas", "dask", "distributed"},
+    "analysis": ARRAYS
+    | {"multigroup", "core", "plots", "files", "pandas", "formulaic", "narwhals", "matplotlib"},
     "plots": {"matplotlib", "numpy", "scipy"},
     "files": {"pandas", "numpy", "openpyxl", "pyarrow", "pyreadstat"},
 }
@@ -23,14 +25,18 @@ def imported(source):
     for node in ast.walk(ast.parse(source.read_text())):
         if isinstance(node, ast.Import | ast.ImportFrom):
             names = [alias.name for alias in node.names]
-            for name in [f"{node.module}.{n}" for n in names] if isinstance(node, ast.ImportFrom) else names:
+            for name in (
+                [f"{node.module}.{n}" for n in names] if isinstance(node, ast.ImportFrom) else names
+            ):
                 yield name.removeprefix("fabjax.").split(".")[0]
 
 
 @pytest.mark.parametrize("folder", ALLOWED)
 def test_imports_follow_the_arrows(folder):
     used = {name for source in (PACKAGE / folder).rglob("*.py") for name in imported(source)}
-    assert used - set(sys.stdlib_module_names) - {folder, "errors", "__version__"} <= ALLOWED[folder]
+    assert (
+        used - set(sys.stdlib_module_names) - {folder, "errors", "__version__"} <= ALLOWED[folder]
+    )
 
 
 def test_the_array_functions_load_alone_and_change_no_setting():
@@ -49,4 +55,8 @@ assert before.items() <= jax.config.values.items()
 
 def test_every_public_name_is_in_the_api_page():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
-    assert [name for name in fabjax.__all__ if f"`{name}" not in page or not getattr(fabjax, name).__doc__] == []
+    assert [
+        name
+        for name in fabjax.__all__
+        if f"`{name}" not in page or not getattr(fabjax, name).__doc__
+    ] == []

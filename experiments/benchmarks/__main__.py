@@ -21,11 +21,17 @@ def main() -> None:
             print(f"| {name} | skipped: there is no els2002.csv in {arguments.data} | | | |")
             continue
         module = importlib.import_module(f"experiments.benchmarks.{name}")
-        for title, ours, other in module.run(arguments.data) if name in NEEDS_DATA else module.run():
+        for title, ours, other in (
+            module.run(arguments.data) if name in NEEDS_DATA else module.run()
+        ):
             unit = "MB" if title.endswith("(MB)") else "s"
             work, _, against = title.removesuffix(" (MB)").partition(" | ")
             figures = [f"{x:,.0f}" if x >= 100 else f"{x:.3g}" for x in (ours, other, other / ours)]
-            print(f"| {work} | {against} | {figures[0]} {unit} | {figures[1]} {unit} | {figures[2]} |", flush=True)
+            cells = [work, against, *(f"{x} {unit}" for x in figures[:2]), figures[2]]
+            print(
+                f"| {' | '.join(cells)} |",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

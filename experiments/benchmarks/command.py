@@ -39,12 +39,31 @@ def run(data: Path) -> list[Row]:
         settings = os.environ | {"FABJAX_CACHE": os.path.join(folder, "cache")}
 
         def process(*arguments: str):
-            return partial(subprocess.run, [sys.executable, *arguments], env=settings, capture_output=True, check=True)
+            return partial(
+                subprocess.run,
+                [sys.executable, *arguments],
+                env=settings,
+                capture_output=True,
+                check=True,
+            )
 
         group, formula, hypothesis = els_data.GROUP, els_data.FORMULA, els_data.HYPOTHESIS
-        ours = process("-m", "fabjax", "test", path, "--group", group, "--formula", formula, "--hypothesis", hypothesis)
+        ours = process(
+            "-m",
+            "fabjax",
+            "test",
+            path,
+            "--group",
+            group,
+            "--formula",
+            formula,
+            "--hypothesis",
+            hypothesis,
+        )
         first = seconds(ours)
-        peers = (process("-c", script, path, group, formula, hypothesis) for script in (USUAL, TUNED))
+        peers = (
+            process("-c", script, path, group, formula, hypothesis) for script in (USUAL, TUNED)
+        )
         later, usual, tuned = best(ours, *peers, repeats=2)
     return [
         (f"`fabjax test` on ELS, {when} | statsmodels F-tests {how}", time, peer)

@@ -50,7 +50,12 @@ def run() -> list[Row]:
     rows = _leave_one_out_rows()
     for count in (7_500, 75_000):
         question = simulated([20] * count)
-        ours, peer = partial(fabjax.fit_linking_model, *question), partial(_peer_fit, *_arrays(question[1]))
+        ours, peer = (
+            partial(fabjax.fit_linking_model, *question),
+            partial(_peer_fit, *_arrays(question[1])),
+        )
         np.testing.assert_allclose(ours().loglik, peer().llf, rtol=1e-8)
-        rows.append((f"`fit_linking_model`, {count:,} groups | one mixedlm-rs fit", *best(ours, peer)))
+        rows.append(
+            (f"`fit_linking_model`, {count:,} groups | one mixedlm-rs fit", *best(ours, peer))
+        )
     return rows

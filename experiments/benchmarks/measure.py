@@ -20,8 +20,10 @@ def seconds(work: Callable[[], Any]) -> float:
 
 
 def best(*works: Callable[[], Any], repeats: int = 3) -> list[float]:
-    """Each work's least time after a first call. They take turns, so a busy moment hits them all."""
-    return np.min([[seconds(work) for work in works] for _ in range(repeats + 1)][1:], axis=0).tolist()
+    """Each work's least time after a first call. They take turns, to share any busy moment."""
+    return np.min(
+        [[seconds(work) for work in works] for _ in range(repeats + 1)][1:], axis=0
+    ).tolist()
 
 
 def in_new_process(setup: str, work: str) -> tuple[float, float]:
@@ -35,7 +37,9 @@ start = time.perf_counter()
 status = open("/proc/self/status").read()
 print(time.perf_counter() - start, int(status.split("VmHWM:")[1].split()[0]) / 1024)
 """
-    output = subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.PIPE).stdout
+    output = subprocess.run(
+        [sys.executable, "-c", program], check=True, stdout=subprocess.PIPE
+    ).stdout
     elapsed, megabytes = map(float, output.split())
     return elapsed, megabytes
 

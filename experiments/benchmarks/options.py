@@ -19,16 +19,29 @@ def els_setup(data: Path) -> str:
 
 def run(data: Path) -> list[Row]:
     table = els_data.load(data / "els2002.csv")
-    els = partial(fabjax.multigroup_test, els_data.FORMULA, table, els_data.GROUP, els_data.HYPOTHESIS)
+    els = partial(
+        fabjax.multigroup_test, els_data.FORMULA, table, els_data.GROUP, els_data.HYPOTHESIS
+    )
     models = ("inverse-gamma", "folded-normal", "empirical")
     constant, *times = best(els, *(partial(els, variances=model) for model in models), repeats=1)
-    rows = [(f"ELS with {m} variances | a constant variance", t, constant) for m, t in zip(models, times, strict=True)]
+    rows = [
+        (f"ELS with {m} variances | a constant variance", t, constant)
+        for m, t in zip(models, times, strict=True)
+    ]
     work = "fabjax.multigroup_test(*question, variances='folded-normal')"
-    rows.append(("ELS with folded-normal variances | the limit (MB)", in_new_process(els_setup(data), work)[1], 1500))
+    rows.append(
+        (
+            "ELS with folded-normal variances | the limit (MB)",
+            in_new_process(els_setup(data), work)[1],
+            1500,
+        )
+    )
 
     scores = fabjax.read_table(data / "els2002_reading.csv")
     reading = partial(fabjax.multigroup_test, "reading ~ 1", scores, "school", "Intercept = 50")
-    plain, linked, intervals = best(reading, partial(reading, linking=COVARIATES), partial(reading, intervals=True))
+    plain, linked, intervals = best(
+        reading, partial(reading, linking=COVARIATES), partial(reading, intervals=True)
+    )
     return [
         *rows,
         ("Reading scores with nine covariates | without", linked, plain),

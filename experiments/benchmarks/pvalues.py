@@ -19,7 +19,9 @@ SAMPLE = 20
 def _recipe_seconds(aimed, tested: np.ndarray) -> float:
     """A sample of schools, each rebuilt at full length, scaled up."""
     rng, total = np.random.default_rng(0), 0.0
-    for summary, prior in (take((aimed.summary, aimed.priors), j) for j in rng.choice(tested, SAMPLE, False)):
+    for summary, prior in (
+        take((aimed.summary, aimed.priors), j) for j in rng.choice(tested, SAMPLE, False)
+    ):
         k = summary.rank
         basis = np.linalg.qr(rng.normal(size=(summary.n, summary.n)))[0]
         y = basis[:, :k] @ summary.effects[:k] + basis[:, -1] * np.sqrt(summary.rss)
@@ -45,7 +47,9 @@ def _gradient_row(columns: int) -> Row:
 
 def run(data: Path) -> list[Row]:
     table = els_data.load(data / "els2002.csv")
-    aimed = fabjax.multigroup_test(els_data.FORMULA, table, els_data.GROUP, els_data.HYPOTHESIS)._workings.aimed
+    aimed = fabjax.multigroup_test(
+        els_data.FORMULA, table, els_data.GROUP, els_data.HYPOTHESIS
+    )._workings.aimed
     tested = np.flatnonzero(aimed.summary.rank > 0)
 
     def scored():
@@ -56,7 +60,11 @@ def run(data: Path) -> list[Row]:
 
     ours, exact = best(drawn, lambda: batches.tail_pvalues(scored(), batches.Method()), repeats=5)
     return [
-        ("ELS Monte Carlo, 100,000 draws | the paper's recipe in NumPy", ours, _recipe_seconds(aimed, tested)),
+        (
+            "ELS Monte Carlo, 100,000 draws | the paper's recipe in NumPy",
+            ours,
+            _recipe_seconds(aimed, tested),
+        ),
         ("ELS p-values without simulation | fabjax's Monte Carlo", exact, ours),
         _gradient_row(3),
         _gradient_row(5),

@@ -28,18 +28,33 @@ def _from_summaries(rows: int):
 
 
 def _first_call(arguments: str) -> tuple[float, float]:
-    setup = f"from experiments.benchmarks.measure import simulated\nquestion = simulated({arguments})"
+    setup = (
+        f"from experiments.benchmarks.measure import simulated\nquestion = simulated({arguments})"
+    )
     return in_new_process(setup, "fabjax.multigroup_test(*question)")
 
 
 def run(data: Path) -> list[Row]:
-    many, few = (partial(fabjax.multigroup_test, *simulated([20] * count)) for count in (75_000, 7_500))
+    many, few = (
+        partial(fabjax.multigroup_test, *simulated([20] * count)) for count in (75_000, 7_500)
+    )
     els_seconds, els_memory = in_new_process(els_setup(data), "fabjax.multigroup_test(*question)")
     return [
         ("75,000 groups | 7,500 groups", *best(many, few, repeats=1)),
-        ("Groups of 2,000 rows, from the summaries on | of 20 rows", *best(*map(_from_summaries, (2000, 20)))),
-        ("20 coefficients in 200 groups, first call | ELS, first call", _first_call("[30] * 200, 20")[0], els_seconds),
+        (
+            "Groups of 2,000 rows, from the summaries on | of 20 rows",
+            *best(*map(_from_summaries, (2000, 20))),
+        ),
+        (
+            "20 coefficients in 200 groups, first call | ELS, first call",
+            _first_call("[30] * 200, 20")[0],
+            els_seconds,
+        ),
         ("ELS | the limit (MB)", els_memory, 1000),
         ("75,000 groups | the limit (MB)", _first_call("[20] * 75_000")[1], 2000),
-        ("100,000 rows in one of 5,001 groups | the limit (MB)", _first_call("[20] * 5000 + [100_000]")[1], 1500),
+        (
+            "100,000 rows in one of 5,001 groups | the limit (MB)",
+            _first_call("[20] * 5000 + [100_000]")[1],
+            1500,
+        ),
     ]

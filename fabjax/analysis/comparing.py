@@ -70,7 +70,9 @@ def _stacked_hypothesis(hypothesis: Any, design: Design, labels: Sequence[str]) 
     names = [f"{name}@{label}" for label in labels for name in design.names]
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     is_text = isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts)
-    marked = is_text and any(f"@{label}" in text or "=" in text for text in texts for label in labels)
+    marked = is_text and any(
+        f"@{label}" in text or "=" in text for text in texts for label in labels
+    )
     if hypothesis is not None and (marked or not is_text):
         return parse_hypothesis(hypothesis, names, {})
     within = parse_hypothesis(hypothesis, design.names, design.terms).matrix
@@ -87,7 +89,9 @@ def _stacked_regression(design: Design, positions: list[int], tested: Hypothesis
     return weighted(data, None if design.weights is None else design.weights[rows])
 
 
-def _prior(design: Design, positions: list[int], tested: Hypothesis, how: Estimation) -> Prior | None:
+def _prior(
+    design: Design, positions: list[int], tested: Hypothesis, how: Estimation
+) -> Prior | None:
     """Of A beta - v, from the other groups' values of the coefficients that A involves."""
     blocks = tested.matrix.reshape(len(tested.value), len(positions), -1)
     involved = np.flatnonzero(blocks.any((0, 1)))
@@ -158,5 +162,9 @@ def compare_groups(
         variance = jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), variance)
         prior = Prior(prior.mean + tested.value, prior.cov, variance)
     if statistic == "cone" and prior is not None and test.pvalue == 1 and test.statistic == 0:
-        raise InputError("The prior gives these differences a mean of 0, so the cone test has no direction.")
-    return Comparison(*dataclasses.astuple(test), formula, labels, tested.text, prior, design.dropped, notes)  # type: ignore[call-arg,arg-type]
+        raise InputError(
+            "The prior gives these differences a mean of 0, so the cone test has no direction."
+        )
+    return Comparison(
+        *dataclasses.astuple(test), formula, labels, tested.text, prior, design.dropped, notes
+    )  # type: ignore[call-arg]

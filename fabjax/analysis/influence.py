@@ -28,7 +28,12 @@ def influence_table(result: MultigroupResult, position: int) -> pd.DataFrame:
     method = testing.method
     own = (take(aimed.summary, position), groups.features[:, position])
     hedge = np.float64(method.hedge) if method.hedge else None
-    settings = (hedge, np.float64(testing.variance_inflation), np.int64(method.seed), np.int32(method.draws))
+    settings = (
+        hedge,
+        np.float64(testing.variance_inflation),
+        np.int64(method.seed),
+        np.int32(method.draws),
+    )
     route = route_of(int(aimed.summary.rank[position]))
     by_effects, by_rss = response_gradients(
         groups, included, own, how.given, settings,

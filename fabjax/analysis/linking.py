@@ -95,7 +95,9 @@ def pose(
     design = build_design(formula, data, group, weights=weights, linking=linking)
     parsed = parse_hypothesis(hypothesis, design.names, design.terms)
     check_width(len(parsed.value))
-    question = Question(formula, design.group, parsed, design.names, linking, weights, design.coding)
+    question = Question(
+        formula, design.group, parsed, design.names, linking, weights, design.coding
+    )
     return Problem(question, design, regressions_of(design, parsed.matrix, parsed.value))
 
 
@@ -132,7 +134,9 @@ def describe(problem: Problem, prepared: Prepared, fit: Fit, how: Estimation) ->
     notes = []
     if how.given is None and (constant := constant_variance(variance)) is not None:
         variance = constant
-        notes.append("The groups' variances are no more spread than chance, so a constant variance is used.")
+        notes.append(
+            "The groups' variances are no more spread than chance, so a constant variance is used."
+        )
     spanned = axes.of_coefficients.any(0)
     if not spanned.all():
         notes.append("No group determines some combination of the tested coefficients.")

@@ -57,7 +57,7 @@ def check_testing(
         )
     if intervals and method == "permutation":
         raise InputError("intervals invert the normal-theory test, not method='permutation'.")
-    plan = Method(statistic, method, int(draws), int(seed), float(hedge))  # type: ignore[arg-type]
+    plan = Method(statistic, method, int(draws), int(seed), float(hedge))
     return Testing(plan, adjust, float(alpha), bool(intervals), float(variance_inflation))
 
 

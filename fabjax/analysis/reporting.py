@@ -36,9 +36,7 @@ def _as_text(part: Part) -> str:
         return textwrap.fill(printable(part), WIDTH, break_long_words=False, break_on_hyphens=False)
     cells = [[printable(cell) for cell in row] for row in (part.header, *part.rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = [
-        [row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells
-    ]
+    lines = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells]
     return "\n".join("  " + "  ".join(line).rstrip() for line in lines)
 
 

@@ -73,10 +73,12 @@ class MultigroupResult:
 
     @functools.cached_property
     def priors(self) -> Prior:
-        """The held-out prior of each row of the table, before any hedge. NaN where there is none."""
+        """Each row's held-out prior, before any hedge. NaN where there is none."""
         problem, _, aimed, axes, _, _ = self._workings
         held = jax.tree.map(
-            lambda field: np.where(aimed.usable.reshape(-1, *[1] * (field.ndim - 1)), field, np.nan),
+            lambda field: np.where(
+                aimed.usable.reshape(-1, *[1] * (field.ndim - 1)), field, np.nan
+            ),
             aimed.priors,
         )
         mean = held.mean @ axes.T + problem.question.hypothesis.value

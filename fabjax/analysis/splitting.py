@@ -40,7 +40,11 @@ def column_sizes(design: Design) -> np.ndarray:
 
 
 def split(
-    y: np.ndarray, matrix: np.ndarray, sizes: np.ndarray, restrictions: np.ndarray, value: np.ndarray
+    y: np.ndarray,
+    matrix: np.ndarray,
+    sizes: np.ndarray,
+    restrictions: np.ndarray,
+    value: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """y - X v, X and Z."""
     pivots = _pivots(restrictions, sizes)

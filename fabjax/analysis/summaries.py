@@ -57,7 +57,12 @@ def _model_parts(model: LinkingModel) -> list[Part]:
         correlations = np.clip(prior.cov / np.outer(sd, sd), -1, 1)
     shown = labels[:-1] if len(labels) <= 5 else []
     rows = [
-        [label, prior.mean[i], sd[i], *(correlations[i, j] if j < i else "" for j in range(len(shown)))]
+        [
+            label,
+            prior.mean[i],
+            sd[i],
+            *(correlations[i, j] if j < i else "" for j in range(len(shown))),
+        ]
         for i, label in enumerate(labels)
     ]
     how = _ESTIMATORS.get(model.estimator, model.estimator)
@@ -91,7 +96,8 @@ def _setting_parts(result: MultigroupResult) -> list[Part]:
         f"Rows have the precision weights {question.weights}.": question.weights is not None,
     }
     holdout = _HOLDOUTS.get(
-        str(result.holdout), f"Each group's prior was fitted without its fold ({result.holdout} folds)."
+        str(result.holdout),
+        f"Each group's prior was fitted without its fold ({result.holdout} folds).",
     )
     return [
         Heading(f"FAB tests of {question.formula}, by {question.group}"),
@@ -123,7 +129,10 @@ def _finding_parts(result: MultigroupResult, top: int) -> list[Part]:
         Grid(["", "F", "FAB"], [tested, ["unadjusted", *counts("")], [title, *counts("_adj")]]),
     ]
     if top and table["p_fab"].count():
-        parts += [Heading("Smallest FAB p-values"), _group_grid(table.dropna(subset="p_fab").nsmallest(top, "p_fab"))]
+        parts += [
+            Heading("Smallest FAB p-values"),
+            _group_grid(table.dropna(subset="p_fab").nsmallest(top, "p_fab")),
+        ]
     missed = table[(table["p_f"] <= alpha) & (table["p_fab"] > alpha)]
     if len(missed):
         parts.append(Heading(f"Rejected by F but not by FAB: {_counted(len(missed), 'group')}"))
@@ -131,16 +140,21 @@ def _finding_parts(result: MultigroupResult, top: int) -> list[Part]:
         badly = missed[(missed["p_f"] <= alpha / 5) & (missed["p_fab"] > 20 * missed["p_f"])]
         if len(badly) and not testing.method.hedge:
             parts.append(
-                f"FAB is nearly blind to a group that runs against the rest ({_some(badly['group'])}). "
+                "FAB is nearly blind to a group that runs against the rest "
+                f"({_some(badly['group'])}). "
                 "The option hedge=0.1 (--hedge 0.1) guards against that at little cost in power. "
                 "Choose it before looking at the results, or the level is not exact."
             )
     if testing.intervals:
         bounded = table[np.isfinite(table["ci_high"] - table["ci_low"])]
-        widths = [printable(float((bounded[f"{k}_high"] - bounded[f"{k}_low"]).mean())) for k in ("ci", "t")]
+        widths = [
+            printable(float((bounded[f"{k}_high"] - bounded[f"{k}_low"]).mean()))
+            for k in ("ci", "t")
+        ]
         parts += [
             Heading(f"{100 * (1 - alpha):g}% intervals"),
-            f"Mean width over the {len(bounded):,} bounded intervals: FAB {widths[0]}, t {widths[1]}.",
+            f"Mean width over the {len(bounded):,} bounded intervals: "
+            f"FAB {widths[0]}, t {widths[1]}.",
         ]
     return parts
 

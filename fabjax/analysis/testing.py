@@ -91,14 +91,20 @@ def multigroup_test(
             "Their p-values are valid, but may lose power."
         )
     if (prepared.reduced.scale >= LARGEST_RESPONSE).any():
-        notes.append(f"Groups with responses above {LARGEST_RESPONSE:.0e} lend nothing to the priors.")
+        notes.append(
+            f"Groups with responses above {LARGEST_RESPONSE:.0e} lend nothing to the priors."
+        )
     axes = prepared.axes.of_coefficients
     workings = Workings(problem, prepared.reduced, aim(prepared, fits), axes, testing, how)
     return _finish(workings, model, holdout, notes, progress)
 
 
 def run_under_model(
-    model: LinkingModel, data: Any, group: str | None, progress: Progress | None = None, **options: Any
+    model: LinkingModel,
+    data: Any,
+    group: str | None,
+    progress: Progress | None = None,
+    **options: Any,
 ) -> MultigroupResult:
     testing = check_testing(**options)
     asked = model._question
@@ -106,7 +112,9 @@ def run_under_model(
         asked.formula, data, group or asked.group,
         weights=asked.weights, linking=asked.linking, like=asked.coding,
     )  # fmt: skip
-    if design.names != asked.names or list(design.covariate_names) != list(model.coefficients.index):
+    if design.names != asked.names or list(design.covariate_names) != list(
+        model.coefficients.index
+    ):
         raise InputError(
             f"The table gives the coefficients {', '.join(design.names)}, but the linking model "
             f"was fitted with {', '.join(asked.names)}."
@@ -171,7 +179,9 @@ def _finish(
     reasons = np.where(
         np.isnan(design.covariates).any(1), "missing covariate", "too few other groups for a prior"
     )
-    tests = run_tests(aimed, _statuses(design, reduced), reasons, problem.data, testing.method, progress)
+    tests = run_tests(
+        aimed, _statuses(design, reduced), reasons, problem.data, testing.method, progress
+    )
     columns = {
         "group": design.labels,
         "n": reduced.rows,

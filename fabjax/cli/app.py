@@ -15,7 +15,10 @@ from fabjax.cli.test import test
 from fabjax.errors import InputError
 
 app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
 for command in (demo, test, compare, sweep):
     app.command()(command)

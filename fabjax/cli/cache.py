@@ -63,15 +63,19 @@ class FolderStore:
         self.folder, self.fingerprint = folder, _fingerprint()
 
     def _path(self, key: str) -> Path:
-        return self.folder / f"{hashlib.sha256(self.fingerprint + key.encode()).hexdigest()}.program"
+        return (
+            self.folder / f"{hashlib.sha256(self.fingerprint + key.encode()).hexdigest()}.program"
+        )
 
     def load(self, key: str) -> Any | None:
         with contextlib.suppress(Exception):
             content = self._path(key).read_bytes()
             if hashlib.sha256(content[32:]).digest() == content[:32]:
                 _register_lapack()
-                parts = pickle.loads(content[32:])
-                return serialize_executable.deserialize_and_load(*parts, execution_devices=jax.devices()[:1])
+                serialized, inputs, outputs = pickle.loads(content[32:])
+                return serialize_executable.deserialize_and_load(
+                    serialized, inputs, outputs, execution_devices=jax.devices()[:1]
+                )
         return None
 
     def save(self, key: str, compiled: Any) -> None:

@@ -33,9 +33,10 @@ def demo(
         f"Of {table['p_fab'].count()} testable schools, at level 5%:\n"
         f"  the F-test rejects   {found['p_f']:3} ({found['p_f_adj']} after Benjamini-Hochberg)\n"
         f"  the FAB test rejects {found['p_fab']:3} ({found['p_fab_adj']} after Benjamini-Hochberg)\n"
-        "Both have an exact level. FAB aims each school's test with a prior from the other schools.\n\n"
+        "Both have an exact level. FAB aims each test with a prior from the other schools.\n\n"
         "On your own file:\n"
-        f'  fabjax test FILE --formula "{FORMULA}" --group {GROUP} --hypothesis "{HYPOTHESIS}"'
+        f'  fabjax test FILE --formula "{FORMULA}" --group {GROUP} '
+        f'--hypothesis "{HYPOTHESIS}"'
     )
     if plot:
         result.plot(path=plot)

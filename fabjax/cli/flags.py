@@ -6,7 +6,9 @@ from typer import Argument, Option
 
 from fabjax.errors import InputError
 
-File = Annotated[str, Argument(help="CSV, TSV, Stata, Excel, Parquet or SPSS; - is standard input.")]
+File = Annotated[
+    str, Argument(help="CSV, TSV, Stata, Excel, Parquet or SPSS; - is standard input.")
+]
 Estimator = Annotated[str, Option(help="ml, moments or moments-unequal.")]
 Variances = Annotated[
     str,

@@ -75,9 +75,13 @@ def test(
     """
     defaults = (estimator, variances, holdout) == ("ml", "constant", "auto")
     if model and (formula or hypothesis or linking or weights or not defaults):
-        raise InputError("--model already fixes the formula, the hypothesis and how the prior is fitted.")
+        raise InputError(
+            "--model already fixes the formula, the hypothesis and how the prior is fitted."
+        )
     if not model and not (formula and group):
-        raise InputError(f"{'--group' if formula else '--formula'} is needed. See fabjax test --help.")
+        raise InputError(
+            f"{'--group' if formula else '--formula'} is needed. See fabjax test --help."
+        )
     if plot and plot_kind == "intervals" and not intervals:
         raise InputError("--plot-kind intervals needs --intervals.")
     outputs = {"table": output, "estimates": estimates, "plot": plot, "model": save_model}

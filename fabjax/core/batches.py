@@ -1,6 +1,7 @@
 """The tests of many summaries, each under its own prior, from the host."""
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -57,13 +58,15 @@ def score_group(summary: Summary, prior: AnyPrior, hedge: Array | None, statisti
     if hedge is not None:
         predictive = hedge_predictive(predictive, hedge, summary.rank)
     full = make_score(predictive, summary.n, summary.rank)
-    score = full if statistic == "fab" else make_score(predictive, summary.n, summary.rank, statistic)
+    score = (
+        full if statistic == "fab" else make_score(predictive, summary.n, summary.rank, statistic)
+    )
     return Scored(score, *unit_point(summary), log_ratio(full, summary), log_f_pvalue(summary))
 
 
 @Program
 def _score_batch(batch: tuple[Summary, AnyPrior], hedge: Array | None, *, statistic: str) -> Scored:
-    return jax.vmap(lambda each: score_group(*each, hedge, statistic))(batch)
+    return jax.vmap(functools.partial(score_group, hedge=hedge, statistic=statistic))(*batch)
 
 
 @hot_program
@@ -105,11 +108,15 @@ def tail_pvalues(scored: Scored, method: Method, progress: Progress | None = Non
     """log p and its relative error, stacked. Only the routes that the ranks need are compiled."""
     results = np.empty((2, len(scored.rest)))
     numbers = (np.int64(method.seed), np.int32(method.draws))
-    routes = _by_route(scored.score.rank)
+    routes = _by_route(np.asarray(scored.score.rank))
     sizes = {route: 8 * BATCH if route == "line" else BATCH // 2 for route in routes}
     run_all(
         functools.partial(
-            _tail_batch.prepare, take(scored, np.zeros(size, int)), np.int32(0), *numbers, route=route
+            _tail_batch.prepare,
+            take(scored, np.zeros(size, int)),
+            np.int32(0),
+            *numbers,
+            route=route,
         )
         for route, size in sizes.items()
     )
@@ -118,7 +125,9 @@ def tail_pvalues(scored: Scored, method: Method, progress: Progress | None = Non
         def run(batch: Scored, count: Any, route: str = route) -> Any:
             return _tail_batch(batch, count, *numbers, route=route)
 
-        results[:, members] = in_batches(run, take(scored, members), sizes[route], "P-values", progress)
+        results[:, members] = in_batches(
+            run, take(scored, members), sizes[route], "P-values", progress
+        )
     return results
 
 
@@ -126,7 +135,9 @@ def _blocks(members: np.ndarray, size: int) -> np.ndarray:
     return np.resize(members, (-(-len(members) // size), size))
 
 
-def monte_carlo_hits(scored: Scored, method: Method, progress: Progress | None = None) -> np.ndarray:
+def monte_carlo_hits(
+    scored: Scored, method: Method, progress: Progress | None = None
+) -> np.ndarray:
     n = scored.score.n
     size, components = scored.score.pull.shape[1:]
     block = BLOCK if len(n) > 1 and components == 1 else 1
@@ -142,7 +153,7 @@ def monte_carlo_hits(scored: Scored, method: Method, progress: Progress | None =
 
     hits = np.zeros(len(n), np.int64)
     parts = np.array_split(blocks, -(-len(blocks) // capacity))
-    jobs = [(part, *span) for part in parts for span in zip(edges[:-1], edges[1:], strict=True)]
+    jobs = [(part, *span) for part in parts for span in itertools.pairwise(edges)]
     counts = run_all((functools.partial(run, *job) for job in jobs), "Monte Carlo", progress)
     for index, part in enumerate(parts):
         spans = len(edges) - 1
@@ -166,7 +177,9 @@ def permutation_hits(
         extra = max(1 << (count - 1).bit_length(), 32) - count
         padded = (np.pad(f[..., :count], [(0, 0)] * (f.ndim - 1) + [(0, extra)]) for f in rows[:3])
         numbers = (np.int32(count), np.int64(method.seed), np.int32(method.draws))
-        hits[where] = _permutation_batch(take(scored.score, where), Rows(*padded, rows.flip), *numbers)
+        hits[where] = _permutation_batch(
+            take(scored.score, where), Rows._make([*padded, rows.flip]), *numbers
+        )
 
     tasks = []
     for codes, count, rows in group_rows(data):

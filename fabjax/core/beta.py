@@ -60,7 +60,7 @@ def _continued_fraction(a: Array, b: Array, x: Array) -> Array:
         return (m < 500) & jnp.any(jnp.abs(value - previous) > tolerance * value)
 
     first = 1 / (1 - (a + b) * x / (a + 1))
-    start = (jnp.ones((), x.dtype), first, first, first, jnp.zeros_like(first))
+    start: tuple[Array, ...] = (jnp.ones((), x.dtype), first, first, first, jnp.zeros_like(first))
     return lax.while_loop(unsettled, advance, start)[3]
 
 

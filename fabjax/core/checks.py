@@ -1,4 +1,4 @@
-"""The checks at the door of the array functions. Values are checked only where they are concrete."""
+"""The checks at the door of the array functions. A traced value cannot be checked."""
 
 from typing import Any
 
@@ -79,7 +79,11 @@ def check_cov(values: Any, columns: int) -> Any:
         matrix = np.asarray(cov, float)
         # On the scale of correlations, so that the columns' units do not matter.
         diagonal = np.abs(np.diag(matrix))
-        sd = np.sqrt(np.maximum(diagonal, 1e-30 * diagonal.max())) if diagonal.any() else 1 + diagonal
+        sd = (
+            np.sqrt(np.maximum(diagonal, 1e-30 * diagonal.max()))
+            if diagonal.any()
+            else 1 + diagonal
+        )
         matrix = matrix / np.outer(sd, sd)
         if np.abs(matrix - matrix.T).max() > 1e-3:
             raise InputError("The prior's cov is not symmetric.")
@@ -93,7 +97,9 @@ def check_prior(prior: Any, columns: int) -> AnyPrior:
         weights = check_numbers("The mixture's weights", prior.weights)
         if np.shape(weights) != (len(prior.priors),) or not prior.priors:
             raise InputError("A mixture needs one weight for each of its priors.")
-        if is_concrete(weights) and (np.min(np.asarray(weights)) < 0 or not np.asarray(weights).any()):
+        if is_concrete(weights) and (
+            np.min(np.asarray(weights)) < 0 or not np.asarray(weights).any()
+        ):
             raise InputError("A mixture's weights must not be negative, nor all 0.")
         return Mixture(tuple(check_prior(part, columns) for part in prior.priors), weights)
     if not isinstance(prior, Prior):
@@ -132,7 +138,11 @@ def check_key(key: Any, method: str) -> Any:
 
 def in_common_dtype(data: Any, rest: Any) -> tuple[Any, Any]:
     """Both pytrees in one float type: that of `data`, or of `rest` if `data` holds no floats."""
-    floats = [leaf for leaf in jax.tree.leaves(data) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
+    floats = [
+        leaf
+        for leaf in jax.tree.leaves(data)
+        if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+    ]
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(*(floats or jax.tree.leaves(rest)), float)
     dtype = dtype if dtype == jnp.float64 else jnp.float32

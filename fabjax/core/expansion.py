@@ -40,7 +40,7 @@ def _series(terms: int) -> np.ndarray:
         for left, right in zip(slopes, reversed(slopes), strict=True):
             total = polynomial.polyadd(total, polynomial.polymul(left, right))
         slopes.append(-total)
-        integrand = polynomial.polymul(-total, polynomial.polypow(window, j - 1))
+        integrand: np.ndarray = polynomial.polymul(-total, polynomial.polypow(window, j - 1))
         row = polynomial.polyint(integrand, lbnd=1)
         rows[j - 1, : len(row)] = row
     return rows

@@ -56,7 +56,9 @@ def horner(coefficients: Array | Sequence[Any], x: Array) -> Array:
     """The polynomial with these coefficients, lowest power first."""
     *rest, result = coefficients
     for coefficient in reversed(rest):
-        result = lax.add(lax.mul(x, jnp.asarray(result, x.dtype)), jnp.asarray(coefficient, x.dtype))
+        result = lax.add(
+            lax.mul(x, jnp.asarray(result, x.dtype)), jnp.asarray(coefficient, x.dtype)
+        )
     return result
 
 

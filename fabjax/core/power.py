@@ -30,13 +30,20 @@ def _checked(X: Any, alpha: Any, *priors: Any) -> tuple[Any, ...]:
 
 def _point_prior(X: Any, name: str, beta: Any, variance: Any) -> Prior:
     columns = checks.check_design(X).shape[1]
-    return Prior(checks.check_vector(name, beta, columns, "columns"), [[0] * columns] * columns, variance)
+    return Prior(
+        checks.check_vector(name, beta, columns, "columns"), [[0] * columns] * columns, variance
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("scale", "routes"))
 @full_precision
 def _critical_value(
-    summary: Summary, alpha: Array, prior: Any, sampling: Sampling, scale: str, routes: tuple[str, ...]
+    summary: Summary,
+    alpha: Array,
+    prior: Any,
+    sampling: Sampling,
+    scale: str,
+    routes: tuple[str, ...],
 ) -> Array:
     score = score_of(summary, prior, "afab" if scale == "afab" else "fab")
     threshold = critical_score(score, alpha, sampling, routes)
@@ -71,7 +78,13 @@ def critical_value(
 @functools.partial(jax.jit, static_argnames=("statistic", "routes"))
 @full_precision
 def _power(
-    summary: Summary, alpha: Array, truth: AnyPrior, prior: AnyPrior, sampling: Sampling, statistic: str, routes: tuple[str, ...]
+    summary: Summary,
+    alpha: Array,
+    truth: AnyPrior,
+    prior: AnyPrior,
+    sampling: Sampling,
+    statistic: str,
+    routes: tuple[str, ...],
 ) -> Array:
     score = score_of(summary, prior, statistic)
     threshold = critical_score(score, alpha, sampling, routes)
@@ -88,7 +101,7 @@ def expected_power(
     key: Array | None = None,
     draws: int | None = None,
 ) -> Array:
-    """The chance of rejecting when beta and the variance come from `truth`, and the test uses `prior`.
+    """The power of the test under `prior`, when beta and the variance come from `truth`.
 
     It is greatest when the two are the same. The keywords are those of `fab_pvalue`.
     """

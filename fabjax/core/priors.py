@@ -51,7 +51,7 @@ class Prior:
 class Mixture:
     """A mixture of `Prior`s, accepted wherever one is. A pytree; `weights` are normalised."""
 
-    priors: tuple[Prior, ...]
+    priors: tuple["Prior | Mixture", ...]
     weights: Any
 
     def __post_init__(self) -> None:
@@ -105,7 +105,9 @@ def _inverse_gram(X: ArrayLike) -> Array:
     used = jnp.arange(size, dtype=jnp.int32) < summary.rank
     # The columns that raised the rank form a triangle, whatever their units.
     leading = jnp.argmax(summary.factor != 0, axis=1)
-    picked = jax.nn.one_hot(leading, design.shape[1], dtype=design.dtype).T * used.astype(design.dtype)
+    picked = jax.nn.one_hot(leading, design.shape[1], dtype=design.dtype).T * used.astype(
+        design.dtype
+    )
     triangle = summary.factor @ picked + jnp.diag((~used).astype(design.dtype))
     root = jax.lax.linalg.triangular_solve(triangle, picked, lower=False)
     return root @ root.T
@@ -130,4 +132,4 @@ def hedged_prior(
     """Give the share `hedge` of the prior's weight to N(0, spread sigma^2 (X'X)^-1)."""
     variance = typical_variance(normal_parts(prior)[0][1].variance)
     diffuse = g_prior(X, 0.0, spread * variance, variance)
-    return Mixture((prior, diffuse), jnp.stack([1 - hedge, hedge]))  # type: ignore[arg-type,list-item]
+    return Mixture((prior, diffuse), jnp.stack([1 - hedge, hedge]))  # type: ignore[arg-type]

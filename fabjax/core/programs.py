@@ -36,7 +36,7 @@ def compiler_options(hot: bool = False) -> dict[str, Any]:
 
     There are none unless this backend and this version of XLA know them.
     """
-    options = WIDE_VECTORS | ({} if hot else QUICK_COMPILE)
+    options: dict[str, Any] = WIDE_VECTORS | ({} if hot else QUICK_COMPILE)
     if jax.default_backend() != "cpu":
         return {}
     try:
@@ -64,7 +64,11 @@ class Program:
         return self._compiled[key]
 
     def _build(self, name: str, args: Any, static: dict[str, Any]) -> Any:
-        with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        with (
+            jax.enable_x64(True),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+        ):
             compiled = store and store.load(name)
             if compiled is None:
                 lowered = jax.jit(functools.partial(self.function, **static)).lower(*args)
@@ -143,5 +147,7 @@ def in_batches(
         results = program(take(stacked, np.resize(index, size)), np.int32(len(index)))
         return take(results, slice(len(index)))
 
-    parts = np.array_split(np.arange(total), max(-(-total // size), min(workers(), total) if size < 128 else 1))
+    parts = np.array_split(
+        np.arange(total), max(-(-total // size), min(workers(), total) if size < 128 else 1)
+    )
     return join(run_all((functools.partial(run, part) for part in parts), stage, progress))

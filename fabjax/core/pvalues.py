@@ -20,6 +20,7 @@ from fabjax.core.null.tail import PValue, Sampling, log_pvalue, routes_for
 from fabjax.core.numerics import full_precision, tiny
 from fabjax.core.predictive import predict
 from fabjax.core.priors import AnyPrior, Prior
+from fabjax.core.programs import take
 from fabjax.core.score import Score, height, log_ratio, make_score, paper_statistic
 from fabjax.core.summaries import Summary, decompose, unit_point
 from fabjax.core.variances import VarianceModel
@@ -60,7 +61,11 @@ def has_paper_scale(prior: AnyPrior) -> bool:
 def _statistic(y: Array, design: Array, prior: Any, statistic: str, paper_scale: bool) -> Array:
     summary = reduce_one(y, design)[0]
     score = score_of(summary, prior, statistic)
-    result = paper_statistic(score, summary, prior.variance) if paper_scale else log_ratio(score, summary)
+    result = (
+        paper_statistic(score, summary, prior.variance)
+        if paper_scale
+        else log_ratio(score, summary)
+    )
     return jnp.where(y.any(), result, jnp.nan)
 
 
@@ -115,11 +120,11 @@ def _counted(
     score, (point, rest) = score_of(summary, prior, statistic), unit_point(summary)
     if rows is None:
         chunks = -(-sampling.draws // chunk_size(*score.pull.shape))
-        block = jax.tree.map(lambda field: field[None, None], (score, point, rest))
-        hits = count_hits(*block, *sampling, jnp.array([0, chunks, 1], jnp.int32))[0, 0]
+        scores, points, rests = take((score, point, rest), (None, None))
+        span = jnp.array([0, chunks, 1], jnp.int32)
+        hits = count_hits(scores, points, rests, *sampling, span)[0, 0]
     else:
-        block = jax.tree.map(lambda field: field[None], (score, rows))
-        hits = count_permutation_hits(*block, summary.n, *sampling)[0]
+        hits = count_permutation_hits(take(score, None), take(rows, None), summary.n, *sampling)[0]
     p, error = counted_pvalue(hits.astype(rest.dtype), sampling.draws.astype(rest.dtype))
     p = jnp.where(jnp.isfinite(height(score, point, rest).value), p, jnp.nan)
     return PValue(jnp.log(p), error / p)
@@ -158,7 +163,9 @@ def fab_pvalue(
     if method == "auto":
         found = _exact(summary, prior, sampling, statistic, routes_for(summary.rank))
     else:
-        found = _counted(summary, prior, sampling, statistic, rows if method == "permutation" else None)
+        found = _counted(
+            summary, prior, sampling, statistic, rows if method == "permutation" else None
+        )
     log_p, error = (jnp.where(y.any(), field, jnp.nan) for field in found)
     result = log_p if log else jnp.exp(log_p)
     if return_error:

@@ -116,7 +116,9 @@ def _batches(data: Regressions) -> Iterator[_Batch]:
     widths = -(-rows // step) * step
     for width in np.unique(widths[rows > 0]):
         members, offsets = np.flatnonzero(widths == width), np.arange(width)
-        for groups in np.array_split(members, min(-(-len(members) * width // BATCH_VALUES), len(members))):
+        for groups in np.array_split(
+            members, min(-(-len(members) * width // BATCH_VALUES), len(members))
+        ):
             index = np.where(offsets < rows[groups, None], starts[groups, None] + offsets, -1)
             yield _decompose(data, groups, order[index])
 
@@ -124,7 +126,9 @@ def _batches(data: Regressions) -> Iterator[_Batch]:
 def reduce_groups(data: Regressions) -> Reduced:
     count, size = data.groups, data.tested.shape[1]
     whole = (np.zeros(count, np.int32) for _ in range(2))
-    summary = Summary(np.zeros((count, size, size)), np.zeros((count, size)), np.zeros(count), *whole)
+    summary = Summary(
+        np.zeros((count, size, size)), np.zeros((count, size)), np.zeros(count), *whole
+    )
     scale = np.ones(count)
     for batch in _batches(data):
         scale[batch.groups] = batch.scale

@@ -54,7 +54,7 @@ def _accepted_ends(score: Score, threshold: Array, unit: Array) -> tuple[Array, 
     excess = value(score, (1 - found.gap) * steps, found.gap * (2 - found.gap)) - threshold
     # The root moves as the implicit function theorem says. Where the score's lowest point is
     # above the threshold, both ends lie there and nothing is accepted.
-    crossed &= (found.gap[0] + found.gap[1] < 2 - 1e-4)
+    crossed &= found.gap[0] + found.gap[1] < 2 - 1e-4
     moved = (excess - lax.stop_gradient(excess)) / jnp.where(crossed, found.slope, 1)
     gap = found.gap + jnp.where(crossed, moved, 0)
     radius = jnp.stack([gap[0] - 1, 1 - gap[1]])
@@ -87,7 +87,11 @@ def _sphere_rejection(score: Score, threshold: Array, unit: Array) -> Array:
     """With no residual degrees of freedom: the indicator, with a smooth step's derivative."""
     excess = value(score, unit, jnp.zeros_like(unit[0])) - threshold
     fixed = lax.stop_gradient(excess)
-    sides = [jnp.maximum(sign * fixed, 0).sum() / jnp.maximum((sign * fixed > 0).sum(), 1).astype(fixed.dtype) for sign in (1, -1)]
+    sides = [
+        jnp.maximum(sign * fixed, 0).sum()
+        / jnp.maximum((sign * fixed > 0).sum(), 1).astype(fixed.dtype)
+        for sign in (1, -1)
+    ]
     step = jax.nn.sigmoid(excess / jnp.maximum(0.05 * jnp.minimum(*sides), tiny(fixed) ** 0.25))
     step = jnp.where(score.rank > 1, step, 0)
     rejected = fixed >= -lax.stop_gradient(tie_tolerance(score, threshold))
@@ -108,7 +112,9 @@ def _normal_rejection(score: Score, threshold: Array, mean: Array, cov: Array) -
     radius, across = _accepted_ends(score, threshold, unit)
     ends = stretch * radius / (stretch * radius + across)
     inside = jnp.clip(1 - _angle_mass(score, r, base, ends), 0, 1)
-    return weights @ jnp.where(score.residual_df > 0, inside, _sphere_rejection(score, threshold, unit))
+    return weights @ jnp.where(
+        score.residual_df > 0, inside, _sphere_rejection(score, threshold, unit)
+    )
 
 
 def rejection_probability(score: Score, threshold: Array, truth: Predictive) -> Array:

@@ -1,7 +1,7 @@
 """The test of one regression, for people who want numbers and not arrays."""
 
 import dataclasses
-import math
+from math import nan
 from typing import Any
 
 import jax
@@ -91,7 +91,7 @@ def fab_test(
     if len(others) != len(y):
         raise InputError(f"nuisance has {len(others)} rows, but X has {len(y)}.")
     data = Regressions(y, design, others, np.zeros(len(y), int), 1)
-    plan = Method(statistic, method, int(draws), int(seed))  # type: ignore[arg-type]
+    plan = Method(statistic, method, int(draws), int(seed))
     return run_single(data, checks.check_prior(prior, design.shape[1]), plan)
 
 
@@ -101,11 +101,13 @@ def run_single(data: Regressions, prior: AnyPrior, plan: Method) -> SingleTest:
     (status,), (testable,) = statuses(summary, rows)
     rank, df = int(summary.rank[0]), int(summary.n[0] - summary.rank[0])
     if not testable:
-        return SingleTest(*[math.nan] * 6, rank, df, status)  # type: ignore[call-arg,arg-type]
+        return SingleTest(nan, nan, nan, nan, nan, nan, rank, df, status)
     scored = score_groups(summary, take(prior, None), plan)
     p, error = pvalues(scored, data.codes[:1], data, plan)
     f = f_statistics(summary)[0]
     variance = prior.variance if has_paper_scale(prior) and not plan.hedge else None  # type: ignore[union-attr]
-    observed = f if plan.statistic == "f" else _statistic(*take((scored.score, summary), 0), variance)
+    observed = (
+        f if plan.statistic == "f" else _statistic(*take((scored.score, summary), 0), variance)
+    )
     numbers = (observed, p[0], error[0], f, np.exp(scored.log_p_f[0]), scored.log_lr[0])
     return SingleTest(*map(float, numbers), rank, df, status)  # type: ignore[call-arg,arg-type]

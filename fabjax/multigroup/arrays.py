@@ -31,7 +31,9 @@ def summarise_groups(y: Array, design: Array, present: Array) -> Summary:
 
 @functools.partial(jax.jit, static_argnames=("estimator", "variances"))
 @full_precision
-def _fit(y: Array, design: Array, present: Array, given: Any, estimator: str, variances: str) -> Prior:
+def _fit(
+    y: Array, design: Array, present: Array, given: Any, estimator: str, variances: str
+) -> Prior:
     summary = summarise_groups(y, design, present)
     ones = jnp.ones((len(y), 1), y.dtype)
     axes = find_axes(lax.stop_gradient(summary), ones)
@@ -62,7 +64,11 @@ def fit_prior(
     if len(shapes[1]) != 3 or shapes[0] != shapes[1][:2] or 0 in shapes[1]:
         raise InputError(f"y and X must have shapes (groups, n) and (groups, n, p), not {shapes}.")
     if where is None:
-        y, X, where = checks.check_numbers("y", y), checks.check_numbers("X", X), np.ones(shapes[0], bool)
+        y, X, where = (
+            checks.check_numbers("y", y),
+            checks.check_numbers("X", X),
+            np.ones(shapes[0], bool),
+        )
     if np.shape(where) not in (shapes[0], shapes[0][:1]):
         raise InputError(f"where has shape {np.shape(where)}, but y has shape {shapes[0]}.")
     present = jnp.broadcast_to(jnp.asarray(where, bool).reshape(shapes[0][0], -1), shapes[0])

@@ -65,7 +65,9 @@ def check_estimator(estimator: Any, variances: Any) -> tuple[str, VarianceModel 
 
 
 def _completed(given: VarianceModel, pooled: Any) -> VarianceModel:
-    return given.scaled(pooled) if isinstance(given, FoldedNormal) and given.scale is None else given
+    return (
+        given.scaled(pooled) if isinstance(given, FoldedNormal) and given.scale is None else given
+    )
 
 
 def no_start(groups: Groups) -> Maximum:

@@ -89,11 +89,17 @@ class Fitter:
     def _run(self, folds: Any, left_out: np.ndarray, starts: Maximum | None = None) -> Fit:
         if starts is None:
             starts = take(take(no_start(self.groups), None), np.zeros(len(left_out), int))
-        jobs = (np.broadcast_to(folds, left_out.shape).astype(np.int32), left_out.astype(np.int32), starts)
+        jobs = (
+            np.broadcast_to(folds, left_out.shape).astype(np.int32),
+            left_out.astype(np.int32),
+            starts,
+        )
         estimator, variances, given = self.how
 
         def run(batch: Any, count: Any) -> Fit:
-            return _fit_batch(self.groups, batch, count, given, estimator=estimator, variances=variances)
+            return _fit_batch(
+                self.groups, batch, count, given, estimator=estimator, variances=variances
+            )
 
         return in_batches(run, jobs, BATCH, "Priors", self.progress)
 
@@ -107,7 +113,9 @@ class Fitter:
             whole = self.whole()
             return whole, take(take(whole, None), 0 * index)
         # With few groups a fold would be a single group, and its fit is the answer.
-        folds = int(holdout) if holdout != "loo" else self.count if self.count <= 2 * FOLDS else FOLDS
+        folds = (
+            int(holdout) if holdout != "loo" else self.count if self.count <= 2 * FOLDS else FOLDS
+        )
         first = self._run(folds, np.arange(-1, folds))
         fits = take(first, 1 + index % folds)
         if holdout == "loo" and folds < self.count:

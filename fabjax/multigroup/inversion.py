@@ -28,7 +28,9 @@ class Intervals(NamedTuple):
     """Whether a rejected value was found inside, so that the interval is a hull."""
 
 
-def log_pvalues_at(aimed: Aimed, groups: np.ndarray, shifts: np.ndarray, method: Method) -> np.ndarray:
+def log_pvalues_at(
+    aimed: Aimed, groups: np.ndarray, shifts: np.ndarray, method: Method
+) -> np.ndarray:
     """log p of theta = shifts[i] in group groups[i]; that of the F-test where it has no prior."""
     aimed = take(aimed, groups)
     summary, priors = aimed.summary, with_stand_ins(aimed)
@@ -38,7 +40,9 @@ def log_pvalues_at(aimed: Aimed, groups: np.ndarray, shifts: np.ndarray, method:
     return np.where(aimed.usable, tail_pvalues(scored, method)[0], scored.log_p_f)
 
 
-def _crossings(excess: "Excess", groups: np.ndarray, ends: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _crossings(
+    excess: "Excess", groups: np.ndarray, ends: np.ndarray, values: np.ndarray
+) -> np.ndarray:
     """The roots between accepted ends[0] and rejected ends[1], by Anderson and Bjorck's method."""
     (old, new), (at_old, at_new) = ends.copy(), values.copy()
     tolerance = 1e-7 * np.abs(new - old)
@@ -83,11 +87,13 @@ def _hull(excess: Excess, groups: np.ndarray, grid: np.ndarray) -> tuple[np.ndar
     accepted = values > 0
     last = grid.shape[1] - 1
     inner = np.stack([accepted.argmax(1), last - accepted[:, ::-1].argmax(1)], axis=1)
-    ends = np.where(accepted.any(1)[:, None], [-np.inf, np.inf], np.nan)
+    ends = np.where(accepted.any(1, keepdims=True), [-np.inf, np.inf], np.nan)
     rows, sides = np.nonzero((inner > 0) & (inner < last))
     if len(rows):
         bracket = np.stack([inner[rows, sides], inner[rows, sides] + 2 * sides - 1])
-        ends[rows, sides] = _crossings(excess, groups[rows], grid[rows, bracket], values[rows, bracket])
+        ends[rows, sides] = _crossings(
+            excess, groups[rows], grid[rows, bracket], values[rows, bracket]
+        )
     return ends, accepted.any(1) & (accepted.sum(1) <= inner[:, 1] - inner[:, 0])
 
 
@@ -101,7 +107,9 @@ def find_intervals(aimed: Aimed, method: Method, alpha: float) -> Intervals:
     estimate, bounded = summary.effects[:, 0] / slope, seen & (df > 0)
     df = np.maximum(df, 1)
     half = -stdtrit(df, alpha / 2) * np.sqrt(summary.rss / df) / np.abs(slope)
-    usual = np.where(bounded[:, None], estimate[:, None] + half[:, None] * [-1, 1], [-np.inf, np.inf])
+    usual = np.where(
+        bounded[:, None], estimate[:, None] + half[:, None] * [-1, 1], [-np.inf, np.inf]
+    )
     ends, broken = usual.copy(), np.zeros(len(df), bool)
     groups = np.flatnonzero(bounded & aimed.usable)
     if len(groups):

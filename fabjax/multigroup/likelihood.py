@@ -3,6 +3,7 @@
 Group g has theta ~ N(coefficients' features_g, variance * relative_cov).
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -71,10 +72,12 @@ def log_likelihood(parameters: Parameters, groups: Groups, model: Model) -> Arra
 def likelihood_and_slopes(
     parameters: Parameters, groups: Groups, model: Model
 ) -> tuple[Array, Parameters]:
-    """The log-likelihood and its gradient. Written out, that vectorises where `jax.grad` does not."""
+    """The log-likelihood and its gradient, written out because `jax.grad`'s does not vectorise."""
     level = jnp.exp(parameters.log_variance)
     (ratios, log_weights), pull_back = jax.vjp(
-        lambda *scalars: _nodes(*scalars, groups, model), parameters.log_variance, parameters.spread
+        functools.partial(_nodes, groups=groups, model=model),
+        parameters.log_variance,
+        parameters.spread,
     )
     deviation = settle(deviations(groups, parameters.coefficients))[:, None]
     cov = settle(predictive_cov(groups, parameters.relative_cov))
@@ -90,7 +93,10 @@ def likelihood_and_slopes(
         top = terms.max(0)
         shares = jnp.exp(terms - top)
         mass = shares.sum(0)
-        each, shares = jnp.where(groups.n > 0, top + jnp.log(mass), 0), jnp.where(groups.n > 0, shares / mass, 0)
+        each, shares = (
+            jnp.where(groups.n > 0, top + jnp.log(mass), 0),
+            jnp.where(groups.n > 0, shares / mass, 0),
+        )
     loglik = (each - groups.n * (math.log(2 * math.pi) + parameters.log_variance) / 2).sum()
 
     def averaged(values: Array) -> Array:

@@ -40,7 +40,7 @@ class _Frame(NamedTuple):
 
 
 class _Search(NamedTuple):
-    count: Array
+    step: Array
     x: Array
     trial: Array
     best: Maximum
@@ -104,7 +104,10 @@ def _reframe(groups: Groups, last: Maximum, model: Model) -> tuple[_Frame, Array
     slopes, vectors = jnp.linalg.eigh(last.cov_gradient)
     rising = jnp.outer(vectors[:, -1], vectors[:, -1])
     curvature = jnp.tensordot(jnp.tensordot(pairs, rising), rising)
-    root = _root(parameters.relative_cov + rising * jnp.maximum(slopes[-1], 0) / (curvature + tiny(flat) ** 0.5))
+    root = _root(
+        parameters.relative_cov
+        + rising * jnp.maximum(slopes[-1], 0) / (curvature + tiny(flat) ** 0.5)
+    )
     spread = jnp.maximum(jnp.abs(parameters.spread), 0.03)
 
     basis = _symmetric_basis(size).astype(flat.dtype)
@@ -125,44 +128,56 @@ def _reframe(groups: Groups, last: Maximum, model: Model) -> tuple[_Frame, Array
     ridges = [ridge + 0 * of_mean[0], 1e-4 / width + 0 * cross, 1e-4 + jnp.zeros(2, flat.dtype)]
     information = jax.scipy.linalg.block_diag(of_mean, of_cov, of_spread)
     axes = likelihood.inverse_root(information, jnp.concatenate(ridges))
-    return _Frame(_pack(parameters._replace(spread=spread), root), axes), jnp.sqrt(jnp.einsum("ijij", pairs))
+    return _Frame(_pack(parameters._replace(spread=spread), root), axes), jnp.sqrt(
+        jnp.einsum("ijij", pairs)
+    )
 
 
-def _descend(groups: Groups, frame: _Frame, last: Maximum, model: Model, steps: Array, goal: float) -> _Search:
+def _descend(
+    groups: Groups, frame: _Frame, last: Maximum, model: Model, steps: Array, goal: float
+) -> _Search:
     """L-BFGS with backtracking, written so that the likelihood is compiled once."""
     lbfgs = optax.scale_by_lbfgs(MEMORY, scale_init_precond=False)
     mean_square = ((groups.effects**2).sum() + groups.rss.sum()) / groups.n.sum()
     rounding = 1e3 * jnp.finfo(mean_square.dtype).eps
 
     def advance(state: _Search) -> _Search:
-        parameters, pull_back = jax.vjp(lambda x: _unpack(frame.centre + frame.axes @ x, last.parameters), state.trial)
+        parameters, pull_back = jax.vjp(
+            lambda x: _unpack(frame.centre + frame.axes @ x, last.parameters), state.trial
+        )
         loglik, slopes = likelihood.likelihood_and_slopes(parameters, groups, model)
         gradient = -pull_back(slopes)[0]
         gain, promised = loglik - state.best.loglik, state.gradient @ (state.x - state.trial)
         # Near the maximum the gain is lost in rounding, and only the gradient shows progress.
-        level = (gain > -1e-6 - rounding * jnp.abs(loglik)) & (gradient @ gradient < state.gradient @ state.gradient)
+        level = (gain > -1e-6 - rounding * jnp.abs(loglik)) & (
+            gradient @ gradient < state.gradient @ state.gradient
+        )
         sound = jnp.isfinite(loglik + gradient.sum())
         sound &= parameters.log_variance > jnp.log(LEAST_RATIO * mean_square)
-        accepted = (state.count == 0) | sound & ((gain >= 1e-4 * promised) | level)
+        accepted = (state.step == 0) | sound & ((gain >= 1e-4 * promised) | level)
 
         direction, memory = lbfgs.update(gradient, state.memory, state.trial)
         convex = (gradient - state.gradient) @ (state.trial - state.x) > 0
-        fresh = ~convex & (state.count > 0) | (direction @ gradient <= 0)
+        fresh = ~convex & (state.step > 0) | (direction @ gradient <= 0)
         direction = jnp.where(fresh, gradient, direction)
         memory = memory._replace(weights_memory=jnp.where(fresh, 0, memory.weights_memory))
         # Far from the maximum a scoring step overshoots the variance by orders of magnitude.
         direction = direction / jnp.maximum(jnp.abs(frame.axes[-2:] @ direction).max() / 2, 1)
         cov_gradient = (slopes.relative_cov + slopes.relative_cov.T) / 2
         best = Maximum(parameters, loglik, cov_gradient, sound)
-        moved = _Search(state.count, state.trial, state.trial - direction, best, gradient, memory)
+        moved = _Search(state.step, state.trial, state.trial - direction, best, gradient, memory)
         retry = state._replace(trial=state.x + 0.3 * (state.trial - state.x))
-        return choose(accepted, moved, retry)._replace(count=state.count + 1)
+        return choose(accepted, moved, retry)._replace(step=state.step + 1)
 
     def unfinished(state: _Search) -> Array:
-        return (state.count == 0) | (state.count < steps) & (state.gradient @ state.gradient > goal**2)
+        return (state.step == 0) | (state.step < steps) & (
+            state.gradient @ state.gradient > goal**2
+        )
 
     zeros = jnp.zeros_like(frame.centre)
-    return lax.while_loop(unfinished, advance, _Search(jnp.int32(0), zeros, zeros, last, zeros, lbfgs.init(zeros)))
+    return lax.while_loop(
+        unfinished, advance, _Search(jnp.int32(0), zeros, zeros, last, zeros, lbfgs.init(zeros))
+    )
 
 
 def _maximise(groups: Groups, start: Maximum, warm: Array, model: Model) -> Maximum:
@@ -208,6 +223,8 @@ def _maximise_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Maximum, M
     curve = jax.linearize(lambda x: jax.grad(objective)(x, groups), zeros)[1]
     hessian = lax.map(curve, jnp.eye(len(zeros), dtype=zeros.dtype))
     inverse = _matrix_function(-hessian, lambda values: jnp.where(values > 1e-7, 1 / values, 0))
-    rise, shift = jax.jvp(lambda each: jax.value_and_grad(objective)(zeros, each), (groups,), (tangents[0],))[1]
+    rise, shift = jax.jvp(
+        lambda each: jax.value_and_grad(objective)(zeros, each), (groups,), (tangents[0],)
+    )[1]
     change = jax.jvp(at, (zeros,), (inverse @ shift,))[1]
     return found, Maximum(change, rise, 0 * found.cov_gradient, np.zeros((), jax.dtypes.float0))

@@ -21,7 +21,9 @@ def _iterate(groups: Groups, ratios: Array) -> Maximum:
     scaled = likelihood.only(scaled, full)
     identity = jnp.eye(size, dtype=ratios.dtype)
     square = jnp.where(full, scaled.factor, identity[:, :, None])
-    inverse = jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(square, -1, 0)), 0, -1) * full.astype(ratios.dtype)
+    inverse = jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(square, -1, 0)), 0, -1) * full.astype(
+        ratios.dtype
+    )
     count = jnp.maximum(full.sum(), 1).astype(ratios.dtype)
     noise = jnp.einsum("ikg,jkg->ij", inverse, inverse) / count
 
@@ -35,7 +37,12 @@ def _iterate(groups: Groups, ratios: Array) -> Maximum:
         return step + 1, coefficients, clipped, change
 
     tolerance = 1e-11 if ratios.dtype == jnp.float64 else 1e-4
-    start = (jnp.int32(0), jnp.zeros((len(groups.features), size), ratios.dtype), identity, 1 + 0 * count)
+    start = (
+        jnp.int32(0),
+        jnp.zeros((len(groups.features), size), ratios.dtype),
+        identity,
+        1 + 0 * count,
+    )
     _, coefficients, cov, change = lax.while_loop(
         lambda state: (state[0] < ITERATIONS) & (state[3] > tolerance), update, start
     )

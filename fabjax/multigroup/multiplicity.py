@@ -22,7 +22,9 @@ def _step_up(p: np.ndarray, ranks: np.ndarray) -> np.ndarray:
 
 ADJUSTMENTS = {
     "bh": Adjustment("Benjamini-Hochberg", _step_up),
-    "by": Adjustment("Benjamini-Yekutieli", lambda p, ranks: _step_up(p, ranks) * (1 / ranks).sum()),
+    "by": Adjustment(
+        "Benjamini-Yekutieli", lambda p, ranks: _step_up(p, ranks) * (1 / ranks).sum()
+    ),
     "holm": Adjustment("Holm", lambda p, ranks: np.maximum.accumulate(p * ranks[::-1])),
     "bonferroni": Adjustment("Bonferroni", lambda p, ranks: p * len(p)),
     "e-bh": Adjustment("e-BH", _step_up),

@@ -54,7 +54,9 @@ def add_status(status: str, more: str) -> str:
 
 def in_data_units(summary: Summary, scale: np.ndarray) -> Summary:
     with np.errstate(over="ignore", invalid="ignore"):
-        return summary._replace(effects=summary.effects * scale[:, None], rss=summary.rss * scale * scale)
+        return summary._replace(
+            effects=summary.effects * scale[:, None], rss=summary.rss * scale * scale
+        )
 
 
 def prepare(reduced: Reduced, covariates: np.ndarray) -> Prepared:
@@ -101,7 +103,7 @@ def run_tests(
     method: Method,
     progress: Progress | None = None,
 ) -> Tests:
-    """Test each group that has something to test. 
+    """Test each group that has something to test.
 
     Without a usable prior FAB is the F-test, and the group's entry in `reasons` joins its status.
     """
@@ -110,7 +112,7 @@ def run_tests(
     f, p_f, log_lr, p_fab, error = np.full((5, len(status)), np.nan)
     if not len(members):
         return Tests(f, p_f, log_lr, p_fab, error, status)
-    scored = score_groups(*take((summary, with_stand_ins(aimed)), members), method)
+    scored = score_groups(take(summary, members), take(with_stand_ins(aimed), members), method)
     f[members], p_f[members] = f_statistics(summary)[members], np.exp(scored.log_p_f)
     log_lr[members] = scored.log_lr
 

@@ -39,4 +39,6 @@ def find_axes(summary: Summary, covariates: Any) -> Axes:
 def whiten(summary: Summary, covariates: Any, axes: Axes) -> Groups:
     factor = (summary.factor @ axes.of_coefficients).transpose(1, 2, 0)
     n, rank = (count.astype(factor.dtype) for count in (summary.n, summary.rank))
-    return Groups(factor, summary.effects.T, summary.rss, n, rank, (covariates @ axes.of_features).T)
+    return Groups(
+        factor, summary.effects.T, summary.rss, n, rank, (covariates @ axes.of_features).T
+    )

@@ -23,21 +23,27 @@ def test_the_f_test_matches_statsmodels(groups, hypothesis, restriction):
     found = fabjax.compare_groups("y ~ x0", DATA, "g", groups, hypothesis)
     fit = smf.ols("y ~ 0 + C(g) + C(g):x0", DATA[DATA.g.isin(list(map(int, groups)))]).fit()
     expected = fit.f_test(restriction)
-    np.testing.assert_allclose([found.f_statistic, found.f_pvalue], [expected.fvalue, expected.pvalue])
+    np.testing.assert_allclose(
+        [found.f_statistic, found.f_pvalue], [expected.fvalue, expected.pvalue]
+    )
     assert 0 < found.pvalue <= 1
 
 
 def test_the_prior_comes_from_the_other_groups():
     found = fabjax.compare_groups("y ~ x0", DATA, "g", [3, 5], "x0@3 = 2 * x0@5")
     rest = fabjax.fit_linking_model("y ~ x0", DATA[~DATA.g.isin([3, 5])], "g").prior
-    np.testing.assert_allclose([found.prior.mean[0], found.prior.cov[0, 0]], [-rest.mean[0], 5 * rest.cov[0, 0]], rtol=1e-5)
+    np.testing.assert_allclose(
+        [found.prior.mean[0], found.prior.cov[0, 0]], [-rest.mean[0], 5 * rest.cov[0, 0]], rtol=1e-5
+    )
 
 
 def test_the_level_holds():
     found = []
     for seed in range(200):
         data = oracles.simulate_table(seed, 8, 6, sd=0.0)
-        data["y"] += data["x0"] * np.where(data["g"] == 0, 1, np.where(data["g"] == 1, 0, data["g"]))
+        data["y"] += data["x0"] * np.where(
+            data["g"] == 0, 1, np.where(data["g"] == 1, 0, data["g"])
+        )
         found.append(fabjax.compare_groups("y ~ x0", data, "g", [0, 1], "x0@0 = 2 * x0@1").pvalue)
     assert stats.kstest(found, "uniform").pvalue > 0.01
 

@@ -6,13 +6,20 @@ import fabjax
 from experiments import els_data
 from tests.oracles import REFERENCE
 
-COLUMNS = "group n df_test df_resid f_statistic p_f log_lr p_fab p_fab_error p_f_adj p_fab_adj status"
+COLUMNS = (
+    "group n df_test df_resid f_statistic p_f log_lr p_fab p_fab_error p_f_adj p_fab_adj status"
+)
 COVARIATES = "flp + urban + rural + private + catholic + rm + rs + rw + enrollment"
 
 
 @pytest.fixture(scope="module")
 def els(shared):
-    return els_data.FORMULA, els_data.load(shared("data/els2002.csv")), "school", els_data.HYPOTHESIS
+    return (
+        els_data.FORMULA,
+        els_data.load(shared("data/els2002.csv")),
+        "school",
+        els_data.HYPOTHESIS,
+    )
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +56,9 @@ def test_hsb(hsb_result):
 
 def test_hsb_by_monte_carlo_whatever_the_order_of_the_rows(hsb):
     tables = [
-        fabjax.multigroup_test("math ~ ses + minority + sex", data, "school", "minority + sex", method="monte-carlo").table
+        fabjax.multigroup_test(
+            "math ~ ses + minority + sex", data, "school", "minority + sex", method="monte-carlo"
+        ).table
         for data in (hsb, hsb.sample(frac=1, random_state=0))
     ]
     assert_matches(tables[0], pd.read_csv(REFERENCE / "hsb82_tests.csv"), simulated=True)
@@ -66,7 +75,9 @@ def test_hsb_with_all_three_coefficients(hsb):
 def test_els(els, els_result, shared):
     reference = pd.read_csv(shared("reference/els2002_tests.csv"))
     assert_matches(els_result.table, reference)
-    assert_matches(fabjax.multigroup_test(*els, method="monte-carlo").table, reference, simulated=True)
+    assert_matches(
+        fabjax.multigroup_test(*els, method="monte-carlo").table, reference, simulated=True
+    )
     assert rejections(els_result.table) == [65, 126]
     fit = fabjax.fit_linking_model(*els)
     assert fit.loglik == pytest.approx(-40930.2331295, abs=1e-4)
@@ -75,15 +86,21 @@ def test_els(els, els_result, shared):
     assert "hedge=0.1" in els_result.summary()
 
 
-@pytest.mark.parametrize(("variances", "share"), [("constant", 0.188), (fabjax.FoldedNormal(0.2, 1.3), 0.186)])
+@pytest.mark.parametrize(
+    ("variances", "share"), [("constant", 0.188), (fabjax.FoldedNormal(0.2, 1.3), 0.186)]
+)
 def test_els_by_the_papers_recipe(els, variances, share):
-    table = fabjax.multigroup_test(*els, estimator="moments", holdout="none", variances=variances).table
+    table = fabjax.multigroup_test(
+        *els, estimator="moments", holdout="none", variances=variances
+    ).table
     np.testing.assert_allclose(np.divide(rejections(table), 633), [0.103, share], atol=0.015)
 
 
 def test_reading_scores_with_covariates(shared):
     data = fabjax.read_table(shared("data/els2002_reading.csv"))
-    result = fabjax.multigroup_test("reading ~ 1", data, "school", "Intercept = 50", linking=COVARIATES)
+    result = fabjax.multigroup_test(
+        "reading ~ 1", data, "school", "Intercept = 50", linking=COVARIATES
+    )
     assert result.model.loglik == pytest.approx(-51041.2358339, abs=1e-4)
     slopes = result.model.coefficients["Intercept"]
     np.testing.assert_allclose(slopes[["Intercept", "flp"]], [52.885464, -0.100901], atol=1e-4)
@@ -97,6 +114,10 @@ def test_radon_intervals(shared):
     table = fabjax.multigroup_test("radon ~ 1", data, "county", intervals=True).table
     several = table[table["n"] > 1]
     assert len(several) == 82
-    assert (several["ci_high"] - several["ci_low"]).mean(skipna=False) == pytest.approx(1.740, abs=0.005)
-    assert (several["t_high"] - several["t_low"]).mean(skipna=False) == pytest.approx(2.590, abs=0.001)
+    assert (several["ci_high"] - several["ci_low"]).mean(skipna=False) == pytest.approx(
+        1.740, abs=0.005
+    )
+    assert (several["t_high"] - several["t_low"]).mean(skipna=False) == pytest.approx(
+        2.590, abs=0.001
+    )
     assert (table.loc[table["n"] == 1, ["ci_low", "ci_high"]] == [-np.inf, np.inf]).all(axis=None)

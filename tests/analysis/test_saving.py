@@ -14,7 +14,9 @@ def data():
     return frame.assign(kind=np.tile(["a", "b", "c"], 160), size=frame.g % 3)
 
 
-@pytest.mark.parametrize("options", [{"linking": "size"}, {"variances": "inverse-gamma"}, {"variances": "empirical"}])
+@pytest.mark.parametrize(
+    "options", [{"linking": "size"}, {"variances": "inverse-gamma"}, {"variances": "empirical"}]
+)
 def test_a_saved_model_gives_a_new_group_its_held_out_test(data, tmp_path, options):
     question = ("y ~ x0 + kind", "g", "x0 = 0.5")
     data = data[(data.g != 7) | (data.kind != "a")]

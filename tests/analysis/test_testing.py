@@ -20,7 +20,9 @@ def table_of(data, formula="y ~ x0", hypothesis=None, **options):
     [
         lambda d: d.assign(math=d.math * 1e6),
         lambda d: d.assign(math=d.math * 1e-6, ses=d.ses * 1e6),
-        lambda d: d.assign(minority=pd.factorize(d.minority)[0] * 1e6, sex=pd.factorize(d.sex)[0] * 1e-6),
+        lambda d: d.assign(
+            minority=pd.factorize(d.minority)[0] * 1e6, sex=pd.factorize(d.sex)[0] * 1e-6
+        ),
         lambda d: d.assign(math=d.math + 1e8),
         lambda d: d.assign(ses=d.ses + 1e8),
         lambda d: d.assign(sex=pd.Categorical(d.sex, sorted(set(d.sex), reverse=True))),
@@ -28,7 +30,10 @@ def table_of(data, formula="y ~ x0", hypothesis=None, **options):
     ids=["y units", "y and x units", "tested units", "y offset", "x offset", "baseline"],
 )
 def test_units_offsets_and_baselines_do_not_matter(hsb, hsb_result, change):
-    table, before = fabjax.multigroup_test(HSB, change(hsb), "school", "minority + sex").table, hsb_result.table
+    table, before = (
+        fabjax.multigroup_test(HSB, change(hsb), "school", "minority + sex").table,
+        hsb_result.table,
+    )
     assert table["df_test"].equals(before["df_test"])
     np.testing.assert_allclose(table["p_f"], before["p_f"], rtol=1e-6)
     allowed = table["p_fab_error"] + before["p_fab_error"]
@@ -80,7 +85,14 @@ def test_every_odd_group_keeps_its_row(method):
     data = pd.concat([pd.DataFrame(oracles.simulate_table(2)).astype({"g": str}), *parts])
     table = table_of(data, method=method, draws=999).set_index("group")
     assert table.loc[list(odd), "status"].tolist() == list(odd)
-    assert table.loc[list(odd), "p_fab"].notna().tolist() == [False, False, True, False, True, False]
+    assert table.loc[list(odd), "p_fab"].notna().tolist() == [
+        False,
+        False,
+        True,
+        False,
+        True,
+        False,
+    ]
     assert table.loc[list(odd), "p_f"].notna().tolist() == [False, False, False, False, True, False]
     assert table.loc["no residual degrees of freedom", "p_fab"] == pytest.approx(0.5, abs=0.06)
     assert (table["status"] == "ok").sum() == 40
@@ -90,7 +102,9 @@ def test_every_odd_group_keeps_its_row(method):
 
 @pytest.mark.parametrize("groups", [1, 2])
 def test_with_too_few_groups_fab_is_the_f_test(groups):
-    result = fabjax.multigroup_test("y ~ x0", oracles.simulate_table(3, groups), "g", intervals=True)
+    result = fabjax.multigroup_test(
+        "y ~ x0", oracles.simulate_table(3, groups), "g", intervals=True
+    )
     table = result.table
     assert table["p_fab"].tolist() == table["p_f"].tolist()
     assert table["ci_low"].tolist() == table["t_low"].tolist()
@@ -126,10 +140,18 @@ def test_estimates_match_statsmodels_and_the_normal_posterior(hsb, hsb_result):
     priors = hsb_result.priors
     sampling = fit.normalized_cov_params.loc[names, names].to_numpy() * priors.variance[0]
     gain = priors.cov[0] @ np.linalg.inv(priors.cov[0] + sampling)
-    np.testing.assert_allclose(estimates.loc[1224, "shrunken"], priors.mean[0] + gain @ (fit.params[names] - priors.mean[0]))
+    np.testing.assert_allclose(
+        estimates.loc[1224, "shrunken"],
+        priors.mean[0] + gain @ (fit.params[names] - priors.mean[0]),
+    )
     np.testing.assert_allclose(estimates.loc[1224, "shrunken_error"] ** 2, np.diag(gain @ sampling))
     one_sex = hsb.groupby("school")["sex"].nunique() == 1
-    assert estimates.groupby("group")["estimate"].nth(1).isna().equals(one_sex.rename("estimate").rename_axis("group"))
+    assert (
+        estimates.groupby("group")["estimate"]
+        .nth(1)
+        .isna()
+        .equals(one_sex.rename("estimate").rename_axis("group"))
+    )
 
 
 def test_the_summary_keeps_labels_as_text():

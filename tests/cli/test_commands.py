@@ -39,16 +39,40 @@ def test_the_demo(run):
 
 
 def test_the_table_goes_to_standard_output_and_the_summary_beside_it(run):
-    code, out, err = run("test", "data.csv", *ASK, "--output", "-", "--holdout", "4", "--intervals", "--adjust", "holm")
+    code, out, err = run(
+        "test",
+        "data.csv",
+        *ASK,
+        "--output",
+        "-",
+        "--holdout",
+        "4",
+        "--intervals",
+        "--adjust",
+        "holm",
+    )
     table = pd.read_csv(io.StringIO(out), dtype={"group": str})
-    expected = fabjax.multigroup_test("y ~ x0", oracles.simulate_table(0), "g", holdout=4, intervals=True, adjust="holm").table
+    expected = fabjax.multigroup_test(
+        "y ~ x0", oracles.simulate_table(0), "g", holdout=4, intervals=True, adjust="holm"
+    ).table
     assert (code, table.group[7]) == (0, "007")
-    np.testing.assert_allclose(table[["p_fab_adj", "ci_low"]], expected[["p_fab_adj", "ci_low"]], rtol=1e-6)
+    np.testing.assert_allclose(
+        table[["p_fab_adj", "ci_low"]], expected[["p_fab_adj", "ci_low"]], rtol=1e-6
+    )
     assert "Holm" in err
 
 
 def test_outputs_and_a_saved_model(run):
-    files = ["--output", "r.json", "--estimates", "e.csv", "--plot", "p.png", "--save-model", "m.json"]
+    files = [
+        "--output",
+        "r.json",
+        "--estimates",
+        "e.csv",
+        "--plot",
+        "p.png",
+        "--save-model",
+        "m.json",
+    ]
     code, out, _ = run("test", "data.csv", *ASK, *files)
     assert (code, "Linking model" in out) == (0, True)
     assert all(os.path.getsize(name) for name in files[1::2])
@@ -96,7 +120,10 @@ def test_version(run):
 def test_an_interrupt_exits_cleanly(tmp_path):
     os.mkfifo(tmp_path / "pipe.csv")
     command = [sys.executable, "-m", "fabjax", "test", tmp_path / "pipe.csv", *ASK]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process, open(tmp_path / "pipe.csv", "w"):
+    with (
+        subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process,
+        open(tmp_path / "pipe.csv", "w"),
+    ):
         process.send_signal(signal.SIGINT)
         assert process.communicate()[1].strip() == "Interrupted."
     assert process.returncode == 130

@@ -11,7 +11,9 @@ from tests import oracles
 
 
 @pytest.mark.parametrize(
-    "case", [case for case in oracles.CASES if len(case["mean"]) in (1, 2, 3, 5)], ids=lambda c: c["name"]
+    "case",
+    [case for case in oracles.CASES if len(case["mean"]) in (1, 2, 3, 5)],
+    ids=lambda c: c["name"],
 )
 def test_monte_carlo_matches_the_reference(case):
     prior, p = Prior(case["mean"], case["cov"], case["variance"]), case["pvalue"]
@@ -56,13 +58,21 @@ def test_permutations_match_full_enumeration():
     y[1] = y[0]
     test = fabjax.fab_test(y, X, Prior(*prior), np.ones(6), method="permutation", draws=50_000)
     contrasts = np.linalg.svd(np.ones((1, 6)))[2][1:].T
-    assert_matches_enumeration(test, np.array(list(itertools.permutations(y))) @ contrasts, contrasts.T @ X, prior)
+    assert_matches_enumeration(
+        test, np.array(list(itertools.permutations(y))) @ contrasts, contrasts.T @ X, prior
+    )
 
 
 def test_a_mean_is_tested_by_flipping_signs():
-    y, X, prior = np.array([1.2, 0.3, -0.4, 2.0, 0.9]), np.ones((5, 1)), (np.ones(1), np.eye(1), 1.0)
+    y, X, prior = (
+        np.array([1.2, 0.3, -0.4, 2.0, 0.9]),
+        np.ones((5, 1)),
+        (np.ones(1), np.eye(1), 1.0),
+    )
     test = fabjax.fab_test(y, X, Prior(*prior), method="permutation", draws=50_000)
-    assert_matches_enumeration(test, np.array(list(itertools.product([1, -1], repeat=5))) * y, X, prior)
+    assert_matches_enumeration(
+        test, np.array(list(itertools.product([1, -1], repeat=5))) * y, X, prior
+    )
 
 
 def test_permutations_hold_the_level_under_skewed_errors():

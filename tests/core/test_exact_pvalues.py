@@ -21,7 +21,10 @@ def test_reference_pvalues(case):
     if X.shape[1] in (4, 10):  # These widths would each compile a program for one case or two.
         wider = 5 if X.shape[1] == 4 else 20
         extra = (0, wider - X.shape[1])
-        X, prior = np.pad(X, [(0, 0), extra]), Prior(np.pad(prior.mean, extra), np.pad(prior.cov, extra), prior.variance)
+        X, prior = (
+            np.pad(X, [(0, 0), extra]),
+            Prior(np.pad(prior.mean, extra), np.pad(prior.cov, extra), prior.variance),
+        )
     test = fabjax.fab_test(case["y"], X, prior)
     miss = abs(test.pvalue - expected)
     assert test.statistic == pytest.approx(case["fab_statistic"], abs=1e-9)
@@ -67,14 +70,18 @@ def test_the_f_and_cone_tests_far_in_the_tail(p, effect, nudge):
         if not nudge:
             assert test.pvalue == pytest.approx(expected, rel=1e-9, abs=0)
         elif p <= 3:
-            assert abs(test.pvalue - expected) <= min(allowed(expected, 57), test.pvalue_error + 1e-6 * expected)
+            assert abs(test.pvalue - expected) <= min(
+                allowed(expected, 57), test.pvalue_error + 1e-6 * expected
+            )
         else:
             assert abs(test.pvalue - expected) <= 4 * test.pvalue_error <= 4 * 0.05 * expected
 
 
 def test_fab_tends_to_f_as_gamma_grows():
     y, X, mean, *_ = oracles.random_problem(3, 15, 3)
-    found = [fabjax.fab_test(y, X, fabjax.g_prior(X, mean, gamma)).pvalue for gamma in (1, 1e2, 1e4, 1e8)]
+    found = [
+        fabjax.fab_test(y, X, fabjax.g_prior(X, mean, gamma)).pvalue for gamma in (1, 1e2, 1e4, 1e8)
+    ]
     gaps = np.abs(np.array(found) / oracles.f_pvalue(y, X) - 1)
     assert (np.diff(gaps) < 0).all()
     assert gaps[-1] < 1e-3
@@ -85,7 +92,9 @@ def test_the_cone_statistic_ignores_the_cov():
     test = fabjax.fab_test(y, X, Prior(*prior), statistic="cone")
     direction = X @ prior[0]
     assert test.pvalue == pytest.approx(oracles.cone_pvalue(y, direction), rel=1e-10)
-    assert test.statistic == pytest.approx(y @ direction / np.linalg.norm(y) / np.linalg.norm(direction))
+    assert test.statistic == pytest.approx(
+        y @ direction / np.linalg.norm(y) / np.linalg.norm(direction)
+    )
 
 
 def test_a_tiny_pvalue_is_not_rounded_to_zero():
@@ -93,7 +102,9 @@ def test_a_tiny_pvalue_is_not_rounded_to_zero():
     y = y + 100 * X @ mean / np.linalg.norm(X @ mean)
     expected = oracles.cone_pvalue(y, X @ mean)
     assert 0 < expected < 1e-250
-    assert fabjax.fab_test(y, X, Prior(mean, 1e-12 * cov, 1.0)).pvalue == pytest.approx(expected, rel=1e-3, abs=0)
+    assert fabjax.fab_test(y, X, Prior(mean, 1e-12 * cov, 1.0)).pvalue == pytest.approx(
+        expected, rel=1e-3, abs=0
+    )
 
 
 @pytest.mark.parametrize(("p", "effect"), [(5, 0), (5, 1.5), (20, 0), (20, 2)])
@@ -129,7 +140,9 @@ def test_units_and_rotations_do_not_matter(seed, n, power):
     y, X, mean, cov, variance = oracles.random_problem(seed, n, 3)
     unit, turn = 10.0**power, stats.ortho_group.rvs(n, random_state=seed)
     first = fabjax.fab_test(y, X, Prior(mean, cov, variance))
-    second = fabjax.fab_test(unit * turn @ y, turn @ X, Prior(unit * mean, unit**2 * cov, unit**2 * variance))
+    second = fabjax.fab_test(
+        unit * turn @ y, turn @ X, Prior(unit * mean, unit**2 * cov, unit**2 * variance)
+    )
     assert abs(first.pvalue - second.pvalue) <= first.pvalue_error + second.pvalue_error
 
 

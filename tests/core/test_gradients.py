@@ -27,8 +27,13 @@ def assert_matches_differences(function, arguments, step=1e-3, tolerance=0.01):
             move = direction / (np.linalg.norm(direction) or 1) * step * np.sqrt(np.mean(leaf**2))
             if move.ndim == 2 and move.shape == move.T.shape and np.allclose(leaf, leaf.T):
                 move = (move + move.T) / 2
-            up, down = (of_leaves([*leaves[:index], leaf + s * move, *leaves[index + 1 :]]) for s in (1, -1))
-            assert abs((up - down) / 2 - np.sum(slope * move)) <= tolerance * length * np.linalg.norm(move) + 1e-12
+            up, down = (
+                of_leaves([*leaves[:index], leaf + s * move, *leaves[index + 1 :]]) for s in (1, -1)
+            )
+            assert (
+                abs((up - down) / 2 - np.sum(slope * move))
+                <= tolerance * length * np.linalg.norm(move) + 1e-12
+            )
 
 
 def problem(seed, n, p, effect=1.0):
@@ -62,20 +67,32 @@ def test_critical_value_gradients():
 def test_sampled_gradients_match_the_f_tests():
     y, X, _ = problem(4, 30, 5, 3)
     prior = Prior(np.full(5, 1e-9), np.linalg.inv(X.T @ X), 1.0)
-    expected = [np.log(oracles.f_pvalue(y + s, X) / oracles.f_pvalue(y - s, X)) / 2e-5 for s in 1e-5 * np.eye(30)]
+    expected = [
+        np.log(oracles.f_pvalue(y + s, X) / oracles.f_pvalue(y - s, X)) / 2e-5
+        for s in 1e-5 * np.eye(30)
+    ]
 
     def slopes(prior, seed):
-        return jax.grad(lambda *a: fabjax.fab_pvalue(*a, key=jax.random.key(seed), log=True), (0, 2))(y, X, prior)
+        return jax.grad(
+            lambda *a: fabjax.fab_pvalue(*a, key=jax.random.key(seed), log=True), (0, 2)
+        )(y, X, prior)
 
     np.testing.assert_allclose(slopes(prior, 0)[0], expected, rtol=0.02, atol=1e-6)
     prior = problem(4, 30, 5)[2]
     found = [slopes(prior, seed)[1].mean[0] for seed in range(10)]
     ends = [
-        [fabjax.fab_test(y, X, Prior(prior.mean + s * np.eye(5)[0], prior.cov, prior.variance), seed=seed).pvalue for s in (0.1, -0.1)]
+        [
+            fabjax.fab_test(
+                y, X, Prior(prior.mean + s * np.eye(5)[0], prior.cov, prior.variance), seed=seed
+            ).pvalue
+            for s in (0.1, -0.1)
+        ]
         for seed in range(10)
     ]
     differences = -np.diff(np.log(ends))[:, 0] / 0.2
-    assert abs(np.mean(found) - differences.mean()) < 4 * np.hypot(stats.sem(found), stats.sem(differences))
+    assert abs(np.mean(found) - differences.mean()) < 4 * np.hypot(
+        stats.sem(found), stats.sem(differences)
+    )
 
 
 def test_gradients_are_finite_at_awkward_points_under_jit_and_vmap():
@@ -91,11 +108,21 @@ def test_gradients_are_finite_at_awkward_points_under_jit_and_vmap():
         (X * [1, 0, 0], prior),
     ]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *cases)
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_p, (0, 1, 2)), (None, 0, 0)))(y, *stacked)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_p, (0, 1, 2)), (None, 0, 0)))(
+        y, *stacked
+    )
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
-    np.testing.assert_allclose(np.exp(values), [fabjax.fab_test(y, *case).pvalue for case in cases], rtol=1e-3)
+    np.testing.assert_allclose(
+        np.exp(values), [fabjax.fab_test(y, *case).pvalue for case in cases], rtol=1e-3
+    )
     for design, each in cases[:5]:
-        arguments = (design, np.ones(3), np.float64(1.3), jax.tree.map(np.float64, each), np.float64(0.05))
+        arguments = (
+            design,
+            np.ones(3),
+            np.float64(1.3),
+            jax.tree.map(np.float64, each),
+            np.float64(0.05),
+        )
         slopes = jax.grad(lambda arguments: fabjax.power(*arguments))(arguments)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
 

@@ -17,7 +17,9 @@ def test_power_matches_the_noncentral_f_and_t(n, p, effect, alpha):
     for nudge in (0, 1e-9):
         round_prior = Prior(nudge * mean, np.linalg.inv(X.T @ X), 1.0)
         assert fabjax.power(X, beta, 4.0, round_prior, alpha) == pytest.approx(f, abs=1e-3)
-        assert fabjax.power(X, beta, 4.0, Prior(mean, nudge * cov, 1.0), alpha) == pytest.approx(t, abs=1e-3)
+        assert fabjax.power(X, beta, 4.0, Prior(mean, nudge * cov, 1.0), alpha) == pytest.approx(
+            t, abs=1e-3
+        )
     if p == 3:
         assert fabjax.f_power(X, beta, 4.0, alpha) == pytest.approx(f, abs=1e-3)
         assert fabjax.cone_power(X, beta, 4.0, mean, alpha) == pytest.approx(t, abs=1e-3)
@@ -48,14 +50,22 @@ def test_critical_value_and_expected_power_match_simulation(p):
 def test_a_statistic_is_critical_at_its_own_pvalue(scale):
     y, X, *parts = oracles.random_problem(2, 12, 1, 2)
     prior, statistic = Prior(*parts), "afab" if scale == "afab" else "fab"
-    observed = fabjax.log_likelihood_ratio(y, X, prior) if scale == "log-lr" else fabjax.fab_statistic(y, X, prior, scale)
+    observed = (
+        fabjax.log_likelihood_ratio(y, X, prior)
+        if scale == "log-lr"
+        else fabjax.fab_statistic(y, X, prior, scale)
+    )
     p = fabjax.fab_test(y, X, prior, statistic=statistic).pvalue
-    assert fabjax.critical_value(X, prior, p, scale=scale) == pytest.approx(float(observed), abs=1e-5)
+    assert fabjax.critical_value(X, prior, p, scale=scale) == pytest.approx(
+        float(observed), abs=1e-5
+    )
 
 
 def test_the_level_holds_under_a_variance_model():
     prior = Prior([1.0], [[0.3]], InverseGamma(3.0, 2.0))
-    assert fabjax.power(np.ones(9), [0.0], InverseGamma(2.0, 5.0), prior) == pytest.approx(0.05, abs=1e-5)
+    assert fabjax.power(np.ones(9), [0.0], InverseGamma(2.0, 5.0), prior) == pytest.approx(
+        0.05, abs=1e-5
+    )
 
 
 def test_a_test_that_cannot_reject_has_no_power():
@@ -66,6 +76,8 @@ def test_a_test_that_cannot_reject_has_no_power():
 def test_the_hedge_costs_little_and_sees_the_other_side():
     X, prior = np.eye(15, 3), Prior([2.0, 0, 0], 0.1 * np.eye(3), 1.0)
     hedged = fabjax.hedged_prior(X, prior, 0.1)
-    assert 0 < fabjax.expected_power(X, prior, prior) - fabjax.expected_power(X, prior, hedged) < 0.015
+    assert (
+        0 < fabjax.expected_power(X, prior, prior) - fabjax.expected_power(X, prior, hedged) < 0.015
+    )
     assert fabjax.power(X, [-5.0, 0, 0], 1.0, prior) < 1e-3
     assert fabjax.power(X, [-5.0, 0, 0], 1.0, hedged) >= 0.55

@@ -25,7 +25,10 @@ def test_mixture_ratios_match_the_reference():
     assert len(cases) == 3
     for case in cases:
         variance = case["variance"]
-        models = {"inverse_gamma": InverseGamma(4, 3 * variance), "folded_normal": FoldedNormal(0.2, 1.3, variance)}
+        models = {
+            "inverse_gamma": InverseGamma(4, 3 * variance),
+            "folded_normal": FoldedNormal(0.2, 1.3, variance),
+        }
         for name, model in models.items():
             prior = Prior(case["mean"], case["cov"], model)
             found = fabjax.log_likelihood_ratio(case["y"], case["X"], prior)
@@ -39,7 +42,8 @@ def test_an_inverse_gamma_of_huge_shape_is_a_constant_variance():
 
 
 @pytest.mark.parametrize(
-    "variance", [1.5, InverseGamma(4.0, 4.0), FoldedNormal(0.2, 1.3, 2.0), EmpiricalVariance([1, 2, 4])]
+    "variance",
+    [1.5, InverseGamma(4.0, 4.0), FoldedNormal(0.2, 1.3, 2.0), EmpiricalVariance([1, 2, 4])],
 )
 def test_the_ratio_has_null_mean_one(variance):
     y = np.random.default_rng(1).normal(size=(10_000, 15))
@@ -66,7 +70,9 @@ def test_the_approximate_statistic_follows_the_paper():
 def test_the_g_prior_of_a_rank_deficient_design_projects():
     design = np.column_stack([X[:, 0], 1e6 * X[:, 0], X[:, 1]])
     cov = fabjax.g_prior(design, 0.0, 2.0).cov
-    np.testing.assert_allclose(design @ cov @ design.T, 2 * X[:, :2] @ np.linalg.pinv(X[:, :2]), atol=1e-12)
+    np.testing.assert_allclose(
+        design @ cov @ design.T, 2 * X[:, :2] @ np.linalg.pinv(X[:, :2]), atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])

@@ -13,10 +13,20 @@ from tests import oracles
 def test_the_written_gradient_is_the_likelihoods(model):
     rng = np.random.default_rng(0)
     shapes = [(2, 2, 7), (2, 7)]
-    groups = Groups(*map(rng.standard_normal, shapes), rng.uniform(1, 9, 7), np.full(7, 6.0), np.full(7, 2.0), rng.normal(size=(1, 7)))
+    groups = Groups(
+        *map(rng.standard_normal, shapes),
+        rng.uniform(1, 9, 7),
+        np.full(7, 6.0),
+        np.full(7, 2.0),
+        rng.normal(size=(1, 7)),
+    )
     at = Parameters(np.ones((1, 2)), np.eye(2) + 0.3, np.float64(0.2), np.float64(0.5))
     move = Parameters(np.array([[1, -2.0]]), np.eye(2) - 0.4, 0.7, -0.6)
-    both = jax.jit(lambda step: likelihood_and_slopes(jax.tree.map(lambda a, b: a + step * b, at, move), groups, model))
+    both = jax.jit(
+        lambda step: likelihood_and_slopes(
+            jax.tree.map(lambda a, b: a + step * b, at, move), groups, model
+        )
+    )
     slope = sum(np.sum(a * b) for a, b in zip(both(0.0)[1], move, strict=True))
     assert slope == pytest.approx((both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, rel=1e-6)
 
@@ -27,7 +37,12 @@ def test_the_fit_is_differentiable_in_the_data(sd):
     y, X = data["y"].reshape(25, 8), np.stack([data["x0"], data["x1"]], 1).reshape(25, 8, 2)
     values, slopes = _blend(y, X)
     for index, move in enumerate(rng.normal(size=each.shape) * 1e-3 for each in (y, X)):
-        up, down = (_blend(*[each + s * move if j == index else each for j, each in enumerate((y, X))])[0][0] for s in (1, -1))
+        up, down = (
+            _blend(*[each + s * move if j == index else each for j, each in enumerate((y, X))])[0][
+                0
+            ]
+            for s in (1, -1)
+        )
         assert (up - down) / 2 == pytest.approx(np.sum(slopes[index] * move), rel=0.01)
     assert not slopes[0][0].any()
     expected = fabjax.fit_linking_model("y ~ 0 + x0 + x1", pd.DataFrame(data).query("g > 0"), "g")
@@ -50,7 +65,12 @@ def test_influence_is_the_length_of_the_gradient():
     leaned_on, influence = result.influence(2).iloc[0]
     slopes = []
     for row in np.flatnonzero(data.g == leaned_on):
-        ends = [fabjax.multigroup_test("y ~ x0", data.assign(y=data.y + s * (data.index == row)), "g").table.p_fab[2] for s in (0.01, -0.01)]
+        ends = [
+            fabjax.multigroup_test(
+                "y ~ x0", data.assign(y=data.y + s * (data.index == row)), "g"
+            ).table.p_fab[2]
+            for s in (0.01, -0.01)
+        ]
         slopes.append(np.log(ends[0] / ends[1]) / 0.02)
     rss = sum(np.polyfit(rows.x0, rows.y, 1, full=True)[1][0] for _, rows in data.groupby("g"))
     assert influence == pytest.approx(np.linalg.norm(slopes) * np.sqrt(rss / 24), rel=0.01)

@@ -26,8 +26,12 @@ def test_a_groups_responses_never_reach_its_prior(estimator, variances):
         priors = []
         for values in (data.y, 0.0, 1e12 * data.x0, 1e90 * data.y, 1e300 * data.y):
             changed = data.assign(y=data.y.mask(own, values))
-            result = fabjax.multigroup_test("y ~ x0", changed, "g", estimator=estimator, variances=variances, holdout=holdout)
-            priors.append(np.concatenate([np.ravel(leaf[11]) for leaf in jax.tree.leaves(result.priors)]))
+            result = fabjax.multigroup_test(
+                "y ~ x0", changed, "g", estimator=estimator, variances=variances, holdout=holdout
+            )
+            priors.append(
+                np.concatenate([np.ravel(leaf[11]) for leaf in jax.tree.leaves(result.priors)])
+            )
             assert result.table["p_fab"].count() >= 39
         np.testing.assert_allclose(priors, [priors[0]] * 5, rtol=1e-8, equal_nan=False)
 
@@ -42,11 +46,14 @@ def test_the_parameters_are_recovered(estimator, variances):
     truth = laws.get(variances, stats.foldnorm(2, scale=1).ppf((np.arange(64) + 0.5) / 64))
     fits = [
         fabjax.fit_linking_model(
-            "y ~ x0", oracles.simulate_table(seed, 64, 150, noise=np.sqrt(rng.permutation(truth))), "g",
-            estimator=estimator, variances=variances,
+            "y ~ x0",
+            oracles.simulate_table(seed, 64, 150, noise=np.sqrt(rng.permutation(truth))),
+            "g",
+            estimator=estimator,
+            variances=variances,
         )
         for seed in range(30)
-    ]  # fmt: skip
+    ]
     assert all(fit.converged for fit in fits)
     assert np.mean([fit.prior.mean for fit in fits]) == pytest.approx(1, abs=0.04)
     assert np.mean([fit.prior.cov for fit in fits]) == pytest.approx(0.25, abs=0.03)
@@ -70,8 +77,12 @@ def test_the_inverse_gamma_fit_maximises_the_integrated_likelihood():
         mean, (cov, shape, scale) = point[0], np.exp(point[1:])
         error, size = y - mean * x, (x * x).sum(1)
         misfit = ((error**2).sum(1) - cov * (error * x).sum(1) ** 2 / (grid + cov * size)) / grid
-        density = np.exp(-(misfit + 5 * np.log(grid) + np.log(grid + cov * size)) / 2) / (2 * np.pi) ** 3
-        return -np.log((density * stats.invgamma.pdf(grid, shape, scale=scale) * grid).sum(0) * 0.01).sum()
+        density = (
+            np.exp(-(misfit + 5 * np.log(grid) + np.log(grid + cov * size)) / 2) / (2 * np.pi) ** 3
+        )
+        return -np.log(
+            (density * stats.invgamma.pdf(grid, shape, scale=scale) * grid).sum(0) * 0.01
+        ).sum()
 
     best = optimize.minimize(minus_loglik, [1, -1, 1, 1])
     assert fit.loglik == pytest.approx(-best.fun, abs=1e-3)
@@ -87,7 +98,11 @@ def test_the_moments_solve_the_papers_equations():
     weighted = X.mT @ np.linalg.inv(X @ prior.cov @ X.mT + variance * np.eye(10))
     mean = np.linalg.solve((weighted @ X).sum(0), (weighted @ y).sum(0))
     cov = ((own - mean) @ (own - mean).mT - variance * np.linalg.inv(X.mT @ X)).mean(0)
-    np.testing.assert_allclose(np.r_[prior.mean, prior.cov.ravel(), prior.variance], np.r_[mean.ravel(), cov.ravel(), variance], rtol=1e-8)
+    np.testing.assert_allclose(
+        np.r_[prior.mean, prior.cov.ravel(), prior.variance],
+        np.r_[mean.ravel(), cov.ravel(), variance],
+        rtol=1e-8,
+    )
 
 
 @pytest.mark.parametrize(("estimator", "variances"), [RECIPES[1], RECIPES[2], RECIPES[5]])
@@ -115,7 +130,9 @@ def test_five_groups_and_a_wrong_linking_model_keep_the_level():
     rng = np.random.default_rng(6)
     groups, found = np.repeat(np.arange(5), 4), []
     for _ in range(1000):
-        y = np.array([0, 0.5, 0.5, -0.2, 0.4])[groups] + rng.normal(size=20) * np.where(groups, 1, 3)
+        y = np.array([0, 0.5, 0.5, -0.2, 0.4])[groups] + rng.normal(size=20) * np.where(
+            groups, 1, 3
+        )
         found.append(fabjax.multigroup_test("y ~ 1", {"y": y, "g": groups}, "g").table.p_fab[0])
     assert stats.binomtest(int(np.sum(np.array(found) <= 0.05)), 1000, 0.05).pvalue > 0.01
     assert stats.kstest(found, "uniform").pvalue > 0.01

@@ -10,20 +10,29 @@ from tests import oracles
 @pytest.mark.parametrize("options", [{}, {"hedge": 0.1}])
 def test_an_intervals_ends_have_p_equal_to_alpha(options):
     data = oracles.simulate_table(0, 20, 5)
-    result = fabjax.multigroup_test("y ~ x0", data, "g", "2 * x0 = 1", intervals=True, alpha=0.1, **options)
+    result = fabjax.multigroup_test(
+        "y ~ x0", data, "g", "2 * x0 = 1", intervals=True, alpha=0.1, **options
+    )
     for row in result.table.iloc[:6].itertuples():
-        np.testing.assert_allclose(result.pvalue_at(row.group, [row.ci_low, row.ci_high]), 0.1, rtol=1e-5)
+        np.testing.assert_allclose(
+            result.pvalue_at(row.group, [row.ci_low, row.ci_high]), 0.1, rtol=1e-5
+        )
         direct = fabjax.multigroup_test("y ~ x0", data, "g", ([[0, 2]], [row.ci_low]), **options)
         assert direct.table.p_fab[row.Index] == pytest.approx(0.1, rel=1e-4)
         line = stats.linregress(*(data[name][data["g"] == row.group] for name in ("x0", "y")))
         expected = stats.t.interval(0.9, 3, 2 * line.slope, 2 * line.stderr)
-        np.testing.assert_allclose([row.t_low, row.t_high, row.estimate], [*expected, 2 * line.slope])
+        np.testing.assert_allclose(
+            [row.t_low, row.t_high, row.estimate], [*expected, 2 * line.slope]
+        )
 
 
 @pytest.mark.parametrize("truth", [0.0, 6.0], ids=["near the prior's mean", "far from it"])
 def test_coverage_is_nominal(truth):
     rng = np.random.default_rng(1)
-    past = {"g": np.repeat(np.arange(40), 4), "y": np.repeat(rng.normal(0, 0.4, 40), 4) + rng.normal(size=160)}
+    past = {
+        "g": np.repeat(np.arange(40), 4),
+        "y": np.repeat(rng.normal(0, 0.4, 40), 4) + rng.normal(size=160),
+    }
     new = {"g": np.repeat(np.arange(4000) + 100, 4), "y": truth + rng.normal(size=16_000)}
     table = fabjax.fit_linking_model("y ~ 1", past, "g").test(new, intervals=True).table
     covered = (table.ci_low <= truth) & (truth <= table.ci_high)
@@ -46,5 +55,7 @@ def test_a_set_with_a_gap_is_reported_as_its_hull():
 def test_the_pvalue_function_of_two_coefficients(hsb, hsb_result):
     found = hsb_result.pvalue_at(1224, [[0, 0], [-3, 2]])
     moved = ([[0, 0, 1, 0], [0, 0, 0, 1]], [-3, 2])
-    expected = fabjax.multigroup_test("math ~ ses + minority + sex", hsb, "school", moved).table.p_fab[0]
+    expected = fabjax.multigroup_test(
+        "math ~ ses + minority + sex", hsb, "school", moved
+    ).table.p_fab[0]
     np.testing.assert_allclose(found, [hsb_result.table.p_fab[0], expected], rtol=1e-4)

@@ -128,7 +128,7 @@ def sum_block(
     def along_meridians(t: Array) -> Directions:
         # XLA vectorises a flat array, but unrolls a last axis as short as the meridians'.
         azimuth = (settle(jnp.tile(each, t.size // MERIDIANS)) for each in (cosine, sine))
-        return directions(frame, rank, tuple(azimuth), t.ravel())  # type: ignore[arg-type]
+        return directions(frame, rank, tuple(azimuth), t.ravel())
 
     def at_end(t: Array) -> tuple[Array, Array]:
         unit = along_meridians(t).unit
@@ -139,14 +139,17 @@ def sum_block(
     # A ray's mass vanishes as the power df/2 of its gap, so enough df smooth the kinks away.
     kinked = (df < SMOOTH_FROM) | sector.side.any() | (refinement > 2)
     cuts = find_cuts(at_end, threshold, kinked, jnp.where(df > 2, 2e-2, 5e-4 + 0 * df))
-    t, widths = (settle(each).ravel() for each in place_nodes(cuts, shift, ~sector.from_origin, kinked))
+    t, widths = (
+        settle(each).ravel() for each in place_nodes(cuts, shift, ~sector.from_origin, kinked)
+    )
     rays = along_meridians(t)
     base, half, reach = _chords(sector.centre, rays.unit)
     found = find_boundary(score, threshold, rays.unit, jnp.where(df > 0, reach, 0), base, half)
     claim = sector_weight(sector, rays.unit, found.shares)
     weights = each * widths * rays.density * claim
 
-    near, far = (jnp.where(sector.from_origin, *ends) for ends in ((found.gap, reach), (0, found.gap)))
+    near = jnp.where(sector.from_origin, found.gap, reach)
+    far = jnp.where(sector.from_origin, 0, found.gap)
     log_heights, masses = _radial_mass(score, half, reach, near, far)
     log_heights = settle(jnp.where((masses > 0) & (claim > 0), log_heights, LOG_ZERO))
     top = log_heights.max()
@@ -162,7 +165,9 @@ def sum_block(
     edge_flux = jnp.where((df == 0) & (crossing > 0), each * edge.density / crossing, 0)
     if len(found.shares) > 1:
         shares = part_shares(score, height(score, edge.unit, 0 * edge_flux).share)
-        edge_flux = edge_flux * sector_weight(sector._replace(side=0 * sector.side), edge.unit, shares)
+        edge_flux = edge_flux * sector_weight(
+            sector._replace(side=0 * sector.side), edge.unit, shares
+        )
     points, rest, flux = (
         jnp.concatenate(pair, axis=-1)
         for pair in zip(on_surface, (edge.unit, 0 * edge_flux, edge_flux), strict=True)

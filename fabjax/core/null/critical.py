@@ -23,7 +23,11 @@ def _closed_form(score: Score, alpha: Array, cone: Array) -> Array:
     pull = score.pull.sum(1)
     length = pull @ pull
     aimed = cone & (length > 0)
-    axis = jnp.where(aimed, pull * lax.rsqrt(jnp.where(aimed, length, 1)), jnp.eye(len(pull), dtype=pull.dtype)[0])
+    axis = jnp.where(
+        aimed,
+        pull * lax.rsqrt(jnp.where(aimed, length, 1)),
+        jnp.eye(len(pull), dtype=pull.dtype)[0],
+    )
     n, rank, fixed = lax.stop_gradient((score.n, jnp.maximum(score.rank, 1), axis))
 
     def log_p(angle: Array) -> Array:

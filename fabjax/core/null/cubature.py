@@ -30,7 +30,7 @@ CUT_ERROR = 3e-4
 
 
 class _Round(NamedTuple):
-    count: Array
+    step: Array
     frame: Frame
     refinement: Array
     sums: Sums
@@ -77,8 +77,8 @@ def _sum_sector(
         last, spread = state
         frame, size = _frame(spread, rank, sector.from_origin)
         change = frame.volume * size**rank / last.frame.volume
-        settled = (change > 0.6) & (last.count > 1) | ~sector.from_origin & (last.count > 0)
-        finer = (settled | (last.count >= SEARCH_ROUNDS)) & (last.sums.mass > 0)
+        settled = (change > 0.6) & (last.step > 1) | ~sector.from_origin & (last.step > 0)
+        finer = (settled | (last.step >= SEARCH_ROUNDS)) & (last.sums.mass > 0)
         refinement = jnp.where(finer, 2 * last.refinement, last.refinement)
 
         def add_block(index: Array, total: Sums) -> Sums:
@@ -89,21 +89,23 @@ def _sum_sector(
         total = add_sums(earlier, sums)
         mass, error = total.mass, _error(sums) * jnp.exp(sums.scale - total.scale)
         p = 1 - mass * jnp.exp(total.scale)
-        target = jnp.where(sector.from_origin, mass, jnp.where(p > 0.11, 1, p) * jnp.exp(-total.scale))
+        target = jnp.where(
+            sector.from_origin, mass, jnp.where(p > 0.11, 1, p) * jnp.exp(-total.scale)
+        )
         # With few degrees of freedom the derivative's integrand is singular at the cuts.
         coarsest = jnp.where(score.residual_df < 3, 2, 1)
         target = jnp.where(score.residual_df < 4, 3 * target, target)
         accurate = (error <= TOLERANCE * target) & (refinement >= coarsest.astype(rank.dtype))
         done = jnp.where(
-            sums.mass > 0, accurate | (refinement >= FINEST), last.count >= SEARCH_ROUNDS
+            sums.mass > 0, accurate | (refinement >= FINEST), last.step >= SEARCH_ROUNDS
         )
         moment = rank * (sums.moment / jnp.trace(sums.moment) + 3e-3 * np.eye(3, dtype=p.dtype))
         spread = jnp.where(sector.from_origin, frame.axes @ moment @ frame.axes.T, spread)
-        return _Round(last.count + 1, frame, refinement, sums, done), spread
+        return _Round(last.step + 1, frame, refinement, sums, done), spread
 
     one = jnp.ones_like(threshold)
     start = _Round(jnp.int32(0), Frame(pilot.spread, one), one, nothing, ~pilot.found)
-    unfinished = lambda state: ~state[0].done & (state[0].count < 20)  # noqa: E731
+    unfinished = lambda state: ~state[0].done & (state[0].step < 20)  # noqa: E731
     return lax.while_loop(unfinished, refine, (start, _first_spread(pilot, sector)))[0].sums
 
 
@@ -133,7 +135,9 @@ def cubature_tail(score: Score, threshold: Array, gradient: bool) -> Tail:
         zero + LOG_ZERO, zero, jnp.zeros(5, zero.dtype), 0 * pilot.spread,
         empty_surface(score, gradient),
     )  # fmt: skip
-    sums = lax.fori_loop(jnp.int32(0), jnp.where(whole, 1, halves * len(covariances)), add_sector, start)
+    sums = lax.fori_loop(
+        jnp.int32(0), jnp.where(whole, 1, halves * len(covariances)), add_sector, start
+    )
 
     log_mass = jnp.minimum(jnp.maximum(jnp.log(sums.mass) + sums.scale, LOG_ZERO), 0)
     log_p = jnp.where(pilot.from_origin, log_mass, jnp.log1p(-jnp.exp(log_mass)))

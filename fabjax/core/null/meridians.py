@@ -57,7 +57,9 @@ def directions(frame: Frame, rank: Array, azimuth: tuple[Array, Array], t: Array
     return Directions(plain, settle(stretched * shrink), frame.volume * shrink * shrink * measure)
 
 
-def find_cuts(at_end: Callable[[Array], tuple[Array, Array]], like: Array, needed: Array, precision: Array) -> Cuts:
+def find_cuts(
+    at_end: Callable[[Array], tuple[Array, Array]], like: Array, needed: Array, precision: Array
+) -> Cuts:
     """Scan each meridian, then narrow its brackets eightfold or more in each pass.
 
     `at_end(t)` gives the score less the threshold where rays leave the ball, and which rays count.
@@ -85,7 +87,9 @@ def find_cuts(at_end: Callable[[Array], tuple[Array, Array]], like: Array, neede
         before, after = jnp.where(exists, before, 0), jnp.where(exists, after, 0)
         low, high = jnp.where(exists, low, 1), jnp.where(exists, high, 1)
         # A true crossing is interpolated. The edge of the counted rays is only bracketed.
-        allowed = jnp.where((before >= 0) != (after >= 0), precision * jnp.minimum(high, 1 - low), 2e-5)
+        allowed = jnp.where(
+            (before >= 0) != (after >= 0), precision * jnp.minimum(high, 1 - low), 2e-5
+        )
         first_open = jnp.where(count == 0, is_open[0, 0], first_open)
         return count + 1, low, high, before, after, first_open, (high - low > allowed).any()
 

@@ -55,7 +55,9 @@ def _shortcut(score: Score, point: Array, rest: Array) -> Shortcut:
     strength = reach + jnp.trace(score.shrinkage[:, :, 0])
     accurate = (miss < 1e-7) & (strength > 1e-4) & (score.residual_df > 0)
     accurate &= rest.dtype == jnp.float64
-    return Shortcut(score.shrinkage, pull, coefficients / observed * (1 + 8 * epsilon(rest)), accurate)
+    return Shortcut(
+        score.shrinkage, pull, coefficients / observed * (1 + 8 * epsilon(rest)), accurate
+    )
 
 
 def _noise(key: Array, size: int, count: int, dtype: np.dtype) -> tuple[Array, Array]:
@@ -76,7 +78,9 @@ def null_points(noise: tuple[Array, Array], n: Array, size: int) -> tuple[Array,
         remaining.append(remaining[-1] * each)
     length = jnp.sqrt(jnp.stack(remaining[:-1]) * (1 - share))
     lone = jnp.stack([jnp.sign(plane[:, 0]), 0 * plane[:, 0]], axis=1)
-    points = (length[:, None] * jnp.where(left[:, None] < 0, lone, plane)).reshape(-1, len(share[0]))
+    points = (length[:, None] * jnp.where(left[:, None] < 0, lone, plane)).reshape(
+        -1, len(share[0])
+    )
     return points[:size], remaining[-1] + (points[size] ** 2 if size % 2 else 0)
 
 

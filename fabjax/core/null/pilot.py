@@ -70,7 +70,9 @@ def take_pilot(score: Score, threshold: Array) -> Pilot:
         from_origin = (rejected < ORIGIN_BELOW) | (score.residual_df == 0)
         found = from_origin | (level == 0)
         shares = part_shares(score, at.share)
-        return count + 1, Pilot(points, excess, shares, rejected, from_origin, centre, spread, found)
+        return count + 1, Pilot(
+            points, excess, shares, rejected, from_origin, centre, spread, found
+        )
 
     shares = jnp.zeros((len(score.predictive.parts), POINTS), first.dtype)
     no = jnp.array(False)

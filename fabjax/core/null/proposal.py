@@ -68,7 +68,9 @@ def refit(proposal: Proposal, unit: Array, weights: Array, shares: Array) -> Pro
     used = (axes != 0).any(1)
     coordinates = jnp.einsum("mij,id->mjd", axes, unit)
     upper = (jnp.arange(len(axes)) % 2 == 0)[:, None]
-    claims = jnp.where((coordinates[:, 0] >= 0) == upper, jnp.repeat(shares, 2, axis=0) * weights, 0)
+    claims = jnp.where(
+        (coordinates[:, 0] >= 0) == upper, jnp.repeat(shares, 2, axis=0) * weights, 0
+    )
     mass = claims.sum(1)
     claims = claims / jnp.maximum(mass, tiny(mass))[:, None]
     effective = 1 / jnp.maximum((claims**2).sum(1), tiny(mass))

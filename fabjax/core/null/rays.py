@@ -49,7 +49,11 @@ def find_boundary(
     """
     forms = [
         [bilinear(matrix, steps, steps)]
-        + ([] if base is None else [2 * bilinear(matrix, steps, base), bilinear(matrix, base, base)])
+        + (
+            []
+            if base is None
+            else [2 * bilinear(matrix, steps, base), bilinear(matrix, base, base)]
+        )
         for matrix in (score.precision, score.shrinkage)
     ]
     pull = linear(score.pull, steps)

@@ -39,7 +39,7 @@ class _Batch(NamedTuple):
 
 
 class _State(NamedTuple):
-    count: Array
+    step: Array
     proposal: Proposal
     use_rays: Array
     width: Array
@@ -62,7 +62,9 @@ def _draw(score: Score, threshold: Array, state: _State, key: Array, size: int) 
         log_mass = jnp.maximum(log_tails(a, b, radius**2, rest)[1], LOG_ZERO)
         log_flux = log_density(a, b, radius**2, rest) + jnp.log(2 / (radius * rest * found.slope))
         log_flux = jnp.where((found.gap > 0) & (found.slope > 0), log_flux, LOG_ZERO)
-        return _Batch(unit, log_weight, log_mass, log_flux, radius, rest, found.at_end, found.shares)
+        return _Batch(
+            unit, log_weight, log_mass, log_flux, radius, rest, found.at_end, found.shares
+        )
 
     def points() -> _Batch:
         # The log odds of the squared radius come from a logistic distribution, and are reweighted.
@@ -108,7 +110,7 @@ def _step_width(batch: _Batch) -> Array:
 
 def _adapt(score: Score, state: _State, batch: _Batch) -> _State:
     """One round of the cross-entropy method. The first round only chooses rays or points."""
-    first = state.count == 0
+    first = state.step == 0
     rejected = jax.nn.softmax(batch.log_weight) @ (batch.excess >= 0).astype(state.width.dtype)
     common = first & (rejected >= RAYS_BELOW)
     bar = jnp.minimum(jnp.quantile(batch.excess, 1 - ELITE), 0)
@@ -117,10 +119,12 @@ def _adapt(score: Score, state: _State, batch: _Batch) -> _State:
     weights, even = _tempered(batch.log_weight + jnp.where(by_mass, batch.log_mass, elite))
     settled = state.settled + (even & (bar == 0) & ~first).astype(jnp.int32)
     return state._replace(
-        proposal=choose(first, state.proposal, refit(state.proposal, batch.unit, weights, batch.shares)),
+        proposal=choose(
+            first, state.proposal, refit(state.proposal, batch.unit, weights, batch.shares)
+        ),
         use_rays=jnp.where(first, ~common & (score.residual_df > 0), state.use_rays),
         width=_step_width(batch),
-        settled=jnp.where(common | (state.count >= FITTING_ROUNDS), 2, settled),
+        settled=jnp.where(common | (state.step >= FITTING_ROUNDS), 2, settled),
     )
 
 
@@ -147,13 +151,13 @@ def sampled_tail(score: Score, threshold: Array, key: Array, draws: Array, gradi
     size = 2048 * -(-len(score.pull) // 24)
 
     def advance(state: _State) -> _State:
-        batch = _draw(score, threshold, state, jax.random.fold_in(key, state.count), size)
+        batch = _draw(score, threshold, state, jax.random.fold_in(key, state.step), size)
         state = lax.cond(
             state.settled < 2,
             lambda: _adapt(score, state, batch),
             lambda: _accumulate(score, state, batch, gradient),
         )
-        return state._replace(count=state.count + 1)
+        return state._replace(step=state.step + 1)
 
     zero, none = jnp.zeros_like(threshold), jnp.int32(0)
     sums = (zero, zero, zero, empty_surface(score, gradient), jnp.stack([zero, zero]))
@@ -166,11 +170,13 @@ def sampled_tail(score: Score, threshold: Array, key: Array, draws: Array, gradi
     found = (total > 0) & (end.scale > LOG_ZERO / 2)
     count = end.batches.astype(total.dtype) * size
     # Where the proposal is the null's own, dividing by the weights' sum keeps p below 1.
-    normalised = ~end.use_rays & (end.count == end.batches + 1)
+    normalised = ~end.use_rays & (end.step == end.batches + 1)
     log_p = end.scale + jnp.log(total) + log_of(1 / jnp.where(normalised, weight, count))
     variance = square / total**2 + jnp.where(
         normalised, weight_square / weight**2 - 2 * cross / (total * weight), -1 / count
     )
     error = jnp.sqrt(jnp.maximum(variance, 0) + count**-2)
     surface = jax.tree.map(lambda field: jnp.where(found, field / total, 0), surface)
-    return Tail(jnp.where(found, jnp.minimum(log_p, 0), LOG_ZERO), jnp.where(found, error, 1), surface)
+    return Tail(
+        jnp.where(found, jnp.minimum(log_p, 0), LOG_ZERO), jnp.where(found, error, 1), surface
+    )

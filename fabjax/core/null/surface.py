@@ -1,9 +1,9 @@
 """A tail probability with its derivatives, which are an integral over the rejection boundary.
 
-    d log p = sum over boundary points u_i of w_i * (d score(u_i) - d threshold)
+d log p = sum over boundary points u_i of w_i * (d score(u_i) - d threshold)
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,9 +18,9 @@ class Surface(NamedTuple):
     """The sum above, by what it multiplies. All but `rate` are None when no gradient is wanted."""
 
     rate: Array
-    by_shrinkage: Array | None = None
-    by_pull: Array | None = None
-    by_offset: Array | None = None
+    by_shrinkage: Any = None
+    by_pull: Any = None
+    by_offset: Any = None
 
 
 class Tail(NamedTuple):

@@ -45,7 +45,9 @@ class PValue(NamedTuple):
 
 def _resized(score: Score, size: int) -> Score:
     """The score on the first `size` coordinates, which must cover the rank."""
-    forms = resize(dataclasses.replace(score.predictive, mean=score.pull, cov=score.shrinkage), size)
+    forms = resize(
+        dataclasses.replace(score.predictive, mean=score.pull, cov=score.shrinkage), size
+    )
     precision = resize(dataclasses.replace(score.predictive, cov=score.precision), size).cov
     return dataclasses.replace(
         score,
@@ -60,7 +62,9 @@ def _like(tail: Tail, model: Tail) -> Tail:
     """Cut or pad a tail's derivatives to the shapes of the model's."""
 
     def fit(field: Array, target: Array) -> Array:
-        margins = [(0, want - have, 0) for have, want in zip(field.shape, target.shape, strict=True)]
+        margins = [
+            (0, want - have, 0) for have, want in zip(field.shape, target.shape, strict=True)
+        ]
         return lax.pad(field, jnp.zeros((), field.dtype), margins)
 
     return jax.tree.map(fit, tail, model)
@@ -82,10 +86,12 @@ def tail_of(
     choices = {
         "line": (1, rank == 1, lambda: line_tail(_resized(score, 1), threshold, omit, gradient)),
         "cubature": (
-            2, (rank > 1) & (rank < 4), lambda: cubature_tail(_resized(score, 3), threshold, gradient)
+            2,
+            (rank > 1) & (rank < 4),
+            lambda: cubature_tail(_resized(score, 3), threshold, gradient),
         ),
         "sampler": (4, rank > 3, lambda: sampled_tail(score, threshold, *sampling, gradient)),
-    }  # fmt: skip
+    }
     for route in routes:
         least, applies, compute = choices[route]
         if size >= least:
@@ -160,7 +166,9 @@ def log_pvalue(
     # A closed form gives the value. The derivative stays the general one, since a change in the
     # prior leads away from the closed form.
     closed = shape.round | shape.cone
-    exact = log_closed_form(at, left, fixed.n, jnp.maximum(fixed.rank, 1), fixed.pull.sum(1), shape.cone)
+    exact = log_closed_form(
+        at, left, fixed.n, jnp.maximum(fixed.rank, 1), fixed.pull.sum(1), shape.cone
+    )
     log_p = jnp.where(closed, exact + (log_p - lax.stop_gradient(log_p)), log_p)
     # The expansion of h is least accurate at n = 1, and the error falls as n^-4.
     floor = 1e3 * epsilon(rest) * (1 + jnp.abs(jnp.maximum(lax.stop_gradient(log_p), -1e3)))
