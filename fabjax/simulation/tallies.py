@@ -31,6 +31,7 @@ def _pvalues(outcome: Outcome, test: str, draws: int) -> np.ndarray:
         cosine = np.clip(outcome.cosine.astype(float), -1, 1)
         tail = special.betainc(np.maximum(n - 1, 1) / 2, 0.5, 1 - cosine**2) / 2
         p = np.where(n > 1, np.where(cosine > 0, tail, 1 - tail), np.where(cosine > 0, 0.5, 1))
+        p = np.where(cosine == 0, 1, p)  # The prior's mean gave no direction.
     elif (outcome.hits[test] < 0).any():
         raise InputError(f"The statistic {test!r} was NaN. It must be defined for all responses.")
     else:

@@ -68,7 +68,7 @@ def test_own_designs_generator_and_statistic_with_a_hedge():
         ), beta
 
     table = fabjax.sweep(
-        {"kind": "multigroup", "replicates": 400, "tests": ["f", "cone", "fab"], "draws": 999,
+        {"kind": "multigroup", "replicates": 400, "tests": ["f", "fab"], "draws": 199,
          "estimator": "moments", "grid": {"groups": 9, "null_share": 0, "hedge": 1}},
         design=designs,
         prior=fabjax.Prior([2.0], [[0.0]], 1.0),

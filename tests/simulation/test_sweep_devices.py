@@ -30,8 +30,9 @@ pickle.dump(tables, sys.stdout.buffer)
 """
 
 
-def test_counts_are_the_same_on_four_devices_and_any_budget(single, single_table, multigroup):
-    multigroup = multigroup | {"replicates": 37}
+def test_counts_are_the_same_on_four_devices_and_any_budget(single, multigroup):
+    single, multigroup = single | {"replicates": 21_000}, multigroup | {"replicates": 13}
+    single_table = fabjax.sweep(single)
     runs = json.dumps([(single, 80), (multigroup, 6)])
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", AS_ON_FOUR_GPUS, runs]
@@ -52,13 +53,14 @@ def test_the_compiled_kernels_fit_the_least_budget(single, multigroup):
 
 def test_a_cluster_gives_the_same_counts_and_survives_losing_a_worker(classical, classical_table):
     distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with (
-        distributed.LocalCluster(
-            n_workers=2, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **options
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+    with cluster, distributed.Client(cluster, set_as_default=False) as client:
         original, killed = client.run(os.getpid), []
 
         def kill_a_busy_worker(stage, done, total):
