@@ -61,10 +61,13 @@ def test_the_overview_shows_the_table_and_the_prior(schools):
     np.testing.assert_allclose(stats.chi2.cdf(distances, 2), 0.95, rtol=1e-6)
 
 
-def test_normal_errors_in_tiny_groups_lie_on_the_qq_line(means):
+def test_the_pooled_qq_plot_has_the_reference_that_tiny_groups_need(means):
     expected, observed = means.plot("qq").axes[0].lines[0].get_xydata().T
-    assert np.abs(expected).max() <= np.sqrt(3) + 1e-9  # The bound for groups of four.
-    assert np.abs(observed - expected).mean() < 0.06
+    groups = means._workings.problem.design.y[:160].reshape(40, 4)
+    np.testing.assert_allclose(observed, np.sort(stats.zscore(groups, axis=1), axis=None))
+    # Among four normal values a standardised residual is uniform. The reference has 4,800.
+    shares = stats.uniform.cdf(expected, -np.sqrt(3), 2 * np.sqrt(3))
+    assert np.abs(shares - (np.arange(160) + 0.5) / 160).max() < stats.kstwo.isf(0.001, 4800)
 
 
 @pytest.mark.parametrize(
@@ -104,8 +107,9 @@ def test_one_group_of_huge_responses_is_drawn_without_a_model():
 def test_the_regions_edges_have_the_level_as_their_pvalue(schools, tmp_path):
     axes = schools.plot_region(1224, tmp_path / "region.png").axes[0]
     assert (tmp_path / "region.png").exists()
-    edge = axes.collections[1].get_paths()[0].vertices
-    np.testing.assert_array_equal(edge[0], edge[-1])
+    outline = axes.collections[1].get_paths()[0]
+    edge = outline.vertices
+    assert outline.codes[-1] == outline.CLOSEPOLY
     assert np.median(np.abs(schools.pvalue_at(1224, edge) - 0.05)) < 0.001
 
     rows = fabjax.load_hsb().pipe(lambda data: data[data["school"].astype(str) == "1224"])
