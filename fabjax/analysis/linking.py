@@ -112,11 +112,11 @@ def check_enough_groups(prepared: Prepared, estimator: str, held_out: int) -> No
         )
 
 
-def constant_variance(variance: Any) -> Any | None:
-    """The variance that fitted models stand for, if none of them has any spread."""
-    if isinstance(variance, InverseGamma) and np.all(variance.shape > 1e6):
+def _constant_variance(variance: Any) -> float | None:
+    """The variance that a fitted model stands for, if it has no spread."""
+    if isinstance(variance, InverseGamma) and variance.shape > 1e6:
         return variance.scale / variance.shape
-    if isinstance(variance, FoldedNormal) and np.all(variance.var < 1e-6):
+    if isinstance(variance, FoldedNormal) and variance.var < 1e-6:
         return variance.scale * variance.loc
     return None
 
@@ -132,7 +132,7 @@ def describe(problem: Problem, prepared: Prepared, fit: Fit, how: Estimation) ->
     cov = axes.of_coefficients @ fit.cov @ axes.of_coefficients.T
     variance = jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), fit.variance)
     notes = []
-    if how.given is None and (constant := constant_variance(variance)) is not None:
+    if how.given is None and (constant := _constant_variance(variance)) is not None:
         variance = constant
         notes.append(
             "The groups' variances are no more spread than chance, so a constant variance is used."

@@ -80,8 +80,6 @@ def multigroup_test(
     holdout = choose_holdout(holdout, len(prepared.linked), problem.data.tested.shape[1])
     links.check_enough_groups(prepared, estimator, held_out=int(holdout != "none"))
     whole, fits = Fitter(prepared.groups, how, progress).held_out(holdout)
-    if how.given is None and (constant := links.constant_variance(fits.variance)) is not None:
-        fits = fits._replace(variance=constant)
 
     model = links.describe(problem, prepared, whole, how) if whole.usable else None
     notes = []

@@ -26,13 +26,14 @@ def demo(
         data = fabjax.load_hsb()
         result = fabjax.multigroup_test(FORMULA, data, GROUP, HYPOTHESIS, progress=progress)
     table = result.table
-    found = (table[["p_f", "p_fab", "p_f_adj", "p_fab_adj"]] <= 0.05).sum()
+    rejected = table[["p_f", "p_fab", "p_f_adj", "p_fab_adj"]] <= 0.05
+    f, fab, f_adjusted, fab_adjusted = rejected.sum()
     print(
         f"High School and Beyond 1982: {len(data):,} pupils in {len(table)} schools.\n"
         f"In each school we fit {FORMULA}, and test that minority and sex have no effect.\n\n"
         f"Of {table['p_fab'].count()} testable schools, at level 5%:\n"
-        f"  the F-test rejects   {found['p_f']:3} ({found['p_f_adj']} after Benjamini-Hochberg)\n"
-        f"  the FAB test rejects {found['p_fab']:3} ({found['p_fab_adj']} after Benjamini-Hochberg)\n"
+        f"  the F-test rejects   {f:3} ({f_adjusted} after Benjamini-Hochberg)\n"
+        f"  the FAB test rejects {fab:3} ({fab_adjusted} after Benjamini-Hochberg)\n"
         "Both have an exact level. FAB aims each test with a prior from the other schools.\n\n"
         "On your own file:\n"
         f'  fabjax test FILE --formula "{FORMULA}" --group {GROUP} '

@@ -132,4 +132,4 @@ def hedged_prior(
     """Give the share `hedge` of the prior's weight to N(0, spread sigma^2 (X'X)^-1)."""
     variance = typical_variance(normal_parts(prior)[0][1].variance)
     diffuse = g_prior(X, 0.0, spread * variance, variance)
-    return Mixture((prior, diffuse), jnp.stack([1 - hedge, hedge]))  # type: ignore[arg-type]
+    return Mixture((prior, diffuse), jnp.stack([1 - hedge, hedge]))

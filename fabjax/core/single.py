@@ -105,7 +105,7 @@ def run_single(data: Regressions, prior: AnyPrior, plan: Method) -> SingleTest:
     scored = score_groups(summary, take(prior, None), plan)
     p, error = pvalues(scored, data.codes[:1], data, plan)
     f = f_statistics(summary)[0]
-    variance = prior.variance if has_paper_scale(prior) and not plan.hedge else None  # type: ignore[union-attr]
+    variance = prior.variance if has_paper_scale(prior) and not plan.hedge else None
     observed = (
         f if plan.statistic == "f" else _statistic(*take((scored.score, summary), 0), variance)
     )

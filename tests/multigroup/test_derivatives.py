@@ -28,7 +28,7 @@ def test_the_written_gradient_is_the_likelihoods(model):
         )
     )
     slope = sum(np.sum(a * b) for a, b in zip(both(0.0)[1], move, strict=True))
-    assert slope == pytest.approx((both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, rel=1e-6)
+    assert slope == pytest.approx(float(both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, rel=1e-6)
 
 
 @pytest.mark.parametrize("sd", [0.0, 0.7], ids=["singular", "interior"])
@@ -43,7 +43,7 @@ def test_the_fit_is_differentiable_in_the_data(sd):
             ]
             for s in (1, -1)
         )
-        assert (up - down) / 2 == pytest.approx(np.sum(slopes[index] * move), rel=0.01)
+        assert (up - down) / 2 == pytest.approx(float(np.sum(slopes[index] * move)), rel=0.01)
     assert not slopes[0][0].any()
     expected = fabjax.fit_linking_model("y ~ 0 + x0 + x1", pd.DataFrame(data).query("g > 0"), "g")
     assert expected.singular == (sd == 0)
