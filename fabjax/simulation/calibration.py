@@ -215,7 +215,8 @@ def critical_scores(scores: Score, cells: Setting) -> np.ndarray:
     )
 
     def excess(index: np.ndarray, threshold: np.ndarray) -> np.ndarray:
-        tail = _null_tail(*take((scores, cells, edge, phi, centres), index), threshold)
+        some = take((scores, cells, edge, phi, centres), index)
+        tail = _null_tail(*some, threshold=threshold)  # type: ignore[misc]
         return np.log(tail / cells.alpha[index, 0])
 
     thresholds[varying] = _solve(excess, bracket)

@@ -130,7 +130,7 @@ class DesignedPlan(Plan):
             with settings("float64"):
                 parts = normal_parts(prior)
                 self.sigma = float(typical_variance(parts[0][1].variance)) ** 0.5
-                predictive = predict(np.eye(self.shapes[0][1]), prior)
+                predictive = predict(jnp.eye(self.shapes[0][1]), prior)
                 self.mean = np.asarray(predictive.mean @ jnp.exp(predictive.log_weight))
             self.components = len(predictive.log_weight) + 1
         self.custom = custom

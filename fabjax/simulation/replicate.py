@@ -4,6 +4,7 @@ Each replicate has its own Monte Carlo null sample. Its tests are therefore exac
 of that sample is part of the variation between replicates.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -128,9 +129,8 @@ def run_replicate(static: Static, scenario: Scenario, key: Array, _: Array) -> O
         )
 
     def scores_of(statistic: str) -> Any:
-        return jax.vmap(lambda *each: make_score(*each, statistic))(
-            predictive, summary.n, summary.rank
-        )
+        make = functools.partial(make_score, statistic=statistic)
+        return jax.vmap(make)(predictive, summary.n, summary.rank)
 
     full, hits = scores_of("fab"), {}
     chunks = -(-scenario.draws // chunk_size(*full.pull.shape[1:]))
@@ -140,10 +140,11 @@ def run_replicate(static: Static, scenario: Scenario, key: Array, _: Array) -> O
             own = Prior(priors.mean @ back.T, back @ priors.cov @ back.T, priors.variance)
             hits[name] = _own_hits(function, sample, own, null_key, scenario.draws)
         elif name not in ("f", "cone"):
-            blocks = take(
-                (full if name == "fab" else scores_of(name), point, rest), (slice(None), None)
-            )
-            hits[name] = count_hits(*blocks, null_key, scenario.draws, span)[:, 0]
+            # Each group is a block of its own, since their sizes differ.
+            scores = take(full if name == "fab" else scores_of(name), (slice(None), None))
+            hits[name] = count_hits(
+                scores, point[:, None], rest[:, None], null_key, scenario.draws, span
+            )[:, 0]
     direction = jnp.einsum("gkc,gc->gk", predictive.mean, jnp.exp(predictive.log_weight))
     return outcome._replace(
         usable=usable,

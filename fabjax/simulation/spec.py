@@ -77,7 +77,8 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def _axes(kind: str, custom: Custom) -> tuple[dict[str, Axis], dict[str, str]]:
     """The axes that apply, and for those that do not, the argument that took their place."""
-    axes, replaced = dict(AXES[kind]), {}
+    axes = dict(AXES[kind])
+    replaced: dict[str, str] = {}
     if custom.designs:
         replaced |= dict.fromkeys(("n", "p", "size_spread"), "design")
     if custom.designs and kind == "multigroup":

@@ -140,7 +140,7 @@ OWN = {"kind": "single", "replicates": 40_000, "tests": ["f", "cone", "fab"]}
 
 
 def explained(u, X, prior):
-    return ((X @ jnp.linalg.solve(X.T @ X, X.T @ u)) ** 2).sum()
+    return ((u @ np.linalg.qr(DESIGN)[0]) ** 2).sum()
 
 
 def test_own_design_prior_and_statistic():

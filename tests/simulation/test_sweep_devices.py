@@ -33,7 +33,9 @@ pickle.dump(tables, sys.stdout.buffer)
 def test_counts_are_the_same_on_four_devices_and_any_budget(single, multigroup):
     single, multigroup = single | {"replicates": 21_000}, multigroup | {"replicates": 13}
     single_table = fabjax.sweep(single)
-    runs = json.dumps([(single, 80), (multigroup, 6)])
+    # This leaves room to vmap the held-out fits of a replicate.
+    budget = 1.5 * make_plan(multigroup, Custom()).least_memory() / 2**20
+    runs = json.dumps([(single, 80), (multigroup, budget)])
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", AS_ON_FOUR_GPUS, runs]
     tables = pickle.loads(
