@@ -160,7 +160,7 @@ def _overview(result: MultigroupResult) -> Figure:
     if rows > 2:
         _intervals(parts[2].subplots(), result)
     tested = plain(question.hypothesis.text, 50)
-    figure.suptitle(f"{plain(question.formula, 60)} by {plain(question.group, 16)}: {tested}")
+    figure.suptitle(f"{plain(question.formula, 60)} by {plain(question.group, 16)}. Null: {tested}")
     return figure
 
 

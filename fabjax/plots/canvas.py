@@ -68,7 +68,7 @@ def blank(axes: Axes, reason: str) -> None:
 def dots(axes: Axes, x: Any, y: Any, colour: str, label: str = "", crowd: int = 0) -> None:
     """Smaller and fainter in a larger `crowd`, and as pixels once a vector file would be huge."""
     crowd = max(crowd, len(x))
-    size, opacity = (4.0, 0.8) if crowd <= 1000 else (2.0, 0.5) if crowd <= 10_000 else (1.2, 0.25)
+    size, opacity = (4.0, 0.8) if crowd <= 1000 else (2.5, 0.6)
     axes.plot(
         x, y, "o", color=colour, label=label, markersize=size, alpha=opacity, markeredgewidth=0,
         rasterized=crowd > 2000,
