@@ -51,7 +51,7 @@ class Population(NamedTuple):
 def with_errors(names: list[str], values: np.ndarray) -> dict[str, float]:
     """Column means and their standard errors, from a row for each independent table."""
     errors = values.std(0, ddof=1) / len(values) ** 0.5
-    columns = {}
+    columns: dict[str, float] = {}
     for name, mean, error in zip(names, values.mean(0), errors, strict=True):
         columns |= {name: mean, f"{name}_error": error}
     return columns

@@ -150,7 +150,7 @@ def _sorted(axes: Axes, result: MultigroupResult) -> None:
 def _overview(result: MultigroupResult) -> Figure:
     question, rows = result._workings.problem.question, 2 + result._workings.testing.intervals
     figure = new_figure(11.5, 3.8 * rows)
-    parts = figure.subfigures(rows)
+    parts = figure.subfigures(rows, squeeze=False)[:, 0]
     top, middle = parts[0].subplots(1, 2), parts[1].subplots(1, 3)
     _fab_against_f(top[0], result)
     _sorted(top[1], result)

@@ -133,7 +133,7 @@ def estimates_figure(found: Estimates) -> Figure:
         return figure
     figure = canvas.new_figure(3.6 * (size - 1), 3.2 * (size - 1))
     grid, hidden = figure.add_gridspec(size - 1, size - 1), 0
-    for row, column in zip(*np.tril_indices(size - 1), strict=True):
+    for row, column in np.transpose(np.tril_indices(size - 1)).tolist():
         hidden += _draw_pair(figure.add_subplot(grid[row, column]), found, [column, row + 1])
     figure.suptitle(TITLE)
     handles, labels = figure.axes[0].get_legend_handles_labels()

@@ -86,7 +86,7 @@ def draw_confidence_region(axes: Axes, region: Region) -> None:
     if (heights < edge).any():
         axes.contourf(x, y, heights, [-1, edge], colors=[BLUE], alpha=0.2)
         if (heights > edge).any():
-            axes.contour(x, y, heights, [edge], colors=[BLUE], linewidths=1.5)
+            axes.contour(x, y, heights, [edge], colors=[BLUE], linewidths=1.5, algorithm="serial")
     axes.fill([], [], facecolor=(BLUE, 0.2), edgecolor=BLUE, label="FAB")
     axes.plot(*region.f_outline, color=ORANGE, linestyle="--", label="F")
     axes.plot(*region.estimate, "o", color=INK, markersize=4, label="Estimate")
