@@ -16,7 +16,11 @@ hypothesis.settings.load_profile("fabjax")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def private_cache(tmp_path_factory):
+def private_caches(tmp_path_factory, worker_id):
+    """The workers of one run share what they compile."""
+    base = tmp_path_factory.getbasetemp()
+    folder = str((base if worker_id == "master" else base.parent) / "compiled")
+    jax.config.update("jax_compilation_cache_dir", folder)
     os.environ["FABJAX_CACHE"] = str(tmp_path_factory.mktemp("cache"))
 
 

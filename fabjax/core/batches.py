@@ -12,6 +12,7 @@ from fabjax.core.classical import log_f_pvalue
 from fabjax.core.null.monte_carlo import chunk_size, count_hits, counted_pvalue
 from fabjax.core.null.permutation import Rows, count_permutation_hits
 from fabjax.core.null.tail import Sampling, log_pvalue, route_of
+from fabjax.core.numerics import fitted
 from fabjax.core.predictive import hedge_predictive, predict
 from fabjax.core.priors import AnyPrior
 from fabjax.core.programs import (
@@ -25,7 +26,7 @@ from fabjax.core.programs import (
     workers,
 )
 from fabjax.core.reduction import Regressions, group_rows
-from fabjax.core.score import Score, log_ratio, make_score
+from fabjax.core.score import Score, log_ratio, make_score, resized
 from fabjax.core.summaries import Summary, unit_point
 
 BATCH = 64
@@ -106,28 +107,28 @@ def _by_route(rank: np.ndarray) -> dict[str, np.ndarray]:
 
 def tail_pvalues(scored: Scored, method: Method, progress: Progress | None = None) -> np.ndarray:
     """log p and its relative error, stacked. Only the routes that the ranks need are compiled."""
-    results = np.empty((2, len(scored.rest)))
     numbers = (np.int64(method.seed), np.int32(method.draws))
-    routes = _by_route(np.asarray(scored.score.rank))
-    sizes = {route: 8 * BATCH if route == "line" else BATCH // 2 for route in routes}
-    run_all(
-        functools.partial(
-            _tail_batch.prepare,
-            take(scored, np.zeros(size, int)),
-            np.int32(0),
-            *numbers,
-            route=route,
+
+    def run(route: str, members: np.ndarray) -> Any:
+        # Up to rank 3 one program serves every number of coefficients.
+        part, width = take(scored, members), {"line": 1, "cubature": 3}.get(route)
+        if width:
+            part = part._replace(
+                score=resized(part.score, width), point=fitted(part.point, width, 1)
+            )
+        return in_batches(
+            lambda batch, count: _tail_batch(batch, count, *numbers, route=route),
+            part,
+            8 * BATCH if route == "line" else BATCH // 2,
+            "P-values",
+            progress,
         )
-        for route, size in sizes.items()
-    )
+
+    results, routes = np.empty((2, len(scored.rest))), _by_route(np.asarray(scored.score.rank))
+    if len(routes) > 1:  # One group of each route first, to compile them side by side.
+        run_all(functools.partial(run, route, members[:1]) for route, members in routes.items())
     for route, members in routes.items():
-
-        def run(batch: Scored, count: Any, route: str = route) -> Any:
-            return _tail_batch(batch, count, *numbers, route=route)
-
-        results[:, members] = in_batches(
-            run, take(scored, members), sizes[route], "P-values", progress
-        )
+        results[:, members] = run(route, members)
     return results
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core.numerics import epsilon, horner, log1p, tiny
+from fabjax.core.numerics import epsilon, horner, log1p, settle, tiny
 
 
 def stirling_remainder(a: Array) -> Array:
@@ -24,8 +24,8 @@ def stirling_remainder(a: Array) -> Array:
 
 def log_beta(a: Array, b: Array) -> Array:
     """log B(a, b), with no cancellation when one argument is large."""
-    remainders = stirling_remainder(jnp.stack([a, b, a + b]))
-    return (
+    remainders = settle(stirling_remainder(jnp.stack([a, b, a + b])))
+    return settle(
         jnp.log(2 * math.pi * (a + b) / (a * b)) / 2
         - a * jnp.log1p(b / a)
         - b * jnp.log1p(a / b)
@@ -36,7 +36,7 @@ def log_beta(a: Array, b: Array) -> Array:
 def log_density(a: Array, b: Array, x: Array, rest: Array) -> Array:
     """The log of x^a rest^b / B(a, b): the density of the log odds."""
     odds = jnp.maximum(x, tiny(x)) / jnp.maximum(rest, tiny(x))
-    return -a * log1p(1 / odds) - b * log1p(odds) - log_beta(a, b)
+    return settle(-a * log1p(1 / odds) - b * log1p(odds) - log_beta(a, b))
 
 
 def _continued_fraction(a: Array, b: Array, x: Array) -> Array:
@@ -72,7 +72,7 @@ def log_tails(a: Array, b: Array, x: Array, rest: Array) -> tuple[Array, Array]:
     near, far = jnp.where(low, a, b), jnp.where(low, b, a)
     fraction = _continued_fraction(near, far, jnp.where(low, x, rest))
     small = log_density(a, b, x, rest) + jnp.log(fraction / near)
-    small = jnp.where((x <= 0) | (rest <= 0), -jnp.inf, jnp.minimum(small, 0))
+    small = settle(jnp.where((x <= 0) | (rest <= 0), -jnp.inf, jnp.minimum(small, 0)))
     large = jnp.log1p(-jnp.exp(small))
     return jnp.where(low, small, large), jnp.where(low, large, small)
 

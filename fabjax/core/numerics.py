@@ -120,6 +120,14 @@ def _invert_shifted_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     return (inverse, log_det), (-product(step, inverse), jnp.trace(step))
 
 
+def fitted(array: Any, size: int, *axes: int) -> Any:
+    """A NumPy or JAX array, cut or padded with zeros to `size` along these axes."""
+    chosen = [axis in axes for axis in range(array.ndim)]
+    array = array[tuple(slice(size if each else None) for each in chosen)]
+    extra = [(0, (size - have) * each) for have, each in zip(array.shape, chosen, strict=True)]
+    return (np if isinstance(array, np.ndarray) else jnp).pad(array, extra)
+
+
 def run_if(needed: Array, function: Callable[[], Any], otherwise: Any) -> Any:
     """`lax.cond` that under `vmap` is still skipped when no lane needs it. Not differentiable."""
     state = (needed, otherwise)

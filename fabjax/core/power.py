@@ -1,23 +1,23 @@
 """Critical values and power, as pure functions of arrays that work under `jit`, `vmap`, `grad`."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from fabjax.core import checks
 from fabjax.core.null.critical import critical_score
-from fabjax.core.null.tail import Sampling, routes_for
+from fabjax.core.null.tail import routes_for
 from fabjax.core.numerics import full_precision
 from fabjax.core.predictive import predict
 from fabjax.core.priors import AnyPrior, Prior
 from fabjax.core.pvalues import checked_sampling, has_paper_scale, reduce_one, score_of
 from fabjax.core.radial import tilted_log_integral
 from fabjax.core.rejection import rejection_probability
-from fabjax.core.summaries import Summary
+from fabjax.core.score import Score
 from fabjax.errors import InputError, check_choice
 
 
@@ -31,26 +31,21 @@ def _checked(X: Any, alpha: Any, *priors: Any) -> tuple[Any, ...]:
 def _point_prior(X: Any, name: str, beta: Any, variance: Any) -> Prior:
     columns = checks.check_design(X).shape[1]
     return Prior(
-        checks.check_vector(name, beta, columns, "columns"), [[0] * columns] * columns, variance
+        checks.check_vector(name, beta, columns, "columns"),
+        np.zeros((columns, columns), int),
+        variance,
     )
 
 
-@functools.partial(jax.jit, static_argnames=("scale", "routes"))
+# Compiled apart, so that critical values and power share what they can.
+_score = jax.jit(full_precision(score_of), static_argnums=2)
+_critical = jax.jit(full_precision(critical_score), static_argnums=3)
+
+
+@jax.jit
 @full_precision
-def _critical_value(
-    summary: Summary,
-    alpha: Array,
-    prior: Any,
-    sampling: Sampling,
-    scale: str,
-    routes: tuple[str, ...],
-) -> Array:
-    score = score_of(summary, prior, "afab" if scale == "afab" else "fab")
-    threshold = critical_score(score, alpha, sampling, routes)
-    if scale == "log-lr":
-        return threshold + score.level
-    origin = tilted_log_integral(score.n, 0 * alpha) if scale == "fab" else 0
-    return threshold + origin + score.n / 2 * jnp.log(prior.variance)
+def _rejection(score: Score, threshold: Array, factor: Array, truth: AnyPrior) -> Array:
+    return rejection_probability(score, threshold, predict(factor, truth))
 
 
 def critical_value(
@@ -72,23 +67,12 @@ def critical_value(
     if scale != "log-lr" and not has_paper_scale(prior):
         raise InputError(f"scale={scale!r} needs one Prior with a constant variance.")
     sampling = checked_sampling("fab", "auto", key, draws)
-    return _critical_value(summary, alpha, prior, sampling, scale, routes_for(summary.rank))
-
-
-@functools.partial(jax.jit, static_argnames=("statistic", "routes"))
-@full_precision
-def _power(
-    summary: Summary,
-    alpha: Array,
-    truth: AnyPrior,
-    prior: AnyPrior,
-    sampling: Sampling,
-    statistic: str,
-    routes: tuple[str, ...],
-) -> Array:
-    score = score_of(summary, prior, statistic)
-    threshold = critical_score(score, alpha, sampling, routes)
-    return rejection_probability(score, threshold, predict(summary.factor, truth))
+    score = _score(summary, prior, "afab" if scale == "afab" else "fab")
+    threshold = _critical(score, alpha, sampling, routes_for(summary.rank))
+    if scale == "log-lr":
+        return threshold + score.level
+    origin = tilted_log_integral(score.n, 0 * alpha) if scale == "fab" else 0
+    return threshold + origin + score.n / 2 * jnp.log(prior.variance)  # type: ignore[union-attr]
 
 
 def expected_power(
@@ -106,9 +90,10 @@ def expected_power(
     It is greatest when the two are the same. The keywords are those of `fab_pvalue`.
     """
     sampling = checked_sampling(statistic, "auto", key, draws)
-    summary, *rest = _checked(X, alpha, truth, prior)
+    summary, alpha, truth, prior = _checked(X, alpha, truth, prior)
     routes = () if statistic in ("f", "cone") else routes_for(summary.rank)
-    return _power(summary, *rest, sampling, statistic, routes)
+    score = _score(summary, prior, statistic)
+    return _rejection(score, _critical(score, alpha, sampling, routes), summary.factor, truth)
 
 
 def power(

@@ -75,16 +75,6 @@ def hedge_predictive(predictive: Predictive, hedge: Array, rank: Array) -> Predi
     )
 
 
-def resize(predictive: Predictive, size: int) -> Predictive:
-    """Cut or pad the coordinates of z to `size`. Those beyond the rank are all zero."""
-    extra = (0, max(size - len(predictive.mean), 0))
-    return dataclasses.replace(
-        predictive,
-        mean=jnp.pad(predictive.mean[:size], (extra, (0, 0))),
-        cov=jnp.pad(predictive.cov[:size, :size], (extra, extra, (0, 0))),
-    )
-
-
 def part_covariances(predictive: Predictive) -> Array:
     """One cov for each normal part, on a leading axis. A part's components share their axes."""
     firsts = np.cumsum((0, *predictive.parts[:-1]))

@@ -21,6 +21,7 @@ from fabjax.core.expansion import correction
 from fabjax.core.numerics import (
     UNROLL_LIMIT,
     epsilon,
+    fitted,
     invert_shifted,
     log1p,
     product,
@@ -83,6 +84,20 @@ def make_score(predictive: Predictive, n: Array, rank: Array, statistic: str = "
         predictive, precision, shrinkage, pull, offset - level, level, n, rank, correction(n),
         statistic,
     )  # fmt: skip
+
+
+def resized(score: Score, size: int) -> Score:
+    """One score, or stacked ones, on `size` coordinates. Those beyond the rank are all zero."""
+    axis = score.pull.ndim - 2
+    mean, pull = (fitted(each, size, axis) for each in (score.predictive.mean, score.pull))
+    cov, precision, shrinkage = (
+        fitted(each, size, axis, axis + 1)
+        for each in (score.predictive.cov, score.precision, score.shrinkage)
+    )
+    predictive = dataclasses.replace(score.predictive, mean=mean, cov=cov)
+    return dataclasses.replace(
+        score, predictive=predictive, precision=precision, shrinkage=shrinkage, pull=pull
+    )
 
 
 def linear(vectors: Array, points: Array) -> Array:

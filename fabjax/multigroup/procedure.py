@@ -17,6 +17,8 @@ from fabjax.multigroup.whitening import Axes, find_axes, whiten
 
 LARGEST_RESPONSE = 1e100
 """A group beyond this is still tested, but lends nothing to a prior: its squares would overflow."""
+FIT_ERROR = 1e-6
+"""The share of a p-value that the stopping rule of its prior's fit leaves undecided."""
 
 
 class Prepared(NamedTuple):
@@ -120,6 +122,8 @@ def run_tests(
     if guided.any():
         found = pvalues(take(scored, guided), members[guided], data, method, progress)
         p_fab[members[guided]], error[members[guided]] = found
+        if method.name == "auto":
+            error += FIT_ERROR * p_fab
     plain = members[np.isnan(p_fab[members])]
     p_fab[plain], error[plain] = p_f[plain], 0 * p_f[plain]
     log_lr[plain] = _diffuse_log_ratio(take(summary, plain))

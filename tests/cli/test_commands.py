@@ -120,11 +120,9 @@ def test_version(run):
 def test_an_interrupt_exits_cleanly(tmp_path):
     os.mkfifo(tmp_path / "pipe.csv")
     command = [sys.executable, "-m", "fabjax", "test", tmp_path / "pipe.csv", *ASK]
-    with (
-        subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process,
-        open(tmp_path / "pipe.csv", "w"),
-    ):
-        process.send_signal(signal.SIGINT)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        with open(tmp_path / "pipe.csv", "w"):  # Opens once the command is reading.
+            process.send_signal(signal.SIGINT)
         assert process.communicate()[1].strip() == "Interrupted."
     assert process.returncode == 130
 

@@ -1,6 +1,5 @@
 """P(score >= threshold) under the null by the route that suits the rank, and the p-value."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -14,8 +13,7 @@ from fabjax.core.null.line import line_tail, log_upper_tail
 from fabjax.core.null.sampler import sampled_tail
 from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface, score_change
 from fabjax.core.numerics import epsilon, first_order_only, run_if
-from fabjax.core.predictive import resize
-from fabjax.core.score import Score, height, slope_along, tie_tolerance, value
+from fabjax.core.score import Score, height, resized, slope_along, tie_tolerance, value
 
 SAMPLER_DRAWS = 20_000
 ROUTES = ("line", "cubature", "sampler")
@@ -41,21 +39,6 @@ class PValue(NamedTuple):
     log_p: Array
     error: Array
     """Relative to p: a bound for quadrature, and a standard error for sampling."""
-
-
-def _resized(score: Score, size: int) -> Score:
-    """The score on the first `size` coordinates, which must cover the rank."""
-    forms = resize(
-        dataclasses.replace(score.predictive, mean=score.pull, cov=score.shrinkage), size
-    )
-    precision = resize(dataclasses.replace(score.predictive, cov=score.precision), size).cov
-    return dataclasses.replace(
-        score,
-        predictive=resize(score.predictive, size),
-        precision=precision,
-        shrinkage=forms.cov,
-        pull=forms.mean,
-    )
 
 
 def _like(tail: Tail, model: Tail) -> Tail:
@@ -84,11 +67,11 @@ def tail_of(
     zero = jnp.zeros_like(threshold)
     tail = start = Tail(zero, zero, empty_surface(score, gradient))
     choices = {
-        "line": (1, rank == 1, lambda: line_tail(_resized(score, 1), threshold, omit, gradient)),
+        "line": (1, rank == 1, lambda: line_tail(resized(score, 1), threshold, omit, gradient)),
         "cubature": (
             2,
             (rank > 1) & (rank < 4),
-            lambda: cubature_tail(_resized(score, 3), threshold, gradient),
+            lambda: cubature_tail(resized(score, 3), threshold, gradient),
         ),
         "sampler": (4, rank > 3, lambda: sampled_tail(score, threshold, *sampling, gradient)),
     }
@@ -165,11 +148,13 @@ def log_pvalue(
 
     # A closed form gives the value. The derivative stays the general one, since a change in the
     # prior leads away from the closed form.
-    closed = shape.round | shape.cone
-    exact = log_closed_form(
-        at, left, fixed.n, jnp.maximum(fixed.rank, 1), fixed.pull.sum(1), shape.cone
-    )
-    log_p = jnp.where(closed, exact + (log_p - lax.stop_gradient(log_p)), log_p)
+    closed = jnp.array(False)
+    if routes != ("line",):  # That route is as precise as they are.
+        closed, direction = shape.round | shape.cone, fixed.pull.sum(1)
+        exact = log_closed_form(
+            at, left, fixed.n, jnp.maximum(fixed.rank, 1), direction, shape.cone
+        )
+        log_p = jnp.where(closed, exact + (log_p - lax.stop_gradient(log_p)), log_p)
     # The expansion of h is least accurate at n = 1, and the error falls as n^-4.
     floor = 1e3 * epsilon(rest) * (1 + jnp.abs(jnp.maximum(lax.stop_gradient(log_p), -1e3)))
     error = floor + jnp.where(closed, 0, lax.stop_gradient(error) + 1e-8 + 1e-3 / fixed.n**5)
