@@ -34,10 +34,15 @@ def log_pvalues_at(
     """log p of theta = shifts[i] in group groups[i]; that of the F-test where it has no prior."""
     aimed = take(aimed, groups)
     summary, priors = aimed.summary, with_stand_ins(aimed)
-    moved = np.einsum("gkp,gp->gk", summary.factor, shifts) / aimed.scale[:, None]
+    moved = np.einsum("gkp,gp->gk", summary.factor, shifts)
+    unit = np.maximum(aimed.scale, np.abs(moved).max(1))
+    ratio = aimed.scale / unit
+    effects = summary.effects * ratio[:, None] - moved / unit[:, None]
+    summary = summary._replace(effects=effects, rss=summary.rss * ratio**2)
     priors = Prior(priors.mean - shifts, priors.cov, priors.variance)
-    scored = score_groups(summary._replace(effects=summary.effects - moved), priors, method)
-    return np.where(aimed.usable, tail_pvalues(scored, method)[0], scored.log_p_f)
+    scored = score_groups(summary, priors, method)
+    log_p = tail_pvalues(scored, method)[0]
+    return np.where(aimed.usable & ~np.isnan(log_p), log_p, scored.log_p_f)
 
 
 def _crossings(

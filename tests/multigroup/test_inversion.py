@@ -59,3 +59,14 @@ def test_the_pvalue_function_of_two_coefficients(hsb, hsb_result):
         "math ~ ses + minority + sex", hsb, "school", moved
     ).table.p_fab[0]
     np.testing.assert_allclose(found, [hsb_result.table.p_fab[0], expected], rtol=1e-4)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_a_group_of_extreme_scale_keeps_a_sound_interval(scale):
+    y = np.random.default_rng(0).normal(size=36)
+    y[:3] = np.array([1, 2, 5]) * scale
+    data = {"g": np.repeat(np.arange(12), 3), "y": y}
+    result = fabjax.multigroup_test("y ~ 1", data, "g", intervals=True)
+    row = result.table.iloc[0]
+    assert row.ci_low < row.estimate < row.ci_high
+    assert result.pvalue_at(0, -100 * max(scale, 1)) < 1e-3
