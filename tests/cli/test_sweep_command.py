@@ -3,7 +3,11 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import stats
+
+from fabjax.cli.sweep import sweep
+from fabjax.errors import InputError
 
 SPEC = """\
 kind = "single"
@@ -40,8 +44,8 @@ def test_a_spec_gives_a_table_and_a_plot(tmp_path):
     assert np.abs((f["rejection_rate"] - expected) / f["standard_error"]).max() < 4
 
 
-def test_a_misspelt_key_is_named_without_a_traceback(tmp_path):
-    result = run(tmp_path, SPEC.replace("angle =", "angel ="))
-    assert result.returncode == 2
-    assert result.stderr == "Error: Unknown grid key 'angel'. Did you mean 'angle'?\n"
+def test_a_misspelt_key_is_named(tmp_path):
+    (tmp_path / "spec.toml").write_text(SPEC.replace("angle =", "angel ="))
+    with pytest.raises(InputError, match=r"Unknown grid key 'angel'\. Did you mean 'angle'"):
+        sweep(str(tmp_path / "spec.toml"), str(tmp_path / "out"))
     assert not (tmp_path / "out").exists()

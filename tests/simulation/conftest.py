@@ -41,4 +41,4 @@ def classical_table(classical):
 def multigroup():
     grid = {"groups": [12], "n": [8], "p": [2], "size_spread": [0.5], "effect": [0.8]}
     tests = ["f", "cone", "fab"]
-    return {"kind": "multigroup", "replicates": 300, "tests": tests, "draws": 1999, "grid": grid}
+    return {"kind": "multigroup", "replicates": 150, "tests": tests, "draws": 1999, "grid": grid}

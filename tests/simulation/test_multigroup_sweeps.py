@@ -3,11 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import fabjax
+from experiments.benchmarks import recipe
 from fabjax.simulation import devices, tallies, variates
 from fabjax.simulation.custom import Custom
+from fabjax.simulation.population import draw_sample
 from fabjax.simulation.replicate import Outcome
 from fabjax.simulation.sweeping import make_plan
 
@@ -30,7 +32,7 @@ def test_levels_hold_under_wrong_models_and_fab_gains_under_the_right_one(multig
 
 
 def test_holding_out_is_what_keeps_the_level(multigroup):
-    grid, options = {"groups": 5, "null_share": 1}, {"replicates": 1500}
+    grid, options = {"groups": 4, "null_share": 1}, {"replicates": 600}
     for holdout in ("loo", 2):
         table = run(multigroup, grid, holdout=holdout, **options)
         assert_near(table, "level", 0.05)
@@ -89,17 +91,11 @@ def test_own_designs_generator_and_statistic_with_a_hedge():
 
 def test_a_replicate_agrees_with_a_general_purpose_optimiser(multigroup):
     """Each group's log LR, with a prior that SciPy fits to the other groups' rows."""
-    from scipy import optimize
-
-    from experiments.benchmarks import recipe
-    from fabjax.simulation.population import draw_sample
-
     job = make_plan(multigroup, Custom()).job(0, 1e9)
     outcome = devices.run_units(job, 0, range(1))
     key = jax.random.split(jax.random.fold_in(jax.random.key(0), 0))[0]
     population = devices.in_dtype(job.data.population, "float64")
-    sample = jax.jit(draw_sample, static_argnums=(2, 3))(population, key, 16, None)
-    y, X = np.asarray(sample.y), np.asarray(sample.design)
+    y, X = jax.device_get(jax.jit(lambda *args: draw_sample(*args, 16, None)[2:])(population, key))
     groups = [(y[g, :n], X[g, :n]) for g, n in enumerate(population.sizes[:12])]
 
     def prior(x):

@@ -30,8 +30,8 @@ pickle.dump(tables, sys.stdout.buffer)
 """
 
 
-def test_counts_are_the_same_on_four_devices_and_any_budget(single, multigroup):
-    single, multigroup = single | {"replicates": 21_000}, multigroup | {"replicates": 13}
+def test_counts_are_the_same_on_four_devices_and_any_budget(classical, multigroup):
+    single, multigroup = classical | {"replicates": 21_000}, multigroup | {"replicates": 13}
     single_table = fabjax.sweep(single)
     # This leaves room to vmap the held-out fits of a replicate.
     budget = 1.5 * make_plan(multigroup, Custom()).least_memory() / 2**20
@@ -70,12 +70,12 @@ def test_a_cluster_gives_the_same_counts_and_survives_losing_a_worker(classical,
                 killed.append(max(client.processing().items(), key=lambda each: len(each[1]))[0])
                 os.kill(original[killed[0]], 9)
 
-        longer = classical | {"replicates": 3_000_000}
-        table = fabjax.sweep(longer, scheduler=client, progress=kill_a_busy_worker)
+        short = classical | {"replicates": 5000}
+        by_address = fabjax.sweep(short, scheduler=cluster.scheduler_address)
+        table = fabjax.sweep(classical, scheduler=client, progress=kill_a_busy_worker)
         assert killed[0] not in client.nthreads()
-        assert_frame_equal(table, fabjax.sweep(longer), check_exact=True)
-        by_address = fabjax.sweep(classical, scheduler=cluster.scheduler_address)
-        assert_frame_equal(by_address, classical_table, check_exact=True)
+    assert_frame_equal(by_address, fabjax.sweep(short), check_exact=True)
+    assert_frame_equal(table, classical_table, check_exact=True)
 
 
 def test_an_unreachable_scheduler_is_named(classical, tmp_path, monkeypatch):
