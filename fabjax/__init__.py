@@ -10,7 +10,8 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "errors": ("InputError",),
-    "core.priors": ("Mixture", "Prior", "g_prior", "hedged_prior"),
+    "core.priors": ("Mixture", "Prior"),
+    "core.g_priors": ("g_prior", "hedged_prior"),
     "core.variances": ("EmpiricalVariance", "FoldedNormal", "InverseGamma"),
     "core.radial": ("log_radial_integral",),
     "core.pvalues": ("f_pvalue", "fab_pvalue", "fab_statistic", "log_likelihood_ratio"),

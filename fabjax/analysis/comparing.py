@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from fabjax.analysis.design import Design, build_design
 from fabjax.analysis.hypothesis import Hypothesis, parse_hypothesis
 from fabjax.analysis.linking import check_enough_groups
 from fabjax.analysis.options import check_estimation, check_testing, check_width
+from fabjax.analysis.reporting import Report, Summarised
 from fabjax.analysis.results import find_group
 from fabjax.analysis.splitting import column_sizes, regressions_of, split, weighted
 from fabjax.core.priors import Prior, scale_variance
@@ -19,16 +20,13 @@ from fabjax.core.reduction import Regressions, reduce_groups
 from fabjax.core.single import SingleTest, run_single
 from fabjax.errors import InputError
 from fabjax.multigroup.holdout import Estimation, Fitter
-from fabjax.multigroup.procedure import add_status, prepare
-
-if TYPE_CHECKING:
-    from fabjax.analysis.reporting import Report
+from fabjax.multigroup.procedure import add_status, fallback_reasons, prepare
 
 MOST_STACKED = 1000
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Comparison(SingleTest):
+class Comparison(Summarised, SingleTest):
     """The result of `compare_groups`: the fields of `fab_test`'s result, and these."""
 
     formula: str
@@ -39,16 +37,10 @@ class Comparison(SingleTest):
     dropped: dict[str, int]
     notes: tuple[str, ...]
 
-    def summary(self) -> "Report":
+    def summary(self) -> Report:
         from fabjax.analysis.summaries import summarise_comparison
 
         return summarise_comparison(self)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def _positions(design: Design, groups: Any) -> list[int]:
@@ -65,14 +57,19 @@ def _positions(design: Design, groups: Any) -> list[int]:
     return positions
 
 
+def _is_equation(text: str, design: Design, labels: Sequence[str]) -> bool:
+    bare = "".join(text.split())
+    for name in sorted({*design.names, *design.terms}, key=len, reverse=True):
+        bare = bare.replace("".join(name.split()), "")
+    return "=" in bare or any(f"@{label}" in text for label in labels)
+
+
 def _stacked_hypothesis(hypothesis: Any, design: Design, labels: Sequence[str]) -> Hypothesis:
     """Terms are to be equal in all the groups. Equations name coefficients as "ses@1224"."""
     names = [f"{name}@{label}" for label in labels for name in design.names]
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     is_text = isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts)
-    marked = is_text and any(
-        f"@{label}" in text or "=" in text for text in texts for label in labels
-    )
+    marked = is_text and any(_is_equation(text, design, labels) for text in texts)
     if hypothesis is not None and (marked or not is_text):
         return parse_hypothesis(hypothesis, names, {})
     within = parse_hypothesis(hypothesis, design.names, design.terms).matrix
@@ -91,8 +88,8 @@ def _stacked_regression(design: Design, positions: list[int], tested: Hypothesis
 
 def _prior(
     design: Design, positions: list[int], tested: Hypothesis, how: Estimation
-) -> Prior | None:
-    """Of A beta - v, from the other groups' values of the coefficients that A involves."""
+) -> Prior | str:
+    """Of A beta - v, from the other groups; or why there is none."""
     blocks = tested.matrix.reshape(len(tested.value), len(positions), -1)
     involved = np.flatnonzero(blocks.any((0, 1)))
     selection = np.eye(len(design.names))[involved]
@@ -100,12 +97,12 @@ def _prior(
     prepared = prepare(reduced, design.covariates)
     others = np.setdiff1d(np.arange(len(design.labels)), positions)
     if not len(others) or not prepared.linked[positions].all():
-        return None
+        return str(fallback_reasons(prepared.linked[positions].all(), False))
     remaining = prepared._replace(groups=take(prepared.groups, (..., others)))
     check_enough_groups(remaining, how.estimator, held_out=0)
     fit = Fitter(remaining.groups, how).whole()
     if not fit.usable:
-        return None
+        return str(fallback_reasons(True, fit.enough))
     blocks = blocks[:, :, involved] @ prepared.axes.of_coefficients
     means = prepared.groups.features[:, positions].T @ fit.maximum.parameters.coefficients
     cov = np.einsum("agi,ij,bgj->ab", blocks, fit.cov, blocks)
@@ -147,14 +144,15 @@ def compare_groups(
     tested = _stacked_hypothesis(hypothesis, design, labels)
     check_width(int(tested.matrix.reshape(-1, len(design.names)).any(0).sum()))
     stacked = _stacked_regression(design, positions, tested)
-    prior, notes = _prior(design, positions, tested, how), design.notes
+    found, notes = _prior(design, positions, tested, how), design.notes
+    prior = None if isinstance(found, str) else found
     if prior is None:
         size = len(tested.value)
         plain = Prior(np.zeros(size), np.zeros((size, size)), 1.0)
         test = run_single(stacked, plain, testing.method._replace(statistic="f", name="auto"))
         p = test.f_pvalue
         test = dataclasses.replace(test, pvalue=p, pvalue_error=0 * p, log_lr=np.nan)
-        reason = "too few other groups for a prior: F-test used"
+        reason = f"{found}: F-test used"
         test = dataclasses.replace(test, status=add_status(test.status, reason))
     else:
         variance = scale_variance(prior.variance, testing.variance_inflation)

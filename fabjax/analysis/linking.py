@@ -12,6 +12,7 @@ from fabjax.analysis.design import Coding, Design, build_design
 from fabjax.analysis.formulas import INTERCEPT
 from fabjax.analysis.hypothesis import Hypothesis, parse_hypothesis
 from fabjax.analysis.options import check_estimation, check_width
+from fabjax.analysis.reporting import Report, Summarised
 from fabjax.analysis.splitting import regressions_of
 from fabjax.core.priors import Prior
 from fabjax.core.reduction import Regressions, reduce_groups
@@ -22,7 +23,6 @@ from fabjax.multigroup.holdout import Estimation, Fitter
 from fabjax.multigroup.procedure import Prepared, prepare
 
 if TYPE_CHECKING:
-    from fabjax.analysis.reporting import Report
     from fabjax.analysis.results import MultigroupResult
 
 SINGULAR_BELOW = 1e-7
@@ -42,7 +42,7 @@ class Question(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LinkingModel:
+class LinkingModel(Summarised):
     """How the tested coefficients, A beta, vary over groups. In the data's units."""
 
     prior: Prior
@@ -71,16 +71,10 @@ class LinkingModel:
 
         save_linking_model(self, path)
 
-    def summary(self) -> "Report":
+    def summary(self) -> Report:
         from fabjax.analysis.summaries import summarise_model
 
         return summarise_model(self)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 class Problem(NamedTuple):

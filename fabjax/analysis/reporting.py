@@ -1,5 +1,6 @@
 """A report of paragraphs and small tables, as text for a terminal and as HTML for a notebook."""
 
+import abc
 import html
 import textwrap
 from collections.abc import Sequence
@@ -70,3 +71,16 @@ class Report(str):
         # The classes stop a notebook from reading dollar signs in a label as mathematics.
         body = "\n".join(map(_as_html, self._parts))
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+class Summarised(abc.ABC):
+    """Shows as its summary, at a prompt and in a notebook."""
+
+    @abc.abstractmethod
+    def summary(self) -> Report: ...
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

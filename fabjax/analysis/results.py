@@ -11,6 +11,7 @@ import pandas as pd
 
 from fabjax.analysis.linking import LinkingModel, Problem
 from fabjax.analysis.options import Testing
+from fabjax.analysis.reporting import Report, Summarised
 from fabjax.core.checks import check_numbers
 from fabjax.core.priors import Prior
 from fabjax.core.reduction import Reduced
@@ -24,7 +25,6 @@ from fabjax.multigroup.shrinkage import least_squares, shrunken
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from fabjax.analysis.reporting import Report
 
 PathLike = str | os.PathLike[str]
 
@@ -51,7 +51,7 @@ def find_group(labels: np.ndarray, label: Any) -> int:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class MultigroupResult:
+class MultigroupResult(Summarised):
     table: pd.DataFrame
     """One row for every group, sorted by label."""
     model: LinkingModel | None
@@ -129,7 +129,7 @@ class MultigroupResult:
 
         return influence_table(self, find_group(self._workings.problem.design.labels, group))
 
-    def summary(self, top: int = 10) -> "Report":
+    def summary(self, top: int = 10) -> Report:
         """The findings as text, which a notebook shows as HTML."""
         from fabjax.analysis.summaries import summarise_result
 
@@ -150,9 +150,3 @@ class MultigroupResult:
     def save(self, path: PathLike) -> None:
         """Write the table as CSV, TSV, JSON, Parquet or Excel, by the file's ending."""
         write_table(self.table, path)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()

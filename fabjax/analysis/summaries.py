@@ -111,7 +111,7 @@ def _setting_parts(result: MultigroupResult) -> list[Part]:
 def _group_grid(rows: pd.DataFrame) -> Grid:
     columns = ["group", "n", "p_f", "p_fab", "p_fab_adj"]
     columns += [name for name in ("estimate", "ci_low", "ci_high") if name in rows]
-    return Grid(columns, list(rows[columns].itertuples(index=False)))
+    return Grid(columns, list(rows[columns].itertuples(index=False, name=None)))
 
 
 def _finding_parts(result: MultigroupResult, top: int) -> list[Part]:

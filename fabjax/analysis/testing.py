@@ -21,7 +21,15 @@ from fabjax.errors import InputError
 from fabjax.multigroup.holdout import Fitter, check_holdout, choose_holdout
 from fabjax.multigroup.inversion import find_intervals
 from fabjax.multigroup.multiplicity import adjust_pvalues
-from fabjax.multigroup.procedure import LARGEST_RESPONSE, Aimed, add_status, aim, prepare, run_tests
+from fabjax.multigroup.procedure import (
+    LARGEST_RESPONSE,
+    Aimed,
+    add_status,
+    aim,
+    fallback_reasons,
+    prepare,
+    run_tests,
+)
 
 
 def multigroup_test(
@@ -94,7 +102,7 @@ def multigroup_test(
         )
     axes = prepared.axes.of_coefficients
     workings = Workings(problem, prepared.reduced, aim(prepared, fits), axes, testing, how)
-    return _finish(workings, model, holdout, notes, progress)
+    return _finish(workings, fits.enough, model, holdout, notes, progress)
 
 
 def run_under_model(
@@ -136,7 +144,7 @@ def run_under_model(
             "If their responses were too, their level is not exact."
         )
     workings = Workings(problem, reduced, aimed, np.eye(len(value)), testing, None)
-    return _finish(workings, model, "saved model", notes, progress)
+    return _finish(workings, True, model, "saved model", notes, progress)
 
 
 def _check_intervals(problem: Problem, testing: Testing) -> None:
@@ -163,6 +171,7 @@ def _statuses(design: Design, reduced: Reduced) -> np.ndarray:
 
 def _finish(
     workings: Workings,
+    enough: np.ndarray | bool,
     model: LinkingModel | None,
     holdout: str | int,
     notes: list[str],
@@ -174,9 +183,7 @@ def _finish(
         variance = scale_variance(priors.variance, testing.variance_inflation)
         aimed = aimed._replace(priors=Prior(priors.mean, priors.cov, variance))
         workings = workings._replace(aimed=aimed)
-    reasons = np.where(
-        np.isnan(design.covariates).any(1), "missing covariate", "too few other groups for a prior"
-    )
+    reasons = fallback_reasons(~np.isnan(design.covariates).any(1), enough)
     tests = run_tests(
         aimed, _statuses(design, reduced), reasons, problem.data, testing.method, progress
     )

@@ -122,5 +122,5 @@ def test(
         result.plot(plot_kind, plot)
     if save_model:
         if result.model is None:
-            raise InputError("There is no linking model to save: the groups are too few.")
+            raise InputError("There is no linking model to save. The summary says why.")
         result.model.save(save_model)

@@ -70,15 +70,19 @@ def _score_batch(batch: tuple[Summary, AnyPrior], hedge: Array | None, *, statis
     return jax.vmap(functools.partial(score_group, hedge=hedge, statistic=statistic))(*batch)
 
 
+@Program
+def _line_batch(batch: Scored, count: Array, seed: Array, draws: Array, *, route: str) -> Any:
+    sampling = Sampling(_key(seed), draws)
+    return jax.vmap(functools.partial(log_pvalue, sampling=sampling, routes=(route,)))(*batch[:3])
+
+
 @hot_program
 def _tail_batch(batch: Scored, count: Array, seed: Array, draws: Array, *, route: str) -> Any:
+    """These routes adapt to each group in turn, and vectorise over its rays."""
     sampling = Sampling(_key(seed), draws)
-
-    def one(each: tuple[Score, Array, Array]) -> Any:
-        return log_pvalue(*each, sampling, (route,))
-
-    # The other routes adapt to each group, and vectorise over its rays.
-    return jax.vmap(one)(batch[:3]) if route == "line" else map_first(one, batch[:3], count)
+    return map_first(
+        lambda each: log_pvalue(each[0], each[1], each[2], sampling, (route,)), batch[:3], count
+    )
 
 
 @hot_program
@@ -116,10 +120,11 @@ def tail_pvalues(scored: Scored, method: Method, progress: Progress | None = Non
             part = part._replace(
                 score=resized(part.score, width), point=fitted(part.point, width, 1)
             )
+        program, size = (_line_batch, 8 * BATCH) if route == "line" else (_tail_batch, BATCH // 2)
         return in_batches(
-            lambda batch, count: _tail_batch(batch, count, *numbers, route=route),
+            lambda batch, count: program(batch, count, *numbers, route=route),
             part,
-            8 * BATCH if route == "line" else BATCH // 2,
+            size,
             "P-values",
             progress,
         )

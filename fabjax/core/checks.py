@@ -1,5 +1,6 @@
 """The checks at the door of the array functions. A traced value cannot be checked."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -36,7 +37,7 @@ def check_numbers(name: str, values: Any) -> Any:
         array = array.astype(float) if array.dtype.kind == "O" else array
     except (TypeError, ValueError):
         raise InputError(f"{name} must hold real numbers.") from None
-    if not np.isfinite(array).all():
+    if not np.isfinite(array).all() or np.ma.is_masked(values):
         raise InputError(f"{name} has a missing or infinite value.")
     return values if isinstance(values, jax.Array | float | int) else array
 
@@ -59,7 +60,7 @@ def check_variance(variance: Any) -> Any:
     if isinstance(variance, VarianceModel):
         for leaf in jax.tree.leaves(variance):
             check_numbers(type(variance).__name__, leaf)
-        if is_concrete(variance) and (problem := variance.problem()):
+        if is_concrete(variance) and (problem := jax.tree.map(np.asarray, variance).problem()):
             raise InputError(f"{problem}.")
         return variance
     variance = check_numbers("The variance", variance)
@@ -131,9 +132,26 @@ def check_key(key: Any, method: str) -> Any:
         if method != "auto":
             raise InputError(f"method={method!r} needs a key, such as key=jax.random.key(0).")
         return jax.random.key(0)
-    if not isinstance(key, jax.Array | np.ndarray):
-        raise InputError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")
+    is_array = isinstance(key, jax.Array | np.ndarray)
+    typed = is_array and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0
+    if not (typed or (is_array and key.dtype == np.uint32 and key.ndim == 1)):
+        raise InputError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
     return key
+
+
+def warn_of_lost_rank(given: Any, converted: Any) -> None:
+    """Warn if float32 cannot tell apart columns that the given numbers do."""
+    if converted.dtype == jnp.float32 and given.dtype != jnp.float32 and is_concrete(given):
+        design = np.asarray(given, float)
+        sizes = np.abs(design).max(0)
+        values = np.linalg.svd(design / np.where(sizes > 0, sizes, 1), compute_uv=False)
+        if ((values > 1e-12 * values[0]) & (values < 2e-5 * values[0])).any():
+            warnings.warn(
+                "The columns of X are too nearly dependent for float32, so the result may be "
+                "wrong. Centre them, turn on jax_enable_x64, or use fab_test.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
 
 
 def in_common_dtype(data: Any, rest: Any) -> tuple[Any, Any]:

@@ -22,9 +22,10 @@ from fabjax.errors import InputError, check_choice
 
 
 def _checked(X: Any, alpha: Any, *priors: Any) -> tuple[Any, ...]:
-    design = checks.check_design(X)
-    checked = [checks.check_prior(prior, design.shape[1]) for prior in priors]
-    design, rest = checks.in_common_dtype(design, (checks.check_alpha(alpha), *checked))
+    given = checks.check_design(X)
+    checked = [checks.check_prior(prior, given.shape[1]) for prior in priors]
+    design, rest = checks.in_common_dtype(given, (checks.check_alpha(alpha), *checked))
+    checks.warn_of_lost_rank(given, design)
     return reduce_one(jnp.zeros_like(design[:, 0]), design)[0], *rest
 
 

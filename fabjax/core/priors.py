@@ -7,10 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from fabjax.core.numerics import full_precision
-from fabjax.core.summaries import summarise
 from fabjax.core.variances import VarianceModel
 
 HEDGE_SPREAD = 8.0
@@ -93,43 +90,3 @@ def typical_variance(variance: Any) -> Array:
 
 def scale_variance(variance: Any, factor: Array | float) -> Any:
     return variance.scaled(factor) if isinstance(variance, VarianceModel) else variance * factor
-
-
-@full_precision
-def _inverse_gram(X: ArrayLike) -> Array:
-    """A generalised inverse G of X'X, so that X G X' projects onto the columns of X."""
-    design = jnp.asarray(X, jnp.result_type(jnp.asarray(X), float))
-    design = design.reshape(len(design), -1)
-    summary = summarise(jnp.zeros_like(design[:, 0]), design)
-    size = len(summary.effects)
-    used = jnp.arange(size, dtype=jnp.int32) < summary.rank
-    # The columns that raised the rank form a triangle, whatever their units.
-    leading = jnp.argmax(summary.factor != 0, axis=1)
-    picked = jax.nn.one_hot(leading, design.shape[1], dtype=design.dtype).T * used.astype(
-        design.dtype
-    )
-    triangle = summary.factor @ picked + jnp.diag((~used).astype(design.dtype))
-    root = jax.lax.linalg.triangular_solve(triangle, picked, lower=False)
-    return root @ root.T
-
-
-def g_prior(X: ArrayLike, mean: ArrayLike, gamma: ArrayLike, variance: Any = 1.0) -> Prior:
-    """The prior N(mean, gamma (X'X)^-1) of section 3 of the paper. X may have any rank.
-
-    At mean 0 its FAB test is the F-test, and at gamma = 0 the cone test. As in the paper, gamma
-    is in the units of `variance`. A single number for `mean` is used for every coefficient.
-
-    >>> g_prior(np.eye(2), [1.0, 0.0], gamma=0.5).cov.tolist()
-    [[0.5, 0.0], [0.0, 0.5]]
-    """
-    cov = gamma * _inverse_gram(X)
-    return Prior(jnp.broadcast_to(jnp.asarray(mean, cov.dtype), cov.shape[:1]), cov, variance)
-
-
-def hedged_prior(
-    X: ArrayLike, prior: AnyPrior, hedge: ArrayLike = 0.1, spread: ArrayLike = HEDGE_SPREAD
-) -> Mixture:
-    """Give the share `hedge` of the prior's weight to N(0, spread sigma^2 (X'X)^-1)."""
-    variance = typical_variance(normal_parts(prior)[0][1].variance)
-    diffuse = g_prior(X, 0.0, spread * variance, variance)
-    return Mixture((prior, diffuse), jnp.stack([1 - hedge, hedge]))

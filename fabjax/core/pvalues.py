@@ -32,6 +32,7 @@ def _checked(y: Any, X: Any, *priors: Any) -> tuple[Any, ...]:
     y = checks.check_vector("y", y, len(design), "rows")
     checked = tuple(checks.check_prior(prior, design.shape[1]) for prior in priors)
     data, checked = checks.in_common_dtype((y, design), checked)
+    checks.warn_of_lost_rank(design, data[1])
     return *data, *checked
 
 

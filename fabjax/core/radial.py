@@ -72,7 +72,6 @@ def tilted_log_integral(n: Array, r: Array) -> Array:
     return _evaluate(*jnp.broadcast_arrays(n.astype(r.dtype), r))[1]
 
 
-@jax.jit
 def log_radial_integral(n: ArrayLike, r: ArrayLike) -> Array:
     """log I_n(r), where I_n(r) is the integral of z^(n-1) exp(-(z - r)^2 / 2) over z > 0.
 
@@ -82,6 +81,11 @@ def log_radial_integral(n: ArrayLike, r: ArrayLike) -> Array:
     >>> round(float(log_radial_integral(50, -3.0)), 2)
     47.89
     """
+    return _log_integral(jnp.asarray(n), jnp.asarray(r))
+
+
+@jax.jit
+def _log_integral(n: Array, r: Array) -> Array:
     dtype = jnp.result_type(r, float)
-    n, r = jnp.broadcast_arrays(jnp.asarray(n).astype(dtype), jnp.asarray(r, dtype))
+    n, r = jnp.broadcast_arrays(n.astype(dtype), r.astype(dtype))
     return jnp.where((n >= 1) & (n == jnp.floor(n)), _evaluate(n, r)[0], jnp.nan)

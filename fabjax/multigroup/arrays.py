@@ -63,14 +63,14 @@ def fit_prior(
     shapes = np.shape(y), np.shape(X)
     if len(shapes[1]) != 3 or shapes[0] != shapes[1][:2] or 0 in shapes[1]:
         raise InputError(f"y and X must have shapes (groups, n) and (groups, n, p), not {shapes}.")
-    if where is None:
-        y, X, where = (
-            checks.check_numbers("y", y),
-            checks.check_numbers("X", X),
-            np.ones(shapes[0], bool),
-        )
-    if np.shape(where) not in (shapes[0], shapes[0][:1]):
+    if where is not None and np.shape(where) not in (shapes[0], shapes[0][:1]):
         raise InputError(f"where has shape {np.shape(where)}, but y has shape {shapes[0]}.")
-    present = jnp.broadcast_to(jnp.asarray(where, bool).reshape(shapes[0][0], -1), shapes[0])
-    (y, X), given = checks.in_common_dtype((jnp.asarray(y), jnp.asarray(X)), given)
+    xp: Any = np if checks.is_concrete((y, X, where)) else jnp
+    present = xp.asarray(xp.ones(shapes[0]) if where is None else where, bool)
+    present = xp.broadcast_to(present.reshape(shapes[0][0], -1), shapes[0])
+    y, X = xp.asarray(y), xp.asarray(X)
+    if xp is np:
+        checks.check_numbers("y", y[present])
+        checks.check_numbers("X", X[present])
+    (y, X), given = checks.in_common_dtype((y, X), given)
     return _fit(y, X, present, given, estimator, variances)

@@ -39,6 +39,8 @@ class Fit(NamedTuple):
     """A number or a variance model."""
     usable: Any
     """False if the groups are too few, or too odd, to give a prior."""
+    enough: Any
+    """False if they are too few."""
 
     @property
     def cov(self) -> Any:
@@ -91,9 +93,11 @@ def fit_groups(
     given: VarianceModel | None = None,
 ) -> Fit:
     """Fit whitened groups, from `start` if that converged. Nothing of the excluded ones is read."""
-    groups = likelihood.only(groups, included)
     solve, by_likelihood = ESTIMATORS[estimator]
     model = VARIANCE_MODELS.get(variances)
+    if model:  # A variance of 0 would make the likelihood unbounded.
+        included = included & ((groups.rss > 0) | (groups.n == groups.rank))
+    groups = likelihood.only(groups, included)
     joint = model if model and by_likelihood and issubclass(model, SmoothVarianceModel) else None
     found = solve(groups, jax.lax.stop_gradient(start), jnp.asarray(start.converged), joint)
     parameters = found.parameters
@@ -103,15 +107,16 @@ def fit_groups(
     elif joint:
         variance = joint.from_spread(variance, parameters.spread)
     elif model:
-        variance = model.from_residuals(groups.rss, groups.n - groups.rank, included)
-    usable = informative(groups.rank, groups.factor.shape[1], estimator).sum() >= LEAST_GROUPS
-    usable &= groups.effects.any() | groups.rss.any()
-    if model and not joint:
-        usable &= groups.rss.any()
+        # Where no group has a residual, each is given the fitted constant variance.
+        rss = jnp.where(groups.rss.any(), groups.rss, variance)
+        df = jnp.where(groups.rss.any(), groups.n - groups.rank, 1)
+        variance = model.from_residuals(rss, df, included)
+    enough = informative(groups.rank, groups.factor.shape[1], estimator).sum() >= LEAST_GROUPS
+    usable = enough & (groups.effects.any() | groups.rss.any())
     # Beyond this the other groups fit all but perfectly, and the statistic would be rounding.
     largest = 1e-2 / jnp.finfo(groups.rss.dtype).eps
     signal = (parameters.coefficients**2).sum() / jnp.exp(parameters.log_variance)
     usable &= (jnp.trace(parameters.relative_cov) < largest) & (signal < largest**1.5)
     for leaf in jax.tree.leaves((found.loglik, variance)):
         usable &= jnp.isfinite(leaf).all()
-    return Fit(found, variance, usable)
+    return Fit(found, variance, usable, enough)

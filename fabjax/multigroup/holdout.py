@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.core.programs import Progress, hot_program, in_batches, map_first, take
+from fabjax.core.programs import Program, Progress, in_batches, map_first, take
 from fabjax.core.variances import VarianceModel
 from fabjax.errors import InputError, check_choice, check_whole
 from fabjax.multigroup.estimators import Fit, fit_groups, no_start
@@ -55,7 +55,7 @@ def padded_count(groups: int) -> int:
     return -(-groups // step) * step
 
 
-@hot_program
+@Program
 def _fit_batch(
     groups: Groups,
     batch: tuple[Array, Array, Maximum],

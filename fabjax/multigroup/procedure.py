@@ -50,6 +50,13 @@ class Tests(NamedTuple):
     status: np.ndarray
 
 
+def fallback_reasons(linked: Any, enough: Any) -> np.ndarray:
+    """Why a group would have no prior."""
+    odd = "the other groups' responses are too extreme or exact for a prior"
+    lacking = np.where(enough, odd, "too few other groups for a prior")
+    return np.where(linked, lacking, "missing covariate")
+
+
 def add_status(status: str, more: str) -> str:
     return more if status == "ok" else f"{status}; {more}"
 
@@ -129,7 +136,7 @@ def run_tests(
     log_lr[plain] = _diffuse_log_ratio(take(summary, plain))
     status = status.copy()
     status[plain] = [
-        add_status(old, f"{reason}: F-test used")
-        for old, reason in zip(status[plain], reasons[plain], strict=True)
+        add_status(old, str(reason) if np.isnan(p) else f"{reason}: F-test used")
+        for old, reason, p in zip(status[plain], reasons[plain], p_f[plain], strict=True)
     ]
     return Tests(f, p_f, log_lr, p_fab, error, status)

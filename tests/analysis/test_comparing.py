@@ -67,3 +67,8 @@ def test_without_other_groups_it_is_the_f_test():
 def test_bad_input(groups, options, message):
     with pytest.raises(fabjax.InputError, match=message):
         fabjax.compare_groups("y ~ x0", DATA, "g", groups, **options)
+
+
+def test_a_term_may_hold_an_equals_sign():
+    found = fabjax.compare_groups("y ~ I(x0 >= 0)", DATA, "g", [0, 1], "I(x0 >= 0)")
+    assert found.pvalue == fabjax.compare_groups("y ~ I(x0 >= 0)", DATA, "g", [0, 1]).pvalue

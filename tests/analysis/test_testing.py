@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -186,3 +188,16 @@ def test_the_summary_keeps_labels_as_text():
 def test_bad_options_name_their_cause(options, message):
     with pytest.raises(InputError, match=message):
         table_of(oracles.simulate_table(6, 9, 2, (1.0, 1.0)), "y ~ x0 + x1", **options)
+
+
+def test_a_wild_group_leaves_the_others_their_f_tests_and_the_true_reason():
+    data = oracles.simulate_table(7)
+    data["y"] += (data["g"] == 3) * 1e10 * data["x0"]
+    table = table_of(data).drop(index=3)
+    assert table["p_fab"].tolist() == table["p_f"].tolist()
+    assert table["status"].str.contains("too extreme or exact").all()
+
+
+def test_a_result_and_its_summary_can_be_pickled(hsb_result):
+    result, summary = pickle.loads(pickle.dumps((hsb_result, hsb_result.summary())))
+    assert result.summary()._repr_html_() == summary._repr_html_()

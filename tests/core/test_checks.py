@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -49,3 +50,36 @@ def test_counting_needs_a_key(method):
 def test_the_papers_statistic_needs_a_constant_variance():
     with pytest.raises(InputError, match="Use log_likelihood_ratio"):
         fabjax.fab_statistic(Y, X, Prior([1, 0], np.eye(2), InverseGamma(3, 2)))
+
+
+def test_a_masked_value_is_missing():
+    with pytest.raises(InputError, match="y has a missing"):
+        fabjax.fab_test(np.ma.array(Y, mask=Y > 3), X, PRIOR)
+
+
+@pytest.mark.parametrize("key", [3, np.array(3), np.zeros((2, 2), np.uint32)])
+def test_a_key_must_be_one_key(key):
+    with pytest.raises(InputError, match="one JAX key"):
+        fabjax.fab_pvalue(Y, X, PRIOR, key=key)
+
+
+def test_the_g_prior_checks_its_input():
+    with pytest.raises(InputError, match="mean has shape"):
+        fabjax.g_prior(X, [1, 2, 3], 1.0)
+    with pytest.raises(InputError, match="X has a missing"):
+        fabjax.g_prior(X * np.nan, 0.0, 1.0)
+
+
+def test_a_variance_model_of_jax_arrays_may_be_closed_over():
+    prior = Prior(PRIOR.mean, PRIOR.cov, InverseGamma(jax.numpy.array(3.0), jax.numpy.array(2.0)))
+    assert jax.eval_shape(lambda y: fabjax.log_likelihood_ratio(y, X, prior), Y).shape == ()
+
+
+def test_columns_that_float32_would_merge_get_a_warning():
+    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="too nearly dependent"):
+        fabjax.f_pvalue(Y, np.vander(2010 + Y, 3))
+
+
+def test_fit_prior_checks_the_rows_that_it_uses():
+    with pytest.raises(InputError, match="y has a missing"):
+        fabjax.fit_prior(np.full((3, 5), np.nan), np.ones((3, 5, 1)), where=[True, True, False])

@@ -48,3 +48,8 @@ def test_beta_tails_match_mpmath(twice_a, twice_b, log_odds):
     with mpmath.workdps(40):
         expected = mpmath.log(mpmath.betainc(b, a, 0, 1 / (1 + mpmath.exp(log_odds)), True))
     assert float(log_tails(a, b, x, rest)[1]) == pytest.approx(float(expected), rel=1e-9, abs=1e-10)
+
+
+def test_lists_are_arrays():
+    expected = np.log(np.sqrt(np.pi / 2)), 0
+    np.testing.assert_allclose(log_radial_integral([1, 2], [0, 0]), expected, atol=1e-12)

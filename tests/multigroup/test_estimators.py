@@ -143,3 +143,22 @@ def test_many_groups_are_held_out_in_folds_and_the_summary_says_so():
     assert result.holdout == 10
     assert "(10 folds)" in result.summary()
     assert len(np.unique(result.priors.mean)) == 10
+
+
+def test_groups_without_noise_do_not_wreck_a_variance_model():
+    data = pd.DataFrame(oracles.simulate_table(0, noise=np.linspace(0.3, 3, 40)))
+    flat, without = (
+        fabjax.fit_linking_model("y ~ x0", each, "g", variances="inverse-gamma")
+        for each in (data.assign(y=data.y.mask(data.g < 9, 1.0)), data[data.g >= 9])
+    )
+    assert flat.converged
+    assert flat.loglik == pytest.approx(without.loglik, abs=1e-6)
+
+
+def test_empirical_variances_without_residuals_are_constant():
+    data = oracles.simulate_table(1, 40, 2)
+    found, expected = (
+        fabjax.multigroup_test("y ~ x0", data, "g", variances=variances).table["log_lr"]
+        for variances in ("empirical", "constant")
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-6, equal_nan=False)
