@@ -19,7 +19,7 @@ from fabjax.core.programs import take
 from fabjax.core.reduction import Regressions, reduce_groups
 from fabjax.core.single import SingleTest, run_single
 from fabjax.errors import InputError
-from fabjax.multigroup.holdout import Estimation, Fitter
+from fabjax.multigroup.holdout import Estimation, Fitter, determined
 from fabjax.multigroup.procedure import add_status, fallback_reasons, prepare
 
 MOST_STACKED = 1000
@@ -101,8 +101,10 @@ def _prior(
     remaining = prepared._replace(groups=take(prepared.groups, (..., others)))
     check_enough_groups(remaining, how.estimator, held_out=0)
     fit = Fitter(remaining.groups, how).whole()
-    if not fit.usable:
-        return str(fallback_reasons(True, fit.enough))
+    apart = np.isin(np.arange(len(design.labels)), positions).astype(int)
+    covered = determined(prepared.groups, apart)[positions].all()
+    if not (fit.usable and covered):
+        return str(fallback_reasons(True, fit.enough, covered))
     blocks = blocks[:, :, involved] @ prepared.axes.of_coefficients
     means = prepared.groups.features[:, positions].T @ fit.maximum.parameters.coefficients
     cov = np.einsum("agi,ij,bgj->ab", blocks, fit.cov, blocks)

@@ -7,6 +7,7 @@ from fabjax.analysis.results import MultigroupResult
 from fabjax.core.null.tail import route_of
 from fabjax.core.programs import take
 from fabjax.errors import InputError
+from fabjax.multigroup.holdout import fold_of
 from fabjax.multigroup.influence import response_gradients
 from fabjax.multigroup.procedure import prepare
 
@@ -22,9 +23,8 @@ def influence_table(result: MultigroupResult, position: int) -> pd.DataFrame:
     if not aimed.usable[position] or np.isnan(result.table["p_fab"].iloc[position]):
         raise InputError(f"That group has no FAB test: {result.table['status'].iloc[position]}.")
     groups = prepare(reduced, problem.design.covariates).groups
-    index = np.arange(len(groups.n))
-    folds = result.holdout if isinstance(result.holdout, int) else len(index)
-    included = (groups.n > 0) & ((index % folds != position % folds) | (result.holdout == "none"))
+    folds = fold_of(result.holdout, len(groups.n))
+    included = (groups.n > 0) & ((folds != folds[position]) | (result.holdout == "none"))
     method = testing.method
     own = (take(aimed.summary, position), groups.features[:, position])
     hedge = np.float64(method.hedge) if method.hedge else None

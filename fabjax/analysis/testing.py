@@ -18,7 +18,7 @@ from fabjax.core.programs import Progress
 from fabjax.core.reduction import Reduced, reduce_groups
 from fabjax.core.single import statuses
 from fabjax.errors import InputError
-from fabjax.multigroup.holdout import Fitter, check_holdout, choose_holdout
+from fabjax.multigroup.holdout import Fitter, check_holdout, choose_holdout, determined, fold_of
 from fabjax.multigroup.inversion import find_intervals
 from fabjax.multigroup.multiplicity import adjust_pvalues
 from fabjax.multigroup.procedure import (
@@ -89,6 +89,9 @@ def multigroup_test(
     links.check_enough_groups(prepared, estimator, held_out=int(holdout != "none"))
     whole, fits = Fitter(prepared.groups, how, progress).held_out(holdout)
 
+    covered = holdout == "none" or determined(prepared.groups, fold_of(holdout, len(fits.usable)))
+    fits = fits._replace(usable=fits.usable & covered)
+    reasons = fallback_reasons(prepared.linked, fits.enough, covered)
     model = links.describe(problem, prepared, whole, how) if whole.usable else None
     notes = []
     if stopped := int((fits.usable & ~fits.maximum.converged).sum()):
@@ -102,7 +105,7 @@ def multigroup_test(
         )
     axes = prepared.axes.of_coefficients
     workings = Workings(problem, prepared.reduced, aim(prepared, fits), axes, testing, how)
-    return _finish(workings, fits.enough, model, holdout, notes, progress)
+    return _finish(workings, reasons, model, holdout, notes, progress)
 
 
 def run_under_model(
@@ -144,7 +147,9 @@ def run_under_model(
             "If their responses were too, their level is not exact."
         )
     workings = Workings(problem, reduced, aimed, np.eye(len(value)), testing, None)
-    return _finish(workings, True, model, "saved model", notes, progress)
+    return _finish(
+        workings, fallback_reasons(aimed.usable, True), model, "saved model", notes, progress
+    )
 
 
 def _check_intervals(problem: Problem, testing: Testing) -> None:
@@ -171,7 +176,7 @@ def _statuses(design: Design, reduced: Reduced) -> np.ndarray:
 
 def _finish(
     workings: Workings,
-    enough: np.ndarray | bool,
+    reasons: np.ndarray,
     model: LinkingModel | None,
     holdout: str | int,
     notes: list[str],
@@ -183,7 +188,6 @@ def _finish(
         variance = scale_variance(priors.variance, testing.variance_inflation)
         aimed = aimed._replace(priors=Prior(priors.mean, priors.cov, variance))
         workings = workings._replace(aimed=aimed)
-    reasons = fallback_reasons(~np.isnan(design.covariates).any(1), enough)
     tests = run_tests(
         aimed, _statuses(design, reduced), reasons, problem.data, testing.method, progress
     )

@@ -73,7 +73,7 @@ def critical_value(
     if scale == "log-lr":
         return threshold + score.level
     origin = tilted_log_integral(score.n, 0 * alpha) if scale == "fab" else 0
-    return threshold + origin + score.n / 2 * jnp.log(prior.variance)  # type: ignore[union-attr]
+    return threshold + origin + score.n / 2 * jnp.log(prior.variance)
 
 
 def expected_power(

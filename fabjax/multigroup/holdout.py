@@ -47,6 +47,29 @@ def choose_holdout(holdout: str | int, groups: int, coefficients: int) -> str | 
     return "loo" if groups <= max(limit, FOLDS) else FOLDS
 
 
+def fold_of(holdout: str | int, groups: int) -> np.ndarray:
+    """Each group's fold. Group g lies in fold g mod the number of folds."""
+    return np.arange(groups) % (holdout if isinstance(holdout, int) else groups)
+
+
+def determined(groups: Groups, folds: np.ndarray) -> np.ndarray:
+    """Whether the groups outside its fold determine the prior's mean at each group's covariates.
+
+    They do not for a factor level that no other group has.
+    """
+    features = groups.features.T
+    if features.shape[1] == 1:
+        return np.ones(len(folds), bool)
+    informative = features * (groups.rank > 0)[:, None]
+    whole, found = informative.T @ informative, np.empty(len(folds), bool)
+    order = np.argsort(folds, kind="stable")
+    for members in np.split(order, np.cumsum(np.bincount(folds))[:-1]):
+        values, vectors = np.linalg.eigh(whole - informative[members].T @ informative[members])
+        unseen = features[members] @ vectors[:, values < 1e-10 * len(folds)]
+        found[members] = (unseen**2).sum(1) < 1e-8
+    return found
+
+
 def padded_count(groups: int) -> int:
     """64, 256, and then two sizes for each doubling, so that a similar table needs no compiling."""
     if groups <= 256:
@@ -76,7 +99,7 @@ def _fit_batch(
 
 
 class Fitter:
-    """Fits of one table's whitened groups. Group g lies in fold g mod the number of folds."""
+    """Fits of one table's whitened groups."""
 
     def __init__(self, groups: Groups, how: Estimation, progress: Progress | None = None) -> None:
         self.count = len(groups.rss)

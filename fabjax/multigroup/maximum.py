@@ -79,15 +79,27 @@ def _root(cov: Array) -> Array:
 
 
 def cold_start(groups: Groups) -> Maximum:
-    """Least squares, and a cov that errs on the large side. The design must be whitened."""
-    transposed = groups.factor.swapaxes(0, 1)
-    weights = product(transposed, groups.factor)
-    coefficients = likelihood.generalised_mean(groups, transposed, weights)
-    variance = jnp.maximum(likelihood.pooled_variance(groups), tiny(weights) ** 0.5)
-    pulls = product(transposed, likelihood.deviations(groups, coefficients)[:, None])[:, 0]
-    sizes = jnp.trace(weights) / len(weights)
-    cov = pulls @ pulls.T / jnp.maximum(variance * (sizes @ sizes), tiny(weights))
-    cov = cov / 2 + 0.05 * jnp.eye(len(cov), dtype=cov.dtype)
+    """Weighted least squares, and a cov that errs on the large side. The design must be whitened.
+
+    The first pass weights all groups alike. From pooled least squares, one very precise group
+    would lead to a false maximum at its own estimate with a cov of 0.
+    """
+    variance = jnp.maximum(likelihood.pooled_variance(groups), tiny(groups.rss) ** 0.5)
+    identity = jnp.eye(groups.factor.shape[1], dtype=variance.dtype)
+    count = jnp.sign(groups.rank).sum()
+
+    def reweight(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        half, weights = likelihood.weights_of(groups, state[1])
+        coefficients = likelihood.generalised_mean(groups, half, weights)
+        pulls = product(half, likelihood.deviations(groups, coefficients)[:, None])[:, 0]
+        summed = weights.sum(-1)
+        root = likelihood.inverse_root(summed, 1e-14 * jnp.trace(summed) + 1e-30)
+        errors = root @ (root.T @ pulls)
+        return coefficients, errors @ errors.T * (count / variance / 2) + 0.05 * identity
+
+    wide = identity * (1e6 if variance.dtype == jnp.float64 else 1e3)
+    blank = jnp.zeros((len(groups.features), len(identity)), variance.dtype)
+    coefficients, cov = lax.fori_loop(0, 2, reweight, (blank, wide))
     start = Parameters(coefficients, cov, jnp.log(variance), jnp.full_like(variance, 0.4))
     return Maximum(start, 0 * variance, 0 * cov, jnp.array(False))
 

@@ -201,3 +201,12 @@ def test_a_wild_group_leaves_the_others_their_f_tests_and_the_true_reason():
 def test_a_result_and_its_summary_can_be_pickled(hsb_result):
     result, summary = pickle.loads(pickle.dumps((hsb_result, hsb_result.summary())))
     assert result.summary()._repr_html_() == summary._repr_html_()
+
+
+@pytest.mark.parametrize(("holdout", "alone"), [("loo", [0]), (4, [0, 4])])
+def test_a_covariate_level_that_is_held_out_whole_gets_the_f_test(holdout, alone):
+    data = oracles.simulate_table(8)
+    data["kind"] = np.where(np.isin(data["g"], alone), "rare", "common")
+    table = table_of(data, linking="kind", holdout=holdout)
+    assert table.index[table["status"].str.contains("no other group determines")].tolist() == alone
+    assert table["p_fab"][alone].tolist() == table["p_f"][alone].tolist()

@@ -162,3 +162,22 @@ def test_empirical_variances_without_residuals_are_constant():
         for variances in ("empirical", "constant")
     )
     np.testing.assert_allclose(found, expected, atol=1e-6, equal_nan=False)
+
+
+@pytest.mark.parametrize("factor", [100, 10_000])
+def test_one_very_precise_group_does_not_trap_the_fit(factor):
+    data = oracles.simulate_table(8, 24, 8, (0.5,), sd=0.3)
+    data["x0"][:8] *= factor
+    y, x = (data[name].reshape(24, 8) for name in ("y", "x0"))
+    y, x = y - y.mean(1, keepdims=True), x - x.mean(1, keepdims=True)
+
+    def minus_loglik(point):
+        error, size, (cov, variance) = y - point[0] * x, (x * x).sum(1), np.exp(point[1:])
+        misfit = (error**2).sum(1) - cov * (error * x).sum(1) ** 2 / (variance + cov * size)
+        logs = 7 * np.log(2 * np.pi * variance) + np.log1p(cov * size / variance)
+        return (misfit / variance + logs).sum() / 2
+
+    best = optimize.minimize(minus_loglik, [0.5, -2, 0], method="Nelder-Mead", tol=1e-7)
+    assert fabjax.fit_linking_model("y ~ x0", data, "g").loglik == pytest.approx(
+        -best.fun, abs=1e-4
+    )

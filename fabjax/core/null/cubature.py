@@ -20,7 +20,10 @@ from fabjax.core.predictive import part_covariances
 from fabjax.core.score import Score
 
 TOLERANCE = 9e-4
-"""On the error estimate: relative below p = 0.1, and absolute above. It is tripled below 4 df."""
+"""On the error estimate: relative below p = 0.1, and absolute above. It is tripled below 4 df.
+
+Near p = 1 it is relative to 2 (1 - p), for the sake of the gradient.
+"""
 FINEST = 16
 SEARCH_ROUNDS = 8
 RADIAL_ERROR = 2e-5
@@ -89,9 +92,8 @@ def _sum_sector(
         total = add_sums(earlier, sums)
         mass, error = total.mass, _error(sums) * jnp.exp(sums.scale - total.scale)
         p = 1 - mass * jnp.exp(total.scale)
-        target = jnp.where(
-            sector.from_origin, mass, jnp.where(p > 0.11, 1, p) * jnp.exp(-total.scale)
-        )
+        allowed = jnp.minimum(jnp.where(p > 0.11, 1, p) * jnp.exp(-total.scale), 2 * mass)
+        target = jnp.where(sector.from_origin, mass, allowed)
         # With few degrees of freedom the derivative's integrand is singular at the cuts.
         coarsest = jnp.where(score.residual_df < 3, 2, 1)
         target = jnp.where(score.residual_df < 4, 3 * target, target)

@@ -114,7 +114,7 @@ def place_nodes(cuts: Cuts, shift: Array, all_open: Array, kinked: Array) -> tup
     edges = [zero, *cuts.position, zero + 1]
     lengths = [edges[j + 1] - edges[j] for j in range(CUTS + 1)]
     claims = [
-        jnp.where(all_open | (cuts.first_open ^ bool(j % 2)), 1, 0.06 + zero) * (length > 0)
+        jnp.where(all_open | (cuts.first_open ^ bool(j % 2)), 1, 0.06 + zero) * jnp.sign(length)
         for j, length in enumerate(lengths)
     ]
     total = sum(claims)
