@@ -119,8 +119,10 @@ class MultigroupResult(Summarised):
         sizes = np.abs(axes).max(1) + ~axes.any(1)
         inverse = np.linalg.pinv(axes / sizes[:, None], rcond=1e-15) / sizes
         shifts = (values - tested.value).reshape(-1, len(axes)) @ inverse.T
+        constant = self.table["status"][position] == "constant response"
+        testable = aimed.summary.rank[position] > 0 and not constant
         log_p = log_pvalues_at(aimed, np.full(len(shifts), position), shifts, testing.method)
-        log_p = np.where(aimed.summary.rank[position] > 0, log_p, np.nan)
+        log_p = np.where(testable, log_p, np.nan)
         return np.exp(log_p).reshape(values.shape[:-1])[()]
 
     def influence(self, group: Any) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from fabjax.core.priors import Prior, scale_variance
 from fabjax.core.programs import Progress
 from fabjax.core.reduction import Reduced, reduce_groups
 from fabjax.core.single import statuses
-from fabjax.errors import InputError
+from fabjax.errors import InputError, check_choice
 from fabjax.multigroup.holdout import Fitter, check_holdout, choose_holdout, determined, fold_of
 from fabjax.multigroup.inversion import find_intervals
 from fabjax.multigroup.multiplicity import adjust_pvalues
@@ -115,6 +115,8 @@ def run_under_model(
     progress: Progress | None = None,
     **options: Any,
 ) -> MultigroupResult:
+    for option in options:
+        check_choice("option for a fitted model", option, check_testing.__kwdefaults__ or ())
     testing = check_testing(**options)
     asked = model._question
     design = build_design(
@@ -164,13 +166,11 @@ def _check_intervals(problem: Problem, testing: Testing) -> None:
 
 def _statuses(design: Design, reduced: Reduced) -> np.ndarray:
     """A constant response is named so even where it differs from the null, as in R's t.test."""
-    status = statuses(reduced.summary, reduced.rows)[0]
-    suspects = status == "perfect fit"
-    if suspects.any():
-        some = np.zeros(len(status))
-        some[design.codes] = design.y
-        varies = np.bincount(design.codes, design.y != some[design.codes], len(status)) > 0
-        status[suspects & ~varies] = "constant response"
+    some = np.zeros(len(reduced.rows))
+    some[design.codes] = design.y
+    varies = np.bincount(design.codes, design.y != some[design.codes], len(some)) > 0
+    status = statuses(reduced.summary, reduced.rows, varies)[0]
+    status[(status == "perfect fit") & ~varies] = "constant response"
     return status
 
 
@@ -203,6 +203,12 @@ def _finish(
     }
     if testing.intervals:
         columns |= _interval_columns(workings, tests.status)
+    nuisance = problem.data.nuisance
+    if testing.method.name == "permutation" and np.ptp(nuisance, axis=0).any():
+        notes.append(
+            "With nuisance terms other than a constant, the null model's residuals "
+            "are permuted, and the level is approximate."
+        )
     notes = [*design.notes, *(model.notes if model else ()), *notes]
     return MultigroupResult(pd.DataFrame(columns), model, holdout, tuple(notes), workings)
 

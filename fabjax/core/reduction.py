@@ -93,6 +93,8 @@ def _decompose(data: Regressions, groups: np.ndarray, positions: np.ndarray) -> 
         allowed = noise * (RANK_ALLOWANCE if j < len(basis) - 1 else 16)
         counts = (length > allowed) & (rank < rows)
         triangle[j, j] = length * counts
+        if j < len(basis) - 1:  # What the nuisance terms leave of a column may be all rounding.
+            triangle[skipped:, j] *= np.abs(triangle[skipped:, j]).max(0) > allowed
         inverse = counts / np.where(counts, length, 1)
         column *= inverse[:, None]
         blur[j], rank = noise * inverse, rank + counts

@@ -36,15 +36,18 @@ class SingleTest:
     status: str
 
 
-def statuses(summary: Summary, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def statuses(
+    summary: Summary, rows: np.ndarray, varies: Any = True
+) -> tuple[np.ndarray, np.ndarray]:
     """Each group's status, and whether it has a FAB test."""
     flat = ~summary.effects.any(-1) & (summary.rss == 0)
+    saturated = summary.n == summary.rank
     cases = {
         "no usable rows": rows == 0,
         "single row": rows == 1,
         "nothing to test": summary.rank == 0,
-        "constant response": flat,
-        "no residual degrees of freedom": summary.n == summary.rank,
+        "constant response": flat & ~np.asarray(varies),
+        "no residual degrees of freedom": saturated,
         "perfect fit": summary.rss == 0,
     }
     status = np.select(list(cases.values()), list(cases), "ok").astype(object)
@@ -98,7 +101,7 @@ def fab_test(
 def run_single(data: Regressions, prior: AnyPrior, plan: Method) -> SingleTest:
     prior = jax.tree.map(lambda leaf: np.asarray(leaf, float), prior)
     summary, _, rows = reduce_groups(data)
-    (status,), (testable,) = statuses(summary, rows)
+    (status,), (testable,) = statuses(summary, rows, np.ptp(data.y) > 0)
     rank, df = int(summary.rank[0]), int(summary.n[0] - summary.rank[0])
     if not testable:
         return SingleTest(nan, nan, nan, nan, nan, nan, rank, df, status)

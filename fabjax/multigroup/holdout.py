@@ -14,7 +14,7 @@ from jax import Array
 
 from fabjax.core.programs import Program, Progress, in_batches, map_first, take
 from fabjax.core.variances import VarianceModel
-from fabjax.errors import InputError, check_choice, check_whole
+from fabjax.errors import InputError, check_whole
 from fabjax.multigroup.estimators import Fit, fit_groups, no_start
 from fabjax.multigroup.likelihood import Groups
 from fabjax.multigroup.maximum import Maximum
@@ -33,10 +33,10 @@ class Estimation(NamedTuple):
 def check_holdout(holdout: Any) -> None:
     if isinstance(holdout, numbers.Number):
         check_whole("holdout, as a number of folds,", holdout, 2)
-    elif holdout is None:
-        raise InputError("holdout must be 'auto', 'loo', 'none' or a number of folds, not None.")
-    else:
-        check_choice("holdout", holdout, ("auto", "loo", "none"))
+    elif holdout not in ("auto", "loo", "none"):
+        raise InputError(
+            f"holdout must be 'auto', 'loo', 'none' or a number of folds, not {holdout!r}."
+        )
 
 
 def choose_holdout(holdout: str | int, groups: int, coefficients: int) -> str | int:
@@ -53,20 +53,23 @@ def fold_of(holdout: str | int, groups: int) -> np.ndarray:
 
 
 def determined(groups: Groups, folds: np.ndarray) -> np.ndarray:
-    """Whether the groups outside its fold determine the prior's mean at each group's covariates.
+    """Whether the groups outside its fold determine the mean of what each group tests.
 
-    They do not for a factor level that no other group has.
+    They do not for a factor level, of the model or the covariates, that no other group has.
     """
-    features = groups.features.T
-    if features.shape[1] == 1:
-        return np.ones(len(folds), bool)
-    informative = features * (groups.rank > 0)[:, None]
-    whole, found = informative.T @ informative, np.empty(len(folds), bool)
-    order = np.argsort(folds, kind="stable")
-    for members in np.split(order, np.cumsum(np.bincount(folds))[:-1]):
-        values, vectors = np.linalg.eigh(whole - informative[members].T @ informative[members])
-        unseen = features[members] @ vectors[:, values < 1e-10 * len(folds)]
-        found[members] = (unseen**2).sum(1) < 1e-8
+    factor, features = groups.factor.transpose(2, 0, 1), groups.features.T
+    rows = (features[:, None, :, None] * factor[:, :, None]).reshape(*factor.shape[:2], -1)
+    flat = rows.reshape(-1, rows.shape[2])
+    values, vectors = np.linalg.eigh(flat.T @ flat)
+    seen = values > 1e-10 * values[-1]
+    rows = (flat @ (vectors[:, seen] / np.sqrt(values[seen]))).reshape(*factor.shape[:2], -1)
+    found = np.ones(len(folds), bool)
+    # A fold holds all the information on some direction only if its leverage is at least 1.
+    for fold in np.flatnonzero(np.bincount(folds, (rows**2).sum((1, 2))) > 0.999):
+        own = rows[folds == fold]
+        shares, vectors = np.linalg.eigh(np.tensordot(own, own, ((0, 1), (0, 1))))
+        unseen = ((own @ vectors[:, shares > 1 - 1e-11]) ** 2).sum((1, 2))
+        found[folds == fold] = unseen <= 1e-8 * (own**2).sum((1, 2))
     return found
 
 

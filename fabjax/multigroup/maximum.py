@@ -168,7 +168,9 @@ def _descend(
         sound &= parameters.log_variance > jnp.log(LEAST_RATIO * mean_square)
         accepted = (state.step == 0) | sound & ((gain >= 1e-4 * promised) | level)
 
-        direction, memory = lbfgs.update(gradient, state.memory, state.trial)
+        with jax.numpy_dtype_promotion("standard"):  # optax keeps some state in the widest float.
+            direction, memory = lbfgs.update(gradient, state.memory, state.trial)
+        direction = direction.astype(gradient.dtype)
         convex = (gradient - state.gradient) @ (state.trial - state.x) > 0
         fresh = ~convex & (state.step > 0) | (direction @ gradient <= 0)
         direction = jnp.where(fresh, gradient, direction)

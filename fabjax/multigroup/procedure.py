@@ -53,7 +53,7 @@ class Tests(NamedTuple):
 def fallback_reasons(linked: Any, enough: Any, determined: Any = True) -> np.ndarray:
     """Why a group would have no prior."""
     odd = "the other groups' responses are too extreme or exact for a prior"
-    alone = np.where(determined, odd, "no other group determines its covariates' effect")
+    alone = np.where(determined, odd, "no other group determines part of its prior")
     lacking = np.where(enough, alone, "too few other groups for a prior")
     return np.where(linked, lacking, "missing covariate")
 

@@ -24,7 +24,7 @@ def whitening(rows: Any, count: Any) -> Any:
     size = rows.shape[1]
     padded = xp.concat([rows * scale, xp.zeros((size, size), dtype=rows.dtype)])
     _, values, vectors = xp.linalg.svd(xp.linalg.qr(padded, mode="r"))
-    spanned = values > 300 * xp.finfo(rows.dtype).eps * values[0]
+    spanned = values > max(1e-11, 100 * float(xp.finfo(rows.dtype).eps)) * values[0]
     lengths = xp.where(spanned, count**0.5 / xp.where(spanned, values, 1), 0)
     return scale[:, None] * vectors.T * lengths.astype(rows.dtype)
 

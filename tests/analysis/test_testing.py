@@ -210,3 +210,27 @@ def test_a_covariate_level_that_is_held_out_whole_gets_the_f_test(holdout, alone
     table = table_of(data, linking="kind", holdout=holdout)
     assert table.index[table["status"].str.contains("no other group determines")].tolist() == alone
     assert table["p_fab"][alone].tolist() == table["p_f"][alone].tolist()
+
+
+def test_a_coefficient_that_one_group_alone_informs_gets_the_f_test():
+    data = oracles.simulate_table(9, 70, 9, (1.0, 0.5))
+    data["x1"] *= data["g"] == 0
+    table = table_of(data, "y ~ x0 + x1")
+    assert "no other group determines" in table["status"][0]
+    assert (table["status"][1:] == "ok").all()
+
+
+def test_a_tested_term_that_is_constant_in_every_group_changes_nothing():
+    data = oracles.simulate_table(9, 70, 9)
+    data["level"] = np.sqrt(data["g"] + 0.1)
+    result = fabjax.multigroup_test("y ~ x0 + level", data, "g")
+    np.testing.assert_allclose(result.table["p_fab"], table_of(data)["p_fab"], rtol=1e-4)
+    assert "No group determines" in result.notes[0]
+    assert result.estimates["estimate"].isna().tolist() == [False, True] * 70
+
+
+def test_a_perfect_fit_under_the_null_is_not_called_constant():
+    data = oracles.simulate_table(10)
+    data["y"][:12] = 2 + data["x0"][:12]
+    row = table_of(data, hypothesis="x0 = 1").iloc[0]
+    assert (row["status"], np.isnan(row["p_fab"])) == ("perfect fit", True)

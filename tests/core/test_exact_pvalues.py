@@ -174,3 +174,12 @@ def test_float32_is_within_a_percent(p):
             assert float(found) == pytest.approx(expected, rel=0.01)
             checked += 1
     assert checked > 20
+
+
+@pytest.mark.parametrize("p", [3, 5])
+def test_a_pvalue_lost_to_rounding_is_bounded_and_not_zero(p):
+    for seed in range(4):
+        y, X, mean, cov, variance = oracles.random_problem(seed, 8, p, 0)
+        test = fabjax.fab_test(y + 1e9 * X @ mean, X, Prior(1e9 * mean, cov, variance))
+        assert test.pvalue > 0
+        assert test.pvalue_error > 0.1 * test.pvalue

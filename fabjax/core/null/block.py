@@ -153,7 +153,9 @@ def sum_block(
     log_heights, masses = _radial_mass(score, half, reach, near, far)
     log_heights = settle(jnp.where((masses > 0) & (claim > 0), log_heights, LOG_ZERO))
     top = log_heights.max()
-    masses = weights * jnp.where(df > 0, masses * jnp.exp(log_heights - top), found.at_end >= 0)
+    masses = weights * jnp.where(
+        df > 0, masses * jnp.exp(log_heights - top), (found.at_end >= 0).astype(t.dtype)
+    )
     scale = jnp.where(df > 0, top + math.log(2) - log_beta(rank / 2, jnp.maximum(df, 1) / 2), 0)
 
     rest, radius = found.gap * (2 * half - found.gap), reach - found.gap

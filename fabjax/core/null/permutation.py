@@ -45,7 +45,7 @@ def count_permutation_hits(
     observed = jax.vmap(_scores)(scores, rows, rows.residuals[:, None])
     slack = 1e-7 if observed.dtype == jnp.float64 else 1e-4
     strength = jnp.abs(scores.pull).max((1, 2)) + jnp.abs(scores.shrinkage).max((1, 2, 3))
-    strength = strength + (scores.offset.shape[1] > 1)
+    strength = strength + float(scores.offset.shape[1] > 1)
     thresholds = observed - slack * (jnp.abs(observed) + strength[:, None])
     position = lax.broadcasted_iota(jnp.int32, (chunk, width), 1)
 

@@ -146,6 +146,12 @@ def log_pvalue(
         total = jnp.where(on_line, jnp.minimum(jnp.logaddexp(own, log_p), 0), log_p)
         log_p, error = total, error * jnp.exp(log_p - total)
 
+    if score.statistic == "fab":
+        # Where rounding hides the whole rejection region, Markov's inequality gives p <= 1 / LR.
+        lost = (log_p < LOG_ZERO / 4) & (left > 0)
+        bound = jnp.minimum(32 * epsilon(rest) * jnp.abs(observed) - observed - score.level, 0)
+        log_p, error = jnp.where(lost, bound, log_p), jnp.where(lost, 1, error)
+
     # A closed form gives the value. The derivative stays the general one, since a change in the
     # prior leads away from the closed form.
     closed = jnp.array(False)
