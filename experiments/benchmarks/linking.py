@@ -21,9 +21,9 @@ def _arrays(table):
 
 
 def _peer_fit(y, x, group, start=None):
-    """From arrays, which spares the peer its formula."""
+    """From arrays, which spares the peer its formula, and from one start in place of several."""
     with warnings.catch_warnings(action="ignore"):
-        return MixedLM(y, x, group, exog_re=x).fit(reml=False, start_params=start)
+        return MixedLM(y, x, group, exog_re=x).fit(reml=False, start_params=start, n_starts=1)
 
 
 def _leave_one_out_rows() -> list[Row]:

@@ -134,16 +134,15 @@ def run(quick: bool = False) -> list[tuple[str, float, float]]:
     cells = math.prod(map(len, grid.values()))
     return [
         (
-            f"Single-group sweep, {cells:,} cells by {replicates:,}",
+            f"Single-group sweep, {cells:,} cells by {replicates:,} | the paper's recipe in NumPy",
             seconds,
             _best(_recipe_seconds, grid, replicates),
         ),
-        (f"Multigroup sweep, {tables:,} replicates", multigroup[0], refit * GROUPS * tables),
-        ("Sweep with ten times the replicates", longer, seconds),
-        ("Sweep with ten times the replicates, peak memory (MB)", more_memory, memory),
+        (
+            f"Multigroup sweep, {tables:,} replicates | mixedlm-rs refits",
+            multigroup[0],
+            refit * GROUPS * tables,
+        ),
+        ("Sweep with ten times the replicates | the single-group sweep", longer, seconds),
+        ("Sweep with ten times the replicates | the single-group sweep (MB)", more_memory, memory),
     ]
-
-
-if __name__ == "__main__":
-    for name, ours, peer in run():
-        print(f"{name}: {ours:.1f}, against {peer:.1f}, ratio {ours / peer:.3f}")

@@ -95,4 +95,6 @@ def _register_lapack() -> None:
 
 def use_cache() -> None:
     if folder := _folder():
+        # A program that JAX loads from a cache of its own loses its code when saved again.
+        jax.config.update("jax_enable_compilation_cache", False)
         programs.store = FolderStore(folder)

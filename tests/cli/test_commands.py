@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -135,13 +136,15 @@ def test_a_later_process_loads_the_programs_and_agrees(run, tmp_path):
         out = subprocess.run(command, env=settings, capture_output=True, check=True).stdout
         return out, {entry: entry.stat().st_mtime_ns for entry in tmp_path.glob("new/cache/*")}
 
+    settings["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path / "unused")
     first = output_and_entries()
+    assert not list(tmp_path.glob("unused/*"))
     assert len(first[1]) == 3
     assert output_and_entries() == first
 
 
 @pytest.mark.parametrize("trouble", ["damaged", "not a folder", "shared", "gone"])
-def test_trouble_with_the_cache_only_costs_time(monkeypatch, tmp_path, trouble):
+def test_trouble_with_the_cache_only_costs_time(monkeypatch, request, tmp_path, trouble):
     folder = tmp_path / "cache"
     monkeypatch.setattr(programs, "store", None)
     monkeypatch.setenv("FABJAX_CACHE", str(folder))
@@ -150,6 +153,7 @@ def test_trouble_with_the_cache_only_costs_time(monkeypatch, tmp_path, trouble):
     elif trouble == "shared":
         folder.mkdir()
         folder.chmod(0o777)
+    request.addfinalizer(lambda: jax.config.update("jax_enable_compilation_cache", True))
     cache.use_cache()
     assert (programs.store is None) == (trouble in ("not a folder", "shared"))
     if trouble == "gone":
