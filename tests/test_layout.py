@@ -13,7 +13,7 @@ ALLOWED = {
     "core": ARRAYS,
     "multigroup": ARRAYS | {"core", "optax"},
     "simulation": ARRAYS
-    | {"multigroup", "core", "plots", "files", "pandas", "dask", "distributed"},
+    | {"multigroup", "core", "plots", "files", "pandas", "dask", "distributed", "cloudpickle"},
     "analysis": ARRAYS
     | {"multigroup", "core", "plots", "files", "pandas", "formulaic", "narwhals", "matplotlib"},
     "plots": {"matplotlib", "numpy", "scipy"},
@@ -35,7 +35,8 @@ def imported(source):
 def test_imports_follow_the_arrows(folder):
     used = {name for source in (PACKAGE / folder).rglob("*.py") for name in imported(source)}
     assert (
-        used - set(sys.stdlib_module_names) - {folder, "errors", "__version__"} <= ALLOWED[folder]
+        used - set(sys.stdlib_module_names) - {folder, "fabjax", "errors", "__version__"}
+        <= ALLOWED[folder]
     )
 
 

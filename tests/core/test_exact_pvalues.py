@@ -183,3 +183,18 @@ def test_a_pvalue_lost_to_rounding_is_bounded_and_not_zero(p):
         test = fabjax.fab_test(y + 1e9 * X @ mean, X, Prior(1e9 * mean, cov, variance))
         assert test.pvalue > 0
         assert test.pvalue_error > 0.1 * test.pvalue
+
+
+@pytest.mark.parametrize(("df", "target"), [(1, 1e-12), (2, 1e-20), (4, 1e-29), (1, 1e-29)])
+def test_a_narrow_rejection_region_is_found_or_bounded(df, target):
+    for seed in range(6):
+        y, X, mean, cov, _ = oracles.random_problem(seed, 3 + df, 3, 0)
+        unit = X @ mean / np.linalg.norm(X @ mean)
+        y -= unit * (unit @ y)
+        y += unit * stats.t.isf(target, 2 + df) * np.linalg.norm(y) / np.sqrt(2 + df)
+        test = fabjax.fab_test(y, X, Prior(mean, 1e-30 * cov, 1.0))
+        if (df, target) == (1, 1e-29):
+            assert target < test.pvalue < 1e-15
+            assert test.pvalue_error > 0.5 * test.pvalue
+        else:
+            assert abs(test.pvalue - target) <= allowed(target, df)

@@ -22,10 +22,10 @@ from fabjax.core.score import Score
 TOLERANCE = 9e-4
 """On the error estimate: relative below p = 0.1, and absolute above. It is tripled below 4 df.
 
-Near p = 1 it is relative to 2 (1 - p), for the sake of the gradient.
+Near p = 1 it shrinks with 1 - p, for the sake of the gradient.
 """
 FINEST = 16
-SEARCH_ROUNDS = 8
+SEARCH_ROUNDS = 12
 RADIAL_ERROR = 2e-5
 """A bound on the error of the rule along each ray, and of the roots."""
 CUT_ERROR = 3e-4
@@ -92,22 +92,24 @@ def _sum_sector(
         total = add_sums(earlier, sums)
         mass, error = total.mass, _error(sums) * jnp.exp(sums.scale - total.scale)
         p = 1 - mass * jnp.exp(total.scale)
-        allowed = jnp.minimum(jnp.where(p > 0.11, 1, p) * jnp.exp(-total.scale), 2 * mass)
+        allowed = jnp.where(p > 0.11, 1, p) * jnp.exp(-total.scale)
+        allowed = jnp.minimum(allowed, jnp.maximum(20 * (1 - p), 0.03) * mass)
         target = jnp.where(sector.from_origin, mass, allowed)
         # With few degrees of freedom the derivative's integrand is singular at the cuts.
         coarsest = jnp.where(score.residual_df < 3, 2, 1)
         target = jnp.where(score.residual_df < 4, 3 * target, target)
         accurate = (error <= TOLERANCE * target) & (refinement >= coarsest.astype(rank.dtype))
-        done = jnp.where(
-            sums.mass > 0, accurate | (refinement >= FINEST), last.step >= SEARCH_ROUNDS
-        )
-        moment = rank * (sums.moment / jnp.trace(sums.moment) + 3e-3 * np.eye(3, dtype=p.dtype))
+        exhausted = frame.volume < 2 * (100 * epsilon(p)) ** ((rank - 1) / 2)
+        exhausted |= last.step >= SEARCH_ROUNDS
+        done = jnp.where(sums.mass > 0, accurate | (refinement >= FINEST), exhausted)
+        blur = jnp.where(sums.mass > 0, 3e-3, 2e-2 + 0 * p)
+        moment = rank * (sums.moment / jnp.trace(sums.moment) + blur * np.eye(3, dtype=p.dtype))
         spread = jnp.where(sector.from_origin, frame.axes @ moment @ frame.axes.T, spread)
         return _Round(last.step + 1, frame, refinement, sums, done), spread
 
     one = jnp.ones_like(threshold)
     start = _Round(jnp.int32(0), Frame(pilot.spread, one), one, nothing, ~pilot.found)
-    unfinished = lambda state: ~state[0].done & (state[0].step < 20)  # noqa: E731
+    unfinished = lambda state: ~state[0].done & (state[0].step < 24)  # noqa: E731
     return lax.while_loop(unfinished, refine, (start, _first_spread(pilot, sector)))[0].sums
 
 

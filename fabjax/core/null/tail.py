@@ -12,7 +12,7 @@ from fabjax.core.null.cubature import cubature_tail
 from fabjax.core.null.line import line_tail, log_upper_tail
 from fabjax.core.null.sampler import sampled_tail
 from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface, score_change
-from fabjax.core.numerics import epsilon, first_order_only, run_if
+from fabjax.core.numerics import epsilon, first_order_only
 from fabjax.core.score import Score, height, resized, slope_along, tie_tolerance, value
 
 SAMPLER_DRAWS = 20_000
@@ -65,21 +65,31 @@ def tail_of(
     """The tail, or p = 1 where not `needed`. Only the given routes are compiled."""
     size, rank = len(score.pull), score.rank
     zero = jnp.zeros_like(threshold)
-    tail = start = Tail(zero, zero, empty_surface(score, gradient))
-    choices = {
-        "line": (1, rank == 1, lambda: line_tail(resized(score, 1), threshold, omit, gradient)),
-        "cubature": (
-            2,
-            (rank > 1) & (rank < 4),
-            lambda: cubature_tail(resized(score, 3), threshold, gradient),
-        ),
-        "sampler": (4, rank > 3, lambda: sampled_tail(score, threshold, *sampling, gradient)),
-    }
-    for route in routes:
-        least, applies, compute = choices[route]
-        if size >= least:
-            tail = run_if(needed & applies, lambda compute=compute: _like(compute(), start), tail)  # type: ignore[misc]
+    start = Tail(zero, zero, empty_surface(score, gradient))
     rounding = 8 * epsilon(zero) * (jnp.abs(threshold) + float(len(score.offset) > 1))
+
+    def compute(route: str, level: Array) -> Tail:
+        if route == "line":
+            return line_tail(resized(score, 1), level, omit, gradient)
+        if route == "cubature":
+            return cubature_tail(resized(score, 3), level, gradient)
+        return sampled_tail(score, level, *sampling, gradient)
+
+    def attempt(route: str, state: tuple[Array, Array, Tail]) -> tuple[Array, Array, Tail]:
+        # A rejection region too small for rounding to show is widened once, which bounds p.
+        _, again, _ = state
+        tail = _like(compute(route, threshold - jnp.where(again, 200 * rounding, 0)), start)
+        lost = (tail.log_p < LOG_ZERO / 4) & ~again & (route != "line")
+        return lost, lost, tail._replace(error=jnp.where(again, 1, tail.error))
+
+    tail = start
+    ranks = {"line": (1, 1), "cubature": (2, 3), "sampler": (4, size)}
+    for route in routes:
+        least, most = ranks[route]
+        if size >= least:
+            # Unlike `lax.cond`, a loop is still skipped under `vmap` when no lane needs it.
+            state = (needed & (rank >= least) & (rank <= most), jnp.array(False), tail)
+            tail = lax.while_loop(lambda s: s[0], functools.partial(attempt, route), state)[2]
     return tail._replace(error=tail.error + rounding * tail.surface.rate)
 
 
@@ -147,7 +157,7 @@ def log_pvalue(
         log_p, error = total, error * jnp.exp(log_p - total)
 
     if score.statistic == "fab":
-        # Where rounding hides the whole rejection region, Markov's inequality gives p <= 1 / LR.
+        # Where no rejection region is found at all, Markov's inequality gives p <= 1 / LR.
         lost = (log_p < LOG_ZERO / 4) & (left > 0)
         bound = jnp.minimum(32 * epsilon(rest) * jnp.abs(observed) - observed - score.level, 0)
         log_p, error = jnp.where(lost, bound, log_p), jnp.where(lost, 1, error)
