@@ -89,28 +89,39 @@ def product(left: Array, right: Array) -> Array:
     return functools.reduce(jnp.add, terms)
 
 
+def invert_positive(matrix: Array, least: float) -> tuple[Array, Array]:
+    """The inverse of (k, k, ...) matrices by the sweep operator, and their pivots, kept >= `least`.
+
+    Batched LAPACK calls wait on XLA's own threads, and two at once can deadlock.
+    """
+    size = len(matrix)
+    index = np.arange(size, dtype=np.int32).reshape(size, *[1] * (matrix.ndim - 2))
+
+    def sweep(j: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        work, pivots = state
+        pivot, here = jnp.maximum(work[j, j], least), index == j
+        column = jnp.where(here, -1, work[j])
+        kept = jnp.where(here[None] | here[:, None], 0, work)
+        return kept - column[:, None] * (column / pivot)[None], jnp.where(here, pivot, pivots)
+
+    state = (matrix, jnp.ones_like(matrix[0]))
+    if size > UNROLL_LIMIT:
+        state = lax.fori_loop(np.int32(0), np.int32(size), sweep, state)
+    else:
+        for j in range(size):
+            state = sweep(j, state)
+    return settle(-state[0]), state[1]
+
+
 @jax.custom_jvp
 def invert_shifted(matrix: Array) -> tuple[Array, Array]:
     """(I + matrix)^-1 and log det(I + matrix), for positive semi-definite (k, k, ...) input."""
-    size = matrix.shape[0]
+    size = len(matrix)
     identity = np.eye(size, dtype=matrix.dtype).reshape(size, size, *[1] * (matrix.ndim - 2))
-    work = matrix + identity
+    inverse, pivots = invert_positive(matrix + identity, least=1)
     if size > UNROLL_LIMIT:
-        root = jnp.linalg.cholesky(jnp.moveaxis(work, (0, 1), (-2, -1)), symmetrize_input=False)
-        eye = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), root.shape)
-        half = lax.linalg.triangular_solve(root, eye, left_side=True, lower=True)
-        log_det = 2 * jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)).sum(-1)
-        return jnp.einsum("...ki,...kj->ij...", half, half), log_det
-    determinant = jnp.ones_like(work[0, 0])
-    for j in range(size):
-        # The sweep operator. Every pivot is at least 1, so rounding may not take it lower.
-        pivot = jnp.maximum(work[j, j], 1)
-        here = identity[j].astype(bool)
-        column = jnp.where(here, -1, work[j])
-        kept = jnp.where(here[None] | here[:, None], 0, work)
-        work = kept - column[:, None] * (column / pivot)[None]
-        determinant = determinant * pivot
-    return settle(-work), log1p(determinant - 1)
+        return inverse, log1p(pivots - 1).sum(0)
+    return inverse, log1p(functools.reduce(lax.mul, list(pivots)) - 1)
 
 
 @invert_shifted.defjvp

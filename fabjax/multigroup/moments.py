@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core.numerics import product, tiny
+from fabjax.core.numerics import invert_positive, product, tiny
 from fabjax.multigroup import likelihood
 from fabjax.multigroup.likelihood import Groups, Parameters
 from fabjax.multigroup.maximum import Maximum
@@ -20,10 +20,9 @@ def _iterate(groups: Groups, ratios: Array) -> Maximum:
     scaled = groups._replace(factor=groups.factor * root, effects=groups.effects * root)
     scaled = likelihood.only(scaled, full)
     identity = jnp.eye(size, dtype=ratios.dtype)
-    square = jnp.where(full, scaled.factor, identity[:, :, None])
-    inverse = jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(square, -1, 0)), 0, -1) * full.astype(
-        ratios.dtype
-    )
+    transposed = scaled.factor.swapaxes(0, 1)
+    gram = jnp.where(full, product(transposed, scaled.factor), identity[:, :, None])
+    inverse = product(invert_positive(gram, tiny(ratios) ** 0.5)[0], transposed)
     count = jnp.maximum(full.sum(), 1).astype(ratios.dtype)
     noise = jnp.einsum("ikg,jkg->ij", inverse, inverse) / count
 

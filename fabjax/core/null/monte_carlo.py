@@ -4,6 +4,7 @@ A draw is the first k coordinates of a uniform unit vector in n dimensions. Grou
 random numbers, and groups of the same n share the draw itself, so they are tested in blocks.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -55,9 +56,7 @@ def _shortcut(score: Score, point: Array, rest: Array) -> Shortcut:
     strength = reach + jnp.trace(score.shrinkage[:, :, 0])
     accurate = (miss < 1e-7) & (strength > 1e-4) & (score.residual_df > 0)
     accurate &= rest.dtype == jnp.float64
-    return Shortcut(
-        score.shrinkage, pull, coefficients / observed * (1 + 8 * epsilon(rest)), accurate
-    )
+    return Shortcut(score.shrinkage, pull, coefficients / observed * (1 + 1e-12), accurate)
 
 
 def _noise(key: Array, size: int, count: int, dtype: np.dtype) -> tuple[Array, Array]:
@@ -86,7 +85,10 @@ def null_points(noise: tuple[Array, Array], n: Array, size: int) -> tuple[Array,
 
 def _shortcut_hits(shortcut: Shortcut, points: Array) -> Array:
     kept = jnp.maximum(1 - bilinear(shortcut.form, points, points)[0], epsilon(points))
-    return horner(shortcut.coefficients, linear(shortcut.pull, points)[0] * rsqrt(kept)) >= kept
+    # One Newton step from float32 is good to 1e-13, and spares a float64 root and division.
+    rough = lax.rsqrt(kept.astype(np.float32)).astype(kept.dtype)
+    x = linear(shortcut.pull, points)[0] * rough * (1.5 - 0.5 * kept * rough * rough)
+    return horner(shortcut.coefficients, x) >= kept
 
 
 def count_hits(
@@ -108,15 +110,13 @@ def count_hits(
         noise = _noise(jax.random.fold_in(key, index), size, chunk, rest.dtype)
         wanted = jnp.arange(chunk, dtype=jnp.int32) < draws - index * chunk
 
-        def add_block(block: Array, state: tuple) -> tuple:
-            hits, last_n, sample = state
-            n = scores.n[block, 0]
-            points, left = sample = lax.cond(
-                n == last_n, lambda: sample, lambda: null_points(noise, n, size)
-            )
+        def count(reached: Array) -> Array:
+            return (reached & wanted).sum(1, dtype=jnp.int32)
 
-            def count(reached: Array) -> Array:
-                return (reached & wanted).sum(1, dtype=jnp.int32)
+        def add_block(
+            points: Array, left: Array, state: tuple[Array, Array]
+        ) -> tuple[Array, Array]:
+            block, hits = state
 
             def in_full() -> Array:
                 mine = jax.tree.map(lambda field: field[block], scores)
@@ -131,10 +131,19 @@ def count_hits(
                 found = in_full()
             else:
                 found = lax.cond(shortcuts.accurate[block].all(), in_short, in_full)
-            return hits.at[block].add(found), n, sample
+            return block + 1, hits.at[block].add(found)
 
-        blank = (jnp.zeros((size, chunk), rest.dtype), jnp.zeros(chunk, rest.dtype))
-        return lax.fori_loop(jnp.int32(0), span[2], add_block, (hits, 0 * scores.n[0, 0], blank))[0]
+        def add_blocks_of_one_n(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            n = scores.n[state[0], 0]
+            return lax.while_loop(
+                lambda s: (s[0] < span[2]) & ((scores.n[s[0], 0] == n) | (s[0] == state[0])),
+                functools.partial(add_block, *null_points(noise, n, size)),
+                state,
+            )
+
+        return lax.while_loop(lambda s: s[0] < span[2], add_blocks_of_one_n, (jnp.int32(0), hits))[
+            1
+        ]
 
     return lax.fori_loop(span[0], span[1], add_chunk, jnp.zeros(rest.shape, jnp.int32))
 

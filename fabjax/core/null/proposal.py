@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fabjax.core.expansion import correction, growth_and_slope
 from fabjax.core.numerics import epsilon, rsqrt, tiny
@@ -34,7 +34,8 @@ def uniform_proposal(score: Score) -> Proposal:
     sizes = jnp.trace(covariances, axis1=1, axis2=2)[:, None, None]
     # The small slope picks axes among equal eigenvalues in a way that rounding does not change.
     slope = jnp.diag(jnp.where(used, -1e-4 * index / len(index), -1))
-    axes = jnp.linalg.eigh(covariances / jnp.maximum(sizes, tiny(sizes)) + slope)[1][..., ::-1]
+    tilted = covariances / jnp.maximum(sizes, tiny(sizes)) + slope
+    axes = lax.map(jnp.linalg.eigh, tilted)[1][..., ::-1]
     largest = jnp.take_along_axis(axes, jnp.abs(axes).argmax(1, keepdims=True), axis=1)
     axes = jnp.repeat(axes * jnp.sign(largest) * used.astype(axes.dtype), 2, axis=0)
     axes = jnp.concatenate([axes, axes[:1]])
