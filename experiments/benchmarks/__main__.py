@@ -4,8 +4,8 @@ import argparse
 import importlib
 from pathlib import Path
 
-NEEDS_DATA = ("pvalues", "options", "scaling", "command")
-NAMES = ("pvalues", "linking", "options", "scaling", "command", "reading", "sweeps")
+NEEDS_DATA = ("pvalues", "options", "scaling", "command", "hardware")
+NAMES = ("pvalues", "linking", "options", "scaling", "command", "reading", "sweeps", "hardware")
 
 
 def main() -> None:

@@ -181,3 +181,22 @@ def test_one_very_precise_group_does_not_trap_the_fit(factor):
     assert fabjax.fit_linking_model("y ~ x0", data, "g").loglik == pytest.approx(
         -best.fun, abs=1e-4
     )
+
+
+@pytest.mark.parametrize("estimator", ["ml", "moments"])
+def test_a_wide_fit_makes_no_batched_lapack_call(estimator):
+    # Two such calls on different threads can deadlock.
+    fit = jax.jit(lambda y, X: fabjax.fit_prior(y, X, estimator=estimator))
+    text = fit.lower(np.ones((37, 9)), np.ones((37, 9, 6))).as_text()
+    calls = [line for line in text.splitlines() if "lapack_" in line]
+    assert calls
+    assert not [call for call in calls if "tensor<37x" in call]
+
+
+def test_a_wide_fit_reaches_the_closed_form_of_a_balanced_design():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(60, 9)) + np.pad(rng.normal(1, 3, (60, 6)), [(0, 0), (0, 3)])
+    prior = fabjax.fit_prior(y, np.broadcast_to(np.eye(9, 6), (60, 9, 6)))
+    cov = np.cov(y[:, :6].T, ddof=0) - np.mean(y[:, 6:] ** 2) * np.eye(6)
+    np.testing.assert_allclose(prior.mean, y[:, :6].mean(0), atol=1e-4)
+    np.testing.assert_allclose(prior.cov, cov, atol=1e-4)
