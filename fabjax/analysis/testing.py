@@ -1,5 +1,6 @@
 """The FAB test of every group of a table."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -26,6 +27,7 @@ from fabjax.multigroup.procedure import (
     Aimed,
     add_status,
     aim,
+    compiling_tests,
     fallback_reasons,
     prepare,
     run_tests,
@@ -87,7 +89,10 @@ def multigroup_test(
     prepared = prepare(reduce_groups(problem.data), problem.design.covariates)
     holdout = choose_holdout(holdout, len(prepared.linked), problem.data.tested.shape[1])
     links.check_enough_groups(prepared, estimator, held_out=int(holdout != "none"))
-    whole, fits = Fitter(prepared.groups, how, progress).held_out(holdout)
+    summary = prepared.reduced.summary
+    early = variances == "constant" and method == "auto" and summary.rank.max() > 1
+    with compiling_tests(summary, testing.method) if early else contextlib.nullcontext():
+        whole, fits = Fitter(prepared.groups, how, progress).held_out(holdout)
 
     covered = holdout == "none" or determined(prepared.groups, fold_of(holdout, len(fits.usable)))
     fits = fits._replace(usable=fits.usable & covered)

@@ -93,6 +93,10 @@ def _register_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
 
 
+def suit_compiling_to(rows: int) -> None:
+    programs.hurried = rows < 200_000
+
+
 def use_cache() -> None:
     if folder := _folder():
         # A program that JAX loads from a cache of its own loses its code when saved again.

@@ -49,7 +49,7 @@ def compare(
     import pandas as pd
 
     import fabjax
-    from fabjax.cli.cache import use_cache
+    from fabjax.cli.cache import suit_compiling_to, use_cache
     from fabjax.core.single import SingleTest
     from fabjax.files.writing import check_destination, write_table
 
@@ -62,6 +62,7 @@ def compare(
             file, labels=[group], na=na or (), sep=sep, decimal=decimal, thousands=thousands,
             encoding=encoding, sheet=sheet, header_row=header_row,
         )  # fmt: skip
+        suit_compiling_to(len(data))
         result = fabjax.compare_groups(
             formula, data, group, labels, hypothesis, estimator=estimator,
             variances=flags.parse_variances(variances), statistic=statistic, method=method,

@@ -88,7 +88,7 @@ def test(
     _check_outputs([file, *filter(None, [model])], outputs, plot_kind)
 
     import fabjax
-    from fabjax.cli.cache import use_cache
+    from fabjax.cli.cache import suit_compiling_to, use_cache
     from fabjax.files.writing import write_table
 
     use_cache()
@@ -104,6 +104,7 @@ def test(
             file, labels=[group], na=na or (), sep=sep, decimal=decimal, thousands=thousands,
             encoding=encoding, sheet=sheet, header_row=header_row,
         )  # fmt: skip
+        suit_compiling_to(len(data))
         if saved:
             result = saved.test(data, group, progress=progress, **testing)
         else:

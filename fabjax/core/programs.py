@@ -29,6 +29,9 @@ class Store(Protocol):
 store: Store | None = None
 """Set by the command line alone."""
 
+hurried = False
+"""Whether even hot programs compile the quick way, as suits one small table in one process."""
+
 
 @functools.cache
 def compiler_options(hot: bool = False) -> dict[str, Any]:
@@ -57,13 +60,16 @@ class Program:
     def prepare(self, *args: Any, **static: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
         shapes = tuple((np.shape(leaf), leaf.dtype.name) for leaf in leaves)
-        key = (structure, shapes, tuple(static.items()))
+        hot = self.hot and not hurried
+        key = (structure, shapes, tuple(static.items()), hot)
         with self._locks.setdefault(key, threading.Lock()):
             if key not in self._compiled:
-                self._compiled[key] = self._build(f"{self.function.__name__} {key}", args, static)
+                self._compiled[key] = self._build(
+                    f"{self.function.__name__} {key}", args, static, hot
+                )
         return self._compiled[key]
 
-    def _build(self, name: str, args: Any, static: dict[str, Any]) -> Any:
+    def _build(self, name: str, args: Any, static: dict[str, Any], hot: bool) -> Any:
         with (
             jax.enable_x64(True),
             jax.numpy_dtype_promotion("standard"),
@@ -72,7 +78,7 @@ class Program:
             compiled = store and store.load(name)
             if compiled is None:
                 lowered = jax.jit(functools.partial(self.function, **static)).lower(*args)
-                compiled = lowered.compile(compiler_options(self.hot))
+                compiled = lowered.compile(compiler_options(hot))
                 if store:
                     store.save(name, compiled)
             return compiled

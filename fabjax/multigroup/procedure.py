@@ -1,11 +1,14 @@
 """The multigroup test on the host: from summaries to held-out priors to p-values."""
 
+import contextlib
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from fabjax.core.batches import Method, f_statistics, pvalues, score_groups
+from fabjax.core.batches import Method, f_statistics, pvalues, score_groups, tail_pvalues
 from fabjax.core.priors import HEDGE_SPREAD, Prior
 from fabjax.core.programs import Progress, take
 from fabjax.core.reduction import Reduced, Regressions
@@ -96,6 +99,24 @@ def with_stand_ins(aimed: Aimed) -> Prior:
         return np.where(aimed.usable.reshape(-1, *[1] * (field.ndim - 1)), field, 1.0)
 
     return jax.tree.map(fill, aimed.priors)
+
+
+@contextlib.contextmanager
+def compiling_tests(summary: Summary, method: Method) -> Iterator[None]:
+    """While the priors are fitted, compile the tests under a constant variance on another core."""
+
+    def rehearse() -> None:
+        ranks, first = np.unique(summary.rank, return_index=True)
+        some = take(summary, first[ranks > 0][:4])
+        mean = np.zeros_like(some.effects)
+        priors = Prior(mean, np.zeros_like(some.factor), np.ones_like(some.rss))
+        tail_pvalues(score_groups(some, priors, method), method)
+
+    pool = ThreadPoolExecutor(1)
+    rehearsal = pool.submit(rehearse)
+    pool.shutdown(wait=False)
+    yield
+    rehearsal.result()
 
 
 def _diffuse_log_ratio(summary: Summary) -> np.ndarray:

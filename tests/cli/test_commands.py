@@ -21,6 +21,7 @@ ASK = ["--formula", "y ~ x0", "--group", "g"]
 def run(monkeypatch, capsys, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("FABJAX_CACHE", "")
+    monkeypatch.setattr(cache, "suit_compiling_to", lambda rows: None)  # Reuse what is compiled.
     data = pd.DataFrame(oracles.simulate_table(0))
     data.assign(g=data.g.map("{:03}".format)).to_csv("data.csv", index=False)
 
