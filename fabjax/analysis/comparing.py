@@ -4,12 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from fabjax.analysis.design import Design, build_design
 from fabjax.analysis.hypothesis import Hypothesis, parse_hypothesis
-from fabjax.analysis.linking import check_enough_groups
+from fabjax.analysis.linking import check_enough_groups, with_plain_numbers
 from fabjax.analysis.options import check_estimation, check_testing, check_width
 from fabjax.analysis.reporting import Report, Summarised
 from fabjax.analysis.results import find_group
@@ -159,7 +158,7 @@ def compare_groups(
     else:
         variance = scale_variance(prior.variance, testing.variance_inflation)
         test = run_single(stacked, Prior(prior.mean, prior.cov, variance), testing.method)
-        variance = jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), variance)
+        variance = with_plain_numbers(variance)
         prior = Prior(prior.mean + tested.value, prior.cov, variance)
     if statistic == "cone" and prior is not None and test.pvalue == 1 and test.statistic == 0:
         raise InputError(

@@ -106,6 +106,10 @@ def check_enough_groups(prepared: Prepared, estimator: str, held_out: int) -> No
         )
 
 
+def with_plain_numbers(variance: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), variance)
+
+
 def _constant_variance(variance: Any) -> float | None:
     """The variance that a fitted model stands for, if it has no spread."""
     if isinstance(variance, InverseGamma) and variance.shape > 1e6:
@@ -124,7 +128,7 @@ def describe(problem: Problem, prepared: Prepared, fit: Fit, how: Estimation) ->
     if INTERCEPT in coefficients.index:
         coefficients.loc[INTERCEPT] += tested.value
     cov = axes.of_coefficients @ fit.cov @ axes.of_coefficients.T
-    variance = jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), fit.variance)
+    variance = with_plain_numbers(fit.variance)
     notes = []
     if how.given is None and (constant := _constant_variance(variance)) is not None:
         variance = constant

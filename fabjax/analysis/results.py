@@ -5,7 +5,6 @@ import functools
 import os
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -19,7 +18,7 @@ from fabjax.errors import InputError, suggest
 from fabjax.files.writing import write_table
 from fabjax.multigroup.holdout import Estimation
 from fabjax.multigroup.inversion import log_pvalues_at
-from fabjax.multigroup.procedure import Aimed
+from fabjax.multigroup.procedure import Aimed, with_stand_ins
 from fabjax.multigroup.shrinkage import least_squares, shrunken
 
 if TYPE_CHECKING:
@@ -75,12 +74,7 @@ class MultigroupResult(Summarised):
     def priors(self) -> Prior:
         """Each row's held-out prior, before any hedge. NaN where there is none."""
         problem, _, aimed, axes, _, _ = self._workings
-        held = jax.tree.map(
-            lambda field: np.where(
-                aimed.usable.reshape(-1, *[1] * (field.ndim - 1)), field, np.nan
-            ),
-            aimed.priors,
-        )
+        held = with_stand_ins(aimed, np.nan)
         mean = held.mean @ axes.T + problem.question.hypothesis.value
         return Prior(mean, axes @ held.cov @ axes.T, held.variance)
 

@@ -50,7 +50,8 @@ class Scored(NamedTuple):
     log_p_f: Any
 
 
-def _key(seed: Array) -> Array:
+def seeded_key(seed: Array | int) -> Array:
+    """The same key for a seed, whichever generator the user has made JAX's default."""
     return jax.random.key(seed, impl="threefry2x32")
 
 
@@ -72,14 +73,14 @@ def _score_batch(batch: tuple[Summary, AnyPrior], hedge: Array | None, *, statis
 
 @Program
 def _line_batch(batch: Scored, count: Array, seed: Array, draws: Array, *, route: str) -> Any:
-    sampling = Sampling(_key(seed), draws)
+    sampling = Sampling(seeded_key(seed), draws)
     return jax.vmap(functools.partial(log_pvalue, sampling=sampling, routes=(route,)))(*batch[:3])
 
 
 @hot_program
 def _tail_batch(batch: Scored, count: Array, seed: Array, draws: Array, *, route: str) -> Any:
     """These routes adapt to each group in turn, and vectorise over its rays."""
-    sampling = Sampling(_key(seed), draws)
+    sampling = Sampling(seeded_key(seed), draws)
     return map_first(
         lambda each: log_pvalue(each[0], each[1], each[2], sampling, (route,)), batch[:3], count
     )
@@ -87,12 +88,12 @@ def _tail_batch(batch: Scored, count: Array, seed: Array, draws: Array, *, route
 
 @hot_program
 def _monte_carlo_batch(blocks: Scored, seed: Array, draws: Array, span: Array) -> Array:
-    return count_hits(*blocks[:3], _key(seed), draws, span)
+    return count_hits(*blocks[:3], seeded_key(seed), draws, span)
 
 
 @hot_program
 def _permutation_batch(scores: Score, rows: Rows, count: Array, seed: Array, draws: Array) -> Array:
-    return count_permutation_hits(scores, rows, count, _key(seed), draws)
+    return count_permutation_hits(scores, rows, count, seeded_key(seed), draws)
 
 
 def score_groups(summary: Summary, priors: AnyPrior, method: Method) -> Scored:

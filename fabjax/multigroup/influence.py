@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fabjax.core.batches import score_group
+from fabjax.core.batches import score_group, seeded_key
 from fabjax.core.null.tail import Sampling, log_pvalue
 from fabjax.core.priors import Prior, scale_variance
 from fabjax.core.programs import Program
@@ -37,7 +37,7 @@ def response_gradients(
         mean = features @ fit.maximum.parameters.coefficients
         prior = Prior(mean, fit.cov, scale_variance(fit.variance, inflation))
         scored = score_group(summary, prior, hedge, statistic)
-        sampling = Sampling(jax.random.key(seed, impl="threefry2x32"), draws)
+        sampling = Sampling(seeded_key(seed), draws)
         return log_pvalue(*scored[:3], sampling, (route,)).log_p
 
     return jax.grad(log_p, (0, 1))(jnp.asarray(groups.effects), jnp.asarray(groups.rss))

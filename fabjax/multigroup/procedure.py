@@ -92,11 +92,11 @@ def aim(prepared: Prepared, fits: Fit) -> Aimed:
     return Aimed(summary, reduced.scale, priors, fits.usable & prepared.linked)
 
 
-def with_stand_ins(aimed: Aimed) -> Prior:
-    """The priors, with harmless numbers in place of those that are not usable."""
+def with_stand_ins(aimed: Aimed, number: float = 1.0) -> Prior:
+    """The priors, with `number` throughout those that are not usable."""
 
     def fill(field: Any) -> np.ndarray:
-        return np.where(aimed.usable.reshape(-1, *[1] * (field.ndim - 1)), field, 1.0)
+        return np.where(aimed.usable.reshape(-1, *[1] * (field.ndim - 1)), field, number)
 
     return jax.tree.map(fill, aimed.priors)
 

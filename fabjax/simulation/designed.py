@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fabjax.core.batches import seeded_key
 from fabjax.core.predictive import hedge_predictive, predict
 from fabjax.core.priors import Prior, normal_parts, typical_variance
 from fabjax.core.score import height, make_score
@@ -152,7 +153,7 @@ class DesignedPlan(Plan):
         y, design, beta, prior, cell = in_dtype(example, self.spec.dtype)
         with settings(self.spec.dtype):
             if custom.generator:
-                args = (jax.random.key(0, impl="threefry2x32"), design, beta, cell)
+                args = (seeded_key(0), design, beta, cell)
                 digests["generator"] = customs.digest_function(
                     "generator", custom.generator, args, (n,)
                 )

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from fabjax.core.batches import seeded_key
 from fabjax.core.programs import compiler_options, map_first
 from fabjax.errors import InputError
 
@@ -113,7 +114,7 @@ def spread(how: tuple[Any, Hashable, Mesh], data: Any, seed: Array, indices: Arr
     kernel, static, mesh = how
 
     def on_device(data: Any, seed: Array, indices: Array) -> Any:
-        key = jax.random.key(seed, impl="threefry2x32")
+        key = seeded_key(seed)
 
         def unit(index: Array) -> Any:
             return kernel(static, data, jax.random.fold_in(key, index), index)

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
+from fabjax.core.batches import seeded_key
 from fabjax.core.null.monte_carlo import chunk_size
 from fabjax.core.priors import Prior, typical_variance
 from fabjax.core.variances.base import PRIOR_NODES
@@ -81,7 +81,7 @@ class MultigroupPlan(Plan):
         with settings(self.spec.dtype):
             if custom.generator:
                 args = (
-                    jax.random.key(0, impl="threefry2x32"),
+                    seeded_key(0),
                     design,
                     design[:, 0],
                     population.cell,
