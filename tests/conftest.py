@@ -1,8 +1,14 @@
+import contextlib
 import os
+import sys
+from importlib.metadata import version
 from pathlib import Path
 
 # Tests compile far more than they compute, and the older emitters compile in half the time.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+# Later versions lack the flag, and XLA aborts the process at a flag that it does not know.
+if version("jaxlib").startswith("0.10."):
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
 
 import hypothesis
 import jax
@@ -35,6 +41,52 @@ def shared():
         return root / name
 
     return find
+
+
+@pytest.fixture
+def other_settings():
+    """Changes JAX's settings for all threads. If `seeds`, also those of keys and dtypes."""
+
+    @contextlib.contextmanager
+    def changed(seeds):
+        settings = {
+            "jax_numpy_rank_promotion": "raise",
+            "jax_numpy_dtype_promotion": "strict",
+            "jax_disable_jit": True,
+            "jax_threefry_partitionable": False,
+            "jax_default_matmul_precision": "bfloat16",
+        }
+        if seeds:
+            settings |= {"jax_default_prng_impl": "rbg", "jax_random_seed_offset": 7}
+            settings |= {"jax_enable_x64": False, "jax_debug_nans": True, "jax_debug_infs": True}
+        before = {name: jax.config.values[name] for name in settings}
+        try:
+            for name, value in settings.items():
+                jax.config.update(name, value)
+            yield
+        finally:
+            for name, value in before.items():
+                jax.config.update(name, value)
+
+    return changed
+
+
+@pytest.fixture
+def command_line(monkeypatch, capsys, tmp_path):
+    """Runs a command in this process and an empty folder. Gives its status, output and errors."""
+    from fabjax.cli import cache, main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("FABJAX_CACHE", "")
+    monkeypatch.setattr(cache, "suit_compiling_to", lambda rows: None)  # Reuse what is compiled.
+
+    def invoke(*arguments):
+        monkeypatch.setattr(sys, "argv", ["fabjax", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return invoke
 
 
 @pytest.fixture(scope="session")

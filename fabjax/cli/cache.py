@@ -9,6 +9,7 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import sys
 from importlib.metadata import version
 from pathlib import Path
@@ -23,6 +24,8 @@ from fabjax.core import programs
 from fabjax.files.atomic import atomic_path
 
 MOST_ENTRIES = 200
+CPU_INFO = Path("/proc/cpuinfo")
+_CHANGING = re.compile(r"mhz|bogomips|clock|^processor|^core id|^physical id|apicid", re.I)
 
 
 def _folder() -> Path | None:
@@ -41,6 +44,21 @@ def _folder() -> Path | None:
     return folder
 
 
+def _processor() -> list[str]:
+    """What XLA compiles for: the processor's model, and every one of its features.
+
+    Where the system does not list them, the machine's name keeps its programs to itself.
+    """
+    try:
+        lines = CPU_INFO.read_text(errors="replace").splitlines()
+    except OSError:
+        lines = []
+    facts = {line for line in lines if not _CHANGING.search(line.partition(":")[0])}
+    if any(re.match(r"(flags|features|isa)\s*:", line, re.I) for line in facts):
+        return sorted(facts)
+    return [platform.node(), platform.processor()]
+
+
 def _fingerprint() -> bytes:
     """Everything that a program depends on, but for its name and shapes."""
     digest = hashlib.sha256()
@@ -48,10 +66,9 @@ def _fingerprint() -> bytes:
     for layer in ("core", "multigroup"):
         for source in sorted((package / layer).rglob("*.py")):
             digest.update(source.read_bytes())
-    features = getattr(np._core._multiarray_umath, "__cpu_features__", platform.node())  # type: ignore[attr-defined]
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
     versions = (sys.version, jax.__version__, jaxlib.__version__, version("optax"))
-    machine = (platform.machine(), features, jax.devices()[0].device_kind, programs.workers())
+    machine = (platform.machine(), _processor(), jax.devices()[0].device_kind, programs.workers())
     digest.update(repr((versions, machine, settings)).encode())
     return digest.digest()
 

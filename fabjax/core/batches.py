@@ -27,6 +27,7 @@ from fabjax.core.programs import (
 )
 from fabjax.core.reduction import Regressions, group_rows
 from fabjax.core.score import Score, log_ratio, make_score, resized
+from fabjax.core.settings import seeded_key
 from fabjax.core.summaries import Summary, unit_point
 
 BATCH = 64
@@ -48,11 +49,6 @@ class Scored(NamedTuple):
     rest: Any
     log_lr: Any
     log_p_f: Any
-
-
-def seeded_key(seed: Array | int) -> Array:
-    """The same key for a seed, whichever generator the user has made JAX's default."""
-    return jax.random.key(seed, impl="threefry2x32")
 
 
 def score_group(summary: Summary, prior: AnyPrior, hedge: Array | None, statistic: str) -> Scored:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.core.numerics import epsilon, horner, log1p, settle, tiny
+from fabjax.core.settings import own_settings
 
 
 def stirling_remainder(a: Array) -> Array:
@@ -78,6 +79,7 @@ def log_tails(a: Array, b: Array, x: Array, rest: Array) -> tuple[Array, Array]:
 
 
 @log_tails.defjvp
+@own_settings()
 def _log_tails_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
     a, b, x, rest = primals
     lower, upper = log_tails(a, b, x, rest)

@@ -11,6 +11,7 @@ from fabjax.core.null.monte_carlo import MONTE_CARLO_DRAWS
 from fabjax.core.null.permutation import PERMUTATION_DRAWS
 from fabjax.core.null.tail import SAMPLER_DRAWS
 from fabjax.core.priors import AnyPrior, Mixture, Prior
+from fabjax.core.settings import seeded_key
 from fabjax.core.statistics import STATISTICS
 from fabjax.core.variances import VarianceModel
 from fabjax.errors import InputError, check_choice, check_probability, check_whole
@@ -131,7 +132,7 @@ def check_key(key: Any, method: str) -> Any:
     if key is None:
         if method != "auto":
             raise InputError(f"method={method!r} needs a key, such as key=jax.random.key(0).")
-        return jax.random.key(0)
+        return seeded_key(0)
     is_array = isinstance(key, jax.Array | np.ndarray)
     typed = is_array and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0
     if not (typed or (is_array and key.dtype == np.uint32 and key.ndim == 1)):
@@ -150,7 +151,7 @@ def warn_of_lost_rank(given: Any, converted: Any) -> None:
                 "The columns of X are too nearly dependent for float32, so the result may be "
                 "wrong. Centre them, turn on jax_enable_x64, or use fab_test.",
                 RuntimeWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
 
 
@@ -161,7 +162,6 @@ def in_common_dtype(data: Any, rest: Any) -> tuple[Any, Any]:
         for leaf in jax.tree.leaves(data)
         if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
     ]
-    with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(*(floats or jax.tree.leaves(rest)), float)
+    dtype: Any = jnp.result_type(*(floats or jax.tree.leaves(rest)), float)
     dtype = dtype if dtype == jnp.float64 else jnp.float32
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (data, rest))

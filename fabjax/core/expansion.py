@@ -18,6 +18,7 @@ from jax import Array
 from numpy.polynomial import chebyshev, polynomial
 
 from fabjax.core.numerics import horner, log1p
+from fabjax.core.settings import own_settings
 
 SERIES_FROM = 40
 """From this n, six terms of the series are exact to double precision."""
@@ -107,6 +108,7 @@ def growth(r: Array, n: Array, coefficients: Array) -> Array:
 
 
 @growth.defjvp
+@own_settings()
 def _growth_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
     value, slope = growth_and_slope(*primals)
     return value, slope * tangents[0]

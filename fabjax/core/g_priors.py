@@ -9,7 +9,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fabjax.core import checks
-from fabjax.core.numerics import full_precision
 from fabjax.core.priors import (
     HEDGE_SPREAD,
     AnyPrior,
@@ -18,11 +17,11 @@ from fabjax.core.priors import (
     normal_parts,
     typical_variance,
 )
+from fabjax.core.settings import own_settings
 from fabjax.core.summaries import summarise
 
 
 @jax.jit
-@full_precision
 def _inverse_gram(design: Array) -> Array:
     """A generalised inverse G of X'X, so that X G X' projects onto the columns of X."""
     summary = summarise(jnp.zeros_like(design[:, 0]), design)
@@ -38,6 +37,7 @@ def _inverse_gram(design: Array) -> Array:
     return root @ root.T
 
 
+@own_settings()
 def g_prior(X: ArrayLike, mean: ArrayLike, gamma: ArrayLike, variance: Any = 1.0) -> Prior:
     """The prior N(mean, gamma (X'X)^-1) of section 3 of the paper. X may have any rank.
 
@@ -55,6 +55,7 @@ def g_prior(X: ArrayLike, mean: ArrayLike, gamma: ArrayLike, variance: Any = 1.0
     return Prior(jnp.broadcast_to(jnp.asarray(mean, cov.dtype), cov.shape[:1]), cov, variance)
 
 
+@own_settings()
 def hedged_prior(
     X: ArrayLike, prior: AnyPrior, hedge: ArrayLike = 0.1, spread: ArrayLike = HEDGE_SPREAD
 ) -> Mixture:

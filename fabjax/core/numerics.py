@@ -9,19 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fabjax.core.settings import own_settings
+
 UNROLL_LIMIT = 4
 """Matrices up to this size are handled entry by entry, which vectorises over a batch."""
-
-
-def full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Stop a GPU from multiplying float32 matrices with 10 bits of mantissa."""
-
-    @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return wrapped
 
 
 def epsilon(x: Array) -> float:
@@ -125,6 +116,7 @@ def invert_shifted(matrix: Array) -> tuple[Array, Array]:
 
 
 @invert_shifted.defjvp
+@own_settings()
 def _invert_shifted_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     inverse, log_det = invert_shifted(*primals)
     step = product(inverse, tangents[0])

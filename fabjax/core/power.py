@@ -11,13 +11,13 @@ from jax.typing import ArrayLike
 from fabjax.core import checks
 from fabjax.core.null.critical import critical_score
 from fabjax.core.null.tail import routes_for
-from fabjax.core.numerics import full_precision
 from fabjax.core.predictive import predict
 from fabjax.core.priors import AnyPrior, Prior
 from fabjax.core.pvalues import checked_sampling, has_paper_scale, reduce_one, score_of
 from fabjax.core.radial import tilted_log_integral
 from fabjax.core.rejection import rejection_probability
 from fabjax.core.score import Score
+from fabjax.core.settings import own_settings
 from fabjax.errors import InputError, check_choice
 
 
@@ -39,16 +39,16 @@ def _point_prior(X: Any, name: str, beta: Any, variance: Any) -> Prior:
 
 
 # Compiled apart, so that critical values and power share what they can.
-_score = jax.jit(full_precision(score_of), static_argnums=2)
-_critical = jax.jit(full_precision(critical_score), static_argnums=3)
+_score = jax.jit(score_of, static_argnums=2)
+_critical = jax.jit(critical_score, static_argnums=3)
 
 
 @jax.jit
-@full_precision
 def _rejection(score: Score, threshold: Array, factor: Array, truth: AnyPrior) -> Array:
     return rejection_probability(score, threshold, predict(factor, truth))
 
 
+@own_settings()
 def critical_value(
     X: ArrayLike,
     prior: AnyPrior,
@@ -76,6 +76,7 @@ def critical_value(
     return threshold + origin + score.n / 2 * jnp.log(prior.variance)
 
 
+@own_settings()
 def expected_power(
     X: ArrayLike,
     truth: AnyPrior,

@@ -10,12 +10,14 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
+from fabjax.core.settings import host_settings
+
 Progress = Callable[[str, int, int], None]
 """Told the name of a stage, how much of it is done, and its size."""
 
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
-"""XLA's older emitters compile in half the time, and their loops take up to twice as long."""
+"""XLA's older emitters, which JAX 0.12 lacks, compile in half the time and run up to 2x longer."""
 
 
 class Store(Protocol):
@@ -33,20 +35,24 @@ hurried = False
 """Whether even hot programs compile the quick way, as suits one small table in one process."""
 
 
-@functools.cache
 def compiler_options(hot: bool = False) -> dict[str, Any]:
     """For a program that runs longer than it compiles if `hot`, and for the rest otherwise.
 
-    There are none unless this backend and this version of XLA know them.
+    Each is given only if this backend and this version of XLA know it.
     """
-    options: dict[str, Any] = WIDE_VECTORS | ({} if hot else QUICK_COMPILE)
+    wanted: dict[str, Any] = WIDE_VECTORS | ({} if hot else QUICK_COMPILE)
     if jax.default_backend() != "cpu":
         return {}
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+
+
+@functools.cache
+def _is_known(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: ()).lower().compile(options)
+        jax.jit(lambda: ()).lower().compile({option: value})
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True
 
 
 class Program:
@@ -70,11 +76,7 @@ class Program:
         return self._compiled[key]
 
     def _build(self, name: str, args: Any, static: dict[str, Any], hot: bool) -> Any:
-        with (
-            jax.enable_x64(True),
-            jax.numpy_dtype_promotion("standard"),
-            jax.numpy_rank_promotion("allow"),
-        ):
+        with host_settings():
             compiled = store and store.load(name)
             if compiled is None:
                 lowered = jax.jit(functools.partial(self.function, **static)).lower(*args)
@@ -85,7 +87,7 @@ class Program:
 
     def __call__(self, *args: Any, **static: Any) -> Any:
         compiled = self.prepare(*args, **static)
-        with jax.enable_x64(True):
+        with host_settings():
             return jax.tree.map(np.asarray, compiled(*args))
 
 

@@ -17,11 +17,12 @@ from fabjax.core.classical import log_f_pvalue
 from fabjax.core.null.monte_carlo import chunk_size, count_hits, counted_pvalue
 from fabjax.core.null.permutation import Rows, count_permutation_hits
 from fabjax.core.null.tail import PValue, Sampling, log_pvalue, routes_for
-from fabjax.core.numerics import full_precision, tiny
+from fabjax.core.numerics import tiny
 from fabjax.core.predictive import predict
 from fabjax.core.priors import AnyPrior, Prior
 from fabjax.core.programs import take
 from fabjax.core.score import Score, height, log_ratio, make_score, paper_statistic
+from fabjax.core.settings import own_settings
 from fabjax.core.summaries import Summary, decompose, unit_point
 from fabjax.core.variances import VarianceModel
 from fabjax.errors import InputError, check_choice
@@ -37,7 +38,6 @@ def _checked(y: Any, X: Any, *priors: Any) -> tuple[Any, ...]:
 
 
 @jax.jit
-@full_precision
 def reduce_one(y: Array, design: Array) -> tuple[Summary, Rows]:
     """The one step that depends on n, so that a new n compiles nothing else.
 
@@ -58,7 +58,6 @@ def has_paper_scale(prior: AnyPrior) -> bool:
 
 
 @functools.partial(jax.jit, static_argnames=("statistic", "paper_scale"))
-@full_precision
 def _statistic(y: Array, design: Array, prior: Any, statistic: str, paper_scale: bool) -> Array:
     summary = reduce_one(y, design)[0]
     score = score_of(summary, prior, statistic)
@@ -70,6 +69,7 @@ def _statistic(y: Array, design: Array, prior: Any, statistic: str, paper_scale:
     return jnp.where(y.any(), result, jnp.nan)
 
 
+@own_settings()
 def fab_statistic(y: ArrayLike, X: ArrayLike, prior: Prior, statistic: str = "fab") -> Array:
     """The paper's T_FAB = r^2/2 + log I_n(r) - n log x, or T_AFAB with `statistic="afab"`.
 
@@ -85,6 +85,7 @@ def fab_statistic(y: ArrayLike, X: ArrayLike, prior: Prior, statistic: str = "fa
     return _statistic(y, X, prior, statistic, True)
 
 
+@own_settings()
 def log_likelihood_ratio(y: ArrayLike, X: ArrayLike, prior: AnyPrior) -> Array:
     """The log density of y / |y| under the prior, less that under the null.
 
@@ -104,7 +105,6 @@ def _refuse_gradient(primals: Any, tangents: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnames=("statistic", "routes"))
-@full_precision
 def _exact(
     summary: Summary, prior: AnyPrior, sampling: Sampling, statistic: str, routes: tuple[str, ...]
 ) -> PValue:
@@ -112,7 +112,6 @@ def _exact(
 
 
 @functools.partial(jax.jit, static_argnames="statistic")
-@full_precision
 def _counted(
     summary: Summary, prior: AnyPrior, sampling: Sampling, statistic: str, rows: Rows | None
 ) -> PValue:
@@ -131,6 +130,7 @@ def _counted(
     return PValue(jnp.log(p), error / p)
 
 
+@own_settings()
 def fab_pvalue(
     y: ArrayLike,
     X: ArrayLike,
@@ -180,11 +180,11 @@ def checked_sampling(statistic: str, method: str, key: Any, draws: Any) -> Sampl
 
 
 @jax.jit
-@full_precision
 def _f_pvalue(y: Array, design: Array) -> Array:
     return jnp.where(y.any(), jnp.exp(log_f_pvalue(reduce_one(y, design)[0])), jnp.nan)
 
 
+@own_settings()
 def f_pvalue(y: ArrayLike, X: ArrayLike) -> Array:
     """The F-test's p-value. NaN if X has rank 0 or leaves no residual degrees of freedom."""
     return _f_pvalue(*_checked(y, X))

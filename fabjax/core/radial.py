@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from fabjax.core.expansion import SERIES_FROM, series_correction
 from fabjax.core.numerics import horner
+from fabjax.core.settings import own_settings
 
 
 def _expand(n: Array, r: Array) -> tuple[Array, Array]:
@@ -59,6 +60,7 @@ def _evaluate(n: Array, r: Array) -> tuple[Array, Array, Array]:
 
 
 @_evaluate.defjvp
+@own_settings()
 def _evaluate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
     n, r = primals
     results = _evaluate(n, r)
@@ -72,6 +74,7 @@ def tilted_log_integral(n: Array, r: Array) -> Array:
     return _evaluate(*jnp.broadcast_arrays(n.astype(r.dtype), r))[1]
 
 
+@own_settings()
 def log_radial_integral(n: ArrayLike, r: ArrayLike) -> Array:
     """log I_n(r), where I_n(r) is the integral of z^(n-1) exp(-(z - r)^2 / 2) over z > 0.
 

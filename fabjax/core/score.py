@@ -31,6 +31,7 @@ from fabjax.core.numerics import (
 )
 from fabjax.core.predictive import Predictive
 from fabjax.core.radial import tilted_log_integral
+from fabjax.core.settings import own_settings
 from fabjax.core.statistics import STATISTICS
 from fabjax.core.summaries import Summary, unit_point
 
@@ -165,6 +166,7 @@ def value(score: Score, points: Array, rest: Array) -> Array:
 
 
 @value.defjvp
+@own_settings()
 def _value_jvp(primals: tuple[Score, Array, Array], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     score, points, _ = primals
     change, steps, _ = tangents

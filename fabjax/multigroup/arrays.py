@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from fabjax.core import checks
-from fabjax.core.numerics import full_precision
 from fabjax.core.priors import Prior
+from fabjax.core.settings import own_settings
 from fabjax.core.summaries import Summary, summarise
 from fabjax.errors import InputError
 from fabjax.multigroup.estimators import check_estimator, fit_groups, no_start
@@ -30,7 +30,6 @@ def summarise_groups(y: Array, design: Array, present: Array) -> Summary:
 
 
 @functools.partial(jax.jit, static_argnames=("estimator", "variances"))
-@full_precision
 def _fit(
     y: Array, design: Array, present: Array, given: Any, estimator: str, variances: str
 ) -> Prior:
@@ -45,6 +44,7 @@ def _fit(
     return jax.tree.map(lambda leaf: jnp.where(fit.usable, leaf, jnp.nan), prior)
 
 
+@own_settings()
 def fit_prior(
     y: ArrayLike,
     X: ArrayLike,

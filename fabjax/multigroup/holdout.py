@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from fabjax.core.programs import Program, Progress, in_batches, map_first, take
+from fabjax.core.settings import host_settings
 from fabjax.core.variances import VarianceModel
 from fabjax.errors import InputError, check_whole
 from fabjax.multigroup.estimators import Fit, fit_groups, no_start
@@ -108,7 +109,7 @@ class Fitter:
         self.count = len(groups.rss)
         extra = padded_count(self.count) - self.count
         padded = jax.tree.map(lambda f: np.pad(f, [(0, 0)] * (f.ndim - 1) + [(0, extra)]), groups)
-        with jax.enable_x64(True):
+        with host_settings():
             self.groups = jax.device_put(padded)
         self.how, self.progress = how, progress
 

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fabjax.core.batches import score_group, seeded_key
+from fabjax.core.batches import score_group
 from fabjax.core.null.tail import Sampling, log_pvalue
 from fabjax.core.priors import Prior, scale_variance
 from fabjax.core.programs import Program
+from fabjax.core.settings import seeded_key
 from fabjax.core.summaries import Summary
 from fabjax.multigroup.estimators import fit_groups, no_start
 from fabjax.multigroup.likelihood import Groups

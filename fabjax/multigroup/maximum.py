@@ -15,6 +15,7 @@ import optax
 from jax import Array, lax
 
 from fabjax.core.numerics import choose, first_order_only, product, run_if, tiny
+from fabjax.core.settings import own_settings
 from fabjax.multigroup import likelihood
 from fabjax.multigroup.likelihood import Groups, Model, Parameters
 
@@ -221,6 +222,7 @@ def maximise(groups: Groups, start: Maximum, warm: Array, model: Model) -> Maxim
 
 
 @maximise.defjvp
+@own_settings()
 def _maximise_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Maximum, Maximum]:
     groups, start, warm = first_order_only(primals)
     found = _maximise(groups, start, warm, model)

@@ -21,7 +21,8 @@ from scipy import special
 from fabjax.core.predictive import g_predictive, hedge_predictive
 from fabjax.core.programs import map_first, take
 from fabjax.core.score import Score, height, make_score
-from fabjax.simulation.devices import compiled, settings
+from fabjax.core.settings import host_settings
+from fabjax.simulation.devices import compiled
 
 CLASSICAL = ("f", "cone")
 TILE = 64
@@ -78,7 +79,7 @@ def plane_scores(cells: Setting, tests: tuple[str, ...], hedged: bool) -> dict[s
     if not (scored := tuple(name for name in tests if name not in CLASSICAL)):
         return {}
     padded = jax.tree.map(lambda field: np.resize(np.asarray(field, float), TILE), cells)
-    with settings("float64"):
+    with host_settings("float64"):
         scores = jax.device_get(compiled(_plane_scores, (scored, hedged), padded)(padded))
     return dict(zip(scored, take(scores, slice(len(cells.n))), strict=True))
 
@@ -111,7 +112,7 @@ def _search(scores: Score, threshold: Any, start: Any, end: Any, steps: int) -> 
     ends = ends[:, :, np.arange(2 * NODES) % width]
     stacked = (scores, threshold + np.zeros(count), ends[:, :2], ends[:, 2:])
     args = (take(stacked, np.arange(TILE) % count), np.int32(count), np.int32(steps))
-    with settings("float64"):
+    with host_settings("float64"):
         found = jax.device_get(compiled(bisect, None, *args)(*args))
     return take(found, (slice(count), slice(width)))
 

@@ -4,6 +4,7 @@ Every task carries the whole plan and returns its counts to the client, which al
 So workers need no shared files, and hold nothing that is lost with them.
 """
 
+import collections
 import contextlib
 import itertools
 import pickle
@@ -19,6 +20,8 @@ from fabjax.simulation.devices import Recent
 from fabjax.simulation.plan import Plan
 
 CONNECT_SECONDS = 5
+MOST_SUBMISSIONS = 5
+"""Of one chunk. Dask gives up on a task once more workers die on it than `allowed-failures`."""
 _plans = Recent(4)
 
 
@@ -60,7 +63,18 @@ def _count(run: str, version: str, payload: bytes, chunk: int, memory: float) ->
     """On a worker. The plan is unpacked once, so that its critical values and programs last."""
     if version != fabjax.__version__:
         raise InputError(f"A worker has fabjax {fabjax.__version__}, and the client has {version}.")
-    return _plans.get(run, lambda: pickle.loads(payload)).count(chunk, memory)
+    return _plans.get(run, lambda: _unpack(payload)).count(chunk, memory)
+
+
+def _unpack(payload: bytes) -> Plan:
+    """A function from a module travels by name, and finds the worker's copy of its globals."""
+    plan = pickle.loads(payload)
+    if changed := plan.changed_functions():
+        raise InputError(
+            f"The {changed[0]} computes something else on a worker than on the client. Check that "
+            "they have the same JAX, and the same values in the globals of its module."
+        )
+    return plan
 
 
 def compute_on(
@@ -73,24 +87,35 @@ def compute_on(
     run, payload = uuid.uuid4().hex, cloudpickle.dumps(plan)
     waiting = iter(chunks)
     running: dict[Any, int] = {}
+    submissions: collections.Counter[int] = collections.Counter()
     finished = distributed.as_completed(loop=client.loop)
+
+    def submit(chunk: int) -> None:
+        submissions[chunk] += 1  # Under a new key, since Dask remembers the deaths of an old one.
+        key = f"fabjax-{run}-{chunk}-{submissions[chunk]}"
+        future = client.submit(_count, run, fabjax.__version__, payload, chunk, memory, key=key)
+        running[future] = chunk
+        finished.add(future)
+
     try:
         while True:
             # Workers may join at any time, so their threads are counted again and again.
             room = 4 * max(sum(client.nthreads().values()), 2) - len(running)
             for chunk in itertools.islice(waiting, max(room, 0)):
-                args = (run, fabjax.__version__, payload, chunk, memory)
-                future = client.submit(_count, *args, key=f"fabjax-{run}-{chunk}")
-                running[future] = chunk
-                finished.add(future)
+                submit(chunk)
             if not running:
                 return
             for future in finished.next_batch():
-                yield running.pop(future), future.result()
-    except distributed.KilledWorker:
-        raise InputError(
-            "Several workers died on the same chunk. They may need more memory, or a lower budget."
-        ) from None
+                chunk = running.pop(future)
+                try:
+                    yield chunk, future.result()
+                except distributed.KilledWorker:
+                    if submissions[chunk] == MOST_SUBMISSIONS:
+                        raise InputError(
+                            f"Chunk {chunk} was submitted {MOST_SUBMISSIONS} times, and its "
+                            "workers died each time. They may need more memory, or a lower budget."
+                        ) from None
+                    submit(chunk)
     except (distributed.CancelledError, OSError) as error:
         raise InputError(f"The connection to the Dask scheduler was lost. ({error})") from None
     finally:

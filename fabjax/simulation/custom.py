@@ -10,6 +10,7 @@ import numpy as np
 
 from fabjax.core import checks
 from fabjax.core.priors import AnyPrior
+from fabjax.core.settings import host_settings
 from fabjax.core.statistics import STATISTICS
 from fabjax.errors import InputError
 
@@ -79,7 +80,7 @@ def check_custom(
 
 def checked_prior(prior: Any, columns: set[int]) -> AnyPrior:
     """The prior as float64 NumPy arrays, if it fits each of these numbers of coefficients."""
-    with jax.enable_x64(True):
+    with host_settings():
         for count in columns:
             checked = checks.check_prior(prior, count)
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), checked)
@@ -99,23 +100,3 @@ def digest_arrays(tree: Any) -> str:
     for leaf in leaves:
         digest.update(repr(np.shape(leaf)).encode() + np.asarray(leaf, "<f8").tobytes())
     return digest.hexdigest()
-
-
-def digest_function(name: str, function: Callable[..., Any], args: Any, *shapes: Any) -> str:
-    """Check that the function traces and returns one of `shapes`, and digest what it computes.
-
-    The program is digested, not the source, so a change in a captured value counts as a change.
-    """
-
-    def call(*args: Any) -> Any:
-        return function(*args)
-
-    try:
-        lowered = jax.jit(call).lower(*args)
-    except Exception as error:
-        cause = str(error).partition("\n")[0]
-        raise InputError(f"{name} must be a function that JAX can trace: {cause}") from error
-    returned = jax.tree.map(lambda leaf: leaf.shape, lowered.out_info)
-    if returned not in shapes:
-        raise InputError(f"{name} must return an array of shape {shapes[0]}, not {returned}.")
-    return hashlib.sha256(lowered.as_text(debug_info=False).encode()).hexdigest()

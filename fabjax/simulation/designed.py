@@ -12,17 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.core.batches import seeded_key
 from fabjax.core.predictive import hedge_predictive, predict
 from fabjax.core.priors import Prior, normal_parts, typical_variance
 from fabjax.core.score import height, make_score
+from fabjax.core.settings import host_settings
 from fabjax.errors import InputError
 from fabjax.multigroup.whitening import whitening
 from fabjax.simulation import calibration
 from fabjax.simulation import custom as customs
 from fabjax.simulation.calibration import CLASSICAL, Setting, classical_critical
 from fabjax.simulation.custom import Custom
-from fabjax.simulation.devices import Job, compiled, in_dtype, lanes, run_units, settings
+from fabjax.simulation.devices import Job, compiled, in_dtype, lanes, run_units
+from fabjax.simulation.functions import Call, shapes_of
 from fabjax.simulation.plan import Plan
 from fabjax.simulation.single import binomial, check_angles, shifts
 from fabjax.simulation.spec import Spec
@@ -128,39 +129,29 @@ class DesignedPlan(Plan):
         if custom.prior is not None:
             prior = customs.checked_prior(custom.prior, {p for _, p in self.shapes})
             custom = dataclasses.replace(custom, prior=prior)
-            with settings("float64"):
+            with host_settings("float64"):
                 parts = normal_parts(prior)
                 self.sigma = float(typical_variance(parts[0][1].variance)) ** 0.5
                 predictive = predict(jnp.eye(self.shapes[0][1]), prior)
                 self.mean = np.asarray(predictive.mean @ jnp.exp(predictive.log_weight))
             self.components = len(predictive.log_weight) + 1
         self.custom = custom
-        tests = tuple((name, custom.statistics.get(name)) for name in spec.tests)
-        self.static = Static(tests, custom.generator)
-        self.digests = self._digests()
+        self.digests = {
+            "arrays": customs.digest_arrays((list(custom.designs.values()), custom.prior))
+        }
+        calls = [self._calls(n, p) for n, p in dict.fromkeys(self.shapes)]
+        self.static = Static(*self.identify_functions(custom, calls))
 
-    def _digests(self) -> dict[str, str]:
-        custom, (n, p) = self.custom, self.shapes[0]
-        digests = {"arrays": customs.digest_arrays((list(custom.designs.values()), custom.prior))}
-        prior = custom.prior or Prior(np.zeros(p), np.eye(p), 1.0)
-        example = (
-            np.zeros(n),
-            np.zeros((n, p)),
-            np.zeros(p),
-            prior,
-            self._numbers(self.spec.cell(0)),
+    def _calls(self, n: int, p: int) -> tuple[Call, Call]:
+        """Of the generator and of a statistic."""
+        y, design, beta = (
+            jax.ShapeDtypeStruct(each, self.spec.dtype) for each in [(n,), (n, p), (p,)]
         )
-        y, design, beta, prior, cell = in_dtype(example, self.spec.dtype)
-        with settings(self.spec.dtype):
-            if custom.generator:
-                args = (seeded_key(0), design, beta, cell)
-                digests["generator"] = customs.digest_function(
-                    "generator", custom.generator, args, (n,)
-                )
-            for name, function in custom.statistics.items():
-                title = f"statistic {name!r}"
-                digests[title] = customs.digest_function(title, function, (y, design, prior), ())
-        return digests
+        prior = self.custom.prior or Prior(np.zeros(p), np.eye(p), 1.0)
+        prior, cell = shapes_of(
+            in_dtype((prior, self._numbers(self.spec.cell(0))), self.spec.dtype)
+        )
+        return Call((design, beta, cell), ((n,),)), Call((y, design, prior), ((),))
 
     @staticmethod
     def _numbers(cell: dict[str, Any]) -> dict[str, Any]:
@@ -193,7 +184,7 @@ class DesignedPlan(Plan):
             known["cone"] = np.where((design @ self.mean).any(), known["cone"], np.inf)
             prior = aim = self.custom.prior  # type: ignore[assignment]
             hedge = cell["hedge"]
-        with settings("float64"):
+        with host_settings("float64"):
             args = in_dtype((basis.T @ design, aim, float(hedge) if hedged else None, n), "float64")
             scores = jax.device_get(compiled(_scores, scored, *args)(*args))
         return Model(design, basis, prior, scores), back, known

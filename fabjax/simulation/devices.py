@@ -5,10 +5,9 @@ a unit follow from the seed and that index, so no result depends on where or wit
 """
 
 import collections
-import contextlib
 import functools
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +15,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from fabjax.core.batches import seeded_key
 from fabjax.core.programs import compiler_options, map_first
+from fabjax.core.settings import host_settings, seeded_key
 from fabjax.errors import InputError
 
 
@@ -56,19 +55,6 @@ class Recent:
 
 
 _programs = Recent(64)
-
-
-@contextlib.contextmanager
-def settings(dtype: str) -> Iterator[None]:
-    """Everything that could change a count, fixed for this thread."""
-    with (
-        jax.enable_x64(dtype == "float64"),
-        jax.default_matmul_precision("highest"),
-        jax.threefry_partitionable(True),
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-    ):
-        yield
 
 
 def in_dtype(tree: Any, dtype: str) -> Any:
@@ -134,7 +120,7 @@ def load(job: Job, seed: int, units: range) -> tuple[Any, Any, np.ndarray]:
     mesh = Mesh(np.array(jax.local_devices()), ("units",))
     at_once = mesh.size * min(job.width, 1 << (-(-len(units) // mesh.size) - 1).bit_length())
     calls = np.resize(np.array(units, np.int32), (-(-len(units) // at_once), at_once))
-    with settings(job.dtype):
+    with host_settings(job.dtype):
         shared = in_dtype((job.data, seed), job.dtype)
         shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
         program = compiled(spread, (job.kernel, job.static, mesh), *shared, calls[0], hot=job.hot)
@@ -144,6 +130,6 @@ def load(job: Job, seed: int, units: range) -> tuple[Any, Any, np.ndarray]:
 def run_units(job: Job, seed: int, units: range) -> Any:
     """The kernel's results for these units, stacked on a leading axis as NumPy arrays."""
     program, shared, calls = load(job, seed, units)
-    with settings(job.dtype):
+    with host_settings(job.dtype):
         results = [jax.device_get(program(*shared, indices)) for indices in calls]
     return jax.tree.map(lambda *fields: np.concatenate(fields)[: len(units)], *results)

@@ -3,11 +3,12 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
-from fabjax.core.batches import seeded_key
 from fabjax.core.null.monte_carlo import chunk_size
 from fabjax.core.priors import Prior, typical_variance
+from fabjax.core.settings import host_settings
 from fabjax.core.variances.base import PRIOR_NODES
 from fabjax.errors import InputError
 from fabjax.multigroup.holdout import choose_holdout
@@ -16,7 +17,8 @@ from fabjax.simulation import custom as customs
 from fabjax.simulation import tallies
 from fabjax.simulation.axes import AXES, ERROR_LAWS, LINKING_LAWS, MOST_COEFFICIENTS
 from fabjax.simulation.custom import Custom
-from fabjax.simulation.devices import Job, in_dtype, lanes, run_units, settings
+from fabjax.simulation.devices import Job, in_dtype, lanes, run_units
+from fabjax.simulation.functions import Call, shapes_of
 from fabjax.simulation.plan import Plan
 from fabjax.simulation.population import ROWS, Population
 from fabjax.simulation.replicate import OWN_DRAWS, Scenario, Static, run_replicate
@@ -65,36 +67,31 @@ class MultigroupPlan(Plan):
             if not isinstance(custom.prior, Prior):
                 raise InputError("In a multigroup sweep, prior is the true linking model: a Prior.")
             truth: Any = customs.checked_prior(custom.prior, self.columns)
-            with settings("float64"):
+            with host_settings("float64"):
                 self.truth = Prior(truth.mean, truth.cov, float(typical_variance(truth.variance)))
         if spec.draws and (spec.draws + 1) * min(spec.values("alpha")) < 1 - 1e-12:
             raise InputError(f"With {spec.draws} draws no p-value can be as small as alpha.")
         if custom:
-            self.digests = self._digests()
+            self.digests = {"arrays": customs.digest_arrays((self.designs, self.truth))}
+        # One cell for each shape in which a kernel calls the user's functions.
+        first = spec.cell(0)
+        sizes = {padded_groups(groups): groups for groups in spec.values("groups")}.values()
+        widths = [{}] if self.designs else [{"p": p} for p in spec.values("p")]
+        cells = [first | {"groups": groups} | width for groups in sizes for width in widths]
+        calls = [self._calls(cell) for cell in cells if custom.generator or custom.statistics]
+        self.tests, self.generator = self.identify_functions(custom, calls)
 
-    def _digests(self) -> dict[str, str]:
-        custom = self.custom
-        digests = {"arrays": customs.digest_arrays((self.designs, self.truth))}
-        population = in_dtype(self._population(self.spec.cell(0)), self.spec.dtype)
-        groups, p = len(population.sizes), len(population.mean)
-        design = np.zeros((groups, self.rows or 1, p), self.spec.dtype)
-        with settings(self.spec.dtype):
-            if custom.generator:
-                args = (
-                    seeded_key(0),
-                    design,
-                    design[:, 0],
-                    population.cell,
-                )
-                shapes = design.shape[:2], (design.shape[:2], (groups, p))
-                digests["generator"] = customs.digest_function(
-                    "generator", custom.generator, args, *shapes
-                )
-            prior = Prior(population.mean, population.root, population.sigma)
-            for name, function in custom.statistics.items():
-                title, example = f"statistic {name!r}", (design[0, :, 0], design[0], prior)
-                digests[title] = customs.digest_function(title, function, example, ())
-        return digests
+    def _calls(self, cell: dict[str, Any]) -> tuple[Call, Call]:
+        """Of the generator and of a statistic."""
+        population = shapes_of(in_dtype(self._population(cell), self.spec.dtype))
+        groups, rows, p = len(population.sizes), self.rows, len(population.mean)
+        designs, beta, y, design = (
+            jax.ShapeDtypeStruct(shape, self.spec.dtype)
+            for shape in [(groups, rows, p), (groups, p), (rows,), (rows, p)]
+        )
+        returns = (groups, rows), ((groups, rows), (groups, p))
+        prior = Prior(population.mean, population.root, population.sigma)
+        return Call((designs, beta, population.cell), returns), Call((y, design, prior), ((),))
 
     def _population(self, cell: dict[str, Any]) -> Population:
         numbers = {name: value for name, value in cell.items() if not isinstance(value, str)}
@@ -154,9 +151,8 @@ class MultigroupPlan(Plan):
         fixed, each = self._bytes(padded, p)
         fits = min(lanes(memory, fixed, each, on_cpu=1), padded)
         width = lanes(memory, 0, fixed + fits * each, on_cpu=1)
-        tests = tuple((name, self.custom.statistics.get(name)) for name in spec.tests)
         static = Static(
-            tests, self.custom.generator, self.rows, spec.estimator, spec.variances,
+            self.tests, self.generator, self.rows, spec.estimator, spec.variances,
             any(spec.values("hedge")), fits,
         )  # fmt: skip
         scenario = Scenario(population, folds, cell["hedge"], draws)

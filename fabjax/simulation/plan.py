@@ -10,8 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from fabjax.core.settings import host_settings, seeded_key
 from fabjax.errors import InputError
+from fabjax.simulation.custom import Custom
 from fabjax.simulation.devices import Job, Recent
+from fabjax.simulation.functions import Call, UserFunction, identify
 from fabjax.simulation.spec import Spec
 
 MOST_CHUNKS = 10**6
@@ -27,6 +30,7 @@ class Plan(abc.ABC):
         self.spans = -(-spec.replicates // span)
         self.chunks = -(-spec.size // tile) * self.spans
         self.digests: dict[str, str] = {}
+        self.functions: dict[str, UserFunction] = {}
         self.prepared = Recent(32)
         if self.chunks > MOST_CHUNKS:
             raise InputError(
@@ -51,7 +55,41 @@ class Plan(abc.ABC):
 
     def description(self) -> dict[str, Any]:
         """Everything that the counts depend on."""
-        return {**dataclasses.asdict(self.spec), "chunk": [self.tile, self.span], **self.digests}
+        digests = self.digests | {title: each.digest for title, each in self.functions.items()}
+        return {**dataclasses.asdict(self.spec), "chunk": [self.tile, self.span], **digests}
+
+    def identify_functions(
+        self, custom: Custom, calls: list[tuple[Call, Call]]
+    ) -> tuple[tuple[tuple[str, UserFunction | None], ...], UserFunction | None]:
+        """Each test's name with the user's function for it, if any; and the generator.
+
+        `calls` has, for each shape, the generator's call less its key, and a statistic's call.
+        """
+
+        def known(title: str, function: Any, calls: list[Call]) -> UserFunction | None:
+            if function is not None:
+                self.functions[title] = identify(title, function, calls)
+            return self.functions.get(title)
+
+        with host_settings(self.spec.dtype):
+            key = seeded_key(0)
+            generating = [call._replace(args=(key, *call.args)) for call, _ in calls]
+            testing = [call for _, call in calls]
+            generator = known("generator", custom.generator, generating)
+            tests = tuple(
+                (name, known(f"statistic {name!r}", custom.statistics.get(name), testing))
+                for name in self.spec.tests
+            )
+        return tests, generator
+
+    def changed_functions(self) -> list[str]:
+        """Those that no longer compute what they did when the plan was made."""
+        with host_settings(self.spec.dtype):
+            return [
+                title
+                for title, each in self.functions.items()
+                if identify(title, each.function, each.calls).digest != each.digest
+            ]
 
     @abc.abstractmethod
     def least_memory(self) -> float:

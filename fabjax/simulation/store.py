@@ -4,10 +4,11 @@ import contextlib
 import hashlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 import fabjax
@@ -24,11 +25,23 @@ def digest(content: Any) -> str:
 
 
 class Store:
-    def __init__(self, folder: str | os.PathLike[str], description: dict[str, Any]) -> None:
-        """Refuses a folder that holds anything that this sweep would overwrite. Writes nothing."""
-        self.folder = Path(folder).expanduser()
+    def __init__(
+        self,
+        folder: str | os.PathLike[str],
+        description: dict[str, Any],
+        functions: Collection[str],
+    ) -> None:
+        """Refuses a folder that holds anything that this sweep would overwrite. Writes nothing.
+
+        `functions` are the keys of `description` that hold digests of the user's functions.
+        """
+        self.folder, self.functions = Path(folder).expanduser(), functions
+        self.doubted: list[str] = []
+        """The functions whose stored digests differ, but were not made in the same way."""
         self.description = json.loads(json.dumps(description))
         self.header = {"format": FORMAT, "sweep": digest(description), "seed": description["seed"]}
+        self.earlier: list[str] = []
+        """What `sweep` was when older chunks were saved, under other digests of the functions."""
         with self.writing():
             if self.folder.exists() and not self.folder.is_dir():
                 raise InputError(f"The output {self.folder} is a file. Name a folder.")
@@ -44,13 +57,22 @@ class Store:
         try:
             manifest = json.loads((self.folder / MANIFEST).read_bytes())
             version, stored = manifest["format"], dict(manifest["spec"])
+            if manifest.get("sweep") == digest(stored):
+                self.earlier = [*manifest.get("earlier", ())]
         except (ValueError, KeyError, TypeError, RecursionError):
             return self._refuse(f"has a {MANIFEST} that cannot be read")
         if version != FORMAT:
             self._refuse(f"holds a sweep in format {version}, and this fabjax uses format {FORMAT}")
         names = self.description | stored
-        if changed := [name for name in names if stored.get(name) != self.description.get(name)]:
-            self._refuse(f"holds a different sweep (it differs in {', '.join(changed)})")
+        changed = [name for name in names if stored.get(name) != self.description.get(name)]
+        comparable = manifest.get("jax") == jax.__version__
+        if changed and (comparable or set(changed) - (stored.keys() & self.functions)):
+            self.refuse_as_different(changed)
+        if changed:
+            self.doubted, self.earlier = changed, [*self.earlier, digest(stored)]
+
+    def refuse_as_different(self, names: list[str]) -> None:
+        self._refuse(f"holds a different sweep (it differs in {', '.join(names)})")
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
@@ -66,8 +88,11 @@ class Store:
                 temporary.write_text(json.dumps(content, indent=indent) + "\n")
 
     def begin(self) -> None:
-        if not (self.folder / MANIFEST).exists():
-            manifest = {**self.header, "fabjax": fabjax.__version__, "spec": self.description}
+        """Claim the folder for these functions, before a chunk that they made is saved."""
+        if self.doubted or not (self.folder / MANIFEST).exists():
+            versions = {"fabjax": fabjax.__version__, "jax": jax.__version__}
+            earlier = {"earlier": self.earlier} if self.earlier else {}
+            manifest = {**self.header, **versions, **earlier, "spec": self.description}
             self._write(self.folder / MANIFEST, manifest, indent=1)
 
     def _path(self, chunk: int) -> Path:
@@ -81,8 +106,9 @@ class Store:
         """None if the chunk is missing or damaged, or belongs elsewhere."""
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
             stored = json.loads(self._path(chunk).read_bytes())
-            if stored["sha256"] == digest(
-                {**self.header, "chunk": chunk, "counts": stored["counts"]}
-            ):
+            record = {**self.header, "chunk": chunk, "counts": stored["counts"]}
+            if stored["sweep"] in self.earlier:
+                record["sweep"] = stored["sweep"]
+            if stored["sha256"] == digest(record):
                 return np.array(stored["counts"], np.int64).reshape(shape)
         return None

@@ -65,6 +65,16 @@ def _reporter(progress: Any) -> Progress:
     return report
 
 
+def _check_stored(plan: Plan, store: Store, compute: Any, missing: set[int]) -> None:
+    """Where digests cannot show that the functions are the same, a chunk of each cell does."""
+    backwards = reversed(range(plan.chunks))
+    firsts = {plan.cells_of(chunk): chunk for chunk in backwards if chunk not in missing}
+    with contextlib.closing(compute(sorted(firsts.values()))) as finished:
+        for chunk, counts in finished:
+            if not np.array_equal(counts, store.load(chunk, counts.shape)):  # type: ignore[arg-type]
+                store.refuse_as_different(store.doubted)
+
+
 def _total(plan: Plan, store: Store | None, compute: Any, report: Progress) -> np.ndarray:
     """The counts summed over all chunks, of which only the missing ones are computed."""
     total = np.zeros((plan.spec.size, len(plan.spec.tests), plan.fields), np.int64)
@@ -77,6 +87,10 @@ def _total(plan: Plan, store: Store | None, compute: Any, report: Progress) -> n
             total[plan.cells_of(chunk)] += counts
     stored = plan.chunks - len(missing)
     report("Chunks", stored, plan.chunks)
+    if store and store.doubted:
+        _check_stored(plan, store, compute, set(missing))
+    if store and missing:
+        store.begin()
     with contextlib.closing(compute(missing)) as finished:
         for done, (chunk, counts) in enumerate(finished, stored + 1):
             if store:
@@ -151,14 +165,12 @@ def sweep(
         output is None or (isinstance(output, str | os.PathLike) and str(output) not in ("", "-"))
     ):
         raise InputError(f"output must name a folder, not {output!r}.")
-    store = None if output is None else Store(output, plan.description())
+    store = None if output is None else Store(output, plan.description(), plan.functions)
     with contextlib.ExitStack() as stack:
         compute = functools.partial(compute_here, plan, memory=memory)
         if scheduler is not None:
             client = stack.enter_context(connected(scheduler))
             compute = functools.partial(compute_on, client, plan, memory=memory)
-        if store:
-            store.begin()
         table = _table(plan, _total(plan, store, compute, report))
     if store:
         _write(store, plan, table)

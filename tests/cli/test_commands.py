@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import fabjax
-from fabjax.cli import cache, main
+from fabjax.cli import cache
 from fabjax.core import programs
 from tests import oracles
 
@@ -18,20 +18,10 @@ ASK = ["--formula", "y ~ x0", "--group", "g"]
 
 
 @pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("FABJAX_CACHE", "")
-    monkeypatch.setattr(cache, "suit_compiling_to", lambda rows: None)  # Reuse what is compiled.
+def run(command_line):
     data = pd.DataFrame(oracles.simulate_table(0))
     data.assign(g=data.g.map("{:03}".format)).to_csv("data.csv", index=False)
-
-    def invoke(*arguments):
-        monkeypatch.setattr(sys, "argv", ["fabjax", *arguments])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return invoke
+    return command_line
 
 
 def test_the_demo(run):
@@ -134,14 +124,35 @@ def test_a_later_process_loads_the_programs_and_agrees(run, tmp_path):
     settings = os.environ | {"FABJAX_CACHE": str(tmp_path / "new" / "cache")}
 
     def output_and_entries():
-        out = subprocess.run(command, env=settings, capture_output=True, check=True).stdout
-        return out, {entry: entry.stat().st_mtime_ns for entry in tmp_path.glob("new/cache/*")}
+        done = subprocess.run(command, env=settings, capture_output=True, check=True)
+        assert done.stderr.startswith(b"FAB tests of")  # No library writes to the terminal.
+        return done.stdout + done.stderr, {
+            entry: entry.stat().st_mtime_ns for entry in tmp_path.glob("new/cache/*")
+        }
 
     settings["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path / "unused")
     first = output_and_entries()
     assert not list(tmp_path.glob("unused/*"))
     assert len(first[1]) == 3
     assert output_and_entries() == first
+
+
+def test_the_cache_tells_processors_apart(monkeypatch, tmp_path):
+    monkeypatch.setattr(cache, "CPU_INFO", tmp_path / "cpuinfo")
+
+    def key(host, text=None):
+        monkeypatch.setattr(cache.platform, "node", lambda: host)
+        cache.CPU_INFO.unlink(missing_ok=True)
+        if text:
+            cache.CPU_INFO.write_text(text)
+        return cache.FolderStore(tmp_path).fingerprint
+
+    info = "processor\t: 0\nmodel\t: 1\ncpu MHz\t: 2450.1\nflags\t: sse4a avx2 vaes\n"
+    first = key("a", info)
+    assert key("b", info.replace("2450", "3100")) == first
+    others = [info.replace("sse4a ", ""), info.replace(": 1", ": 49"), "processor: 0", None]
+    assert first not in {key("a", text) for text in others}
+    assert key("a") != key("b")
 
 
 @pytest.mark.parametrize("trouble", ["damaged", "not a folder", "shared", "gone"])

@@ -6,6 +6,7 @@ import re
 import socket
 import subprocess
 import sys
+import types
 
 import jax
 import numpy as np
@@ -14,7 +15,8 @@ from jax.sharding import Mesh
 from pandas.testing import assert_frame_equal
 
 import fabjax
-from fabjax.simulation import calibration, designed, devices
+from fabjax.core.settings import host_settings
+from fabjax.simulation import calibration, cluster, designed, devices
 from fabjax.simulation.custom import Custom, check_custom
 from fabjax.simulation.sweeping import make_plan
 
@@ -53,16 +55,26 @@ def test_the_compiled_kernels_fit_the_least_budget(single, multigroup):
         assert 0 < program.memory_analysis().temp_size_in_bytes <= plan.least_memory()
 
 
-def test_a_cluster_gives_the_same_counts_and_survives_losing_a_worker(classical, classical_table):
-    distributed = pytest.importorskip("distributed")
-    cluster = distributed.LocalCluster(
-        n_workers=2,
+@pytest.fixture
+def distributed():
+    return pytest.importorskip("distributed")
+
+
+def local_cluster(distributed, workers):
+    return distributed.LocalCluster(
+        n_workers=workers,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     )
-    with cluster, distributed.Client(cluster, set_as_default=False) as client:
+
+
+def test_a_cluster_gives_the_same_counts_and_survives_losing_a_worker(
+    classical, classical_table, distributed
+):
+    workers = local_cluster(distributed, workers=2)
+    with workers, distributed.Client(workers, set_as_default=False) as client:
         original, killed = client.run(os.getpid), []
 
         def kill_a_busy_worker(stage, done, total):
@@ -71,11 +83,36 @@ def test_a_cluster_gives_the_same_counts_and_survives_losing_a_worker(classical,
                 os.kill(original[killed[0]], 9)
 
         short = classical | {"replicates": 5000}
-        by_address = fabjax.sweep(short, scheduler=cluster.scheduler_address)
+        by_address = fabjax.sweep(short, scheduler=workers.scheduler_address)
         table = fabjax.sweep(classical, scheduler=client, progress=kill_a_busy_worker)
         assert killed[0] not in client.nthreads()
     assert_frame_equal(by_address, fabjax.sweep(short), check_exact=True)
     assert_frame_equal(table, classical_table, check_exact=True)
+
+
+def test_a_chunk_is_submitted_again_up_to_a_limit(tmp_path, monkeypatch, distributed):
+    import dask
+
+    def deadly(log, deaths):
+        """A plan whose chunk kills its worker so many times, and then gives a count."""
+
+        def count(chunk, memory):
+            with open(log, "a") as file:
+                file.write("x")
+            return 7 if log.stat().st_size > deaths else os._exit(1)
+
+        return types.SimpleNamespace(count=count, changed_functions=list)
+
+    monkeypatch.setattr(cluster, "MOST_SUBMISSIONS", 2)
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        local_cluster(distributed, workers=1) as workers,
+        distributed.Client(workers, set_as_default=False) as client,
+    ):
+        assert list(cluster.compute_on(client, deadly(tmp_path / "a", 1), [0], 1e9)) == [(0, 7)]
+        with pytest.raises(fabjax.InputError, match="Chunk 0 was submitted 2 times"):
+            list(cluster.compute_on(client, deadly(tmp_path / "b", 9), [0], 1e9))
+    assert (tmp_path / "b").read_text() == "xx"
 
 
 def test_an_unreachable_scheduler_is_named(classical, tmp_path, monkeypatch):
@@ -100,7 +137,7 @@ def assert_lowers_for_cuda(function, *args):
 def assert_job_lowers(job, dtype):
     mesh = Mesh(np.array(jax.local_devices()[:1]), ("units",))
     function = functools.partial(devices.spread, (job.kernel, job.static, mesh))
-    with devices.settings(dtype):
+    with host_settings(dtype):
         assert_lowers_for_cuda(function, *devices.in_dtype((job.data, 0, np.arange(2)), dtype))
 
 

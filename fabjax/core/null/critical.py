@@ -14,6 +14,7 @@ from fabjax.core.null.surface import Surface, empty_surface, score_change
 from fabjax.core.null.tail import ROUTES, Sampling, shape_of, tail_of
 from fabjax.core.numerics import first_order_only
 from fabjax.core.score import Score, height, value
+from fabjax.core.settings import own_settings
 
 CLOUD = 2048
 
@@ -92,6 +93,7 @@ def _solve(routes: tuple[str, ...], score: Score, alpha: Array, sampling: Sampli
 
 
 @_solve.defjvp
+@own_settings()
 def _solve_jvp(routes: tuple[str, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
     score, alpha, sampling = first_order_only(primals)
     threshold, surface = _search(routes, score, alpha, sampling, True)

@@ -14,6 +14,7 @@ from fabjax.core.null.sampler import sampled_tail
 from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface, score_change
 from fabjax.core.numerics import epsilon, first_order_only
 from fabjax.core.score import Score, height, resized, slope_along, tie_tolerance, value
+from fabjax.core.settings import own_settings
 
 SAMPLER_DRAWS = 20_000
 ROUTES = ("line", "cubature", "sampler")
@@ -99,6 +100,7 @@ def _log_tail(routes: tuple[str, ...], *arguments: Any) -> tuple[Array, Array]:
 
 
 @_log_tail.defjvp
+@own_settings()
 def _log_tail_jvp(routes: tuple[str, ...], primals: Any, tangents: Any) -> tuple[Any, Any]:
     tail = tail_of(*first_order_only(primals), routes=routes, gradient=True)  # type: ignore[misc]
     change = score_change(tail.surface, tangents[0]) - tail.surface.rate * tangents[1]

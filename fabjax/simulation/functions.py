@@ -1,0 +1,98 @@
+"""A user's generator or statistic, identified by what it computes.
+
+Python compares functions by identity, which misses a change in a global or a captured value.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fabjax.errors import InputError
+
+
+class Call(NamedTuple):
+    """One way in which a sweep calls a function."""
+
+    args: tuple[Any, ...]
+    returns: tuple[Any, ...]
+    """The shapes that it may return."""
+
+
+def shapes_of(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
+
+
+@dataclasses.dataclass(frozen=True)
+class UserFunction:
+    """Equal to another that computes the same, so that it can key a compiled program."""
+
+    function: Callable[..., Any] = dataclasses.field(compare=False)
+    calls: Sequence[Call] = dataclasses.field(compare=False)
+    digest: str
+    host_code: int | None
+    """The function's identity, if it calls back into Python, which no digest can see."""
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)
+
+
+def identify(title: str, function: Callable[..., Any], calls: Sequence[Call]) -> UserFunction:
+    """Check that the function traces and returns the right shapes, and digest its programs."""
+    digest, calls_back = hashlib.sha256(), False
+    for args, returns in calls:
+        try:
+            traced = _trace(function, args)
+            lowered = _lower(traced)
+        except Exception as error:
+            cause = str(error).partition("\n")[0]
+            raise InputError(f"{title} must be a function that JAX can trace: {cause}") from error
+        returned = jax.tree.map(lambda leaf: leaf.shape, lowered.out_info)
+        if returned not in returns:
+            raise InputError(f"{title} must return an array of shape {returns[0]}, not {returned}.")
+        text = lowered.as_text(debug_info=False)
+        digest.update(text.encode())
+        calls_back |= "callback" in text
+        if "jax.const" in text:  # JAX has moved large constants out of the text.
+            for constant in _constants(traced.jaxpr):
+                digest.update(_as_bytes(constant))
+    host_code = id(function) if calls_back else None
+    return UserFunction(function, calls, digest.hexdigest(), host_code)
+
+
+def _trace(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    # A new function each time, of which JAX has no trace. Its name is part of stored digests.
+    def call(*args: Any) -> Any:
+        return function(*args)
+
+    return jax.jit(call).trace(*args)
+
+
+def _lower(traced: Any) -> Any:
+    """For the CPU where possible, so that machines with different devices agree on a digest."""
+    try:
+        return traced.lower(lowering_platforms=("cpu",))
+    except Exception:  # Such as a kernel that is written for one accelerator.
+        return traced.lower()
+
+
+def _constants(item: Any) -> Iterator[Any]:
+    """The values that a program captures, with those of the programs inside it."""
+    if isinstance(item, tuple | list):
+        for each in item:
+            yield from _constants(each)
+    elif hasattr(item, "eqns"):
+        yield from getattr(item, "consts", ())
+        program = getattr(item, "jaxpr", item)
+        atoms = [*program.outvars, *(atom for step in program.eqns for atom in step.invars)]
+        yield from (atom.val for atom in atoms if hasattr(atom, "val"))
+        yield from _constants([list(step.params.values()) for step in program.eqns])
+
+
+def _as_bytes(constant: Any) -> bytes:
+    if jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
+        constant = jax.random.key_data(constant)
+    return np.asarray(constant).tobytes()

@@ -1,0 +1,105 @@
+"""What worked with release 42147ef still works, and what it stored still opens."""
+
+import contextlib
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+import fabjax
+from tests.release import program
+
+NUMBERS = json.loads((program.FIXTURES / "numbers.json").read_text())
+# The stated accuracy of a fit, and of quadrature at rank 2.
+TOLERANCES = {"schools": 1e-3}
+
+
+def assert_same(found, expected, rtol=1e-5, where=""):
+    """Later releases may add keys, and nothing else."""
+    if isinstance(expected, dict):
+        for key in expected:
+            assert_same(found[key], expected[key], rtol, f"{where}/{key}")
+    elif isinstance(expected, list):
+        for index, pair in enumerate(zip(found, expected, strict=True)):
+            assert_same(*pair, rtol, f"{where}/{index}")
+    elif isinstance(expected, float):
+        assert found == pytest.approx(expected, rel=rtol, abs=1e-10, nan_ok=True), where
+    else:
+        assert found == expected, where
+
+
+@pytest.mark.parametrize("settings", ["changed", "default"])
+@pytest.mark.parametrize("section", program.SECTIONS)
+def test_the_program_gives_the_same_numbers(
+    section, settings, other_settings, command_line, tmp_path
+):
+    """Whatever JAX's settings are. The array functions follow the user's keys and dtypes."""
+    with other_settings(section != "arrays") if settings == "changed" else contextlib.nullcontext():
+        found = program.SECTIONS[section]()
+    assert_same(found, NUMBERS[section], TOLERANCES.get(section, 1e-5))
+    if section == "tables":
+        stored = (folder / "result.json" for folder in (tmp_path, program.FIXTURES))
+        found, expected = (json.loads(path.read_text()) for path in stored)
+        for row in expected["rows"]:
+            del row["p_fab_error"]  # A bound, which a better method may tighten.
+        assert_same(found, expected)
+
+
+@pytest.mark.parametrize("name", program.MODELS)
+def test_saved_models_open_and_are_saved_as_they_were(name, tmp_path):
+    assert_same(program.under_model(name), NUMBERS[name])
+    stored = program.FIXTURES / "models" / f"{name}.json"
+    fabjax.load_linking_model(stored).save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(stored.read_text())
+
+
+def test_a_model_of_a_misread_response_tests_the_response_that_was_meant():
+    data, models = program.sites(), program.FIXTURES / "models"
+    result = fabjax.load_linking_model(models / "difference.json").test(data)
+    expected = fabjax.load_linking_model(models / "plain.json").test(data.assign(y=data.y - data.w))
+    np.testing.assert_allclose(result.table[["p_f", "p_fab"]], expected.table[["p_f", "p_fab"]])
+    assert "fitted to 'y', not to 'y - w'" in result.notes[0]
+
+
+def test_a_model_of_a_collapsed_square_keeps_its_terms_and_says_so():
+    model = fabjax.load_linking_model(program.FIXTURES / "models" / "square.json")
+    result = model.test(program.sites(), alpha=0.1)
+    assert_same(program.columns(result.table), NUMBERS["plain"]["table"])
+    assert "I(x**2)" in result.notes[0]
+
+
+def chunks(folder):
+    return {path.name: path.stat().st_mtime_ns for path in (folder / "chunks").iterdir()}
+
+
+@pytest.mark.parametrize("state", ["finished", "half"])
+@pytest.mark.parametrize("name", program.SWEEPS)
+def test_sweep_folders_open_and_resume(name, state, tmp_path, other_settings):
+    stored = program.FIXTURES / "sweeps" / name
+    folder, expected = shutil.copytree(stored / state, tmp_path / "copy"), stored / "finished"
+    for settings in (other_settings(seeds=True), contextlib.nullcontext()):
+        before, told = chunks(folder), {}
+        with settings:
+            table = fabjax.sweep(
+                output=folder,
+                progress=lambda stage, done, total: told.setdefault(stage, done),  # noqa: B023
+                **program.SWEEPS[name],
+            )
+        assert told["Chunks"] == len(before)
+        assert before.items() <= chunks(folder).items()
+        assert_frame_equal(table, pd.read_csv(expected / "results.csv"), rtol=1e-12)
+
+
+@pytest.mark.parametrize("resumed", [False, True])
+def test_an_old_folder_refuses_a_change_that_its_digest_missed(tmp_path, resumed):
+    folder = shutil.copytree(program.FIXTURES / "sweeps" / "captured" / "half", tmp_path / "copy")
+    sweep = program.SWEEPS["captured"]
+    if resumed:
+        fabjax.sweep(output=folder, **sweep)
+    before = chunks(folder), (folder / "sweep.json").read_text()
+    with pytest.raises(fabjax.InputError, match="differs in generator"):
+        fabjax.sweep(sweep["spec"], folder, generator=program.uneven(np.linspace(1, 3, 130)))
+    assert (chunks(folder), (folder / "sweep.json").read_text()) == before

@@ -1,0 +1,45 @@
+"""A user's JAX settings change no answer."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import fabjax
+from fabjax.core import programs
+from fabjax.core.settings import seeded_key
+from tests import oracles
+
+
+def test_a_program_is_compiled_and_run_under_fabjaxs_own_settings(other_settings):
+    def draw(seed, offsets):
+        return jax.random.uniform(seeded_key(seed), (2, 3)) + jnp.log(offsets)
+
+    offsets = np.array([1, 0, -1], np.float32)
+    tasks = [lambda: programs.Program(draw)(np.int64(3), offsets)] * 2
+    with other_settings(seeds=True):
+        found = programs.run_all(tasks)
+    expected = np.asarray(jax.random.uniform(jax.random.key(3), (2, 3)))
+    np.testing.assert_array_equal(found, [expected + np.array([0, -np.inf, np.nan])] * 2)
+
+
+def test_a_users_own_jit_and_grad_at_a_sampled_rank():
+    """Here derivative rules are traced, and draws lowered, after fabjax's function has returned."""
+    y, X, *prior = oracles.random_problem(0, 11, 4)
+
+    def slope():
+        return jax.grad(jax.jit(lambda y: fabjax.fab_pvalue(y, X, fabjax.Prior(*prior))))(y)
+
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.threefry_partitionable(False),
+        jax.default_prng_impl("rbg"),
+    ):
+        found = slope()
+    np.testing.assert_allclose(found, slope(), rtol=1e-9)
+
+
+@pytest.mark.parametrize("hot", [False, True])
+def test_an_unknown_compiler_option_does_not_take_the_others_with_it(monkeypatch, hot):
+    monkeypatch.setattr(programs, "QUICK_COMPILE", {"xla_cpu_no_such_option": False})
+    assert programs.compiler_options(hot) == {"xla_cpu_prefer_vector_width": 512}
