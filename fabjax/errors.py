@@ -12,6 +12,9 @@ class InputError(ValueError):
 def suggest(name: object, known: Iterable[object]) -> str:
     """A sentence to follow "unknown name": the near match, or else the names that exist."""
     names = [str(each) for each in known]
+    alike = [repr(each) for each in names if each.casefold() == str(name).casefold()]
+    if len(alike) > 1:
+        return f"Did you mean {' or '.join(alike)}?"
     folded = {each.casefold(): each for each in names}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     if close:

@@ -1,5 +1,6 @@
 """The columns of a user's table, as numbers or as labels, whichever library holds them."""
 
+import decimal
 import itertools
 import re
 import unicodedata
@@ -9,17 +10,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fabjax.core.precision import narrow_type
 from fabjax.errors import InputError, suggest
+from fabjax.files.codebook import Codebook
 from fabjax.files.spellings import (
     MARKED_NUMBER,
     MISSING_AMONG_NUMBERS,
     NUMBER,
     READ_AS_MISSING,
     READING_NOTES,
+    but_for_case,
+    case_note,
 )
-from fabjax.files.whole import factorize_whole, is_whole
+from fabjax.files.whole import factorize_whole
 
 _INVISIBLE = re.compile(r"[\s\u00ad\u200b-\u200f\u2060\ufeff]")
+# A point, a sign or a leading zero, with which one number can be written in two ways.
+_WRITTEN_OUT = re.compile(r"[.+]|(?:^|[\0-])0[0-9]")
+_EXACT = decimal.Context(prec=decimal.MAX_PREC, traps=[])
 
 
 class Table:
@@ -27,12 +35,14 @@ class Table:
 
     def __init__(self, data: Any) -> None:
         self.read_as_missing: Mapping[str, Sequence[str]] = {}
-        self.notes: Sequence[str] = ()
+        self.notes: list[str] = []
+        self.codebook = Codebook()
         if isinstance(data, Mapping):
             data = _from_arrays(data)
         if isinstance(data, pd.DataFrame):
             self.read_as_missing = data.attrs.get(READ_AS_MISSING, {})
-            self.notes = data.attrs.get(READING_NOTES, ())
+            self.notes += data.attrs.get(READING_NOTES, ())
+            self.codebook = Codebook.of(data)
         else:
             data = _from_other_library(data)
         self._data = data
@@ -45,10 +55,13 @@ class Table:
         """The table's own spelling of a column's name."""
         if str(name) in self.names:
             return str(name)
-        for each in self.names:
-            if composed(each).strip() == composed(str(name)).strip():
-                return each
-        raise InputError(f"Unknown {role} column {name!r}. {suggest(name, self.names)}")
+        typed = composed(str(name)).strip()
+        spelled = {composed(each).strip(): each for each in reversed(self.names)}
+        if (found := but_for_case(typed, spelled)) is None:
+            raise InputError(f"Unknown {role} column {name!r}. {suggest(name, self.names)}")
+        if found != typed:
+            self.notes.append(case_note(typed, found))
+        return spelled[found]
 
     def column(self, name: str) -> pd.Series:
         if self.names.count(name) > 1:
@@ -156,14 +169,6 @@ def _text_order(texts: list[str]) -> np.ndarray:
     return np.array(order, dtype=np.intp)
 
 
-def group_codes(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """As `factorize`, but 12.0 is 12, since one missing label turns whole numbers into floats."""
-    codes, labels = factorize(column)
-    if labels.dtype.kind == "f" and is_whole(labels):
-        labels = labels.astype(np.int64)
-    return codes, labels
-
-
 def as_labels(column: pd.Series) -> pd.Series:
     """The column as a categorical one. An order that the user gave to its levels is kept."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -173,22 +178,35 @@ def as_labels(column: pd.Series) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, levels), name=column.name)
 
 
-def as_numbers(column: pd.Series, role: str | None = None) -> pd.Series | None:
+def narrow_type_of(column: pd.Series) -> Any:
+    """float32 or float16 if the column was rounded to that, and None otherwise."""
+    stored = getattr(column.dtype, "numpy_dtype", column.dtype)
+    return narrow_type(column.to_numpy(stored, na_value=np.nan)) if stored.kind == "f" else None
+
+
+def as_numbers(
+    column: pd.Series, role: str | None = None, lenient: bool = False
+) -> pd.Series | None:
     """The column in float64, or None if it is a factor.
 
     With a `role` such as "The response", it has to be numeric. A column of mostly numbers with
     some words is an error either way, since a typing slip would otherwise make it a factor.
+    If `lenient`, categories that are all numbers count as those numbers.
     """
     name = column.name
     if is_number_type(column):
         return pd.Series(column.to_numpy(np.float64, na_value=np.nan), name=name, copy=False)
     if column.dtype.kind in "mMc":
+        remedy = "Convert it" if column.dtype.kind == "c" else f"Write days({name})"
         raise InputError(
             f"Column {name!r} holds {column.dtype} values, which are not real numbers. "
-            f"Convert it{'' if role else f', or write C({name}) for a factor'}."
+            f"{remedy}{'' if role else f', or write C({name}) for a factor'}."
         )
     if isinstance(column.dtype, pd.CategoricalDtype) and role is None:
-        return None
+        levels = (str(level).strip() for level in column.cat.categories)
+        truths = column.cat.categories.dtype.kind == "b"
+        if not (lenient and (truths or all(map(NUMBER.fullmatch, levels)))):
+            return None
     codes, values = factorize(column)
     numbers = np.full(len(values) + 1, np.nan)
     is_word = np.zeros(len(values) + 1, dtype=bool)
@@ -242,6 +260,11 @@ def label_notes(name: str, labels: np.ndarray, table: Table, noun: str) -> list[
             "If it means a missing value, declare it with --na."
         )
     keys = [key.rstrip(".") for key in keys]
+    if _WRITTEN_OUT.search(joined):
+        keys = [
+            str(_EXACT.normalize(_EXACT.create_decimal(key))) if NUMBER.fullmatch(key) else key
+            for key in keys
+        ]
     if len(set(keys)) < len(keys):
         spellings: dict[str, list[str]] = {}
         for key, label in zip(keys, labels.tolist(), strict=True):

@@ -6,20 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from fabjax.analysis import caveats
 from fabjax.analysis.design import Design, build_design
+from fabjax.analysis.grouping import Group, find_group
 from fabjax.analysis.hypothesis import Hypothesis, parse_hypothesis
-from fabjax.analysis.linking import check_enough_groups, with_plain_numbers
+from fabjax.analysis.linking import check_enough_groups, prepare_design, with_plain_numbers
 from fabjax.analysis.options import check_estimation, check_testing, check_width
+from fabjax.analysis.outliers import find_dominance, response_notes
 from fabjax.analysis.reporting import Report, Summarised
-from fabjax.analysis.results import find_group
-from fabjax.analysis.splitting import column_sizes, regressions_of, split, weighted
+from fabjax.analysis.splitting import regressions_of
 from fabjax.core.priors import Prior, scale_variance
 from fabjax.core.programs import take
 from fabjax.core.reduction import Regressions, reduce_groups
 from fabjax.core.single import SingleTest, run_single
 from fabjax.errors import InputError
 from fabjax.multigroup.holdout import Estimation, Fitter, determined
-from fabjax.multigroup.procedure import add_status, fallback_reasons, prepare
+from fabjax.multigroup.procedure import add_status, fallback_reasons
 
 MOST_STACKED = 1000
 
@@ -57,48 +59,61 @@ def _positions(design: Design, groups: Any) -> list[int]:
 
 
 def _is_equation(text: str, design: Design, labels: Sequence[str]) -> bool:
-    bare = "".join(text.split())
+    bare = "".join(text.split()).casefold()
     for name in sorted({*design.names, *design.terms}, key=len, reverse=True):
-        bare = bare.replace("".join(name.split()), "")
+        bare = bare.replace("".join(name.split()).casefold(), "")
     return "=" in bare or any(f"@{label}" in text for label in labels)
 
 
-def _stacked_hypothesis(hypothesis: Any, design: Design, labels: Sequence[str]) -> Hypothesis:
+def _stacked_hypothesis(
+    hypothesis: Any, design: Design, labels: Sequence[str], notes: list[str]
+) -> Hypothesis:
     """Terms are to be equal in all the groups. Equations name coefficients as "ses@1224"."""
     names = [f"{name}@{label}" for label in labels for name in design.names]
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     is_text = isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts)
     marked = is_text and any(_is_equation(text, design, labels) for text in texts)
     if hypothesis is not None and (marked or not is_text):
-        return parse_hypothesis(hypothesis, names, {})
-    within = parse_hypothesis(hypothesis, design.names, design.terms).matrix
+        return parse_hypothesis(hypothesis, names, {}, notes)
+    within = parse_hypothesis(hypothesis, design.names, design.terms, notes)
+    notes += caveats.interaction_notes(design, within)
     between = np.hstack([np.ones((len(labels) - 1, 1)), -np.eye(len(labels) - 1)])
-    return parse_hypothesis((np.kron(between, within), 0.0), names, {})
+    return parse_hypothesis((np.kron(between, within.matrix), 0.0), names, {})
 
 
 def _stacked_regression(design: Design, positions: list[int], tested: Hypothesis) -> Regressions:
     rows = np.flatnonzero(np.isin(design.codes, positions))
-    blocks = [design.matrix[rows] * (design.codes[rows, None] == each) for each in positions]
-    sizes = np.tile(column_sizes(design), len(positions))
-    parts = split(design.y[rows], np.hstack(blocks), sizes, tested.matrix, tested.value)
-    data = Regressions(*parts, np.zeros(len(rows), int), 1)
-    return weighted(data, None if design.weights is None else design.weights[rows])
+
+    def stack(y: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        blocks = [matrix[rows] * (design.codes[rows, None] == each) for each in positions]
+        return y[rows], np.hstack(blocks)
+
+    y, matrix = stack(design.y, design.matrix)
+    stacked = dataclasses.replace(
+        design, y=y, matrix=matrix, names=design.names * len(positions),
+        codes=np.zeros(len(rows), int), labels=design.labels[:1],
+        weights=None if design.weights is None else design.weights[rows],
+        nudged=design.nudged and stack(*design.nudged),
+    )  # fmt: skip
+    return regressions_of(stacked, tested.matrix, tested.value)
 
 
 def _prior(
-    design: Design, positions: list[int], tested: Hypothesis, how: Estimation
+    design: Design, positions: list[int], tested: Hypothesis, how: Estimation, notes: list[str]
 ) -> Prior | str:
     """Of A beta - v, from the other groups; or why there is none."""
     blocks = tested.matrix.reshape(len(tested.value), len(positions), -1)
     involved = np.flatnonzero(blocks.any((0, 1)))
     selection = np.eye(len(design.names))[involved]
-    reduced = reduce_groups(regressions_of(design, selection, np.zeros(len(involved))))
-    prepared = prepare(reduced, design.covariates)
+    data = regressions_of(design, selection, np.zeros(len(involved)))
+    prepared = prepare_design(design, reduce_groups(data))
     others = np.setdiff1d(np.arange(len(design.labels)), positions)
     if not len(others) or not prepared.linked[positions].all():
         return str(fallback_reasons(prepared.linked[positions].all(), False))
     remaining = prepared._replace(groups=take(prepared.groups, (..., others)))
     check_enough_groups(remaining, how.estimator, held_out=0)
+    dominance = find_dominance(remaining.groups, how)
+    notes += response_notes(design, data, dominance._replace(groups=others[dominance.groups]))
     fit = Fitter(remaining.groups, how).whole()
     apart = np.isin(np.arange(len(design.labels)), positions).astype(int)
     covered = determined(prepared.groups, apart)[positions].all()
@@ -113,7 +128,7 @@ def _prior(
 def compare_groups(
     formula: str,
     data: Any,
-    group: str,
+    group: Group,
     groups: Sequence[Any],
     hypothesis: Any = None,
     *,
@@ -142,10 +157,11 @@ def compare_groups(
     design = build_design(formula, data, group, weights=weights, linking=linking)
     positions = _positions(design, groups)
     labels = tuple(str(label) for label in design.labels[positions].tolist())
-    tested = _stacked_hypothesis(hypothesis, design, labels)
-    check_width(int(tested.matrix.reshape(-1, len(design.names)).any(0).sum()))
+    notes = caveats.design_notes(design)
+    tested = _stacked_hypothesis(hypothesis, design, labels, notes)
+    check_width(int(tested.matrix.reshape(-1, len(design.names)).any(0).sum()), design.date_notes)
     stacked = _stacked_regression(design, positions, tested)
-    found, notes = _prior(design, positions, tested, how), design.notes
+    found = _prior(design, positions, tested, how, notes)
     prior = None if isinstance(found, str) else found
     if prior is None:
         size = len(tested.value)
@@ -164,6 +180,10 @@ def compare_groups(
         raise InputError(
             "The prior gives these differences a mean of 0, so the cone test has no direction."
         )
-    return Comparison(
-        *dataclasses.astuple(test), formula, labels, tested.text, prior, design.dropped, notes
-    )  # type: ignore[call-arg]
+    if test.df_test < len(tested.value):
+        notes.append(
+            f"These groups determine only {test.df_test} of the hypothesis's {len(tested.value)} "
+            "equations. Check for a column that is constant in one of them."
+        )
+    about = (formula, labels, tested.text, prior, design.dropped, tuple(dict.fromkeys(notes)))
+    return Comparison(*dataclasses.astuple(test), *about)  # type: ignore[call-arg]

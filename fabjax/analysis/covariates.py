@@ -9,6 +9,7 @@ from fabjax.analysis.coding import FormulaCoding
 from fabjax.analysis.factors import Columns, check_finite
 from fabjax.analysis.formulas import Formula
 from fabjax.analysis.matrices import Matrix, build_matrix
+from fabjax.analysis.variables import NARROW
 from fabjax.errors import InputError
 
 
@@ -27,14 +28,20 @@ def build_covariates(
     if not complete.any():
         raise InputError("No group has a value for every covariate of the linking formula.")
     known = {key: column[complete].reset_index(drop=True) for key, column in by_group.items()}
+    for key, column in known.items():
+        column.attrs = columns[key].attrs
 
     def locate(position: int) -> str:
         return f"group {str(labels[complete][position])!r}"
 
+    def for_all(values: np.ndarray) -> np.ndarray:
+        full = np.full((len(labels), values.shape[1]), np.nan)
+        full[complete] = values
+        return full
+
     matrix = build_matrix(formula, known, int(complete.sum()), locate, like)
-    values = np.full((len(labels), len(matrix.names)), np.nan)
-    values[complete] = matrix.values
-    return replace(matrix, values=values)
+    nudged = None if matrix.nudged is None else for_all(matrix.nudged)
+    return replace(matrix, values=for_all(matrix.values), nudged=nudged)
 
 
 def _per_group(column: pd.Series, codes: np.ndarray, labels: np.ndarray) -> pd.Series:
@@ -48,7 +55,8 @@ def _per_group(column: pd.Series, codes: np.ndarray, labels: np.ndarray) -> pd.S
     np.minimum.at(lowest, codes[rows], values)
     np.maximum.at(highest, codes[rows], values)
     # A group mean that was computed row by row may differ in its last digits.
-    varying = np.flatnonzero(highest - lowest > 1e-12 * np.abs(lowest))
+    slack = 2 * np.finfo(column.attrs[NARROW]).eps if NARROW in column.attrs else 1e-12
+    varying = np.flatnonzero(highest - lowest > slack * np.abs(lowest))
     if len(varying):
         group = varying[0]
         pair = [float(lowest[group]), float(highest[group])]

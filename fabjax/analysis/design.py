@@ -1,6 +1,6 @@
 """From a table and a formula to the arrays of every group's regression."""
 
-from collections.abc import Iterable
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,20 +8,16 @@ import numpy as np
 import pandas as pd
 
 from fabjax.analysis.coding import Coding, FormulaCoding
-from fabjax.analysis.columns import (
-    Table,
-    as_labels,
-    as_numbers,
-    group_codes,
-    is_number_type,
-    label_notes,
-)
+from fabjax.analysis.columns import Table, is_number_type
 from fabjax.analysis.covariates import build_covariates
-from fabjax.analysis.expressions import Expression, Variable
-from fabjax.analysis.factors import Numeric, check_finite, evaluate
-from fabjax.analysis.formulas import INTERCEPT, parse_formula
-from fabjax.analysis.matrices import Matrix, build_matrix
+from fabjax.analysis.expressions import Expression
+from fabjax.analysis.factors import Columns, Locate, Numeric, check_finite, evaluate, nudge
+from fabjax.analysis.formulas import INTERCEPT, Formula, parse_formula
+from fabjax.analysis.grouping import Group, find_groups
+from fabjax.analysis.matrices import Matrix, TooWideError, build_matrix
+from fabjax.analysis.variables import Loader
 from fabjax.errors import InputError
+from fabjax.files.spellings import but_for_case
 
 __all__ = ["Coding", "Design", "build_design"]
 
@@ -32,26 +28,42 @@ class Design:
 
     formula: str
     response: str
-    group: str
+    group: tuple[str, ...]
     y: np.ndarray  # (rows,)
     matrix: np.ndarray  # (rows, coefficients), stored column by column
     names: tuple[str, ...]
     terms: dict[str, tuple[int, ...]]  # Term -> its columns; "Intercept" is a term.
+    products: tuple[tuple[Expression, ...], ...]  # What each of `terms` multiplies.
     codes: np.ndarray  # (rows,), into labels
     labels: np.ndarray  # (groups,), sorted, with the groups that lost all their rows
     weights: np.ndarray | None  # (rows,), positive, not applied to y or matrix
     covariates: np.ndarray  # (groups, q); a row of NaN where a group lacks a covariate
     covariate_names: tuple[str, ...]
-    rows_read: int
+    # y and matrix from data that were moved as by rounding, if any came in single precision.
+    nudged: tuple[np.ndarray, np.ndarray] | None
+    covariate_blur: np.ndarray | None  # E'E, where E is what such moves do to the covariates.
+    kept: np.ndarray  # For each row of the table, whether it is used.
     dropped: dict[str, int]  # Each row counts once, under its first reason.
     notes: tuple[str, ...]
+    date_notes: tuple[str, ...]  # Those of `notes` on dates that became factors.
     coding: Coding
+
+    @property
+    def rows_read(self) -> int:
+        return len(self.kept)
+
+    def locate(self, position: int) -> str:
+        return _row(self.kept, position)
+
+
+def _row(kept: np.ndarray, position: int) -> str:
+    return f"row {np.flatnonzero(kept)[position] + 1}"
 
 
 def build_design(
     formula: str,
     data: Any,
-    group: str,
+    group: Group,
     *,
     weights: str | None = None,
     linking: str | None = None,
@@ -64,14 +76,12 @@ def build_design(
     """
     saved_model, saved_linking = (like.model, like.linking) if like else (None, None)
     table = Table(data)
-    group = table.find(group, "group")
-    model = parse_formula(formula, table.names, response=True)
+    groups, loader = find_groups(table, group), Loader(table)
+    model = _parse(formula, table, saved_model, response=True)
     response = model.response
     assert response is not None
-    codes, labels = group_codes(table.column(group))
-    notes = [*table.notes, *label_notes(group, labels, table, "group")]
-    columns = _load(table, [response], None, notes, is_response=True)
-    columns |= _load(table, model.factors, saved_model, notes)
+    columns = loader.load([response], saved_model and FormulaCoding(), "The response")
+    columns |= loader.load(model.factors, saved_model)
 
     # Most columns are finite throughout, and one pass over them is enough.
     doubtful = [
@@ -79,14 +89,14 @@ def build_design(
         for variable, column in columns.items()
         if not (is_number_type(column) and np.isfinite(column.to_numpy()).all())
     ]
-    missing = {group: codes < 0}
+    missing = dict(groups.missing)
     for variable in doubtful:
         column = columns[variable]
         missing[variable.column] = missing.get(variable.column, False) | column.isna().to_numpy()
     precision = None
     if weights is not None:
         weights = table.find(weights, "weights")
-        precision = _load_weights(table.column(weights))
+        precision = _checked_weights(loader.numbers(weights, "The weights column"))
         missing[weights] = missing.get(weights, False) | np.isnan(precision)
     for name, absent in missing.items():
         if absent.all():
@@ -98,94 +108,128 @@ def build_design(
     if dropped:
         columns = {key: _kept(column, keep) for key, column in columns.items()}
 
-    def locate(position: int) -> str:
-        return f"row {np.flatnonzero(keep)[position] + 1}"
-
+    locate = functools.partial(_row, keep)
     for variable in doubtful:
         if is_number_type(columns[variable]):  # Checked before a transform can hide or spread it.
             check_finite(variable.column, columns[variable].to_numpy(), locate)
-    # A response such as scale(y) has constants to save, like any term.
-    outcome = evaluate(response, columns, locate, _response_coding(response, like))
-    if not isinstance(outcome, Numeric) or len(outcome.columns) != 1:
-        raise InputError(f"The response {response.name!r} is not one numeric column.")
+    notes: list[str] = []
+    outcome = _respond(response, columns, locate, saved_model, notes)
     (y,) = outcome.columns.values()
-    matrix = build_matrix(model, columns, len(y), locate, saved_model)
-    notes += [
-        f"{name!r} has the single level {levels[0]!r} in the rows used."
-        for name, levels in matrix.coding.levels.items()
-        if len(levels) == 1
-    ]
-    # A misspelt level, as in I(sex == 'female'), would otherwise pass unnoticed.
-    notes += [
-        f"{name!r} is 0 in every row used."
-        for name, column in zip(matrix.names, matrix.values.T, strict=True)
-        if name in matrix.terms and not column[:1000].any() and not column.any()
-    ]
+    covariates = Matrix(np.ones((len(groups.labels), 1)), (INTERCEPT,), {}, FormulaCoding(), None)
+    try:
+        matrix = build_matrix(model, columns, len(y), locate, saved_model)
+        notes += _term_notes(model, matrix, like is None) + _constant_notes(matrix)
+        if linking is not None:
+            link = _parse(linking, table, saved_linking, response=False)
+            found = loader.load(link.factors, saved_linking)
+            covariates = build_covariates(link, found, groups.codes, groups.labels, saved_linking)
+            notes += _term_notes(link, covariates, like is None)
+    except TooWideError as error:
+        raise InputError(" ".join([str(error), *loader.dated])) from None
 
-    if linking is None:
-        covariates = Matrix(np.ones((len(labels), 1)), (INTERCEPT,), {}, FormulaCoding())
-    else:
-        link = parse_formula(linking, table.names, response=False)
-        link_columns = _load(table, link.factors, saved_linking, notes)
-        covariates = build_covariates(link, link_columns, codes, labels, saved_linking)
-
+    nudged, moved = None, nudge(response, outcome, columns, saved_model)
+    if moved is not outcome or matrix.nudged is not None:
+        nudged = (
+            moved.columns[next(iter(outcome.columns))],
+            matrix.values if matrix.nudged is None else matrix.nudged,
+        )
+    blur = None
+    if covariates.nudged is not None:
+        errors = np.nan_to_num(covariates.nudged - covariates.values)
+        blur = errors.T @ errors
     states = {response.name: outcome.state} | matrix.coding.states
     return Design(
         formula=formula,
         response=response.name,
-        group=group,
+        group=groups.columns,
         y=y.copy(),
         matrix=matrix.values,
         names=matrix.names,
         terms=matrix.terms,
-        codes=codes[keep] if dropped else codes,
-        labels=labels,
+        products=model.terms,
+        codes=groups.codes[keep] if dropped else groups.codes,
+        labels=groups.labels,
         weights=None if precision is None else precision[keep],
         covariates=covariates.values,
         covariate_names=covariates.names,
-        rows_read=table.rows,
+        nudged=nudged,
+        covariate_blur=blur,
+        kept=keep,
         dropped=dropped,
-        notes=tuple(dict.fromkeys(notes)),
+        notes=tuple(dict.fromkeys([*table.notes, *groups.notes, *loader.notes, *notes])),
+        date_notes=tuple(loader.dated),
         coding=Coding(replace(matrix.coding, states=states), covariates.coding),
     )
 
 
+def _parse(text: str, table: Table, like: FormulaCoding | None, *, response: bool) -> Formula:
+    """Under a saved model, terms keep their saved names whatever the case of the new columns."""
+    formula = parse_formula(text, table.names, response=response)
+    table.notes += formula.notes
+    if like is None:
+        return formula
+
+    def renamed(each: Expression) -> Expression:
+        return replace(
+            each, name=but_for_case(each.name, [*like.levels, *like.states]) or each.name
+        )
+
+    terms = tuple(tuple(map(renamed, term)) for term in formula.terms)
+    return replace(formula, response=formula.response and renamed(formula.response), terms=terms)
+
+
 def _kept(column: pd.Series, keep: np.ndarray) -> pd.Series:
-    return pd.Series(column.array[keep], name=column.name, copy=False)
+    kept = pd.Series(column.array[keep], name=column.name, copy=False)
+    kept.attrs = column.attrs
+    return kept
 
 
-def _response_coding(response: Expression, like: Coding | None) -> FormulaCoding | None:
-    """A plain column needs nothing saved, so a new table may give it another name."""
-    return None if like is None or response.code in response.variables else like.model
-
-
-def _load(
-    table: Table,
-    expressions: Iterable[Expression],
+def _respond(
+    response: Expression,
+    columns: Columns,
+    locate: Locate,
     like: FormulaCoding | None,
     notes: list[str],
-    is_response: bool = False,
-) -> dict[Variable, pd.Series]:
-    """The columns that the expressions use, as float64 or categorical. Adds to `notes`."""
-    columns = {}
-    role = "The response" if is_response else None
-    for variable in dict.fromkeys(v for each in expressions for v in each.variables.values()):
-        name, column = variable.column, table.column(variable.column)
-        is_factor = variable.as_labels or (like is not None and name in like.levels)
-        numbers = None if is_factor else as_numbers(column, role)
-        if numbers is None:
-            columns[variable] = as_labels(column)
-            levels = columns[variable].cat.categories.to_numpy()
-            notes += label_notes(name, levels, table, "level")
-        else:
-            columns[variable] = numbers
-            if not is_response and pd.api.types.infer_dtype(column) == "string":
-                notes.append(f"The text in {name!r} is used as numbers. C({name}) is a factor.")
-    return columns
+) -> Numeric:
+    """A response such as scale(y) has constants to save, like any term."""
+    if like is not None and response.name not in like.states:
+        # Early releases fitted post - pre as post. Any prior keeps the level.
+        notes.append(
+            f"The saved model was fitted to {next(iter(like.states), '')!r}, not to "
+            f"{response.name!r}. The level is exact, but fit it again for the sake of power."
+        )
+        like = None
+    outcome = evaluate(response, columns, locate, like)
+    if not isinstance(outcome, Numeric) or len(outcome.columns) != 1:
+        raise InputError(f"The response {response.name!r} is not one numeric column.")
+    return outcome
 
 
-def _load_weights(column: pd.Series) -> np.ndarray:
-    weights = np.asarray(as_numbers(column, "The weights column"))
+def _term_notes(formula: Formula, matrix: Matrix, fresh: bool) -> list[str]:
+    """What the formula loses. A saved model has to keep its terms, so it is never refused."""
+    losses = [loss for loss in formula.losses if loss.squared not in matrix.coding.levels]
+    for loss in losses:
+        if loss.refused and fresh:
+            raise InputError(loss.message)
+    return [loss.message for loss in losses]
+
+
+def _constant_notes(matrix: Matrix) -> list[str]:
+    notes = [
+        f"{name!r} has the single level {levels[0]!r} in the rows used."
+        for name, levels in matrix.coding.levels.items()
+        if len(levels) == 1
+    ]
+    return notes + [
+        f"{name!r} is {column[0]:.12g} in every row used."
+        for name, column in zip(matrix.names, matrix.values.T, strict=True)
+        if name in matrix.terms and name != INTERCEPT
+        if not np.ptp(column[:1000]) and not np.ptp(column)
+    ]
+
+
+def _checked_weights(column: pd.Series) -> np.ndarray:
+    weights = column.to_numpy()
     unusable = np.flatnonzero((weights < 0) | np.isinf(weights))
     if len(unusable):
         raise InputError(

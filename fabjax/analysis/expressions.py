@@ -5,14 +5,14 @@ functions: it cannot run other code.
 """
 
 import ast
-import copy
-import functools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 
+from fabjax.analysis.row_syntax import parse_rows
 from fabjax.errors import InputError, suggest
 
 MAX_BASIS = 100
@@ -25,7 +25,7 @@ _ROW_WISE = [*_UFUNCS, "where", "clip", "round", "isin", "digitize", "pi", "e"]
 _SUMMARIES = ("mean", "median", "std", "var", "min", "max", "sum", "quantile")
 METHODS = ("isin", "between", "clip", "round", "abs", *_SUMMARIES)
 _FUNCTIONS = frozenset(
-    ["I", *TRANSFORMS, *CONTRASTS, *FACTOR_MAKERS, *SHORT_FUNCTIONS]
+    ["I", "days", *TRANSFORMS, *CONTRASTS, *FACTOR_MAKERS, *SHORT_FUNCTIONS]
     + [f"np.{name}" for name in (*_ROW_WISE, *_SUMMARIES)]
     + [f"contr.{name}" for name in ("treatment", "SAS", "sum", "helmert", "diff", "poly")]
 )
@@ -35,15 +35,35 @@ _SYNTAX = (
     *(ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
 )
 _BASES = ("poly", "bs", "cr", "cs", "cc")
-_PLACEHOLDER = re.compile(r"_column\d+_")
+# Functions that jump, where it matters whether a stored 0.2 lies above 0.2.
+_STEPS = (
+    *("floor", "ceil", "rint", "trunc", "round", "digitize", "isin", "between", "sign"),
+    *("heaviside", "mod", "fmod", "remainder", "floor_divide", "equal", "not_equal"),
+    *("greater", "greater_equal", "less", "less_equal"),
+)
+_OPERATORS = {
+    ast.Eq: "eq",
+    ast.NotEq: "ne",
+    ast.Lt: "lt",
+    ast.LtE: "le",
+    ast.Gt: "gt",
+    ast.GtE: "ge",
+}
+_MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le"}
+
+Use = Literal["term", "labels", "numbers", "steps", "compared", "matched", "days"]
 
 
 @dataclass(frozen=True)
 class Variable:
-    """One use of a column: as labels (inside C, or compared with text), or as it comes."""
+    """One use of a column."""
 
     column: str
-    as_labels: bool
+    use: Use
+    """As it comes; as labels; in arithmetic, smooth or with steps; compared with constants;
+    matched with another column; or as a number of days."""
+    details: tuple[Any, ...] = ()
+    """The operator and the constants; the other column; or the origin and the format."""
 
 
 @dataclass(frozen=True)
@@ -55,117 +75,156 @@ class Expression:
     needs_formulaic: bool  # It uses one of formulaic's transforms or contrasts.
 
 
-def check_expression(code: str, columns: Mapping[str, str], names: Sequence[str]) -> Expression:
+def check_expression(
+    code: str, name: str, columns: Mapping[str, str], names: Sequence[str]
+) -> Expression:
     """Check an expression whose columns are the placeholders in `columns`."""
-
-    def restore(text: str) -> str:
-        return _PLACEHOLDER.sub(lambda found: columns.get(found[0], found[0]), text)
-
-    name = restore(code)
     try:
-        tree = _RowByRow().visit(ast.parse(_with_logical_words(code), mode="eval").body)
+        tree = parse_rows(code)
     except SyntaxError:
         raise InputError(f"Unknown column {name!r}. {suggest(name, names)}") from None
-    variables: dict[str, Variable] = {}
-    summaries = []
-    functions = set()
-
-    def visit(node: ast.AST, as_labels: bool = False, called: bool = False) -> None:
-        if isinstance(node, ast.Name) and node.id in columns:
-            column = columns[node.id]
-            node.id += "labels" if as_labels else ""
-            variables[node.id] = Variable(column, as_labels)
-        elif isinstance(node, ast.Name | ast.Attribute):
-            word = ast.unparse(node)
-            if isinstance(node, ast.Attribute) and node.attr in _SUMMARIES:
-                summaries.extend([] if word.startswith("contr.") else [word])
-            if word in _FUNCTIONS and (called or node is not tree):
-                functions.add(word.partition(".")[0])
-                return
-            if called and isinstance(node, ast.Attribute) and node.attr in METHODS:
-                visit(node.value, as_labels)
-            elif called:
-                raise InputError(
-                    f"Unknown function {restore(word)!r}. {suggest(word, sorted(_FUNCTIONS))}"
-                )
-            else:
-                raise InputError(f"Unknown column {restore(word)!r}. {suggest(word, names)}")
-        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
-            raise InputError(f"In {name!r}, write a power with ** in place of ^.")
-        elif isinstance(node, ast.Call):
-            function = ast.unparse(node.func)
-            _check_arguments(name, function, node)
-            with_text = function.endswith(".isin") and _has_text(node)
-            visit(node.func, with_text, called=True)
-            for index, argument in enumerate([*node.args, *node.keywords]):
-                visit(argument, index == 0 and (with_text or function in FACTOR_MAKERS))
-        elif isinstance(node, _SYNTAX):
-            with_text = isinstance(node, ast.Compare) and _has_text(node)
-            for child in ast.iter_child_nodes(node):
-                visit(child, with_text)
-        else:
-            raise InputError(
-                f"The term {name!r} is not allowed. A formula takes arithmetic, comparisons, "
-                "'in', 'and', 'or', 'not', and functions such as np.log."
-            )
-
-    visit(tree)
-    if not variables:
+    checker = _Checker(name, columns, names)
+    tree = checker.visit(tree, "term")
+    if not checker.variables:
         raise InputError(
             f"The term {name!r} uses no column. Put a column whose name is a number in backticks."
         )
-    needs_formulaic = not functions.isdisjoint([*TRANSFORMS, *CONTRASTS, "contr"])
-    return Expression(name, ast.unparse(tree), variables, bool(summaries), needs_formulaic)
+    needs_formulaic = not checker.functions.isdisjoint([*TRANSFORMS, *CONTRASTS, "contr"])
+    return Expression(
+        name, ast.unparse(tree), checker.variables, checker.summarises, needs_formulaic
+    )
 
 
-def _with_logical_words(code: str) -> str:
-    """Give & and | the precedence that they have in R, so that a == 1 | a == 2 works."""
-    words = {"&": " and ", "|": " or "}
-    pattern = r""""[^"]*"|'[^']*'|[&|]"""
-    return re.sub(pattern, lambda found: words.get(found[0], found[0]), code)
+class _Checker:
+    """Refuses what is not allowed, and puts a variable in the place of each use of a column."""
 
+    def __init__(self, name: str, columns: Mapping[str, str], names: Sequence[str]) -> None:
+        self.name, self.columns, self.names = name, columns, names
+        self.variables: dict[str, Variable] = {}
+        self.functions: set[str] = set()
+        self.summarises = False
 
-class _RowByRow(ast.NodeTransformer):
-    """Rewrite the syntax that Python would apply to a column as a whole, such as `x in (4, 5)`."""
-
-    def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        self.generic_visit(node)
-        # Each side is copied, since the middle of a < b < c is used twice.
-        sides = [node.left, *node.comparators]
-        pairs = zip(map(copy.deepcopy, sides), node.ops, node.comparators, strict=False)
-        return _joined([_comparison(*pair) for pair in pairs], ast.BitAnd())
-
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        self.generic_visit(node)
-        operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-        truths = [ast.Compare(each, [ast.NotEq()], [ast.Constant(0)]) for each in node.values]
-        return _joined(truths, operator)
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
-        self.generic_visit(node)
-        if isinstance(node.op, ast.Not | ast.Invert):
-            return ast.Compare(node.operand, [ast.Eq()], [ast.Constant(0)])
+    def visit(self, node: Any, use: Use) -> Any:
+        if self._is_column(node):
+            return self._variable(node, use)
+        if isinstance(node, ast.Name | ast.Attribute):
+            word = ast.unparse(node)
+            if use == "term" or word not in _FUNCTIONS:
+                shown = self._shown(word)
+                raise InputError(f"Unknown column {shown!r}. {suggest(word, self.names)}")
+            self._record(word)
+            return node
+        if isinstance(node, ast.Call):
+            return self._call(node, use)
+        if not isinstance(node, _SYNTAX):
+            raise InputError(
+                f"The term {self.name!r} is not allowed. A formula takes arithmetic, comparisons, "
+                "'in', 'and', 'or', 'not', and functions such as np.log."
+            )
+        if isinstance(node, ast.Compare):
+            if (direct := self._direct_comparison(node)) is not None:
+                return direct
+            use = "labels" if _has_text(node) else "steps"
+        elif isinstance(getattr(node, "op", None), ast.Mod | ast.FloorDiv):
+            use = "steps"
+        elif use != "steps":
+            use = "numbers"
+        for field, child in ast.iter_fields(node):
+            if isinstance(child, list):
+                setattr(node, field, [self.visit(each, use) for each in child])
+            elif isinstance(child, ast.AST):
+                setattr(node, field, self.visit(child, use))
         return node
 
-    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        self.generic_visit(node)
-        # As floats, two truths add up to 2, and 9**9**9 overflows at once.
-        if isinstance(node.op, ast.Add | ast.Sub | ast.Pow):
-            node.left = ast.BinOp(ast.Constant(1.0), ast.Mult(), node.left)
+    def _is_column(self, node: ast.AST) -> bool:
+        return isinstance(node, ast.Name) and node.id in self.columns
+
+    def _shown(self, word: str) -> str:
+        return re.sub(r"\w+", lambda found: self.columns.get(found[0], found[0]), word)
+
+    def _record(self, function: str) -> None:
+        family, _, last = function.rpartition(".")
+        self.summarises |= last in _SUMMARIES and family != "contr"
+        self.functions.add(function.partition(".")[0])
+
+    def _variable(self, node: Any, use: Use, *details: Any) -> ast.Name:
+        key = node.id + ("" if use in ("term", "numbers") else use)
+        key += str(len(self.variables)) if details else ""
+        self.variables[key] = Variable(self.columns[node.id], use, details)
+        return ast.Name(key, ast.Load())
+
+    def _direct_comparison(self, node: ast.Compare) -> ast.expr | None:
+        """Of a bare column with a constant, or with another bare column for equality."""
+        operator, left, right = _OPERATORS.get(type(node.ops[0])), node.left, node.comparators[0]
+        if operator is None:
+            return None
+        if not self._is_column(left):
+            operator, left, right = _MIRRORED.get(operator, operator), right, left
+        if not self._is_column(left):
+            return None
+        if self._is_column(right) and operator in ("eq", "ne"):
+            first, second = (self.columns[ast.unparse(each)] for each in (left, right))
+            node.left = self._variable(left, "matched", second)
+            node.comparators = [self._variable(right, "matched", first)]
+            return node
+        constants = _constants([right])
+        return self._variable(left, "compared", operator, *constants) if constants else None
+
+    def _call(self, node: ast.Call, use: Use) -> ast.expr:
+        function = ast.unparse(node.func)
+        last = function.rpartition(".")[2]
+        is_method = function not in _FUNCTIONS
+        if is_method and not (isinstance(node.func, ast.Attribute) and last in METHODS):
+            shown, known = self._shown(function), sorted(_FUNCTIONS)
+            raise InputError(f"Unknown function {shown!r}. {suggest(function, known)}")
+        _check_arguments(self.name, function, node)
+        self._record(function)
+        if function == "days":
+            return self._days(node)
+        owner: Any = getattr(node.func, "value", None)
+        is_list = last == "isin" and len(node.args) == 1 and not node.keywords
+        constants = _constants(getattr(node.args[0], "elts", node.args)) if is_list else None
+        if constants and self._is_column(owner):
+            return self._variable(owner, "compared", "in", *constants)
+        inner: Use = "steps" if last in _STEPS or use == "steps" else "numbers"
+        uses = [inner] * len(node.args)
+        if last == "isin" and _has_text(node):
+            inner, uses = "labels", ["labels"] * len(uses)
+        elif function in FACTOR_MAKERS:
+            uses[:1] = ["labels"]
+        elif function == "I":
+            uses = [use]
+        elif function == "np.where" and (use == "labels" or any(map(_is_text, node.args[1:]))):
+            uses[1:] = ["labels"] * len(uses[1:])
+        if is_method:
+            node.func.value = self.visit(owner, inner)  # type: ignore[attr-defined]
+        node.args = [self.visit(*each) for each in zip(node.args, uses, strict=False)]
+        node.keywords = [self.visit(each, inner) for each in node.keywords]
         return node
 
+    def _days(self, node: ast.Call) -> ast.expr:
+        given = dict(zip(("since", "format"), node.args[1:], strict=False))
+        given |= {each.arg or "": each.value for each in node.keywords}
+        sound = len(given) == len(node.args[1:]) + len(node.keywords)
+        sound &= given.keys() <= {"since", "format"} and all(map(_is_text, given.values()))
+        if not (sound and node.args and self._is_column(node.args[0])):
+            for each in node.args[:1]:
+                self.visit(each, "term")  # A misspelt column has a better message.
+            raise InputError(
+                f"In {self.name!r}, days takes a column of dates, and may take since='2023-01-31' "
+                "and format='%d/%m/%Y'."
+            )
+        texts = (getattr(given.get(key), "value", None) for key in ("since", "format"))
+        return self._variable(node.args[0], "days", *texts)
 
-def _comparison(left: ast.expr, operator: ast.cmpop, right: ast.expr) -> ast.expr:
-    if not isinstance(operator, ast.In | ast.NotIn):
-        return ast.Compare(left, [operator], [right])
-    if isinstance(right, ast.Constant):  # (4) is no tuple.
-        right = ast.List([right], ast.Load())
-    found = ast.Call(ast.Attribute(left, "isin", ast.Load()), [right], [])
-    return found if isinstance(operator, ast.In) else ast.UnaryOp(ast.Invert(), found)
 
-
-def _joined(parts: Sequence[ast.expr], operator: ast.operator) -> ast.expr:
-    return functools.reduce(lambda left, right: ast.BinOp(left, operator, right), parts)
+def _constants(nodes: Sequence[ast.expr]) -> list[Any] | None:
+    """Their values, if each is a number or a text."""
+    try:
+        values = list(map(ast.literal_eval, nodes))
+    except (ValueError, TypeError):
+        return None
+    return values if all(isinstance(each, int | float | str) for each in values) else None
 
 
 def _check_arguments(name: str, function: str, call: ast.Call) -> None:
@@ -181,6 +240,11 @@ def _check_arguments(name: str, function: str, call: ast.Call) -> None:
                 raise InputError(f"In {name!r}, the degree or df is past the limit of {MAX_BASIS}.")
 
 
-def _has_text(node: ast.AST) -> bool:
-    constants = (each.value for each in ast.walk(node) if isinstance(each, ast.Constant))
-    return any(isinstance(value, str) for value in constants)
+def _is_text(node: ast.AST) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def _has_text(node: Any) -> bool:
+    """Whether a comparison or a call has text among its operands, or in a list that is one."""
+    operands = [node.left, *node.comparators] if isinstance(node, ast.Compare) else node.args
+    return any(_is_text(each) for part in operands for each in getattr(part, "elts", [part]))

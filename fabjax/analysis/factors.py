@@ -1,5 +1,7 @@
 """Evaluating one expression of a formula, to numbers or to the levels of a factor."""
 
+import ast
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,6 +14,8 @@ from fabjax.analysis import expressions
 from fabjax.analysis.coding import FormulaCoding, pack_state, unpack_state
 from fabjax.analysis.columns import as_labels
 from fabjax.analysis.expressions import Expression, Variable
+from fabjax.analysis.variables import ALIASES, NARROW
+from fabjax.core.precision import nudged
 from fabjax.errors import InputError, suggest
 
 Columns = Mapping[Variable, pd.Series]
@@ -88,6 +92,23 @@ def evaluate(
     return Numeric(numbers, state)
 
 
+def nudge(
+    expression: Expression, found: Numeric, columns: Columns, like: FormulaCoding | None
+) -> Numeric:
+    """The expression again, from data that were moved as by their rounding. `found` if none are."""
+    own = {variable: columns[variable] for variable in expression.variables.values()}
+    moved = {
+        variable: pd.Series(nudged(column.to_numpy(), column.attrs[NARROW]))
+        for variable, column in own.items()
+        if NARROW in column.attrs
+    }
+    with contextlib.suppress(InputError):  # A move may leave a function's domain.
+        again = evaluate(expression, own | moved, str, like) if moved else found
+        if isinstance(again, Numeric) and again.columns.keys() == found.columns.keys():
+            return again
+    return found
+
+
 def check_finite(name: str, values: np.ndarray, locate: Locate) -> None:
     finite = np.isfinite(values)
     if not finite.all():
@@ -98,7 +119,10 @@ def check_finite(name: str, values: np.ndarray, locate: Locate) -> None:
 
 
 def _run(expression: Expression, columns: Columns, saved: dict[str, Any]) -> tuple[Any, Any]:
-    variables = {key: columns[variable] for key, variable in expression.variables.items()}
+    variables = {
+        key: columns[variable] > 0 if variable.use == "compared" else columns[variable]
+        for key, variable in expression.variables.items()
+    }
     if expression.code in variables:
         return variables[expression.code], {}
 
@@ -106,7 +130,7 @@ def _run(expression: Expression, columns: Columns, saved: dict[str, Any]) -> tup
     scope |= dict.fromkeys(expressions.FACTOR_MAKERS, _FactorRequest)
     scope |= {"np": np, "I": lambda column: column, **variables}
     try:
-        state = unpack_state(saved)
+        state = _rekeyed(unpack_state(saved), expression.code)
         with np.errstate(all="ignore"):  # Values that are not finite are reported by row.
             if expression.needs_formulaic:
                 values = _with_transforms(expression.code, scope, state)
@@ -122,6 +146,22 @@ def _run(expression: Expression, columns: Columns, saved: dict[str, Any]) -> tup
         reason = str(error).rstrip(".")
         raise InputError(f"Cannot compute {expression.name!r}: {reason}.{hint}") from None
     return values, pack_state(state)
+
+
+def _rekeyed(state: dict[str, Any], code: str) -> dict[str, Any]:
+    """formulaic files a transform's constants under its code, which releases spell differently.
+
+    It would take new constants from the new table, in silence, for a code that it did not find.
+    """
+    calls = (node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Call))
+    keys = [ast.unparse(each) for each in calls if ast.unparse(each.func) in expressions.TRANSFORMS]
+    stale = [key for key in state if key not in keys]
+    for key in keys:
+        function = key.partition("(")[0]
+        alike = [old for old in stale if old in state and old.partition("(")[0] == function]
+        if key not in state and alike:
+            state[key] = state.pop(alike[0])
+    return state
 
 
 def _with_transforms(code: str, scope: dict[str, Any], state: dict[str, Any]) -> Any:
@@ -147,12 +187,17 @@ def _factor(name: str, request: _FactorRequest, saved: list[str] | None, locate:
         raise InputError(f"{name!r} is undefined in {locate(int(codes.argmin()))}.")
     names = [_level_name(level) for level in labels.cat.categories.tolist()]
     present = dict.fromkeys(names[code] for code in np.flatnonzero(np.bincount(codes)))
+    aliases = getattr(request.data, "attrs", {}).get(ALIASES, {})
+
+    def level_of(value: Any) -> str:
+        """A code may stand for its label, and a label for its code."""
+        own = _level_name(value)
+        return own if own in names or value not in list(aliases) else _level_name(aliases[value])
+
     if saved is not None:
         levels = saved
     elif request.levels is not None:
-        levels = [
-            each for each in dict.fromkeys(map(_level_name, request.levels)) if each in present
-        ]
+        levels = [each for each in dict.fromkeys(map(level_of, request.levels)) if each in present]
     else:
         levels = list(present)
     position = {level: index for index, level in enumerate(levels)}
@@ -164,10 +209,10 @@ def _factor(name: str, request: _FactorRequest, saved: list[str] | None, locate:
             f"{name!r} has the level {level!r} in {locate(row)}, which is not in {source}. "
             f"{suggest(level, levels or request.levels or ())}"
         )
-    return Factor(name, recoded, levels, _contrasts(name, request.contrasts, levels))
+    return Factor(name, recoded, levels, _contrasts(name, request.contrasts, levels, level_of))
 
 
-def _contrasts(name: str, contrasts: Any, levels: list[str]) -> Any:
+def _contrasts(name: str, contrasts: Any, levels: list[str], level_of: Callable[[Any], str]) -> Any:
     if contrasts is None:
         return None
 
@@ -180,7 +225,7 @@ def _contrasts(name: str, contrasts: Any, levels: list[str]) -> Any:
     if contrasts is None:
         raise InputError(f"In {name!r}, give contrasts such as contr.treatment('a') or contr.sum.")
     if isinstance(contrasts, TreatmentContrasts) and contrasts.base != TreatmentContrasts().base:
-        base = _level_name(contrasts.base)
+        base = level_of(contrasts.base)
         if base not in levels:
             raise InputError(f"In {name!r}, {base!r} is not a level. {suggest(base, levels)}")
         return dataclasses.replace(contrasts, base=base)

@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from fabjax.analysis.results import MultigroupResult, PathLike, find_group
+from fabjax.analysis.grouping import JOINER, find_group
+from fabjax.analysis.results import MultigroupResult, PathLike, perfect_fits
 from fabjax.core.programs import Program
 from fabjax.core.reduction import residuals_of
 from fabjax.core.variances import VARIANCE_MODELS, VarianceModel
@@ -27,7 +28,7 @@ REFERENCE_RESIDUALS = 100_000
 
 
 def _both_pvalues(result: MultigroupResult) -> tuple[np.ndarray, np.ndarray, float]:
-    table = result.table
+    table = result.table[~perfect_fits(result.table["status"])]
     return table["p_f"].to_numpy(), table["p_fab"].to_numpy(), result._workings.testing.alpha
 
 
@@ -67,7 +68,7 @@ def variance_distribution(variance: Any) -> VarianceNodes:
 
 def mean_squares(result: MultigroupResult) -> tuple[np.ndarray, np.ndarray]:
     """Each group's rss / df, and its df."""
-    summary, scale, _ = result._workings.reduced
+    summary, scale, *_ = result._workings.reduced
     df = summary.n - summary.rank
     with np.errstate(over="ignore"):
         return summary.rss / np.maximum(df, 1) * scale * scale, df
@@ -88,7 +89,7 @@ def _variances(axes: Axes, result: MultigroupResult) -> None:
 
 def standardised_residuals(result: MultigroupResult, y: np.ndarray | None = None) -> np.ndarray:
     """Each row's residual over its group's root mean square. NaN where that says nothing."""
-    data, (summary, scale, rows) = result._workings.problem.data, result._workings.reduced
+    data, (summary, scale, rows, _) = result._workings.problem.data, result._workings.reduced
     if y is None:
         values = residuals_of(data) / scale[data.codes]
     else:
@@ -160,7 +161,9 @@ def _overview(result: MultigroupResult) -> Figure:
     if rows > 2:
         _intervals(parts[2].subplots(), result)
     tested = plain(question.hypothesis.text, 50)
-    figure.suptitle(f"{plain(question.formula, 60)} by {plain(question.group, 16)}. Null: {tested}")
+    figure.suptitle(
+        f"{plain(question.formula, 60)} by {plain(JOINER.join(question.group), 16)}. Null: {tested}"
+    )
     return figure
 
 
@@ -235,7 +238,7 @@ def _scan(
 
 
 def draw_region(result: MultigroupResult, group: Any, path: PathLike | None = None) -> Figure:
-    problem, (summary, scale, _), _, _, testing, _ = result._workings
+    problem, (summary, scale, *_), _, _, testing, _ = result._workings
     tested, position = problem.question.hypothesis, find_group(problem.design.labels, group)
     if len(tested.labels) != 2:
         raise InputError(

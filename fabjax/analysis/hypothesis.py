@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fabjax.analysis.formulas import INTERCEPT
+from fabjax.analysis.reporting import listed
 from fabjax.analysis.tokens import Token, Vocabulary, tokenize
 from fabjax.errors import InputError
 
@@ -25,17 +26,24 @@ class Hypothesis:
 
 
 def parse_hypothesis(
-    hypothesis: Any, names: Sequence[str], terms: Mapping[str, Sequence[int]]
+    hypothesis: Any,
+    names: Sequence[str],
+    terms: Mapping[str, Sequence[int]],
+    notes: list[str] | None = None,
 ) -> Hypothesis:
-    """Read None, terms ("a + b"), equations ("a = b, c = 0"), a list of either, or (A, v)."""
+    """Read None, terms ("a + b"), equations ("a = b, c = 0"), a list of either, or (A, v).
+
+    A name that was typed in another case adds to `notes`.
+    """
+    vocabulary = Vocabulary(names, terms, [] if notes is None else notes)
     is_list = isinstance(hypothesis, list | tuple)
     if hypothesis is None:
         tested = [index for index, name in enumerate(names) if name != INTERCEPT] or [0]
         matrix, value = _selection(tested, len(names))
     elif isinstance(hypothesis, str):
-        matrix, value = _from_texts([hypothesis], names, terms)
+        matrix, value = _from_texts([hypothesis], names, vocabulary)
     elif is_list and all(isinstance(each, str) for each in hypothesis):
-        matrix, value = _from_texts(hypothesis, names, terms)
+        matrix, value = _from_texts(hypothesis, names, vocabulary)
     elif is_list and len(hypothesis) == 2:
         matrix, value = _from_arrays(hypothesis[0], hypothesis[1], names)
     else:
@@ -69,7 +77,7 @@ def _from_arrays(left: Any, right: Any, names: Sequence[str]) -> tuple[np.ndarra
     if matrix.ndim != 2 or matrix.shape[1] != len(names):
         raise InputError(
             f"In the hypothesis (A, v), A has shape {matrix.shape} but needs a column for each of "
-            f"the {len(names)} coefficients: {_listed(names)}."
+            f"the {len(names)} coefficients: {listed(names)}."
         )
     if value.shape not in ((), (len(matrix),), (len(matrix), 1)):
         raise InputError(
@@ -79,9 +87,8 @@ def _from_arrays(left: Any, right: Any, names: Sequence[str]) -> tuple[np.ndarra
 
 
 def _from_texts(
-    texts: Sequence[str], names: Sequence[str], terms: Mapping[str, Sequence[int]]
+    texts: Sequence[str], names: Sequence[str], vocabulary: Vocabulary
 ) -> tuple[np.ndarray, np.ndarray]:
-    vocabulary = Vocabulary(names, terms)
     parts = [_selection([], len(names))]
     for text in texts:
         tokens = tokenize(text, vocabulary)
@@ -145,7 +152,7 @@ def _linear_form(text: str, side: list[Token], names: Sequence[str]) -> np.ndarr
             if len(token.columns) != 1:
                 raise InputError(
                     f"The term {token.text!r} has {len(token.columns)} coefficients, so an "
-                    f"equation must name one of them: {_listed([names[c] for c in token.columns])}."
+                    f"equation must name one of them: {listed([names[c] for c in token.columns])}."
                 )
             pieces.append(placeholders.setdefault(token.columns[0], f"b{len(placeholders)}"))
         elif token.kind == "number":
@@ -219,13 +226,7 @@ def _label(row: np.ndarray, names: Sequence[str]) -> str:
     return label or "0"
 
 
-def _listed(words: Sequence[str]) -> str:
-    if len(words) > 12:
-        return f"{', '.join(words[:10])} and {len(words) - 10:,} more"
-    return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)
-
-
 def _in_words(labels: Sequence[str], value: np.ndarray) -> str:
     if len(labels) > 1 and (value == value[0]).all():
-        return f"{_listed(labels)} are {'both' if len(labels) == 2 else 'all'} {value[0]:.12g}"
-    return _listed([f"{label} is {each:.12g}" for label, each in zip(labels, value, strict=True)])
+        return f"{listed(labels)} are {'both' if len(labels) == 2 else 'all'} {value[0]:.12g}"
+    return listed([f"{label} is {each:.12g}" for label, each in zip(labels, value, strict=True)])

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from fabjax.analysis.linking import prepare_design
 from fabjax.analysis.results import MultigroupResult
 from fabjax.core.null.tail import route_of
 from fabjax.core.programs import take
 from fabjax.errors import InputError
 from fabjax.multigroup.holdout import fold_of
 from fabjax.multigroup.influence import response_gradients
-from fabjax.multigroup.procedure import prepare
 
 
 def influence_table(result: MultigroupResult, position: int) -> pd.DataFrame:
@@ -22,7 +22,7 @@ def influence_table(result: MultigroupResult, position: int) -> pd.DataFrame:
         raise InputError("influence needs priors fitted to this table with estimator='ml'.")
     if not aimed.usable[position] or np.isnan(result.table["p_fab"].iloc[position]):
         raise InputError(f"That group has no FAB test: {result.table['status'].iloc[position]}.")
-    groups = prepare(reduced, problem.design.covariates).groups
+    groups = prepare_design(problem.design, reduced).groups
     folds = fold_of(result.holdout, len(groups.n))
     included = (groups.n > 0) & ((folds != folds[position]) | (result.holdout == "none"))
     method = testing.method

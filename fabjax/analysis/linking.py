@@ -2,20 +2,24 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
+from fabjax.analysis.caveats import design_notes, interaction_notes
 from fabjax.analysis.design import Coding, Design, build_design
 from fabjax.analysis.formulas import INTERCEPT
+from fabjax.analysis.grouping import Group
 from fabjax.analysis.hypothesis import Hypothesis, parse_hypothesis
 from fabjax.analysis.options import check_estimation, check_width
+from fabjax.analysis.outliers import find_dominance, response_notes
 from fabjax.analysis.reporting import Report, Summarised
 from fabjax.analysis.splitting import regressions_of
 from fabjax.core.priors import Prior
-from fabjax.core.reduction import Regressions, reduce_groups
+from fabjax.core.reduction import Reduced, Regressions, reduce_groups
 from fabjax.core.variances import FoldedNormal, InverseGamma
 from fabjax.errors import InputError
 from fabjax.multigroup.estimators import ESTIMATORS, LEAST_GROUPS, Fit, informative
@@ -33,7 +37,7 @@ class Question(NamedTuple):
     """What is asked of a table, in a form that can be asked of another."""
 
     formula: str
-    group: str
+    group: tuple[str, ...]
     hypothesis: Hypothesis
     names: tuple[str, ...]
     linking: str | None
@@ -59,7 +63,7 @@ class LinkingModel(Summarised):
     notes: tuple[str, ...]
     _question: Question
 
-    def test(self, data: Any, group: str | None = None, **options: Any) -> "MultigroupResult":
+    def test(self, data: Any, group: Group | None = None, **options: Any) -> "MultigroupResult":
         """Test new groups under this model, with the testing options of `multigroup_test`."""
         from fabjax.analysis.testing import run_under_model
 
@@ -81,18 +85,36 @@ class Problem(NamedTuple):
     question: Question
     design: Design
     data: Regressions
+    notes: list[str]
+    """On the table and the question, whatever is then fitted or tested."""
 
 
 def pose(
-    formula: str, data: Any, group: str, hypothesis: Any, linking: str | None, weights: str | None
+    formula: str, data: Any, group: Group, hypothesis: Any, linking: str | None, weights: str | None
 ) -> Problem:
     design = build_design(formula, data, group, weights=weights, linking=linking)
-    parsed = parse_hypothesis(hypothesis, design.names, design.terms)
-    check_width(len(parsed.value))
+    notes: list[str] = []
+    parsed = parse_hypothesis(hypothesis, design.names, design.terms, notes)
+    check_width(len(parsed.value), design.date_notes)
     question = Question(
         formula, design.group, parsed, design.names, linking, weights, design.coding
     )
-    return Problem(question, design, regressions_of(design, parsed.matrix, parsed.value))
+    return problem_of(question, design, notes)
+
+
+def problem_of(question: Question, design: Design, notes: Sequence[str] = ()) -> Problem:
+    tested = question.hypothesis
+    data = regressions_of(design, tested.matrix, tested.value)
+    notes = [*design_notes(design), *notes, *interaction_notes(design, tested)]
+    return Problem(question, design, data, notes)
+
+
+def prepare_design(design: Design, reduced: Reduced) -> Prepared:
+    return prepare(reduced, design.covariates, design.covariate_blur)
+
+
+def spoiler_notes(problem: Problem, prepared: Prepared, how: Estimation) -> list[str]:
+    return response_notes(problem.design, problem.data, find_dominance(prepared.groups, how))
 
 
 def check_enough_groups(prepared: Prepared, estimator: str, held_out: int) -> None:
@@ -119,7 +141,9 @@ def _constant_variance(variance: Any) -> float | None:
     return None
 
 
-def describe(problem: Problem, prepared: Prepared, fit: Fit, how: Estimation) -> LinkingModel:
+def describe(
+    problem: Problem, prepared: Prepared, fit: Fit, how: Estimation, spoilers: list[str]
+) -> LinkingModel:
     design, tested, axes = problem.design, problem.question.hypothesis, prepared.axes
     parameters = fit.maximum.parameters
     slopes = axes.of_features @ parameters.coefficients @ axes.of_coefficients.T
@@ -147,7 +171,7 @@ def describe(problem: Problem, prepared: Prepared, fit: Fit, how: Estimation) ->
         singular=bool(lowest < SINGULAR_BELOW or not spanned.all()),
         estimator=how.estimator,
         groups=tuple(map(str, design.labels[prepared.groups.n > 0].tolist())),
-        notes=tuple(notes),
+        notes=(*notes, *spoilers),
         _question=problem.question,
     )
 
@@ -155,7 +179,7 @@ def describe(problem: Problem, prepared: Prepared, fit: Fit, how: Estimation) ->
 def fit_linking_model(
     formula: str,
     data: Any,
-    group: str,
+    group: Group,
     hypothesis: Any = None,
     *,
     estimator: str = "ml",
@@ -166,7 +190,7 @@ def fit_linking_model(
     """Fit the linking model to all groups. The arguments are those of `multigroup_test`."""
     how = check_estimation(estimator, variances)
     problem = pose(formula, data, group, hypothesis, linking, weights)
-    prepared = prepare(reduce_groups(problem.data), problem.design.covariates)
+    prepared = prepare_design(problem.design, reduce_groups(problem.data))
     check_enough_groups(prepared, estimator, held_out=0)
     fit = Fitter(prepared.groups, how).whole()
     if not fit.usable:
@@ -174,4 +198,5 @@ def fit_linking_model(
             f"The linking model needs at least {LEAST_GROUPS} groups that have something to "
             "test, and responses that the model does not fit perfectly."
         )
-    return describe(problem, prepared, fit, how)
+    model = describe(problem, prepared, fit, how, spoiler_notes(problem, prepared, how))
+    return dataclasses.replace(model, notes=tuple(dict.fromkeys([*problem.notes, *model.notes])))

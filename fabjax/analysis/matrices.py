@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fabjax.analysis.coding import FormulaCoding
-from fabjax.analysis.factors import Columns, Factor, Locate, Numeric, check_finite, evaluate
+from fabjax.analysis.factors import Columns, Factor, Locate, Numeric, check_finite, evaluate, nudge
 from fabjax.analysis.formulas import INTERCEPT, Formula
 from fabjax.errors import InputError
 
@@ -29,6 +29,12 @@ class Matrix:
     names: tuple[str, ...]
     terms: dict[str, tuple[int, ...]]
     coding: FormulaCoding
+    nudged: np.ndarray | None
+    """From data that were moved as by rounding, if any came in single precision."""
+
+
+class TooWideError(InputError):
+    pass
 
 
 def build_matrix(
@@ -53,7 +59,16 @@ def build_matrix(
         {name: each.levels for name, each in values.items() if isinstance(each, Factor)},
         {name: each.state for name, each in values.items() if isinstance(each, Numeric)},
     )
-    return Matrix(matrix, tuple(names), terms, coding)
+    moved = {
+        each.name: nudge(each, value, columns, like) if isinstance(value, Numeric) else value
+        for each, value in zip(formula.factors, values.values(), strict=True)
+    }
+    twin, start = None, 0
+    if any(moved[name] is not values[name] for name in values):
+        twin = np.empty_like(matrix)
+        for block in itertools.chain(*blocks):
+            start += len(_fill(twin[:, start:], block, moved, locate))
+    return Matrix(matrix, tuple(names), terms, coding, twin)
 
 
 def _blocks(products: list[list[str]], values: Values) -> list[list[Block]]:
@@ -94,7 +109,7 @@ def _checked_width(blocks: list[Block], values: Values, rows: int, fresh: bool) 
     factors = [each for each in values.values() if isinstance(each, Factor)]
     for factor in factors:
         if fresh and len(factor.levels) == rows >= IDENTIFIER_ROWS:
-            raise InputError(
+            raise TooWideError(
                 f"{factor.name!r} has {rows:,} different values, one for each row, so it cannot "
                 "be a factor. If it is an ID, leave it out of the formula."
             )
@@ -102,7 +117,7 @@ def _checked_width(blocks: list[Block], values: Values, rows: int, fresh: bool) 
         widest = ":".join(name for name, _ in blocks[widths.index(max(widths))])
         limit = min(MAX_COEFFICIENTS, MAX_CELLS // rows)
         cause = f" {widest!r} makes {max(widths):,} of them. If it is an ID, leave it out."
-        raise InputError(
+        raise TooWideError(
             f"The formula gives {width:,} coefficients, and the limit for {rows:,} rows is "
             f"{limit:,}.{cause if max(widths) > 1 else ''}"
         )

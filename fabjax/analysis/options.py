@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from fabjax.core.batches import Method
@@ -61,9 +62,9 @@ def check_testing(
     return Testing(plan, adjust, float(alpha), bool(intervals), float(variance_inflation))
 
 
-def check_width(tested: int) -> None:
+def check_width(tested: int, hints: Sequence[str]) -> None:
     if tested > MOST_TESTED:
         raise InputError(
             f"The hypothesis tests {tested} coefficients, and the limit is {MOST_TESTED}. "
-            "Test fewer terms, or give a factor fewer levels."
+            + " ".join(["Test fewer terms, or give a factor fewer levels.", *hints])
         )

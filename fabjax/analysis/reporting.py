@@ -30,6 +30,16 @@ def printable(value: Any) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(words: Sequence[str]) -> str:
+    if len(words) > 12:
+        return f"{', '.join(words[:10])} and {len(words) - 10:,} more"
+    return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)
+
+
 def _as_text(part: Part) -> str:
     if isinstance(part, Heading):
         return "\n" + printable(part)

@@ -3,18 +3,20 @@
 import dataclasses
 import functools
 import os
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from fabjax.analysis.grouping import find_group
 from fabjax.analysis.linking import LinkingModel, Problem
 from fabjax.analysis.options import Testing
 from fabjax.analysis.reporting import Report, Summarised
 from fabjax.core.checks import check_numbers
 from fabjax.core.priors import Prior
 from fabjax.core.reduction import Reduced
-from fabjax.errors import InputError, suggest
+from fabjax.errors import InputError
 from fabjax.files.writing import write_table
 from fabjax.multigroup.holdout import Estimation
 from fabjax.multigroup.inversion import log_pvalues_at
@@ -39,14 +41,9 @@ class Workings(NamedTuple):
     """None under a saved model."""
 
 
-def find_group(labels: np.ndarray, label: Any) -> int:
-    """A group's position. The number 1224 and the text "1224" both find either."""
-    texts = [str(each) for each in labels.tolist()]
-    if isinstance(label, float) and label.is_integer() and str(label) not in texts:
-        label = int(label)
-    if str(label) not in texts:
-        raise InputError(f"Unknown group {str(label)!r}. {suggest(label, texts)}")
-    return texts.index(str(label))
+def perfect_fits(statuses: Iterable[str]) -> np.ndarray:
+    """These have p = 0 by chance if the responses have few values, so they count for nothing."""
+    return np.array([status.startswith("perfect fit") for status in statuses], bool)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +56,8 @@ class MultigroupResult(Summarised):
     """"loo", the number of folds, "none" or "saved model"."""
     notes: tuple[str, ...]
     _workings: Workings
+    _spoilt: bool = False
+    """Whether a few responses dominate the fit, so that no group that FAB misses is to blame."""
 
     @property
     def prior(self) -> Prior | None:
@@ -83,7 +82,7 @@ class MultigroupResult(Summarised):
         """A row for each group and tested coefficient: least squares, and the posterior."""
         problem, reduced, aimed, axes, _, _ = self._workings
         tested, labels = problem.question.hypothesis, problem.design.labels
-        plain, plain_error = least_squares(reduced.summary, reduced.scale)
+        plain, plain_error = least_squares(reduced)
         pulled, pulled_error = shrunken(aimed, axes)
         return pd.DataFrame(
             {

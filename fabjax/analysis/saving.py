@@ -20,7 +20,8 @@ from fabjax.files.atomic import atomic_path
 from fabjax.files.writing import check_destination
 
 FORMAT = "fabjax linking model"
-VERSION = 1
+VERSIONS = (1, 2)
+"""Version 2 is written only where several columns name the groups."""
 
 
 def _variance_record(variance: Any) -> dict[str, Any]:
@@ -33,11 +34,12 @@ def _variance_record(variance: Any) -> dict[str, Any]:
 def save_linking_model(model: LinkingModel, path: str | os.PathLike[str]) -> None:
     check_destination(path, endings=[".json"])
     question, prior = model._question, model.prior
+    several = len(question.group) > 1
     record = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 2 if several else 1,
         "formula": question.formula,
-        "group": question.group,
+        "group": question.group if several else question.group[0],
         "linking": question.linking,
         "weights": question.weights,
         "names": question.names,
@@ -95,7 +97,7 @@ def _from_record(record: dict[str, Any]) -> LinkingModel:
     check_prior(prior, size)
     question = Question(
         _typed(record, "formula", str),
-        _typed(record, "group", str),
+        (_typed(record, "group", str),) if record["version"] == 1 else _texts(record, "group"),
         Hypothesis(matrix, value, labels, _typed(tested, "text", str)),
         names,
         _typed(record, "linking", str | None),
@@ -126,10 +128,10 @@ def load_linking_model(path: str | os.PathLike[str]) -> LinkingModel:
         record = None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise InputError(f"{path} is not a saved linking model, or it is damaged.")
-    if record.get("version") != VERSION:
+    if record.get("version") not in VERSIONS:
         raise InputError(
-            f"{path} has format version {record.get('version')!r}, and this fabjax reads version "
-            f"{VERSION}. Upgrade fabjax."
+            f"{path} has format version {record.get('version')!r}, and this fabjax reads up to "
+            f"version {VERSIONS[-1]}. Upgrade fabjax."
         )
     try:
         return _from_record(record)

@@ -31,7 +31,7 @@ def _subtract(columns: np.ndarray, tested: np.ndarray, amounts: np.ndarray) -> n
     return np.where(np.abs(left) > _ROUNDING * (np.abs(tested) @ np.abs(amounts)), left, 0.0)
 
 
-def column_sizes(design: Design) -> np.ndarray:
+def _column_sizes(design: Design) -> np.ndarray:
     sizes = np.maximum(design.matrix.max(0), -design.matrix.min(0))
     for name, size in zip(design.names, sizes, strict=True):
         if size > 1e100 or 0 < size < 1e-100:
@@ -39,7 +39,7 @@ def column_sizes(design: Design) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1)
 
 
-def split(
+def _split(
     y: np.ndarray,
     matrix: np.ndarray,
     sizes: np.ndarray,
@@ -56,14 +56,17 @@ def split(
     return _subtract(y, tested, value), tested, nuisance
 
 
-def weighted(data: Regressions, weights: np.ndarray | None) -> Regressions:
-    if weights is None:
-        return data
-    root = np.sqrt(weights)
-    y, tested, nuisance = data.y * root, data.tested * root[:, None], data.nuisance * root[:, None]
-    return data._replace(y=y, tested=tested, nuisance=nuisance, constant=root)
-
-
 def regressions_of(design: Design, restrictions: np.ndarray, value: np.ndarray) -> Regressions:
-    parts = split(design.y, design.matrix, column_sizes(design), restrictions, value)
-    return weighted(Regressions(*parts, design.codes, len(design.labels)), design.weights)
+    sizes = _column_sizes(design)
+    root = None if design.weights is None else np.sqrt(design.weights)
+
+    def weighted(y: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        y, tested, nuisance = _split(y, matrix, sizes, restrictions, value)
+        if root is None:
+            return y, tested, nuisance
+        return y * root, tested * root[:, None], nuisance * root[:, None]
+
+    parts, nudges = weighted(design.y, design.matrix), None
+    if design.nudged is not None:
+        nudges = np.column_stack(weighted(*design.nudged)[::-1]) - np.column_stack(parts[::-1])
+    return Regressions(*parts, design.codes, len(design.labels), root, nudges)

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from fabjax.analysis.grouping import JOINER
 from fabjax.analysis.linking import LinkingModel
-from fabjax.analysis.reporting import Grid, Heading, Part, Report, printable
-from fabjax.analysis.results import MultigroupResult
+from fabjax.analysis.reporting import Grid, Heading, Part, Report, counted, printable
+from fabjax.analysis.results import MultigroupResult, perfect_fits
 from fabjax.core.variances import EmpiricalVariance, VarianceModel
 from fabjax.errors import check_whole
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
@@ -24,10 +25,6 @@ _HOLDOUTS = {
 }
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def _some(labels: Any, most: int = 8) -> str:
     more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
     return ", ".join(map(str, list(labels)[:most])) + more
@@ -37,7 +34,7 @@ def _dropped(dropped: dict[str, int]) -> str:
     if not dropped:
         return "No rows were dropped."
     reasons = "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
-    return f"Dropped {_counted(sum(dropped.values()), 'row')} ({reasons})."
+    return f"Dropped {counted(sum(dropped.values()), 'row')} ({reasons})."
 
 
 def _variance(variance: Any) -> str:
@@ -67,7 +64,7 @@ def _model_parts(model: LinkingModel) -> list[Part]:
     ]
     how = _ESTIMATORS.get(model.estimator, model.estimator)
     parts: list[Part] = [
-        Heading(f"Linking model ({how}, {_counted(len(model.groups), 'group')})"),
+        Heading(f"Linking model ({how}, {counted(len(model.groups), 'group')})"),
         Grid(["coefficient", "mean", "sd", *(f"corr. with {label}" for label in shown)], rows),
     ]
     if model._question.linking:
@@ -100,9 +97,9 @@ def _setting_parts(result: MultigroupResult) -> list[Part]:
         f"Each group's prior was fitted without its fold ({result.holdout} folds).",
     )
     return [
-        Heading(f"FAB tests of {question.formula}, by {question.group}"),
+        Heading(f"FAB tests of {question.formula}, by {JOINER.join(question.group)}"),
         f"Null hypothesis, in each group: {question.hypothesis.text}.",
-        f"Used {_counted(len(problem.design.y), 'row')} in {_counted(len(result.table), 'group')}. "
+        f"Used {counted(len(problem.design.y), 'row')} in {counted(len(result.table), 'group')}. "
         + _dropped(result.dropped),
         " ".join([holdout, *(text for text, applies in settings.items() if applies)]),
     ]
@@ -115,7 +112,7 @@ def _group_grid(rows: pd.DataFrame) -> Grid:
 
 
 def _finding_parts(result: MultigroupResult, top: int) -> list[Part]:
-    table, testing = result.table, result._workings.testing
+    table, testing = result.table[~perfect_fits(result.table["status"])], result._workings.testing
     alpha, title = testing.alpha, ADJUSTMENTS[testing.adjust].title
     if testing.adjust == "e-bh":
         title += " (BH for F)"
@@ -135,10 +132,12 @@ def _finding_parts(result: MultigroupResult, top: int) -> list[Part]:
         ]
     missed = table[(table["p_f"] <= alpha) & (table["p_fab"] > alpha)]
     if len(missed):
-        parts.append(Heading(f"Rejected by F but not by FAB: {_counted(len(missed), 'group')}"))
+        parts.append(Heading(f"Rejected by F but not by FAB: {counted(len(missed), 'group')}"))
         parts += [_group_grid(missed.nsmallest(top, "p_f"))] if top else []
         badly = missed[(missed["p_f"] <= alpha / 5) & (missed["p_fab"] > 20 * missed["p_f"])]
-        if len(badly) and not testing.method.hedge:
+        if result._spoilt:
+            parts.append("A few extreme responses spoil the priors. The notes say which.")
+        elif len(badly) and not testing.method.hedge:
             parts.append(
                 "FAB is nearly blind to a group that runs against the rest "
                 f"({_some(badly['group'])}). "
@@ -162,10 +161,16 @@ def _finding_parts(result: MultigroupResult, top: int) -> list[Part]:
 def _status_parts(table: pd.DataFrame) -> list[Part]:
     odd = table[table["status"] != "ok"]
     untested = odd["p_fab"].isna()
+    perfect = perfect_fits(odd["status"]) & ~untested
+    kinds = {
+        "Not tested": odd[untested],
+        "Perfect fits, neither adjusted nor counted": odd[perfect],
+        "Tested, with a caveat": odd[~untested & ~perfect],
+    }
     parts: list[Part] = []
-    for heading, rows in (("Not tested", odd[untested]), ("Tested, with a caveat", odd[~untested])):
+    for heading, rows in kinds.items():
         if len(rows):
-            parts.append(Heading(f"{heading}: {_counted(len(rows), 'group')}"))
+            parts.append(Heading(f"{heading}: {counted(len(rows), 'group')}"))
             for status, labels in rows.groupby("status")["group"]:
                 parts.append(f"{status} ({len(labels):,}): {_some(labels)}")
     return parts
@@ -184,7 +189,7 @@ def summarise_result(result: MultigroupResult, top: int) -> Report:
 
 def summarise_model(model: LinkingModel) -> Report:
     heading, *rest = _model_parts(model)
-    about = f"{model._question.formula}, by {model._question.group}"
+    about = f"{model._question.formula}, by {JOINER.join(model._question.group)}"
     return Report.of([heading, about, *rest, *_note_parts(model.notes)])
 
 

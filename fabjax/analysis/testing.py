@@ -1,19 +1,22 @@
 """The FAB test of every group of a table."""
 
 import contextlib
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
+from fabjax.analysis import caveats
 from fabjax.analysis import linking as links
 from fabjax.analysis.design import Design, build_design
 from fabjax.analysis.formulas import INTERCEPT
+from fabjax.analysis.grouping import Group
 from fabjax.analysis.linking import LinkingModel, Problem
 from fabjax.analysis.options import Testing, check_estimation, check_testing
-from fabjax.analysis.results import MultigroupResult, Workings
-from fabjax.analysis.splitting import regressions_of
+from fabjax.analysis.outliers import wild_response_notes
+from fabjax.analysis.results import MultigroupResult, Workings, perfect_fits
 from fabjax.core.priors import Prior, scale_variance
 from fabjax.core.programs import Progress
 from fabjax.core.reduction import Reduced, reduce_groups
@@ -29,7 +32,6 @@ from fabjax.multigroup.procedure import (
     aim,
     compiling_tests,
     fallback_reasons,
-    prepare,
     run_tests,
 )
 
@@ -37,7 +39,7 @@ from fabjax.multigroup.procedure import (
 def multigroup_test(
     formula: str,
     data: Any,
-    group: str,
+    group: Group,
     hypothesis: Any = None,
     *,
     estimator: str = "ml",
@@ -60,6 +62,7 @@ def multigroup_test(
 
     Args:
         data: A pandas, polars or Arrow table, or a dict of arrays.
+        group: The column that names the groups, or a list for a group of each combination.
         hypothesis: Terms ("a + b"), equations ("a = b, c = 0") or a pair (A, v). By default
             every term but the intercept, or the intercept where that is all.
         estimator: "ml", "moments" or "moments-unequal".
@@ -86,7 +89,7 @@ def multigroup_test(
     )  # fmt: skip
     problem = links.pose(formula, data, group, hypothesis, linking, weights)
     _check_intervals(problem, testing)
-    prepared = prepare(reduce_groups(problem.data), problem.design.covariates)
+    prepared = links.prepare_design(problem.design, reduce_groups(problem.data))
     holdout = choose_holdout(holdout, len(prepared.linked), problem.data.tested.shape[1])
     links.check_enough_groups(prepared, estimator, held_out=int(holdout != "none"))
     summary = prepared.reduced.summary
@@ -97,8 +100,9 @@ def multigroup_test(
     covered = holdout == "none" or determined(prepared.groups, fold_of(holdout, len(fits.usable)))
     fits = fits._replace(usable=fits.usable & covered)
     reasons = fallback_reasons(prepared.linked, fits.enough, covered)
-    model = links.describe(problem, prepared, whole, how) if whole.usable else None
-    notes = []
+    spoilers = links.spoiler_notes(problem, prepared, how)
+    model = links.describe(problem, prepared, whole, how, spoilers) if whole.usable else None
+    notes = [*(model.notes if model else spoilers)]
     if stopped := int((fits.usable & ~fits.maximum.converged).sum()):
         notes.append(
             f"The priors of {stopped:,} groups come from fits that did not converge. "
@@ -110,13 +114,14 @@ def multigroup_test(
         )
     axes = prepared.axes.of_coefficients
     workings = Workings(problem, prepared.reduced, aim(prepared, fits), axes, testing, how)
-    return _finish(workings, reasons, model, holdout, notes, progress)
+    result = _finish(workings, reasons, model, holdout, notes, progress)
+    return dataclasses.replace(result, _spoilt=bool(spoilers))
 
 
 def run_under_model(
     model: LinkingModel,
     data: Any,
-    group: str | None,
+    group: Group | None,
     progress: Progress | None = None,
     **options: Any,
 ) -> MultigroupResult:
@@ -136,10 +141,9 @@ def run_under_model(
             f"was fitted with {', '.join(asked.names)}."
         )
     value = asked.hypothesis.value
-    regressions = regressions_of(design, asked.hypothesis.matrix, value)
-    problem = Problem(asked._replace(group=design.group), design, regressions)
+    problem = links.problem_of(asked._replace(group=design.group), design)
     _check_intervals(problem, testing)
-    reduced = reduce_groups(regressions)
+    reduced = reduce_groups(problem.data)
     mean = design.covariates @ model.coefficients.to_numpy()
     mean -= value * (INTERCEPT in design.covariate_names)
     shared = jax.tree.map(
@@ -147,7 +151,8 @@ def run_under_model(
         (model.prior.cov, model.prior.variance),
     )
     aimed = Aimed(reduced.summary, reduced.scale, Prior(mean, *shared), ~np.isnan(mean).any(1))
-    notes = []
+    notes = [f"When the model was fitted: {n}" for n in model.notes if n not in problem.notes]
+    notes += wild_response_notes(design)
     if again := len(set(model.groups) & set(map(str, design.labels.tolist()))):
         notes.append(
             f"{again:,} of these labels were in the table that the model was fitted to. "
@@ -196,14 +201,15 @@ def _finish(
     tests = run_tests(
         aimed, _statuses(design, reduced), reasons, problem.data, testing.method, progress
     )
+    p_f, p_fab = np.where(perfect_fits(tests.status), np.nan, [tests.p_f, tests.p_fab])
     columns = {
         "group": design.labels,
         "n": reduced.rows,
         "df_test": summary.rank.astype(np.int64),
         "df_resid": (summary.n - summary.rank).astype(np.int64),
         **{name: getattr(tests, name) for name in tests._fields[:-1]},
-        "p_f_adj": adjust_pvalues(tests.p_f, testing.adjust),
-        "p_fab_adj": adjust_pvalues(tests.p_fab, testing.adjust, tests.log_lr),
+        "p_f_adj": adjust_pvalues(p_f, testing.adjust),
+        "p_fab_adj": adjust_pvalues(p_fab, testing.adjust, tests.log_lr),
         "status": tests.status,
     }
     if testing.intervals:
@@ -214,8 +220,16 @@ def _finish(
             "With nuisance terms other than a constant, the null model's residuals "
             "are permuted, and the level is approximate."
         )
-    notes = [*design.notes, *(model.notes if model else ()), *notes]
-    return MultigroupResult(pd.DataFrame(columns), model, holdout, tuple(notes), workings)
+    family = int(np.count_nonzero(~np.isnan(p_fab)))
+    notes = [
+        *problem.notes,
+        *notes,
+        *caveats.rank_notes(design, problem.question.hypothesis, reduced),
+        *caveats.draws_notes(testing.method, family, testing.adjust, testing.alpha),
+        *caveats.singular_notes(bool(model and model.singular), aimed),
+    ]
+    table = pd.DataFrame(columns)
+    return MultigroupResult(table, model, holdout, tuple(dict.fromkeys(notes)), workings)
 
 
 def _interval_columns(workings: Workings, status: np.ndarray) -> dict[str, np.ndarray]:

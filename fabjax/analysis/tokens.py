@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from fabjax.analysis.columns import composed
 from fabjax.errors import InputError, suggest
+from fabjax.files.spellings import case_note
 
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _OPERATOR = re.compile(r"==|[-\u2212+*/=,;()]")
@@ -22,21 +23,27 @@ class Token(NamedTuple):
 class Vocabulary:
     """The coefficients and terms, under their printed names and under looser spellings."""
 
-    def __init__(self, names: Sequence[str], terms: Mapping[str, Sequence[int]]) -> None:
+    def __init__(
+        self, names: Sequence[str], terms: Mapping[str, Sequence[int]], notes: list[str]
+    ) -> None:
         self.exact = {term: tuple(columns) for term, columns in terms.items()}
         self.exact |= {name: (index,) for index, name in enumerate(names)}
         self.longest = max(map(len, self.exact), default=0)
         self._loose: dict[tuple[str, ...], list[str]] = {}
+        self.notes = notes
 
     def loosely(self, text: str) -> str | None:
         if not self._loose:
             for name in self.exact:
-                for key in {_key(name, False), _key(name, True)}:
+                for key in {_key(name, False, fold=True), _key(name, True, fold=True)}:
                     self._loose.setdefault(key, []).append(name)
-        found = self._loose.get(_key(text, False), [])
-        found = [name for name in found if _key(name, False) == _key(text, False)] or found
+        typed, found = _key(text, False), self._loose.get(_key(text, False, fold=True), [])
+        same_case = [name for name in found if typed in (_key(name, False), _key(name, True))]
+        found = [name for name in same_case if _key(name, False) == typed] or same_case or found
         if len({self.exact[name] for name in found}) > 1:
             raise InputError(f"{text!r} could mean {' or '.join(map(repr, found))}.")
+        if found and not same_case:
+            self.notes.append(case_note(text.strip(), found[0]))
         return found[0] if found else None
 
     def name_at(self, text: str, start: int) -> tuple[str, int] | None:
@@ -56,10 +63,11 @@ class Vocabulary:
         return None
 
 
-def _key(name: str, unwrap: bool) -> tuple[str, ...]:
+def _key(name: str, unwrap: bool, fold: bool = False) -> tuple[str, ...]:
     """Ignore spaces, quoting and the order of an interaction; with `unwrap`, also C(...)."""
-    parts = re.sub(r"[\s`]", "", composed(name)).replace('"', "'").split(":")
-    return tuple(sorted(_FACTOR_CALL.sub(r"\1", part) if unwrap else part for part in parts))
+    parts = re.sub(r"[\s`]", "", composed(name)).replace('"', "'").replace("^", "**").split(":")
+    parts = [_FACTOR_CALL.sub(r"\1", part) if unwrap else part for part in parts]
+    return tuple(sorted(part.casefold() if fold else part for part in parts))
 
 
 def tokenize(text: str, vocabulary: Vocabulary) -> list[Token]:

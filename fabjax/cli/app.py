@@ -10,6 +10,7 @@ import typer
 import fabjax
 from fabjax.cli.compare import compare
 from fabjax.cli.demo import demo
+from fabjax.cli.repeats import Command
 from fabjax.cli.sweep import sweep
 from fabjax.cli.test import test
 from fabjax.errors import InputError
@@ -21,7 +22,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (demo, test, compare, sweep):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def _print_version(wanted: bool) -> None:

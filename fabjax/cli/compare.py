@@ -13,12 +13,13 @@ from fabjax.cli.terminal import progress_bar
 def compare(
     file: flags.File,
     formula: Annotated[str, Option(help='The model, such as "math ~ ses + sex".')],
-    group: Annotated[str, Option(help="The column that names the groups.")],
+    group: Annotated[list[str], Option(help=flags.GROUP_HELP)],
     groups: Annotated[
         list[str], Option(help="The labels, with commas between; or the flag once for each.")
     ],
     hypothesis: Annotated[
-        str | None, Option(help='Terms that are equal, or equations ("ses@1224 = 2 * ses@1288").')
+        list[str] | None,
+        Option(help='Terms that are equal, or equations ("ses@1224 = 2 * ses@1288").'),
     ] = None,
     output: flags.Output = None,
     estimator: flags.Estimator = "ml",
@@ -59,12 +60,12 @@ def compare(
     labels = groups if len(groups) > 1 else [label.strip() for label in groups[0].split(",")]
     with progress_bar():
         data = fabjax.read_table(
-            file, labels=[group], na=na or (), sep=sep, decimal=decimal, thousands=thousands,
+            file, labels=group, na=na or (), sep=sep, decimal=decimal, thousands=thousands,
             encoding=encoding, sheet=sheet, header_row=header_row,
         )  # fmt: skip
         suit_compiling_to(len(data))
         result = fabjax.compare_groups(
-            formula, data, group, labels, hypothesis, estimator=estimator,
+            formula, data, group, labels, hypothesis or None, estimator=estimator,
             variances=flags.parse_variances(variances), statistic=statistic, method=method,
             draws=draws, seed=seed, linking=linking, weights=weights, hedge=hedge,
             variance_inflation=variance_inflation,

@@ -9,6 +9,7 @@ from fabjax.errors import InputError
 File = Annotated[
     str, Argument(help="CSV, TSV, Stata, Excel, Parquet or SPSS; - is standard input.")
 ]
+GROUP_HELP = "The column that names the groups. Repeat it for a group of each combination."
 Estimator = Annotated[str, Option(help="ml, moments or moments-unequal.")]
 Variances = Annotated[
     str,
@@ -29,7 +30,9 @@ Output = Annotated[
     str | None,
     Option(help="Write the table as .csv, .tsv, .json, .parquet or .xlsx; - is standard output."),
 ]
-Missing = Annotated[list[str] | None, Option(help="A code for a missing value; may be repeated.")]
+Missing = Annotated[
+    list[str] | None, Option(help="Codes for a missing value, as -9,-8; may be repeated.")
+]
 Separator = Annotated[str | None, Option(help="The character between fields, or tab or space.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark.")]
 Thousands = Annotated[str | None, Option(help="The mark between thousands.")]

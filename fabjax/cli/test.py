@@ -32,9 +32,10 @@ def _check_outputs(inputs: list[str], outputs: dict[str, str | None], plot_kind:
 def test(
     file: flags.File,
     formula: Annotated[str | None, Option(help='The model, such as "math ~ ses + sex".')] = None,
-    group: Annotated[str | None, Option(help="The column that names the groups.")] = None,
+    group: Annotated[list[str] | None, Option(help=flags.GROUP_HELP)] = None,
     hypothesis: Annotated[
-        str | None, Option(help='Terms ("a + b") or equations ("a = b, c = 0").')
+        list[str] | None,
+        Option(help='Terms ("a + b") or equations ("a = b, c = 0"). Repeats are tested jointly.'),
     ] = None,
     output: flags.Output = None,
     estimates: Annotated[str | None, Option(help="Write each group's estimates here.")] = None,
@@ -82,6 +83,8 @@ def test(
         raise InputError(
             f"{'--group' if formula else '--formula'} is needed. See fabjax test --help."
         )
+    if not plot and plot_kind != "overview":
+        print("--plot-kind has no effect without --plot.", file=sys.stderr)
     if plot and plot_kind == "intervals" and not intervals:
         raise InputError("--plot-kind intervals needs --intervals.")
     outputs = {"table": output, "estimates": estimates, "plot": plot, "model": save_model}
@@ -93,7 +96,7 @@ def test(
 
     use_cache()
     saved = fabjax.load_linking_model(model) if model else None
-    group = group or saved._question.group  # type: ignore[union-attr]
+    group = group or list(saved._question.group)  # type: ignore[union-attr]
     testing = {
         "statistic": statistic, "method": method, "adjust": adjust, "alpha": alpha, "draws": draws,
         "seed": seed, "hedge": hedge, "intervals": intervals,
@@ -101,7 +104,7 @@ def test(
     }  # fmt: skip
     with progress_bar() as progress:
         data = fabjax.read_table(
-            file, labels=[group], na=na or (), sep=sep, decimal=decimal, thousands=thousands,
+            file, labels=group, na=na or (), sep=sep, decimal=decimal, thousands=thousands,
             encoding=encoding, sheet=sheet, header_row=header_row,
         )  # fmt: skip
         suit_compiling_to(len(data))
@@ -109,7 +112,7 @@ def test(
             result = saved.test(data, group, progress=progress, **testing)
         else:
             result = fabjax.multigroup_test(
-                formula, data, group, hypothesis, estimator=estimator,
+                formula, data, group, hypothesis or None, estimator=estimator,
                 variances=flags.parse_variances(variances),
                 holdout=int(holdout) if holdout.lstrip("-").isdecimal() else holdout,
                 linking=linking, weights=weights, progress=progress, **testing,

@@ -12,6 +12,8 @@ from fabjax.core.null.permutation import Rows
 from fabjax.core.summaries import RANK_ALLOWANCE, Summary
 
 BATCH_VALUES = 2**15
+NUDGE_ALLOWANCE = 4
+"""Of data in single precision, what is left of a column counts if it is this many nudges."""
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -25,6 +27,8 @@ class Regressions(NamedTuple):
     groups: int
     constant: np.ndarray | None = None
     """The column that an intercept would have, where weights make that other than ones."""
+    nudges: np.ndarray | None = None
+    """What rounding might have added to [Z, X, y], if any of it came in single precision."""
 
 
 class Reduced(NamedTuple):
@@ -32,6 +36,8 @@ class Reduced(NamedTuple):
     """Of y / scale, so that its squares neither overflow nor vanish."""
     scale: np.ndarray
     rows: np.ndarray
+    blur: np.ndarray | None = None
+    """E'E over all groups, where E is what `nudges` do to the projected X."""
 
 
 class _Batch(NamedTuple):
@@ -45,6 +51,7 @@ class _Batch(NamedTuple):
     slots: np.ndarray
     projected: np.ndarray
     residuals: np.ndarray
+    blur: np.ndarray
 
 
 def _canonical_order(data: Regressions) -> np.ndarray:
@@ -83,6 +90,10 @@ def _decompose(data: Regressions, groups: np.ndarray, positions: np.ndarray) -> 
     scale = np.ldexp(1.0, np.frexp(np.abs(y).max(1))[1] - 1)
     y /= scale[:, None]
     sizes = _EPSILON * np.sqrt(np.einsum("jgr,jgr->jg", basis, basis))
+    nudges, gram = None, np.zeros((size, size))
+    if data.nudges is not None:
+        nudges = np.stack([column[positions] for column in data.nudges.T]) * present
+        nudges[-1] /= scale[:, None]
     triangle = np.zeros((len(basis), len(basis), len(groups)))
     blur, rank = np.zeros_like(sizes), np.zeros(len(groups), int)
     for j, column in enumerate(basis):
@@ -91,12 +102,21 @@ def _decompose(data: Regressions, groups: np.ndarray, positions: np.ndarray) -> 
         length = np.sqrt(_dot(column, column))
         # A response may have few digits left after a large offset, and is still not noise.
         allowed = noise * (RANK_ALLOWANCE if j < len(basis) - 1 else 16)
+        if nudges is not None:  # They take the same steps, so errors that cancel do so here too.
+            if j == skipped:
+                shares = np.einsum("igr,jgr->ijg", basis[:j], basis[j:-1])
+                projected = nudges[j:-1] - np.einsum("ijg,igr->jgr", shares, nudges[:j])
+                gram = np.einsum("igr,jgr->ij", projected, projected)
+            nudges[j] -= np.einsum("jg,jgr->gr", triangle[:j, j], nudges[:j])
+            allowed = np.maximum(allowed, NUDGE_ALLOWANCE * np.sqrt(_dot(nudges[j], nudges[j])))
         counts = (length > allowed) & (rank < rows)
         triangle[j, j] = length * counts
         if j < len(basis) - 1:  # What the nuisance terms leave of a column may be all rounding.
             triangle[skipped:, j] *= np.abs(triangle[skipped:, j]).max(0) > allowed
         inverse = counts / np.where(counts, length, 1)
         column *= inverse[:, None]
+        if nudges is not None:
+            nudges[j] *= inverse[:, None]
         blur[j], rank = noise * inverse, rank + counts
 
     counted = np.einsum("jjg->jg", triangle) > 0
@@ -106,7 +126,9 @@ def _decompose(data: Regressions, groups: np.ndarray, positions: np.ndarray) -> 
     effects[(root == 0) & (np.sqrt((effects**2).sum(1)) <= allowed)] = 0
     n, rank = rows - counted[:skipped].sum(0), counted[skipped:-1].sum(0)
     summary = Summary(packed[:, :, :size], effects, root**2, n, rank)
-    return _Batch(groups, positions, summary, scale, basis, slots, triangle[skipped:, -1], root)
+    return _Batch(
+        groups, positions, summary, scale, basis, slots, triangle[skipped:, -1], root, gram
+    )
 
 
 def _batches(data: Regressions) -> Iterator[_Batch]:
@@ -131,12 +153,14 @@ def reduce_groups(data: Regressions) -> Reduced:
     summary = Summary(
         np.zeros((count, size, size)), np.zeros((count, size)), np.zeros(count), *whole
     )
-    scale = np.ones(count)
+    scale, blur = np.ones(count), np.zeros((size, size))
     for batch in _batches(data):
         scale[batch.groups] = batch.scale
+        blur += batch.blur
         for field, part in zip(summary, batch.summary, strict=True):
             field[batch.groups] = part
-    return Reduced(summary, scale, np.bincount(data.codes, minlength=count))
+    rows = np.bincount(data.codes, minlength=count)
+    return Reduced(summary, scale, rows, None if data.nudges is None else blur)
 
 
 def residuals_of(data: Regressions) -> np.ndarray:

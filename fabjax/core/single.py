@@ -11,6 +11,7 @@ from jax import Array
 from fabjax.core import checks
 from fabjax.core.batches import Method, f_statistics, pvalues, score_groups
 from fabjax.core.classical import cone_cosine
+from fabjax.core.precision import nudges_of
 from fabjax.core.priors import AnyPrior
 from fabjax.core.programs import Program, take
 from fabjax.core.pvalues import has_paper_scale
@@ -86,21 +87,23 @@ def fab_test(
         raise InputError("fab_test cannot run under jit, vmap or grad. Use fab_pvalue there.")
     draws = checks.check_method(statistic, method, draws)
     check_whole("seed", seed, 0, 2**63 - 1)
-    design = np.asarray(checks.check_design(X), float)
-    y = np.array(checks.check_vector("y", y, len(design), "rows"), float)
+    design = np.asarray(checks.check_design(X))
+    y = np.asarray(checks.check_vector("y", y, len(design), "rows"))
     others = design[:, :0]
     if nuisance is not None and np.size(nuisance):
-        others = np.asarray(checks.check_design(nuisance, "nuisance"), float)
+        others = np.asarray(checks.check_design(nuisance, "nuisance"))
     if len(others) != len(y):
         raise InputError(f"nuisance has {len(others)} rows, but X has {len(y)}.")
-    data = Regressions(y, design, others, np.zeros(len(y), int), 1)
+    nudges = nudges_of([*others.T, *design.T, y])
+    y, design, others = (np.array(each, float) for each in (y, design, others))
+    data = Regressions(y, design, others, np.zeros(len(y), int), 1, nudges=nudges)
     plan = Method(statistic, method, int(draws), int(seed))
     return run_single(data, checks.check_prior(prior, design.shape[1]), plan)
 
 
 def run_single(data: Regressions, prior: AnyPrior, plan: Method) -> SingleTest:
     prior = jax.tree.map(lambda leaf: np.asarray(leaf, float), prior)
-    summary, _, rows = reduce_groups(data)
+    summary, _, rows, _ = reduce_groups(data)
     (status,), (testable,) = statuses(summary, rows, np.ptp(data.y) > 0)
     rank, df = int(summary.rank[0]), int(summary.n[0] - summary.rank[0])
     if not testable:

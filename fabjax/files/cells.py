@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,8 +52,19 @@ def decimal_mark(texts: Iterable[str]) -> str | None:
     return None if not votes else "." if votes > 0 else ","
 
 
-def numeric_codes(na: Iterable[str]) -> list[float]:
-    return [float(plain) for code in na if (plain := _POINT.plain(code) or _COMMA.plain(code))]
+def numeric_codes(na: Iterable[str], dtype: Any = np.float64) -> dict[float, str]:
+    """The code that each number stands for, in a column of this type.
+
+    A fraction also matches what float32 made of it, as when Stata exports -9.9 as -9.8999996.
+    """
+    codes: dict[float, str] = {}
+    for code in sorted(na):
+        if plain := _POINT.plain(code) or _COMMA.plain(code):
+            with np.errstate(over="ignore"):
+                number, stored, single = (float(kind(plain)) for kind in (float, dtype, np.float32))
+            forms = [float(f"{single:.{digits}g}") for digits in (8, 9, 15, 16, 17) if number % 1]
+            codes |= dict.fromkeys([number, *filter(np.isfinite, [stored, *forms])], code)
+    return codes
 
 
 @dataclass(frozen=True)
@@ -77,6 +89,15 @@ class Text:
 
     def expand(self, values: Sequence[str | None]) -> pd.Series:
         return pd.Series(pd.Series(values).array.take(self.codes), copy=False)
+
+    def codes_held(self, na: frozenset[str], notation: Notation | None) -> dict[str, str]:
+        """The values that are codes of `na`, each with its code. Numbers match by `notation`."""
+        held = {value: value for value in na.intersection(self.values)}
+        if notation and (codes := numeric_codes(na)):
+            for value in self.values:
+                if (plain := notation.plain(value)) and float(plain) in codes:
+                    held.setdefault(value, codes[float(plain)])
+        return held
 
     def as_labels(self, na: frozenset[str]) -> pd.Series:
         absent = na | {""}

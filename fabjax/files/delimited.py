@@ -7,7 +7,7 @@ read with a loss, are taken as text and interpreted in `cells`.
 import csv
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ import pandas as pd
 from fabjax.errors import InputError
 from fabjax.files import cells
 from fabjax.files.layout import Layout, find_layout, split_rows
-from fabjax.files.options import Findings, Options
+from fabjax.files.options import Findings, Options, clean_name
 from fabjax.files.parsing import in_threads, parse_columns, too_long
 from fabjax.files.spellings import MISSING_AMONG_NUMBERS, looks_numeric
 from fabjax.files.whole import LARGEST_EXACT
@@ -29,6 +29,7 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
     names = [*layout.names, *[""] * (width - len(layout.names))]
     samples = list(itertools.zip_longest(*(row.cells for row in layout.sample), fillvalue=""))
     samples += [()] * (width - len(samples))
+    options = options.among(names)
     labels = {index for index, name in enumerate(names) if options.is_label(name)}
     measured = (text for index in range(width) if index not in labels for text in samples[index])
     decimal = options.decimal or cells.decimal_mark(itertools.islice(measured, 20_000))
@@ -63,10 +64,10 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
         decimal = decimal or cells.decimal_mark(others)
     notation = cells.Notation(decimal or ".", options.thousands)
 
-    def finish(index: int) -> tuple[pd.Series, list[str]]:
-        """The column, and the words in it that were taken for missing values."""
+    def finish(index: int) -> tuple[pd.Series, list[str], Iterable[str]]:
+        """The column, the words in it that were taken for missing values, and its codes of `na`."""
         if index in labels:
-            return texts[index].as_labels(options.na), []
+            return texts[index].as_labels(options.na), [], texts[index].codes_held(options.na, None)
         if index in texts:
             text = texts[index]
             if decimal is None:
@@ -74,14 +75,19 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
             # A column such as 0.5, 1.234 in a file of decimal commas holds no thousands.
             opposed = cells.decimal_mark(text.values[:1000]) not in (None, decimal)
             own = cells.Notation(decimal or ".", "") if opposed else notation
-            return text.interpret(own, options.na)
+            return *text.interpret(own, options.na), text.codes_held(options.na, own).values()
         spelled = sorted(missing[index] - options.na - {""}) if columns[index].hasnans else []
-        return options.without_codes(columns[index]), [w for w in spelled if w != "NA" or has_na()]
+        column, held = options.without_codes(columns[index])
+        held += options.na.intersection(samples[index])
+        return column, [word for word in spelled if word != "NA" or has_na()], held
 
     has_na = functools.cache(lambda: layout.holds(b"NA"))
+    findings.decimal = decimal
     finished = in_threads(layout, finish, range(width))
-    findings.read_as_missing |= {names[i]: lost for i, (_, lost) in enumerate(finished) if lost}
-    columns = {index: column for index, (column, _) in enumerate(finished)}
+    for name, (_, lost, held) in zip(map(clean_name, names), finished, strict=True):
+        findings.read_as_missing |= {name: lost} if lost else {}
+        findings.codebook.declared_missing[name] = sorted(set(held))
+    columns = {index: column for index, (column, *_) in enumerate(finished)}
     _check_row_lengths(layout, columns, findings.notes)
     return pd.DataFrame(columns, copy=False).set_axis(names, axis=1)
 

@@ -2,13 +2,16 @@
 
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from fabjax.errors import InputError, check_whole
 from fabjax.files.cells import numeric_codes
+from fabjax.files.codebook import Codebook
+from fabjax.files.spellings import but_for_case
 
 
 def clean_name(name: object) -> str:
@@ -27,19 +30,33 @@ class Options:
     def is_label(self, name: str) -> bool:
         return clean_name(name) in self.labels
 
-    def without_codes(self, numbers: pd.Series) -> pd.Series:
-        """A numeric column with the codes of `na` made missing."""
-        if not self.na or not (coded := numbers.isin(numeric_codes(self.na))).any():
-            return numbers
+    def among(self, names: Iterable[str]) -> "Options":
+        """With the labels spelt as the file spells them."""
+        known = list(map(clean_name, names))
+        labels = frozenset(but_for_case(label, known) or label for label in self.labels)
+        return replace(self, labels=labels)
+
+    def without_codes(self, numbers: pd.Series) -> tuple[pd.Series, list[str]]:
+        """A numeric column with the codes of `na` made missing, and those of them that it held."""
+        if not self.na:
+            return numbers, []
+        stored = getattr(numbers.dtype, "numpy_dtype", numbers.dtype)
+        codes = numeric_codes(self.na, stored.type if stored.kind == "f" else np.float64)
+        values = numbers.to_numpy(np.float64, na_value=np.nan)
+        if not (coded := np.isin(values, list(codes))).any():
+            return numbers, []
         if numbers.dtype.kind in "iu" and numbers.abs().max() >= 2**53:
             numbers = numbers.convert_dtypes()
-        return numbers.mask(coded)
+        return numbers.mask(coded), sorted({codes[value] for value in np.unique(values[coded])})
 
 
 @dataclass
 class Findings:
     notes: list[str] = field(default_factory=list)
     read_as_missing: dict[str, list[str]] = field(default_factory=dict)
+    codebook: Codebook = field(default_factory=Codebook)
+    decimal: str | None = None
+    """The decimal mark of a text file, if anything shows it."""
 
 
 def check_options(

@@ -3,16 +3,17 @@
 import os
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from fabjax.errors import InputError, suggest
-from fabjax.files import sources, typed
+from fabjax.files import code_lists, sources, typed
 from fabjax.files.delimited import read_delimited
-from fabjax.files.options import Findings, Options, check_options, clean_name
-from fabjax.files.spellings import READ_AS_MISSING, READING_NOTES
+from fabjax.files.options import Findings, check_options, clean_name
+from fabjax.files.spellings import READ_AS_MISSING, READING_NOTES, but_for_case, case_note
 from fabjax.files.whole import is_whole
 from fabjax.files.workbooks import read_workbook
 
@@ -45,7 +46,7 @@ def read_table(
     Args:
         source: A local path, "-" for standard input, or an open file.
         labels: Columns to keep as typed, such as the group column: "007" and "NA" stay text.
-        na: More codes for a missing value, such as -9.
+        na: More codes for a missing value, such as -9, [-9, -8] or "-9,-8".
         sep: The character between fields, or "tab" or "space".
         decimal: The decimal mark, "." or ",".
         thousands: The mark between thousands.
@@ -58,9 +59,8 @@ def read_table(
         of the table repeats it.
     """
     options = check_options(labels, na, sep, decimal, thousands, header_row)
-    findings = Findings()
     data, name = sources.load(source)
-    kind = None
+    kind, notes = None, []
     if isinstance(data, bytes):
         data = sources.unpack(data, name)
         if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -68,28 +68,46 @@ def read_table(
         kind = next((kind for kind, start in _SIGNATURES.items() if re.match(start, data)), None)
     if sheet is not None and kind != "Excel":
         raise InputError(f"--sheet is for Excel workbooks, and {name} is not one.")
-    if kind is None or isinstance(data, str):
-        frame = read_delimited(sources.to_utf8(data, encoding, findings.notes), options, findings)
-    else:
+    if kind is not None:
+        unused: dict[str, Any] = {"--sep": sep, "--encoding": encoding}
+        if kind != "Excel":
+            unused |= {"--decimal": decimal, "--thousands": thousands, "--header-row": header_row}
+        notes += [f"{flag} has no effect on {kind} files." for flag in unused if unused[flag]]
+
+    def read(codes: frozenset[str]) -> tuple[pd.DataFrame, Findings]:
+        asked, findings = replace(options, na=codes), Findings()
+        if kind is None or isinstance(data, str):
+            text = sources.to_utf8(data, encoding, findings.notes)
+            return read_delimited(text, asked, findings), findings
         try:
             if kind == "Excel":
-                frame = read_workbook(data, sheet, options, findings)
-            else:
-                frame = _TYPED_READERS[kind](data, options)
+                return read_workbook(data, sheet, asked, findings), findings
+            return _TYPED_READERS[kind](data, asked, findings), findings
         except (InputError, MemoryError):
             raise
         except Exception as error:  # Each reader has errors of its own for a damaged file.
             raise InputError(f"Cannot read {name} as {kind}; it may be damaged: {error}") from None
-    frame = _tidy(frame, options)
-    frame.attrs = {}
-    if findings.notes:
-        frame.attrs[READING_NOTES] = findings.notes
-    if lost := findings.read_as_missing:
-        frame.attrs[READ_AS_MISSING] = {clean_name(key): words for key, words in lost.items()}
+
+    tried = code_lists.every_reading(options.na)
+    frame, findings = read(tried)
+    meant, doubts = code_lists.settle(options.na, findings)
+    if meant != tried:
+        frame, findings = read(meant)
+    frame = _tidy(frame)
+    for label in sorted(options.labels):
+        if (found := but_for_case(label, frame.columns)) is None:
+            raise InputError(f"Unknown column {label!r}. {suggest(label, frame.columns)}")
+        notes += [case_note(label, found)] if found != label else []
+    attributes = {
+        READING_NOTES: [*findings.notes, *doubts, *notes],
+        READ_AS_MISSING: findings.read_as_missing,
+    }
+    frame.attrs = {key: value for key, value in attributes.items() if value}
+    findings.codebook.attach(frame)
     return frame
 
 
-def _tidy(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
+def _tidy(frame: pd.DataFrame) -> pd.DataFrame:
     """Trim the names, and leave out empty rows, empty unnamed columns and row numbers."""
     empty = np.ones(len(frame), dtype=bool)
     for _, column in frame.items():
@@ -111,8 +129,6 @@ def _tidy(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
             if column.isna().all() or (numbered and column.is_unique):
                 continue
         names[index] = clean_name(name) or f"column_{index + 1}"
-    for label in sorted(options.labels - set(names.values())):
-        raise InputError(f"Unknown column {label!r}. {suggest(label, names.values())}")
     if len(names) < frame.shape[1]:
         frame = frame.iloc[:, list(names)]
     return frame.set_axis(list(names.values()), axis=1)

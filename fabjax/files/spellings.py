@@ -1,6 +1,7 @@
-"""How people spell numbers and missing values."""
+"""How people spell numbers, missing values and names."""
 
 import re
+from collections.abc import Iterable
 
 NUMBER = re.compile(r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)", re.I)
 
@@ -21,6 +22,16 @@ READING_NOTES = "fabjax_notes"
 
 # A number with any marks for thousands, decimals, a currency or a percentage.
 MARKED_NUMBER = re.compile(r"[-+\u2212(]?[$€£¥]?\s?-?[.,]?[0-9][0-9.,'\u2019\s]*[%$€£)]?")
+
+
+def but_for_case(typed: str, names: Iterable[str]) -> str | None:
+    """The name that was typed, or else the only one that differs from it in case alone."""
+    alike = {name for name in names if name.casefold() == typed.casefold()}
+    return typed if typed in alike else alike.pop() if len(alike) == 1 else None
+
+
+def case_note(typed: str, name: str) -> str:
+    return f"{typed!r} is taken for {name!r}, which matches but for case."
 
 
 def looks_numeric(text: str) -> bool:

@@ -1,6 +1,7 @@
 """Reading the formats whose columns have types: Stata, SPSS and Parquet."""
 
 import io
+import numbers
 import tempfile
 import warnings
 from collections.abc import Mapping
@@ -9,75 +10,101 @@ from typing import Any
 
 import pandas as pd
 
-from fabjax.files.cells import Text
+from fabjax.files.cells import Notation, Text
+from fabjax.files.codebook import Codebook
 from fabjax.files.extras import require
-from fabjax.files.options import Options
+from fabjax.files.options import Findings, Options, clean_name
 
 
-def read_stata(data: bytes, options: Options) -> pd.DataFrame:
-    def read(with_labels: bool) -> pd.DataFrame:
-        return pd.read_stata(io.BytesIO(data), convert_categoricals=with_labels)
-
-    with warnings.catch_warnings():
+def read_stata(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
+    with (
+        warnings.catch_warnings(),
+        pd.read_stata(io.BytesIO(data), convert_categoricals=False, iterator=True) as reader,
+    ):
         warnings.simplefilter("ignore", UnicodeWarning)  # pandas falls back to Latin-1.
-        frame = read(False)
-        try:
-            labelled = read(True)
-        except ValueError:  # Two codes share a label, so only the codes tell them apart.
-            labelled = frame
-    value_labels = {}
-    for name in labelled.select_dtypes("category"):
-        firsts = frame[name].dropna().drop_duplicates()
-        pairs = zip(firsts, labelled[name][firsts.index], strict=True)
-        value_labels[name] = {code: label for code, label in pairs if isinstance(label, str)}
-    return _tidy(frame, value_labels, options)
+        frame, sets = reader.read(), reader.value_labels()
+        # pandas has no public way to tell which set of labels belongs to which column.
+        chosen = zip(frame.columns, reader._lbllist, strict=True)
+    return _tidy(frame, {name: sets.get(each, {}) for name, each in chosen}, options, findings)
 
 
-def read_spss(data: bytes, options: Options) -> pd.DataFrame:
+def read_spss(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
     pyreadstat = require("pyreadstat", "Reading SPSS")
     with tempfile.TemporaryDirectory() as folder:  # Not every pyreadstat reads from memory.
         path = Path(folder, "table.sav")
         path.write_bytes(data)
         frame, metadata = pyreadstat.read_sav(str(path))
-    return _tidy(frame, metadata.variable_value_labels, options)
+    return _tidy(frame, metadata.variable_value_labels, options, findings)
 
 
-def read_parquet(data: bytes, options: Options) -> pd.DataFrame:
+def read_parquet(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
     table = require("pyarrow.parquet", "Reading Parquet").ParquetFile(io.BytesIO(data)).read()
     frame = table.to_pandas(integer_object_nulls=True)  # Floats would round long identifiers.
     frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
     for name in frame.columns[frame.dtypes == "object"]:
         if pd.api.types.infer_dtype(frame[name]) == "integer":
             frame[name] = pd.array(frame[name].tolist())
-    return _tidy(frame, {}, options)
+    findings.codebook.labels |= Codebook.of(frame).labels  # Parquet keeps a frame's attrs.
+    return _tidy(frame, {}, options, findings)
 
 
 def _tidy(
-    frame: pd.DataFrame, value_labels: Mapping[str, Mapping[Any, str]], options: Options
+    frame: pd.DataFrame,
+    value_labels: Mapping[str, Mapping[Any, str]],
+    options: Options,
+    findings: Findings,
 ) -> pd.DataFrame:
-    columns = {}
+    options, columns = options.among(map(str, frame.columns)), {}
     for index, (name, column) in enumerate(frame.items()):
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            coded = [level for level in column.cat.categories if str(level) in options.na]
-            column = column.cat.remove_categories(coded)
-        elif column.dtype.kind in "iuf":
-            column = _labelled(options.without_codes(column), value_labels.get(name, {}), options)
+        labels = {
+            code if isinstance(code, str) else float(code): label
+            for code, label in value_labels.get(name, {}).items()
+            if label.strip() and isinstance(code, str | numbers.Real)
+        }
+        column, held = _without_codes(column, options, options.is_label(name))
+        for code, label in labels.items():
+            if label.strip() in options.na and (coded := column.isin([code])).any():
+                column, held = column.mask(coded), [*held, label.strip()]
+        if column.dtype.kind in "iuf":
+            column = _labelled(column, labels)
             # SPSS stores every number as a float, and a group should read 12, not 12.0.
             if options.is_label(name) and column.dtype.kind == "f":
                 column = column.convert_dtypes()
-        elif pd.api.types.infer_dtype(column) == "string":
-            column = Text.of(column).as_labels(options.na)
+        if labels:
+            findings.codebook.labels[clean_name(name)] = labels
+        findings.codebook.declared_missing[clean_name(name)] = held
         columns[index] = column
     return pd.DataFrame(columns, copy=False).set_axis(frame.columns, axis=1)
 
 
-def _labelled(column: pd.Series, labels: Mapping[Any, str], options: Options) -> pd.Series:
+def _without_codes(
+    column: pd.Series, options: Options, is_label: bool
+) -> tuple[pd.Series, list[str]]:
+    """The column with the codes of `na` made missing, and those of them that it held."""
+    if column.dtype.kind in "iuf":
+        return options.without_codes(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.remove_unused_categories().cat.categories
+        kept, held = _without_codes(pd.Series(levels), options, is_label)
+        coded = levels[kept.isna().to_numpy() & (levels != "")]
+        return column.cat.remove_categories(coded), held
+    kind = pd.api.types.infer_dtype(column)
+    if kind == "decimal":
+        kept, held = options.without_codes(column.astype(float))
+        return column.mask(kept.isna()), held
+    if kind != "string":
+        return column, []
+    text = Text.of(column)
+    coded = text.codes_held(options.na, None if is_label else Notation(".", ""))
+    return text.as_labels(frozenset(coded)), sorted(set(coded.values()))
+
+
+def _labelled(column: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
     """A factor if every value has its own label. A scale with labelled ends stays numeric."""
     if not labels:
         return column
-    column = column.mask(column.isin([code for code in labels if labels[code] in options.na]))
     present = sorted(column.dropna().unique())
-    levels = [labels.get(code) for code in present]
+    levels = [labels.get(float(code)) for code in present]
     if None in levels or len(set(levels)) < len(levels):
         return column
     return pd.Series(pd.Categorical.from_codes(pd.Index(present).get_indexer(column), levels))

@@ -6,6 +6,7 @@ import io
 import itertools
 import re
 import warnings
+import zipfile
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from fabjax.errors import InputError, suggest
 from fabjax.files.delimited import read_delimited
 from fabjax.files.extras import require
 from fabjax.files.options import Findings, Options
+from fabjax.files.spellings import looks_numeric
 
 
 def read_workbook(
@@ -25,19 +27,47 @@ def read_workbook(
     with warnings.catch_warnings():
         # openpyxl warns of styles and extensions that it skips, none of which hold data.
         warnings.simplefilter("ignore", UserWarning)
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        quick = not _has_merged_cells(data)  # The quick way of reading does not see them.
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=quick, data_only=True)
         try:
-            for each in book.worksheets:
+            for each in book.worksheets if quick else ():
                 each.reset_dimensions()  # Some programs record a wrong size.
+            chosen = _choose(book.worksheets, sheet)
             rows = [
                 [_cell_text(cell, options.decimal or ".") for cell in row]
-                for row in _choose(book.worksheets, sheet).iter_rows()
+                for row in chosen.iter_rows()
             ]
+            if not quick:
+                _fill_merged(rows, [each.bounds for each in chosen.merged_cells.ranges])
         finally:
             book.close()
     width = max(map(len, rows), default=0)
     csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
     return read_delimited(text.getvalue().encode(), replace(options, sep=","), findings)
+
+
+def _has_merged_cells(data: bytes) -> bool:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        sheets = (name for name in archive.namelist() if "worksheets/" in name)
+        return any(b"mergeCell " in archive.read(name) for name in sheets)
+
+
+def _fill_merged(rows: list[list[str]], merged: list[tuple[int, int, int, int]]) -> None:
+    """Give a merged cell's value to its rows, and among the data to its columns too.
+
+    A title or a heading that spans columns stays one cell, and a row that is empty stays empty.
+    """
+    counts = [sum(map(bool, row)) for row in rows]
+    header = next((index for index, count in enumerate(counts) if count > 1), 0)
+    for left, top, right, bottom in merged:
+        value = rows[top - 1][left - 1]
+        for index in range(top - 1, min(bottom, len(rows))):
+            row = rows[index]
+            if counts[index]:
+                others = (*row[: left - 1], *row[right:])
+                is_data = index > header and any(others) and any(map(looks_numeric, row))
+                end = right if is_data else left
+                row[left - 1 : end] = [value] * (end - left + 1)
 
 
 def _choose(sheets: list[Any], sheet: str | int | None) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from fabjax.core.batches import Method, f_statistics, pvalues, score_groups, tail_pvalues
 from fabjax.core.priors import HEDGE_SPREAD, Prior
 from fabjax.core.programs import Progress, take
-from fabjax.core.reduction import Reduced, Regressions
+from fabjax.core.reduction import NUDGE_ALLOWANCE, Reduced, Regressions
 from fabjax.core.single import statuses
 from fabjax.core.summaries import Summary
 from fabjax.multigroup.estimators import Fit
@@ -72,10 +72,22 @@ def in_data_units(summary: Summary, scale: np.ndarray) -> Summary:
         )
 
 
-def prepare(reduced: Reduced, covariates: np.ndarray) -> Prepared:
+def _above_rounding(axes: np.ndarray, blur: np.ndarray | None, count: int) -> np.ndarray:
+    """Blank the whitened axes along which the data are no more than their rounding."""
+    if blur is None:
+        return axes
+    return axes * (NUDGE_ALLOWANCE**2 * np.einsum("ia,ij,ja->a", axes, blur, axes) < count)
+
+
+def prepare(reduced: Reduced, covariates: np.ndarray, blur: np.ndarray | None = None) -> Prepared:
+    """`blur` is to the covariates what `reduced.blur` is to the tested columns."""
     linked = ~np.isnan(covariates).any(1)
     covariates = np.where(linked[:, None], covariates, 0)
     axes = find_axes(reduced.summary, covariates)
+    axes = Axes(
+        _above_rounding(axes.of_coefficients, reduced.blur, (reduced.summary.rank > 0).sum()),
+        _above_rounding(axes.of_features, blur, len(covariates)),
+    )
     lends = linked & (reduced.scale < LARGEST_RESPONSE)
     summary = in_data_units(reduced.summary, np.where(lends, reduced.scale, 0))
     summary = summary._replace(n=summary.n * lends, rank=summary.rank * lends)

@@ -9,12 +9,14 @@ from fabjax.core.numerics import invert_shifted
 from fabjax.core.predictive import predict
 from fabjax.core.priors import Prior, variance_nodes
 from fabjax.core.programs import Program, in_batches
+from fabjax.core.reduction import Reduced
 from fabjax.core.summaries import Summary
 from fabjax.multigroup.procedure import Aimed, in_data_units, with_stand_ins
 
 
-def least_squares(summary: Summary, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def least_squares(reduced: Reduced) -> tuple[np.ndarray, np.ndarray]:
     """Estimates and standard errors. NaN where a group does not determine a coefficient."""
+    summary, scale, _, blur = reduced
     norms = np.linalg.norm(summary.factor, axis=1)
     # The pooled norms, since a column that the nuisance terms explain leaves only rounding.
     norms = np.linalg.norm(norms, axis=0) + ~norms.any(0)
@@ -22,7 +24,7 @@ def least_squares(summary: Summary, scale: np.ndarray) -> tuple[np.ndarray, np.n
     used = np.arange(factor.shape[1]) < summary.rank[:, None]
     left, values, right = np.linalg.svd(factor)
     inverse = right.transpose(0, 2, 1) * (used / np.where(used, values, 1))[:, None]
-    determined = (right**2 * ~used[:, :, None]).sum(1) < 1e-14
+    determined = (right**2 * ~used[:, :, None]).sum(1) < (1e-14 if blur is None else 1e-9)
     units = np.where(determined, scale[:, None] / norms, np.nan)
     df = summary.n - summary.rank
     variance = np.where(df > 0, summary.rss / np.maximum(df, 1), np.nan)

@@ -60,7 +60,7 @@ def _draw_one(axes: Axes, found: Estimates) -> None:
         label = f"{found.model_name}, 95%"
         axes.plot(band, [1.07 * np.max(counts)] * 2, "|-", color=ORANGE, linewidth=2, label=label)
     axes.axvline(found.null[0], color=INK, linewidth=0.8, linestyle=":", label="Null")
-    axes.set(xlim=limits, ylim=(0, 1.7 * max(np.max(counts), 1)))
+    axes.set(xlim=limits, ylim=(0, 1.7 * max(int(np.max(counts)), 1)))
     legend(axes, "upper right", canvas.off_scale(canvas.beyond(plain_values, limits).sum()))
 
 

@@ -30,7 +30,6 @@ def message_for(formula, data=TABLE, group="school", **options):
 
 FORMULAS = {
     "maths ~ ses": "Unknown column 'maths'. Did you mean 'math'?",
-    "math ~ SES": "Unknown column 'SES'. Did you mean 'ses'?",
     "math ~ log(sess)": "Unknown column 'sess'. Did you mean 'ses'?",
     "math ~ `test scor`": "Unknown column 'test scor'. Did you mean 'test score'?",
     "math ~ test scor": (
@@ -45,9 +44,11 @@ FORMULAS = {
     "ses": (
         "The formula 'ses' needs a response, a ~ and terms, as in 'math ~ ses + sex' or 'math ~ 1'."
     ),
-    "math - ses ~ 1": (
-        "The formula 'math - ses ~ 1' must have one response. For arithmetic, write I(a - b)."
+    "math:ses ~ 1": (
+        "Cannot read the response of 'math:ses ~ 1'. It must be a column, or arithmetic such as "
+        "post - pre."
     ),
+    "math ~ I(sex == 'f')": "'f' is not a level of 'sex'. Did you mean 'F'?",
     "math ~ (1 | school)": (
         "The formula 'math ~ (1 | school)' has a random-effects term such as (1 | g). Leave it "
         "out, and name the group column with `group` (--group): every coefficient varies by group."
@@ -57,7 +58,6 @@ FORMULAS = {
         "For a square, write I(x**2)."
     ),
     "math ~ .": "The formula 'math ~ .' has a '.' for all other columns. Name each term.",
-    "math ~ I(ses^2)": "In 'I(ses ^ 2)', write a power with ** in place of ^.",
     "math ~ log(ses, 2)": "In 'log(ses, 2)', log takes 1 argument.",
     "math ~ log(ses)": "'log(ses)' is infinite in row 2, and not finite in 1 more.",
     "math ~ sqrt(ses)": "'sqrt(ses)' is undefined in row 3.",
@@ -110,8 +110,8 @@ def test_bad_columns(changes, message):
 
 
 def test_bad_tables():
-    assert message_for("math ~ 1", group="School") == (
-        "Unknown group column 'School'. Did you mean 'school'?"
+    assert message_for("math ~ 1", group="schol") == (
+        "Unknown group column 'schol'. Did you mean 'school'?"
     )
     assert message_for("math ~ 1", {"school": [1], "math": [1, 2]}) == (
         "The columns differ in length: 'school' has 1, 'math' has 2."

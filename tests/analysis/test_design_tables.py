@@ -158,7 +158,8 @@ def test_a_missing_label_leaves_the_others_whole():
 @pytest.mark.parametrize(
     ("term", "note"),
     [
-        ("I(sex == 'f')", "\"I(sex == 'f')\" is 0 in every row used."),
+        ("I(code > 2)", "'I(code > 2)' is 0 in every row used."),
+        ("I(code < 3)", "'I(code < 3)' is 1 in every row used."),
         ("wave", "'wave' has the single level 'first' in the rows used."),
         ("code", "The text in 'code' is used as numbers. C(code) is a factor."),
     ],

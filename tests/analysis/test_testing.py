@@ -98,7 +98,7 @@ def test_every_odd_group_keeps_its_row(method):
     assert table.loc[list(odd), "p_f"].notna().tolist() == [False, False, False, False, True, False]
     assert table.loc["no residual degrees of freedom", "p_fab"] == pytest.approx(0.5, abs=0.06)
     assert (table["status"] == "ok").sum() == 40
-    tested = table.dropna(subset="p_fab")
+    tested = table.dropna(subset="p_fab").drop(index="perfect fit")
     np.testing.assert_allclose(tested["p_fab_adj"], stats.false_discovery_control(tested["p_fab"]))
 
 

@@ -1,0 +1,165 @@
+"""Groups that dominate the linking model's fit, and single values that are far from the rest."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from fabjax.analysis.design import Design
+from fabjax.analysis.reporting import listed
+from fabjax.core.reduction import Regressions
+from fabjax.multigroup.holdout import Estimation
+from fabjax.multigroup.likelihood import Groups
+
+MOST_SHARE = 0.1
+"""Of the groups. If more stand out, they are a part of the population."""
+FAR = 20
+"""A dominant group adds at least so many times as much to a variance as the others, on average."""
+FALSE_ALARM = 1e-4
+"""The most that chance alone may name a group in a table of normal data."""
+WILD, GAP = 30, 5
+"""A wild value is so many times as far from the median as is usual, and as the next value is."""
+SHOWN = 3
+
+
+class Dominance(NamedTuple):
+    groups: np.ndarray
+    """Their positions, the worst first."""
+    by_variance: bool
+    """Through their residuals, and not their coefficients."""
+
+
+def _standing_out(squares: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """The few groups without which the pooled mean square would be less than half as large."""
+    members = np.flatnonzero((df > 0) & np.isfinite(squares))
+    order = members[np.argsort(-squares[members] / df[members])]
+    most = min(max(int(MOST_SHARE * len(order)), SHOWN), (len(order) - 1) // 2)
+    if most < 1:
+        return order[:0]
+    # Summed from the smallest, which the largest would otherwise swamp.
+    rest, rest_df = (np.cumsum(each[order][::-1])[::-1] for each in (squares, df))
+    pooled, top = rest / rest_df, order[:most]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = squares[top] / df[top] / pooled[1 : most + 1]
+    chance = special.fdtrc(df[top], rest_df[1 : most + 1], ratio) * len(order)
+    far = (ratio > FAR) & (chance < FALSE_ALARM) & (pooled[1 : most + 1] > 0)
+    count = np.flatnonzero(far)[-1] + 1 if far.any() else 0
+    return order[: count if pooled[0] > 2 * pooled[count] else 0]
+
+
+def _departures(groups: Groups, included: np.ndarray) -> np.ndarray:
+    """Each group's squared distance from the mean of the included ones, on a common scale."""
+    weights = 1 / (1 + (groups.factor**2).sum((0, 1)) / np.maximum(groups.rank, 1))
+    rows = (groups.features[:, None, None] * groups.factor.swapaxes(0, 1)).reshape(
+        -1, *groups.effects.shape
+    )
+    flat, weighted = (each.reshape(len(rows), -1) for each in (rows, rows * (weights * included)))
+    mean = np.linalg.lstsq(weighted @ flat.T, weighted @ groups.effects.ravel())[0]
+    return weights * ((groups.effects - np.tensordot(mean, rows, 1)) ** 2).sum(0)
+
+
+def find_dominance(groups: Groups, how: Estimation) -> Dominance:
+    """A fitted model of the variances allows for a noisy group, so that it dominates nothing."""
+    df = groups.n - groups.rank
+    noisy = _standing_out(groups.rss, df)
+    if len(noisy) and (how.estimator != "ml" or how.variances in ("constant", "empirical")):
+        return Dominance(noisy, True)
+    rank = np.where(np.isin(np.arange(len(df)), noisy), 0, groups.rank)
+    # The mean is taken again without the suspects, who would drag it away from all the others.
+    first = _departures(groups, rank > 0)
+    suspects = np.argsort(-first)[: min(SHOWN, (np.count_nonzero(rank) - 1) // 4)]
+    included = (rank > 0) & ~np.isin(np.arange(len(df)), suspects)
+    if included.sum() <= 2 * len(groups.features):
+        return Dominance(noisy[:0], False)
+    return Dominance(_standing_out(_departures(groups, included), rank), False)
+
+
+def _worst_row(design: Design, data: Regressions, group: int, by_variance: bool) -> int | None:
+    """The row that explains most of a group's excess, if one does."""
+    rows = np.flatnonzero(data.codes == group)
+    y, size = data.y[rows], np.abs(data.y[rows]).max() or 1.0
+    if by_variance:
+        matrix = np.hstack([data.nuisance[rows], data.tested[rows]])
+        left, values, _ = np.linalg.svd(matrix / (np.abs(matrix).max(0) + 1e-300), False)
+        basis = left[:, values > 1e-10 * values[0]]
+        residuals = y / size - basis @ (basis.T @ y / size)
+        saved = residuals**2 / np.maximum(1 - (basis**2).sum(1), 1e-10)
+        if len(rows) - basis.shape[1] > 1 and saved.max() > 0.8 * residuals @ residuals:
+            return int(rows[saved.argmax()])
+    distances = np.abs(design.y[rows] - np.median(design.y))
+    return (
+        int(rows[distances.argmax()])
+        if distances.max() > 5 * np.median(distances) or len(rows) < 3
+        else None
+    )
+
+
+def response_notes(design: Design, data: Regressions, found: Dominance) -> list[str]:
+    """On the responses that spoil the priors: by their groups if few, and else by their values."""
+    if not len(found.groups):
+        return wild_response_notes(design)
+    labels = [repr(str(label)) for label in design.labels[found.groups].tolist()]
+    one = len(labels) == 1
+    subject = f"Group {labels[0]} dominates" if one else f"Groups {listed(labels)} dominate"
+    cause = "residuals" if found.by_variance else "coefficients"
+    places = []
+    for label, group in zip(labels[:SHOWN], found.groups, strict=False):
+        if (row := _worst_row(design, data, group, found.by_variance)) is not None:
+            place = f"{design.locate(row)}{'' if one else f' (group {label})'}"
+            places.append(f"{design.y[row]:.7g} in {place}")
+    advice = (
+        f"{design.response!r} is {listed(places)}. Correct a wrong value, or declare it missing "
+        "with --na."
+        if places
+        else "No one row is the cause, so check the units."
+    )
+    remedy = "variances='inverse-gamma' allows for a noisy group"
+    remedy = remedy if found.by_variance else "hedge=0.1 limits the loss"
+    return [
+        f"{subject} the fit of the linking model: {'its' if one else 'their'} {cause} are far "
+        f"larger than the rest, which costs the other groups' FAB tests power. {advice} "
+        f"If the data are right, {remedy}."
+    ]
+
+
+def wild_response_notes(design: Design) -> list[str]:
+    return _wild_notes(design, design.response, design.y)
+
+
+def wild_term_notes(design: Design) -> list[str]:
+    return [
+        note
+        for (term, own), product in zip(design.terms.items(), design.products, strict=True)
+        if len(own) == len(product) == 1 and term not in design.coding.model.levels
+        for note in _wild_notes(design, term, design.matrix[:, own[0]])
+    ]
+
+
+def _wild_notes(design: Design, name: str, values: np.ndarray) -> list[str]:
+    if not len(rows := _wild_rows(values)):
+        return []
+    labels = map(str, design.labels[design.codes[rows[:SHOWN]]].tolist())
+    places = [
+        f"{values[row]:.7g} in {design.locate(row)} (group {label!r})"
+        for row, label in zip(rows, labels, strict=False)
+    ]
+    places += [f"as extreme in {len(rows) - SHOWN:,} more"] * (len(rows) > SHOWN)
+    return [
+        f"{name!r} is {listed(places)}, far beyond its other values. Such a row dominates its "
+        "group's fit. Correct a wrong value, or declare it missing with --na."
+    ]
+
+
+def _wild_rows(values: np.ndarray) -> np.ndarray:
+    """Those beyond a wide gap, as codes like -999 are. A long tail has no such gap."""
+    sample, none = values[:: max(len(values) // 1000, 1)], np.zeros(0, int)
+    centre = np.median(sample)
+    if len(values) < 20 or (sample == centre).all():
+        return none
+    usual = np.median(np.abs(sample - centre)[sample != centre])
+    if max(values.max() - centre, centre - values.min()) / WILD <= usual:
+        return none
+    distances = np.abs(values - centre)
+    top = np.sort(distances)[int((1 - 2 * MOST_SHARE) * len(values)) - 1 :]
+    beyond = top[1:][(top[1:] / GAP > top[:-1]) & (top[1:] / WILD > usual)]
+    return np.flatnonzero(distances >= beyond[0]) if len(beyond) else none
