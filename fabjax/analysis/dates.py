@@ -12,6 +12,7 @@ from fabjax.analysis.columns import factorize
 from fabjax.errors import InputError
 
 EPOCH = pd.Timestamp("1970-01-01", tz="UTC")
+SERIAL_ORIGIN = "1899-12-30"
 _DAY = pd.Timedelta(days=1)
 _TIME = r"(?:[ T,]+\d{1,2}:\d\d.*)?"
 _PART = r"(?:\d{1,4}|[A-Za-z]{3,9})"
@@ -37,6 +38,11 @@ def holds_dates(column: pd.Series) -> bool:
     return 2 * sum(map(bool, dated)) > len(first)
 
 
+def holds_serials(column: pd.Series) -> bool:
+    """Whether its numbers could be a spreadsheet's dates, from 1927 to 2173."""
+    return column.dtype.kind in "iuf" and bool(column.dropna().between(1e4, 1e5).all())
+
+
 def iso_days(text: str) -> float:
     moment = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
     if pd.isna(moment):
@@ -49,6 +55,10 @@ def as_days(column: pd.Series, since: str | None = None, form: str | None = None
     name = column.name
     if column.dtype.kind == "m" and since is None and form is None:
         return pd.Series((column / _DAY).to_numpy(np.float64, na_value=np.nan), name=name)
+    origin = 0.0 if since is None else iso_days(since)
+    if form is None and holds_serials(column):
+        serials = column.to_numpy(np.float64, na_value=np.nan)
+        return pd.Series(serials + iso_days(SERIAL_ORIGIN) - origin, name=name)
     codes, values = factorize(column)
     # A whole number such as 20230131 may have become a float.
     texts = pd.Series([str(each).strip().removesuffix(".0") for each in values], dtype=object)
@@ -72,7 +82,6 @@ def as_days(column: pd.Series, since: str | None = None, form: str | None = None
                 f"In column {name!r}, {texts[int((rival != days).argmax())]!r} can be read in two "
                 f"ways. Write days({name}, format={best!r}) or days({name}, format={other!r})."
             )
-    origin = 0.0 if since is None else iso_days(since)
     return pd.Series(np.append(days - origin, np.nan)[codes], name=name)
 
 

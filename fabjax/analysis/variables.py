@@ -16,7 +16,7 @@ from fabjax.analysis.columns import (
     narrow_type_of,
 )
 from fabjax.analysis.comparisons import compare, stepwise
-from fabjax.analysis.dates import as_days, holds_dates
+from fabjax.analysis.dates import SERIAL_ORIGIN, as_days, holds_dates, holds_serials
 from fabjax.analysis.expressions import Expression, Variable
 from fabjax.analysis.value_labels import as_codes, code_notes
 from fabjax.core.precision import as_typed
@@ -50,6 +50,11 @@ class Loader:
     def _load(self, variable: Variable, like: FormulaCoding | None, role: str | None) -> pd.Series:
         name, use, column = variable.column, variable.use, self.table.column(variable.column)
         if use == "days":
+            if holds_serials(column) and not variable.details[1]:
+                self.notes.append(
+                    f"The numbers in {name!r} are taken for a spreadsheet's dates, which count "
+                    f"days from {SERIAL_ORIGIN}."
+                )
             return as_days(column, *variable.details)
         if use == "compared":
             truths, unknown = compare(self.table, name, variable.details[0], variable.details[1:])

@@ -18,6 +18,12 @@ _EITHER_MARK = re.compile(r"[-+\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 
 
+# From full-width digits and marks, as East Asian keyboards type them.
+_NARROWED = {ord(each) + 0xFEE0: each for each in "0123456789+-.,"}
+# Accountants' negatives. A short whole number with a dash, such as the grade 2-, is not one.
+_OWED = re.compile(r"\(([0-9.,][0-9.,' ]*)\)|([0-9.,][0-9.,' ]{2,})-")
+
+
 class Notation:
     """A way to write numbers. With no `thousands`, any usual mark in the right places counts."""
 
@@ -36,6 +42,7 @@ class Notation:
 
     def plain(self, text: str) -> str | None:
         """The number as Python writes it, or None if the text is not one."""
+        text = text if text.isascii() else text.translate(_NARROWED)
         return text.translate(self._plain) if self.pattern.fullmatch(text) else None
 
 
@@ -89,6 +96,20 @@ class Text:
 
     def expand(self, values: Sequence[str | None]) -> pd.Series:
         return pd.Series(pd.Series(values).array.take(self.codes), copy=False)
+
+    def with_plain_negatives(self, notation: Notation) -> "Text":
+        """(1.5) and 1.5- as -1.5, among plain numbers of which none has a minus sign."""
+        owed = {
+            index: f"-{found[1] or found[2]}"
+            for index, value in enumerate(self.values)
+            if value[-1:] in (")", "-") and (found := _OWED.fullmatch(value))
+        }
+        if not owed or not all(map(notation.plain, owed.values())):
+            return self
+        numbers = list(filter(None, map(notation.plain, self.values)))
+        if not numbers or any(each[0] == "-" for each in numbers):
+            return self
+        return Text(self.codes, [owed.get(index, each) for index, each in enumerate(self.values)])
 
     def codes_held(self, na: frozenset[str], notation: Notation | None) -> dict[str, str]:
         """The values that are codes of `na`, each with its code. Numbers match by `notation`."""

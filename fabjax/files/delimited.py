@@ -75,6 +75,9 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
             # A column such as 0.5, 1.234 in a file of decimal commas holds no thousands.
             opposed = cells.decimal_mark(text.values[:1000]) not in (None, decimal)
             own = cells.Notation(decimal or ".", "") if opposed else notation
+            if (signed := text.with_plain_negatives(own)) is not text:
+                text = signed
+                owing.append(index)
             return *text.interpret(own, options.na), text.codes_held(options.na, own).values()
         spelled = sorted(missing[index] - options.na - {""}) if columns[index].hasnans else []
         column, held = options.without_codes(columns[index])
@@ -83,10 +86,15 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
 
     has_na = functools.cache(lambda: layout.holds(b"NA"))
     findings.decimal = decimal
+    owing: list[int] = []
     finished = in_threads(layout, finish, range(width))
     for name, (_, lost, held) in zip(map(clean_name, names), finished, strict=True):
         findings.read_as_missing |= {name: lost} if lost else {}
         findings.codebook.declared_missing[name] = sorted(set(held))
+    findings.notes += [
+        f"In {names[index]!r}, numbers such as (1.5) or 1.5- were read as negative."
+        for index in sorted(owing)
+    ]
     columns = {index: column for index, (column, *_) in enumerate(finished)}
     _check_row_lengths(layout, columns, findings.notes)
     return pd.DataFrame(columns, copy=False).set_axis(names, axis=1)
@@ -156,10 +164,10 @@ def _check_row_lengths(layout: Layout, columns: dict[int, pd.Series], notes: lis
         raise InputError('A quotation mark (") is not closed where it should be.') from None
     for row in rows_read:
         if any(row.cells[fields:]):
-            raise too_long(layout, layout.header_line + row.line, len(row.cells))
+            raise too_long(layout, layout.above + row.line, len(row.cells))
     if short := [row.line for row in rows_read if len(row.cells) <= last]:
         more = f" (as do {len(short) - 1:,} more)" if len(short) > 1 else ""
         notes.append(
-            f"Line {layout.header_line + short[0]} has fewer fields than the header{more}. "
+            f"Line {layout.above + short[0]} has fewer fields than the header{more}. "
             "The last columns were taken as missing there."
         )

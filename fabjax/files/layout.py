@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from fabjax.errors import InputError
-from fabjax.files.spellings import looks_numeric
+from fabjax.files.spellings import MISSING, looks_numeric
 
 MAX_COLUMNS = 50_000
 SAMPLE_ROWS = 200
@@ -36,6 +36,7 @@ class Layout:
     sep: str
     names: list[str]  # One for each field of the header; "" where it has no name.
     header_line: int
+    above: int  # The lines before the rows.
     sample: list[Row]  # The first rows of data.
     text: bytes  # The file up to its last row of data.
     start: int  # Where the rows start in it. They are not cut out, to save a copy.
@@ -88,7 +89,10 @@ def find_layout(data: bytes, sep: str | None, header_row: int | None, notes: lis
         raise InputError(f"The file has no rows below its header, on line {header.line}.")
     if index:
         notes.append(f"The header is on line {header.line}, and the text above it was skipped.")
-    names = header.cells
+    names, above = header.cells, header.line
+    if _holds_units(sample[0], sample[1:]):
+        above, sample = sample[0].line, sample[1:]
+        notes.append(f"Line {above} was taken for the columns' units, and was skipped.")
     # R's write.table leaves out the header's field for the row names.
     if all(len(row.cells) == len(names) + 1 for row in sample):
         unique = len({row.cells[0] for row in sample}) == len(sample)
@@ -98,11 +102,11 @@ def find_layout(data: bytes, sep: str | None, header_row: int | None, notes: lis
                 "The rows have one field more than the header, so the first was taken for "
                 "R's row names."
             )
-    first = _after_lines(data, header.line)
+    first = _after_lines(data, above)
     data = data[: _end_of_rows(data, first, sep, header.filled, notes)]
-    last_line = header.line + data.count(b"\n", first, 2 * end) + (not data.endswith(b"\n"))
+    last_line = above + data.count(b"\n", first, 2 * end) + (not data.endswith(b"\n"))
     sample = [row for row in sample if row.line <= last_line]
-    return Layout(sep, names, header.line, sample, data, first)
+    return Layout(sep, names, header.line, above, sample, data, first)
 
 
 def _after_lines(data: bytes, count: int) -> int:
@@ -168,6 +172,20 @@ def _find_header(rows: list[Row]) -> int:
             "or give its line with --header-row."
         )
     return index
+
+
+def _holds_units(row: Row, below: list[Row]) -> bool:
+    """Whether a row has no number, and words only in brackets or above numbers."""
+    columns = itertools.zip_longest(*(each.cells for each in below[:20]), fillvalue="")
+    numeric = [2 * sum(map(looks_numeric, column)) > len(column) for column in columns]
+    filled = [(cell, over) for cell, over in zip(row.cells, numeric, strict=False) if cell]
+    return (
+        len(below) > 1
+        and not row.numbers
+        and any(over and cell.lower() not in MISSING for cell, over in filled)
+        and len(row.cells) > 1
+        and all(over or cell == "-" or cell[0] + cell[-1] in ("()", "[]") for cell, over in filled)
+    )
 
 
 def _end_of_rows(data: bytes, first: int, sep: str, columns: int, notes: list[str]) -> int:

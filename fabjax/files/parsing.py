@@ -130,8 +130,8 @@ def _at_once(layout: Layout, settings: dict[str, Any]) -> pd.DataFrame:
         return pd.read_csv(io.BytesIO(layout.text[layout.start :]), **settings)
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
-            raise too_long(layout, layout.header_line + int(found[1]), int(found[2])) from None
+            raise too_long(layout, layout.above + int(found[1]), int(found[2])) from None
         if found := re.search(r"EOF inside string starting at row (\d+)", str(error)):
-            line = layout.header_line + int(found[1]) + 1
+            line = layout.above + int(found[1]) + 1
             raise InputError(f'The quotation mark (") on line {line} is never closed.') from None
         raise InputError(f"Cannot read the table: {str(error).strip()}") from None

@@ -16,7 +16,7 @@ from fabjax.errors import InputError
 from fabjax.files.atomic import atomic_path
 
 FORMAT = 1
-"""Raised whenever the files change, or the counts that a spec and a seed give."""
+"""Raised whenever a key changes its meaning, or the counts that a spec and a seed give change."""
 MANIFEST, CHUNKS, TABLE, PLOT = "sweep.json", "chunks", "results.csv", "results.png"
 
 

@@ -115,3 +115,26 @@ def test_merged_cells_fill_the_data_and_leave_titles_and_headings_alone():
         "post": [2, 3, 6, 8],
         "size": [10, 10, 20, 20],
     }
+
+
+def test_a_spreadsheets_serial_numbers():
+    design = build_design("y ~ 0 + days(v, '2023-01-01')", {"g": [1], "y": [1], "v": [44958]}, "g")
+    assert (design.matrix.tolist(), "spreadsheet" in design.notes[0]) == ([[31]], True)
+
+
+@pytest.mark.parametrize(
+    ("first", "value", "note"),
+    [
+        ("a,1,\uff12\uff0e\uff15", 2.5, None),
+        ("a,1,(2.5)", -2.5, "read as negative"),
+        ("a,1,2.5-", -2.5, "read as negative"),
+        ("a,1,2-", "2-", None),
+        ("a,1,absent", "absent", None),
+        (",cm,kg\na,1,2.5", 2.5, "Line 2 was taken for the columns' units"),
+        ("(name),-,-\na,1,2.5", 2.5, "Line 2 was taken for the columns' units"),
+    ],
+)
+def test_numbers_and_units_as_people_type_them(first, value, note):
+    table = fabjax.read_table(io.StringIO(f"g,x,y\n{first}\nb,2,3.5\nc,3,4.5\n"))
+    assert (len(table), table["y"][0]) == (3, value)
+    assert [note in each for each in table.attrs.get("fabjax_notes", ())] == [True] * bool(note)
