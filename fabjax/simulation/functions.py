@@ -5,6 +5,7 @@ Python compares functions by identity, which misses a change in a global or a ca
 
 import dataclasses
 import hashlib
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,10 @@ import jax
 import numpy as np
 
 from fabjax.errors import InputError
+
+# JAX keeps its traces of the functions that the user's own jits and loops call, and would not see
+# a change in their globals either. It traces them again under each new value of this context.
+_traced_for = jax.make_user_context()
 
 
 class Call(NamedTuple):
@@ -37,7 +42,8 @@ class UserFunction:
     """The function's identity, if it calls back into Python, which no digest can see."""
 
     def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
+        with _traced_for(self.digest):
+            return self.function(*args)
 
 
 def identify(title: str, function: Callable[..., Any], calls: Sequence[Call]) -> UserFunction:
@@ -66,7 +72,8 @@ def identify(title: str, function: Callable[..., Any], calls: Sequence[Call]) ->
 def _trace(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     # A new function each time, of which JAX has no trace. Its name is part of stored digests.
     def call(*args: Any) -> Any:
-        return function(*args)
+        with _traced_for(uuid.uuid4().hex):
+            return function(*args)
 
     return jax.jit(call).trace(*args)
 

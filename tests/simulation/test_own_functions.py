@@ -32,14 +32,18 @@ def plan_of(spec, generator):
     return make_plan(spec, check_custom(None, None, generator, None, None))
 
 
-@pytest.mark.parametrize("spec", [SINGLE, MANY], ids=["single", "multigroup"])
-def test_a_changed_global_is_seen(spec, monkeypatch):
+@pytest.mark.parametrize(
+    ("spec", "generator"),
+    [(SINGLE, shifted), (SINGLE, jax.jit(shifted)), (MANY, shifted)],
+    ids=["single", "jitted", "multigroup"],
+)
+def test_a_changed_global_is_seen(spec, generator, monkeypatch):
     # X is a unit vector in the first kind, and in the second has standard normal entries.
     squares = stats.chi2.ppf((np.arange(500) + 0.5) / 500, 8) if spec is MANY else 1
     for shift in (1.5, 0.0):
         monkeypatch.setitem(globals(), "SHIFT", shift)
         power = stats.ncf.sf(stats.f.isf(0.05, 1, 7), 1, 7, shift**2 * squares + 1e-9).mean()
-        assert rates(spec, generator=shifted) == pytest.approx([power], abs=0.025)
+        assert rates(spec, generator=generator) == pytest.approx([power], abs=0.025)
 
 
 def test_a_statistic_whose_captured_value_changes_is_seen():
