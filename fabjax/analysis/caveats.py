@@ -64,7 +64,13 @@ def _extends(product: tuple[Expression, ...], own: set[str]) -> bool:
     """Whether a term is another times something: x:z, I(x * z) or I(x ** 2) for x."""
     if own < {each.name for each in product}:
         return True
-    return len(own) == len(product) == 1 and "*" in product[0].name and own <= _columns(product[0])
+    operators = {"*", "+", "-"}.intersection(product[0].code)
+    return (
+        len(own) == len(product) == 1
+        and operators == {"*"}
+        and own <= _columns(product[0])
+        and (len(product[0].variables) > 1 or "**" in product[0].code)
+    )
 
 
 def _columns(expression: Expression) -> set[str]:
@@ -108,7 +114,8 @@ def rank_notes(design: Design, tested: Hypothesis, reduced: Reduced) -> list[str
             lacking = np.bincount(codes, at_baseline, len(rank)) == 0
             causes[f"{term!r} lacks its baseline level"] = short & lacking
     unexplained = short & ~np.any([np.zeros_like(short), *causes.values()], axis=0)
-    causes["the rows are too few or the columns collinear"] = unexplained
+    rounded = "" if design.nudged is None else " to within their rounding"
+    causes[f"the rows are too few or the columns collinear{rounded}"] = unexplained
     found = sorted(causes.items(), key=lambda cause: -cause[1].sum())
     reasons = [f"{cause} in {groups.sum():,}" for cause, groups in found if groups.any()]
     none, partly = int((short & (rank == 0)).sum()), int((short & (rank > 0)).sum())

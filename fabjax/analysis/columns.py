@@ -169,6 +169,12 @@ def _text_order(texts: list[str]) -> np.ndarray:
     return np.array(order, dtype=np.intp)
 
 
+def label_text(label: Any) -> str:
+    """2.0 is named 2, since one missing value turns a column of whole numbers into floats."""
+    whole = isinstance(label, float | np.floating) and float(label).is_integer()
+    return str(int(label) if whole else label)
+
+
 def as_labels(column: pd.Series) -> pd.Series:
     """The column as a categorical one. An order that the user gave to its levels is kept."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -180,6 +186,8 @@ def as_labels(column: pd.Series) -> pd.Series:
 
 def narrow_type_of(column: pd.Series) -> Any:
     """float32 or float16 if the column was rounded to that, and None otherwise."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = pd.Series(column.cat.categories)
     stored = getattr(column.dtype, "numpy_dtype", column.dtype)
     return narrow_type(column.to_numpy(stored, na_value=np.nan)) if stored.kind == "f" else None
 

@@ -9,7 +9,13 @@ import pandas as pd
 
 from fabjax.analysis.columns import Table, as_labels, as_numbers, is_number_type, narrow_type_of
 from fabjax.analysis.dates import as_days, holds_dates, iso_days
-from fabjax.analysis.value_labels import as_codes, is_mostly_labelled
+from fabjax.analysis.value_labels import (
+    as_codes,
+    code_notes,
+    is_mostly_labelled,
+    labels_of,
+    misleading,
+)
 from fabjax.core.precision import as_typed
 from fabjax.errors import InputError, suggest
 from fabjax.files.spellings import NUMBER
@@ -20,6 +26,7 @@ class Compared(NamedTuple):
     """1 or 0, and NaN where the column is missing."""
     unknown: list[str]
     """A sentence for each constant that is none of the column's levels or codes."""
+    notes: list[str]
 
 
 def stepwise(numbers: pd.Series, narrow: Any) -> pd.Series:
@@ -34,13 +41,16 @@ def compare(table: Table, name: str, relation: str, constants: Sequence[Any]) ->
     truths = np.logical_or.reduce([column.test(each, constant) for constant in constants])
     missing = np.logical_or.reduce([form.isna().to_numpy() for form in column.used])
     values = np.where(missing, np.nan, truths != (relation == "ne"))
-    return Compared(pd.Series(values, name=name), column.unknown)
+    notes = []
+    if column.labels and is_number_type(column.codes):
+        notes = code_notes(column.codes.astype(float), column.labels, False, constants)
+    return Compared(pd.Series(values, name=name), column.unknown, notes)
 
 
 class _Column:
     def __init__(self, table: Table, name: str) -> None:
         self.table, self.name, self.values = table, name, table.column(name)
-        self.labels = table.codebook.labels.get(name, {})
+        self.labels = labels_of(table, name)
         self.codes = as_codes(self.values, self.labels)
         self.used: list[pd.Series] = []
         self.unknown: list[str] = []
@@ -48,10 +58,16 @@ class _Column:
     def test(self, relation: str, constant: Any) -> np.ndarray:
         is_text = isinstance(constant, str)
         if is_text and holds_dates(self.values) and (relation != "eq" or self._is_typed_date()):
-            return self._apply(relation, as_days(self.values), iso_days(constant))
-        # Labels are matched by name, but ordered by their codes.
-        if is_text and not is_number_type(self.values if relation == "eq" else self.codes):
+            return self._apply(relation, as_days(self.values), iso_days(constant, self.values))
+        # Labels are matched by name. They are ordered by their codes, unless the user ordered them.
+        by_name = relation == "eq" or getattr(self.values.dtype, "ordered", False)
+        if is_text and not is_number_type(self.values if by_name else self.codes):
             return self._by_level(relation, constant)
+        if constant in misleading(self.labels) and constant in self.labels:
+            raise InputError(
+                f"In {self.name!r}, {constant} is one value's code and another's label. Write the "
+                f"label in quotes: {self.labels[constant]!r} or '{constant}'."
+            )
         numbers = self._numbers()
         if numbers is None:
             return self._by_level(relation, constant)

@@ -39,7 +39,7 @@ class Design:
     weights: np.ndarray | None  # (rows,), positive, not applied to y or matrix
     covariates: np.ndarray  # (groups, q); a row of NaN where a group lacks a covariate
     covariate_names: tuple[str, ...]
-    # y and matrix from data that were moved as by rounding, if any came in single precision.
+    # y and matrix from data that were moved as by rounding, where that rounding could matter.
     nudged: tuple[np.ndarray, np.ndarray] | None
     covariate_blur: np.ndarray | None  # E'E, where E is what such moves do to the covariates.
     kept: np.ndarray  # For each row of the table, whether it is used.

@@ -12,7 +12,7 @@ import pandas as pd
 
 from fabjax.analysis import expressions
 from fabjax.analysis.coding import FormulaCoding, pack_state, unpack_state
-from fabjax.analysis.columns import as_labels
+from fabjax.analysis.columns import as_labels, label_text
 from fabjax.analysis.expressions import Expression, Variable
 from fabjax.analysis.variables import ALIASES, NARROW
 from fabjax.core.precision import nudged
@@ -97,10 +97,13 @@ def nudge(
 ) -> Numeric:
     """The expression again, from data that were moved as by their rounding. `found` if none are."""
     own = {variable: columns[variable] for variable in expression.variables.values()}
+    # A difference of columns, such as post - pre, shows the rounding of double precision too.
+    smooth = [variable for variable in own if variable.use == "numbers"]
+    cancels = len(smooth) > 1 and not {"+", "-"}.isdisjoint(expression.code)
     moved = {
-        variable: pd.Series(nudged(column.to_numpy(), column.attrs[NARROW]))
+        variable: pd.Series(nudged(column.to_numpy(), column.attrs.get(NARROW, np.float64)))
         for variable, column in own.items()
-        if NARROW in column.attrs
+        if NARROW in column.attrs or (cancels and variable in smooth and column.dtype.kind == "f")
     }
     with contextlib.suppress(InputError):  # A move may leave a function's domain.
         again = evaluate(expression, own | moved, str, like) if moved else found
@@ -172,12 +175,6 @@ def _with_transforms(code: str, scope: dict[str, Any], state: dict[str, Any]) ->
     return stateful_eval(code, {key: TRANSFORMS[key] for key in names} | scope, None, state, None)
 
 
-def _level_name(level: Any) -> str:
-    """2.0 is named 2, since one missing value turns a column of whole numbers into floats."""
-    whole = isinstance(level, float | np.floating) and float(level).is_integer()
-    return str(int(level) if whole else level)
-
-
 def _factor(name: str, request: _FactorRequest, saved: list[str] | None, locate: Locate) -> Factor:
     if np.ndim(request.data) != 1 or not isinstance(request.levels, list | tuple | None):
         raise InputError(f"In {name!r}, a factor takes one column and, if any, a list of levels.")
@@ -185,14 +182,14 @@ def _factor(name: str, request: _FactorRequest, saved: list[str] | None, locate:
     codes = labels.cat.codes.to_numpy()
     if codes.min() < 0:
         raise InputError(f"{name!r} is undefined in {locate(int(codes.argmin()))}.")
-    names = [_level_name(level) for level in labels.cat.categories.tolist()]
+    names = [label_text(level) for level in labels.cat.categories.tolist()]
     present = dict.fromkeys(names[code] for code in np.flatnonzero(np.bincount(codes)))
     aliases = getattr(request.data, "attrs", {}).get(ALIASES, {})
 
     def level_of(value: Any) -> str:
         """A code may stand for its label, and a label for its code."""
-        own = _level_name(value)
-        return own if own in names or value not in list(aliases) else _level_name(aliases[value])
+        own = label_text(value)
+        return own if own in names or value not in list(aliases) else label_text(aliases[value])
 
     if saved is not None:
         levels = saved

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fabjax.analysis.columns import Table, factorize, label_notes
+from fabjax.analysis.columns import Table, factorize, label_notes, label_text
 from fabjax.analysis.reporting import listed
 from fabjax.errors import InputError, suggest
 from fabjax.files.whole import factorize_whole, is_whole
@@ -64,17 +64,13 @@ def _crossed(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np
     crossed[complete] = inner
     rows = np.empty(len(distinct), np.intp)
     rows[inner] = complete
-    members = zip(*(labels[codes[rows]].tolist() for codes, labels in parts), strict=True)
+    members = zip(*(list(labels[codes[rows]]) for codes, labels in parts), strict=True)
     return crossed, np.array(list(map(joined, members)), object)
-
-
-def _text(label: Any) -> str:
-    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 def joined(labels: Sequence[Any]) -> str:
     """Such as 3:B. A label that could be mistaken for two is quoted."""
-    texts = map(_text, labels)
+    texts = map(label_text, labels)
     return JOINER.join(repr(each) if JOINER in each or each[0] in "'\"" else each for each in texts)
 
 
@@ -83,7 +79,7 @@ def find_group(labels: np.ndarray, label: Any) -> int:
     texts = [str(each) for each in labels.tolist()]
     text = str(label)
     if text not in texts:
-        text = joined(label) if isinstance(label, tuple | list) else _text(label)
+        text = joined(label) if isinstance(label, tuple | list) else label_text(label)
     if text not in texts:
         raise InputError(f"Unknown group {text!r}. {suggest(text, texts)}")
     return texts.index(text)

@@ -30,7 +30,7 @@ class Matrix:
     terms: dict[str, tuple[int, ...]]
     coding: FormulaCoding
     nudged: np.ndarray | None
-    """From data that were moved as by rounding, if any came in single precision."""
+    """From data that were moved as by rounding, where that rounding could matter."""
 
 
 class TooWideError(InputError):

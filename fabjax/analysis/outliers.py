@@ -19,6 +19,8 @@ FALSE_ALARM = 1e-4
 """The most that chance alone may name a group in a table of normal data."""
 WILD, GAP = 30, 5
 """A wild value is so many times as far from the median as is usual, and as the next value is."""
+MOST_CODES = 5
+"""More different values than this beyond the gap are a cluster, and no slip."""
 SHOWN = 3
 
 
@@ -106,10 +108,9 @@ def response_notes(design: Design, data: Regressions, found: Dominance) -> list[
     for label, group in zip(labels[:SHOWN], found.groups, strict=False):
         if (row := _worst_row(design, data, group, found.by_variance)) is not None:
             place = f"{design.locate(row)}{'' if one else f' (group {label})'}"
-            places.append(f"{design.y[row]:.7g} in {place}")
+            places.append(f"{place}, where {design.response!r} is {design.y[row]:.7g}")
     advice = (
-        f"{design.response!r} is {listed(places)}. Correct a wrong value, or declare it missing "
-        "with --na."
+        f"Check {'; '.join(places)}. Correct a wrong value there, or declare it missing with --na."
         if places
         else "No one row is the cause, so check the units."
     )
@@ -162,4 +163,5 @@ def _wild_rows(values: np.ndarray) -> np.ndarray:
     distances = np.abs(values - centre)
     top = np.sort(distances)[int((1 - 2 * MOST_SHARE) * len(values)) - 1 :]
     beyond = top[1:][(top[1:] / GAP > top[:-1]) & (top[1:] / WILD > usual)]
-    return np.flatnonzero(distances >= beyond[0]) if len(beyond) else none
+    rows = np.flatnonzero(distances >= beyond[0]) if len(beyond) else none
+    return rows if len(np.unique(values[rows])) <= MOST_CODES else none

@@ -109,8 +109,9 @@ def _losses_at(
         yield Loss("/ nests terms, so 1/x would be x. For a reciprocal, write I(1/x).", True)
     else:
         left, right = ([each for each in side if each] for side in (left, right))
-        if operator == "**":  # The power of a sum of terms is their crossing, as in R.
-            right = left if len(left) == 1 else []
+        if operator == "**":  # It crosses terms, as in R, unless all are crossed already.
+            names = {name for product in left for name in product}
+            left = right = [product for product in left if set(product) == names]
         others = {name for product in right for name in product}
         for name in dict.fromkeys(name for product in left for name in product if name in others):
             message = f"{name} times itself is just {name}. For a square, write I({name}**2)."

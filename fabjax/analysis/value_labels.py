@@ -1,21 +1,42 @@
 """Columns whose codes have labels, as in Stata and SPSS files."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fabjax.analysis.columns import Table, as_numbers
 from fabjax.analysis.reporting import listed
+from fabjax.files.spellings import NUMBER
 
 Labels = Mapping[Any, str]
 
 LONGEST_SCALE = 15
 _MEANS_MISSING = re.compile(
-    r"refus|missing|know|\bdk\b|\bn/?a\b|applicable|answer|respon[sd]|skip|unsure|not (asked|sure)",
+    r"refus|declined|missing|unknown|unsure|inapplicable|skip|\b(dk|n/?a)\b|n.?t (know|say)"
+    r"|\bnon?.?(answer|respon)|\bnot (asked|answered|applicable|ascertained|stated|sure)",
     re.I,
 )
+
+
+def labels_of(table: Table, name: str) -> Labels:
+    """Empty if a factor's labels are all numbers, as from Stata's encode: they are its values."""
+    labels = table.codebook.labels.get(name, {})
+    if labels and isinstance((column := table.column(name)).dtype, pd.CategoricalDtype):
+        return labels if as_numbers(column, lenient=True) is None else {}
+    return labels
+
+
+def misleading(labels: Labels) -> dict[float, float]:
+    """The code of each label that is some other number."""
+    numeric = {float(label): code for code, label in labels.items() if NUMBER.fullmatch(label)}
+    return {
+        number: code
+        for number, code in numeric.items()
+        if isinstance(code, float) and code != number
+    }
 
 
 def as_codes(column: pd.Series, labels: Labels) -> pd.Series:
@@ -37,13 +58,21 @@ def is_mostly_labelled(present: np.ndarray, labels: Labels) -> bool:
     return 2 * sum(code in labels for code in present.tolist()) >= len(present)
 
 
-def code_notes(numbers: pd.Series, labels: Labels, is_term: bool) -> list[str]:
-    """What to check when a column with labels is used as numbers."""
+def code_notes(
+    numbers: pd.Series, labels: Labels, is_term: bool, named: Sequence[Any] = ()
+) -> list[str]:
+    """What to check when a column with labels is used as numbers.
+
+    `named` are the codes and labels that the formula itself deals with.
+    """
     name, present = numbers.name, np.unique(numbers.dropna())
     labelled = [code for code in present.tolist() if code in labels]
     if not labelled:
         return []
-    notes = []
+    notes = [
+        f"The codes of {name!r} are used as numbers, and not its labels: {number:g} is {code:g}."
+        for number, code in list(misleading(labels).items())[:1]
+    ]
     mostly = is_mostly_labelled(present, labels)
     if is_term and mostly:
         bare = [f"{code:.12g}" for code in present.tolist() if code not in labels]
@@ -57,7 +86,9 @@ def code_notes(numbers: pd.Series, labels: Labels, is_term: bool) -> list[str]:
     cuts = np.flatnonzero(steps > 1.5 * np.median(steps if len(steps) else 0)) + 1
     is_scale = mostly or (len(present) <= LONGEST_SCALE and not (present % 1).any())
     scale = max(np.split(plain, cuts), key=len) if is_scale else ()
-    doubtful = [code for code in labelled if code not in scale]
+    doubtful = [
+        code for code in labelled if code not in (*scale, *named) and labels[code] not in named
+    ]
     if doubtful:
         shown = listed([f"{code:.12g} ({labels[code]!r})" for code in doubtful])
         example = f"{doubtful[-1]:.12g}"

@@ -1,6 +1,6 @@
 """Loading each column of a formula in the form that its use needs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,15 @@ from fabjax.analysis.columns import (
     narrow_type_of,
 )
 from fabjax.analysis.comparisons import compare, stepwise
-from fabjax.analysis.dates import SERIAL_ORIGIN, as_days, holds_dates, holds_serials
+from fabjax.analysis.dates import (
+    SERIAL_ORIGIN,
+    as_days,
+    holds_dates,
+    holds_digit_dates,
+    holds_serials,
+)
 from fabjax.analysis.expressions import Expression, Variable
-from fabjax.analysis.value_labels import as_codes, code_notes
+from fabjax.analysis.value_labels import as_codes, code_notes, labels_of
 from fabjax.core.precision import as_typed
 from fabjax.errors import InputError
 
@@ -57,15 +63,19 @@ class Loader:
                 )
             return as_days(column, *variable.details)
         if use == "compared":
-            truths, unknown = compare(self.table, name, variable.details[0], variable.details[1:])
+            truths, unknown, notes = compare(
+                self.table, name, variable.details[0], variable.details[1:]
+            )
             if unknown and like is None:  # A new table may well lack a level of the saved model.
                 raise InputError(unknown[0])
-            self.notes += unknown
+            self.notes += unknown + notes
             if not is_number_type(column):
                 self._factor(column)
             return truths
         if use == "matched":
             other = self.table.column(variable.details[0])
+            if holds_dates(column) and holds_dates(other):
+                return as_days(column)
             if not (is_number_type(column) or is_number_type(other)):
                 return _with_shared_levels(column, other)
             return self._numeric(column, "steps", "The column")
@@ -85,7 +95,7 @@ class Loader:
 
     def _numeric(self, column: pd.Series, use: str, role: str | None) -> pd.Series:
         name, is_term = str(column.name), use == "term" and not role
-        labels = self.table.codebook.labels.get(name, {})
+        labels = labels_of(self.table, name)
         numbers = as_numbers(column if is_term else as_codes(column, labels), role, not is_term)
         if numbers is None:
             return self._factor(column)
@@ -93,6 +103,8 @@ class Loader:
             self.notes += code_notes(numbers, labels, is_term)
         if is_term and pd.api.types.infer_dtype(column) == "string":
             self.notes.append(f"The text in {name!r} is used as numbers. C({name}) is a factor.")
+        if is_term and holds_digit_dates(numbers):
+            self.notes.append(f"{name!r} looks like dates. For a trend, write days({name}).")
         narrow = narrow_type_of(column)
         if use == "steps":
             return stepwise(numbers, narrow)
@@ -103,7 +115,7 @@ class Loader:
         name, factor = str(column.name), as_labels(column).copy(deep=False)
         levels = factor.cat.categories
         self.notes += label_notes(name, levels.to_numpy(), self.table, "level")
-        labels: dict[Any, Any] = self.table.codebook.labels.get(name, {})
+        labels: Mapping[Any, Any] = labels_of(self.table, name)
         if narrow := narrow_type_of(column):
             labels = dict(zip(as_typed(levels, narrow).tolist(), levels.tolist(), strict=True))
         elif is_number_type(column):

@@ -59,6 +59,10 @@ def nudged(values: np.ndarray, narrow: Any) -> np.ndarray:
     uniform = (mixed >> np.uint64(11)) / 2.0**53 - 0.5
     step = np.spacing(np.abs(values).astype(narrow)).astype(np.float64)
     step[(np.floor(values) == values) & (step <= 1)] = 0
+    # A float64 step is widened to cover the arithmetic too. And a column that takes few steps in
+    # all, such as a time in seconds, still tells its rows apart.
+    with np.errstate(over="ignore"):
+        step = np.minimum(step * (8 if narrow is np.float64 else 1), values.std() / 64)
     move = step * (uniform + np.copysign(0.5, uniform))
     move[(values + move < values.min()) | (values + move > values.max())] *= -1
     return np.clip(values + move, values.min(), values.max())

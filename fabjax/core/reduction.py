@@ -13,7 +13,7 @@ from fabjax.core.summaries import RANK_ALLOWANCE, Summary
 
 BATCH_VALUES = 2**15
 NUDGE_ALLOWANCE = 4
-"""Of data in single precision, what is left of a column counts if it is this many nudges."""
+"""What is left of a column counts only if it is this many nudges."""
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -28,7 +28,7 @@ class Regressions(NamedTuple):
     constant: np.ndarray | None = None
     """The column that an intercept would have, where weights make that other than ones."""
     nudges: np.ndarray | None = None
-    """What rounding might have added to [Z, X, y], if any of it came in single precision."""
+    """What rounding might have added to [Z, X, y], where that exceeds their own last digits."""
 
 
 class Reduced(NamedTuple):

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from fabjax.errors import InputError
 from fabjax.files.cells import numeric_codes
 from fabjax.files.options import Findings
+from fabjax.files.spellings import MISSING_AMONG_NUMBERS
 
 
 def _is_number(text: str) -> bool:
@@ -49,6 +50,14 @@ def settle(codes: Iterable[str], findings: Findings) -> tuple[frozenset[str], li
                 notes.append(f"The code {code!r} of --na was read as one number.")
         else:
             raise _doubt(code, pieces)
+    for code in sorted(set(codes) - held):
+        words = [each for each in _pieces(code) if not (_is_number(each) or each in held)]
+        if any(each.lower() not in MISSING_AMONG_NUMBERS for each in words):
+            part = "The" if words == _pieces(code) else "Part of the"
+            notes.append(
+                f"{part} code {code!r} of --na matches nothing. "
+                "Case matters, and commas separate codes, as in -9,-8."
+            )
     return frozenset(meant), notes
 
 

@@ -1,6 +1,7 @@
 """Reading the formats whose columns have types: Stata, SPSS and Parquet."""
 
 import io
+import json
 import numbers
 import tempfile
 import warnings
@@ -10,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from fabjax.files.cells import Notation, Text
+from fabjax.files.cells import Notation, Text, numeric_codes
 from fabjax.files.codebook import Codebook
 from fabjax.files.extras import require
 from fabjax.files.options import Findings, Options, clean_name
@@ -44,8 +45,8 @@ def read_parquet(data: bytes, options: Options, findings: Findings) -> pd.DataFr
     for name in frame.columns[frame.dtypes == "object"]:
         if pd.api.types.infer_dtype(frame[name]) == "integer":
             frame[name] = pd.array(frame[name].tolist())
-    findings.codebook.labels |= Codebook.of(frame).labels  # Parquet keeps a frame's attrs.
-    return _tidy(frame, {}, options, findings)
+    frame.attrs = json.loads((table.schema.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
+    return _tidy(frame, Codebook.of(frame).labels, options, findings)
 
 
 def _tidy(
@@ -55,6 +56,7 @@ def _tidy(
     findings: Findings,
 ) -> pd.DataFrame:
     options, columns = options.among(map(str, frame.columns)), {}
+    codes: Mapping[Any, str] = numeric_codes(options.na)
     for index, (name, column) in enumerate(frame.items()):
         labels = {
             code if isinstance(code, str) else float(code): label
@@ -65,6 +67,8 @@ def _tidy(
         for code, label in labels.items():
             if label.strip() in options.na and (coded := column.isin([code])).any():
                 column, held = column.mask(coded), [*held, label.strip()]
+            elif code in codes and (coded := column.isin([label])).any():  # A factor already.
+                column, held = column.mask(coded), [*held, codes[code]]
         if column.dtype.kind in "iuf":
             column = _labelled(column, labels)
             # SPSS stores every number as a float, and a group should read 12, not 12.0.

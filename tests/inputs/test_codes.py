@@ -89,6 +89,35 @@ def test_a_slope_of_a_saved_model_stays_one_when_the_new_codes_all_have_labels(l
     assert build_design("y ~ site", labelled, "g", like=like).matrix[:, 1].tolist() == [1, 2, 5, 2]
 
 
+@pytest.mark.parametrize("ending", ["dta", "sav"])
+def test_labels_that_are_numbers(saved_as, ending):
+    labels = {"site": {1: "0", 2: "1", 5: "50"}, "arm": {1: "0", 2: "1", 3: "2 or more"}}
+    table = saved_as(ending, CODES, labels)
+    design = build_design("site ~ 0 + I(site == 1) + I(arm == '1')", table, "g")
+    assert design.y.tolist() == [0, 1, 50, 1]
+    assert design.matrix.T.tolist() == [[0, 1, 0, 1], [0, 1, 0, 0]]
+    assert "not its labels" in build_design("arm ~ 1", table, "g").notes[0]
+    with pytest.raises(fabjax.InputError, match="one value's code and another's label"):
+        build_design("y ~ I(arm == 1)", table, "g")
+
+
+def test_an_order_that_the_user_sets_comes_before_the_codes(labelled):
+    labelled["site"] = labelled.site.cat.reorder_categories(
+        ["west", "north", "south"], ordered=True
+    )
+    assert build_design("y ~ I(site > 'west')", labelled, "g").matrix[:, 1].tolist() == [1, 1, 0, 1]
+
+
+def test_a_code_of_a_labelled_factor_that_passed_through_parquet(labelled, saved_as):
+    assert saved_as("parquet", labelled, na=5).site.isna().tolist() == [False, False, True, False]
+
+
+def test_categories_in_single_precision():
+    table = {"g": [1, 1], "y": [1, 2], "dose": pd.Categorical(np.float32([0.2, 0.3]))}
+    assert build_design("y ~ I(dose > 0.2)", table, "g").matrix[:, 1].tolist() == [0, 1]
+    assert build_design("y ~ 1", table, ["g", "dose"]).labels.tolist() == ["1:0.2", "1:0.3"]
+
+
 def test_spss_text_codes_have_labels_too(saved_as):
     table = saved_as(
         "sav", CODES.assign(sex=list("FMMX")), {"sex": {"F": "woman", "X": "?"}}, na="?"
@@ -145,6 +174,7 @@ def test_single_precision_in_every_kind_of_table(coded, kind):
         ("v ~ log(a) + log(b) + log(product)", None, 2),
         ("v ~ year + I(year**2) + I(year**3)", None, 3),
         ("v ~ serial", None, 1),
+        ("v ~ seconds", None, 1),
         ("v ~ x + close", None, 2),
         ("v ~ decimals", None, 1),
     ],
@@ -154,6 +184,7 @@ def test_rounding_adds_nothing_to_the_rank_and_takes_nothing(coded, formula, hyp
         product=coded.a * coded.b,
         year=(2000 + 3 * coded.x).astype("float32"),
         serial=(1.6e7 + coded.index % 3).astype("float32"),
+        seconds=(1.7e9 + 100 * (coded.index % 12)).astype("float32"),
         close=coded.x + 1e-9 * coded.y,
         decimals=[1000000.1, 1000000.2] * 48,
     )

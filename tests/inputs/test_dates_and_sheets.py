@@ -52,13 +52,36 @@ def test_dates_as_people_write_them(saved_as, form):
     "table",
     [
         TABLE.assign(visit=DATES),
-        TABLE.assign(visit=TABLE.visit.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")),
+        TABLE.assign(visit=TABLE.visit.dt.tz_localize("Asia/Tokyo")),
         TABLE.assign(visit=TABLE.visit.astype("category")),
         pl.DataFrame({"g": [1] * 4, "y": [1, 2, 3, 4], "visit": DATES}),
     ],
 )
 def test_dates_in_every_kind_of_table(table):
     assert column("days(visit, since='2023-01-01')", table) == DAYS
+    assert column("I(visit >= '2023-02-01')", table) == [0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("values", "dated"),
+    [
+        (["Market10", "Market11"], False),
+        (["1.2.3b", "1.2.4b"], False),
+        (["2010-11", "2011-12"], False),
+        (["10-19", "20-29"], False),
+        (["Jan 2023", "Feb 2023"], True),
+        (["05JAN2023:10:00:00", "06JAN2023:10:00:00"], True),
+        ([20230105, 20230201], True),
+    ],
+)
+def test_only_dates_get_the_note(values, dated):
+    table = {"g": [1, 1], "y": [1, 2], "v": values}
+    assert any("days(v)" in note for note in build_design("y ~ v", table, "g").notes) == dated
+    assert not dated or np.diff(column("days(v)", table)) in (1, 27, 31)
+
+
+def test_dates_equal_the_same_dates_as_text():
+    assert column("I(visit == v)", TABLE.assign(v="2023-02-01")) == [0, 1, 0]
 
 
 def test_a_doubtful_date_is_a_question():
@@ -75,6 +98,8 @@ def test_a_doubtful_date_is_a_question():
     [
         ("days(visit)", ["2023-01-31", "2023-02-30"] * 2, "'2023-02-30' in row 2"),
         ("days(visit)", [2021, 2022, 2023, 2024], "'2021' in row 1"),
+        ("days(visit)", ["05jan1972", "x"] * 2, "'x' in row 2"),
+        ("days(visit)", ["1/25/65", "3/17/72"] * 2, "century of '1/25/65'"),
         ("days(visit, 5)", DATES, "days takes a column of dates"),
         ("days(visit, since='May')", DATES, "'May' is not a date"),
         ("log(visit)", DATES, r"write days\(visit\)"),

@@ -72,7 +72,17 @@ def test_responses(response, expected):
 @pytest.mark.parametrize(
     "terms",
     [
-        *("log(x)^2", "log(x)**2", "(x)^2", "I(x)^2", "(x + 1)^2", "(x:z)^2", "x^2", "x^0.5"),
+        *(
+            "log(x)^2",
+            "log(x)**2",
+            "(x)^2",
+            "I(x)^2",
+            "(x + 1)^2",
+            "(x:z)^2",
+            "(x*z)^2",
+            "x^2",
+            "x^0.5",
+        ),
         *("x*x", "x:x", "x/x", "x*z*x", "log(x):log(x)", "x*(x + z)", "(x + z)^0.5", "1/x"),
         *("x - z", "-x", "z + (-x)", "x*(1 - x)", "x*(z - 1)", "(x - z)^2", "x - log(x)"),
     ],
@@ -128,6 +138,14 @@ def test_terms_inside_i_and_their_names_in_a_hypothesis(term, expected):
     design = build_design(f"y ~ 0 + {term}", DATA, "g")
     assert_array_equal(design.matrix[:, 0], expected)
     assert parse_hypothesis(term, design.names, design.terms).labels == design.names
+
+
+def test_a_constant_difference_is_not_tested_on_its_rounding():
+    data = DATA.assign(pre=(100 * DATA.x).round(1))
+    data["post"] = np.where(data.g < 4, data.pre + 0.3, data.pre + DATA.y).round(1)
+    for formula in ("post - pre ~ z", "z ~ I(post - pre)"):
+        table = fabjax.multigroup_test(formula, data, "g").table
+        assert table.p_f.isna().tolist() == [True] * 4 + [False] * 2
 
 
 def test_saved_constants_are_found_under_an_older_spelling():

@@ -33,7 +33,7 @@ def test_one_wild_value_is_named_and_the_good_groups_are_not_blamed(files):
         fabjax.fit_linking_model("y ~ x", data, "g"),
         fabjax.compare_groups("y ~ x", data, "g", [2, 3]),
     ):
-        assert has_note(each.notes, "Group '1' dominates", "-999 in row 5", "--na")
+        assert has_note(each.notes, "Group '1' dominates", "row 5, where 'y' is -999", "--na")
     assert "runs against the rest" not in " ".join(result.summary().split())
     mended = fabjax.read_table(files / "one_wild_value.csv", na=-999)
     result = fabjax.multigroup_test("y ~ x", mended, "g")
@@ -69,6 +69,7 @@ def test_normal_tables_get_no_such_note(groups, rows):
     [
         ("y ~ arm", ("'arm' is used as a slope", "no label for 3", "C(arm)")),
         ("score ~ x", ("999 ('Refused') is used as a number", "--na 999")),
+        ("y ~ I(score > 3)", ("999 ('Refused') is used as a number",)),
         ("y ~ log(score)", ("999 ('Refused') is used as a number",)),
         ("rating ~ C(arm) + site + I(score == 999)", None),
     ],
@@ -134,6 +135,7 @@ def test_a_group_that_lacks_the_baseline():
         ("x * C(site, Sum)", "x", "the contrasts of C(site, Sum) are 0"),
         ("x * site", "site", "where x is 0"),
         ("x + I(x * w)", "x", "where w is 0"),
+        ("x + I(2 * x + w)", "x", None),
         ("x * site", "x + x:site", None),
         ("x * site", "x:site", None),
         ("x + w * site", "x", None),
@@ -150,6 +152,18 @@ def test_a_singular_fit(files):
     result = fabjax.multigroup_test("post - pre ~ x", data, "g")
     assert result.estimates.shrunken_error.min() < 1e-3
     assert has_note(result.notes, "singular", "shrunken_error", "the fit's own")
+
+
+@pytest.mark.parametrize("na", ["-9:-8", "c(-9,-8)", "refused"])
+def test_a_code_that_is_no_number_and_matches_nothing(files, na):
+    notes = fabjax.read_table(files / "coded.dta", na=[na, -7]).attrs["fabjax_notes"]
+    assert has_note(notes, f"{na!r} of --na matches nothing")
+
+
+def test_a_scale_whose_labels_only_resemble_missing_ones(saved_as):
+    labels = {"y": {1: "Knows some", 2: "Partial response", 3: "Complete response"}}
+    table = saved_as("dta", pd.DataFrame({"g": 1, "y": [1, 2, 3]}), labels)
+    assert build_design("y ~ 1", table, "g").notes == ()
 
 
 def test_options_that_do_not_apply_are_pointed_out(files):
