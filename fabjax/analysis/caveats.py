@@ -153,6 +153,6 @@ def singular_notes(singular: bool, aimed: Aimed) -> list[str]:
         return []
     which = "" if singular else f" for {counted(flat, 'group')}"
     return [
-        f"The fit is singular{which}, so shrunken_error is too small, and can be near 0: it leaves "
-        "out the fit's own uncertainty. P-values and intervals are not affected."
+        f"The fit is singular{which}: the prior has no spread in some direction. shrunken_error is "
+        "too small, as it leaves out the fit's own uncertainty. P-values and intervals still hold."
     ]

@@ -193,6 +193,10 @@ def _factor(name: str, request: _FactorRequest, saved: list[str] | None, locate:
 
     if saved is not None:
         levels = saved
+        # One table may have a level's label where the other had only its code.
+        other = {label_text(level): label_text(alias) for alias, level in aliases.items()}
+        if not set(names) & set(saved):
+            names = [other[each] if other.get(each) in saved else each for each in names]
     elif request.levels is not None:
         levels = [each for each in dict.fromkeys(map(level_of, request.levels)) if each in present]
     else:

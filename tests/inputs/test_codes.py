@@ -118,6 +118,13 @@ def test_categories_in_single_precision():
     assert build_design("y ~ 1", table, ["g", "dose"]).labels.tolist() == ["1:0.2", "1:0.3"]
 
 
+def test_a_saved_factor_of_codes_takes_a_table_with_their_labels(labelled):
+    saved = build_design("y ~ C(site)", CODES, "g")
+    design = build_design("y ~ C(site)", labelled, "g", like=saved.coding)
+    assert design.names == saved.names
+    assert design.matrix[:, 1:].tolist() == [[0, 0], [1, 0], [0, 1], [1, 0]]
+
+
 def test_spss_text_codes_have_labels_too(saved_as):
     table = saved_as(
         "sav", CODES.assign(sex=list("FMMX")), {"sex": {"F": "woman", "X": "?"}}, na="?"
