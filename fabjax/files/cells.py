@@ -20,8 +20,8 @@ _SPACES = " \u00a0\u202f\u2009'\u2019"
 
 # From full-width digits and marks, as East Asian keyboards type them.
 _NARROWED = {ord(each) + 0xFEE0: each for each in "0123456789+-.,"}
-# Accountants' negatives. A short whole number with a dash, such as the grade 2-, is not one.
-_OWED = re.compile(r"\(([0-9.,][0-9.,' ]*)\)|([0-9.,][0-9.,' ]{2,})-")
+# Accountants' negatives.
+_OWED = re.compile(r"\(([0-9.,][0-9.,' ]*)\)|([0-9.,][0-9.,' ]*)-")
 
 
 class Notation:
@@ -106,6 +106,8 @@ class Text:
         }
         if not owed or not all(map(notation.plain, owed.values())):
             return self
+        if all(re.fullmatch(r"[0-9]{1,2}-", self.values[index]) for index in owed):
+            return self  # These may be grades.
         numbers = list(filter(None, map(notation.plain, self.values)))
         if not numbers or any(each[0] == "-" for each in numbers):
             return self

@@ -163,3 +163,8 @@ def test_numbers_and_units_as_people_type_them(first, value, note):
     table = fabjax.read_table(io.StringIO(f"g,x,y\n{first}\nb,2,3.5\nc,3,4.5\n"))
     assert (len(table), table["y"][0]) == (3, value)
     assert [note in each for each in table.attrs.get("fabjax_notes", ())] == [True] * bool(note)
+
+
+def test_a_short_trailing_minus_counts_beside_a_plain_one():
+    table = fabjax.read_table(io.StringIO("g,y\na,1.5\nb,2-\nc,0.25-\nd,4\n"))
+    assert table["y"].tolist() == [1.5, -2, -0.25, 4]
