@@ -7,6 +7,7 @@ import numpy as np
 from fabjax.analysis.design import Design
 from fabjax.analysis.expressions import Expression
 from fabjax.analysis.formulas import INTERCEPT
+from fabjax.analysis.grouping import constant_values
 from fabjax.analysis.hypothesis import Hypothesis
 from fabjax.analysis.outliers import wild_term_notes
 from fabjax.analysis.reporting import counted, listed
@@ -96,12 +97,11 @@ def rank_notes(design: Design, tested: Hypothesis, reduced: Reduced) -> list[str
     if not short.any():
         return []
     rows = np.flatnonzero(short[design.codes])
-    codes, some = design.codes[rows], np.zeros(len(rank))
+    codes = design.codes[rows]
 
     def constant(values: np.ndarray) -> np.ndarray:
-        some[codes] = values
-        same = np.bincount(codes, values != some[codes], len(rank)) == 0
-        return short & same & ((some == 0) | (INTERCEPT in design.names))
+        value = constant_values(codes, values, len(rank))
+        return short & (~np.isnan(value) if INTERCEPT in design.names else value == 0)
 
     involved, causes = tested.matrix.any(0), {}
     for term, columns in design.terms.items():

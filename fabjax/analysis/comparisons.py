@@ -1,5 +1,6 @@
 """Comparing a column with constants: by number, code, label or date, in its own precision."""
 
+import functools
 import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fabjax.analysis.columns import Table, as_labels, as_numbers, is_number_type, narrow_type_of
-from fabjax.analysis.dates import as_days, holds_dates, iso_days
+from fabjax.analysis.dates import as_days, has_date_type, holds_dates, iso_days
 from fabjax.analysis.value_labels import (
     as_codes,
     code_notes,
@@ -52,13 +53,14 @@ class _Column:
         self.table, self.name, self.values = table, name, table.column(name)
         self.labels = labels_of(table, name)
         self.codes = as_codes(self.values, self.labels)
+        self.narrow = narrow_type_of(self.values)
         self.used: list[pd.Series] = []
         self.unknown: list[str] = []
 
     def test(self, relation: str, constant: Any) -> np.ndarray:
         is_text = isinstance(constant, str)
-        if is_text and holds_dates(self.values) and (relation != "eq" or self._is_typed_date()):
-            return self._apply(relation, as_days(self.values), iso_days(constant, self.values))
+        if is_text and self._is_dated and (relation != "eq" or has_date_type(self.values)):
+            return self._apply(relation, self._days, iso_days(constant, self.values))
         # Labels are matched by name. They are ordered by their codes, unless the user ordered them.
         by_name = relation == "eq" or getattr(self.values.dtype, "ordered", False)
         if is_text and not is_number_type(self.values if by_name else self.codes):
@@ -68,7 +70,7 @@ class _Column:
                 f"In {self.name!r}, {constant} is one value's code and another's label. Write the "
                 f"label in quotes: {self.labels[constant]!r} or '{constant}'."
             )
-        numbers = self._numbers()
+        numbers = self._numbers
         if numbers is None:
             return self._by_level(relation, constant)
         meant = [constant]
@@ -81,24 +83,36 @@ class _Column:
             present = np.unique(numbers.dropna())
             if meant[0] not in present and is_mostly_labelled(present, self.labels):
                 self._doubt(constant)
-        if narrow := narrow_type_of(self.values):
-            numbers, meant = stepwise(numbers, narrow), as_typed(meant, narrow).tolist()
-        return np.logical_or.reduce([self._apply(relation, numbers, each) for each in meant])
+        meant = as_typed(meant, self.narrow).tolist() if self.narrow else meant
+        return np.logical_or.reduce([self._apply(relation, self._steps, each) for each in meant])
 
-    def _is_typed_date(self) -> bool:
-        return pd.api.types.infer_dtype(self.values) in ("date", "datetime", "datetime64")
+    # Each form of the column is made once, however many constants it is compared with.
+    @functools.cached_property
+    def _is_dated(self) -> bool:
+        return holds_dates(self.values)
 
+    @functools.cached_property
+    def _days(self) -> pd.Series:
+        return as_days(self.values)
+
+    @functools.cached_property
+    def _factor(self) -> pd.Series:
+        return as_labels(self.values)
+
+    @functools.cached_property
     def _numbers(self) -> pd.Series | None:
-        if isinstance(self.codes.dtype, pd.CategoricalDtype):
-            return as_numbers(self.codes, lenient=True)
-        return as_numbers(self.codes)
+        return as_numbers(self.codes, lenient=True)
+
+    @functools.cached_property
+    def _steps(self) -> pd.Series:
+        return stepwise(self._numbers, self.narrow)
 
     def _apply(self, relation: str, values: pd.Series, constant: Any) -> np.ndarray:
         self.used.append(values)
         return getattr(operator, relation)(values, constant).to_numpy(bool)
 
     def _by_level(self, relation: str, constant: Any) -> np.ndarray:
-        factor = as_labels(self.values)
+        factor = self._factor
         levels = factor.cat.categories.tolist()
         # A label stands for its code, as in SPSS's text columns, and a code for its label.
         aliases: set[Any] = {str(constant), self.labels.get(constant)}
@@ -135,5 +149,5 @@ class _Column:
                 f"Column {self.name!r} holds numbers, so it cannot be compared with {constant!r}."
             )
         else:
-            known, what = as_labels(self.values).cat.categories, "not a level"
+            known, what = self._factor.cat.categories, "not a level"
         return f"{constant!r} is {what} of {self.name!r}. {suggest(constant, known)}"

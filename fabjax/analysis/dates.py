@@ -23,6 +23,10 @@ _ORDERS = (("%d", "{m}", "{y}"), ("{m}", "%d", "{y}"), ("{y}", "{m}", "%d"))
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p", ":%H:%M:%S")
 
 
+def has_date_type(values: pd.Series | np.ndarray) -> bool:
+    return pd.api.types.infer_dtype(values) in ("date", "datetime", "datetime64")
+
+
 def holds_dates(column: pd.Series) -> bool:
     """Judged by its type, or else by its first values."""
     if column.dtype.kind in "Mbiufc":
@@ -81,10 +85,8 @@ def as_days(column: pd.Series, since: str | None = None, form: str | None = None
     codes, values = factorize(column)
     # A whole number such as 20230131 may have become a float.
     texts = pd.Series([str(each).strip().removesuffix(".0") for each in values], dtype=object)
-    if pd.api.types.infer_dtype(values) in ("date", "datetime", "datetime64"):
-        forms = ["ISO8601"]
-    else:
-        forms = [form] if form else _forms(texts)
+    form = "ISO8601" if has_date_type(values) else form
+    forms = [form] if form else _forms(texts)
     readings = {each: _read(texts, each) for each in forms}
     best = min(readings, key=lambda each: np.isnan(readings[each]).sum())
     days = readings[best]

@@ -80,7 +80,7 @@ def build_design(
     model = _parse(formula, table, saved_model, response=True)
     response = model.response
     assert response is not None
-    columns = loader.load([response], saved_model and FormulaCoding(), "The response")
+    columns = loader.load([response], saved_model, "The response")
     columns |= loader.load(model.factors, saved_model)
 
     # Most columns are finite throughout, and one pass over them is enough.

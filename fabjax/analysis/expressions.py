@@ -75,6 +75,10 @@ class Expression:
     needs_formulaic: bool  # It uses one of formulaic's transforms or contrasts.
 
 
+def unmask(code: str, columns: Mapping[str, str]) -> str:
+    return re.sub(r"_column\d+_", lambda found: columns.get(found[0], found[0]), code)
+
+
 def check_expression(
     code: str, name: str, columns: Mapping[str, str], names: Sequence[str]
 ) -> Expression:
@@ -110,7 +114,7 @@ class _Checker:
         if isinstance(node, ast.Name | ast.Attribute):
             word = ast.unparse(node)
             if use == "term" or word not in _FUNCTIONS:
-                shown = self._shown(word)
+                shown = unmask(word, self.columns)
                 raise InputError(f"Unknown column {shown!r}. {suggest(word, self.names)}")
             self._record(word)
             return node
@@ -138,9 +142,6 @@ class _Checker:
 
     def _is_column(self, node: ast.AST) -> bool:
         return isinstance(node, ast.Name) and node.id in self.columns
-
-    def _shown(self, word: str) -> str:
-        return re.sub(r"\w+", lambda found: self.columns.get(found[0], found[0]), word)
 
     def _record(self, function: str) -> None:
         family, _, last = function.rpartition(".")
@@ -175,7 +176,7 @@ class _Checker:
         last = function.rpartition(".")[2]
         is_method = function not in _FUNCTIONS
         if is_method and not (isinstance(node.func, ast.Attribute) and last in METHODS):
-            shown, known = self._shown(function), sorted(_FUNCTIONS)
+            shown, known = unmask(function, self.columns), sorted(_FUNCTIONS)
             raise InputError(f"Unknown function {shown!r}. {suggest(function, known)}")
         _check_arguments(self.name, function, node)
         self._record(function)

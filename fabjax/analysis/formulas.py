@@ -1,13 +1,12 @@
 """Parsing a formula: arithmetic to the left of ~, and terms to the right."""
 
-import ast
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from fabjax.analysis.expressions import Expression, check_expression
-from fabjax.analysis.placeholders import TOKEN, mask_columns, unmask
-from fabjax.analysis.row_syntax import normalised
+from fabjax.analysis.expressions import Expression, check_expression, unmask
+from fabjax.analysis.placeholders import TOKEN, mask_columns
+from fabjax.analysis.row_syntax import normalised, reprinted
 from fabjax.analysis.terms import Loss, expand
 from fabjax.errors import InputError, suggest
 
@@ -98,7 +97,7 @@ def _pieces(code: str) -> Iterator[str]:
 
 def _arithmetic(text: str, left: str, names: Sequence[str]) -> str:
     code = "".join(f"({each[1:-1]})" if each[:1] == "{" else each for each in _pieces(left))
-    if _reprinted(code) is None:
+    if reprinted(code) is None:
         _refuse_unknown_phrases(text, left, names)
         raise InputError(
             f"Cannot read the response of {text!r}. It must be a column, or arithmetic such as "
@@ -112,19 +111,12 @@ def _as_typed(text: str, right: str) -> dict[str, str]:
     typed: dict[str, str] = {}
     for piece in _pieces(right):
         code = piece[1:-1].strip() if piece[:1] == "{" else piece
-        printed = _reprinted(code) if piece[-1:] in (")", "}") else None
+        printed = reprinted(code) if piece[-1:] in (")", "}") else None
         if printed and normalised(typed.setdefault(printed, code)) != normalised(code):
             raise InputError(
                 f"Two terms of {text!r} differ only in brackets. Write 'and' and 'or' for & and |."
             )
     return typed
-
-
-def _reprinted(code: str) -> str | None:
-    try:
-        return ast.unparse(ast.parse(code, mode="eval"))
-    except (SyntaxError, ValueError):
-        return None
 
 
 def _refuse_other_dialects(text: str, code: str, right: str) -> None:

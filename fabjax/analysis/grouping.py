@@ -68,6 +68,13 @@ def _crossed(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np
     return crossed, np.array(list(map(joined, members)), object)
 
 
+def constant_values(codes: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
+    """Each group's one value, NaN if it has several, and 0 if it has no rows."""
+    some = np.zeros(groups)
+    some[codes] = values
+    return np.where(np.bincount(codes, values != some[codes], groups) > 0, np.nan, some)
+
+
 def joined(labels: Sequence[Any]) -> str:
     """Such as 3:B. A label that could be mistaken for two is quoted."""
     texts = map(label_text, labels)

@@ -5,7 +5,7 @@ character, or be that of a function, such as `center`. Saved models hold these p
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from fabjax.analysis.columns import composed
@@ -71,7 +71,3 @@ def _column_at(text: str, start: int, names: Sequence[str], lengths: Sequence[in
     if text[:start].rstrip().endswith((",", "=")):
         reserved += CONTRASTS  # type: ignore[assignment]
     return next((w for w in words if w not in reserved and but_for_case(w, names)), exact)
-
-
-def unmask(code: str, columns: Mapping[str, str]) -> str:
-    return re.sub(r"_column\d+_", lambda found: columns.get(found[0], found[0]), code)

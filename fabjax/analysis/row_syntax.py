@@ -11,12 +11,20 @@ def parse_rows(code: str) -> ast.expr:
     return _RowByRow().visit(_parse(code))
 
 
-def normalised(code: str) -> str:
-    """The code as Python prints it, unless that would lose brackets that matter here."""
+def reprinted(code: str) -> str | None:
+    """The code as Python prints it, or None if it is no expression."""
     try:
-        printed = ast.unparse(ast.parse(code, mode="eval"))
-        return printed if _meaning(printed) == _meaning(code) else code
+        return ast.unparse(ast.parse(code, mode="eval"))
     except (SyntaxError, ValueError):
+        return None
+
+
+def normalised(code: str) -> str:
+    """The code reprinted, unless that would lose brackets that matter here."""
+    printed = reprinted(code)
+    try:
+        return printed if printed and _meaning(printed) == _meaning(code) else code
+    except SyntaxError:
         return code
 
 

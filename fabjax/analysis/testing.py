@@ -12,7 +12,7 @@ from fabjax.analysis import caveats
 from fabjax.analysis import linking as links
 from fabjax.analysis.design import Design, build_design
 from fabjax.analysis.formulas import INTERCEPT
-from fabjax.analysis.grouping import Group
+from fabjax.analysis.grouping import Group, constant_values
 from fabjax.analysis.linking import LinkingModel, Problem
 from fabjax.analysis.options import Testing, check_estimation, check_testing
 from fabjax.analysis.outliers import wild_response_notes
@@ -176,9 +176,7 @@ def _check_intervals(problem: Problem, testing: Testing) -> None:
 
 def _statuses(design: Design, reduced: Reduced) -> np.ndarray:
     """A constant response is named so even where it differs from the null, as in R's t.test."""
-    some = np.zeros(len(reduced.rows))
-    some[design.codes] = design.y
-    varies = np.bincount(design.codes, design.y != some[design.codes], len(some)) > 0
+    varies = np.isnan(constant_values(design.codes, design.y, len(reduced.rows)))
     status = statuses(reduced.summary, reduced.rows, varies)[0]
     status[(status == "perfect fit") & ~varies] = "constant response"
     return status

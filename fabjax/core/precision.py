@@ -47,8 +47,8 @@ def as_typed(values: Any, narrow: Any) -> np.ndarray:
 def nudged(values: np.ndarray, narrow: Any) -> np.ndarray:
     """The values, each moved as rounding might have moved it: by half a step to one step.
 
-    What is computed from these differs from the real thing by about its rounding error. A move
-    depends on the value alone, and stays within the values' range. Whole numbers stay as they are
+    What is computed from these differs from the real thing by about its rounding error. Equal
+    values move alike, and stay within the values' range. Whole numbers stay as they are
     while the type holds them all.
     """
     values = np.asarray(values, np.float64)
