@@ -18,7 +18,7 @@ from experiments.running import parse, report
 from fabjax.analysis import figures
 from fabjax.analysis.results import MultigroupResult
 from fabjax.multigroup.multiplicity import adjust_pvalues
-from fabjax.plots import canvas, pvalues, residuals
+from fabjax.reports.plots import canvas, pvalues, residuals
 
 RECIPES: dict[str, dict] = {
     "fab_hs": {"estimator": "moments", "holdout": "none"},

@@ -12,7 +12,7 @@ import optax
 
 import fabjax
 from experiments.running import parse, report
-from fabjax.plots import canvas
+from fabjax.reports.plots import canvas
 
 X = np.eye(12, 2)
 TRUE = {"mean": np.array([2.0, 1.0]), "root": np.array([[0.8, 0.0], [-0.6, 0.9]])}

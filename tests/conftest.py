@@ -74,11 +74,11 @@ def other_settings():
 @pytest.fixture
 def command_line(monkeypatch, capsys, tmp_path):
     """Runs a command in this process and an empty folder. Gives its status, output and errors."""
-    from fabjax.cli import cache, main
+    from fabjax.cli import main, running
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("FABJAX_CACHE", "")
-    monkeypatch.setattr(cache, "suit_compiling_to", lambda rows: None)  # Reuse what is compiled.
+    monkeypatch.setattr(running, "HURRIED_ROWS", 0)  # Reuse what is compiled.
 
     def invoke(*arguments):
         monkeypatch.setattr(sys, "argv", ["fabjax", *map(str, arguments)])

@@ -4,7 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from fabjax.core import g_priors, power, priors, pvalues, radial, single
+from fabjax.analysis import single
+from fabjax.core import g_priors, power, priors, procedure, pvalues, radial
+from fabjax.multigroup import arrays
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,7 +22,9 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("module", [g_priors, power, priors, pvalues, radial, single])
+@pytest.mark.parametrize(
+    "module", [arrays, g_priors, power, priors, procedure, pvalues, radial, single]
+)
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(module)
     assert (failed, attempted > 0) == (0, True)

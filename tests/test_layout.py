@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -8,36 +9,50 @@ import pytest
 import fabjax
 
 PACKAGE = Path(fabjax.__file__).parent
-ARRAYS = {"jax", "numpy", "scipy"}
+MODULES = {
+    ".".join(source.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    ): source
+    for source in PACKAGE.rglob("*.py")
+}
+EVERYWHERE = {"fabjax", "errors", "phrases", "settings", "trees", "numpy"}
 ALLOWED = {
-    "core": ARRAYS,
-    "multigroup": ARRAYS | {"core", "optax"},
-    "simulation": ARRAYS
-    | {"multigroup", "core", "plots", "files", "pandas", "dask", "distributed", "cloudpickle"},
-    "analysis": ARRAYS
-    | {"multigroup", "core", "plots", "files", "pandas", "formulaic", "narwhals", "matplotlib"},
-    "plots": {"matplotlib", "numpy", "scipy"},
-    "files": {"pandas", "numpy", "openpyxl", "pyarrow", "pyreadstat"},
+    "core": "jax scipy",
+    "multigroup": "jax scipy core optax",
+    "runtime": "jax jaxlib files",
+    "design": "core files pandas formulaic narwhals",
+    "reports": "pandas matplotlib scipy",
+    "analysis": "jax scipy core multigroup runtime design reports files pandas matplotlib",
+    "simulation": "jax scipy core multigroup runtime reports files pandas dask distributed cloudpickle",
+    "files": "pandas openpyxl pyarrow pyreadstat",
 }
 
 
 def imported(source):
+    """The modules, wherever in the file they are imported."""
     for node in ast.walk(ast.parse(source.read_text())):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            names = [alias.name for alias in node.names]
-            for name in (
-                [f"{node.module}.{n}" for n in names] if isinstance(node, ast.ImportFrom) else names
-            ):
-                yield name.removeprefix("fabjax.").split(".")[0]
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield inner if inner in MODULES else node.module
 
 
 @pytest.mark.parametrize("folder", ALLOWED)
 def test_imports_follow_the_arrows(folder):
-    used = {name for source in (PACKAGE / folder).rglob("*.py") for name in imported(source)}
-    assert (
-        used - set(sys.stdlib_module_names) - {folder, "fabjax", "errors", "__version__"}
-        <= ALLOWED[folder]
+    names = {name for source in (PACKAGE / folder).rglob("*.py") for name in imported(source)}
+    used = {name.removeprefix("fabjax.").split(".")[0] for name in names}
+    assert used - set(sys.stdlib_module_names) - EVERYWHERE - {folder} <= set(
+        ALLOWED[folder].split()
     )
+    if folder in ("core", "multigroup"):
+        assert not used & {"concurrent", "threading", "os", "pathlib"}
+
+
+def test_no_files_import_one_another_in_a_circle():
+    graph = {name: set(imported(source)) & set(MODULES) for name, source in MODULES.items()}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
 
 
 def test_the_array_functions_load_alone_and_change_no_setting():

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import fabjax
-from fabjax.core import programs
-from fabjax.core.settings import seeded_key
+from fabjax.runtime import batches, programs
+from fabjax.settings import seeded_key
 from tests import oracles
 
 
@@ -16,9 +16,9 @@ def test_a_program_is_compiled_and_run_under_fabjaxs_own_settings(other_settings
         return jax.random.uniform(seeded_key(seed), (2, 3)) + jnp.log(offsets)
 
     offsets = np.array([1, 0, -1], np.float32)
-    tasks = [lambda: programs.Program(draw)(np.int64(3), offsets)] * 2
+    tasks = [lambda: batches.Runner().call(draw, np.int64(3), offsets)] * 2
     with other_settings(seeds=True):
-        found = programs.run_all(tasks)
+        found = batches.run_all(tasks)
     expected = np.asarray(jax.random.uniform(jax.random.key(3), (2, 3)))
     np.testing.assert_array_equal(found, [expected + np.array([0, -np.inf, np.nan])] * 2)
 

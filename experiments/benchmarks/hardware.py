@@ -8,14 +8,14 @@ import time
 from pathlib import Path
 
 import numpy as np
+from fabjax.multigroup.procedure import prepare
 
 import fabjax
 from experiments import els_data
 from experiments.benchmarks.measure import Row, best, seconds
 from fabjax.core import batches
-from fabjax.core.programs import take
 from fabjax.multigroup.holdout import Estimation, Fitter
-from fabjax.multigroup.procedure import prepare
+from fabjax.runtime.programs import take
 
 OPERATIONS = 56
 """For one draw at rank 3: 21 in u'Nu, 5 in u'b, 6 in the root and 24 in the polynomial."""

@@ -4,14 +4,14 @@ import warnings
 from functools import partial
 
 import numpy as np
+from fabjax.multigroup.procedure import prepare
 from mixedlm_rs import MixedLM
 
 import fabjax
 from experiments.benchmarks.measure import Row, best, simulated
 from fabjax.analysis.linking import pose
-from fabjax.core.reduction import reduce_groups
+from fabjax.design.reduction import reduce_groups
 from fabjax.multigroup.holdout import Estimation, Fitter
-from fabjax.multigroup.procedure import prepare
 
 SAMPLE = 15
 

@@ -10,7 +10,7 @@ from experiments import els_data
 from experiments.benchmarks import recipe
 from experiments.benchmarks.measure import Row, best, seconds
 from fabjax.core import batches
-from fabjax.core.programs import take
+from fabjax.runtime.programs import take
 
 DRAWS = 100_000
 SAMPLE = 20

@@ -3,15 +3,16 @@
 from functools import partial
 from pathlib import Path
 
+from fabjax.core.batches import Method
+from fabjax.multigroup.procedure import aim, prepare, run_tests
+
 import fabjax
 from experiments.benchmarks.measure import Row, best, in_new_process, simulated
 from experiments.benchmarks.options import els_setup
 from fabjax.analysis.linking import pose
-from fabjax.core.batches import Method
-from fabjax.core.reduction import reduce_groups
-from fabjax.core.single import statuses
+from fabjax.analysis.single import statuses
+from fabjax.design.reduction import reduce_groups
 from fabjax.multigroup.holdout import Estimation, Fitter
-from fabjax.multigroup.procedure import aim, prepare, run_tests
 
 
 def _from_summaries(rows: int):

@@ -1,20 +1,20 @@
 """Notes on what a correct result might be mistaken for."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from fabjax.analysis.design import Design
-from fabjax.analysis.expressions import Expression
-from fabjax.analysis.formulas import INTERCEPT
-from fabjax.analysis.grouping import constant_values
-from fabjax.analysis.hypothesis import Hypothesis
 from fabjax.analysis.outliers import wild_term_notes
-from fabjax.analysis.reporting import counted, listed
-from fabjax.core.batches import Method
-from fabjax.core.reduction import Reduced
+from fabjax.analysis.running import Method
+from fabjax.design.build import Design
+from fabjax.design.expressions import Expression
+from fabjax.design.formulas import INTERCEPT
+from fabjax.design.grouping import constant_values
+from fabjax.design.hypothesis import Hypothesis
+from fabjax.design.reduction import ScaledSummaries
 from fabjax.multigroup.multiplicity import ADJUSTMENTS, adjust_pvalues
-from fabjax.multigroup.procedure import Aimed
+from fabjax.phrases import counted, listed
 
 FEW_VALUES = 10
 """A response with at most so many values, each in five rows on average, is called discrete."""
@@ -90,9 +90,9 @@ def _baseline(design: Design, other: Expression, own: set[str]) -> str:
     return f"the contrasts of {other.name} are 0"
 
 
-def rank_notes(design: Design, tested: Hypothesis, reduced: Reduced) -> list[str]:
+def rank_notes(design: Design, tested: Hypothesis, reduced: ScaledSummaries) -> list[str]:
     """How many groups cannot test the whole hypothesis, and why."""
-    rank, size = reduced.summary.rank, len(tested.value)
+    rank, size = reduced.summaries.rank, len(tested.value)
     short = (rank < size) & (reduced.rows > 0)
     if not short.any():
         return []
@@ -145,10 +145,10 @@ def draws_notes(method: Method, tests: int, adjust: str, alpha: float) -> list[s
     ]
 
 
-def singular_notes(singular: bool, aimed: Aimed) -> list[str]:
+def singular_notes(singular: bool, priors: Any) -> list[str]:
     """A held-out prior can have no spread at all although the fit to every group has some."""
-    spreads = np.einsum("gii->g", aimed.priors.cov[aimed.usable])
-    flat = int((spreads <= 1e-7 * spreads.max(initial=0)).sum())
+    spreads = np.einsum("gii->g", priors.cov)
+    flat = int((spreads <= 1e-7 * np.nanmax(spreads, initial=0)).sum())
     if not (singular or flat):
         return []
     which = "" if singular else f" for {counted(flat, 'group')}"

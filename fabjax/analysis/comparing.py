@@ -7,27 +7,37 @@ from typing import Any
 import numpy as np
 
 from fabjax.analysis import caveats
-from fabjax.analysis.design import Design, build_design
-from fabjax.analysis.grouping import Group, find_group
-from fabjax.analysis.hypothesis import Hypothesis, parse_hypothesis
-from fabjax.analysis.linking import check_enough_groups, prepare_design, with_plain_numbers
-from fabjax.analysis.options import check_estimation, check_testing, check_width
+from fabjax.analysis.linking import (
+    check_enough_groups,
+    linking_data,
+    table_fitter,
+    with_plain_numbers,
+)
+from fabjax.analysis.options import check_options, check_width
 from fabjax.analysis.outliers import find_dominance, response_notes
-from fabjax.analysis.reporting import Report, Summarised
-from fabjax.analysis.splitting import regressions_of
-from fabjax.core.priors import Prior, scale_variance
-from fabjax.core.programs import take
-from fabjax.core.reduction import Regressions, reduce_groups
-from fabjax.core.single import SingleTest, run_single
+from fabjax.analysis.running import Method
+from fabjax.analysis.single import SingleTest, run_single
+from fabjax.analysis.statuses import add_status, fallback_reasons
+from fabjax.core.priors import Prior, inflated
+from fabjax.design.build import Design, build_design
+from fabjax.design.grouping import Group, find_group
+from fabjax.design.hypothesis import Hypothesis, parse_hypothesis
+from fabjax.design.reduction import GroupedRows, reduce_groups
+from fabjax.design.splitting import grouped_rows
 from fabjax.errors import InputError
-from fabjax.multigroup.holdout import Estimation, Fitter, determined
-from fabjax.multigroup.procedure import add_status, fallback_reasons
+from fabjax.multigroup.coverage import determined
+from fabjax.multigroup.estimators import Estimation, check_estimation
+from fabjax.multigroup.holdout import fit_whole, priors_of
+from fabjax.reports.findings import dropped_rows, note_parts
+from fabjax.reports.text import Grid, Heading, Report, Reportable
+from fabjax.runtime.batches import Runner
+from fabjax.trees import repeated, take
 
 MOST_STACKED = 1000
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Comparison(Summarised, SingleTest):
+class Comparison(Reportable, SingleTest):
     """The result of `compare_groups`: the fields of `fab_test`'s result, and these."""
 
     formula: str
@@ -39,9 +49,19 @@ class Comparison(Summarised, SingleTest):
     notes: tuple[str, ...]
 
     def summary(self) -> Report:
-        from fabjax.analysis.summaries import summarise_comparison
-
-        return summarise_comparison(self)
+        rows = [["F", self.f_statistic, self.f_pvalue], ["FAB", self.statistic, self.pvalue]]
+        return Report.of(
+            [
+                Heading(f"Comparison of groups {', '.join(self.groups)} in {self.formula}"),
+                f"Null hypothesis: {self.hypothesis}.",
+                f"Degrees of freedom: {self.df_test} and {self.df_resid}. "
+                + dropped_rows(self.dropped),
+                Grid(["test", "statistic", "p-value"], rows),
+                "Both tests assume that these groups share one error variance.",
+                *([] if self.status == "ok" else [f"Status: {self.status}."]),
+                *note_parts(self.notes),
+            ]
+        )
 
 
 def _positions(design: Design, groups: Any) -> list[int]:
@@ -81,7 +101,7 @@ def _stacked_hypothesis(
     return parse_hypothesis((np.kron(between, within.matrix), 0.0), names, {})
 
 
-def _stacked_regression(design: Design, positions: list[int], tested: Hypothesis) -> Regressions:
+def _stacked_regression(design: Design, positions: list[int], tested: Hypothesis) -> GroupedRows:
     rows = np.flatnonzero(np.isin(design.codes, positions))
 
     def stack(y: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,34 +115,40 @@ def _stacked_regression(design: Design, positions: list[int], tested: Hypothesis
         weights=None if design.weights is None else design.weights[rows],
         nudged=design.nudged and stack(*design.nudged),
     )  # fmt: skip
-    return regressions_of(stacked, tested.matrix, tested.value)
+    return grouped_rows(stacked, tested.matrix, tested.value)
 
 
 def _prior(
-    design: Design, positions: list[int], tested: Hypothesis, how: Estimation, notes: list[str]
+    design: Design,
+    positions: list[int],
+    tested: Hypothesis,
+    how: Estimation,
+    notes: list[str],
+    runner: Runner,
 ) -> Prior | str:
     """Of A beta - v, from the other groups; or why there is none."""
     blocks = tested.matrix.reshape(len(tested.value), len(positions), -1)
     involved = np.flatnonzero(blocks.any((0, 1)))
     selection = np.eye(len(design.names))[involved]
-    data = regressions_of(design, selection, np.zeros(len(involved)))
-    prepared = prepare_design(design, reduce_groups(data))
-    others = np.setdiff1d(np.arange(len(design.labels)), positions)
-    if not len(others) or not prepared.linked[positions].all():
-        return str(fallback_reasons(prepared.linked[positions].all(), False))
-    remaining = prepared._replace(groups=take(prepared.groups, (..., others)))
+    rows = grouped_rows(design, selection, np.zeros(len(involved)))
+    data = linking_data(design, reduce_groups(rows))
+    compared = np.isin(np.arange(len(design.labels)), positions)
+    others = np.flatnonzero(~compared)
+    if not len(others) or not data.linked[positions].all():
+        return str(fallback_reasons(data.linked[positions].all(), False))
+    remaining = take(data.groups, (..., others))
     check_enough_groups(remaining, how.estimator, held_out=0)
-    dominance = find_dominance(remaining.groups, how)
-    notes += response_notes(design, data, dominance._replace(groups=others[dominance.groups]))
-    fit = Fitter(remaining.groups, how).whole()
-    apart = np.isin(np.arange(len(design.labels)), positions).astype(int)
-    covered = determined(prepared.groups, apart)[positions].all()
+    dominance = find_dominance(remaining, how)
+    notes += response_notes(design, rows, dominance._replace(groups=others[dominance.groups]))
+    fit = fit_whole(remaining, table_fitter(remaining, how, runner))
+    covered = determined(data.groups, compared.astype(int), 2)[positions].all()
     if not (fit.usable and covered):
         return str(fallback_reasons(True, fit.enough, covered))
-    blocks = blocks[:, :, involved] @ prepared.axes.of_coefficients
-    means = prepared.groups.features[:, positions].T @ fit.maximum.parameters.coefficients
-    cov = np.einsum("agi,ij,bgj->ab", blocks, fit.cov, blocks)
-    return Prior(np.einsum("agi,gi->a", blocks, means) - tested.value, cov, fit.variance)
+    parameters = repeated(fit.maximum.parameters, len(positions))
+    each = priors_of(data.groups.features[:, positions], parameters, None)
+    blocks = blocks[:, :, involved] @ data.axes
+    cov = np.einsum("agi,gij,bgj->ab", blocks, each.cov, blocks)
+    return Prior(np.einsum("agi,gi->a", blocks, each.mean) - tested.value, cov, fit.variance)
 
 
 def compare_groups(
@@ -142,6 +168,7 @@ def compare_groups(
     weights: str | None = None,
     hedge: float = 0.0,
     variance_inflation: float = 1.0,
+    _runner: Runner | None = None,
 ) -> Comparison:
     """Test a hypothesis across `groups`, under a prior from the remaining groups.
 
@@ -149,8 +176,8 @@ def compare_groups(
     "ses@1224 = 2 * ses@1288"; or (A, v) on the coefficients, stacked group after group. The
     level is exact if these groups share one error variance. See `multigroup_test` for the rest.
     """
-    how = check_estimation(estimator, variances)
-    testing = check_testing(
+    how, runner = check_estimation(estimator, variances), _runner or Runner()
+    options = check_options(
         statistic=statistic, method=method, draws=draws, seed=seed, hedge=hedge,
         variance_inflation=variance_inflation,
     )  # fmt: skip
@@ -161,21 +188,20 @@ def compare_groups(
     tested = _stacked_hypothesis(hypothesis, design, labels, notes)
     check_width(int(tested.matrix.reshape(-1, len(design.names)).any(0).sum()), design.date_notes)
     stacked = _stacked_regression(design, positions, tested)
-    found = _prior(design, positions, tested, how, notes)
-    prior = None if isinstance(found, str) else found
-    if prior is None:
+    found = _prior(design, positions, tested, how, notes, runner)
+    prior: Any = None
+    if isinstance(found, str):
         size = len(tested.value)
         plain = Prior(np.zeros(size), np.zeros((size, size)), 1.0)
-        test = run_single(stacked, plain, testing.method._replace(statistic="f", name="auto"))
+        test = run_single(stacked, plain, Method("f"), runner)
         p = test.f_pvalue
         test = dataclasses.replace(test, pvalue=p, pvalue_error=0 * p, log_lr=np.nan)
         reason = f"{found}: F-test used"
         test = dataclasses.replace(test, status=add_status(test.status, reason))
     else:
-        variance = scale_variance(prior.variance, testing.variance_inflation)
-        test = run_single(stacked, Prior(prior.mean, prior.cov, variance), testing.method)
-        variance = with_plain_numbers(variance)
-        prior = Prior(prior.mean + tested.value, prior.cov, variance)
+        prior = inflated(found, options.variance_inflation)
+        test = run_single(stacked, prior, options.method, runner)
+        prior = Prior(prior.mean + tested.value, prior.cov, with_plain_numbers(prior.variance))
     if statistic == "cone" and prior is not None and test.pvalue == 1 and test.statistic == 0:
         raise InputError(
             "The prior gives these differences a mean of 0, so the cone test has no direction."

@@ -10,30 +10,33 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from fabjax.analysis.grouping import JOINER, find_group
-from fabjax.analysis.results import MultigroupResult, PathLike, perfect_fits
-from fabjax.core.programs import Program
-from fabjax.core.reduction import residuals_of
+from fabjax.analysis.statuses import perfect_fits
+from fabjax.analysis.tested import TestedTable
+from fabjax.core.priors import mean_of
 from fabjax.core.variances import VARIANCE_MODELS, VarianceModel
 from fabjax.core.variances.base import SmoothVarianceModel
+from fabjax.design.grouping import JOINER, find_group
+from fabjax.design.reduction import residuals_of
 from fabjax.errors import InputError, check_choice
 from fabjax.files.atomic import atomic_path
 from fabjax.files.writing import check_destination
-from fabjax.plots import estimates, intervals, pvalues, residuals
-from fabjax.plots.canvas import new_figure, plain
-from fabjax.plots.residuals import VarianceNodes
+from fabjax.reports.plots import estimates, intervals, pvalues, residuals
+from fabjax.reports.plots.canvas import new_figure, plain
+from fabjax.reports.plots.residuals import VarianceNodes
+from fabjax.runtime.batches import Runner
 
+PathLike = str | os.PathLike[str]
 PLOT_ENDINGS = (".png", ".pdf", ".svg")
 REFERENCE_RESIDUALS = 100_000
 
 
-def _both_pvalues(result: MultigroupResult) -> tuple[np.ndarray, np.ndarray, float]:
+def _both_pvalues(result: TestedTable) -> tuple[np.ndarray, np.ndarray, float]:
     table = result.table[~perfect_fits(result.table["status"])]
-    return table["p_f"].to_numpy(), table["p_fab"].to_numpy(), result._workings.testing.alpha
+    return table["p_f"].to_numpy(), table["p_fab"].to_numpy(), result._options.alpha
 
 
-def _estimates(result: MultigroupResult) -> estimates.Estimates:
-    question, prior = result._workings.problem.question, result.prior
+def _estimates(result: TestedTable) -> estimates.Estimates:
+    question, prior = result._source.question, result.model and result.model.prior
     names = question.hypothesis.labels
     plain_values, pulled = (
         result.estimates[column].to_numpy().reshape(-1, len(names))
@@ -46,7 +49,6 @@ def _estimates(result: MultigroupResult) -> estimates.Estimates:
     )
 
 
-@Program
 def _nodes(model: VarianceModel) -> tuple[jax.Array, jax.Array]:
     return model.nodes()
 
@@ -55,7 +57,9 @@ def variance_distribution(variance: Any) -> VarianceNodes:
     """A prior's variance, as values and weights."""
     if not isinstance(variance, VarianceModel):
         return VarianceNodes(np.array([float(variance)]), np.ones(1))
-    values, log_weights = _nodes(jax.tree.map(lambda leaf: np.asarray(leaf, float), variance))
+    values, log_weights = Runner().call(
+        _nodes, jax.tree.map(lambda leaf: np.asarray(leaf, float), variance)
+    )
     order = np.argsort(values)
     values, weights = values[order], np.exp(log_weights[order])
     if isinstance(variance, SmoothVarianceModel):
@@ -66,19 +70,19 @@ def variance_distribution(variance: Any) -> VarianceNodes:
     return VarianceNodes(values, weights)
 
 
-def mean_squares(result: MultigroupResult) -> tuple[np.ndarray, np.ndarray]:
+def mean_squares(result: TestedTable) -> tuple[np.ndarray, np.ndarray]:
     """Each group's rss / df, and its df."""
-    summary, scale, *_ = result._workings.reduced
-    df = summary.n - summary.rank
+    summaries, scale, *_ = result._source.reduced
+    df = summaries.n - summaries.rank
     with np.errstate(over="ignore"):
-        return summary.rss / np.maximum(df, 1) * scale * scale, df
+        return summaries.rss / np.maximum(df, 1) * scale * scale, df
 
 
-def _variances(axes: Axes, result: MultigroupResult) -> None:
+def _variances(axes: Axes, result: TestedTable) -> None:
     squares, df = mean_squares(result)
     models = {}
-    if result.prior:
-        variance = result.prior.variance
+    if result.model:
+        variance = result.model.prior.variance
         names = {kind: name for name, kind in VARIANCE_MODELS.items()}
         name = names.get(type(variance), "constant")
         models[f"Fitted: {name}"] = variance_distribution(variance)
@@ -87,19 +91,19 @@ def _variances(axes: Axes, result: MultigroupResult) -> None:
     residuals.draw_variances(axes, squares, df, models)
 
 
-def standardised_residuals(result: MultigroupResult, y: np.ndarray | None = None) -> np.ndarray:
+def standardised_residuals(result: TestedTable, y: np.ndarray | None = None) -> np.ndarray:
     """Each row's residual over its group's root mean square. NaN where that says nothing."""
-    data, (summary, scale, rows, _) = result._workings.problem.data, result._workings.reduced
+    data, (summaries, scale, rows, _) = result._source.rows, result._source.reduced
     if y is None:
         values = residuals_of(data) / scale[data.codes]
     else:
         values = residuals_of(data._replace(y=y))
     sizes = np.sqrt(np.bincount(data.codes, values**2, data.groups) / np.maximum(rows, 1))
-    telling = (summary.n - summary.rank > 1) & (summary.rss > 0) & (sizes > 0)
+    telling = (summaries.n - summaries.rank > 1) & (summaries.rss > 0) & (sizes > 0)
     return values / np.where(telling, sizes, np.nan)[data.codes]
 
 
-def _pooled_qq(axes: Axes, result: MultigroupResult, values: np.ndarray) -> None:
+def _pooled_qq(axes: Axes, result: TestedTable, values: np.ndarray) -> None:
     """Standardised residuals of small groups are not normal, so their reference is simulated."""
     rng, known = np.random.default_rng(0), ~np.isnan(values)
     repeats = int(np.clip(REFERENCE_RESIDUALS // max(len(values), 1), 1, 30))
@@ -108,9 +112,9 @@ def _pooled_qq(axes: Axes, result: MultigroupResult, values: np.ndarray) -> None
     residuals.draw_qq(axes, values[known], "Residuals of all groups", reference)
 
 
-def _qq(result: MultigroupResult) -> Figure:
+def _qq(result: TestedTable) -> Figure:
     """All groups, and then those on which the findings rest most."""
-    values, codes = standardised_residuals(result), result._workings.problem.data.codes
+    values, codes = standardised_residuals(result), result._source.rows.codes
     table = result.table.iloc[np.unique(codes[~np.isnan(values)])]
     strongest = table["p_fab"].dropna().nsmallest(8)
     rows, columns = 1 + len(strongest) // 3, min(1 + len(strongest), 3)
@@ -126,8 +130,8 @@ def _qq(result: MultigroupResult) -> Figure:
     return figure
 
 
-def _intervals(axes: Axes, result: MultigroupResult) -> None:
-    table, tested = result.table, result._workings.problem.question.hypothesis
+def _intervals(axes: Axes, result: TestedTable) -> None:
+    table, tested = result.table, result._source.question.hypothesis
     found = intervals.Intervals(
         tested.labels[0],
         table["group"].tolist(),
@@ -135,21 +139,21 @@ def _intervals(axes: Axes, result: MultigroupResult) -> None:
         table[["ci_low", "ci_high"]].to_numpy(),
         table[["t_low", "t_high"]].to_numpy(),
         tested.value[0],
-        result._workings.testing.alpha,
+        result._options.alpha,
     )
     intervals.draw_intervals(axes, found)
 
 
-def _fab_against_f(axes: Axes, result: MultigroupResult) -> None:
+def _fab_against_f(axes: Axes, result: TestedTable) -> None:
     pvalues.draw_pvalues(axes, *_both_pvalues(result))
 
 
-def _sorted(axes: Axes, result: MultigroupResult) -> None:
+def _sorted(axes: Axes, result: TestedTable) -> None:
     pvalues.draw_sorted(axes, *_both_pvalues(result))
 
 
-def _overview(result: MultigroupResult) -> Figure:
-    question, rows = result._workings.problem.question, 2 + result._workings.testing.intervals
+def _overview(result: TestedTable) -> Figure:
+    question, rows = result._source.question, 2 + result._options.intervals
     figure = new_figure(11.5, 3.8 * rows)
     parts = figure.subfigures(rows, squeeze=False)[:, 0]
     top, middle = parts[0].subplots(1, 2), parts[1].subplots(1, 3)
@@ -168,9 +172,9 @@ def _overview(result: MultigroupResult) -> Figure:
 
 
 def _alone(
-    draw: Callable[[Axes, MultigroupResult], None], width: float = 6.4
-) -> Callable[[MultigroupResult], Figure]:
-    def make(result: MultigroupResult) -> Figure:
+    draw: Callable[[Axes, TestedTable], None], width: float = 6.4
+) -> Callable[[TestedTable], Figure]:
+    def make(result: TestedTable) -> Figure:
         figure = new_figure(width)
         draw(figure.subplots(), result)
         return figure
@@ -205,18 +209,18 @@ def _saved(figure: Figure, path: PathLike | None) -> Figure:
     return figure
 
 
-def draw_result(result: MultigroupResult, kind: str, path: PathLike | None = None) -> Figure:
+def draw_result(result: TestedTable, kind: str, path: PathLike | None = None) -> Figure:
     if isinstance(kind, os.PathLike) or str(kind).lower().endswith(PLOT_ENDINGS):
         raise InputError(f"The first argument is the kind of plot. Write path={str(kind)!r}.")
     check_choice("plot kind", kind, PLOT_KINDS)
-    if kind == "intervals" and not result._workings.testing.intervals:
+    if kind == "intervals" and not result._options.intervals:
         raise InputError("This result has no intervals to plot. Run the test with intervals=True.")
     _check_path(path)
     return _saved(_FIGURES[kind](result), path)
 
 
 def _scan(
-    result: MultigroupResult, group: Any, centre: np.ndarray, root: np.ndarray, mean: np.ndarray
+    result: TestedTable, group: Any, centre: np.ndarray, root: np.ndarray, mean: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A grid that encloses the accepted values, and its p-values.
 
@@ -232,37 +236,38 @@ def _scan(
         along = np.append(across, np.linspace(reach, reach + distance, extra + 1)[1:])
         grid = centre + np.stack(np.meshgrid(along, across), -1) @ frame.T
         p = result.pvalue_at(group, grid)
-        if np.append(p[[0, -1]], p[:, [0, -1]]).max() <= result._workings.testing.alpha:
+        if np.append(p[[0, -1]], p[:, [0, -1]]).max() <= result._options.alpha:
             break
     return grid, p
 
 
-def draw_region(result: MultigroupResult, group: Any, path: PathLike | None = None) -> Figure:
-    problem, (summary, scale, *_), _, _, testing, _ = result._workings
-    tested, position = problem.question.hypothesis, find_group(problem.design.labels, group)
+def draw_region(result: TestedTable, group: Any, path: PathLike | None = None) -> Figure:
+    source, alpha = result._source, result._options.alpha
+    summaries, scale, *_ = source.reduced
+    tested, position = source.question.hypothesis, find_group(source.design.labels, group)
     if len(tested.labels) != 2:
         raise InputError(
             f"plot_region needs a hypothesis on two coefficients, and this one has "
             f"{len(tested.labels)}. Use intervals=True for one, or pvalue_at for any number."
         )
-    if summary.rank[position] < 2:
+    if summaries.rank[position] < 2:
         raise InputError(
             f"Group {group} does not determine both {' and '.join(tested.labels)}, "
             "so its confidence region is unbounded."
         )
-    if summary.rss[position] == 0:
+    if summaries.rss[position] == 0:
         status = result.table["status"][position]
         raise InputError(f"Group {group} has no confidence region to draw: {status}.")
     _check_path(path)
-    inverse = np.linalg.inv(summary.factor[position]) * scale[position]
-    centre, df = tested.value + inverse @ summary.effects[position], summary.n[position] - 2
-    critical = special.fdtri(2, df, 1 - testing.alpha)
-    root = inverse * np.sqrt(2 * critical * summary.rss[position] / df)
-    mean, angles = result.priors.mean[position], np.linspace(0, 2 * np.pi, 181)
+    inverse = np.linalg.inv(summaries.factor[position]) * scale[position]
+    centre, df = tested.value + inverse @ summaries.effects[position], summaries.n[position] - 2
+    critical = special.fdtri(2, df, 1 - alpha)
+    root = inverse * np.sqrt(2 * critical * summaries.rss[position] / df)
+    mean, angles = mean_of(result.priors)[position], np.linspace(0, 2 * np.pi, 181)
     outline = centre[:, None] + root @ [np.cos(angles), np.sin(angles)]
     grid, p = _scan(result, group, centre, root, mean)
     region = intervals.Region(
-        tested.labels, group, grid, p, outline, centre, mean, tested.value, testing.alpha
+        tested.labels, group, grid, p, outline, centre, mean, tested.value, alpha
     )
     figure = new_figure()
     intervals.draw_confidence_region(figure.subplots(), region)

@@ -3,20 +3,18 @@
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from fabjax.core.batches import Method
-from fabjax.core.checks import check_method
+from fabjax.analysis.running import Method
+from fabjax.core.checks import CONE_LIMIT, check_hedge, check_method
 from fabjax.errors import InputError, check_choice, check_probability, check_whole
-from fabjax.multigroup.estimators import check_estimator
-from fabjax.multigroup.holdout import Estimation
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
 
 MOST_TESTED = 60
 """The linking model's cov has p (p + 1) / 2 entries, and their information matrix the square."""
 
 
-class Testing(NamedTuple):
+class TableOptions(NamedTuple):
     method: Method
     adjust: str
     alpha: float
@@ -24,11 +22,7 @@ class Testing(NamedTuple):
     variance_inflation: float
 
 
-def check_estimation(estimator: Any, variances: Any) -> Estimation:
-    return Estimation(estimator, *check_estimator(estimator, variances))
-
-
-def check_testing(
+def check_options(
     *,
     statistic: str = "fab",
     method: str = "auto",
@@ -39,27 +33,23 @@ def check_testing(
     hedge: float = 0.0,
     intervals: bool = False,
     variance_inflation: float = 1.0,
-) -> Testing:
+) -> TableOptions:
     check_choice("statistic", statistic, ("fab", "afab", "cone"))
     draws = check_method(statistic, method, draws)
     check_choice("adjust", adjust, ADJUSTMENTS)
     check_probability("alpha", alpha)
     check_whole("seed", seed, 0, 2**63 - 1)
-    if not (isinstance(hedge, numbers.Real) and 0 <= hedge <= 1):
-        raise InputError(f"hedge is a share of the prior's weight, from 0 to 1, not {hedge!r}.")
+    check_hedge(hedge, statistic)
     if not (isinstance(variance_inflation, numbers.Real) and 1 <= variance_inflation < math.inf):
         raise InputError(f"variance_inflation must be at least 1, not {variance_inflation!r}.")
     if intervals not in (True, False):
         raise InputError(f"intervals must be True or False, not {intervals!r}.")
-    if statistic == "cone" and (hedge or variance_inflation != 1):
-        raise InputError(
-            "The cone test uses only the direction of the prior's mean, so it cannot take "
-            "hedge or variance_inflation. Use statistic='fab'."
-        )
+    if statistic == "cone" and variance_inflation != 1:
+        raise InputError(CONE_LIMIT)
     if intervals and method == "permutation":
         raise InputError("intervals invert the normal-theory test, not method='permutation'.")
-    plan = Method(statistic, method, int(draws), int(seed), float(hedge))
-    return Testing(plan, adjust, float(alpha), bool(intervals), float(variance_inflation))
+    chosen = Method(statistic, method, int(draws), int(seed), float(hedge) or None)
+    return TableOptions(chosen, adjust, float(alpha), bool(intervals), float(variance_inflation))
 
 
 def check_width(tested: int, hints: Sequence[str]) -> None:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from fabjax.analysis.design import Design
-from fabjax.analysis.reporting import listed
-from fabjax.core.reduction import Regressions
-from fabjax.multigroup.holdout import Estimation
-from fabjax.multigroup.likelihood import Groups
+from fabjax.design.build import Design
+from fabjax.design.reduction import GroupedRows
+from fabjax.multigroup.estimators import Estimation
+from fabjax.multigroup.likelihood import WhitenedGroups
+from fabjax.phrases import listed
 
 MOST_SHARE = 0.1
 """Of the groups. If more stand out, they are a part of the population."""
@@ -49,7 +49,7 @@ def _standing_out(squares: np.ndarray, df: np.ndarray) -> np.ndarray:
     return order[: count if pooled[0] > 2 * pooled[count] else 0]
 
 
-def _departures(groups: Groups, included: np.ndarray) -> np.ndarray:
+def _departures(groups: WhitenedGroups, included: np.ndarray) -> np.ndarray:
     """Each group's squared distance from the mean of the included ones, on a common scale."""
     weights = 1 / (1 + (groups.factor**2).sum((0, 1)) / np.maximum(groups.rank, 1))
     rows = (groups.features[:, None, None] * groups.factor.swapaxes(0, 1)).reshape(
@@ -60,7 +60,7 @@ def _departures(groups: Groups, included: np.ndarray) -> np.ndarray:
     return weights * ((groups.effects - np.tensordot(mean, rows, 1)) ** 2).sum(0)
 
 
-def find_dominance(groups: Groups, how: Estimation) -> Dominance:
+def find_dominance(groups: WhitenedGroups, how: Estimation) -> Dominance:
     """A fitted model of the variances allows for a noisy group, so that it dominates nothing."""
     df = groups.n - groups.rank
     noisy = _standing_out(groups.rss, df)
@@ -76,7 +76,7 @@ def find_dominance(groups: Groups, how: Estimation) -> Dominance:
     return Dominance(_standing_out(_departures(groups, included), rank), False)
 
 
-def _worst_row(design: Design, data: Regressions, group: int, by_variance: bool) -> int | None:
+def _worst_row(design: Design, data: GroupedRows, group: int, by_variance: bool) -> int | None:
     """The row that explains most of a group's excess, if one does."""
     rows = np.flatnonzero(data.codes == group)
     y, size = data.y[rows], np.abs(data.y[rows]).max() or 1.0
@@ -96,7 +96,7 @@ def _worst_row(design: Design, data: Regressions, group: int, by_variance: bool)
     )
 
 
-def response_notes(design: Design, data: Regressions, found: Dominance) -> list[str]:
+def response_notes(design: Design, data: GroupedRows, found: Dominance) -> list[str]:
     """On the responses that spoil the priors: by their groups if few, and else by their values."""
     if not len(found.groups):
         return wild_response_notes(design)

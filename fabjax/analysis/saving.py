@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fabjax.analysis.design import Coding
-from fabjax.analysis.hypothesis import Hypothesis
-from fabjax.analysis.linking import LinkingModel, Question
-from fabjax.core.checks import check_numbers, check_prior
+from fabjax.analysis.linking import FittedModel
+from fabjax.analysis.posing import Question
+from fabjax.core.checks import check_numbers
+from fabjax.core.prior_checks import check_prior
 from fabjax.core.priors import Prior
 from fabjax.core.variances import VARIANCE_MODELS
+from fabjax.design.build import Coding
+from fabjax.design.hypothesis import Hypothesis
 from fabjax.errors import InputError
 from fabjax.files.atomic import atomic_path
 from fabjax.files.writing import check_destination
@@ -31,7 +33,7 @@ def _variance_record(variance: Any) -> dict[str, Any]:
     return {"model": "constant", "value": variance}
 
 
-def save_linking_model(model: LinkingModel, path: str | os.PathLike[str]) -> None:
+def write_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
     check_destination(path, endings=[".json"])
     question, prior = model._question, model.prior
     several = len(question.group) > 1
@@ -82,7 +84,7 @@ def _array(record: dict[str, Any], key: str, *shape: int) -> np.ndarray:
     return values
 
 
-def _from_record(record: dict[str, Any]) -> LinkingModel:
+def _from_record(record: dict[str, Any]) -> FittedModel:
     names, covariates = _texts(record, "names"), _texts(record, "covariates")
     tested = _typed(record, "hypothesis", dict)
     labels = _texts(tested, "labels")
@@ -105,7 +107,7 @@ def _from_record(record: dict[str, Any]) -> LinkingModel:
         Coding.from_dict(record["coding"]),
     )
     coefficients = _array(record, "coefficients", len(covariates), size)
-    return LinkingModel(
+    return FittedModel(
         prior,
         pd.DataFrame(coefficients, list(covariates), list(labels)),
         float(record["loglik"]),
@@ -118,8 +120,7 @@ def _from_record(record: dict[str, Any]) -> LinkingModel:
     )
 
 
-def load_linking_model(path: str | os.PathLike[str]) -> LinkingModel:
-    """Read a model that `save` wrote. Its `test` method tests new groups under it."""
+def read_model(path: str | os.PathLike[str]) -> FittedModel:
     try:
         record = json.loads(Path(path).expanduser().read_bytes())
     except OSError as error:

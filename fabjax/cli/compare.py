@@ -50,25 +50,23 @@ def compare(
     import pandas as pd
 
     import fabjax
-    from fabjax.cli.cache import suit_compiling_to, use_cache
-    from fabjax.core.single import SingleTest
+    from fabjax.analysis.single import SingleTest
+    from fabjax.cli.running import runner_for
     from fabjax.files.writing import check_destination, write_table
 
     if output is not None:
         check_destination(output, protect=[file])
-    use_cache()
     labels = groups if len(groups) > 1 else [label.strip() for label in groups[0].split(",")]
     with progress_bar():
         data = fabjax.read_table(
             file, labels=group, na=na or (), sep=sep, decimal=decimal, thousands=thousands,
             encoding=encoding, sheet=sheet, header_row=header_row,
         )  # fmt: skip
-        suit_compiling_to(len(data))
         result = fabjax.compare_groups(
             formula, data, group, labels, hypothesis or None, estimator=estimator,
             variances=flags.parse_variances(variances), statistic=statistic, method=method,
             draws=draws, seed=seed, linking=linking, weights=weights, hedge=hedge,
-            variance_inflation=variance_inflation,
+            variance_inflation=variance_inflation, _runner=runner_for(len(data)),
         )  # fmt: skip
     if output:
         row = {field.name: getattr(result, field.name) for field in dataclasses.fields(SingleTest)}

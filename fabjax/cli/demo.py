@@ -19,13 +19,12 @@ def demo(
       fabjax demo --plot demo.png
     """
     import fabjax
-    from fabjax.cli.cache import suit_compiling_to, use_cache
+    from fabjax.cli.running import runner_for
 
-    use_cache()
     with progress_bar() as progress:
         data = fabjax.load_hsb()
-        suit_compiling_to(len(data))
-        result = fabjax.multigroup_test(FORMULA, data, GROUP, HYPOTHESIS, progress=progress)
+        runner = runner_for(len(data), progress)
+        result = fabjax.multigroup_test(FORMULA, data, GROUP, HYPOTHESIS, _runner=runner)
     table = result.table
     rejected = table[["p_f", "p_fab", "p_f_adj", "p_fab_adj"]] <= 0.05
     f, fab, f_adjusted, fab_adjusted = rejected.sum()

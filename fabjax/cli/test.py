@@ -91,10 +91,9 @@ def test(
     _check_outputs([file, *filter(None, [model])], outputs, plot_kind)
 
     import fabjax
-    from fabjax.cli.cache import suit_compiling_to, use_cache
+    from fabjax.cli.running import runner_for
     from fabjax.files.writing import write_table
 
-    use_cache()
     saved = fabjax.load_linking_model(model) if model else None
     group = group or list(saved._question.group)  # type: ignore[union-attr]
     testing = {
@@ -107,15 +106,15 @@ def test(
             file, labels=group, na=na or (), sep=sep, decimal=decimal, thousands=thousands,
             encoding=encoding, sheet=sheet, header_row=header_row,
         )  # fmt: skip
-        suit_compiling_to(len(data))
+        testing["_runner"] = runner_for(len(data), progress)
         if saved:
-            result = saved.test(data, group, progress=progress, **testing)
+            result = saved.test(data, group, **testing)
         else:
             result = fabjax.multigroup_test(
                 formula, data, group, hypothesis or None, estimator=estimator,
                 variances=flags.parse_variances(variances),
                 holdout=int(holdout) if holdout.lstrip("-").isdecimal() else holdout,
-                linking=linking, weights=weights, progress=progress, **testing,
+                linking=linking, weights=weights, **testing,
             )  # fmt: skip
     if output:
         write_table(result.table, output)

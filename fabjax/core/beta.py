@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.core.numerics import epsilon, horner, log1p, settle, tiny
-from fabjax.core.settings import own_settings
+from fabjax.settings import own_settings
 
 
 def stirling_remainder(a: Array) -> Array:

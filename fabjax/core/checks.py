@@ -1,5 +1,6 @@
 """The checks at the door of the array functions. A traced value cannot be checked."""
 
+import numbers
 import warnings
 from typing import Any
 
@@ -9,27 +10,30 @@ import numpy as np
 
 from fabjax.core.null.monte_carlo import MONTE_CARLO_DRAWS
 from fabjax.core.null.permutation import PERMUTATION_DRAWS
-from fabjax.core.null.tail import SAMPLER_DRAWS
-from fabjax.core.priors import AnyPrior, Mixture, Prior
-from fabjax.core.settings import seeded_key
+from fabjax.core.null.tail import SAMPLER_DRAWS, Sampling
 from fabjax.core.statistics import STATISTICS
-from fabjax.core.variances import VarianceModel
 from fabjax.errors import InputError, check_choice, check_probability, check_whole
+from fabjax.settings import seeded_key
+from fabjax.trees import choose
 
 DEFAULT_DRAWS = {
     "auto": SAMPLER_DRAWS,
     "monte-carlo": MONTE_CARLO_DRAWS,
     "permutation": PERMUTATION_DRAWS,
 }
+CONE_LIMIT = (
+    "The cone test uses only the direction of the prior's mean, so it cannot take "
+    "hedge or variance_inflation. Use statistic='fab'."
+)
 
 
 def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def check_numbers(name: str, values: Any) -> Any:
-    """`values` as an array of finite real numbers. A single Python number stays weakly typed."""
-    if not is_concrete(values):
+def as_numbers(name: str, values: Any) -> Any:
+    """`values` as an array of real numbers, with NaN for what is masked."""
+    if not is_concrete(values) or (isinstance(values, jax.Array) and values.dtype.kind != "c"):
         return jnp.asarray(values)
     try:
         array = np.asarray(values)
@@ -38,76 +42,48 @@ def check_numbers(name: str, values: Any) -> Any:
         array = array.astype(float) if array.dtype.kind == "O" else array
     except (TypeError, ValueError):
         raise InputError(f"{name} must hold real numbers.") from None
-    if not np.isfinite(array).all() or np.ma.is_masked(values):
+    return np.where(values.mask, np.nan, array) if np.ma.is_masked(values) else array
+
+
+def check_numbers(name: str, values: Any, present: Any = None) -> Any:
+    """`values` as finite real numbers, with zeros in the rows that are not `present`.
+
+    A single Python number stays weakly typed.
+    """
+    array = as_numbers(name, values)
+    if present is not None:
+        if array.shape[: present.ndim] != present.shape:
+            raise InputError(f"where has shape {present.shape}, but {name} has {array.shape}.")
+        array = choose(present, array, 0)
+    if is_concrete(array) and not np.isfinite(np.asarray(array)).all():
         raise InputError(f"{name} has a missing or infinite value.")
-    return values if isinstance(values, jax.Array | float | int) else array
+    return values if isinstance(values, float | int) else array
 
 
-def check_design(X: Any, name: str = "X") -> Any:
-    design = check_numbers(name, X)
+def check_where(where: Any, rows_only: bool = True) -> Any:
+    """The mask of the rows that are not padding, or None."""
+    if where is None:
+        return None
+    mask = as_numbers("where", where)
+    if rows_only and mask.ndim != 1:
+        raise InputError(f"where must have one entry for each row, not shape {mask.shape}.")
+    if mask.dtype != bool and is_concrete(mask) and not np.isin(np.asarray(mask), (0, 1)).all():
+        raise InputError("where must be true or false for each row, not indices or weights.")
+    return mask.astype(bool)
+
+
+def check_design(X: Any, name: str = "X", present: Any = None) -> Any:
+    design = check_numbers(name, X, present)
     if np.ndim(design) not in (1, 2) or 0 in design.shape:
         raise InputError(f"{name} must have shape (rows, columns), not {np.shape(design)}.")
     return design.reshape(len(design), -1)
 
 
-def check_vector(name: str, values: Any, length: int, counted: str) -> Any:
-    vector = check_numbers(name, values)
+def check_vector(name: str, values: Any, length: int, counted: str, present: Any = None) -> Any:
+    vector = check_numbers(name, values, present)
     if np.shape(vector) != (length,) and not (length == 1 and np.ndim(vector) == 0):
         raise InputError(f"{name} has shape {np.shape(vector)}, but X has {length} {counted}.")
     return vector if np.ndim(vector) else np.reshape(vector, 1)
-
-
-def check_variance(variance: Any) -> Any:
-    if isinstance(variance, VarianceModel):
-        for leaf in jax.tree.leaves(variance):
-            check_numbers(type(variance).__name__, leaf)
-        if is_concrete(variance) and (problem := jax.tree.map(np.asarray, variance).problem()):
-            raise InputError(f"{problem}.")
-        return variance
-    variance = check_numbers("The variance", variance)
-    if np.ndim(variance) or (is_concrete(variance) and not np.asarray(variance) > 0):
-        raise InputError(f"The variance must be one positive number or a model, not {variance}.")
-    return variance
-
-
-def check_cov(values: Any, columns: int) -> Any:
-    cov = check_numbers("The prior's cov", values)
-    if columns == 1 and np.size(cov) == 1:
-        cov = np.reshape(cov, (1, 1))
-    if np.shape(cov) != (columns, columns):
-        raise InputError(f"The prior's cov has shape {np.shape(cov)}, but X has {columns} columns.")
-    if is_concrete(cov):
-        slack = 1e-4 if cov.dtype == np.float32 else 1e-7
-        matrix = np.asarray(cov, float)
-        # On the scale of correlations, so that the columns' units do not matter.
-        diagonal = np.abs(np.diag(matrix))
-        sd = (
-            np.sqrt(np.maximum(diagonal, 1e-30 * diagonal.max()))
-            if diagonal.any()
-            else 1 + diagonal
-        )
-        matrix = matrix / np.outer(sd, sd)
-        if np.abs(matrix - matrix.T).max() > 1e-3:
-            raise InputError("The prior's cov is not symmetric.")
-        if np.linalg.eigvalsh(matrix + matrix.T)[0] < -2 * slack * columns:
-            raise InputError("The prior's cov is not positive semi-definite.")
-    return cov
-
-
-def check_prior(prior: Any, columns: int) -> AnyPrior:
-    if isinstance(prior, Mixture):
-        weights = check_numbers("The mixture's weights", prior.weights)
-        if np.shape(weights) != (len(prior.priors),) or not prior.priors:
-            raise InputError("A mixture needs one weight for each of its priors.")
-        if is_concrete(weights) and (
-            np.min(np.asarray(weights)) < 0 or not np.asarray(weights).any()
-        ):
-            raise InputError("A mixture's weights must not be negative, nor all 0.")
-        return Mixture(tuple(check_prior(part, columns) for part in prior.priors), weights)
-    if not isinstance(prior, Prior):
-        raise InputError(f"The prior must be a Prior or a Mixture, not {type(prior).__name__}.")
-    mean = check_vector("The prior's mean", prior.mean, columns, "columns")
-    return Prior(mean, check_cov(prior.cov, columns), check_variance(prior.variance))
 
 
 def check_alpha(alpha: Any) -> Any:
@@ -138,6 +114,28 @@ def check_key(key: Any, method: str) -> Any:
     if not (typed or (is_array and key.dtype == np.uint32 and key.ndim == 1)):
         raise InputError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
     return key
+
+
+def check_sampling(statistic: str, method: str, key: Any, draws: Any) -> Sampling:
+    draws = check_method(statistic, method, draws)
+    return Sampling(check_key(key, method), jnp.asarray(draws, jnp.int32))
+
+
+def check_hedge(hedge: Any, statistic: str) -> Any:
+    """None for no hedge, which spares every test a component."""
+    if is_concrete(hedge):
+        share = (
+            hedge.item() if isinstance(hedge, jax.Array | np.ndarray) and not hedge.ndim else hedge
+        )
+        if not (isinstance(share, numbers.Real) and 0 <= float(share) <= 1):
+            raise InputError(f"hedge is a share of the prior's weight, from 0 to 1, not {hedge!r}.")
+        if not share:
+            return None
+    if np.ndim(hedge):
+        raise InputError(f"hedge must be one number, not of shape {np.shape(hedge)}.")
+    if statistic == "cone":
+        raise InputError(CONE_LIMIT)
+    return hedge
 
 
 def warn_of_lost_rank(given: Any, converted: Any) -> None:

@@ -6,16 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from fabjax.core.beta import log_tails
-from fabjax.core.summaries import Summary, unit_point
+from fabjax.core.summaries import Summaries, unit_point
 
 
-def log_f_pvalue(summary: Summary) -> Array:
+def log_f_pvalue(summaries: Summaries) -> Array:
     """NaN when the rank or the residual degrees of freedom are 0."""
-    point, rest = unit_point(summary)
-    df = summary.n - summary.rank
-    a, b = (jnp.maximum(count, 1).astype(rest.dtype) / 2 for count in (summary.rank, df))
+    point, rest = unit_point(summaries)
+    df = summaries.n - summaries.rank
+    a, b = (jnp.maximum(count, 1).astype(rest.dtype) / 2 for count in (summaries.rank, df))
     tail = log_tails(a, b, point @ point, rest)[1]
-    return jnp.where((summary.rank > 0) & (df > 0), tail, jnp.nan)
+    return jnp.where((summaries.rank > 0) & (df > 0), tail, jnp.nan)
 
 
 def cone_cosine(point: Array, rest: Array, direction: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from jax import Array
 from numpy.polynomial import chebyshev, polynomial
 
 from fabjax.core.numerics import horner, log1p
-from fabjax.core.settings import own_settings
+from fabjax.settings import own_settings
 
 SERIES_FROM = 40
 """From this n, six terms of the series are exact to double precision."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.settings import own_settings
+from fabjax.settings import own_settings
 
 UNROLL_LIMIT = 4
 """Matrices up to this size are handled entry by entry, which vectorises over a batch."""
@@ -81,10 +81,7 @@ def product(left: Array, right: Array) -> Array:
 
 
 def invert_positive(matrix: Array, least: float) -> tuple[Array, Array]:
-    """The inverse of (k, k, ...) matrices by the sweep operator, and their pivots, kept >= `least`.
-
-    Batched LAPACK calls wait on XLA's own threads, and two at once can deadlock.
-    """
+    """The inverses of (k, k, ...) matrices by the sweep operator, and pivots, kept >= `least`."""
     size = len(matrix)
     index = np.arange(size, dtype=np.int32).reshape(size, *[1] * (matrix.ndim - 2))
 
@@ -135,11 +132,6 @@ def run_if(needed: Array, function: Callable[[], Any], otherwise: Any) -> Any:
     """`lax.cond` that under `vmap` is still skipped when no lane needs it. Not differentiable."""
     state = (needed, otherwise)
     return lax.while_loop(lambda s: s[0], lambda s: (jnp.zeros_like(needed), function()), state)[1]
-
-
-def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 def log_of(x: Array) -> Array:

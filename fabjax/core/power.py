@@ -1,5 +1,9 @@
-"""Critical values and power, as pure functions of arrays that work under `jit`, `vmap`, `grad`."""
+"""Critical values and power, as pure functions of arrays that work under `jit`, `vmap`, `grad`.
 
+`where` is false for the rows of X that are padding.
+"""
+
+import dataclasses
 from typing import Any
 
 import jax
@@ -12,35 +16,36 @@ from fabjax.core import checks
 from fabjax.core.null.critical import critical_score
 from fabjax.core.null.tail import routes_for
 from fabjax.core.predictive import predict
+from fabjax.core.prior_checks import check_prior
 from fabjax.core.priors import AnyPrior, Prior
-from fabjax.core.pvalues import checked_sampling, has_paper_scale, reduce_one, score_of
+from fabjax.core.procedure import score_of
+from fabjax.core.pvalues import has_paper_scale, summarise_one
 from fabjax.core.radial import tilted_log_integral
 from fabjax.core.rejection import rejection_probability
 from fabjax.core.score import Score
-from fabjax.core.settings import own_settings
+from fabjax.core.statistics import CLASSICAL
 from fabjax.errors import InputError, check_choice
+from fabjax.settings import own_settings
 
 
-def _checked(X: Any, alpha: Any, *priors: Any) -> tuple[Any, ...]:
-    given = checks.check_design(X)
-    checked = [checks.check_prior(prior, given.shape[1]) for prior in priors]
+def _checked(X: Any, where: Any, alpha: Any, *priors: Any) -> tuple[Any, ...]:
+    present = checks.check_where(where)
+    given = checks.check_design(X, present=present)
+    checked = [check_prior(prior, given.shape[1]) for prior in priors]
     design, rest = checks.in_common_dtype(given, (checks.check_alpha(alpha), *checked))
     checks.warn_of_lost_rank(given, design)
-    return reduce_one(jnp.zeros_like(design[:, 0]), design)[0], *rest
+    return summarise_one(jnp.zeros_like(design[:, 0]), design, present), *rest
 
 
-def _point_prior(X: Any, name: str, beta: Any, variance: Any) -> Prior:
-    columns = checks.check_design(X).shape[1]
-    return Prior(
-        checks.check_vector(name, beta, columns, "columns"),
-        np.zeros((columns, columns), int),
-        variance,
-    )
+def _point_prior(X: Any, where: Any, name: str, beta: Any, variance: Any) -> Prior:
+    columns = checks.check_design(X, present=checks.check_where(where)).shape[1]
+    mean = checks.check_vector(name, beta, columns, "columns")
+    return Prior(mean, np.zeros((columns, columns), int), variance)
 
 
 # Compiled apart, so that critical values and power share what they can.
 _score = jax.jit(score_of, static_argnums=2)
-_critical = jax.jit(critical_score, static_argnums=3)
+_critical = jax.jit(critical_score)
 
 
 @jax.jit
@@ -54,6 +59,7 @@ def critical_value(
     prior: AnyPrior,
     alpha: ArrayLike = 0.05,
     *,
+    where: ArrayLike | None = None,
     scale: str = "log-lr",
     key: Array | None = None,
     draws: int | None = None,
@@ -64,12 +70,14 @@ def critical_value(
     infinite if the test never rejects. `key` and `draws` matter only above rank 3.
     """
     check_choice("scale", scale, ("log-lr", "fab", "afab"))
-    summary, alpha, prior = _checked(X, alpha, prior)
+    summaries, alpha, prior = _checked(X, where, alpha, prior)
     if scale != "log-lr" and not has_paper_scale(prior):
         raise InputError(f"scale={scale!r} needs one Prior with a constant variance.")
-    sampling = checked_sampling("fab", "auto", key, draws)
-    score = _score(summary, prior, "afab" if scale == "afab" else "fab")
-    threshold = _critical(score, alpha, sampling, routes_for(summary.rank))
+    sampling = checks.check_sampling("fab", "auto", key, draws)
+    score = _score(summaries, prior, "afab" if scale == "afab" else "fab")
+    threshold = _critical(
+        score, alpha, dataclasses.replace(sampling, routes=routes_for(summaries.rank))
+    )
     if scale == "log-lr":
         return threshold + score.level
     origin = tilted_log_integral(score.n, 0 * alpha) if scale == "fab" else 0
@@ -83,6 +91,7 @@ def expected_power(
     prior: AnyPrior,
     alpha: ArrayLike = 0.05,
     *,
+    where: ArrayLike | None = None,
     statistic: str = "fab",
     key: Array | None = None,
     draws: int | None = None,
@@ -91,11 +100,12 @@ def expected_power(
 
     It is greatest when the two are the same. The keywords are those of `fab_pvalue`.
     """
-    sampling = checked_sampling(statistic, "auto", key, draws)
-    summary, alpha, truth, prior = _checked(X, alpha, truth, prior)
-    routes = () if statistic in ("f", "cone") else routes_for(summary.rank)
-    score = _score(summary, prior, statistic)
-    return _rejection(score, _critical(score, alpha, sampling, routes), summary.factor, truth)
+    sampling = checks.check_sampling(statistic, "auto", key, draws)
+    summaries, alpha, truth, prior = _checked(X, where, alpha, truth, prior)
+    routes = () if statistic in CLASSICAL else routes_for(summaries.rank)
+    score = _score(summaries, prior, statistic)
+    threshold = _critical(score, alpha, dataclasses.replace(sampling, routes=routes))
+    return _rejection(score, threshold, summaries.factor, truth)
 
 
 def power(
@@ -105,6 +115,7 @@ def power(
     prior: AnyPrior,
     alpha: ArrayLike = 0.05,
     *,
+    where: ArrayLike | None = None,
     statistic: str = "fab",
     key: Array | None = None,
     draws: int | None = None,
@@ -114,18 +125,41 @@ def power(
     >>> round(float(power(jnp.ones((10, 1)), [1.0], 1.0, Prior([1.0], [[0.0]], 1.0))), 3)
     0.898
     """
-    truth = _point_prior(X, "beta", beta, variance)
-    return expected_power(X, truth, prior, alpha, statistic=statistic, key=key, draws=draws)
+    truth = _point_prior(X, where, "beta", beta, variance)
+    return expected_power(
+        X, truth, prior, alpha, where=where, statistic=statistic, key=key, draws=draws
+    )
 
 
-def f_power(X: ArrayLike, beta: ArrayLike, variance: Any, alpha: ArrayLike = 0.05) -> Array:
+def f_power(
+    X: ArrayLike,
+    beta: ArrayLike,
+    variance: Any,
+    alpha: ArrayLike = 0.05,
+    *,
+    where: ArrayLike | None = None,
+) -> Array:
     """The power of the F-test. It is 0 where X leaves no residual degrees of freedom."""
-    return power(X, beta, variance, _point_prior(X, "beta", beta, 1.0), alpha, statistic="f")
+    return power(
+        X,
+        beta,
+        variance,
+        _point_prior(X, where, "beta", beta, 1.0),
+        alpha,
+        where=where,
+        statistic="f",
+    )
 
 
 def cone_power(
-    X: ArrayLike, beta: ArrayLike, variance: Any, direction: ArrayLike, alpha: ArrayLike = 0.05
+    X: ArrayLike,
+    beta: ArrayLike,
+    variance: Any,
+    direction: ArrayLike,
+    alpha: ArrayLike = 0.05,
+    *,
+    where: ArrayLike | None = None,
 ) -> Array:
     """The power of the cone test about X direction."""
-    aim = _point_prior(X, "direction", direction, 1.0)
-    return power(X, beta, variance, aim, alpha, statistic="cone")
+    aim = _point_prior(X, where, "direction", direction, 1.0)
+    return power(X, beta, variance, aim, alpha, where=where, statistic="cone")

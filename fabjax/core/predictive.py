@@ -34,7 +34,7 @@ def _join(pieces: list[Predictive]) -> Predictive:
     )
 
 
-def _log_share(share: Array | float, like: Array) -> Array:
+def log_share(share: Array | float, like: Array) -> Array:
     """The log of a weight, with a finite gradient at weight 0."""
     share = jnp.asarray(share, like.dtype)
     return jnp.where(share == 0, -1e30, jnp.log(jnp.where(share == 0, 1, share)))
@@ -50,7 +50,7 @@ def predict(factor: Array, prior: AnyPrior) -> Predictive:
             Predictive(
                 (factor @ part.mean)[:, None] / jnp.sqrt(variances),
                 (cov + cov.T)[:, :, None] / (2 * variances),
-                log_weights + _log_share(share, factor),
+                log_weights + log_share(share, factor),
                 (len(variances),),
             )
         )
@@ -69,7 +69,7 @@ def hedge_predictive(predictive: Predictive, hedge: Array, rank: Array) -> Predi
     diffuse = g_predictive(jnp.zeros_like(predictive.mean[:, 0]), HEDGE_SPREAD, rank)
     return _join(
         [
-            dataclasses.replace(piece, log_weight=piece.log_weight + _log_share(share, piece.mean))
+            dataclasses.replace(piece, log_weight=piece.log_weight + log_share(share, piece.mean))
             for piece, share in ((predictive, 1 - hedge), (diffuse, hedge))
         ]
     )

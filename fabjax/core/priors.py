@@ -1,6 +1,7 @@
 """Priors on the tested coefficients and the error variance."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -64,12 +65,34 @@ def normal_parts(prior: AnyPrior) -> list[tuple[Array | float, Prior]]:
     """Each normal part of a prior, with its weight."""
     if isinstance(prior, Prior):
         return [(1.0, prior)]
-    shares = prior.weights / jnp.sum(prior.weights)
+    shares = prior.weights / prior.weights.sum(-1, keepdims=True)
     return [
-        (shares[index] * weight, part)
+        (shares[..., index] * weight, part)
         for index, member in enumerate(prior.priors)
         for weight, part in normal_parts(member)
     ]
+
+
+def map_parts(function: Callable[[Prior], Prior], prior: AnyPrior) -> AnyPrior:
+    if isinstance(prior, Prior):
+        return function(prior)
+    return Mixture(tuple(map_parts(function, part) for part in prior.priors), prior.weights)
+
+
+def shifted(prior: AnyPrior, shift: Any) -> AnyPrior:
+    """The prior of the coefficients plus `shift`."""
+    return map_parts(lambda part: Prior(part.mean + shift, part.cov, part.variance), prior)
+
+
+def mapped(prior: AnyPrior, matrix: Any) -> AnyPrior:
+    """The prior of `matrix` times the coefficients."""
+    return map_parts(
+        lambda part: Prior(part.mean @ matrix.T, matrix @ part.cov @ matrix.T, part.variance), prior
+    )
+
+
+def mean_of(prior: AnyPrior) -> Any:
+    return sum((share * part.mean.T).T for share, part in normal_parts(prior))
 
 
 def variance_nodes(variance: Any) -> tuple[Array, Array]:
@@ -88,5 +111,12 @@ def typical_variance(variance: Any) -> Array:
     return jnp.exp(jnp.exp(log_weights) @ jnp.log(values))
 
 
-def scale_variance(variance: Any, factor: Array | float) -> Any:
-    return variance.scaled(factor) if isinstance(variance, VarianceModel) else variance * factor
+def inflated(prior: AnyPrior, factor: Any) -> AnyPrior:
+    """The prior with its error variance multiplied by `factor`."""
+
+    def scaled(part: Prior) -> Prior:
+        old = part.variance
+        new = old.scaled(factor) if isinstance(old, VarianceModel) else old * factor
+        return Prior(part.mean, part.cov, new)
+
+    return map_parts(scaled, prior)

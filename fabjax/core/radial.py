@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from fabjax.core.expansion import SERIES_FROM, series_correction
 from fabjax.core.numerics import horner
-from fabjax.core.settings import own_settings
+from fabjax.settings import own_settings
 
 
 def _expand(n: Array, r: Array) -> tuple[Array, Array]:

@@ -7,6 +7,8 @@ integral over the angle phi between y and the residual space, whose density is
 """
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +17,28 @@ from jax import Array, lax
 
 from fabjax.core.beta import log_beta
 from fabjax.core.expansion import correction, growth
+from fabjax.core.lanes import default_width, map_lanes, pooled
+from fabjax.core.matrices import cholesky
 from fabjax.core.null.rays import find_boundary
-from fabjax.core.numerics import gauss_legendre, invert_shifted, log_of, rsqrt, tiny
+from fabjax.core.numerics import (
+    first_order_only,
+    gauss_legendre,
+    invert_shifted,
+    log_of,
+    rsqrt,
+    tiny,
+)
 from fabjax.core.predictive import Predictive
 from fabjax.core.score import Score, bilinear, linear, tie_tolerance, value
+from fabjax.settings import own_settings
 
 DIRECTIONS = 2**14
 ANGLE_NODES = 28
 WINDOW = 6.0
 """The angle is followed this many standard deviations, at least, to either side of its mode."""
+
+Case = tuple[Score, Array, Array, Array]
+"""A score and its threshold, and the mean and cov of z."""
 
 
 @functools.cache
@@ -39,7 +54,7 @@ def _directions(mean: Array, cov: Array, rank: Array) -> Array:
     """A sample of z / |z|. At rank 1 it is each sign equally often."""
     noise = _normal_points(len(mean)).astype(mean.dtype)
     used = (jnp.arange(len(mean), dtype=rank.dtype) < rank)[:, None]
-    root = jnp.linalg.cholesky(cov + jnp.eye(len(mean), dtype=cov.dtype))
+    root = cholesky(cov + jnp.eye(len(mean), dtype=cov.dtype))
     effects = jnp.where(rank > 1, mean[:, None] + root @ noise, np.sign(noise))
     effects = jnp.where(used, effects, 0)
     return effects * rsqrt(jnp.maximum((effects**2).sum(0), tiny(mean)))
@@ -98,7 +113,9 @@ def _sphere_rejection(score: Score, threshold: Array, unit: Array) -> Array:
     return rejected.astype(step.dtype) + (step - lax.stop_gradient(step))
 
 
-def _normal_rejection(score: Score, threshold: Array, mean: Array, cov: Array) -> Array:
+@jax.jit
+def _normal_rejection(case: Case) -> Array:
+    score, threshold, mean, cov = case
     rank = jnp.maximum(score.rank, 1)
     unit = _directions(*lax.stop_gradient((mean, cov, rank)))
     precision = invert_shifted(cov[:, :, None])[0]
@@ -117,16 +134,34 @@ def _normal_rejection(score: Score, threshold: Array, mean: Array, cov: Array) -
     )
 
 
+def _few_at_a_time(function: Callable[[Case], Any]) -> Callable[[Case, None], Any]:
+    def of_stack(cases: Case, _: None) -> Any:
+        size, components = cases[0].pull.shape[1:]
+        lane_bytes = 8 * _normal_points(size).shape[1] * 16 * (ANGLE_NODES + size * components)
+        return map_lanes(function, cases, default_width(lane_bytes, 1 if size > 1 else 512))
+
+    return pooled(of_stack)
+
+
+_values = _few_at_a_time(_normal_rejection)
+_values_and_slopes = _few_at_a_time(jax.jit(jax.value_and_grad(_normal_rejection)))
+
+
+@jax.custom_jvp
+def _rejection(case: Case) -> Array:
+    """The gradient is taken case by case, so that none keeps its directions in memory."""
+    return _values(case, None)
+
+
+@_rejection.defjvp
+@own_settings()
+def _rejection_jvp(primals: tuple[Case], tangents: tuple[Case]) -> tuple[Array, Array]:
+    found, slopes = _values_and_slopes(first_order_only(primals[0]), None)
+    return found, jax.tree.reduce(jnp.add, jax.tree.map(jnp.vdot, slopes, tangents[0]))
+
+
 def rejection_probability(score: Score, threshold: Array, truth: Predictive) -> Array:
     never = jnp.isposinf(threshold)
-    threshold = jnp.where(never, 0, threshold)
-
-    def one(component: tuple[Array, Array]) -> Array:
-        return _normal_rejection(score, threshold, *component)
-
-    components = (truth.mean.T, jnp.moveaxis(truth.cov, -1, 0))
-    if len(truth.log_weight) == 1:
-        total = one((components[0][0], components[1][0]))
-    else:
-        total = jnp.exp(truth.log_weight) @ lax.map(jax.checkpoint(one), components)
+    case = (score, jnp.where(never, 0, threshold), truth.mean, truth.cov)
+    total = jnp.exp(truth.log_weight) @ jax.vmap(_rejection, ((None, None, -1, -1),))(case)
     return jnp.where(jnp.isnan(threshold), jnp.nan, jnp.where(never, 0, total))

@@ -31,9 +31,9 @@ from fabjax.core.numerics import (
 )
 from fabjax.core.predictive import Predictive
 from fabjax.core.radial import tilted_log_integral
-from fabjax.core.settings import own_settings
 from fabjax.core.statistics import STATISTICS
-from fabjax.core.summaries import Summary, unit_point
+from fabjax.core.summaries import Summaries, unit_point
+from fabjax.settings import own_settings
 
 
 @jax.tree_util.register_dataclass
@@ -192,22 +192,22 @@ def tie_tolerance(score: Score, observed: Array) -> Array:
     return size * jnp.where(score.residual_df > 0, 4 * epsilon(observed), wide).astype(size.dtype)
 
 
-def _exact_terms(score: Score, summary: Summary) -> tuple[Array, Array]:
+def _exact_terms(score: Score, summaries: Summaries) -> tuple[Array, Array]:
     """Each component's r and -(n/2) log a."""
-    kept, shrunk, pulled = _forms(score, *unit_point(summary))
+    kept, shrunk, pulled = _forms(score, *unit_point(summaries))
     return pulled * rsqrt(kept), score.n / 2 * jnp.log1p(shrunk / kept)
 
 
-def log_ratio(score: Score, summary: Summary) -> Array:
+def log_ratio(score: Score, summaries: Summaries) -> Array:
     """log LR of the observed data, with h from the recursion."""
-    r, spread = _exact_terms(score, summary)
+    r, spread = _exact_terms(score, summaries)
     h = tilted_log_integral(score.n, jnp.append(r, jnp.zeros(1, r.dtype)))
     return score.level + jax.nn.logsumexp(h[:-1] - h[-1] + spread + score.offset)
 
 
-def paper_statistic(score: Score, summary: Summary, variance: Array) -> Array:
+def paper_statistic(score: Score, summaries: Summaries, variance: Array) -> Array:
     """T_FAB or T_AFAB on the paper's scale, for a prior of one component."""
-    r, spread = _exact_terms(score, summary)
+    r, spread = _exact_terms(score, summaries)
     if score.statistic == "fab":
         radial = tilted_log_integral(score.n, r)
     else:

@@ -37,6 +37,8 @@ def _approximate_growth(r: Array, n: Array, coefficients: Array) -> tuple[Array,
     return r * (r / 4 + jnp.sqrt(n)), r / 2 + jnp.sqrt(n)
 
 
+CLASSICAL = ("f", "cone")
+"""The statistics whose p-values have closed forms."""
 STATISTICS = {
     "fab": Statistic(_whole_prior, growth_and_slope),
     "afab": Statistic(_whole_prior, _approximate_growth),

@@ -1,21 +1,42 @@
-"""A group's summary, whose shapes do not depend on its number of rows."""
+"""The summaries of a group: all that its test needs, in shapes that do not depend on its rows."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.core.numerics import epsilon
+from fabjax.trees import all_finite, choose
 
-RANK_ALLOWANCE = 2000
-"""In float64, what is left of a column counts if it is this many times its rounding error."""
+RANK_ALLOWANCE = {"float64": 2000, "float32": 30}
+"""What is left of a column counts if it is this many times its rounding error."""
+RESPONSE_ALLOWANCE = {"float64": 16, "float32": 4}
+"""Likewise of the response, which may have few digits left after a large offset."""
+NUDGE_ALLOWANCE = 4
+"""Where the data's own rounding is known, what is left must be this many times that too."""
 
 
-class Summary(NamedTuple):
-    """With X = U R and U orthonormal, z = U'y ~ N(R theta, sigma^2 I).
+class Rows(NamedTuple):
+    """What permutations need: a group row by row, followed by zeros."""
 
-    The rows of `factor` and the entries of `effects` from `rank` on are zero. Summaries of many
-    groups stack on a leading axis, as JAX or NumPy arrays.
+    basis: Any
+    """U', of shape (k, rows)."""
+    nuisance: Any
+    """An orthonormal basis of the nuisance terms, likewise."""
+    residuals: Any
+    """y, with the nuisance terms projected out."""
+    flip: Any
+    """Whether the mean is tested, which shuffling would leave as it is."""
+    size: Any
+    """The number of rows before the zeros."""
+
+
+class Summaries(NamedTuple):
+    """With the projected X = U R and U orthonormal, z = U'y ~ N(R theta, sigma^2 I). A pytree.
+
+    The rows of `factor` and the entries of `effects` from `rank` on are zero. Those of many
+    groups stack on leading axes, as JAX or NumPy arrays.
     """
 
     factor: Any
@@ -27,51 +48,93 @@ class Summary(NamedTuple):
     n: Any
     """The rows, less the rank of the nuisance terms."""
     rank: Any
+    rows: Any = None
+    """`Rows`, where they are kept for permutations."""
 
 
-def unit_point(summary: Summary) -> tuple[Array, Array]:
+def unit_point(summaries: Summaries) -> tuple[Array, Array]:
     """u = z / |y| and 1 - |u|^2. A response of zeros is put at the origin."""
-    total = summary.effects @ summary.effects + summary.rss
+    total = summaries.effects @ summaries.effects + summaries.rss
     empty = total == 0
     total = jnp.where(empty, 1, total)
-    return summary.effects * lax.rsqrt(total), jnp.where(empty, 1, summary.rss / total)
+    return summaries.effects * lax.rsqrt(total), jnp.where(empty, 1, summaries.rss / total)
 
 
-def summarise(y: Array, design: Array) -> Summary:
-    return decompose(y, design)[0]
+def _remove(basis: Array, blur: Array, column: Array) -> tuple[Array, Array, Array]:
+    """The column's coordinates, what is left of it, and the rounding error that this carries.
 
-
-def decompose(y: Array, design: Array) -> tuple[Summary, Array]:
-    """One regression's summary and U', by Gram-Schmidt, which has finite gradients at any rank.
-
-    A column adds to the rank if what is left of it exceeds the rounding error that it carries:
-    its own, and that of the earlier columns that were subtracted from it.
+    That is its own, and that of the earlier columns that were subtracted from it.
     """
-    rows, columns = design.shape
-    size = min(rows, columns)
-    allowance = RANK_ALLOWANCE if design.dtype == jnp.float64 else 30
+    first = basis @ column
+    left = column - first @ basis
+    second = basis @ left
+    own, shares = lax.stop_gradient((column, first + second))
+    noise = jnp.maximum(epsilon(own) * jnp.sqrt(own @ own), jnp.max(blur * abs(shares)))
+    return first + second, left - second @ basis, noise
 
-    def remove(basis: Array, column: Array) -> tuple[Array, Array]:
-        first = basis @ column
-        column = column - first @ basis
-        second = basis @ column
-        return first + second, column - second @ basis
 
-    def add(state: tuple[Array, Array, Array], column: Array) -> tuple[Any, Array]:
+def decompose(
+    y: Array,
+    design: Array,
+    present: Array | None = None,
+    nuisance: Array | None = None,
+    *,
+    size: int | None = None,
+    keep_rows: bool = False,
+) -> Summaries:
+    """One regression's summaries, by Gram-Schmidt, which has finite gradients at any rank.
+
+    The factor has `size` rows, by default one for each column. A value that is not finite makes
+    the summaries NaN, and reaches no gradient.
+    """
+    nuisance = design[:, :0] if nuisance is None else nuisance
+    count = jnp.int32(len(y)) if present is None else present.sum(dtype=jnp.int32)
+    columns = jnp.concatenate([nuisance, design], axis=1)
+    if present is not None:
+        y, columns = choose(present, (y, columns), 0)
+        if keep_rows:
+            order = jnp.argsort(~present, stable=True)
+            y, columns = y[order], columns[order]
+    sound_design = all_finite(columns)
+    sound = sound_design & all_finite(y)
+    y, columns = choose(sound, y, 0), choose(sound_design, columns, 0)
+    skipped = nuisance.shape[1]
+    slots = jnp.arange(skipped + (size or design.shape[1]), dtype=jnp.int32)
+
+    def add(first: int, room: Array, state: Any, column: Array) -> tuple[Any, Array]:
         basis, blur, rank = state
-        weights, left = remove(basis, column)
-        noise = jnp.maximum(epsilon(y) * jnp.sqrt(column @ column), jnp.max(blur * abs(weights)))
-        noise = lax.stop_gradient(noise)
-        # Written so that a NaN counts, and reaches the result.
-        counts = ~(left @ left <= (allowance * noise) ** 2) & (rank < size)
+        weights, left, noise = _remove(basis, blur, column)
+        allowed = RANK_ALLOWANCE[y.dtype.name] * noise
+        counts = ~(left @ left <= allowed**2) & (rank < room)
         length = jnp.sqrt(jnp.where(counts, left @ left, 1))
-        slot = counts & (jnp.arange(size, dtype=rank.dtype) == rank)
+        slot = counts & (slots == first + rank)
         basis = jnp.where(slot[:, None], left / length, basis)
         blur = jnp.where(slot, noise / lax.stop_gradient(length), blur)
-        return (basis, blur, rank + counts.astype(rank.dtype)), jnp.where(slot, length, weights)
+        weights = jnp.where(slot, length, weights)[first:]
+        if first:  # What the nuisance terms leave of a column may be all rounding.
+            weights = jnp.where(jnp.abs(weights).max() > allowed, weights, 0)
+        return (basis, blur, rank + counts.astype(rank.dtype)), weights
 
-    start = (jnp.zeros((size, rows), y.dtype), jnp.zeros(size, y.dtype), jnp.int32(0))
-    (basis, _, rank), factor = lax.scan(add, start, design.T)
-    effects, residuals = remove(basis, y)
-    rss = jnp.where(rank < rows, residuals @ residuals, 0)
-    return Summary(factor.T, effects, rss, jnp.int32(rows), rank), basis
+    none = jnp.int32(0)
+    basis, blur, n = jnp.zeros((len(slots), len(y)), y.dtype), jnp.zeros(len(slots), y.dtype), count
+    if skipped:
+        step = functools.partial(add, 0, count)
+        basis, blur, used = lax.scan(step, (basis, blur, none), columns.T[:skipped])[0]
+        n = count - used
+    step = functools.partial(add, skipped, n)
+    (basis, blur, rank), factor = lax.scan(step, (basis, blur, none), columns.T[skipped:])
+
+    weights, residuals, noise = _remove(basis, blur, y)
+    effects, rounding = weights[skipped:], (RESPONSE_ALLOWANCE[y.dtype.name] * noise) ** 2
+    overflows = jnp.isinf(rounding)
+    rss = jnp.where((rank < n) & (residuals @ residuals > rounding), residuals @ residuals, 0)
+    effects = jnp.where((rss > 0) | (effects @ effects > rounding), effects, 0)
+    rows = None
+    if keep_rows:
+        shares = basis.sum(1) ** 2 / jnp.maximum(count, 1).astype(y.dtype)
+        flip = (shares.sum() > 1 - 1e-5) & (shares[:skipped].sum() < 1 - 1e-5)
+        rows = Rows(
+            basis[skipped:], basis[:skipped], residuals + effects @ basis[skipped:], flip, count
+        )
+    effects, rss = choose(sound & ~overflows, (effects, rss), jnp.nan)
+    return Summaries(choose(sound_design, factor.T, jnp.nan), effects, rss, n, rank, rows)

@@ -1,50 +1,210 @@
-"""The linking model as a pure function of arrays, for `jit`, `vmap` and `grad`."""
+"""The procedure for many groups, as pure functions that work under `jit`, `vmap` and `grad`.
 
+They compute in the float type of the data.
+"""
+
+import dataclasses
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from fabjax.core import checks
-from fabjax.core.priors import Prior
-from fabjax.core.settings import own_settings
-from fabjax.core.summaries import Summary, summarise
+from fabjax.core.null.tail import routes_for
+from fabjax.core.priors import AnyPrior, Prior, mapped
+from fabjax.core.procedure import GroupPValues, TestPlan, map_groups, run_tests
+from fabjax.core.summaries import Summaries, decompose
 from fabjax.errors import InputError
-from fabjax.multigroup.estimators import check_estimator, fit_groups, no_start
-from fabjax.multigroup.whitening import find_axes, whiten
+from fabjax.multigroup import checks as stack_checks
+from fabjax.multigroup.checks import flattened, unflattened
+from fabjax.multigroup.estimators import Estimation, check_estimation
+from fabjax.multigroup.holdout import check_holdout, choose_holdout, fit_jobs, hold_out
+from fabjax.multigroup.marginal import log_likelihood
+from fabjax.multigroup.whitening import whiten
+from fabjax.settings import own_settings
+from fabjax.trees import all_finite, choose, take
 
 
-def summarise_groups(y: Array, design: Array, present: Array) -> Summary:
-    """Stacked summaries of padded groups, with a square factor."""
-    rows, size = design.shape[1:]
-    extra = [(0, 0), (0, max(size - rows, 0))]
-    y = jnp.pad(jnp.where(present, y, 0), extra)
-    design = jnp.pad(jnp.where(present[..., None], design, 0), [*extra, (0, 0)])
-    summary = jax.vmap(summarise)(y, design)
-    n = present.sum(1, dtype=jnp.int32)
-    return summary._replace(n=n, rss=jnp.where(n > summary.rank, summary.rss, 0))
-
-
-@functools.partial(jax.jit, static_argnames=("estimator", "variances"))
-def _fit(
-    y: Array, design: Array, present: Array, given: Any, estimator: str, variances: str
-) -> Prior:
-    summary = summarise_groups(y, design, present)
-    ones = jnp.ones((len(y), 1), y.dtype)
-    axes = find_axes(lax.stop_gradient(summary), ones)
-    groups = whiten(summary, ones, axes)
-    fit = fit_groups(groups, summary.n > 0, no_start(groups), estimator, variances, given)
-    back = axes.of_coefficients
-    mean = back @ (axes.of_features @ fit.maximum.parameters.coefficients)[0]
-    prior = Prior(mean, back @ fit.cov @ back.T, fit.variance)
-    return jax.tree.map(lambda leaf: jnp.where(fit.usable, leaf, jnp.nan), prior)
+@functools.partial(jax.jit, static_argnames="keep_rows")
+def _summarise(rows: tuple[Any, ...], keep_rows: bool) -> Summaries:
+    leading = rows[0].shape[:-1]
+    each = jax.vmap(functools.partial(decompose, keep_rows=keep_rows))
+    return unflattened(each(*flattened(rows, leading)), leading)
 
 
 @own_settings()
+def summarise(
+    y: ArrayLike,
+    X: ArrayLike,
+    where: ArrayLike | None = None,
+    nuisance: ArrayLike | None = None,
+    *,
+    keep_rows: bool = False,
+) -> Summaries:
+    """Reduce each group's y = nuisance alpha + X theta + noise to what its test of theta needs.
+
+    Args:
+        y: Of shape (..., n), with the groups on the leading axes.
+        X: The tested columns, of shape (..., n, p), or (n, p) if the groups share them.
+        where: Like y, and false for rows of padding. Those may hold anything, NaN too.
+        nuisance: Columns to project out, of shape (..., n, q) or (n, q). No intercept is added.
+        keep_rows: Keep what `method="permutation"` needs. The size then depends on n.
+
+    Returns:
+        A pytree with the same leading axes. With the projected X = U R and U orthonormal, it has
+        `factor` (R), `effects` (U'y), `rss`, `n` (the rows less the nuisance rank) and `rank`.
+        A missing value in a row that is not padding gives NaN for that group alone.
+
+    >>> y = np.array([[1.0, 2.0, 6.0], [1.0, 3.0, np.nan]])
+    >>> summaries = summarise(y, np.ones((2, 3, 1)), where=~np.isnan(y))
+    >>> summaries.n.tolist(), summaries.rss.round(3).tolist()
+    ([3, 2], [14.0, 2.0])
+    """
+    return _summarise(stack_checks.check_rows(y, X, where, nuisance), bool(keep_rows))
+
+
+@functools.partial(jax.jit, static_argnames=("holdout", "width"))
+def _held_out(
+    summaries: Summaries, covariates: Any, how: Estimation, holdout: str | int, width: int | None
+) -> Prior:
+    if covariates is not None:
+        # Centred, so that float32 can tell a covariate such as a year from the constant.
+        known = choose(all_finite(covariates, 1), jax.lax.stop_gradient(covariates), jnp.nan)
+        centred = covariates - jnp.nanmean(known, 0)
+        covariates = jnp.column_stack([jnp.ones_like(summaries.rss), centred])
+    data = whiten(summaries, covariates)
+    held = hold_out(data, holdout, lambda jobs: fit_jobs(jobs, data.groups, how, width))
+    priors: Any = mapped(held.priors, data.axes)
+    return choose(
+        held.usable, dataclasses.replace(priors, cov=(priors.cov + priors.cov.mT) / 2), jnp.nan
+    )
+
+
+@own_settings()
+def held_out_priors(
+    summaries: Summaries,
+    holdout: str | int = "auto",
+    covariates: ArrayLike | None = None,
+    estimator: str = "ml",
+    variances: Any = "constant",
+    *,
+    batch_size: int | None = None,
+) -> Prior:
+    """Fit the linking model theta ~ N(mean, cov) for each group, without that group's responses.
+
+    Args:
+        summaries: With one leading axis, of the groups. For several tables, use `vmap`.
+        holdout: "loo", a number of folds (group g lies in fold g mod that), "none" (which is not
+            exact), or "auto": "loo" unless the groups are many.
+        covariates: Of shape (groups, q). The mean is linear in them, with an intercept.
+        estimator: "ml", "moments" or "moments-unequal".
+        variances: "constant", "inverse-gamma", "folded-normal", "empirical", or a variance
+            model whose parameters are given.
+        batch_size: The fits that are computed at once. By default it suits the device.
+
+    Returns:
+        A `Prior` whose arrays have the groups on their first axis. A group's entries are NaN if
+        it lacks a covariate, or if the other groups cannot give it a prior.
+
+    >>> y = np.array([[1.0, 3.0], [2.0, 6.0], [5.0, 7.0]])
+    >>> held_out_priors(summarise(y, np.ones((2, 1)))).mean.round(2).tolist()
+    [[5.0], [4.0], [3.0]]
+    """
+    leading, how = stack_checks.check_summaries(summaries), check_estimation(estimator, variances)
+    if len(leading) != 1:
+        raise InputError(
+            f"held_out_priors needs the groups on one axis, and these summaries have {leading}. "
+            "For several tables, use jax.vmap."
+        )
+    check_holdout(holdout)
+    covariates = stack_checks.check_covariates(covariates, leading[0])
+    summaries, rest = stack_checks.in_dtype_of(summaries._replace(rows=None), (covariates, how))
+    holdout = choose_holdout(holdout, leading[0], summaries.factor.shape[-1])
+    return _held_out(summaries, *rest, holdout, stack_checks.check_batch_size(batch_size))
+
+
+@jax.jit
+def _pvalues(summaries: Summaries, priors: AnyPrior, plan: TestPlan) -> GroupPValues:
+    leading = summaries.rss.shape
+    summaries, priors = flattened((summaries, priors), leading)
+    return unflattened(run_tests(summaries, priors, plan), leading)
+
+
+@own_settings()
+def group_pvalues(
+    summaries: Summaries,
+    priors: AnyPrior,
+    method: str = "auto",
+    key: Array | None = None,
+    draws: int | None = None,
+    statistic: str = "fab",
+    hedge: ArrayLike = 0.0,
+    batch_size: int | None = None,
+) -> GroupPValues:
+    """Test theta = 0 in each group. The level is exact if no prior saw its group's responses.
+
+    Args:
+        priors: One `Prior` or `Mixture` for all, or one for each group, stacked on the leading
+            axes. An array that the groups share need not be stacked.
+        method: "auto", which has a gradient; "monte-carlo"; or "permutation", which needs
+            `summarise(..., keep_rows=True)`. The last two need a key.
+        key: A JAX key. The groups share its draws.
+        draws: By default 20,000 ("auto" above rank 3), 100,000 and 10,000.
+        statistic: "fab", "afab", "cone" or "f".
+        hedge: The share of each prior's weight to give to a diffuse prior centred on the null.
+        batch_size: The groups that are computed at once. By default it suits the device.
+
+    Returns:
+        `p_fab`, `log_p_fab`, `p_fab_error`, `p_f`, `log_lr` and `status`, each with the leading
+        axes of the summaries. A group that cannot be tested has NaN, and one whose prior is NaN
+        has the F-test. `status` says so with the codes of `Status`.
+
+    >>> summaries = summarise([[1.2, 0.4, 1.9, 0.7], [0.0, 0.0, 0.0, 0.0]], np.ones((4, 1)))
+    >>> found = group_pvalues(summaries, Prior([1.0], [[0.5]], 1.0))
+    >>> [f"{p:.3f}" for p in found.p_fab], found.status.tolist()
+    (['0.025', 'nan'], [0, 5])
+    """
+    sampling = checks.check_sampling(statistic, method, key, draws)
+    stack_checks.check_summaries(summaries)
+    if method != "permutation":
+        summaries = summaries._replace(rows=None)
+    elif summaries.rows is None:
+        raise InputError("method='permutation' needs the rows: summarise(..., keep_rows=True).")
+    sampling = dataclasses.replace(
+        sampling,
+        routes=routes_for(summaries.rank) if method == "auto" else (),
+        width=stack_checks.check_batch_size(batch_size),
+    )
+    summaries, priors = stack_checks.check_groups(summaries, priors)
+    hedge = stack_checks.in_dtype_of(summaries, checks.check_hedge(hedge, statistic))[1]
+    return _pvalues(summaries, priors, TestPlan(sampling, hedge, statistic, method))
+
+
+@jax.jit
+def _log_likelihoods(summaries: Summaries, priors: AnyPrior) -> Array:
+    leading = summaries.rss.shape
+    return map_groups(log_likelihood, *flattened((summaries, priors), leading)).reshape(leading)
+
+
+@own_settings()
+def marginal_log_likelihood(summaries: Summaries, priors: AnyPrior) -> Array:
+    """Each group's log density of its projected responses, y ~ N(X mean, X cov X' + variance I).
+
+    `priors` is as for `group_pvalues`. The sum is what `estimator="ml"` maximises, and it has
+    derivatives of every order. A group of no rows gives 0, and a NaN summary or prior gives NaN.
+
+    >>> summaries = summarise([0.0], [[1.0]])
+    >>> round(float(marginal_log_likelihood(summaries, Prior([0.0], [[0.5]], 0.5))), 3)
+    -0.919
+    """
+    summaries, priors = stack_checks.check_groups(summaries, priors)
+    return _log_likelihoods(summaries._replace(rows=None), priors)
+
+
 def fit_prior(
     y: ArrayLike,
     X: ArrayLike,
@@ -56,21 +216,17 @@ def fit_prior(
     """Fit the linking model to y of shape (groups, n) and X of shape (groups, n, p).
 
     `where` is false for what to leave out: whole groups if its shape is (groups,), or single
-    rows, as for groups of unequal size. The prior is NaN if too few groups are left. The "ml"
-    fit is differentiable in y and X.
+    rows, as for groups of unequal size. The prior is NaN if too few groups are left. It is
+    differentiable in y and X.
     """
-    variances, given = check_estimator(estimator, variances)
     shapes = np.shape(y), np.shape(X)
     if len(shapes[1]) != 3 or shapes[0] != shapes[1][:2] or 0 in shapes[1]:
         raise InputError(f"y and X must have shapes (groups, n) and (groups, n, p), not {shapes}.")
-    if where is not None and np.shape(where) not in (shapes[0], shapes[0][:1]):
-        raise InputError(f"where has shape {np.shape(where)}, but y has shape {shapes[0]}.")
-    xp: Any = np if checks.is_concrete((y, X, where)) else jnp
-    present = xp.asarray(xp.ones(shapes[0]) if where is None else where, bool)
-    present = xp.broadcast_to(present.reshape(shapes[0][0], -1), shapes[0])
-    y, X = xp.asarray(y), xp.asarray(X)
-    if xp is np:
-        checks.check_numbers("y", y[present])
-        checks.check_numbers("X", X[present])
-    (y, X), given = checks.in_common_dtype((y, X), given)
-    return _fit(y, X, present, given, estimator, variances)
+    with own_settings():
+        present = None if where is None else checks.as_numbers("where", where).astype(bool)
+        if present is not None and present.shape == shapes[0][:1]:
+            present = present[:, None] & np.ones(shapes[0], bool)
+        y, X = checks.check_numbers("y", y, present), checks.check_numbers("X", X, present)
+        return take(
+            held_out_priors(summarise(y, X, present), "none", None, estimator, variances), 0
+        )

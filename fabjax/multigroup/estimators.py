@@ -1,5 +1,6 @@
 """The estimators of the linking model, by the names that `estimator=` takes."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,20 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fabjax.core.checks import is_concrete
 from fabjax.core.variances import VARIANCE_MODELS, FoldedNormal, VarianceModel
 from fabjax.core.variances.base import SmoothVarianceModel
 from fabjax.errors import InputError, check_choice
 from fabjax.multigroup import likelihood, moments
-from fabjax.multigroup.likelihood import Groups, Parameters
+from fabjax.multigroup.likelihood import Parameters, WhitenedGroups
 from fabjax.multigroup.maximum import Maximum, maximise
+from fabjax.trees import all_finite, choose
 
 LEAST_GROUPS = 2
 """A prior needs this many groups that say something about the tested coefficients."""
 
 
 class Estimator(NamedTuple):
-    solve: Callable[[Groups, Maximum, Array, Any], Maximum]
-    """From the groups, a start, whether to use that start, and a smooth variance model."""
+    solve: Callable[[WhitenedGroups, Maximum, Any], Maximum]
+    """From the groups, a start and a smooth variance model."""
     by_likelihood: bool
     """If not, it needs groups of full rank and estimates a variance model from the residuals."""
 
@@ -33,6 +36,16 @@ ESTIMATORS = {
 }
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Estimation:
+    estimator: str = dataclasses.field(default="ml", metadata={"static": True})
+    variances: str = dataclasses.field(default="constant", metadata={"static": True})
+    """The name of the variance model to estimate."""
+    given: VarianceModel | None = None
+    """The variance model, if its parameters are given."""
+
+
 class Fit(NamedTuple):
     maximum: Maximum
     variance: Any
@@ -42,28 +55,23 @@ class Fit(NamedTuple):
     enough: Any
     """False if they are too few."""
 
-    @property
-    def cov(self) -> Any:
-        parameters = self.maximum.parameters
-        numbers = parameters.log_variance.__array_namespace__()
-        return parameters.relative_cov * numbers.exp(parameters.log_variance)[..., None, None]
 
-
-def check_estimator(estimator: Any, variances: Any) -> tuple[str, VarianceModel | None]:
-    """The name of the variance model to estimate, and the model if its parameters are given."""
+def check_estimation(estimator: Any, variances: Any) -> Estimation:
     check_choice("estimator", estimator, ESTIMATORS)
     if not isinstance(variances, VarianceModel):
         check_choice("variances", variances, ("constant", *VARIANCE_MODELS))
-        return variances, None
+        return Estimation(estimator, variances)
+    if not is_concrete(variances):
+        return Estimation(estimator, "constant", variances)
     try:
         given = jax.tree.map(lambda leaf: np.asarray(leaf, float), variances)
-        finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(given))
+        finite = all_finite(given)
     except (TypeError, ValueError):
         finite = False
     problem = _completed(given, 1.0).problem() if finite else "variances needs finite parameters"
     if problem:
         raise InputError(f"{problem}.")
-    return "constant", given
+    return Estimation(estimator, "constant", given)
 
 
 def _completed(given: VarianceModel, pooled: Any) -> VarianceModel:
@@ -72,7 +80,7 @@ def _completed(given: VarianceModel, pooled: Any) -> VarianceModel:
     )
 
 
-def no_start(groups: Groups) -> Maximum:
+def no_start(groups: WhitenedGroups) -> Maximum:
     """A start of the right shapes, for a fit that is not warm."""
     size, zero = groups.factor.shape[1], np.zeros((), groups.rss.dtype)
     square = np.zeros((size, size), zero.dtype)
@@ -84,22 +92,18 @@ def informative(rank: Any, size: int, estimator: str) -> Any:
     return rank > 0 if ESTIMATORS[estimator].by_likelihood else rank == size
 
 
-def fit_groups(
-    groups: Groups,
-    included: Array,
-    start: Maximum,
-    estimator: str = "ml",
-    variances: str = "constant",
-    given: VarianceModel | None = None,
-) -> Fit:
-    """Fit whitened groups, from `start` if that converged. Nothing of the excluded ones is read."""
-    solve, by_likelihood = ESTIMATORS[estimator]
-    model = VARIANCE_MODELS.get(variances)
+def fit_groups(groups: WhitenedGroups, included: Array, start: Maximum, how: Estimation) -> Fit:
+    """Fit from `start` if that converged. Nothing of the excluded groups is read."""
+    solve, by_likelihood = ESTIMATORS[how.estimator]
+    model, given = VARIANCE_MODELS.get(how.variances), how.given
     if model:  # A variance of 0 would make the likelihood unbounded.
         included = included & ((groups.rss > 0) | (groups.n == groups.rank))
     groups = likelihood.only(groups, included)
+    enough = informative(groups.rank, groups.factor.shape[1], how.estimator).sum() >= LEAST_GROUPS
+    usable = enough & (groups.effects.any() | groups.rss.any())
+    groups = choose(usable, groups, jax.lax.stop_gradient(groups))  # Its derivative may be NaN.
     joint = model if model and by_likelihood and issubclass(model, SmoothVarianceModel) else None
-    found = solve(groups, jax.lax.stop_gradient(start), jnp.asarray(start.converged), joint)
+    found = solve(groups, jax.lax.stop_gradient(start), joint)
     parameters = found.parameters
     variance: Any = jnp.exp(parameters.log_variance)
     if given is not None:
@@ -111,12 +115,8 @@ def fit_groups(
         rss = jnp.where(groups.rss.any(), groups.rss, variance)
         df = jnp.where(groups.rss.any(), groups.n - groups.rank, 1)
         variance = model.from_residuals(rss, df, included)
-    enough = informative(groups.rank, groups.factor.shape[1], estimator).sum() >= LEAST_GROUPS
-    usable = enough & (groups.effects.any() | groups.rss.any())
     # Beyond this the other groups fit all but perfectly, and the statistic would be rounding.
     largest = 1e-2 / jnp.finfo(groups.rss.dtype).eps
     signal = (parameters.coefficients**2).sum() / jnp.exp(parameters.log_variance)
     usable &= (jnp.trace(parameters.relative_cov) < largest) & (signal < largest**1.5)
-    for leaf in jax.tree.leaves((found.loglik, variance)):
-        usable &= jnp.isfinite(leaf).all()
-    return Fit(found, variance, usable, enough)
+    return Fit(found, variance, usable & all_finite((found.loglik, variance)), enough)

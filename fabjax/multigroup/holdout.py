@@ -1,40 +1,58 @@
-"""Fitting each group's prior without that group, from the host.
+"""Each group's prior, fitted without that group.
 
 A group's responses reach neither its prior's data nor its starting value: a leave-one-out fit
-starts from the fit that leaves out the group's whole fold.
+starts from the fit that leaves out the group's whole fold. Only `fit_jobs` needs JAX, so a table
+runs that as a compiled program, and the rest in NumPy.
 """
 
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from fabjax.core.programs import Program, Progress, in_batches, map_first, take
-from fabjax.core.settings import host_settings
-from fabjax.core.variances import VarianceModel
+from fabjax.core.lanes import default_width, map_lanes
+from fabjax.core.priors import Prior
 from fabjax.errors import InputError, check_whole
-from fabjax.multigroup.estimators import Fit, fit_groups, no_start
-from fabjax.multigroup.likelihood import Groups
+from fabjax.multigroup.coverage import determined
+from fabjax.multigroup.estimators import Estimation, Fit, fit_groups, no_start
+from fabjax.multigroup.likelihood import POSTERIOR_NODES, Parameters, WhitenedGroups
 from fabjax.multigroup.maximum import Maximum
+from fabjax.multigroup.whitening import LinkingData
+from fabjax.trees import choose, namespace, repeated, take
 
 FOLDS = 10
 LEAVE_ONE_OUT_GROUPS = 2000
-BATCH = 32
 
 
-class Estimation(NamedTuple):
-    estimator: str = "ml"
-    variances: str = "constant"
-    given: VarianceModel | None = None
+class Jobs(NamedTuple):
+    """Stacked fits to be made. Group g lies in fold g mod `folds`."""
+
+    folds: Any
+    """With 1 nothing is held out, and with 0 the job is padding."""
+    left_out: Any
+    start: Maximum
+
+
+Fitter = Callable[[Jobs], Fit]
+"""`fit_jobs`, for one table's groups."""
+
+
+class HeldOut(NamedTuple):
+    """An entry for each group."""
+
+    priors: Prior
+    """Of whitened theta. Harmless numbers stand in where it is not `usable`."""
+    usable: Any
+    fits: Fit
+    determined: Any
 
 
 def check_holdout(holdout: Any) -> None:
     if isinstance(holdout, numbers.Number):
         check_whole("holdout, as a number of folds,", holdout, 2)
-    elif holdout not in ("auto", "loo", "none"):
+    elif not isinstance(holdout, str) or holdout not in ("auto", "loo", "none"):
         raise InputError(
             f"holdout must be 'auto', 'loo', 'none' or a number of folds, not {holdout!r}."
         )
@@ -48,103 +66,62 @@ def choose_holdout(holdout: str | int, groups: int, coefficients: int) -> str | 
     return "loo" if groups <= max(limit, FOLDS) else FOLDS
 
 
-def fold_of(holdout: str | int, groups: int) -> np.ndarray:
-    """Each group's fold. Group g lies in fold g mod the number of folds."""
-    return np.arange(groups) % (holdout if isinstance(holdout, int) else groups)
+def fold_count(holdout: str | int, groups: int) -> int:
+    return holdout if isinstance(holdout, int) else {"loo": max(groups, 2), "none": 1}[holdout]
 
 
-def determined(groups: Groups, folds: np.ndarray) -> np.ndarray:
-    """Whether the groups outside its fold determine the mean of what each group tests.
-
-    They do not for a factor level, of the model or the covariates, that no other group has.
-    """
-    factor, features = groups.factor.transpose(2, 0, 1), groups.features.T
-    rows = (features[:, None, :, None] * factor[:, :, None]).reshape(*factor.shape[:2], -1)
-    flat = rows.reshape(-1, rows.shape[2])
-    values, vectors = np.linalg.eigh(flat.T @ flat)
-    seen = values > 1e-10 * values[-1]
-    rows = (flat @ (vectors[:, seen] / np.sqrt(values[seen]))).reshape(*factor.shape[:2], -1)
-    found = np.ones(len(folds), bool)
-    # A fold holds all the information on some direction only if its leverage is at least 1.
-    for fold in np.flatnonzero(np.bincount(folds, (rows**2).sum((1, 2))) > 0.999):
-        own = rows[folds == fold]
-        shares, vectors = np.linalg.eigh(np.tensordot(own, own, ((0, 1), (0, 1))))
-        unseen = ((own @ vectors[:, shares > 1 - 1e-11]) ** 2).sum((1, 2))
-        found[folds == fold] = unseen <= 1e-8 * (own**2).sum((1, 2))
-    return found
+def fit_bytes(groups: int, coefficients: int, variances: str) -> float:
+    """An upper estimate of the working memory of one fit."""
+    nodes = 1 if variances == "constant" else POSTERIOR_NODES
+    return 8 * (16 * groups * (coefficients + 1) ** 2 * nodes + 8 * coefficients**4)
 
 
-def padded_count(groups: int) -> int:
-    """64, 256, and then two sizes for each doubling, so that a similar table needs no compiling."""
-    if groups <= 256:
-        return 64 if groups <= 64 else 256
-    step = 1 << (groups - 1).bit_length() - 2
-    return -(-groups // step) * step
+def fit_jobs(jobs: Jobs, groups: WhitenedGroups, how: Estimation, width: int | None = None) -> Fit:
+    _, size, count = groups.factor.shape
+    index = jnp.arange(count, dtype=jnp.int32)
+
+    def fit(job: Jobs) -> Fit:
+        included = (index % job.folds != job.left_out) | (job.folds == 1)
+        return fit_groups(groups, included & (groups.n > 0), job.start, how)
+
+    width = width or default_width(fit_bytes(count, size, how.variances))
+    return map_lanes(fit, jobs, width, jnp.asarray(jobs.folds > 0))
 
 
-@Program
-def _fit_batch(
-    groups: Groups,
-    batch: tuple[Array, Array, Maximum],
-    count: Array,
-    given: VarianceModel | None,
-    *,
-    estimator: str,
-    variances: str,
-) -> Fit:
-    index = jnp.arange(len(groups.rss), dtype=jnp.int32)
-
-    def without(job: tuple[Array, Array, Maximum]) -> Fit:
-        folds, left_out, start = job
-        included = (index % folds != left_out) & (groups.n > 0)
-        return fit_groups(groups, included, start, estimator, variances, given)
-
-    return map_first(without, batch, count)
+def fit_whole(groups: WhitenedGroups, fitter: Fitter) -> Fit:
+    return take(fitter(take(Jobs(np.int32(1), np.int32(0), no_start(groups)), None)), 0)
 
 
-class Fitter:
-    """Fits of one table's whitened groups."""
+def fit_folds(data: LinkingData, folds: Any, fitter: Fitter, start: Maximum | None = None) -> Fit:
+    """For each group, the fit without its fold. The number of folds may be traced."""
+    xp, index = namespace(folds), np.arange(len(data.linked), dtype=np.int32)
+    left_out = index[:folds] if xp is np else index
+    start = start or repeated(no_start(data.groups), len(left_out))
+    jobs = Jobs(xp.where(left_out < folds, folds, 0).astype(np.int32), left_out, start)
+    return take(fitter(jobs), index % folds)
 
-    def __init__(self, groups: Groups, how: Estimation, progress: Progress | None = None) -> None:
-        self.count = len(groups.rss)
-        extra = padded_count(self.count) - self.count
-        padded = jax.tree.map(lambda f: np.pad(f, [(0, 0)] * (f.ndim - 1) + [(0, extra)]), groups)
-        with host_settings():
-            self.groups = jax.device_put(padded)
-        self.how, self.progress = how, progress
 
-    def _run(self, folds: Any, left_out: np.ndarray, starts: Maximum | None = None) -> Fit:
-        if starts is None:
-            starts = take(take(no_start(self.groups), None), np.zeros(len(left_out), int))
-        jobs = (
-            np.broadcast_to(folds, left_out.shape).astype(np.int32),
-            left_out.astype(np.int32),
-            starts,
-        )
-        estimator, variances, given = self.how
+def priors_of(features: Any, parameters: Parameters, variance: Any) -> Prior:
+    """Of whitened theta, for some groups that each have their own parameters."""
+    xp = namespace(parameters)
+    mean = xp.einsum("qg,gqp->gp", features, parameters.coefficients)
+    cov = parameters.relative_cov * xp.exp(parameters.log_variance)[:, None, None]
+    return Prior(mean, cov, variance)
 
-        def run(batch: Any, count: Any) -> Fit:
-            return _fit_batch(
-                self.groups, batch, count, given, estimator=estimator, variances=variances
-            )
 
-        return in_batches(run, jobs, BATCH, "Priors", self.progress)
+def priors_from(data: LinkingData, fits: Fit, covered: Any = True) -> HeldOut:
+    """Each group's prior from its own entry in `fits`."""
+    usable = fits.usable & data.linked & covered
+    found = choose(usable, (fits.maximum.parameters, fits.variance), 1)
+    return HeldOut(priors_of(data.groups.features, *found), usable, fits, covered)
 
-    def whole(self) -> Fit:
-        return take(self._run(1, np.array([-1])), 0)
 
-    def held_out(self, holdout: str | int) -> tuple[Fit, Fit]:
-        """The fit to all groups, and the stacked fits for every group."""
-        index = np.arange(self.count)
-        if holdout == "none":
-            whole = self.whole()
-            return whole, take(take(whole, None), 0 * index)
-        # With few groups a fold would be a single group, and its fit is the answer.
-        folds = (
-            int(holdout) if holdout != "loo" else self.count if self.count <= 2 * FOLDS else FOLDS
-        )
-        first = self._run(folds, np.arange(-1, folds))
-        fits = take(first, 1 + index % folds)
-        if holdout == "loo" and folds < self.count:
-            fits = self._run(self.count, index, fits.maximum)
-        return take(first, 0), fits
+def hold_out(data: LinkingData, holdout: str | int, fitter: Fitter) -> HeldOut:
+    """`holdout` is "loo", "none" or a number of folds."""
+    count = len(data.linked)
+    folds = fold_count(holdout, count)
+    # With few groups a fold would be a single group, and its fit is the answer.
+    warm = holdout == "loo" and count > 2 * FOLDS
+    fits = fit_folds(data, folds, fitter, fit_folds(data, FOLDS, fitter).maximum if warm else None)
+    covered = folds == 1 or determined(data.groups, np.arange(count) % folds, folds)
+    return priors_from(data, fits, covered)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fabjax.core.matrices import inverse_root
 from fabjax.core.numerics import invert_shifted, product, settle, total
 from fabjax.core.variances.base import SmoothVarianceModel
 
@@ -18,8 +19,8 @@ POSTERIOR_NODES = 20
 Model = type[SmoothVarianceModel] | None
 
 
-class Groups(NamedTuple):
-    """Stacked summaries, with each group's covariates."""
+class WhitenedGroups(NamedTuple):
+    """Stacked summaries with their covariates, in the coordinates of `whitening`."""
 
     factor: Any
     """Of shape (k, p, groups)."""
@@ -40,23 +41,25 @@ class Parameters(NamedTuple):
     """Of the variance model, if there is one."""
 
 
-def only(groups: Groups, included: Array) -> Groups:
+def only(groups: WhitenedGroups, included: Array) -> WhitenedGroups:
     """Blank the other groups, so that no value of theirs, however wild, enters any arithmetic."""
     return jax.tree.map(lambda field: jnp.where(included, field, 0), groups)
 
 
-def deviations(groups: Groups, coefficients: Array) -> Array:
+def deviations(groups: WhitenedGroups, coefficients: Array) -> Array:
     """z - R mean."""
     mean = product(coefficients.T[:, :, None], groups.features[:, None])
     return groups.effects - product(groups.factor, mean)[:, 0]
 
 
-def predictive_cov(groups: Groups, cov: Array) -> Array:
+def predictive_cov(groups: WhitenedGroups, cov: Array) -> Array:
     """R cov R'."""
     return product(settle(product(groups.factor, cov[:, :, None])), groups.factor.swapaxes(0, 1))
 
 
-def _nodes(log_variance: Array, spread: Array, groups: Groups, model: Model) -> tuple[Array, Array]:
+def _nodes(
+    log_variance: Array, spread: Array, groups: WhitenedGroups, model: Model
+) -> tuple[Array, Array]:
     """Each group's nodes of sigma^2 over the typical variance, and their log weights."""
     if model is None:
         return jnp.ones((1, 1), spread.dtype), jnp.zeros((1, 1), spread.dtype)
@@ -65,12 +68,12 @@ def _nodes(log_variance: Array, spread: Array, groups: Groups, model: Model) -> 
     return relative.posterior_nodes(rss, groups.n - groups.rank, POSTERIOR_NODES)
 
 
-def log_likelihood(parameters: Parameters, groups: Groups, model: Model) -> Array:
+def log_likelihood(parameters: Parameters, groups: WhitenedGroups, model: Model) -> Array:
     return likelihood_and_slopes(parameters, groups, model)[0]
 
 
 def likelihood_and_slopes(
-    parameters: Parameters, groups: Groups, model: Model
+    parameters: Parameters, groups: WhitenedGroups, model: Model
 ) -> tuple[Array, Parameters]:
     """The log-likelihood and its gradient, written out because `jax.grad`'s does not vectorise."""
     level = jnp.exp(parameters.log_variance)
@@ -116,38 +119,39 @@ def likelihood_and_slopes(
     return loglik, Parameters(by_mean, by_cov, by_level, by_spread)
 
 
-def weights_of(groups: Groups, relative_cov: Array) -> tuple[Array, Array]:
+def weights_of(groups: WhitenedGroups, relative_cov: Array) -> tuple[Array, Array]:
     """R'M and R'M R for each group."""
     precision = invert_shifted(settle(predictive_cov(groups, relative_cov)))[0]
     half = settle(product(groups.factor.swapaxes(0, 1), precision))
     return half, settle(product(half, groups.factor))
 
 
-def mean_information(groups: Groups, weights: Array) -> Array:
+def mean_information(groups: WhitenedGroups, weights: Array) -> Array:
     """The sum of features features' (x) weights, as a matrix on the flattened coefficients."""
     size = len(groups.features) * len(weights)
     pairs = groups.features[:, None] * groups.features
     return jnp.einsum("abg,ijg->aibj", pairs, weights).reshape(size, size)
 
 
-def inverse_root(information: Array, ridge: Array | float) -> Array:
+def steadied_root(information: Array, ridge: Array | float) -> Array:
     """P with P P' = (information + ridge)^-1. The ridge holds still what no group informs."""
     identity = jnp.eye(len(information), dtype=information.dtype)
     relative = 1e3 * jnp.finfo(information.dtype).eps
-    steadied = information + identity * (ridge + relative * jnp.diagonal(information))
-    root = jnp.linalg.cholesky(steadied, symmetrize_input=False)
-    return lax.linalg.triangular_solve(root, identity, left_side=True, lower=True).T
+    return inverse_root(information + identity * (ridge + relative * jnp.diagonal(information)))
 
 
-def generalised_mean(groups: Groups, half: Array, weights: Array) -> Array:
+def generalised_mean(groups: WhitenedGroups, half: Array, weights: Array) -> Array:
     """The generalised least-squares coefficients, from the results of `weights_of`."""
     information = mean_information(groups, weights)
-    root = inverse_root(information, 1e-14 * jnp.trace(information) + 1e-30)
+    root = steadied_root(information, 1e-14 * jnp.trace(information) + 1e-30)
     pulls = groups.features @ product(half, groups.effects[:, None])[:, 0].T
-    return (root @ (root.T @ pulls.ravel())).reshape(pulls.shape)
+    found = root @ (root.T @ pulls.ravel())
+    # The root has no derivative, so this term, which is 0, carries that of the information.
+    change = (information - lax.stop_gradient(information)) @ found
+    return (found - root @ (root.T @ change)).reshape(pulls.shape)
 
 
-def pooled_variance(groups: Groups) -> Array:
+def pooled_variance(groups: WhitenedGroups) -> Array:
     """The pooled mean square of the residuals; of the responses, where no residual is left."""
     df, rss = (groups.n - groups.rank).sum(), groups.rss.sum()
     overall = (groups.effects**2).sum() / jnp.maximum(groups.n.sum(), 1)

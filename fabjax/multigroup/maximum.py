@@ -14,10 +14,12 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from fabjax.core.numerics import choose, first_order_only, product, run_if, tiny
-from fabjax.core.settings import own_settings
+from fabjax.core.matrices import eigh, matrix_function
+from fabjax.core.numerics import first_order_only, product, run_if, tiny
 from fabjax.multigroup import likelihood
-from fabjax.multigroup.likelihood import Groups, Model, Parameters
+from fabjax.multigroup.likelihood import Model, Parameters, WhitenedGroups
+from fabjax.settings import own_settings
+from fabjax.trees import choose
 
 ROUNDS = 30
 MEMORY = 6
@@ -70,16 +72,11 @@ def _unpack(vector: Array, like: Parameters) -> Parameters:
     return Parameters(vector[:count].reshape(shape), root @ root, vector[-2], vector[-1])
 
 
-def _matrix_function(matrix: Array, function: Any) -> Array:
-    values, vectors = jnp.linalg.eigh(matrix)
-    return (vectors * function(values)) @ vectors.T
-
-
 def _root(cov: Array) -> Array:
-    return _matrix_function(cov, lambda values: jnp.sqrt(jnp.maximum(values, 0)))
+    return matrix_function(cov, lambda values: jnp.sqrt(jnp.maximum(values, 0)))
 
 
-def cold_start(groups: Groups) -> Maximum:
+def cold_start(groups: WhitenedGroups) -> Maximum:
     """Weighted least squares, and a cov that errs on the large side. The design must be whitened.
 
     The first pass weights all groups alike. From pooled least squares, one very precise group
@@ -94,7 +91,7 @@ def cold_start(groups: Groups) -> Maximum:
         coefficients = likelihood.generalised_mean(groups, half, weights)
         pulls = product(half, likelihood.deviations(groups, coefficients)[:, None])[:, 0]
         summed = weights.sum(-1)
-        root = likelihood.inverse_root(summed, 1e-14 * jnp.trace(summed) + 1e-30)
+        root = likelihood.steadied_root(summed, 1e-14 * jnp.trace(summed) + 1e-30)
         errors = root @ (root.T @ pulls)
         return coefficients, errors @ errors.T * (count / variance / 2) + 0.05 * identity
 
@@ -105,7 +102,7 @@ def cold_start(groups: Groups) -> Maximum:
     return Maximum(start, 0 * variance, 0 * cov, jnp.array(False))
 
 
-def _reframe(groups: Groups, last: Maximum, model: Model) -> tuple[_Frame, Array]:
+def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Frame, Array]:
     """The next round's coordinates, and the summed information about each direction of cov."""
     parameters = last.parameters
     weights = likelihood.weights_of(groups, parameters.relative_cov)[1]
@@ -114,7 +111,7 @@ def _reframe(groups: Groups, last: Maximum, model: Model) -> tuple[_Frame, Array
     pairs = (flat @ flat.T).reshape((size,) * 4) / 2
     # A zero eigenvalue of S is stationary even where the likelihood rises away from it, so one
     # scoring step is taken along the steepest rise.
-    slopes, vectors = jnp.linalg.eigh(last.cov_gradient)
+    slopes, vectors = eigh(last.cov_gradient)
     rising = jnp.outer(vectors[:, -1], vectors[:, -1])
     curvature = jnp.tensordot(jnp.tensordot(pairs, rising), rising)
     root = _root(
@@ -140,14 +137,14 @@ def _reframe(groups: Groups, last: Maximum, model: Model) -> tuple[_Frame, Array
     ridge = 1e-9 / width / jnp.exp(parameters.log_variance)
     ridges = [ridge + 0 * of_mean[0], 1e-4 / width + 0 * cross, 1e-4 + jnp.zeros(2, flat.dtype)]
     information = jax.scipy.linalg.block_diag(of_mean, of_cov, of_spread)
-    axes = likelihood.inverse_root(information, jnp.concatenate(ridges))
+    axes = likelihood.steadied_root(information, jnp.concatenate(ridges))
     return _Frame(_pack(parameters._replace(spread=spread), root), axes), jnp.sqrt(
         jnp.einsum("ijij", pairs)
     )
 
 
 def _descend(
-    groups: Groups, frame: _Frame, last: Maximum, model: Model, steps: Array, goal: float
+    groups: WhitenedGroups, frame: _Frame, last: Maximum, model: Model, steps: Array, goal: float
 ) -> _Search:
     """L-BFGS with backtracking, written so that the likelihood is compiled once."""
     lbfgs = optax.scale_by_lbfgs(MEMORY, scale_init_precond=False)
@@ -195,50 +192,51 @@ def _descend(
     )
 
 
-def _maximise(groups: Groups, start: Maximum, warm: Array, model: Model) -> Maximum:
+def _maximise(groups: WhitenedGroups, start: Maximum, model: Model) -> Maximum:
     goal = 1e-5 if groups.rss.dtype == jnp.float64 else 3e-3
     enough = 10 * goal
 
     def one_round(state: tuple[Array, Maximum, Array]) -> tuple[Array, Maximum, Array]:
-        count, last, _ = state
+        count, last, done = state
         frame, cov_error = _reframe(groups, last, model)
-        end = _descend(groups, frame, last, model, 10 + 3 * count, goal)
+        # Under `vmap` a finished fit still takes this round, and must not prolong it.
+        end = _descend(groups, frame, last, model, jnp.where(done, 0, 10 + 3 * count), goal)
         distance = jnp.sqrt(end.gradient @ end.gradient)
-        peak = jnp.linalg.eigvalsh(end.best.cov_gradient)[-1] <= 10 * enough * cov_error
+        peak = eigh(end.best.cov_gradient)[0][-1] <= 10 * enough * cov_error
         converged = end.best.converged & peak & (distance <= enough)
         stalled = (count > 0) & (end.best.loglik <= last.loglik) & (converged | (count > 3))
         done = converged & (distance <= goal) | stalled | ~end.best.converged
         return count + 1, end.best._replace(converged=converged), done
 
-    start = run_if(~warm, lambda: cold_start(groups), start)
+    start = run_if(~jnp.asarray(start.converged), lambda: cold_start(groups), start)
     state = (jnp.int32(0), start, jnp.array(False))
     return lax.while_loop(lambda s: ~s[2] & (s[0] < ROUNDS), one_round, state)[1]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def maximise(groups: Groups, start: Maximum, warm: Array, model: Model) -> Maximum:
-    """From `start` if `warm`. Differentiable in the groups, by the implicit function theorem."""
-    return _maximise(groups, start, warm, model)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def maximise(groups: WhitenedGroups, start: Maximum, model: Model) -> Maximum:
+    """From `start` if that converged. Differentiable in the groups, implicitly."""
+    return _maximise(groups, start, model)
 
 
 @maximise.defjvp
 @own_settings()
 def _maximise_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Maximum, Maximum]:
-    groups, start, warm = first_order_only(primals)
-    found = _maximise(groups, start, warm, model)
+    groups, start = first_order_only(primals)
+    found = _maximise(groups, start, model)
     frame = _reframe(groups, found, model)[0]
     centre = _pack(found.parameters, _root(found.parameters.relative_cov))
 
     def at(x: Array) -> Parameters:
         return _unpack(centre + frame.axes @ x, found.parameters)
 
-    def objective(x: Array, groups: Groups) -> Array:
+    def objective(x: Array, groups: WhitenedGroups) -> Array:
         return likelihood.log_likelihood(at(x), groups, model)
 
     zeros = jnp.zeros_like(centre)
     curve = jax.linearize(lambda x: jax.grad(objective)(x, groups), zeros)[1]
     hessian = lax.map(curve, jnp.eye(len(zeros), dtype=zeros.dtype))
-    inverse = _matrix_function(-hessian, lambda values: jnp.where(values > 1e-7, 1 / values, 0))
+    inverse = matrix_function(-hessian, lambda values: jnp.where(values > 1e-7, 1 / values, 0))
     rise, shift = jax.jvp(
         lambda each: jax.value_and_grad(objective)(zeros, each), (groups,), (tangents[0],)
     )[1]

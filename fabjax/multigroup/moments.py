@@ -1,17 +1,29 @@
 """The moment estimators of section 4.2 of the paper, iterated to their fixed point."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fabjax.core.matrices import inverse_root, positive_part
 from fabjax.core.numerics import invert_positive, product, tiny
 from fabjax.multigroup import likelihood
-from fabjax.multigroup.likelihood import Groups, Parameters
+from fabjax.multigroup.likelihood import Parameters, WhitenedGroups
 from fabjax.multigroup.maximum import Maximum
 
 ITERATIONS = 500
 
 
-def _iterate(groups: Groups, ratios: Array) -> Maximum:
+def _solve_linear(function: Callable[[Array], Array], target: Array) -> Array:
+    """By the normal equations, which lose little, as the iteration is a contraction."""
+    basis = jnp.eye(target.size, dtype=target.dtype).reshape(-1, *target.shape)
+    images = lax.map(function, basis).reshape(target.size, -1)
+    root = inverse_root(images @ images.T)
+    return (root @ (root.T @ (images @ target.ravel()))).reshape(target.shape)
+
+
+def _iterate(groups: WhitenedGroups, ratios: Array) -> Maximum:
     """`ratios` holds each group's error variance over the pooled one."""
     size = groups.factor.shape[1]
     variance = jnp.maximum(likelihood.pooled_variance(groups), tiny(ratios) ** 0.5)
@@ -26,36 +38,44 @@ def _iterate(groups: Groups, ratios: Array) -> Maximum:
     count = jnp.maximum(full.sum(), 1).astype(ratios.dtype)
     noise = jnp.einsum("ikg,jkg->ij", inverse, inverse) / count
 
+    def cov_about(coefficients: Array) -> Array:
+        errors = product(inverse, likelihood.deviations(scaled, coefficients)[:, None])[:, 0]
+        return positive_part(errors @ errors.T / (count * variance) - noise)
+
+    def mean_under(cov: Array) -> Array:
+        return likelihood.generalised_mean(scaled, *likelihood.weights_of(scaled, cov))
+
     def update(state: tuple) -> tuple:
         step, _, cov, _ = state
-        coefficients = likelihood.generalised_mean(scaled, *likelihood.weights_of(scaled, cov))
-        errors = product(inverse, likelihood.deviations(scaled, coefficients)[:, None])[:, 0]
-        values, vectors = jnp.linalg.eigh(errors @ errors.T / (count * variance) - noise)
-        clipped = (vectors * jnp.maximum(values, 0)) @ vectors.T
-        change = jnp.abs(clipped - cov).max() / (1 + jnp.abs(clipped).max())
-        return step + 1, coefficients, clipped, change
+        coefficients = mean_under(cov)
+        following = cov_about(coefficients)
+        change = jnp.abs(following - cov).max() / (1 + jnp.abs(following).max())
+        return step + 1, coefficients, following, change
+
+    def solve(_: Any, start: Array) -> tuple[Array, Array]:
+        _, coefficients, _, change = lax.while_loop(
+            lambda state: (state[0] < ITERATIONS) & (state[3] > tolerance),
+            update,
+            (jnp.int32(0), start, identity, 1 + 0 * count),
+        )
+        return coefficients, change
 
     tolerance = 1e-11 if ratios.dtype == jnp.float64 else 1e-4
-    start = (
-        jnp.int32(0),
-        jnp.zeros((len(groups.features), size), ratios.dtype),
-        identity,
-        1 + 0 * count,
+    blank = jnp.zeros((len(groups.features), size), ratios.dtype)
+    coefficients, change = lax.custom_root(
+        lambda each: each - mean_under(cov_about(each)), blank, solve, _solve_linear, has_aux=True
     )
-    _, coefficients, cov, change = lax.while_loop(
-        lambda state: (state[0] < ITERATIONS) & (state[3] > tolerance), update, start
-    )
-    parameters = Parameters(coefficients, cov, jnp.log(variance), 0 * variance)
+    parameters = Parameters(coefficients, cov_about(coefficients), jnp.log(variance), 0 * variance)
     loglik = likelihood.log_likelihood(parameters, groups, None)
-    return Maximum(parameters, loglik, 0 * cov, change <= 1e3 * tolerance)
+    return Maximum(parameters, loglik, 0 * identity, change <= 1e3 * tolerance)
 
 
-def equal_moments(groups: Groups) -> Maximum:
+def equal_moments(groups: WhitenedGroups) -> Maximum:
     """The mean and cov come from the groups of full rank, and the variance from all."""
     return _iterate(groups, jnp.ones_like(groups.rss))
 
 
-def unequal_moments(groups: Groups) -> Maximum:
+def unequal_moments(groups: WhitenedGroups) -> Maximum:
     """Each group has its own mean square as its variance, or the pooled one if it has none."""
     own = groups.rss / jnp.maximum(groups.n - groups.rank, 1) / likelihood.pooled_variance(groups)
     return _iterate(groups, jnp.where(own > 0, own, 1))

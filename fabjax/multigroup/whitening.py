@@ -5,20 +5,33 @@ The functions take NumPy or JAX arrays, and answer in kind.
 
 from typing import Any, NamedTuple
 
-from fabjax.core.summaries import Summary
-from fabjax.multigroup.likelihood import Groups
+import jax
+import numpy as np
+from jax.custom_batching import sequential_vmap
+
+from fabjax.core.summaries import NUDGE_ALLOWANCE, Summaries
+from fabjax.multigroup.likelihood import WhitenedGroups
+from fabjax.trees import all_finite, choose, namespace
+
+LARGEST_RESPONSE = {"float64": 1e100, "float32": 1e15}
+"""A group beyond this is still tested, but lends nothing to a prior: its squares would overflow."""
 
 
-class Axes(NamedTuple):
-    """theta = of_coefficients @ whitened theta; whitened features = covariates @ of_features."""
+class LinkingData(NamedTuple):
+    """What the linking model is fitted to, and the way back to the data's units."""
 
-    of_coefficients: Any
-    of_features: Any
+    groups: WhitenedGroups
+    """A group that cannot lend to a prior has an n of 0."""
+    axes: Any
+    """theta = axes @ whitened theta."""
+    feature_axes: Any
+    """Whitened features = covariates @ feature_axes."""
+    linked: Any
+    """Whether each group has all its covariates."""
 
 
-def whitening(rows: Any, count: Any) -> Any:
-    """W with W' rows' rows W = count I, but for zero columns where the rows span nothing."""
-    xp = rows.__array_namespace__()
+def _axes(rows: Any, count: Any) -> Any:
+    xp = namespace(rows)
     largest = xp.max(xp.abs(rows), axis=0)
     scale = 1 / xp.where(largest > 0, largest, 1)
     size = rows.shape[1]
@@ -29,16 +42,48 @@ def whitening(rows: Any, count: Any) -> Any:
     return scale[:, None] * vectors.T * lengths.astype(rows.dtype)
 
 
-def find_axes(summary: Summary, covariates: Any) -> Axes:
-    factor = summary.factor
-    count = (summary.rank > 0).sum().astype(factor.dtype)
-    rows = factor.reshape(-1, factor.shape[-1])
-    return Axes(whitening(rows, count), whitening(covariates, len(covariates)))
+def whitening(rows: Any, count: Any, blur: Any = None) -> Any:
+    """W with W' rows' rows W = count I, but for zero columns where the rows span nothing.
+
+    Nor do they where they are no more than their rounding errors E, if `blur` gives E'E.
+    """
+    if namespace(rows) is np:
+        axes = _axes(rows, count)
+        rounding = 0 if blur is None else np.einsum("ia,ij,ja->a", axes, blur, axes)
+        return axes * (NUDGE_ALLOWANCE**2 * rounding < count)
+    # Batched LAPACK calls can deadlock a CPU, so under `vmap` it takes the tables in turn.
+    find = sequential_vmap(_axes) if jax.default_backend() == "cpu" else _axes
+    axes = find(jax.lax.stop_gradient(rows), count)
+    # To first order this keeps the rows round as they change, with no derivative of the SVD.
+    gram = (rows @ axes).T @ (rows @ axes) / jax.numpy.maximum(count, 1)
+    return axes - axes @ (gram - jax.lax.stop_gradient(gram)) / 2
 
 
-def whiten(summary: Summary, covariates: Any, axes: Axes) -> Groups:
-    factor = (summary.factor @ axes.of_coefficients).transpose(1, 2, 0)
-    n, rank = (count.astype(factor.dtype) for count in (summary.n, summary.rank))
-    return Groups(
-        factor, summary.effects.T, summary.rss, n, rank, (covariates @ axes.of_features).T
-    )
+def too_large(summaries: Summaries) -> Any:
+    largest = LARGEST_RESPONSE[summaries.rss.dtype.name]
+    return ~((abs(summaries.effects) < largest).all(-1) & (summaries.rss < largest**2))
+
+
+def whiten(
+    summaries: Summaries, covariates: Any = None, blur: Any = None, covariate_blur: Any = None
+) -> LinkingData:
+    """`covariates` has a row for each group, and includes the constant."""
+    xp, dtype = namespace(summaries, covariates), summaries.rss.dtype
+    covariates = xp.ones((len(summaries.rss), 1), dtype) if covariates is None else covariates
+    linked = all_finite(covariates, 1)
+    covariates = choose(linked, covariates, 0)
+    factor = xp.asarray(choose(all_finite(summaries.factor, 1), summaries.factor, 0))
+    count = (summaries.rank > 0).sum().astype(dtype)
+    axes = whitening(factor.reshape(-1, factor.shape[-1]), count, blur)
+    feature_axes = whitening(covariates, xp.asarray(len(covariates), dtype), covariate_blur)
+    effects, rss, n, rank = choose(linked & ~too_large(summaries), summaries[1:5], 0)
+    groups = WhitenedGroups(
+        (factor @ axes).transpose(1, 2, 0), effects.T, rss, n.astype(dtype), rank.astype(dtype),
+        (covariates @ feature_axes).T,
+    )  # fmt: skip
+    return LinkingData(groups, axes, feature_axes, linked)
+
+
+def in_whitened(summaries: Summaries, data: LinkingData) -> Summaries:
+    """The summaries of whitened theta."""
+    return summaries._replace(factor=data.groups.factor.transpose(2, 0, 1))

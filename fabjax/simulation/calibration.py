@@ -19,12 +19,12 @@ from jax import Array, lax
 from scipy import special
 
 from fabjax.core.predictive import g_predictive, hedge_predictive
-from fabjax.core.programs import map_first, take
 from fabjax.core.score import Score, height, make_score
-from fabjax.core.settings import host_settings
-from fabjax.simulation.devices import compiled
+from fabjax.core.statistics import CLASSICAL
+from fabjax.runtime.batches import Runner
+from fabjax.runtime.devices import map_first
+from fabjax.trees import take
 
-CLASSICAL = ("f", "cone")
 TILE = 64
 NODES = 32
 HALVINGS = 28
@@ -58,9 +58,7 @@ def simplest(cells: Setting) -> Setting:
     )
 
 
-def _plane_scores(static: tuple[tuple[str, ...], bool], cells: Setting) -> list[Score]:
-    statistics, hedged = static
-
+def _plane_scores(cells: Setting, *, statistics: tuple[str, ...], hedged: bool) -> list[Score]:
     def one(cell: Setting) -> list[Score]:
         mean = jnp.stack([cell.prior_effect, 0 * cell.prior_effect])
         predictive = g_predictive(mean, cell.gamma, jnp.int32(2))
@@ -79,12 +77,11 @@ def plane_scores(cells: Setting, tests: tuple[str, ...], hedged: bool) -> dict[s
     if not (scored := tuple(name for name in tests if name not in CLASSICAL)):
         return {}
     padded = jax.tree.map(lambda field: np.resize(np.asarray(field, float), TILE), cells)
-    with host_settings("float64"):
-        scores = jax.device_get(compiled(_plane_scores, (scored, hedged), padded)(padded))
+    scores = Runner().call(_plane_scores, padded, statistics=scored, hedged=hedged)
     return dict(zip(scored, take(scores, slice(len(cells.n))), strict=True))
 
 
-def bisect(_: None, stacked: tuple[Score, Array, Array, Array], count: Array, steps: Array) -> Any:
+def bisect(stacked: tuple[Score, Array, Array, Array], count: Array, steps: Array) -> Any:
     """How far each segment from an accepted start is accepted, and the last score on the way."""
 
     def one(each: tuple[Score, Array, Array, Array]) -> tuple[Array, Array]:
@@ -112,9 +109,7 @@ def _search(scores: Score, threshold: Any, start: Any, end: Any, steps: int) -> 
     ends = ends[:, :, np.arange(2 * NODES) % width]
     stacked = (scores, threshold + np.zeros(count), ends[:, :2], ends[:, 2:])
     args = (take(stacked, np.arange(TILE) % count), np.int32(count), np.int32(steps))
-    with host_settings("float64"):
-        found = jax.device_get(compiled(bisect, None, *args)(*args))
-    return take(found, (slice(count), slice(width)))
+    return take(Runner().call(bisect, *args), (slice(count), slice(width)))
 
 
 def _values(scores: Score, psi: np.ndarray, phi: np.ndarray) -> np.ndarray:
@@ -217,7 +212,7 @@ def critical_scores(scores: Score, cells: Setting) -> np.ndarray:
 
     def excess(index: np.ndarray, threshold: np.ndarray) -> np.ndarray:
         some = take((scores, cells, edge, phi, centres), index)
-        tail = _null_tail(*some, threshold=threshold)  # type: ignore[misc]
+        tail = _null_tail(*some, threshold=threshold)
         return np.log(tail / cells.alpha[index, 0])
 
     thresholds[varying] = _solve(excess, bracket)

@@ -16,7 +16,7 @@ import numpy as np
 
 import fabjax
 from fabjax.errors import InputError
-from fabjax.simulation.devices import Recent
+from fabjax.runtime.programs import Recent
 from fabjax.simulation.plan import Plan
 
 CONNECT_SECONDS = 5

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 
 from fabjax.core import checks
+from fabjax.core.prior_checks import check_prior
 from fabjax.core.priors import AnyPrior
-from fabjax.core.settings import host_settings
 from fabjax.core.statistics import STATISTICS
 from fabjax.errors import InputError
+from fabjax.settings import host_settings
 
 MOST_ENTRIES = 10**7
 """Of the design matrices that one replicate holds in full."""
@@ -82,7 +83,7 @@ def checked_prior(prior: Any, columns: set[int]) -> AnyPrior:
     """The prior as float64 NumPy arrays, if it fits each of these numbers of coefficients."""
     with host_settings():
         for count in columns:
-            checked = checks.check_prior(prior, count)
+            checked = check_prior(prior, count)
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), checked)
 
 

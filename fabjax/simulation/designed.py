@@ -15,14 +15,16 @@ from jax import Array
 from fabjax.core.predictive import hedge_predictive, predict
 from fabjax.core.priors import Prior, normal_parts, typical_variance
 from fabjax.core.score import height, make_score
-from fabjax.core.settings import host_settings
+from fabjax.core.statistics import CLASSICAL
 from fabjax.errors import InputError
 from fabjax.multigroup.whitening import whitening
+from fabjax.runtime.batches import Runner
+from fabjax.runtime.devices import Job, in_dtype, lanes, run_units
+from fabjax.settings import host_settings
 from fabjax.simulation import calibration
 from fabjax.simulation import custom as customs
-from fabjax.simulation.calibration import CLASSICAL, Setting, classical_critical
+from fabjax.simulation.calibration import Setting, classical_critical
 from fabjax.simulation.custom import Custom
-from fabjax.simulation.devices import Job, compiled, in_dtype, lanes, run_units
 from fabjax.simulation.functions import Call, shapes_of
 from fabjax.simulation.plan import Plan
 from fabjax.simulation.single import binomial, check_angles, shifts
@@ -88,7 +90,7 @@ def count_block(static: Static, data: Any, key: Array, index: Array) -> Array:
     return (events & wanted).sum(-1, dtype=jnp.int32)
 
 
-def _scores(statistics: tuple[str, ...], factor: Array, prior: Any, hedge: Any, n: Array) -> Any:
+def _scores(factor: Array, prior: Any, hedge: Any, n: Array, *, statistics: tuple[str, ...]) -> Any:
     predictive, rank = predict(factor, prior), jnp.int32(len(factor))
     if hedge is not None:
         predictive = hedge_predictive(predictive, hedge, rank)
@@ -184,9 +186,8 @@ class DesignedPlan(Plan):
             known["cone"] = np.where((design @ self.mean).any(), known["cone"], np.inf)
             prior = aim = self.custom.prior  # type: ignore[assignment]
             hedge = cell["hedge"]
-        with host_settings("float64"):
-            args = in_dtype((basis.T @ design, aim, float(hedge) if hedged else None, n), "float64")
-            scores = jax.device_get(compiled(_scores, scored, *args)(*args))
+        args = in_dtype((basis.T @ design, aim, float(hedge) if hedged else None, n), "float64")
+        scores = Runner().call(_scores, *args, statistics=scored)
         return Model(design, basis, prior, scores), back, known
 
     def _null_quantiles(self, model: Model, names: list[str], alpha: float, width: int) -> Any:

@@ -8,16 +8,15 @@ import numpy as np
 
 from fabjax.core.null.monte_carlo import chunk_size
 from fabjax.core.priors import Prior, typical_variance
-from fabjax.core.settings import host_settings
 from fabjax.core.variances.base import PRIOR_NODES
 from fabjax.errors import InputError
-from fabjax.multigroup.holdout import choose_holdout
-from fabjax.multigroup.likelihood import POSTERIOR_NODES
+from fabjax.multigroup.holdout import choose_holdout, fit_bytes, fold_count
+from fabjax.runtime.devices import Job, in_dtype, lanes, run_units
+from fabjax.settings import host_settings
 from fabjax.simulation import custom as customs
 from fabjax.simulation import tallies
 from fabjax.simulation.axes import AXES, ERROR_LAWS, LINKING_LAWS, MOST_COEFFICIENTS
 from fabjax.simulation.custom import Custom
-from fabjax.simulation.devices import Job, in_dtype, lanes, run_units
 from fabjax.simulation.functions import Call, shapes_of
 from fabjax.simulation.plan import Plan
 from fabjax.simulation.population import ROWS, Population
@@ -126,16 +125,15 @@ class MultigroupPlan(Plan):
         )
 
     def _bytes(self, groups: int, p: int) -> tuple[float, float]:
-        """Upper estimates for a replicate apart from its fits, and for each fit."""
-        constant = self.spec.variances == "constant"
-        components, nodes = (2, 1) if constant else (PRIOR_NODES + 1, POSTERIOR_NODES)
+        """Upper estimates for a replicate's data, and for each group that is fitted or tested."""
+        components = 2 if self.spec.variances == "constant" else PRIOR_NODES + 1
         rows = self.rows or ROWS + p + 1
         data = groups * (6 * rows * (p + 2) + 10 * p * p * components)
         null = max(
             chunk_size(p, 1) * (6 * p + (8 + p) * components),
             16 * OWN_DRAWS * rows * bool(self.custom.statistics),
         )
-        return 8 * (data + null), 8 * (16 * groups * (p + 1) ** 2 * nodes + 8 * p**4)
+        return 8 * data, 8 * null + fit_bytes(groups, p, self.spec.variances)
 
     def least_memory(self) -> float:
         return sum(self._bytes(self.most_groups, max(self.columns)))
@@ -145,8 +143,7 @@ class MultigroupPlan(Plan):
         cell = spec.cell(self.cells_of(chunk).start)
         population = self._population(cell)
         groups, padded, p = cell["groups"], len(population.sizes), len(population.mean)
-        holdout = choose_holdout(spec.holdout, groups, p)
-        folds = {"loo": groups, "none": 1}.get(str(holdout), holdout)
+        folds = fold_count(choose_holdout(spec.holdout, groups, p), groups)
         draws = spec.draws or default_draws(groups, cell["alpha"])
         fixed, each = self._bytes(padded, p)
         fits = min(lanes(memory, fixed, each, on_cpu=1), padded)

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from fabjax.core.settings import host_settings, seeded_key
 from fabjax.errors import InputError
+from fabjax.runtime.devices import Job
+from fabjax.runtime.programs import Recent
+from fabjax.settings import host_settings, seeded_key
 from fabjax.simulation.custom import Custom
-from fabjax.simulation.devices import Job, Recent
 from fabjax.simulation.functions import Call, UserFunction, identify
 from fabjax.simulation.spec import Spec
 

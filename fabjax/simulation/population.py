@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core.summaries import Summary
-from fabjax.multigroup.arrays import summarise_groups
+from fabjax.core.summaries import Summaries, decompose
 from fabjax.simulation.axes import ERROR_LAWS, LINKING_LAWS
 from fabjax.simulation.variates import chi_square, draw_laws, pick, t_scale
 
@@ -38,7 +37,7 @@ class Population(NamedTuple):
 
 
 class Sample(NamedTuple):
-    summary: Summary
+    summaries: Summaries
     null: Array
     y: Array | None = None
     design: Array | None = None
@@ -62,15 +61,15 @@ def _draw_groups(population: Population, key: Array) -> tuple[Array, Array]:
     return jnp.where(null < population.null_share, 0, beta), scales
 
 
-def _add_rows(summary: Summary, y: Array, design: Array, present: Array) -> Summary:
-    """A summary is itself a regression of p + 1 rows, to which the new ones are appended."""
+def _add_rows(summaries: Summaries, y: Array, design: Array, present: Array) -> Summaries:
+    """Summaries are themselves a regression of p + 1 rows, to which the new ones are appended."""
     y = jnp.concatenate(
-        [summary.effects, jnp.sqrt(summary.rss)[:, None], jnp.where(present, y, 0)], 1
+        [summaries.effects, jnp.sqrt(summaries.rss)[:, None], jnp.where(present, y, 0)], 1
     )
     design = jnp.where(present[..., None], design, 0)
-    design = jnp.concatenate([summary.factor, 0 * design[:, :1], design], axis=1)
-    joined = summarise_groups(y, design, jnp.ones(y.shape, bool))
-    n = summary.n + present.sum(1, dtype=jnp.int32)
+    design = jnp.concatenate([summaries.factor, 0 * design[:, :1], design], axis=1)
+    joined = jax.vmap(decompose)(y, design)
+    n = summaries.n + present.sum(1, dtype=jnp.int32)
     return joined._replace(n=n, rss=jnp.where(n > joined.rank, joined.rss, 0))
 
 
@@ -98,12 +97,12 @@ def draw_sample(population: Population, key: Array, rows: int | None, generator:
 
     if rows:
         y, design, present, truth = draw(0, rows)
-        return Sample(summarise_groups(y, design, present), ~truth.any(1), y, design)
+        return Sample(jax.vmap(decompose)(y, design, present), ~truth.any(1), y, design)
     zeros, none = jnp.zeros((groups, size, size), dtype), jnp.zeros(groups, jnp.int32)
-    summary = lax.fori_loop(
+    summaries = lax.fori_loop(
         jnp.int32(0),
         -(-population.sizes.max() // ROWS),
-        lambda index, summary: _add_rows(summary, *draw(index, ROWS)[:3]),
-        Summary(zeros, zeros[:, 0], zeros[:, 0, 0], none, none),
+        lambda index, summaries: _add_rows(summaries, *draw(index, ROWS)[:3]),
+        Summaries(zeros, zeros[:, 0], zeros[:, 0, 0], none, none),
     )
-    return Sample(summary, ~beta.any(1))
+    return Sample(summaries, ~beta.any(1))

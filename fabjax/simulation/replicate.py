@@ -4,25 +4,25 @@ Each replicate has its own Monte Carlo null sample. Its tests are therefore exac
 of that sample is part of the variation between replicates.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core.classical import cone_cosine
-from fabjax.core.null.monte_carlo import chunk_size, count_hits
+from fabjax.core.classical import log_f_pvalue
+from fabjax.core.null.counting import counted_pvalue
+from fabjax.core.null.tail import Sampling
 from fabjax.core.numerics import epsilon, tiny
-from fabjax.core.predictive import hedge_predictive, predict
-from fabjax.core.priors import Prior
-from fabjax.core.programs import map_first, take
-from fabjax.core.score import height, make_score
-from fabjax.core.summaries import Summary, unit_point
-from fabjax.multigroup.estimators import fit_groups, no_start
-from fabjax.multigroup.whitening import find_axes, whiten
-from fabjax.simulation.devices import map_some
+from fabjax.core.priors import Prior, mapped
+from fabjax.core.procedure import Status, TestPlan, run_tests, stand_in, status_of
+from fabjax.core.statistics import CLASSICAL
+from fabjax.multigroup.estimators import Estimation
+from fabjax.multigroup.holdout import fit_folds, fit_jobs, priors_from
+from fabjax.multigroup.whitening import in_whitened, whiten
+from fabjax.runtime.devices import map_first
 from fabjax.simulation.population import Population, Sample, draw_sample
+from fabjax.trees import choose
 
 OWN_DRAWS = 250
 """Null draws at a time, for a statistic of the user's."""
@@ -37,7 +37,7 @@ class Static(NamedTuple):
     variances: str
     hedged: bool
     width: int
-    """The held-out fits that are computed at once."""
+    """The held-out fits that are computed at once, and on an accelerator the tests too."""
 
 
 class Scenario(NamedTuple):
@@ -49,40 +49,17 @@ class Scenario(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """An entry for each group. Closed-form p-values are left to the host."""
+    """An entry for each group."""
 
     null: Any
-    n: Any
-    rank: Any
-    rest: Any
-    """1 - |u|^2."""
+    present: Any
+    """False for padding."""
+    status: Any
+    pvalues: dict[str, Any]
+    """By test. Negative where a statistic of the user's was NaN."""
     usable: Any = None
     """Whether the other groups gave a prior."""
-    cosine: Any = None
     log_lr: Any = None
-    hits: Any = None
-    """For each test that needs them, the null draws that reach the observed statistic."""
-
-
-def _held_out_priors(static: Static, summary: Summary, folds: Array) -> tuple[Any, ...]:
-    """Each group's whitened factor and prior, whether that is usable, and the way back.
-
-    Every fit starts afresh from its own groups, so it owes nothing to the ones held out.
-    """
-    ones = jnp.ones_like(summary.rss)[:, None]
-    axes = find_axes(summary, ones)
-    groups = whiten(summary, ones, axes)
-    index = jnp.arange(len(ones), dtype=jnp.int32)
-
-    def without(fold: Array) -> tuple[Prior, Array]:
-        included = ((index % folds != fold) | (folds == 1)) & (summary.n > 0)
-        fit = fit_groups(groups, included, no_start(groups), static.estimator, static.variances)
-        mean = (axes.of_features @ fit.maximum.parameters.coefficients)[0]
-        prior = Prior(mean, fit.cov, fit.variance)
-        return jax.tree.map(lambda leaf: jnp.where(fit.usable, leaf, 1), prior), fit.usable
-
-    priors, usable = take(map_some(without, index, folds, static.width), index % folds)
-    return jnp.moveaxis(groups.factor, -1, 0), priors, usable, axes.of_coefficients
 
 
 def _own_hits(function: Any, sample: Sample, priors: Prior, key: Array, draws: Array) -> Array:
@@ -104,51 +81,45 @@ def _own_hits(function: Any, sample: Sample, priors: Prior, key: Array, draws: A
             reached = values[1:] >= values[0] - 64 * epsilon(y) * jnp.abs(values[0])
             return jnp.where(jnp.isnan(values).any(), -1, (reached & wanted).sum(dtype=jnp.int32))
 
-        n = sample.summary.n
+        n = sample.summaries.n
         found = map_first(one, (sample.y, sample.design, priors, n), (n > 0).sum(dtype=jnp.int32))
         return jnp.where((found < 0) | (hits < 0), -1, hits + found)
 
     return lax.fori_loop(
-        jnp.int32(0), -(-draws // OWN_DRAWS), add, jnp.zeros_like(sample.summary.n)
+        jnp.int32(0), -(-draws // OWN_DRAWS), add, jnp.zeros_like(sample.summaries.n)
     )
 
 
 def run_replicate(static: Static, scenario: Scenario, key: Array, _: Array) -> Outcome:
     data_key, null_key = jax.random.split(key)
     sample = draw_sample(scenario.population, data_key, static.rows, static.generator)
-    summary = sample.summary
-    point, rest = jax.vmap(unit_point)(summary)
-    outcome = Outcome(sample.null, summary.n, summary.rank, rest)
+    summaries = sample.summaries
+    p_f = jnp.exp(jax.vmap(log_f_pvalue)(summaries))
+    outcome = Outcome(sample.null, summaries.n > 0, status_of(summaries), {"f": p_f})
     if static.tests == (("f", None),):
         return outcome
-    factor, priors, usable, back = _held_out_priors(static, summary, scenario.folds)
-    predictive = jax.vmap(predict)(factor, priors)
-    if static.hedged:
-        predictive = jax.vmap(hedge_predictive, (0, None, 0))(
-            predictive, scenario.hedge, summary.rank
-        )
+    # Every fit starts afresh, since the number of folds is data.
+    data, how = whiten(summaries), Estimation(static.estimator, static.variances)
+    fits = fit_folds(
+        data, scenario.folds, lambda jobs: fit_jobs(jobs, data.groups, how, static.width)
+    )
+    held = priors_from(data, fits)
+    groups = in_whitened(summaries, data), choose(held.usable, held.priors, jnp.nan)
+    sampling = Sampling(null_key, scenario.draws, (), static.width if static.width > 1 else None)
 
-    def scores_of(statistic: str) -> Any:
-        make = functools.partial(make_score, statistic=statistic)
-        return jax.vmap(make)(predictive, summary.n, summary.rank)
+    def run(statistic: str) -> Any:
+        method = "auto" if statistic in CLASSICAL else "monte-carlo"
+        hedge = scenario.hedge if static.hedged else None
+        return run_tests(*groups, TestPlan(sampling, hedge, statistic, method))
 
-    full, hits = scores_of("fab"), {}
-    chunks = -(-scenario.draws // chunk_size(*full.pull.shape[1:]))
-    span = jnp.stack([0 * chunks, chunks, (summary.n > 0).sum(dtype=jnp.int32)])
+    found = {name: run(name) for name, function in static.tests if name != "f" and not function}
+    some = next(iter(found.values())) if found else run("f")
+    pvalues = {name: each.p_fab for name, each in found.items()} | {"f": some.p_f}
     for name, function in static.tests:
         if function:
-            own = Prior(priors.mean @ back.T, back @ priors.cov @ back.T, priors.variance)
-            hits[name] = _own_hits(function, sample, own, null_key, scenario.draws)
-        elif name not in ("f", "cone"):
-            # Each group is a block of its own, since their sizes differ.
-            scores = take(full if name == "fab" else scores_of(name), (slice(None), None))
-            hits[name] = count_hits(
-                scores, point[:, None], rest[:, None], null_key, scenario.draws, span
-            )[:, 0]
-    direction = jnp.einsum("gkc,gc->gk", predictive.mean, jnp.exp(predictive.log_weight))
-    return outcome._replace(
-        usable=usable,
-        cosine=jax.vmap(cone_cosine)(point, rest, direction)[0],
-        log_lr=jax.vmap(height)(full, point, rest).value + full.level,
-        hits=hits,
-    )
+            priors: Any = mapped(stand_in(held.usable, held.priors), data.axes)
+            hits = _own_hits(function, sample, priors, null_key, scenario.draws).astype(p_f.dtype)
+            p = jnp.where(hits < 0, -1, counted_pvalue(hits, scenario.draws.astype(p_f.dtype))[0])
+            guided = (some.status < Status.NO_PRIOR.value) | (hits < 0)
+            pvalues[name] = jnp.where(guided, p, some.p_f)
+    return Outcome(*outcome[:2], some.status, pvalues, held.usable, some.log_lr)

@@ -12,15 +12,16 @@ import numpy as np
 from jax import Array
 
 from fabjax.core.numerics import settle
-from fabjax.core.programs import run_all, take
 from fabjax.core.score import Score, height
 from fabjax.errors import InputError
+from fabjax.runtime.batches import run_all
+from fabjax.runtime.devices import Job, lanes, load, map_first, run_units
 from fabjax.simulation import calibration
 from fabjax.simulation.calibration import TILE, Setting
-from fabjax.simulation.devices import Job, lanes, load, map_some, run_units
 from fabjax.simulation.plan import Plan
 from fabjax.simulation.spec import Spec
 from fabjax.simulation.variates import chi_square, chi_square_rule
+from fabjax.trees import take
 
 BLOCK = 2048
 SPAN = 128 * BLOCK
@@ -55,7 +56,7 @@ def count_block(static: tuple[tuple[str, ...], int], tile: Tile, key: Array, ind
     tests, width = static
     noise = settle(jax.random.normal(key, (4, BLOCK), tile.rules.dtype))
     wanted = jnp.arange(BLOCK, dtype=jnp.int32) < tile.replicates - index * BLOCK
-    squares = map_some(
+    squares = map_first(
         lambda rules: chi_square(rules.T[..., None], noise[2:]), tile.rules, tile.pairs, width
     )
 
@@ -72,7 +73,7 @@ def count_block(static: tuple[tuple[str, ...], int], tile: Tile, key: Array, ind
         rejected = [settle(values[name]) >= cell.thresholds[j] for j, name in enumerate(tests)]
         return jnp.stack([(each & wanted).sum(dtype=jnp.int32) for each in rejected])
 
-    return map_some(one, tile.cells, tile.count, width)
+    return map_first(one, tile.cells, tile.count, width)
 
 
 def check_angles(spec: Spec, least_rank: int) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fabjax.core.statistics import STATISTICS
 from fabjax.errors import InputError, check_choice, check_whole, suggest
-from fabjax.multigroup.estimators import check_estimator
+from fabjax.multigroup.estimators import check_estimation
 from fabjax.multigroup.holdout import check_holdout
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
 from fabjax.simulation.axes import AXES, Axis, check_size, checked_values, listed
@@ -129,7 +129,7 @@ def _options(given: Mapping[str, Any]) -> dict[str, Any]:
     options = {name: given[name] for name in ("seed", "dtype", *_MULTIGROUP_KEYS) if name in given}
     check_whole("seed", options.get("seed", 0), 0)
     check_choice("dtype", options.get("dtype", "float64"), ("float64", "float32"))
-    if check_estimator(options.get("estimator", "ml"), options.get("variances", "constant"))[1]:
+    if check_estimation(options.get("estimator", "ml"), options.get("variances", "constant")).given:
         raise InputError("In a sweep, variances is the name of a model, such as 'inverse-gamma'.")
     check_holdout(options.get("holdout", "auto"))
     check_choice("adjust", options.get("adjust", "bh"), ADJUSTMENTS)

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fabjax.core.programs import Progress
 from fabjax.errors import InputError
 from fabjax.files.atomic import atomic_path
 from fabjax.files.writing import write_table
+from fabjax.runtime.batches import Progress
 from fabjax.simulation.cluster import compute_on, connected
 from fabjax.simulation.custom import Custom, check_custom
 from fabjax.simulation.designed import DesignedPlan
@@ -111,7 +111,7 @@ def _table(plan: Plan, counts: np.ndarray) -> pd.DataFrame:
 
 
 def _write(store: Store, plan: Plan, table: pd.DataFrame) -> None:
-    from fabjax.plots.sweeps import plot_sweep
+    from fabjax.reports.plots.sweeps import plot_sweep
 
     write_table(table, store.folder / TABLE)
     alpha = np.repeat(plan.spec.cells(range(plan.spec.size))["alpha"], len(plan.spec.tests))

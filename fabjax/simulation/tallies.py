@@ -5,9 +5,9 @@ so the standard error comes from the variation between replicates.
 """
 
 import numpy as np
-from scipy import special
 
-from fabjax.core.priors import HEDGE_SPREAD
+from fabjax.core.procedure import Status
+from fabjax.core.statistics import CLASSICAL
 from fabjax.errors import InputError
 from fabjax.multigroup.multiplicity import adjust_pvalues
 from fabjax.simulation.replicate import Outcome
@@ -20,42 +20,27 @@ PARTS = 720_720
 
 def _pvalues(outcome: Outcome, test: str, draws: int) -> np.ndarray:
     """NaN where a group has nothing to test. Without a prior every test is the F-test."""
-    n, rank, rest = outcome.n, outcome.rank, np.clip(outcome.rest.astype(float), 0, 1)
-    if np.isnan(rest).any():
+    if (outcome.status == Status.NOT_FINITE).any():
         raise InputError("Some simulated responses were not finite.")
-    tail = special.betainc(np.maximum(n - rank, 1) / 2, np.maximum(rank, 1) / 2, rest)
-    p_f = np.where((rank > 0) & (n > rank), tail, np.nan)
-    if test == "f":
-        return p_f
-    if test == "cone":
-        cosine = np.clip(outcome.cosine.astype(float), -1, 1)
-        tail = special.betainc(np.maximum(n - 1, 1) / 2, 0.5, 1 - cosine**2) / 2
-        p = np.where(n > 1, np.where(cosine > 0, tail, 1 - tail), np.where(cosine > 0, 0.5, 1))
-        p = np.where(cosine == 0, 1, p)  # The prior's mean gave no direction.
-    elif (outcome.hits[test] < 0).any():
+    p = outcome.pvalues[test].astype(float)
+    if (p < 0).any():
         raise InputError(f"The statistic {test!r} was NaN. It must be defined for all responses.")
-    else:
-        p = (1 + outcome.hits[test]) / (1 + draws)
-    return np.where(outcome.usable & (rank > 0), p, p_f)
-
-
-def _log_ratios(outcome: Outcome) -> np.ndarray:
-    """Without a prior, those of the g-prior of mean 0, whose test is the F-test."""
-    kept = outcome.rest + (1 - outcome.rest) / (1 + HEDGE_SPREAD)
-    diffuse = -(outcome.n * np.log(kept) + outcome.rank * np.log1p(HEDGE_SPREAD)) / 2
-    return np.where(outcome.usable, outcome.log_lr, diffuse)
+    # A count of draws is recovered, since float32 would move its p-value across a threshold.
+    counted = (outcome.status < Status.NO_PRIOR) & (test not in CLASSICAL)
+    p = np.where(counted, np.round(p * (1 + draws)) / (1 + draws), p)
+    return np.where(outcome.status < Status.NOTHING_TO_TEST, p, np.nan)
 
 
 def tally(outcome: Outcome, test: str, alpha: float, adjust: str, draws: int) -> np.ndarray:
     """For each of RATES, the sums of a, b, a^2, ab and b^2, where the rate is sum a / sum b."""
     p = _pvalues(outcome, test, draws)
-    log_lr = [None] * len(p) if test == "f" else _log_ratios(outcome)
+    log_lr = [None] * len(p) if test == "f" else outcome.log_lr
     adjusted = np.array(
         [adjust_pvalues(row, adjust, each) for row, each in zip(p, log_lr, strict=True)]
     )
     # A Monte Carlo p-value can equal its threshold exactly, and rounding must not decide that.
     rejected, found = (values <= alpha * (1 + 1e-12) for values in (p, adjusted))
-    present = outcome.n > 0
+    present = outcome.present
     null, real = present & outcome.null, present & ~outcome.null
     false_share = np.round(PARTS * (found & null).sum(1) / np.maximum(found.sum(1), 1))
     unguided = present & (False if test == "f" else ~outcome.usable)

@@ -4,14 +4,13 @@ import signal
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import fabjax
-from fabjax.cli import cache
-from fabjax.core import programs
+from fabjax.runtime import cache
+from fabjax.runtime.batches import Runner
 from tests import oracles
 
 ASK = ["--formula", "y ~ x0", "--group", "g"]
@@ -133,7 +132,7 @@ def test_a_later_process_loads_the_programs_and_agrees(run, tmp_path):
     settings["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path / "unused")
     first = output_and_entries()
     assert not list(tmp_path.glob("unused/*"))
-    assert len(first[1]) == 3
+    assert len(first[1]) == 2
     assert output_and_entries() == first
 
 
@@ -156,21 +155,19 @@ def test_the_cache_tells_processors_apart(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("trouble", ["damaged", "not a folder", "shared", "gone"])
-def test_trouble_with_the_cache_only_costs_time(monkeypatch, request, tmp_path, trouble):
+def test_trouble_with_the_cache_only_costs_time(monkeypatch, tmp_path, trouble):
     folder = tmp_path / "cache"
-    monkeypatch.setattr(programs, "store", None)
     monkeypatch.setenv("FABJAX_CACHE", str(folder))
     if trouble == "not a folder":
         folder.write_text("")
     elif trouble == "shared":
         folder.mkdir()
         folder.chmod(0o777)
-    request.addfinalizer(lambda: jax.config.update("jax_enable_compilation_cache", True))
-    cache.use_cache()
-    assert (programs.store is None) == (trouble in ("not a folder", "shared"))
+    store = cache.private_store()
+    assert (store is None) == (trouble in ("not a folder", "shared"))
     if trouble == "gone":
         folder.rmdir()
     for _ in range(2):
-        assert programs.Program(lambda x: 2 * x)(np.float64(3)) == 6
+        assert Runner(store=store).call(lambda x: 2 * x, 3.0) == 6
         for entry in tmp_path.glob("cache/*"):
             entry.write_bytes(entry.read_bytes()[:-9])

@@ -9,7 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import fabjax
-from fabjax.analysis.design import build_design
+from fabjax.design.build import build_design
 
 ROOMS = "Y ~ X + Z, by SCHOOL and ROOM, without -9 and -8"
 # The file, the formula, its name in answers.csv, and the flags.

@@ -11,9 +11,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fabjax
-from fabjax.analysis.design import build_design
-from fabjax.analysis.linking import pose
-from fabjax.core.reduction import reduce_groups
+from fabjax.analysis.posing import pose
+from fabjax.design.build import build_design
 
 FORMATS = ["csv", "xlsx", "parquet", "dta", "sav"]
 CODES = pd.DataFrame(
@@ -154,8 +153,7 @@ TABLES = {
 
 
 def ranks(formula, table, hypothesis=None):
-    summary = reduce_groups(pose(formula, table, "g", hypothesis, None, None).data).summary
-    return set(summary.rank.tolist())
+    return set(pose(formula, table, "g", hypothesis, None, None).reduced.summaries.rank.tolist())
 
 
 @pytest.mark.parametrize("kind", TABLES)

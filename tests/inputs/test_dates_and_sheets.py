@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import fabjax
-from fabjax.analysis.design import build_design
+from fabjax.design.build import build_design
 
 DATES = [datetime.date(2023, 1, 31), datetime.date(2023, 2, 1), None, datetime.date(2024, 3, 1)]
 DAYS = [30, 31, 425]

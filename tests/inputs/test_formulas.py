@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fabjax
-from fabjax.analysis.design import Coding, build_design
-from fabjax.analysis.hypothesis import parse_hypothesis
+from fabjax.design.build import Coding, build_design
+from fabjax.design.hypothesis import parse_hypothesis
 
 random = np.random.default_rng(0)
 DATA = pd.DataFrame({name: random.uniform(1, 3, 48) for name in ("y", "x", "z", "w")}).assign(

@@ -8,9 +8,9 @@ import pytest
 
 import fabjax
 from fabjax.analysis import linking
-from fabjax.analysis.design import build_design
-from fabjax.core.reduction import reduce_groups
-from fabjax.multigroup.holdout import Estimation
+from fabjax.analysis.posing import pose
+from fabjax.design.build import build_design
+from fabjax.multigroup.estimators import Estimation
 from tests import oracles
 
 
@@ -19,9 +19,9 @@ def has_note(notes, *phrases):
 
 
 def spoilers(table, formula="y ~ x0"):
-    problem = linking.pose(formula, table, "g", None, None, None)
-    prepared = linking.prepare_design(problem.design, reduce_groups(problem.data))
-    return problem.notes + linking.spoiler_notes(problem, prepared, Estimation())
+    source = pose(formula, table, "g", None, None, None)
+    data = linking.linking_data(source.design, source.reduced)
+    return source.notes + linking.spoiler_notes(source, data, Estimation())
 
 
 def test_one_wild_value_is_named_and_the_good_groups_are_not_blamed(files):
@@ -143,7 +143,7 @@ def test_a_group_that_lacks_the_baseline():
 )
 def test_a_term_beside_its_own_interaction(files, terms, hypothesis, where):
     data = fabjax.read_table(files / "coded.dta")
-    notes = linking.pose(f"y ~ {terms}", data, "g", hypothesis, None, None).notes
+    notes = pose(f"y ~ {terms}", data, "g", hypothesis, None, None).notes
     assert has_note(notes, "baseline", where) if where else notes == []
 
 

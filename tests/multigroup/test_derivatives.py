@@ -5,7 +5,7 @@ import pytest
 
 import fabjax
 from fabjax.core.variances import FoldedNormal, InverseGamma
-from fabjax.multigroup.likelihood import Groups, Parameters, likelihood_and_slopes
+from fabjax.multigroup.likelihood import Parameters, WhitenedGroups, likelihood_and_slopes
 from tests import oracles
 
 
@@ -13,7 +13,7 @@ from tests import oracles
 def test_the_written_gradient_is_the_likelihoods(model):
     rng = np.random.default_rng(0)
     shapes = [(2, 2, 7), (2, 7)]
-    groups = Groups(
+    groups = WhitenedGroups(
         *map(rng.standard_normal, shapes),
         rng.uniform(1, 9, 7),
         np.full(7, 6.0),

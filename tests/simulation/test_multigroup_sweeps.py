@@ -7,7 +7,8 @@ from scipy import optimize, stats
 
 import fabjax
 from experiments.benchmarks import recipe
-from fabjax.simulation import devices, tallies, variates
+from fabjax.runtime import devices
+from fabjax.simulation import tallies, variates
 from fabjax.simulation.custom import Custom
 from fabjax.simulation.population import draw_sample
 from fabjax.simulation.replicate import Outcome
@@ -122,8 +123,7 @@ def test_a_replicate_agrees_with_a_general_purpose_optimiser(multigroup):
 def test_rates_and_their_errors_from_known_p_values():
     p = np.array([[0.01, 0.02, 0.9], [0.04, 0.5, 0.001], [0.6, 0.7, 0.8]])
     null = np.array([[True, False, False], [True, True, False], [True, False, False]])
-    # With rank 2 and two residual degrees of freedom, the F-test's p-value is 1 - |u|^2.
-    outcome = Outcome(null, np.full((3, 3), 4), np.full((3, 3), 2), p)
+    outcome = Outcome(null, np.ones((3, 3), bool), np.zeros((3, 3), int), {"f": p})
     found = pd.Series(tallies.rates(tallies.tally(outcome, "f", 0.05, "bh", 0), 3))
     rates = found[["rejection_rate", "level", "power", "fdr", "adjusted_power"]]
     np.testing.assert_allclose(rates, [4 / 9, 2 / 4, 2 / 5, 1 / 6, 2 / 5])

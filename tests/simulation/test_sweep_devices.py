@@ -15,14 +15,16 @@ from jax.sharding import Mesh
 from pandas.testing import assert_frame_equal
 
 import fabjax
-from fabjax.core.settings import host_settings
-from fabjax.simulation import calibration, cluster, designed, devices
+from fabjax.runtime import devices
+from fabjax.settings import host_settings
+from fabjax.simulation import calibration, cluster, designed
 from fabjax.simulation.custom import Custom, check_custom
 from fabjax.simulation.sweeping import make_plan
 
 AS_ON_FOUR_GPUS = """
 import json, pickle, sys, jax, fabjax
-from fabjax.simulation import devices, multigroup, single
+from fabjax.simulation import multigroup, single
+from fabjax.runtime import devices
 
 assert jax.local_device_count() == 4
 # Let the budget alone decide how much is vmapped, as it does on a GPU.
@@ -136,7 +138,7 @@ def assert_lowers_for_cuda(function, *args):
 
 def assert_job_lowers(job, dtype):
     mesh = Mesh(np.array(jax.local_devices()[:1]), ("units",))
-    function = functools.partial(devices.spread, (job.kernel, job.static, mesh))
+    function = functools.partial(devices.spread, how=(job.kernel, job.static, mesh))
     with host_settings(dtype):
         assert_lowers_for_cuda(function, *devices.in_dtype((job.data, 0, np.arange(2)), dtype))
 
@@ -146,7 +148,7 @@ def test_the_single_group_kernels_lower_for_cuda(single):
     assert_job_lowers(job._replace(static=(job.static[0], 64)), "float32")
     ends = np.zeros((64, 2, 64))
     stacked = (job.data.cells.scores["fab"], np.zeros(64), ends, ends)
-    assert_lowers_for_cuda(functools.partial(calibration.bisect, None), stacked, 1, 1)
+    assert_lowers_for_cuda(calibration.bisect, stacked, 1, 1)
 
     grid = {"n": 10, "p": 3, "effect": 1, "prior_effect": 2, "gamma": 0.5}
     spec = single | {"grid": grid, "tests": ["afab", "fab"]}

@@ -10,7 +10,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import fabjax
-from fabjax.plots.sweeps import plot_sweep
+from fabjax.reports.plots.sweeps import plot_sweep
 
 KILLED_MIDWAY = """
 import json, os, signal, sys, fabjax

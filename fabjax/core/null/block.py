@@ -1,5 +1,6 @@
 """One block of the cubature at rank 2 or 3: the null mass along the rays of 16 meridians."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -17,12 +18,19 @@ from fabjax.core.null.meridians import (
     place_nodes,
 )
 from fabjax.core.null.rays import find_boundary, part_shares
-from fabjax.core.null.surface import LOG_ZERO, Surface, integrate_surface
+from fabjax.core.null.surface import LOG_ZERO, Surface, empty_surface, integrate_surface
 from fabjax.core.numerics import gauss_legendre, log_of, settle, tiny, total
 from fabjax.core.score import Score, height, linear
 
 RADIAL_NODES = 12
 SMOOTH_FROM = 8
+"""A ray's mass vanishes as the power df/2 of its gap, so from this df it has no kink to cut at."""
+CUT_PRECISION = (5e-4, 2e-2)
+"""Relative, for up to 2 residual degrees of freedom, where a cut is a jump or nearly, and above."""
+LEAST_SAY = 0.2
+"""A part of the prior answers for no ray where it has less than this much of an even share."""
+TWIST = 0.31
+"""Of a step in azimuth. It keeps the meridians off the frame's planes of symmetry."""
 DECAY = 15.0
 """A ray is followed until the null density has fallen by this many factors of e."""
 
@@ -39,6 +47,16 @@ class Sector(NamedTuple):
     """Only rays with side'direction >= 0 count."""
 
 
+class Rule(NamedTuple):
+    """One quadrature rule for one sector of a tail. It has refinement^2 blocks."""
+
+    score: Score
+    threshold: Array
+    sector: Sector
+    frame: Frame
+    refinement: Array
+
+
 class Sums(NamedTuple):
     """Sums over rays, all in units of exp(`scale`)."""
 
@@ -49,6 +67,12 @@ class Sums(NamedTuple):
     moment: Array
     """Of v v'. Where no mass is found it points, faintly, to the highest score."""
     surface: Surface
+
+
+def no_sums(score: Score, gradient: bool) -> Sums:
+    zero = jnp.zeros_like(score.n)
+    ripple, moment = jnp.zeros(5, zero.dtype), jnp.zeros((3, 3), zero.dtype)
+    return Sums(zero + LOG_ZERO, zero, ripple, moment, empty_surface(score, gradient))
 
 
 def add_sums(left: Sums, right: Sums) -> Sums:
@@ -63,7 +87,7 @@ def sector_weight(sector: Sector, unit: Array, shares: Array) -> Array:
     counted = (linear(sector.side[:, None], unit)[0] >= 0).astype(unit.dtype)
     if len(shares) == 1:
         return counted
-    claims = jnp.maximum(shares - 0.2 / len(shares), 0) ** 2
+    claims = jnp.maximum(shares - LEAST_SAY / len(shares), 0) ** 2
     return counted * jnp.where(sector.part < 0, 1, claims[sector.part] / claims.sum(0))
 
 
@@ -102,7 +126,7 @@ def _layout(rank: Array, refinement: Array, index: Array) -> tuple[Array, Array,
     count = MERIDIANS * refinement
     number = jnp.arange(MERIDIANS, dtype=rank.dtype) * refinement + index % refinement
     odd = number % 2
-    angle = (number + 0.31) * (2 * math.pi / count)
+    angle = (number + TWIST) * (2 * math.pi / count)
     # At rank 2 there are two meridians, and the others repeat them with shifted nodes.
     upper = number < count / 2
     cosine = jnp.where(rank > 2, jnp.cos(angle), jnp.where(upper, 1, -jnp.ones_like(angle)))
@@ -111,16 +135,9 @@ def _layout(rank: Array, refinement: Array, index: Array) -> tuple[Array, Array,
     return cosine, sine, (index // refinement + shift) / refinement, 1 - 2 * odd
 
 
-def sum_block(
-    score: Score,
-    threshold: Array,
-    sector: Sector,
-    frame: Frame,
-    refinement: Array,
-    index: Array,
-    gradient: bool,
-) -> Sums:
-    """Block `index` of the refinement^2 that make up one rule."""
+@functools.partial(jax.jit, static_argnames="gradient")
+def sum_block(rule: Rule, index: Array, gradient: bool) -> Sums:
+    score, threshold, sector, frame, refinement = rule
     rank, df = score.rank, score.residual_df
     cosine, sine, shift, signs = _layout(rank, refinement, index.astype(rank.dtype))
     each = 1 / (MERIDIANS * refinement**2)
@@ -136,9 +153,10 @@ def sum_block(
         excess = height(score, base + half * unit, jnp.zeros_like(half)).value - threshold
         return excess.reshape(t.shape), linear(sector.side[:, None], unit)[0].reshape(t.shape) >= 0
 
-    # A ray's mass vanishes as the power df/2 of its gap, so enough df smooth the kinks away.
     kinked = (df < SMOOTH_FROM) | sector.side.any() | (refinement > 2)
-    cuts = find_cuts(at_end, threshold, kinked, jnp.where(df > 2, 2e-2, 5e-4 + 0 * df))
+    cuts = find_cuts(
+        at_end, threshold, kinked, jnp.where(df > 2, CUT_PRECISION[1], CUT_PRECISION[0] + 0 * df)
+    )
     t, widths = (
         settle(each).ravel() for each in place_nodes(cuts, shift, ~sector.from_origin, kinked)
     )

@@ -1,6 +1,5 @@
 """The score at which the p-value equals alpha."""
 
-import functools
 import math
 from typing import Any
 
@@ -11,10 +10,11 @@ from jax import Array, lax
 
 from fabjax.core.classical import log_closed_form
 from fabjax.core.null.surface import Surface, empty_surface, score_change
-from fabjax.core.null.tail import ROUTES, Sampling, shape_of, tail_of
+from fabjax.core.null.tail import Sampling, shape_of, tail_of
 from fabjax.core.numerics import first_order_only
 from fabjax.core.score import Score, height, value
-from fabjax.core.settings import own_settings
+from fabjax.core.statistics import CLASSICAL
+from fabjax.settings import own_settings
 
 CLOUD = 2048
 
@@ -59,7 +59,7 @@ def _rough_quantile(score: Score, alpha: Array) -> Array:
 
 
 def _search(
-    routes: tuple[str, ...], score: Score, alpha: Array, sampling: Sampling, gradient: bool
+    score: Score, alpha: Array, sampling: Sampling, gradient: bool
 ) -> tuple[Array, Surface]:
     """Newton's method on log p, inside a bracket."""
     shape = shape_of(score)
@@ -67,8 +67,8 @@ def _search(
     start = jnp.where(closed, _closed_form(score, alpha, shape.cone), _rough_quantile(score, alpha))
 
     def advance(state: tuple) -> tuple:
-        count, threshold, low, high, _, _ = state
-        tail = tail_of(score, threshold, sampling, 0 * alpha, jnp.array(True), routes, gradient)
+        count, threshold, low, high, _, needed = state
+        tail = tail_of(score, threshold, sampling, 0 * alpha, needed, gradient)
         excess = tail.log_p - jnp.log(alpha)
         low, high = jnp.where(excess > 0, threshold, low), jnp.where(excess > 0, high, threshold)
         newton = threshold + excess / tail.surface.rate
@@ -87,28 +87,26 @@ def _search(
     return threshold, surface
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(routes: tuple[str, ...], score: Score, alpha: Array, sampling: Sampling) -> Array:
-    return _search(routes, score, alpha, sampling, False)[0]
+@jax.custom_jvp
+def _solve(score: Score, alpha: Array, sampling: Sampling) -> Array:
+    return _search(score, alpha, sampling, False)[0]
 
 
 @_solve.defjvp
 @own_settings()
-def _solve_jvp(routes: tuple[str, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     score, alpha, sampling = first_order_only(primals)
-    threshold, surface = _search(routes, score, alpha, sampling, True)
+    threshold, surface = _search(score, alpha, sampling, True)
     change = score_change(surface, tangents[0]) - tangents[1] / alpha
     return threshold, change * jnp.where(surface.rate > 0, 1 / surface.rate, 0)
 
 
-def critical_score(
-    score: Score, alpha: Array, sampling: Sampling, routes: tuple[str, ...] = ROUTES
-) -> Array:
+def critical_score(score: Score, alpha: Array, sampling: Sampling) -> Array:
     """The test rejects when the score reaches this. It is infinite if the test never rejects."""
-    if score.statistic in ("f", "cone"):
+    if score.statistic in CLASSICAL:
         threshold = _closed_form(score, alpha, jnp.array(score.statistic == "cone"))
     else:
-        threshold = _solve(routes, score, alpha, sampling)
+        threshold = _solve(score, alpha, sampling)
     # One observation has two signs, so its least p-value is a half.
     signs = jnp.zeros((len(score.pull), 2), alpha.dtype).at[0].set(np.array([1, -1], alpha.dtype))
     threshold = jnp.where(score.n > 1, threshold, value(score, signs, 0 * signs[0]).max())

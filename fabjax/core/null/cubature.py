@@ -11,25 +11,46 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.null.block import Sector, Sums, add_sums, sector_weight, sum_block
+from fabjax.core.matrices import eigh
+from fabjax.core.null.block import Rule, Sector, Sums, add_sums, no_sums, sector_weight
 from fabjax.core.null.meridians import Frame
 from fabjax.core.null.pilot import Pilot, take_pilot
-from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface
-from fabjax.core.numerics import choose, epsilon, tiny
+from fabjax.core.null.queue import block_summer
+from fabjax.core.null.surface import LOG_ZERO, Tail
+from fabjax.core.numerics import epsilon, tiny
 from fabjax.core.predictive import part_covariances
 from fabjax.core.score import Score
 
 TOLERANCE = 9e-4
-"""On the error estimate: relative below p = 0.1, and absolute above. It is tripled below 4 df.
-
-Near p = 1 it shrinks with 1 - p, for the sake of the gradient.
-"""
+"""On the error estimate. With RADIAL_ERROR it stays inside the promised 1e-3."""
+ABSOLUTE_FROM = 0.11
+"""The promise is relative up to p = 0.1. The margin covers the error in p itself."""
+NEAR_ONE, LEAST_ALLOWANCE = 20, 0.03
+"""The gradient is relative to 1 - p, so near p = 1 the tolerance is on 20 (1 - p), or 0.03."""
+FEW_DF, FEW_DF_SLACK = 4, 3
+"""Below 4 residual degrees of freedom the rule converges slowly, and only 1% is promised."""
+SINGULAR_DF = 3
+"""Below this the derivative's integrand is singular at the cuts, and one block is too coarse."""
+SETTLED_VOLUME = 0.6
+"""A frame that keeps this share of its volume has found the mass, so the rule is refined."""
+ROUND_ENOUGH = 0.7
+"""Mass whose two long axes are in at least this ratio is a ring, with the short axis as pole."""
+FIRST_BLUR, FOUND_BLUR, SEARCH_BLUR = 0.1, 3e-3, 2e-2
+"""Added to the directions' second moment, so that a frame narrows at most about 3, 18 and 7
+times: from the pilot, onto mass that was found, and towards the highest score."""
+LEAST_ASPECT = 100
+"""In units of the rounding error: a frame's squared axes can be in no smaller ratio."""
 FINEST = 16
+"""Its 256 blocks have 98,304 rays, and take fifty times as long as a usual group."""
 SEARCH_ROUNDS = 12
+"""Enough to narrow a frame to LEAST_ASPECT in float64. As many again are left for refining."""
 RADIAL_ERROR = 2e-5
 """A bound on the error of the rule along each ray, and of the roots."""
 CUT_ERROR = 3e-4
 """Likewise of the cuts, which bound the mass where there are no residual degrees of freedom."""
+UNSEEN_ERROR = 1e-4
+"""The mass of an accepted region that the pilot cannot find."""
+_GENERIC = np.sqrt([5.0, 3.0, 2.0])
 
 
 class _Round(NamedTuple):
@@ -37,13 +58,17 @@ class _Round(NamedTuple):
     frame: Frame
     refinement: Array
     sums: Sums
+    spread: Array
+    """Of the directions that hold the mass. It gives the next frame."""
     done: Array
 
 
 def _eigen(matrix: Array, rank: Array) -> tuple[Array, Array]:
     """Eigenvalues, largest first, and eigenvectors. At rank 2 the unused axis comes last."""
     unused = jnp.diag(jnp.arange(3, dtype=rank.dtype) >= rank)
-    values, vectors = jnp.linalg.eigh(jnp.where(unused, -1, matrix), symmetrize_input=False)
+    values, vectors = eigh(jnp.where(unused, -jnp.trace(matrix) - tiny(matrix) ** 0.5, matrix))
+    # With fixed signs, the nodes are the same whichever way the matrix was factorised.
+    vectors = jnp.where(_GENERIC.astype(vectors.dtype) @ vectors < 0, -vectors, vectors)
     return values[::-1], vectors[:, ::-1]
 
 
@@ -51,9 +76,9 @@ def _frame(spread: Array, rank: Array, from_origin: Array) -> tuple[Frame, Array
     """The frame that makes `spread` round, with its pole on the axis of symmetry; and its size."""
     values, vectors = _eigen(spread, rank)
     size = jnp.sqrt(values[0])
-    lengths = jnp.sqrt(jnp.maximum(values / values[0], 100 * epsilon(values)))
+    lengths = jnp.sqrt(jnp.maximum(values / values[0], LEAST_ASPECT * epsilon(values)))
     lengths = lengths.at[2].set(jnp.where(rank > 2, lengths[2], 1))
-    flat = (lengths[2] < lengths[1] ** 2) & (~from_origin | (lengths[1] > 0.7))
+    flat = (lengths[2] < lengths[1] ** 2) & (~from_origin | (lengths[1] > ROUND_ENOUGH))
     axes = vectors * lengths
     return Frame(jnp.where(flat, axes[:, ::-1], axes), lengths[1] * lengths[2]), size
 
@@ -63,57 +88,63 @@ def _first_spread(pilot: Pilot, sector: Sector) -> Array:
     capped = jnp.minimum(pilot.excess, 0)
     weights = jnp.exp(capped - capped.max()) * sector_weight(sector, unit, pilot.shares)
     moment = (unit * weights) @ unit.T / jnp.maximum(weights.sum(), tiny(unit))
-    return jnp.where(sector.from_origin, moment + 0.1 * np.eye(3, dtype=unit.dtype), pilot.spread)
+    return jnp.where(
+        sector.from_origin, moment + FIRST_BLUR * np.eye(3, dtype=unit.dtype), pilot.spread
+    )
 
 
 def _error(sums: Sums) -> Array:
     return jnp.sqrt(sums.ripple @ sums.ripple)
 
 
-def _sum_sector(
-    score: Score, threshold: Array, pilot: Pilot, sector: Sector, earlier: Sums, gradient: bool
-) -> Sums:
-    rank = score.rank
-    nothing = jax.tree.map(jnp.zeros_like, earlier)._replace(scale=LOG_ZERO + 0 * threshold)
+def _accurate(df: Array, from_origin: Array, earlier: Sums, sums: Sums) -> Array:
+    total = add_sums(earlier, sums)
+    mass, error = total.mass, _error(sums) * jnp.exp(sums.scale - total.scale)
+    p = 1 - mass * jnp.exp(total.scale)
+    allowed = jnp.where(p > ABSOLUTE_FROM, 1, p) * jnp.exp(-total.scale)
+    allowed = jnp.minimum(allowed, jnp.maximum(NEAR_ONE * (1 - p), LEAST_ALLOWANCE) * mass)
+    target = jnp.where(from_origin, mass, allowed)
+    return error <= TOLERANCE * jnp.where(df < FEW_DF, FEW_DF_SLACK * target, target)
 
-    def refine(state: tuple[_Round, Array]) -> tuple[_Round, Array]:
-        last, spread = state
-        frame, size = _frame(spread, rank, sector.from_origin)
-        change = frame.volume * size**rank / last.frame.volume
-        settled = (change > 0.6) & (last.step > 1) | ~sector.from_origin & (last.step > 0)
+
+def _sum_sector(
+    score: Score,
+    threshold: Array,
+    pilot: Pilot,
+    sector: Sector,
+    earlier: Sums,
+    needed: Array,
+    gradient: bool,
+) -> Sums:
+    rank, df = score.rank, score.residual_df
+
+    def refine(last: _Round) -> _Round:
+        frame, size = _frame(last.spread, rank, sector.from_origin)
+        steady = frame.volume * size**rank > SETTLED_VOLUME * last.frame.volume
+        settled = steady & (last.step > 1) | ~sector.from_origin & (last.step > 0)
         finer = (settled | (last.step >= SEARCH_ROUNDS)) & (last.sums.mass > 0)
         refinement = jnp.where(finer, 2 * last.refinement, last.refinement)
+        # Under `vmap` a finished group still takes this step, and must ask for no blocks.
+        blocks = jnp.where(last.done, 0, refinement**2).astype(jnp.int32)
+        sums = block_summer(gradient)(Rule(score, threshold, sector, frame, refinement), blocks)
 
-        def add_block(index: Array, total: Sums) -> Sums:
-            block = sum_block(score, threshold, sector, frame, refinement, index, gradient)
-            return add_sums(total, block)
-
-        sums = lax.fori_loop(0, (refinement**2).astype(jnp.int32), add_block, nothing)
-        total = add_sums(earlier, sums)
-        mass, error = total.mass, _error(sums) * jnp.exp(sums.scale - total.scale)
-        p = 1 - mass * jnp.exp(total.scale)
-        allowed = jnp.where(p > 0.11, 1, p) * jnp.exp(-total.scale)
-        allowed = jnp.minimum(allowed, jnp.maximum(20 * (1 - p), 0.03) * mass)
-        target = jnp.where(sector.from_origin, mass, allowed)
-        # With few degrees of freedom the derivative's integrand is singular at the cuts.
-        coarsest = jnp.where(score.residual_df < 3, 2, 1)
-        target = jnp.where(score.residual_df < 4, 3 * target, target)
-        accurate = (error <= TOLERANCE * target) & (refinement >= coarsest.astype(rank.dtype))
-        exhausted = frame.volume < 2 * (100 * epsilon(p)) ** ((rank - 1) / 2)
+        accurate = _accurate(df, sector.from_origin, earlier, sums)
+        accurate &= (refinement > 1) | (df >= SINGULAR_DF)
+        exhausted = frame.volume < 2 * (LEAST_ASPECT * epsilon(size)) ** ((rank - 1) / 2)
         exhausted |= last.step >= SEARCH_ROUNDS
         done = jnp.where(sums.mass > 0, accurate | (refinement >= FINEST), exhausted)
-        blur = jnp.where(sums.mass > 0, 3e-3, 2e-2 + 0 * p)
-        moment = rank * (sums.moment / jnp.trace(sums.moment) + blur * np.eye(3, dtype=p.dtype))
-        spread = jnp.where(sector.from_origin, frame.axes @ moment @ frame.axes.T, spread)
-        return _Round(last.step + 1, frame, refinement, sums, done), spread
+        done |= last.step + 1 >= 2 * SEARCH_ROUNDS
+        blur = jnp.where(sums.mass > 0, FOUND_BLUR, SEARCH_BLUR + 0 * size)
+        moment = rank * (sums.moment / jnp.trace(sums.moment) + blur * np.eye(3, dtype=size.dtype))
+        spread = jnp.where(sector.from_origin, frame.axes @ moment @ frame.axes.T, last.spread)
+        return _Round(last.step + 1, frame, refinement, sums, spread, done)
 
-    one = jnp.ones_like(threshold)
-    start = _Round(jnp.int32(0), Frame(pilot.spread, one), one, nothing, ~pilot.found)
-    unfinished = lambda state: ~state[0].done & (state[0].step < 24)  # noqa: E731
-    return lax.while_loop(unfinished, refine, (start, _first_spread(pilot, sector)))[0].sums
+    one, spread = jnp.ones_like(threshold), _first_spread(pilot, sector)
+    start = _Round(jnp.int32(0), Frame(spread, one), one, no_sums(score, gradient), spread, ~needed)
+    return lax.while_loop(lambda state: ~state.done, refine, start).sums
 
 
-def cubature_tail(score: Score, threshold: Array, gradient: bool) -> Tail:
+def cubature_tail(score: Score, threshold: Array, needed: Array, gradient: bool) -> Tail:
     """For a score of three coordinates and rank 2 or 3.
 
     Far in the tail the rejection region breaks into caps: each part of the prior has at most
@@ -123,6 +154,7 @@ def cubature_tail(score: Score, threshold: Array, gradient: bool) -> Tail:
     covariances = part_covariances(score.predictive)
     whole = ~pilot.from_origin | (pilot.rejected > 0.5)
     halves = jnp.where(pilot.rejected > 0, 1, 2).astype(jnp.int32)
+    sectors = jnp.where(needed & pilot.found, jnp.where(whole, 1, halves * len(covariances)), 0)
 
     def add_sector(index: Array, total: Sums) -> Sums:
         part = index // halves
@@ -130,23 +162,15 @@ def cubature_tail(score: Score, threshold: Array, gradient: bool) -> Tail:
         axis = jnp.where((score.pull.sum(1) @ axis < 0) ^ (index % 2 == 1), -axis, axis)
         side = jnp.where(halves > 1, axis, 0)
         sector = Sector(pilot.centre, pilot.from_origin, jnp.where(whole, -1, part), side)
-        sums = _sum_sector(score, threshold, pilot, sector, total, gradient)
+        sums = _sum_sector(score, threshold, pilot, sector, total, index < sectors, gradient)
         # The errors of sectors may not cancel in the estimate.
         return add_sums(total, sums._replace(ripple=jnp.abs(sums.ripple)))
 
-    zero = jnp.zeros_like(threshold)
-    start = Sums(
-        zero + LOG_ZERO, zero, jnp.zeros(5, zero.dtype), 0 * pilot.spread,
-        empty_surface(score, gradient),
-    )  # fmt: skip
-    sums = lax.fori_loop(
-        jnp.int32(0), jnp.where(whole, 1, halves * len(covariances)), add_sector, start
-    )
-
+    sums = lax.fori_loop(jnp.int32(0), sectors, add_sector, no_sums(score, gradient))
     log_mass = jnp.minimum(jnp.maximum(jnp.log(sums.mass) + sums.scale, LOG_ZERO), 0)
     log_p = jnp.where(pilot.from_origin, log_mass, jnp.log1p(-jnp.exp(log_mass)))
     to_relative = jnp.where(sums.mass > 0, jnp.exp(sums.scale - log_p), 0)
-    floor = jnp.where(score.residual_df > 0, RADIAL_ERROR, CUT_ERROR + zero)
+    floor = jnp.where(score.residual_df > 0, RADIAL_ERROR, CUT_ERROR + 0 * log_p)
     error = (_error(sums) + floor * sums.mass) * to_relative
     surface = jax.tree.map(lambda field: field * to_relative, sums.surface)
-    return Tail(log_p, choose(pilot.found, error, 1e-4), surface)
+    return Tail(log_p, jnp.where(pilot.found, error, UNSEEN_ERROR), surface)

@@ -4,8 +4,8 @@ A draw is the first k coordinates of a uniform unit vector in n dimensions. Grou
 random numbers, and groups of the same n share the draw itself, so they are tested in blocks.
 """
 
-import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,17 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev, polynomial
 
+from fabjax.core.lanes import default_width, pooled
+from fabjax.core.null.counting import count_by_size
+from fabjax.core.null.tail import Sampling
 from fabjax.core.numerics import epsilon, horner, rsqrt, tiny
 from fabjax.core.score import Score, bilinear, height, linear, tie_tolerance
 from fabjax.core.statistics import STATISTICS
 
 MONTE_CARLO_DRAWS = 100_000
 DEGREE = 12
+SHARING = 4
+"""Groups of one n that a CPU tests in one pass over the draws."""
 
 
 class Shortcut(NamedTuple):
@@ -55,7 +60,6 @@ def _shortcut(score: Score, point: Array, rest: Array) -> Shortcut:
     observed = horner(coefficients, linear(pull, point)[0] * rsqrt(kept)) / kept
     strength = reach + jnp.trace(score.shrinkage[:, :, 0])
     accurate = (miss < 1e-7) & (strength > 1e-4) & (score.residual_df > 0)
-    accurate &= rest.dtype == jnp.float64
     return Shortcut(score.shrinkage, pull, coefficients / observed * (1 + 1e-12), accurate)
 
 
@@ -91,64 +95,41 @@ def _shortcut_hits(shortcut: Shortcut, points: Array) -> Array:
     return horner(shortcut.coefficients, x) >= kept
 
 
-def count_hits(
-    scores: Score, point: Array, rest: Array, key: Array, draws: Array, span: Array
-) -> Array:
-    """How many draws reach each observed score, over the chunks from span[0] up to span[1].
-
-    The arguments are stacked as (blocks, groups, ...), with the same n throughout a block. Only
-    the first span[2] blocks are tested.
-    """
-    size, components = scores.pull.shape[2:]
+@pooled
+def count_hits(stacked: tuple[Score, Array, Array, Array], sampling: Sampling) -> Array:
+    """How many draws reach the score at the observed point, for a group that is needed."""
+    scores, point, rest, needed = stacked
+    size, components = scores.pull.shape[1:]
     chunk = chunk_size(size, components)
-    both = lambda function: jax.vmap(jax.vmap(function))  # noqa: E731
-    observed = both(height)(scores, point, rest).value
-    thresholds = observed - both(tie_tolerance)(scores, observed)
-    shortcuts = both(_shortcut)(scores, point, rest) if components == 1 else None
+    observed = jax.vmap(height)(scores, point, rest).value
+    thresholds = observed - jax.vmap(tie_tolerance)(scores, observed)
+    quick = components == 1 and rest.dtype == jnp.float64
+    shortcuts = jax.vmap(_shortcut)(scores, point, rest) if quick else None
 
-    def add_chunk(index: Array, hits: Array) -> Array:
-        noise = _noise(jax.random.fold_in(key, index), size, chunk, rest.dtype)
-        wanted = jnp.arange(chunk, dtype=jnp.int32) < draws - index * chunk
+    def drawer(index: Array) -> Callable[[Array], Any]:
+        noise = _noise(jax.random.fold_in(sampling.key, index), size, chunk, rest.dtype)
+        wanted = jnp.arange(chunk, dtype=jnp.int32) < sampling.draws - index * chunk
+        return lambda n: (*null_points(noise, n, size), wanted)
 
-        def count(reached: Array) -> Array:
+    def count(drawn: Any, axis: int | None, groups: tuple[Score, Array, Any]) -> Array:
+        (points, left, wanted), (scores, thresholds, shortcuts) = drawn, groups
+
+        def in_full() -> Array:
+            values = jax.vmap(height, (0, axis, axis))(scores, points, left).value
+            return ((values >= thresholds[:, None]) & wanted).sum(1, dtype=jnp.int32)
+
+        def in_short() -> Array:
+            reached = jax.vmap(_shortcut_hits, (0, axis))(shortcuts, points)
             return (reached & wanted).sum(1, dtype=jnp.int32)
 
-        def add_block(
-            points: Array, left: Array, state: tuple[Array, Array]
-        ) -> tuple[Array, Array]:
-            block, hits = state
+        if shortcuts is None:
+            return in_full()
+        short, accurate = in_short(), shortcuts.accurate
+        return lax.cond(
+            accurate.all(), lambda: short, lambda: jnp.where(accurate, short, in_full())
+        )
 
-            def in_full() -> Array:
-                mine = jax.tree.map(lambda field: field[block], scores)
-                values = jax.vmap(height, (0, None, None))(mine, points, left).value
-                return count(values >= thresholds[block][:, None])
-
-            def in_short() -> Array:
-                mine = jax.tree.map(lambda field: field[block], shortcuts)
-                return count(jax.vmap(_shortcut_hits, (0, None))(mine, points))
-
-            if shortcuts is None:
-                found = in_full()
-            else:
-                found = lax.cond(shortcuts.accurate[block].all(), in_short, in_full)
-            return block + 1, hits.at[block].add(found)
-
-        def add_blocks_of_one_n(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            n = scores.n[state[0], 0]
-            return lax.while_loop(
-                lambda s: (s[0] < span[2]) & ((scores.n[s[0], 0] == n) | (s[0] == state[0])),
-                functools.partial(add_block, *null_points(noise, n, size)),
-                state,
-            )
-
-        return lax.while_loop(lambda s: s[0] < span[2], add_blocks_of_one_n, (jnp.int32(0), hits))[
-            1
-        ]
-
-    return lax.fori_loop(span[0], span[1], add_chunk, jnp.zeros(rest.shape, jnp.int32))
-
-
-def counted_pvalue(hits: Array, draws: Array | int) -> tuple[Array, Array]:
-    """(1 + hits) / (1 + draws), which never exceeds the level, and its standard error."""
-    p = (1 + hits) / (1 + draws)
-    return p, (p * (1 - p) / draws) ** 0.5
+    sharing = SHARING if components == 1 else 1
+    width = sampling.width or default_width(8 * chunk * (size + 8) * (components + 2), sharing)
+    groups, sizes = (scores, thresholds, shortcuts), jnp.where(needed, scores.n, 0)
+    return count_by_size(groups, sizes, drawer, count, -(-sampling.draws // chunk), width, sharing)

@@ -1,29 +1,23 @@
 """The permutation null: the null model's residuals are shuffled, or their signs are flipped."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fabjax.core.lanes import default_width, pooled
+from fabjax.core.null.counting import count_by_size
+from fabjax.core.null.tail import Sampling
 from fabjax.core.numerics import epsilon, rsqrt, tiny
 from fabjax.core.score import Score, height
+from fabjax.core.summaries import Rows
 
 PERMUTATION_DRAWS = 10_000
 CHUNK_VALUES = 2**15
-
-
-class Rows(NamedTuple):
-    """A group row by row, padded with zeros. Groups stack on a leading axis."""
-
-    basis: Any
-    """U', of shape (k, rows)."""
-    nuisance: Any
-    """An orthonormal basis of the nuisance terms, likewise."""
-    residuals: Any
-    """y, with the nuisance terms projected out."""
-    flip: Any
-    """Whether the mean is tested, which shuffling would leave as it is."""
+SHARING = 8
+"""Groups of one size that a CPU tests in one pass, if they have at most 256 rows."""
 
 
 def _scores(score: Score, rows: Rows, responses: Array) -> Array:
@@ -36,10 +30,10 @@ def _scores(score: Score, rows: Rows, responses: Array) -> Array:
     return height(score, effects * rsqrt(left), rest + 1e3 * epsilon(rest) ** 0.75).value
 
 
-def count_permutation_hits(
-    scores: Score, rows: Rows, count: Array, key: Array, draws: Array
-) -> Array:
-    """How many rearrangements reach the observed score, in groups that all have `count` rows."""
+@pooled
+def count_permutation_hits(stacked: tuple[Score, Rows, Array], sampling: Sampling) -> Array:
+    """How many rearrangements reach the observed score, for a group that is needed."""
+    scores, rows, needed = stacked
     width = rows.residuals.shape[1]
     chunk = max(min(CHUNK_VALUES // width, 1024), 1)
     observed = jax.vmap(_scores)(scores, rows, rows.residuals[:, None])
@@ -49,19 +43,26 @@ def count_permutation_hits(
     thresholds = observed - slack * (jnp.abs(observed) + strength[:, None])
     position = lax.broadcasted_iota(jnp.int32, (chunk, width), 1)
 
-    def add_chunk(index: Array, hits: Array) -> Array:
-        bits = jax.random.bits(jax.random.fold_in(key, index), (chunk, width), jnp.uint32)
-        ranks = jnp.where(position < count, bits >> 1, jnp.uint32(2**31))
-        order = lax.sort((ranks, position), num_keys=1)[1]
+    def drawer(index: Array) -> Callable[[Array], Any]:
+        bits = jax.random.bits(jax.random.fold_in(sampling.key, index), position.shape, jnp.uint32)
         signs = 1 - 2 * (bits & 1).astype(observed.dtype)
+        wanted = jnp.arange(chunk, dtype=jnp.int32) < sampling.draws - index * chunk
 
-        def one(score: Score, mine: Rows) -> Array:
-            responses = jnp.where(mine.flip, signs * mine.residuals, mine.residuals[order])
-            return _scores(score, mine, responses)
+        def draw(size: Array) -> tuple[Array, Array, Array]:
+            ranks = jnp.where(position < size, bits >> 1, jnp.uint32(2**31))
+            return lax.sort((ranks, position), num_keys=1)[1], signs, wanted
 
-        wanted = jnp.arange(chunk, dtype=jnp.int32) < draws - index * chunk
-        reached = jax.vmap(one)(scores, rows) >= thresholds
-        return hits + (reached & wanted).sum(1, dtype=jnp.int32)
+        return draw
 
-    start = jnp.zeros(len(observed), jnp.int32)
-    return lax.fori_loop(jnp.int32(0), -(-draws // chunk), add_chunk, start)
+    def hits(drawn: tuple[Array, Array, Array], group: tuple[Score, Rows, Array]) -> Array:
+        (order, signs, wanted), (score, mine, threshold) = drawn, group
+        responses = jnp.where(mine.flip, signs * mine.residuals, mine.residuals[order])
+        return ((_scores(score, mine, responses) >= threshold) & wanted).sum(dtype=jnp.int32)
+
+    def count(drawn: Any, axis: int | None, groups: Any) -> Array:
+        return jax.vmap(hits, (axis, 0))(drawn, groups)
+
+    sharing = SHARING if width <= 256 else 1
+    lanes = sampling.width or default_width(64 * chunk * (width + scores.pull[0].size), sharing)
+    groups, sizes = (scores, rows, thresholds), jnp.where(needed, rows.size, 0)
+    return count_by_size(groups, sizes, drawer, count, -(-sampling.draws // chunk), lanes, sharing)

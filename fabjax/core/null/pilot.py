@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fabjax.core.matrices import cholesky
 from fabjax.core.null.rays import part_shares
-from fabjax.core.numerics import choose, tiny
+from fabjax.core.numerics import tiny
 from fabjax.core.score import Score, height, linear
+from fabjax.trees import choose
 
 POINTS = 256
 ORIGIN_BELOW = 0.14
@@ -51,7 +53,7 @@ def take_pilot(score: Score, threshold: Array) -> Pilot:
 
     def look(state: tuple[Array, Pilot]) -> tuple[Array, Pilot]:
         count, last = state
-        root = jnp.linalg.cholesky(2 * last.spread + jnp.diag(1 - used))
+        root = cholesky(2 * last.spread + jnp.diag(1 - used))
         points = jnp.where(count == 0, first, last.centre[:, None] + linear(root.T, normal))
         rest = 1 - (points * points).sum(0)
         inside = rest > 0
@@ -78,4 +80,4 @@ def take_pilot(score: Score, threshold: Array) -> Pilot:
     no = jnp.array(False)
     start = Pilot(first, first[0], shares, threshold, no, 0 * used, jnp.diag(used), no)
     pilot = lax.while_loop(lambda s: (s[0] < 12) & ~s[1].found, look, (jnp.int32(0), start))[1]
-    return pilot._replace(centre=choose(pilot.from_origin | ~pilot.found, 0, pilot.centre))
+    return pilot._replace(centre=choose(pilot.found & ~pilot.from_origin, pilot.centre, 0))

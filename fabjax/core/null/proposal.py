@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.core.expansion import correction, growth_and_slope
+from fabjax.core.matrices import eigh
 from fabjax.core.numerics import epsilon, rsqrt, tiny
 from fabjax.core.predictive import part_covariances
 from fabjax.core.score import Score
@@ -35,7 +36,7 @@ def uniform_proposal(score: Score) -> Proposal:
     # The small slope picks axes among equal eigenvalues in a way that rounding does not change.
     slope = jnp.diag(jnp.where(used, -1e-4 * index / len(index), -1))
     tilted = covariances / jnp.maximum(sizes, tiny(sizes)) + slope
-    axes = lax.map(jnp.linalg.eigh, tilted)[1][..., ::-1]
+    axes = lax.map(eigh, tilted)[1][..., ::-1]
     largest = jnp.take_along_axis(axes, jnp.abs(axes).argmax(1, keepdims=True), axis=1)
     axes = jnp.repeat(axes * jnp.sign(largest) * used.astype(axes.dtype), 2, axis=0)
     axes = jnp.concatenate([axes, axes[:1]])

@@ -15,8 +15,9 @@ from fabjax.core.beta import log_density, log_tails
 from fabjax.core.null.proposal import Proposal, draw_directions, refit, uniform_proposal
 from fabjax.core.null.rays import find_boundary, part_shares
 from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface, integrate_surface
-from fabjax.core.numerics import choose, log_of, tiny
+from fabjax.core.numerics import log_of, tiny
 from fabjax.core.score import Score, height
+from fabjax.trees import choose
 
 RAYS_BELOW = 0.2
 SMOOTHING = 0.03
@@ -146,7 +147,9 @@ def _accumulate(score: Score, state: _State, batch: _Batch, gradient: bool) -> _
     return state._replace(batches=state.batches + 1, scale=scale, sums=sums)
 
 
-def sampled_tail(score: Score, threshold: Array, key: Array, draws: Array, gradient: bool) -> Tail:
+def sampled_tail(
+    score: Score, threshold: Array, key: Array, draws: Array, needed: Array, gradient: bool
+) -> Tail:
     """The error is a standard error. `draws` is rounded up to whole batches."""
     size = 2048 * -(-len(score.pull) // 24)
 
@@ -164,7 +167,7 @@ def sampled_tail(score: Score, threshold: Array, key: Array, draws: Array, gradi
     start = _State(
         none, uniform_proposal(score), jnp.array(False), zero + 1, none, none, zero + LOG_ZERO, sums
     )
-    end = lax.while_loop(lambda state: state.batches < -(-draws // size), advance, start)
+    end = lax.while_loop(lambda state: needed & (state.batches < -(-draws // size)), advance, start)
 
     total, square, cross, surface, (weight, weight_square) = end.sums
     found = (total > 0) & (end.scale > LOG_ZERO / 2)

@@ -1,39 +1,69 @@
 """P(score >= threshold) under the null by the route that suits the rank, and the p-value."""
 
+import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fabjax.core.classical import log_closed_form
+from fabjax.core.lanes import default_width, map_lanes, pooled
 from fabjax.core.null.cubature import cubature_tail
 from fabjax.core.null.line import line_tail, log_upper_tail
 from fabjax.core.null.sampler import sampled_tail
 from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface, score_change
 from fabjax.core.numerics import epsilon, first_order_only
 from fabjax.core.score import Score, height, resized, slope_along, tie_tolerance, value
-from fabjax.core.settings import own_settings
+from fabjax.core.statistics import CLASSICAL
+from fabjax.settings import own_settings
+from fabjax.trees import choose
 
 SAMPLER_DRAWS = 20_000
-ROUTES = ("line", "cubature", "sampler")
+WIDENING = 200
+"""A rejection region that rounding hides is widened by so many rounding errors, which bounds p."""
 
 
-def route_of(rank: int) -> str:
-    return ROUTES[(rank > 1) + (rank > 3)]
+class Route(NamedTuple):
+    least_rank: int
+    most_rank: float
+    rays: int
+    """For each group at a time, which sets its memory."""
+    cpu_width: int
 
 
-def routes_for(rank: Array) -> tuple[str, ...]:
-    """The routes to compile: only one, if the rank is known."""
-    return ROUTES if isinstance(rank, jax.core.Tracer) else (route_of(int(rank)),)
+ROUTES = {
+    "line": Route(1, 1, 2, 512),
+    "cubature": Route(2, 3, 384, 1),
+    "sampler": Route(4, float("inf"), 2048, 1),
+}
 
 
-class Sampling(NamedTuple):
-    """What the sampler needs above rank 3."""
+def routes_for(ranks: Any) -> tuple[str, ...]:
+    """The routes to compile: those that these ranks need, if they are known."""
+    if isinstance(ranks, jax.core.Tracer):
+        return tuple(ROUTES)
+    ranks = np.maximum(np.asarray(ranks), 1)
+    return tuple(
+        name
+        for name, route in ROUTES.items()
+        if ((ranks >= route.least_rank) & (ranks <= route.most_rank)).any()
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sampling:
+    """How a null distribution is taken: the draws, if any, and what is compiled."""
 
     key: Array
     draws: Array
+    routes: tuple[str, ...] = dataclasses.field(default=tuple(ROUTES), metadata={"static": True})
+    width: int | None = dataclasses.field(default=None, metadata={"static": True})
+    """The groups of a batch that are computed at once. None suits the device."""
 
 
 class PValue(NamedTuple):
@@ -54,55 +84,67 @@ def _like(tail: Tail, model: Tail) -> Tail:
     return jax.tree.map(fit, tail, model)
 
 
-def tail_of(
-    score: Score,
-    threshold: Array,
-    sampling: Sampling,
-    omit: Array,
-    needed: Array,
-    routes: tuple[str, ...] = ROUTES,
-    gradient: bool = False,
-) -> Tail:
-    """The tail, or p = 1 where not `needed`. Only the given routes are compiled."""
-    size, rank = len(score.pull), score.rank
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _by_route(route: str, gradient: bool, group: tuple[Score, Array, Sampling, Array]) -> Tail:
+    score, threshold, sampling, omit = group
     zero = jnp.zeros_like(threshold)
-    start = Tail(zero, zero, empty_surface(score, gradient))
+    blank = Tail(zero, zero, empty_surface(score, gradient))
     rounding = 8 * epsilon(zero) * (jnp.abs(threshold) + float(len(score.offset) > 1))
 
-    def compute(route: str, level: Array) -> Tail:
-        if route == "line":
-            return line_tail(resized(score, 1), level, omit, gradient)
+    def attempt(state: tuple[Array, Array, Tail]) -> tuple[Array, Array, Tail]:
+        needed, again, _ = state
+        level = threshold - jnp.where(again, WIDENING * rounding, 0)
         if route == "cubature":
-            return cubature_tail(resized(score, 3), level, gradient)
-        return sampled_tail(score, level, *sampling, gradient)
+            tail = cubature_tail(resized(score, 3), level, needed, gradient)
+        else:
+            tail = sampled_tail(score, level, sampling.key, sampling.draws, needed, gradient)
+        lost = (tail.log_p < LOG_ZERO / 4) & ~again
+        return lost, lost, _like(tail, blank)._replace(error=jnp.where(again, 1, tail.error))
 
-    def attempt(route: str, state: tuple[Array, Array, Tail]) -> tuple[Array, Array, Tail]:
-        # A rejection region too small for rounding to show is widened once, which bounds p.
-        _, again, _ = state
-        tail = _like(compute(route, threshold - jnp.where(again, 200 * rounding, 0)), start)
-        lost = (tail.log_p < LOG_ZERO / 4) & ~again & (route != "line")
-        return lost, lost, tail._replace(error=jnp.where(again, 1, tail.error))
-
-    tail = start
-    ranks = {"line": (1, 1), "cubature": (2, 3), "sampler": (4, size)}
-    for route in routes:
-        least, most = ranks[route]
-        if size >= least:
-            # Unlike `lax.cond`, a loop is still skipped under `vmap` when no lane needs it.
-            state = (needed & (rank >= least) & (rank <= most), jnp.array(False), tail)
-            tail = lax.while_loop(lambda s: s[0], functools.partial(attempt, route), state)[2]
+    if route == "line":
+        tail = _like(line_tail(resized(score, 1), threshold, omit, gradient), blank)
+    else:
+        start = (jnp.array(True), jnp.array(False), blank)
+        tail = lax.while_loop(lambda state: state[0], attempt, start)[2]
     return tail._replace(error=tail.error + rounding * tail.surface.rate)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_tail(routes: tuple[str, ...], *arguments: Any) -> tuple[Array, Array]:
-    return tail_of(*arguments, routes=routes)[:2]  # type: ignore[misc]
+def _tails(gradient: bool, stacked: tuple[Any, Array], _: None) -> Tail:
+    group, needed = stacked
+    score, threshold, sampling, _ = group
+    size, components = score.pull.shape[1:]
+    zero = jnp.zeros_like(threshold)
+    tails = Tail(zero, zero, empty_surface(score, gradient))
+    for name in sampling.routes:
+        route = ROUTES[name]
+        if size >= route.least_rank:
+            lane_bytes = 8 * route.rays * (size + 16) * (components + 4)
+            width = sampling.width or default_width(lane_bytes, route.cpu_width)
+            mine = needed & (score.rank >= route.least_rank) & (score.rank <= route.most_rank)
+            found = map_lanes(functools.partial(_by_route, name, gradient), group, width, mine)
+            tails = choose(mine, found, tails)
+    return tails
+
+
+_POOLS = {gradient: pooled(functools.partial(_tails, gradient)) for gradient in (False, True)}
+
+
+def tail_of(
+    score: Score, threshold: Array, sampling: Sampling, omit: Array, needed: Array, gradient: bool
+) -> Tail:
+    """The tail, or p = 1 where not `needed`. Under `vmap` a group takes only its own route."""
+    return _POOLS[gradient](((score, threshold, sampling, omit), needed), None)
+
+
+@jax.custom_jvp
+def _log_tail(*arguments: Any) -> tuple[Array, Array]:
+    return tail_of(*arguments, gradient=False)[:2]  # type: ignore[misc]
 
 
 @_log_tail.defjvp
 @own_settings()
-def _log_tail_jvp(routes: tuple[str, ...], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    tail = tail_of(*first_order_only(primals), routes=routes, gradient=True)  # type: ignore[misc]
+def _log_tail_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    tail = tail_of(*first_order_only(primals), gradient=True)  # type: ignore[misc]
     change = score_change(tail.surface, tangents[0]) - tail.surface.rate * tangents[1]
     return tail[:2], (change, jnp.zeros_like(change))
 
@@ -133,27 +175,35 @@ def shape_of(score: Score) -> Shape:
     return Shape(is_round & ~constant, cone & ~constant, constant)
 
 
-def log_pvalue(
-    score: Score,
-    point: Array,
-    rest: Array,
-    sampling: Sampling,
-    routes: tuple[str, ...] = ROUTES,
+def _classical_pvalue(score: Score, point: Array, rest: Array) -> PValue:
+    """The cone and F statistics need no route: whatever the prior, their tests stay closed."""
+    cone, direction = score.statistic == "cone", score.pull.sum(1)
+    log_p = log_closed_form(
+        point, rest, score.n, jnp.maximum(score.rank, 1), direction, jnp.array(cone)
+    )
+    # One observation has two signs.
+    log_p = jnp.where(score.n > 1, log_p, jnp.where(point @ direction > 0, -math.log(2), 0 * rest))
+    return PValue(log_p, _rounding_error(log_p))
+
+
+def _rounding_error(log_p: Array) -> Array:
+    return 1e3 * epsilon(log_p) * (1 + jnp.abs(jnp.maximum(lax.stop_gradient(log_p), -1e3)))
+
+
+def _general_pvalue(
+    score: Score, point: Array, rest: Array, sampling: Sampling, needed: Array
 ) -> PValue:
-    """The p-value of the observed point u, where rest = 1 - |u|^2. Differentiable once."""
     observed = value(score, point, rest)
     fixed, at, left = lax.stop_gradient((score, point, rest))
     threshold = observed - tie_tolerance(fixed, lax.stop_gradient(observed))
-    shape = shape_of(fixed)
 
     # At rank 1 the observed point is itself one end of the accepted interval.
     first_axis = jnp.zeros_like(at).at[0].set(1)
     rising = slope_along(fixed, height(fixed, at, left), at, first_axis) >= 0
     on_line = (fixed.rank == 1) & (fixed.residual_df > 0)
     side = jnp.where(on_line, jnp.where(rising, 1, -1), 0).astype(rest.dtype)
-    needed = ~shape.constant & jnp.isfinite(lax.stop_gradient(observed))
-    log_p, error = _log_tail(routes, score, threshold, sampling, side, needed)
-    if "line" in routes:
+    log_p, error = _log_tail(score, threshold, sampling, side, needed)
+    if "line" in sampling.routes:
         own = log_upper_tail(side * point[0], jnp.where(on_line, rest, 1), fixed.residual_df)
         total = jnp.where(on_line, jnp.minimum(jnp.logaddexp(own, log_p), 0), log_p)
         log_p, error = total, error * jnp.exp(log_p - total)
@@ -167,15 +217,26 @@ def log_pvalue(
     # A closed form gives the value. The derivative stays the general one, since a change in the
     # prior leads away from the closed form.
     closed = jnp.array(False)
-    if routes != ("line",):  # That route is as precise as they are.
+    if sampling.routes != ("line",) and len(point) > 1:  # That route is as precise as they are.
+        shape = shape_of(fixed)
         closed, direction = shape.round | shape.cone, fixed.pull.sum(1)
         exact = log_closed_form(
             at, left, fixed.n, jnp.maximum(fixed.rank, 1), direction, shape.cone
         )
         log_p = jnp.where(closed, exact + (log_p - lax.stop_gradient(log_p)), log_p)
     # The expansion of h is least accurate at n = 1, and the error falls as n^-4.
-    floor = 1e3 * epsilon(rest) * (1 + jnp.abs(jnp.maximum(lax.stop_gradient(log_p), -1e3)))
-    error = floor + jnp.where(closed, 0, lax.stop_gradient(error) + 1e-8 + 1e-3 / fixed.n**5)
-    log_p, error = jnp.where(shape.constant, 0, log_p), jnp.where(shape.constant, 0, error)
-    broken = ~jnp.isfinite(observed)
-    return PValue(jnp.where(broken, jnp.nan, log_p), jnp.where(broken, jnp.nan, error))
+    error = jnp.where(closed, 0, lax.stop_gradient(error) + 1e-8 + 1e-3 / fixed.n**5)
+    return PValue(log_p, _rounding_error(log_p) + error)
+
+
+def log_pvalue(
+    score: Score, point: Array, rest: Array, sampling: Sampling, needed: Array
+) -> PValue:
+    """The p-value of the observed point u, where rest = 1 - |u|^2. Differentiable once."""
+    fixed, at, left = lax.stop_gradient((score, point, rest))
+    constant, sound = shape_of(fixed).constant, jnp.isfinite(height(fixed, at, left).value)
+    if score.statistic in CLASSICAL:
+        found = _classical_pvalue(score, point, rest)
+    else:
+        found = _general_pvalue(score, point, rest, sampling, needed & sound & ~constant)
+    return choose(sound, choose(~constant, found, 0), jnp.nan)

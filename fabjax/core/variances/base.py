@@ -16,6 +16,9 @@ LEAST_SPREAD = 1e-8
 class VarianceModel(abc.ABC):
     """A distribution of sigma^2. Subclasses are frozen dataclasses and pytrees."""
 
+    parameter_ndim = 0
+    """The axes of each parameter of one model. Those of several groups stack in front."""
+
     @abc.abstractmethod
     def nodes(self) -> tuple[Array, Array]:
         """Variances and their log weights, which sum to 1."""

@@ -19,6 +19,7 @@ class EmpiricalVariance(VarianceModel):
     """sigma^2 is one of `values`, each equally likely."""
 
     values: Any
+    parameter_ndim = 1
 
     def __post_init__(self) -> None:
         if isinstance(self.values, list | tuple):

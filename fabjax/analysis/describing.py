@@ -1,0 +1,106 @@
+"""What the `summary` of a result or a linking model says."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from fabjax.analysis.linking import FittedModel
+from fabjax.analysis.priors import GIVEN
+from fabjax.analysis.statuses import perfect_fits
+from fabjax.analysis.tested import TestedTable
+from fabjax.core.variances import EmpiricalVariance, VarianceModel
+from fabjax.design.grouping import JOINER
+from fabjax.errors import check_whole
+from fabjax.multigroup.multiplicity import ADJUSTMENTS
+from fabjax.phrases import counted
+from fabjax.reports.findings import (
+    dropped_rows,
+    finding_parts,
+    normal_grid,
+    note_parts,
+    status_parts,
+)
+from fabjax.reports.text import Grid, Heading, Part, Report, printable
+
+_ESTIMATORS = {"ml": "maximum likelihood", "moments": "moments"}
+_HOLDOUTS = {
+    "loo": "Each group's prior was fitted to the other groups (leave-one-out).",
+    "none": "Nothing was held out: a group's prior uses its own data, so the level is not exact.",
+    "saved model": "Every group was tested under a linking model that was fitted earlier.",
+    GIVEN: "The prior was given. The level is exact only if it was chosen without these responses.",
+}
+
+
+def _variance(variance: Any) -> str:
+    if isinstance(variance, EmpiricalVariance):
+        low, middle, high = map(printable, np.quantile(variance.values, [0.25, 0.5, 0.75]))
+        return f"empirical, with quartiles {low}, {middle} and {high}"
+    if isinstance(variance, VarianceModel):
+        fields = dataclasses.asdict(variance).items()  # type: ignore[call-overload]
+        return f"{type(variance).__name__}({', '.join(f'{k}={printable(v)}' for k, v in fields)})"
+    return printable(float(variance))
+
+
+def _model_parts(model: FittedModel) -> list[Part]:
+    prior, labels = model.prior, list(model.coefficients.columns)
+    how = _ESTIMATORS.get(model.estimator, model.estimator)
+    parts: list[Part] = [
+        Heading(f"Linking model ({how}, {counted(len(model.groups), 'group')})"),
+        normal_grid(labels, prior.mean, prior.cov),
+    ]
+    if model._question.linking:
+        slopes = [[name, *row] for name, row in model.coefficients.iterrows()]
+        parts += ["The mean, by covariate:", Grid(["covariate", *labels], slopes)]
+    parts.append(
+        f"Error variance: {_variance(prior.variance)}. Log-likelihood: {model.loglik:.2f}."
+        + ("" if model.converged else " The fit did not converge.")
+        + (" The cov is singular, which does not affect the level." if model.singular else "")
+    )
+    return parts
+
+
+def _setting_parts(result: TestedTable) -> list[Part]:
+    source, options = result._source, result._options
+    question, method = source.question, options.method
+    settings = {
+        f"The statistic is {method.statistic}.": method.statistic != "fab",
+        f"FAB p-values are from {method.draws:,} {method.name} draws (seed {method.seed}).": (
+            method.name != "auto"
+        ),
+        f"The prior is hedged by {method.hedge or 0:g}.": method.hedge is not None,
+        f"The prior's variance is inflated {options.variance_inflation:g} times.": (
+            options.variance_inflation != 1
+        ),
+        f"Rows have the precision weights {question.weights}.": question.weights is not None,
+    }
+    holdout = _HOLDOUTS.get(
+        str(result.holdout),
+        f"Each group's prior was fitted without its fold ({result.holdout} folds).",
+    )
+    return [
+        Heading(f"FAB tests of {question.formula}, by {JOINER.join(question.group)}"),
+        f"Null hypothesis, in each group: {question.hypothesis.text}.",
+        f"Used {counted(len(source.design.y), 'row')} in {counted(len(result.table), 'group')}. "
+        + dropped_rows(result.dropped),
+        " ".join([holdout, *(text for text, applies in settings.items() if applies)]),
+    ]
+
+
+def result_report(result: TestedTable, top: int) -> Report:
+    check_whole("top", top, 0)
+    options, perfect = result._options, perfect_fits(result.table["status"])
+    adjustment = ADJUSTMENTS[options.adjust].title + " (BH for F)" * (options.adjust == "e-bh")
+    findings = finding_parts(
+        result.table[~perfect], options.alpha, adjustment, top,
+        spoilt=result._origin.spoilt, hedged=bool(options.method.hedge),
+    )  # fmt: skip
+    model = _model_parts(result.model) if result.model else []
+    caveats = status_parts(result.table, perfect) + note_parts(result.notes)
+    return Report.of(_setting_parts(result) + model + findings + caveats)
+
+
+def model_report(model: FittedModel) -> Report:
+    heading, *rest = _model_parts(model)
+    about = f"{model._question.formula}, by {JOINER.join(model._question.group)}"
+    return Report.of([heading, about, *rest, *note_parts(model.notes)])

@@ -1,0 +1,116 @@
+"""Where a table's priors come from: its other groups, a saved model, or the user."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fabjax.analysis import linking
+from fabjax.analysis.linking import FittedModel
+from fabjax.analysis.outliers import wild_response_notes
+from fabjax.analysis.posing import SummarisedTable
+from fabjax.analysis.statuses import UNUSABLE_PRIOR, fallback_reasons
+from fabjax.core.checks import is_concrete
+from fabjax.core.prior_checks import check_prior
+from fabjax.core.priors import AnyPrior, Prior, shifted
+from fabjax.core.summaries import Summaries
+from fabjax.design.formulas import INTERCEPT
+from fabjax.design.reduction import in_data_units
+from fabjax.errors import InputError
+from fabjax.multigroup.estimators import Estimation
+from fabjax.multigroup.holdout import choose_holdout, fit_whole, hold_out
+from fabjax.multigroup.whitening import LARGEST_RESPONSE, in_whitened, too_large
+from fabjax.runtime.batches import Runner
+from fabjax.trees import all_finite, choose, repeated
+
+GIVEN = "given prior"
+
+
+class GroupsWithPriors(NamedTuple):
+    """Stacked, and in the same coordinates."""
+
+    summaries: Summaries
+    """Of y / scale."""
+    scale: np.ndarray
+    priors: AnyPrior
+    """NaN where there is none."""
+
+    @property
+    def usable(self) -> np.ndarray:
+        return all_finite(self.priors, 1)
+
+
+class TablePriors(NamedTuple):
+    groups: GroupsWithPriors
+    axes: np.ndarray
+    """theta = axes @ the theta of `groups`."""
+    reasons: np.ndarray
+    """Why each group would have no prior."""
+    holdout: str | int
+    notes: list[str]
+    model: FittedModel | None = None
+    estimation: Estimation | None = None
+    """If they were fitted to this table."""
+    given: AnyPrior | None = None
+    spoilt: bool = False
+    """Whether a few responses dominate the fit, so that no group that FAB misses is to blame."""
+
+
+def fitted_priors(
+    table: SummarisedTable, how: Estimation, holdout: str | int, runner: Runner
+) -> TablePriors:
+    reduced = table.reduced
+    data = linking.linking_data(table.design, reduced)
+    holdout = choose_holdout(holdout, *reduced.summaries.effects.shape)
+    linking.check_enough_groups(data.groups, how.estimator, held_out=int(holdout != "none"))
+    fitter = linking.table_fitter(data.groups, how, runner)
+    held, whole = hold_out(data, holdout, fitter), fit_whole(data.groups, fitter)
+    spoilers = linking.spoiler_notes(table, data, how)
+    model = linking.describe(table, data, whole, how, spoilers) if whole.usable else None
+    notes = [*(model.notes if model else spoilers)]
+    if stopped := int((held.usable & ~held.fits.maximum.converged).sum()):
+        notes.append(
+            f"The priors of {stopped:,} groups come from fits that did not converge. "
+            "Their p-values are valid, but may lose power."
+        )
+    if too_large(in_data_units(reduced.summaries, reduced.scale)).any():
+        largest = LARGEST_RESPONSE["float64"]
+        notes.append(f"Groups with responses above {largest:.0e} lend nothing to the priors.")
+    priors = choose(held.usable, held.priors, np.nan)
+    groups = GroupsWithPriors(in_whitened(reduced.summaries, data), reduced.scale, priors)
+    reasons = fallback_reasons(data.linked, held.fits.enough, held.determined)
+    return TablePriors(groups, data.axes, reasons, holdout, notes, model, how, None, bool(spoilers))
+
+
+def _beside(table: SummarisedTable, priors: AnyPrior) -> tuple[GroupsWithPriors, np.ndarray]:
+    summaries, scale, *_ = table.reduced
+    priors = choose(all_finite(priors, 1), priors, np.nan)
+    return GroupsWithPriors(summaries, scale, priors), np.eye(summaries.effects.shape[1])
+
+
+def saved_priors(table: SummarisedTable, model: FittedModel) -> TablePriors:
+    design = table.design
+    mean = design.covariates @ model.coefficients.to_numpy()
+    mean -= table.question.hypothesis.value * (INTERCEPT in design.covariate_names)
+    priors = Prior(mean, *repeated((model.prior.cov, model.prior.variance), len(mean)))
+    notes = [f"When the model was fitted: {n}" for n in model.notes if n not in table.notes]
+    notes += wild_response_notes(design)
+    if again := len(set(model.groups) & set(map(str, design.labels.tolist()))):
+        notes.append(
+            f"{again:,} of these labels were in the table that the model was fitted to. "
+            "If their responses were too, their level is not exact."
+        )
+    reasons = fallback_reasons(all_finite(mean, 1), True)
+    return TablePriors(*_beside(table, priors), reasons, "saved model", notes, model)
+
+
+def given_priors(table: SummarisedTable, prior: Any) -> TablePriors:
+    """`prior` describes A beta, in all groups or in each."""
+    if not is_concrete(prior):
+        raise InputError("A table cannot be tested under jit, vmap or grad. Use group_pvalues.")
+    tested, count = table.question.hypothesis, table.rows.groups
+    because = f"the hypothesis tests {len(tested.labels)}: {', '.join(tested.labels)}"
+    priors = check_prior(prior, len(tested.labels), (count,), because)
+    priors = shifted(jax.tree.map(lambda leaf: np.asarray(leaf, float), priors), -tested.value)
+    reasons, notes = np.full(count, UNUSABLE_PRIOR), wild_response_notes(table.design)
+    return TablePriors(*_beside(table, priors), reasons, GIVEN, notes, given=prior)

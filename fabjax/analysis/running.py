@@ -1,0 +1,108 @@
+"""`run_tests` on a table's NumPy arrays, in batches whose shapes owe nothing to its size."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from fabjax.core.null.tail import SAMPLER_DRAWS, Sampling, routes_for
+from fabjax.core.priors import AnyPrior, Prior
+from fabjax.core.procedure import GroupPValues, TestPlan, run_tests, status_of
+from fabjax.core.summaries import Rows, Summaries
+from fabjax.design.reduction import GroupedRows, group_rows
+from fabjax.runtime.batches import Runner, padded
+from fabjax.settings import seeded_key
+from fabjax.trees import join, take
+
+BATCH = 64
+LIGHT_BATCH = 512
+"""For a single coefficient, or for Monte Carlo with a few, where a batch shares its draws."""
+LEAST_ROWS = 32
+"""Permuted rows are padded to a power of two, and to at least this."""
+STAGES = {"auto": "P-values", "monte-carlo": "Monte Carlo", "permutation": "Permutations"}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """A `TestPlan` in plain numbers."""
+
+    statistic: str = dataclasses.field(default="fab", metadata={"static": True})
+    name: str = dataclasses.field(default="auto", metadata={"static": True})
+    draws: Any = SAMPLER_DRAWS
+    seed: Any = 0
+    hedge: Any = None
+
+    def plan(self, routes: tuple[str, ...]) -> TestPlan:
+        sampling = Sampling(seeded_key(self.seed), self.draws.astype(np.int32), routes)
+        return TestPlan(sampling, self.hedge, self.statistic, self.name)
+
+
+def _tests(batch: tuple[Summaries, AnyPrior], method: Method, *, routes: Any) -> GroupPValues:
+    return run_tests(*batch, method.plan(routes))
+
+
+def _batch_size(summaries: Summaries, priors: AnyPrior, method: Method) -> int:
+    count, size = summaries.effects.shape
+    if count == 1 and (size > 8 or method.name != "auto"):
+        return 1
+    if summaries.rows:
+        return BATCH if summaries.rows.residuals.shape[1] <= 256 else 1
+    simple = len(jax.tree.leaves(priors)) == 3 and method.name == "monte-carlo" and size <= 8
+    return LIGHT_BATCH if simple or size == 1 else BATCH
+
+
+def find_pvalues(
+    summaries: Summaries, priors: AnyPrior, method: Method, runner: Runner, ranks: Any = None
+) -> GroupPValues:
+    """The program that is compiled serves these `ranks`, by default those of the summaries."""
+    ranks = summaries.rank if ranks is None else ranks
+    routes = routes_for(np.append(ranks, 1)) if method.name == "auto" else ()
+    # Groups of one size share their draws, and are best kept in one batch.
+    order = np.arange(len(summaries.n)) if routes else np.argsort(summaries.n * (ranks > 0))
+    found = runner.in_batches(
+        _tests, take((summaries, priors), order), method, routes=routes,
+        size=_batch_size(summaries, priors, method), hot=routes != ("line",),
+        stage=STAGES[method.name],
+    )  # fmt: skip
+    return take(found, np.argsort(order))
+
+
+def _rows_by_width(data: GroupedRows) -> Iterator[tuple[np.ndarray, Rows]]:
+    buckets: dict[int, list[tuple[np.ndarray, Rows]]] = {}
+    for groups, rows in group_rows(data):
+        width = max(1 << (rows.residuals.shape[1] - 1).bit_length(), LEAST_ROWS)
+        rows = Rows._make([*padded(rows[:3], width, -1), *rows[3:]])
+        buckets.setdefault(width, []).append((groups, rows))
+    return map(join, buckets.values())
+
+
+def table_pvalues(
+    data: GroupedRows, summaries: Summaries, priors: AnyPrior, method: Method, runner: Runner
+) -> GroupPValues:
+    """By any method. Permutations go back to the rows of `data`."""
+    if method.name != "permutation":
+        return find_pvalues(summaries, priors, method, runner)
+    found = GroupPValues._make([*np.full((5, data.groups), np.nan), status_of(summaries)])
+    for groups, rows in _rows_by_width(data):
+        some = take(summaries, groups)._replace(rows=rows)
+        part = find_pvalues(some, take(priors, groups), method, runner)
+        for field, values in zip(found, part, strict=True):
+            field[groups] = values
+    return found
+
+
+@contextlib.contextmanager
+def compiling_tests(summaries: Summaries, method: Method, runner: Runner) -> Iterator[None]:
+    """While the priors are fitted, compile the tests under a constant variance on another core."""
+    blank = jax.tree.map(np.zeros_like, take(summaries, slice(1)))
+    priors = Prior(blank.effects, blank.factor, blank.rss)
+    pool, quiet = ThreadPoolExecutor(1), runner._replace(progress=None)
+    rehearsal = pool.submit(find_pvalues, blank, priors, method, quiet, summaries.rank)
+    pool.shutdown(wait=False)
+    yield
+    rehearsal.result()

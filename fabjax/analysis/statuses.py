@@ -1,0 +1,50 @@
+"""What a group's `status` says in words, and the F statistic beside it."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from fabjax.core.procedure import Status, status_of
+from fabjax.core.summaries import Summaries
+
+UNUSABLE_PRIOR = "its prior is missing or too extreme"
+
+
+def statuses(summaries: Summaries, rows: np.ndarray, varies: Any) -> np.ndarray:
+    """`varies` says whether a group has more than one value of the response."""
+    codes = status_of(summaries)
+    cases = {
+        "no usable rows": rows == 0,
+        "single row": rows == 1,
+        "nothing to test": codes == Status.NOTHING_TO_TEST,
+        "constant response": (codes == Status.CONSTANT_RESPONSE) & ~np.asarray(varies),
+        "no residual degrees of freedom": summaries.n == summaries.rank,
+        "perfect fit": summaries.rss == 0,
+    }
+    return np.select(list(cases.values()), list(cases), "ok").astype(object)
+
+
+def add_status(status: str, more: str) -> str:
+    return more if status == "ok" else f"{status}; {more}"
+
+
+def perfect_fits(statuses: Iterable[str]) -> np.ndarray:
+    """These have p = 0 by chance if the responses have few values, so they count for nothing."""
+    return np.array([status.startswith("perfect fit") for status in statuses], bool)
+
+
+def fallback_reasons(linked: Any, enough: Any, determined: Any = True) -> np.ndarray:
+    """Why a group would have no prior."""
+    odd = "the other groups' responses are too extreme or exact for a prior"
+    alone = np.where(determined, odd, "no other group determines part of its prior")
+    lacking = np.where(enough, alone, "too few other groups for a prior")
+    return np.where(linked, lacking, "missing covariate")
+
+
+def f_statistics(summaries: Summaries) -> np.ndarray:
+    """Infinite for a perfect fit, and NaN where undefined."""
+    df = summaries.n - summaries.rank
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = (summaries.effects**2).sum(-1) / summaries.rank / (summaries.rss / df)
+    return np.where((df > 0) & (summaries.rank > 0), ratio, np.nan)

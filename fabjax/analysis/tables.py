@@ -1,0 +1,120 @@
+"""The functions that analysts call on a table."""
+
+import contextlib
+import os
+from typing import Any
+
+from fabjax.analysis.linking import fit_table
+from fabjax.analysis.options import check_options
+from fabjax.analysis.posing import pose
+from fabjax.analysis.priors import fitted_priors, given_priors
+from fabjax.analysis.results import LinkingModel, MultigroupResult
+from fabjax.analysis.running import compiling_tests
+from fabjax.analysis.saving import read_model
+from fabjax.analysis.testing import check_intervals, run_table
+from fabjax.core.priors import AnyPrior
+from fabjax.design.grouping import Group
+from fabjax.errors import InputError
+from fabjax.multigroup.estimators import check_estimation
+from fabjax.multigroup.holdout import check_holdout
+from fabjax.phrases import listed
+from fabjax.runtime.batches import Progress, Runner
+
+
+def multigroup_test(
+    formula: str,
+    data: Any,
+    group: Group,
+    hypothesis: Any = None,
+    *,
+    estimator: str = "ml",
+    variances: Any = "constant",
+    holdout: str | int = "auto",
+    statistic: str = "fab",
+    method: str = "auto",
+    adjust: str = "bh",
+    alpha: float = 0.05,
+    draws: int | None = None,
+    seed: int = 0,
+    linking: str | None = None,
+    weights: str | None = None,
+    hedge: float = 0.0,
+    intervals: bool = False,
+    variance_inflation: float = 1.0,
+    prior: AnyPrior | None = None,
+    progress: Progress | None = None,
+    _runner: Runner | None = None,
+) -> MultigroupResult:
+    """Fit `formula` in each group, and test `hypothesis` under a prior from the other groups.
+
+    Args:
+        data: A pandas, polars or Arrow table, or a dict of arrays.
+        group: The column that names the groups, or a list for a group of each combination.
+        hypothesis: Terms ("a + b"), equations ("a = b, c = 0") or a pair (A, v). By default
+            every term but the intercept, or the intercept where that is all.
+        estimator: "ml", "moments" or "moments-unequal".
+        variances: "constant", "inverse-gamma", "folded-normal", "empirical", or a variance
+            model whose parameters are given.
+        holdout: "loo", a number of folds, "none" (which is not exact), or "auto".
+        statistic: "fab", "afab" or "cone".
+        method: "auto", "monte-carlo" or "permutation".
+        adjust: "bh", "by", "holm", "bonferroni" or "e-bh".
+        alpha: The level of the summary's counts, and of the intervals.
+        draws: By default 20,000 ("auto" above rank 3), 100,000 and 10,000.
+        linking: A formula of group-level covariates for the prior's mean, such as "flp + urban".
+        weights: A column of known precision weights, as in R's `lm`.
+        hedge: The share of the prior's weight to give to a diffuse prior centred on the null.
+        intervals: Invert the test of one coefficient or contrast.
+        variance_inflation: Multiplies the prior's error variance.
+        prior: Of A beta, to use in place of a fitted one: a `Prior` or `Mixture` for all groups,
+            or one for each, stacked in the order of the result's table. The level is exact only
+            if it was chosen without these responses.
+        progress: Called with a stage's name, the steps done and the steps in all.
+    """
+    how, runner = check_estimation(estimator, variances), _runner or Runner(progress)
+    check_holdout(holdout)
+    options = check_options(
+        statistic=statistic, method=method, adjust=adjust, alpha=alpha, draws=draws, seed=seed,
+        hedge=hedge, intervals=intervals, variance_inflation=variance_inflation,
+    )  # fmt: skip
+    fitting = {
+        "estimator": estimator != "ml", "variances": variances != "constant",
+        "holdout": holdout != "auto", "linking": linking is not None,
+    }  # fmt: skip
+    if prior is not None and (unused := [name for name, given in fitting.items() if given]):
+        raise InputError(f"With prior= nothing is fitted, so leave out {listed(unused)}.")
+    source = pose(formula, data, group, hypothesis, linking, weights)
+    check_intervals(source, options)
+    if prior is not None:
+        origin = given_priors(source, prior)
+    else:
+        summaries = source.reduced.summaries
+        early = variances == "constant" and method == "auto"
+        with (
+            compiling_tests(summaries, options.method, runner)
+            if early
+            else contextlib.nullcontext()
+        ):
+            origin = fitted_priors(source, how, holdout, runner)
+    return MultigroupResult.of(run_table(source, origin, options, runner))
+
+
+def fit_linking_model(
+    formula: str,
+    data: Any,
+    group: Group,
+    hypothesis: Any = None,
+    *,
+    estimator: str = "ml",
+    variances: Any = "constant",
+    linking: str | None = None,
+    weights: str | None = None,
+) -> LinkingModel:
+    """Fit the linking model to all groups. The arguments are those of `multigroup_test`."""
+    how = check_estimation(estimator, variances)
+    return LinkingModel.of(fit_table(pose(formula, data, group, hypothesis, linking, weights), how))
+
+
+def load_linking_model(path: str | os.PathLike[str]) -> LinkingModel:
+    """Read a model that `save` wrote. Its `test` method tests new groups under it."""
+    return LinkingModel.of(read_model(path))

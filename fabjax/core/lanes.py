@@ -1,0 +1,117 @@
+"""How many groups are computed at once.
+
+Under a plain `vmap` every lane takes every step of the slowest, and memory grows with the batch.
+Here a costly function is handed the whole batch, and works through what is needed of it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from fabjax.settings import own_settings
+from fabjax.trees import choose, length, repeated, take
+
+MEMORY_SHARE = 0.25
+"""Of an accelerator's memory, for one loop's working arrays. The rest is left to the caller."""
+CPU_BYTES = 2**28
+"""Stands for the memory of a device that does not state it, as a CPU does not."""
+POOL_LANE_BYTES = 2**24
+
+
+def default_width(lane_bytes: float, on_cpu: int = 1) -> int:
+    """As many lanes as memory allows. A CPU is fastest while its work stays in the cache."""
+    stated = jax.local_devices()[0].memory_stats() or {}
+    fitting = max(int(MEMORY_SHARE * stated.get("bytes_limit", CPU_BYTES) // lane_bytes), 1)
+    return min(fitting, on_cpu) if jax.default_backend() == "cpu" else fitting
+
+
+def map_batches(
+    function: Callable[[Any], Any], stacked: Any, width: int, needed: Array | None = None
+) -> Any:
+    """Join `function(batch)` over batches of at most `width` entries. Differentiable.
+
+    Entries that are not `needed` are left out, and their results are zeros. With that mask a
+    gradient computes each batch again, and keeps nothing of it in between.
+    """
+    count, stacked = length(stacked), jax.tree.map(jnp.asarray, stacked)
+    batches = -(-count // width)
+    if needed is None and batches == 1:
+        return function(stacked)
+    slots = np.arange(batches * -(-count // batches), dtype=np.int32).reshape(batches, -1)
+
+    def joined(results: Any) -> Any:
+        return jax.tree.map(lambda field: field.reshape(slots.size, *field.shape[2:]), results)
+
+    if needed is None:
+        return take(joined(lax.map(function, take(stacked, slots % count))), slice(count))
+
+    function = jax.jit(function)
+    places, total = jnp.cumsum(needed, dtype=jnp.int32) - 1, needed.sum(dtype=jnp.int32)
+    order = jnp.nonzero(needed, size=count)[0]
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def run(batch: tuple[Any, Array]) -> Any:
+        entries, first = batch
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, entries))
+        return lax.cond(first < total, function, lambda _: blank, entries)
+
+    if count == 1:
+        return run((stacked, 0 * total))
+    # A spare lane repeats a needed entry, so that it cannot hold up a loop.
+    entries = take(stacked, order[jnp.minimum(slots, total - 1)])
+    results = take(joined(lax.map(run, (entries, slots[:, 0]))), places)
+    return choose(needed, results, jax.tree.map(jnp.zeros_like, results))
+
+
+def map_lanes(
+    function: Callable[[Any], Any], stacked: Any, width: int, needed: Array | None = None
+) -> Any:
+    """`vmap`, `width` entries at a time. A single lane is not vmapped, so it keeps its branches."""
+
+    def of_batch(batch: Any) -> Any:
+        if length(batch) == 1:
+            return take(function(take(batch, 0)), None)
+        return jax.vmap(function)(batch)
+
+    return map_batches(of_batch, stacked, width, needed)
+
+
+def spread(size: int, batched: Any, tree: Any) -> Any:
+    """The arguments of a `custom_vmap` rule, all with the mapped axis."""
+    return jax.tree.map(lambda has, leaf: leaf if has else repeated(leaf, size), batched, tree)
+
+
+def pooled(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """From a function of (stacked entries, what they share) to one of a single entry.
+
+    However deeply that is vmapped, `function` gets one flat stack. It has no derivative.
+    """
+    function = jax.jit(function)
+    of_stack = custom_vmap(function)
+
+    @of_stack.def_vmap
+    @own_settings()
+    def rule(size: int, batched: Any, stacked: Any, shared: Any) -> tuple[Any, Any]:
+        stacked = spread(size, batched[0], stacked)
+        inner = length(take(stacked, 0))
+        if any(jax.tree.leaves(batched[1])):
+            pools = (stacked, spread(size, batched[1], shared))
+            width = default_width(POOL_LANE_BYTES * inner)
+            results = map_lanes(lambda pool: function(*pool), pools, width)
+        else:
+            flat = jax.tree.map(lambda leaf: leaf.reshape(size * inner, *leaf.shape[2:]), stacked)
+            results = jax.tree.map(
+                lambda leaf: leaf.reshape(size, inner, *leaf.shape[1:]), of_stack(flat, shared)
+            )
+        return results, jax.tree.map(lambda _: True, results)
+
+    def of_entry(entry: Any, shared: Any = None) -> Any:
+        return take(of_stack(take(jax.tree.map(jnp.asarray, entry), None), shared), 0)
+
+    return of_entry

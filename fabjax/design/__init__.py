@@ -1,0 +1,1 @@
+"""From a table, a formula and a hypothesis to the summaries of its groups."""

@@ -1,0 +1,252 @@
+"""From a table and a formula to the arrays of every group's regression."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fabjax.design.coding import Coding, FormulaCoding
+from fabjax.design.columns import Table, is_number_type
+from fabjax.design.covariates import build_covariates
+from fabjax.design.expressions import Expression
+from fabjax.design.factors import Columns, Locate, Numeric, check_finite, evaluate, nudge
+from fabjax.design.formulas import INTERCEPT, Formula, parse_formula
+from fabjax.design.grouping import Group, find_groups
+from fabjax.design.matrices import Matrix, TooWideError, build_matrix
+from fabjax.design.variables import Loader
+from fabjax.errors import InputError
+from fabjax.files.spellings import but_for_case
+
+__all__ = ["Coding", "Design", "build_design"]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The rows that the model uses, in the table's order. No array shares memory with it."""
+
+    formula: str
+    response: str
+    group: tuple[str, ...]
+    y: np.ndarray  # (rows,)
+    matrix: np.ndarray  # (rows, coefficients), stored column by column
+    names: tuple[str, ...]
+    terms: dict[str, tuple[int, ...]]  # Term -> its columns; "Intercept" is a term.
+    products: tuple[tuple[Expression, ...], ...]  # What each of `terms` multiplies.
+    codes: np.ndarray  # (rows,), into labels
+    labels: np.ndarray  # (groups,), sorted, with the groups that lost all their rows
+    weights: np.ndarray | None  # (rows,), positive, not applied to y or matrix
+    covariates: np.ndarray  # (groups, q); a row of NaN where a group lacks a covariate
+    covariate_names: tuple[str, ...]
+    # y and matrix from data that were moved as by rounding, where that rounding could matter.
+    nudged: tuple[np.ndarray, np.ndarray] | None
+    covariate_blur: np.ndarray | None  # E'E, where E is what such moves do to the covariates.
+    kept: np.ndarray  # For each row of the table, whether it is used.
+    dropped: dict[str, int]  # Each row counts once, under its first reason.
+    notes: tuple[str, ...]
+    date_notes: tuple[str, ...]  # Those of `notes` on dates that became factors.
+    coding: Coding
+
+    @property
+    def rows_read(self) -> int:
+        return len(self.kept)
+
+    def locate(self, position: int) -> str:
+        return _row(self.kept, position)
+
+
+def _row(kept: np.ndarray, position: int) -> str:
+    return f"row {np.flatnonzero(kept)[position] + 1}"
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    group: Group,
+    *,
+    weights: str | None = None,
+    linking: str | None = None,
+    like: Coding | None = None,
+) -> Design:
+    """Build the design once from the whole table, dropping rows that lack a value it needs.
+
+    With `like`, the `coding` of an earlier design, factors and transforms are coded as they
+    were then. Messages count rows from 1, by position.
+    """
+    saved_model, saved_linking = (like.model, like.linking) if like else (None, None)
+    table = Table(data)
+    groups, loader = find_groups(table, group), Loader(table)
+    model = _parse(formula, table, saved_model, response=True)
+    response = model.response
+    assert response is not None
+    columns = loader.load([response], saved_model, "The response")
+    columns |= loader.load(model.factors, saved_model)
+
+    # Most columns are finite throughout, and one pass over them is enough.
+    doubtful = [
+        variable
+        for variable, column in columns.items()
+        if not (is_number_type(column) and np.isfinite(column.to_numpy()).all())
+    ]
+    missing = dict(groups.missing)
+    for variable in doubtful:
+        column = columns[variable]
+        missing[variable.column] = missing.get(variable.column, False) | column.isna().to_numpy()
+    precision = None
+    if weights is not None:
+        weights = table.find(weights, "weights")
+        precision = _checked_weights(loader.numbers(weights, "The weights column"))
+        missing[weights] = missing.get(weights, False) | np.isnan(precision)
+    for name, absent in missing.items():
+        if absent.all():
+            raise InputError(f"Column {name!r} is entirely missing.")
+    reasons = {f"missing {name}": absent for name, absent in missing.items()}
+    if precision is not None:
+        reasons[f"weight 0 in {weights}"] = precision == 0
+    keep, dropped = _rows_to_keep(reasons, table.rows)
+    if dropped:
+        columns = {key: _kept(column, keep) for key, column in columns.items()}
+
+    locate = functools.partial(_row, keep)
+    for variable in doubtful:
+        if is_number_type(columns[variable]):  # Checked before a transform can hide or spread it.
+            check_finite(variable.column, columns[variable].to_numpy(), locate)
+    notes: list[str] = []
+    outcome = _respond(response, columns, locate, saved_model, notes)
+    (y,) = outcome.columns.values()
+    covariates = Matrix(np.ones((len(groups.labels), 1)), (INTERCEPT,), {}, FormulaCoding(), None)
+    try:
+        matrix = build_matrix(model, columns, len(y), locate, saved_model)
+        notes += _term_notes(model, matrix, like is None) + _constant_notes(matrix)
+        if linking is not None:
+            link = _parse(linking, table, saved_linking, response=False)
+            found = loader.load(link.factors, saved_linking)
+            covariates = build_covariates(link, found, groups.codes, groups.labels, saved_linking)
+            notes += _term_notes(link, covariates, like is None)
+    except TooWideError as error:
+        raise InputError(" ".join([str(error), *loader.dated])) from None
+
+    nudged, moved = None, nudge(response, outcome, columns, saved_model)
+    if moved is not outcome or matrix.nudged is not None:
+        nudged = (
+            moved.columns[next(iter(outcome.columns))],
+            matrix.values if matrix.nudged is None else matrix.nudged,
+        )
+    blur = None
+    if covariates.nudged is not None:
+        errors = np.nan_to_num(covariates.nudged - covariates.values)
+        blur = errors.T @ errors
+    states = {response.name: outcome.state} | matrix.coding.states
+    return Design(
+        formula=formula,
+        response=response.name,
+        group=groups.columns,
+        y=y.copy(),
+        matrix=matrix.values,
+        names=matrix.names,
+        terms=matrix.terms,
+        products=model.terms,
+        codes=groups.codes[keep] if dropped else groups.codes,
+        labels=groups.labels,
+        weights=None if precision is None else precision[keep],
+        covariates=covariates.values,
+        covariate_names=covariates.names,
+        nudged=nudged,
+        covariate_blur=blur,
+        kept=keep,
+        dropped=dropped,
+        notes=tuple(dict.fromkeys([*table.notes, *groups.notes, *loader.notes, *notes])),
+        date_notes=tuple(loader.dated),
+        coding=Coding(replace(matrix.coding, states=states), covariates.coding),
+    )
+
+
+def _parse(text: str, table: Table, like: FormulaCoding | None, *, response: bool) -> Formula:
+    """Under a saved model, terms keep their saved names whatever the case of the new columns."""
+    formula = parse_formula(text, table.names, response=response)
+    table.notes += formula.notes
+    if like is None:
+        return formula
+
+    def renamed(each: Expression) -> Expression:
+        return replace(
+            each, name=but_for_case(each.name, [*like.levels, *like.states]) or each.name
+        )
+
+    terms = tuple(tuple(map(renamed, term)) for term in formula.terms)
+    return replace(formula, response=formula.response and renamed(formula.response), terms=terms)
+
+
+def _kept(column: pd.Series, keep: np.ndarray) -> pd.Series:
+    kept = pd.Series(column.array[keep], name=column.name, copy=False)
+    kept.attrs = column.attrs
+    return kept
+
+
+def _respond(
+    response: Expression,
+    columns: Columns,
+    locate: Locate,
+    like: FormulaCoding | None,
+    notes: list[str],
+) -> Numeric:
+    """A response such as scale(y) has constants to save, like any term."""
+    if like is not None and response.name not in like.states:
+        # Early releases fitted post - pre as post. Any prior keeps the level.
+        notes.append(
+            f"The saved model was fitted to {next(iter(like.states), '')!r}, not to "
+            f"{response.name!r}. The level is exact, but fit it again for the sake of power."
+        )
+        like = None
+    outcome = evaluate(response, columns, locate, like)
+    if not isinstance(outcome, Numeric) or len(outcome.columns) != 1:
+        raise InputError(f"The response {response.name!r} is not one numeric column.")
+    return outcome
+
+
+def _term_notes(formula: Formula, matrix: Matrix, fresh: bool) -> list[str]:
+    """What the formula loses. A saved model has to keep its terms, so it is never refused."""
+    losses = [loss for loss in formula.losses if loss.squared not in matrix.coding.levels]
+    for loss in losses:
+        if loss.refused and fresh:
+            raise InputError(loss.message)
+    return [loss.message for loss in losses]
+
+
+def _constant_notes(matrix: Matrix) -> list[str]:
+    notes = [
+        f"{name!r} has the single level {levels[0]!r} in the rows used."
+        for name, levels in matrix.coding.levels.items()
+        if len(levels) == 1
+    ]
+    return notes + [
+        f"{name!r} is {column[0]:.12g} in every row used."
+        for name, column in zip(matrix.names, matrix.values.T, strict=True)
+        if name in matrix.terms and name != INTERCEPT
+        if not np.ptp(column[:1000]) and not np.ptp(column)
+    ]
+
+
+def _checked_weights(column: pd.Series) -> np.ndarray:
+    weights = column.to_numpy()
+    unusable = np.flatnonzero((weights < 0) | np.isinf(weights))
+    if len(unusable):
+        raise InputError(
+            f"Weights must be finite and not negative, but {column.name!r} is "
+            f"{weights[unusable[0]]:g} in row {unusable[0] + 1}."
+        )
+    return weights
+
+
+def _rows_to_keep(reasons: dict[str, np.ndarray], rows: int) -> tuple[np.ndarray, dict[str, int]]:
+    keep = np.ones(rows, dtype=bool)
+    dropped = {}
+    for reason, applies in reasons.items():
+        if count := int(np.count_nonzero(applies & keep)):
+            dropped[reason] = count
+            keep &= ~applies
+    if not keep.any():
+        counts = ", ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
+        raise InputError(f"No rows are left to analyse ({counts}).")
+    return keep, dropped

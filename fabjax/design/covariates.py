@@ -1,0 +1,72 @@
+"""Group-level covariates: one row of the linking formula's matrix for each group."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from fabjax.design.coding import FormulaCoding
+from fabjax.design.factors import Columns, check_finite
+from fabjax.design.formulas import Formula
+from fabjax.design.matrices import Matrix, build_matrix
+from fabjax.design.variables import NARROW
+from fabjax.errors import InputError
+
+
+def build_covariates(
+    formula: Formula,
+    columns: Columns,
+    codes: np.ndarray,
+    labels: np.ndarray,
+    like: FormulaCoding | None,
+) -> Matrix:
+    """Use every row of the table, dropped or not. A group that lacks a value gets NaN."""
+    by_group = {key: _per_group(column, codes, labels) for key, column in columns.items()}
+    complete = np.ones(len(labels), dtype=bool)
+    for column in by_group.values():
+        complete &= column.notna().to_numpy()
+    if not complete.any():
+        raise InputError("No group has a value for every covariate of the linking formula.")
+    known = {key: column[complete].reset_index(drop=True) for key, column in by_group.items()}
+    for key, column in known.items():
+        column.attrs = columns[key].attrs
+
+    def locate(position: int) -> str:
+        return f"group {str(labels[complete][position])!r}"
+
+    def for_all(values: np.ndarray) -> np.ndarray:
+        full = np.full((len(labels), values.shape[1]), np.nan)
+        full[complete] = values
+        return full
+
+    matrix = build_matrix(formula, known, int(complete.sum()), locate, like)
+    nudged = None if matrix.nudged is None else for_all(matrix.nudged)
+    return replace(matrix, values=for_all(matrix.values), nudged=nudged)
+
+
+def _per_group(column: pd.Series, codes: np.ndarray, labels: np.ndarray) -> pd.Series:
+    name, is_factor = str(column.name), isinstance(column.dtype, pd.CategoricalDtype)
+    rows = np.flatnonzero(column.notna().to_numpy() & (codes >= 0))
+    if not len(rows):
+        raise InputError(f"Column {name!r} is entirely missing.")
+    values = (column.cat.codes if is_factor else column).to_numpy(np.float64)[rows]
+    check_finite(name, values, lambda position: f"row {rows[position] + 1}")
+    lowest, highest = np.full(len(labels), np.inf), np.full(len(labels), -np.inf)
+    np.minimum.at(lowest, codes[rows], values)
+    np.maximum.at(highest, codes[rows], values)
+    # A group mean that was computed row by row may differ in its last digits.
+    slack = 2 * np.finfo(column.attrs[NARROW]).eps if NARROW in column.attrs else 1e-12
+    varying = np.flatnonzero(highest - lowest > slack * np.abs(lowest))
+    if len(varying):
+        group = varying[0]
+        pair = [float(lowest[group]), float(highest[group])]
+        shown = column.cat.categories[[int(code) for code in pair]].tolist() if is_factor else pair
+        raise InputError(
+            f"The linking covariate {name!r} varies within group {str(labels[group])!r}: "
+            f"it is both {shown[0]!r} and {shown[1]!r}. It must have one value for each group."
+        )
+    seen = np.isfinite(lowest)
+    if is_factor:
+        level_codes = np.where(seen, lowest, -1).astype(np.intp)
+        return pd.Series(pd.Categorical.from_codes(level_codes, dtype=column.dtype))
+    return pd.Series(np.where(seen, lowest, np.nan))

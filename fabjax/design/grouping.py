@@ -1,0 +1,108 @@
+"""The groups of a table, named by one column or by several together."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fabjax.design.columns import Table, factorize, label_notes, label_text
+from fabjax.errors import InputError, suggest
+from fabjax.files.whole import factorize_whole, is_whole
+from fabjax.phrases import listed
+
+Group = str | Sequence[str]
+JOINER = ":"
+
+
+class Grouping(NamedTuple):
+    columns: tuple[str, ...]
+    codes: np.ndarray
+    """Into `labels`, and -1 where a row has no group."""
+    labels: np.ndarray
+    missing: dict[str, np.ndarray]
+    """By column, the rows that lack it."""
+    notes: list[str]
+
+
+def find_groups(table: Table, group: Group) -> Grouping:
+    several = isinstance(group, list | tuple | np.ndarray) or hasattr(group, "is_unique")
+    several = several and str(group) not in table.names  # A tuple can name a column in pandas.
+    typed = list(group) if several else [group]
+    if not typed:
+        raise InputError("group must name at least one column.")
+    if len(typed) > len(table.names):
+        raise InputError("group must be the name of a column, or a list of names, not its values.")
+    columns = tuple(dict.fromkeys(table.find(name, "group") for name in typed))
+    parts = [_labelled(table, name) for name in columns]
+    notes = [
+        note
+        for name, part in zip(columns, parts, strict=True)
+        for note in _notes(table, name, *part)
+    ]
+    missing = {name: codes < 0 for name, (codes, _) in zip(columns, parts, strict=True)}
+    codes, labels = parts[0] if len(parts) == 1 else _crossed(parts)
+    return Grouping(columns, codes, labels, missing, notes)
+
+
+def _labelled(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """12.0 is 12, since one missing label turns whole numbers into floats."""
+    codes, labels = factorize(table.column(name))
+    if labels.dtype.kind == "f" and is_whole(labels):
+        labels = labels.astype(np.int64)
+    return codes, labels
+
+
+def _crossed(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """A group for each combination that occurs, in the order of the columns' own labels."""
+    complete = np.flatnonzero(np.logical_and.reduce([codes >= 0 for codes, _ in parts]))
+    crossed = np.full(len(parts[0][0]), -1)
+    if not len(complete):
+        return crossed, np.array([], object)
+    inner = np.zeros(len(complete), np.int64)
+    for codes, labels in parts:
+        inner, distinct = factorize_whole(inner * len(labels) + codes[complete])
+    crossed[complete] = inner
+    rows = np.empty(len(distinct), np.intp)
+    rows[inner] = complete
+    members = zip(*(list(labels[codes[rows]]) for codes, labels in parts), strict=True)
+    return crossed, np.array(list(map(joined, members)), object)
+
+
+def constant_values(codes: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
+    """Each group's one value, NaN if it has several, and 0 if it has no rows."""
+    some = np.zeros(groups)
+    some[codes] = values
+    return np.where(np.bincount(codes, values != some[codes], groups) > 0, np.nan, some)
+
+
+def joined(labels: Sequence[Any]) -> str:
+    """Such as 3:B. A label that could be mistaken for two is quoted."""
+    texts = map(label_text, labels)
+    return JOINER.join(repr(each) if JOINER in each or each[0] in "'\"" else each for each in texts)
+
+
+def find_group(labels: np.ndarray, label: Any) -> int:
+    """A group's position. The number 1224 and the text "1224" both find either."""
+    texts = [str(each) for each in labels.tolist()]
+    text = str(label)
+    if text not in texts:
+        text = joined(label) if isinstance(label, tuple | list) else label_text(label)
+    if text not in texts:
+        raise InputError(f"Unknown group {text!r}. {suggest(text, texts)}")
+    return texts.index(text)
+
+
+def _notes(table: Table, name: str, codes: np.ndarray, labels: np.ndarray) -> list[str]:
+    notes = label_notes(name, labels, table, "group")
+    if lost := table.codebook.declared_missing.get(name):
+        notes.append(
+            f"The group{'s' * (len(lost) > 1)} {listed(list(map(repr, lost)))} of {name!r} "
+            f"{'were' if len(lost) > 1 else 'was'} lost, since the codes of --na apply to every "
+            "column. If that was not meant, give the group another label."
+        )
+    elif 2 * np.count_nonzero(codes < 0) > len(codes):
+        notes.append(
+            f"Most rows have no {name!r}. If it is written only on each group's first row, "
+            "fill it down."
+        )
+    return notes

@@ -1,0 +1,83 @@
+"""The terms to the right of ~, and what the algebra of terms would leave out of them.
+
+In that algebra x*x is x, and taking away a term that is not there does nothing.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import formulaic
+from formulaic.parser import DefaultFormulaParser
+
+Product = tuple[str, ...]
+
+
+class Loss(NamedTuple):
+    message: str
+    refused: bool
+    """Whether arithmetic is the likely meaning. Otherwise a note is enough."""
+    squared: str | None = None
+    """What is multiplied by itself. Nothing is lost if that is a factor."""
+
+
+def expand(side: str) -> tuple[list[Product], list[Loss]]:
+    """Each term as a product of expressions, of which the intercept has none."""
+    parsed = formulaic.Formula(side)
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise ValueError("It has too many parts.")
+    return _products(parsed), list(_losses(DefaultFormulaParser().get_ast(side)))
+
+
+def _products(terms: Any) -> list[Product]:
+    return [tuple(each.expr for each in term.factors if each.expr != "1") for term in terms]
+
+
+def _losses(tree: Any) -> Iterator[Loss]:
+    """Walk formulaic's tree from its leaves, in a loop, since a long sum makes a deep tree."""
+    nodes, outermost = [tree], set()
+    for node in nodes:
+        nodes.extend(getattr(node, "args", ()))
+    while hasattr(tree, "args") and tree.operator.symbol in "+-":
+        outermost.add(id(tree))
+        tree = tree.args[0]
+    terms: dict[int, Any] = {}
+    for node in reversed(nodes):
+        if hasattr(node, "args"):
+            operands = [terms[id(each)] for each in node.args]
+            terms[id(node)] = node.operator.to_terms(*operands)
+            sides = [_products(each) for each in operands]
+            left = sides[0] if len(sides) > 1 else []
+            yield from _losses_at(node.operator.symbol, left, sides[-1], id(node) in outermost)
+        else:
+            terms[id(node)] = node.to_terms()
+
+
+def _losses_at(
+    operator: str, left: list[Product], right: list[Product], outermost: bool
+) -> Iterator[Loss]:
+    def named(product: Product) -> str:
+        return ":".join(product) or "1"
+
+    if operator in ("+", "-"):
+        present = set(map(frozenset, left))
+        for product in right:
+            there = frozenset(product) in present
+            if operator == "+" and there and product and len(right) == 1:
+                yield Loss(f"{named(product)} is added twice, and is used once.", False)
+            elif operator == "-" and not there and (product or not outermost):
+                yield Loss(
+                    f"- takes away a term, and {named(product)} is not there to take. "
+                    f"For a difference, write I(a - {named(product)}).",
+                    True,
+                )
+    elif operator == "/" and left == [()]:
+        yield Loss("/ nests terms, so 1/x would be x. For a reciprocal, write I(1/x).", True)
+    else:
+        left, right = ([each for each in side if each] for side in (left, right))
+        if operator == "**":  # It crosses terms, as in R, unless all are crossed already.
+            names = {name for product in left for name in product}
+            left = right = [product for product in left if set(product) == names]
+        others = {name for product in right for name in product}
+        for name in dict.fromkeys(name for product in left for name in product if name in others):
+            message = f"{name} times itself is just {name}. For a square, write I({name}**2)."
+            yield Loss(message, min(len(left), len(right)) == 1, name)

@@ -1,0 +1,96 @@
+"""The checks at the door of the functions of many groups."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fabjax.core.checks import as_numbers, check_where, in_common_dtype
+from fabjax.core.prior_checks import check_prior
+from fabjax.core.priors import AnyPrior
+from fabjax.core.summaries import Summaries
+from fabjax.errors import InputError, check_whole
+
+
+def _columns(name: str, values: Any, shape: tuple[int, ...]) -> Any:
+    """A matrix for each group, or one that they share."""
+    array = as_numbers(name, values)
+    shared = array.shape[:-1] == shape[-1:] and array.shape != shape
+    if not (shared or array.shape[:-1] == shape):
+        raise InputError(
+            f"y has shape {shape}, so {name} needs shape ({', '.join(map(str, shape))}, columns), "
+            f"not {array.shape}."
+        )
+    return array
+
+
+def check_rows(y: Any, X: Any, where: Any, nuisance: Any) -> tuple[Any, ...]:
+    """y, X, where and nuisance, each with all of y's leading axes."""
+    y = as_numbers("y", y)
+    design = _columns("X", X, y.shape) if y.ndim else y
+    if not y.ndim or 0 in design.shape or not y.size:
+        raise InputError(f"y and X need rows and columns, not shapes {y.shape} and {np.shape(X)}.")
+    others = None if nuisance is None else _columns("nuisance", nuisance, y.shape)
+    present = check_where(where, rows_only=False)
+    if present is not None:
+        if present.shape not in (y.shape, y.shape[-1:]):
+            raise InputError(f"where has shape {present.shape}, but y has shape {y.shape}.")
+        present = jnp.broadcast_to(present, y.shape)
+    (y, design), others = in_common_dtype((y, design), others)
+    design, others = jax.tree.map(
+        lambda matrix: jnp.broadcast_to(matrix, y.shape + matrix.shape[-1:]), (design, others)
+    )
+    return y, design, present, others
+
+
+def check_summaries(summaries: Any) -> tuple[int, ...]:
+    """The leading shape."""
+    if not isinstance(summaries, Summaries):
+        raise InputError(
+            "summaries must come from summarise, or be a result's summaries, not a "
+            f"{type(summaries).__name__}."
+        )
+    shapes = [np.shape(field) for field in summaries[:5]]
+    leading = shapes[2]
+    if [shapes[0][:-2], shapes[1][:-1], *shapes[3:]] != [leading] * 4 or 0 in leading:
+        raise InputError(f"The summaries must all be of the same groups, not of shapes {shapes}.")
+    return leading
+
+
+def check_batch_size(batch_size: Any) -> int | None:
+    if batch_size is not None:
+        check_whole("batch_size", batch_size, 1)
+    return batch_size and int(batch_size)
+
+
+def in_dtype_of(summaries: Summaries, rest: Any) -> tuple[Summaries, Any]:
+    floats, rest = in_common_dtype(summaries[:3], rest)
+    counts = (jnp.asarray(count, jnp.int32) for count in summaries[3:5])
+    return Summaries(*floats, *counts, jax.tree.map(jnp.asarray, summaries.rows)), rest  # type: ignore[call-arg]
+
+
+def flattened(tree: Any, leading: tuple[int, ...]) -> Any:
+    count = math.prod(leading)
+    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[len(leading) :]), tree)
+
+
+def unflattened(tree: Any, leading: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), tree)
+
+
+def check_groups(summaries: Any, priors: Any) -> tuple[Summaries, AnyPrior]:
+    """Both with the same leading axes, and in the summaries' float type."""
+    leading, size = check_summaries(summaries), summaries.factor.shape[-1]
+    because = f"the summaries are of {size} tested coefficients"
+    return in_dtype_of(summaries, check_prior(priors, size, leading, because))
+
+
+def check_covariates(covariates: Any, groups: int) -> Any:
+    if covariates is None:
+        return None
+    array = as_numbers("covariates", covariates)
+    if array.ndim not in (1, 2) or len(array) != groups:
+        raise InputError(f"covariates needs a row for each of {groups} groups, not {array.shape}.")
+    return array if array.ndim == 2 else array[:, None]

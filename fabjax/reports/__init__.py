@@ -1,0 +1,1 @@
+"""Plain tables and numbers in; text, HTML and figures out."""

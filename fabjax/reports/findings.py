@@ -1,0 +1,112 @@
+"""The parts of a summary, from plain tables and numbers."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fabjax.phrases import counted
+from fabjax.reports.text import Grid, Heading, Part, printable
+
+
+def _some(labels: Any, most: int = 8) -> str:
+    more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
+    return ", ".join(map(str, list(labels)[:most])) + more
+
+
+def dropped_rows(dropped: dict[str, int]) -> str:
+    if not dropped:
+        return "No rows were dropped."
+    reasons = "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
+    return f"Dropped {counted(sum(dropped.values()), 'row')} ({reasons})."
+
+
+def normal_grid(labels: list[str], mean: np.ndarray, cov: np.ndarray) -> Grid:
+    sd = np.sqrt(np.maximum(np.diag(cov), 0))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        correlations = np.clip(cov / np.outer(sd, sd), -1, 1)
+    shown = labels[:-1] if len(labels) <= 5 else []
+    rows = [
+        [
+            label,
+            mean[i],
+            sd[i],
+            *(correlations[i, j] if j < i else "" for j in range(len(shown))),
+        ]
+        for i, label in enumerate(labels)
+    ]
+    return Grid(["coefficient", "mean", "sd", *(f"corr. with {label}" for label in shown)], rows)
+
+
+def _group_grid(rows: pd.DataFrame) -> Grid:
+    columns = ["group", "n", "p_f", "p_fab", "p_fab_adj"]
+    columns += [name for name in ("estimate", "ci_low", "ci_high") if name in rows]
+    return Grid(columns, list(rows[columns].itertuples(index=False, name=None)))
+
+
+def finding_parts(
+    table: pd.DataFrame, alpha: float, adjustment: str, top: int, *, spoilt: bool, hedged: bool
+) -> list[Part]:
+    """If the priors are `spoilt`, no group that FAB misses is to blame."""
+
+    def counts(ending: str) -> list[int]:
+        return [int((table[f"p_{test}{ending}"] <= alpha).sum()) for test in ("f", "fab")]
+
+    tested = ["groups tested", int(table["p_f"].count()), int(table["p_fab"].count())]
+    parts: list[Part] = [
+        Heading(f"Rejections at level {alpha:g}"),
+        Grid(
+            ["", "F", "FAB"], [tested, ["unadjusted", *counts("")], [adjustment, *counts("_adj")]]
+        ),
+    ]
+    if top and table["p_fab"].count():
+        parts += [
+            Heading("Smallest FAB p-values"),
+            _group_grid(table.dropna(subset="p_fab").nsmallest(top, "p_fab")),
+        ]
+    missed = table[(table["p_f"] <= alpha) & (table["p_fab"] > alpha)]
+    if len(missed):
+        parts.append(Heading(f"Rejected by F but not by FAB: {counted(len(missed), 'group')}"))
+        parts += [_group_grid(missed.nsmallest(top, "p_f"))] if top else []
+        badly = missed[(missed["p_f"] <= alpha / 5) & (missed["p_fab"] > 20 * missed["p_f"])]
+        if spoilt:
+            parts.append("A few extreme responses spoil the priors. The notes say which.")
+        elif len(badly) and not hedged:
+            parts.append(
+                "FAB is nearly blind to a group that runs against the rest "
+                f"({_some(badly['group'])}). "
+                "The option hedge=0.1 (--hedge 0.1) guards against that at little cost in power. "
+                "Choose it before looking at the results, or the level is not exact."
+            )
+    if "ci_low" in table:
+        bounded = table[np.isfinite(table["ci_high"] - table["ci_low"])]
+        widths = [
+            printable(float((bounded[f"{k}_high"] - bounded[f"{k}_low"]).mean()))
+            for k in ("ci", "t")
+        ]
+        parts += [
+            Heading(f"{100 * (1 - alpha):g}% intervals"),
+            f"Mean width over the {len(bounded):,} bounded intervals: "
+            f"FAB {widths[0]}, t {widths[1]}.",
+        ]
+    return parts
+
+
+def status_parts(table: pd.DataFrame, perfect: np.ndarray) -> list[Part]:
+    odd, untested = table["status"] != "ok", table["p_fab"].isna()
+    kinds = {
+        "Not tested": table[odd & untested],
+        "Perfect fits, neither adjusted nor counted": table[perfect & ~untested],
+        "Tested, with a caveat": table[odd & ~untested & ~perfect],
+    }
+    parts: list[Part] = []
+    for heading, rows in kinds.items():
+        if len(rows):
+            parts.append(Heading(f"{heading}: {counted(len(rows), 'group')}"))
+            for status, labels in rows.groupby("status")["group"]:
+                parts.append(f"{status} ({len(labels):,}): {_some(labels)}")
+    return parts
+
+
+def note_parts(notes: tuple[str, ...]) -> list[Part]:
+    return [Heading("Notes"), *notes] if notes else []

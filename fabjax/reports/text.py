@@ -1,0 +1,86 @@
+"""A report of paragraphs and small tables, as text for a terminal and as HTML for a notebook."""
+
+import abc
+import html
+import textwrap
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+WIDTH = 96
+
+
+class Heading(str):
+    __slots__ = ()
+
+
+class Grid(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+
+
+Part = Heading | Grid | str
+
+
+def printable(value: Any) -> str:
+    """Text in which no character can steer a terminal. A float has three significant digits."""
+    if isinstance(value, float):
+        if value != value:
+            return "-"
+        return f"{value:,.0f}" if 999.5 <= abs(value) < 1e9 else f"{value:#.3g}".rstrip(".")
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+
+
+def _as_text(part: Part) -> str:
+    if isinstance(part, Heading):
+        return "\n" + printable(part)
+    if isinstance(part, str):
+        return textwrap.fill(printable(part), WIDTH, break_long_words=False, break_on_hyphens=False)
+    cells = [[printable(cell) for cell in row] for row in (part.header, *part.rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells]
+    return "\n".join("  " + "  ".join(line).rstrip() for line in lines)
+
+
+def _tagged(tag: str, value: Any) -> str:
+    return f"<{tag}>{html.escape(printable(value))}</{tag}>"
+
+
+def _as_html(part: Part) -> str:
+    if isinstance(part, str):
+        return _tagged("h4" if isinstance(part, Heading) else "p", part)
+    rows = [[_tagged("th", cell) for cell in part.header]]
+    rows += [[_tagged("td", cell) for cell in row] for row in part.rows]
+    return "<table>" + "".join(f"<tr>{''.join(row)}</tr>" for row in rows) + "</table>"
+
+
+class Report(str):
+    """The text itself, which shows without quotes at a prompt."""
+
+    _parts: Sequence[Part] = ()
+
+    @classmethod
+    def of(cls, parts: Sequence[Part]) -> Self:
+        report = cls("\n".join(map(_as_text, parts)).lstrip("\n"))
+        report._parts = parts
+        return report
+
+    def __repr__(self) -> str:
+        return str.__str__(self)
+
+    def _repr_html_(self) -> str:
+        # The classes stop a notebook from reading dollar signs in a label as mathematics.
+        body = "\n".join(map(_as_html, self._parts))
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+class Reportable(abc.ABC):
+    """Shows as its summary, at a prompt and in a notebook."""
+
+    @abc.abstractmethod
+    def summary(self) -> Report: ...
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

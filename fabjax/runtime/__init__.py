@@ -1,0 +1,1 @@
+"""Running any pure function: compiling, caching, batches, threads and devices."""

@@ -1,0 +1,97 @@
+"""Running a pure function on NumPy arrays: in float64, in batches of few shapes, on every core."""
+
+import concurrent.futures
+import functools
+import os
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fabjax.runtime.programs import Store, compiled
+from fabjax.settings import host_settings
+from fabjax.trees import join, length, take
+
+Progress = Callable[[str, int, int], None]
+"""Told the name of a stage, how much of it is done, and its size."""
+
+
+def workers() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 16)
+
+
+def run_all(
+    tasks: Iterable[Callable[[], Any]], stage: str = "", progress: Progress | None = None
+) -> list[Any]:
+    """Run the tasks on threads, which a compiled program leaves free, and keep their order."""
+    tasks = list(tasks)
+    if len(tasks) < 2:
+        return [task() for task in tasks]
+    pool = concurrent.futures.ThreadPoolExecutor(workers())
+    results = []
+    try:
+        for future in [pool.submit(task) for task in tasks]:
+            results.append(future.result())
+            if progress:
+                progress(stage, len(results), len(tasks))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    return results
+
+
+def padded_count(count: int) -> int:
+    """64, 256, and then two sizes for each doubling, so that a similar table needs no compiling."""
+    if count <= 256:
+        return 64 if count <= 64 else 256
+    step = 1 << (count - 1).bit_length() - 2
+    return -(-count // step) * step
+
+
+def padded(tree: Any, size: int, axis: int = 0) -> Any:
+    """With zeros added along an axis, up to this size."""
+
+    def pad(field: np.ndarray) -> np.ndarray:
+        shape = list(field.shape)
+        shape[axis] = size - shape[axis]
+        return np.concatenate([field, np.zeros(shape, field.dtype)], axis)
+
+    return jax.tree.map(pad, tree)
+
+
+class Runner(NamedTuple):
+    """How one analysis is run. Keyword arguments that it does not know are static."""
+
+    progress: Progress | None = None
+    store: Store | None = None
+    hurried: bool = False
+    """Whether even hot programs compile the quick way, as suits one small table in one process."""
+
+    def call(self, function: Any, *args: Any, hot: bool = False, **static: Any) -> Any:
+        args = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else np.array(leaf), args)
+        with host_settings():
+            hot = hot and not self.hurried
+            program = compiled(function, *args, hot=hot, store=self.store, **static)
+            return jax.tree.map(np.asarray, program(*args))
+
+    def in_batches(
+        self, function: Any, stacked: Any, *shared: Any, size: int, stage: str = "", **options: Any
+    ) -> Any:
+        """Join `function(batch, *shared)` over batches that are filled up with zeros.
+
+        A CPU takes batches of `size`, on a thread for each core. An accelerator takes one batch.
+        """
+        total, threads = length(stacked), workers()
+        if jax.default_backend() != "cpu" and total > 1:
+            size, threads = padded_count(total), 1
+
+        def run(index: np.ndarray) -> Any:
+            results = self.call(function, padded(take(stacked, index), size), *shared, **options)
+            return take(results, slice(len(index)))
+
+        parts = np.array_split(
+            np.arange(total), min(-(-total // (size * threads)) * threads, total)
+        )
+        tasks = (functools.partial(run, part) for part in parts)
+        return join(run_all(tasks, stage, self.progress if stage else None))
