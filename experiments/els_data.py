@@ -1,7 +1,9 @@
 """The paper's data: the Education Longitudinal Study of 2002, which fabjax does not distribute."""
 
 import os
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from fabjax import InputError
@@ -39,3 +41,22 @@ def load(path: str | os.PathLike[str]) -> pd.DataFrame:
             "ses": raw["BYSES2"],
         }
     )
+
+
+def question(folder: Path) -> tuple:
+    """The first four arguments of `multigroup_test`."""
+    return FORMULA, load(folder / "els2002.csv"), GROUP, HYPOTHESIS
+
+
+def padded_rows(
+    table: pd.DataFrame, formula: str = FORMULA, group: str = GROUP, hypothesis: str = HYPOTHESIS
+) -> tuple[np.ndarray, ...]:
+    """The arguments of `summarise`, padded with NaN, for a formula that adds numeric columns."""
+    response, terms = formula.split(" ~ ")
+    tested = hypothesis.split(" + ")
+    others = ["one", *(term for term in terms.split(" + ") if term not in tested)]
+    groups = table.groupby(group)
+    rows = np.full((groups.ngroups, groups.size().max(), 1 + len(tested + others)), np.nan)
+    rows[groups.ngroup(), groups.cumcount()] = table.assign(one=1.0)[[response, *tested, *others]]
+    y, X, nuisance = np.split(rows, [1, 1 + len(tested)], axis=2)
+    return y[..., 0], X, ~np.isnan(rows).any(2), nuisance

@@ -4,11 +4,14 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-# Tests compile far more than they compute, and the older emitters compile in half the time.
-# Later versions lack the flag, and XLA aborts the process at a flag that it does not know.
+# Tests compile far more than they compute, so their own `jit` gets the tables' quick options.
+os.environ["XLA_FLAGS"] = (
+    f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=1 "
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion"
+)
+# Later versions lack this flag, and XLA aborts the process at a flag that it does not know.
 if version("jaxlib").startswith("0.10."):
-    flags = os.environ.get("XLA_FLAGS", "")
-    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+    os.environ.update(XLA_FLAGS=f"{os.environ['XLA_FLAGS']} --xla_cpu_use_fusion_emitters=false")
 
 import hypothesis
 import jax

@@ -1,8 +1,10 @@
 """Answers that owe nothing to fabjax: full n by n matrices, SciPy and plain quadrature."""
 
 import json
+import re
 from pathlib import Path
 
+import jax
 import numpy as np
 from scipy import interpolate, special, stats
 
@@ -115,3 +117,11 @@ def simulate_table(seed, groups=40, rows=12, mean=(1.0,), sd=0.5, noise=1.0):
     y = rng.normal(size=(groups, 1)) + np.einsum("grp,gp->gr", x, beta) + errors
     columns = {f"x{j}": x[..., j].ravel() for j in range(len(mean))}
     return {"g": np.repeat(np.arange(groups), rows), "y": y.ravel(), **columns}
+
+
+def assert_lowers_for_cuda(function, *args):
+    """Export refuses a host callback, and any call that has no CUDA version."""
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*args)
+    calls = set(re.findall(r"custom_call @([\w.]+)", exported.mlir_module()))
+    assert exported.platforms == ("cuda",)
+    assert not [name for name in calls if "callback" in name or "lapack" in name]

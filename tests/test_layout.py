@@ -23,7 +23,8 @@ ALLOWED = {
     "design": "core files pandas formulaic narwhals",
     "reports": "pandas matplotlib scipy",
     "analysis": "jax scipy core multigroup runtime design reports files pandas matplotlib",
-    "simulation": "jax scipy core multigroup runtime reports files pandas dask distributed cloudpickle",
+    "simulation": "jax scipy core multigroup runtime reports files pandas"
+    " dask distributed cloudpickle",
     "files": "pandas openpyxl pyarrow pyreadstat",
 }
 

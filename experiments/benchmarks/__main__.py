@@ -2,19 +2,47 @@
 
 import argparse
 import importlib
+import subprocess
+import sys
 from pathlib import Path
 
-NEEDS_DATA = ("pvalues", "options", "scaling", "command", "hardware")
-NAMES = ("pvalues", "linking", "options", "scaling", "command", "reading", "sweeps", "hardware")
+NEEDS_DATA = ("pvalues", "options", "scaling", "command", "hardware", "wide")
+NAMES = (*NEEDS_DATA, "linking", "reading", "sweeps")
+
+
+def compare(data: Path, names: list[str], checkout: Path) -> None:
+    """fabjax's figure in each row, beside the one that another checkout's benchmarks give."""
+
+    def figures(folder: Path, name: str) -> dict[tuple[str, ...], str]:
+        command = [sys.executable, "-m", "experiments.benchmarks", str(data.resolve()), name]
+        lines = subprocess.check_output(command, cwd=folder, text=True).splitlines()[2:]
+        rows = [line.strip("| ").split(" | ") for line in lines]
+        return {tuple(row[:2]): row[2] for row in rows if len(row) > 2}
+
+    print("| Work | Row | Here | There | Here / there |\n|---|---|---|---|---|")
+    for name in names:
+        if (checkout / "experiments" / "benchmarks" / f"{name}.py").exists():
+            here, there = (
+                figures(folder, name) for folder in (Path(__file__).parents[2], checkout)
+            )
+            for row in filter(there.get, here):
+                ours, other = (
+                    float(each[row].split()[0].replace(",", "")) for each in (here, there)
+                )
+                cells = [*row, here[row], there[row], f"{ours / other:.2f}"]
+                print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="holds els2002.csv and els2002_reading.csv")
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(NAMES)}; by default all")
+    parser.add_argument("--against", type=Path, help="another checkout of fabjax, to compare with")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(NAMES):
         parser.error(f"unknown benchmark {unknown.pop()!r}")
+    if arguments.against:
+        return compare(arguments.data, arguments.names or NAMES, arguments.against)
     print("| Work | Against | fabjax | Other | Other / fabjax |\n|---|---|---|---|---|")
     for name in arguments.names or NAMES:
         if name in NEEDS_DATA and not (arguments.data / "els2002.csv").exists():

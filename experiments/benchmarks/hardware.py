@@ -8,33 +8,21 @@ import time
 from pathlib import Path
 
 import numpy as np
-from fabjax.multigroup.procedure import prepare
 
 import fabjax
 from experiments import els_data
+from experiments.benchmarks.linking import leave_one_out
 from experiments.benchmarks.measure import Row, best, seconds
-from fabjax.core import batches
-from fabjax.multigroup.holdout import Estimation, Fitter
-from fabjax.runtime.programs import take
+from experiments.benchmarks.pvalues import DRAWS, els_loops
 
 OPERATIONS = 56
 """For one draw at rank 3: 21 in u'Nu, 5 in u'b, 6 in the root and 24 in the polynomial."""
-DRAWS = 100_000
 
 
 def _times(data: Path) -> dict[str, list[float]]:
     """Each loop's elapsed and processor seconds."""
-    table = els_data.load(data / "els2002.csv")
-    result = fabjax.multigroup_test(els_data.FORMULA, table, els_data.GROUP, els_data.HYPOTHESIS)
-    problem, reduced, aimed, *_ = result._workings
-    tested = take((aimed.summary, aimed.priors), aimed.summary.rank > 0)
-    scored = batches.score_groups(*tested, batches.Method())
-    fitter = Fitter(prepare(reduced, problem.design.covariates).groups, Estimation())
-    loops = {
-        "Monte Carlo": lambda: batches.monte_carlo_hits(scored, batches.Method(draws=DRAWS)),
-        "Quadrature": lambda: batches.tail_pvalues(scored, batches.Method()),
-        "Leave-one-out fits": lambda: fitter.held_out("loo"),
-    }
+    result = fabjax.multigroup_test(*els_data.question(data))
+    loops = els_loops(result)[1] | {"Leave-one-out fits": leave_one_out(result._source)}
 
     def both(loop) -> list[float]:
         start = time.process_time()

@@ -4,14 +4,15 @@ import warnings
 from functools import partial
 
 import numpy as np
-from fabjax.multigroup.procedure import prepare
 from mixedlm_rs import MixedLM
 
 import fabjax
 from experiments.benchmarks.measure import Row, best, simulated
-from fabjax.analysis.linking import pose
-from fabjax.design.reduction import reduce_groups
-from fabjax.multigroup.holdout import Estimation, Fitter
+from fabjax.analysis.linking import linking_data, table_fitter
+from fabjax.analysis.posing import SummarisedTable, pose
+from fabjax.multigroup.estimators import Estimation
+from fabjax.multigroup.holdout import hold_out
+from fabjax.runtime.batches import Runner
 
 SAMPLE = 15
 
@@ -26,15 +27,18 @@ def _peer_fit(y, x, group, start=None):
         return MixedLM(y, x, group, exog_re=x).fit(reml=False, start_params=start, n_starts=1)
 
 
+def leave_one_out(table: SummarisedTable):
+    data = linking_data(table.design, table.reduced)
+    return lambda: hold_out(data, "loo", table_fitter(data.groups, Estimation(), Runner()))
+
+
 def _leave_one_out_rows() -> list[Row]:
     question = simulated([20] * 750)
     arrays = _arrays(question[1])
     whole = _peer_fit(*arrays)
     subsets = [[each[arrays[2] != label] for each in arrays] for label in range(SAMPLE)]
-    problem = pose(*question, None, None, None)
-    groups = prepare(reduce_groups(problem.data), problem.design.covariates).groups
     fits, analysis, cold, warm = best(
-        lambda: Fitter(groups, Estimation()).held_out("loo"),
+        leave_one_out(pose(*question, None, None, None)),
         partial(fabjax.multigroup_test, *question),
         lambda: [_peer_fit(*subset) for subset in subsets],
         lambda: [_peer_fit(*subset, whole.params_object) for subset in subsets],

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,16 +27,20 @@ def best(*works: Callable[[], Any], repeats: int = 3) -> list[float]:
     ).tolist()
 
 
+def peak_megabytes() -> float:
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+
+
 def in_new_process(setup: str, work: str) -> tuple[float, float]:
     """The seconds that `work` takes on its first call, and the process's peak megabytes."""
     program = f"""
 import time, fabjax
+from experiments.benchmarks.measure import peak_megabytes
 fabjax.multigroup_test
 {setup}
 start = time.perf_counter()
 {work}
-status = open("/proc/self/status").read()
-print(time.perf_counter() - start, int(status.split("VmHWM:")[1].split()[0]) / 1024)
+print(time.perf_counter() - start, peak_megabytes())
 """
     output = subprocess.run(
         [sys.executable, "-c", program], check=True, stdout=subprocess.PIPE

@@ -18,10 +18,7 @@ def els_setup(data: Path) -> str:
 
 
 def run(data: Path) -> list[Row]:
-    table = els_data.load(data / "els2002.csv")
-    els = partial(
-        fabjax.multigroup_test, els_data.FORMULA, table, els_data.GROUP, els_data.HYPOTHESIS
-    )
+    els = partial(fabjax.multigroup_test, *els_data.question(data))
     models = ("inverse-gamma", "folded-normal", "empirical")
     constant, *times = best(els, *(partial(els, variances=model) for model in models), repeats=1)
     rows = [

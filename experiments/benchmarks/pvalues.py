@@ -1,5 +1,6 @@
 """P-values of the ELS schools, and their gradients."""
 
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -9,25 +10,25 @@ import fabjax
 from experiments import els_data
 from experiments.benchmarks import recipe
 from experiments.benchmarks.measure import Row, best, seconds
-from fabjax.core import batches
-from fabjax.runtime.programs import take
+from fabjax.analysis.running import Method, find_pvalues
+from fabjax.runtime.batches import Runner
+from fabjax.trees import take
 
 DRAWS = 100_000
 SAMPLE = 20
 
 
-def _recipe_seconds(aimed, tested: np.ndarray) -> float:
+def _recipe_seconds(groups: tuple) -> float:
     """A sample of schools, each rebuilt at full length, scaled up."""
     rng, total = np.random.default_rng(0), 0.0
-    for summary, prior in (
-        take((aimed.summary, aimed.priors), j) for j in rng.choice(tested, SAMPLE, False)
-    ):
-        k = summary.rank
-        basis = np.linalg.qr(rng.normal(size=(summary.n, summary.n)))[0]
-        y = basis[:, :k] @ summary.effects[:k] + basis[:, -1] * np.sqrt(summary.rss)
-        arguments = y, basis[:, :k] @ summary.factor[:k], (prior.mean, prior.cov, prior.variance)
+    count = len(groups[0].n)
+    for summaries, prior in (take(groups, j) for j in rng.choice(count, SAMPLE, False)):
+        k = summaries.rank
+        basis = np.linalg.qr(rng.normal(size=(summaries.n, summaries.n)))[0]
+        y = basis[:, :k] @ summaries.effects[:k] + basis[:, -1] * np.sqrt(summaries.rss)
+        arguments = y, basis[:, :k] @ summaries.factor[:k], (prior.mean, prior.cov, prior.variance)
         total += seconds(lambda arguments=arguments: recipe.pvalue(*arguments, DRAWS, rng))
-    return total * len(tested) / SAMPLE
+    return total * count / SAMPLE
 
 
 def _gradient_row(columns: int) -> Row:
@@ -45,25 +46,24 @@ def _gradient_row(columns: int) -> Row:
     return (f"A p-value with its gradient at rank {columns} | the value alone", *times)
 
 
+def els_loops(result) -> tuple[tuple, dict]:
+    """The testable schools with their priors, and their p-values by each method."""
+    summaries, _, priors = result._origin.groups
+    groups = take((summaries, priors), summaries.rank > 0)
+    methods = {"Monte Carlo": Method(name="monte-carlo", draws=DRAWS), "Quadrature": Method()}
+    return groups, {
+        name: partial(find_pvalues, *groups, method, Runner()) for name, method in methods.items()
+    }
+
+
 def run(data: Path) -> list[Row]:
-    table = els_data.load(data / "els2002.csv")
-    aimed = fabjax.multigroup_test(
-        els_data.FORMULA, table, els_data.GROUP, els_data.HYPOTHESIS
-    )._workings.aimed
-    tested = np.flatnonzero(aimed.summary.rank > 0)
-
-    def scored():
-        return batches.score_groups(*take((aimed.summary, aimed.priors), tested), batches.Method())
-
-    def drawn():
-        batches.monte_carlo_hits(scored(), batches.Method(draws=DRAWS))
-
-    ours, exact = best(drawn, lambda: batches.tail_pvalues(scored(), batches.Method()), repeats=5)
+    groups, loops = els_loops(fabjax.multigroup_test(*els_data.question(data)))
+    ours, exact = best(*loops.values(), repeats=5)
     return [
         (
             "ELS Monte Carlo, 100,000 draws | the paper's recipe in NumPy",
             ours,
-            _recipe_seconds(aimed, tested),
+            _recipe_seconds(groups),
         ),
         ("ELS p-values without simulation | fabjax's Monte Carlo", exact, ours),
         _gradient_row(3),

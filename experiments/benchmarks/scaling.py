@@ -3,29 +3,23 @@
 from functools import partial
 from pathlib import Path
 
-from fabjax.core.batches import Method
-from fabjax.multigroup.procedure import aim, prepare, run_tests
-
 import fabjax
+from experiments.benchmarks.linking import leave_one_out
 from experiments.benchmarks.measure import Row, best, in_new_process, simulated
 from experiments.benchmarks.options import els_setup
-from fabjax.analysis.linking import pose
-from fabjax.analysis.single import statuses
-from fabjax.design.reduction import reduce_groups
-from fabjax.multigroup.holdout import Estimation, Fitter
+from fabjax.analysis.linking import linking_data
+from fabjax.analysis.posing import pose
+from fabjax.analysis.running import Method, find_pvalues
+from fabjax.multigroup.whitening import in_whitened
+from fabjax.runtime.batches import Runner
 
 
 def _from_summaries(rows: int):
-    problem = pose(*simulated([rows] * 750), None, None, None)
-    reduced = reduce_groups(problem.data)
-    status = statuses(reduced.summary, reduced.rows)[0]
-
-    def work():
-        prepared = prepare(reduced, problem.design.covariates)
-        fits = Fitter(prepared.groups, Estimation()).held_out("loo")[1]
-        run_tests(aim(prepared, fits), status, status, problem.data, Method())
-
-    return work
+    table = pose(*simulated([rows] * 750), None, None, None)
+    data = linking_data(table.design, table.reduced)
+    fit = leave_one_out(table)
+    summaries = in_whitened(table.reduced.summaries, data)
+    return lambda: find_pvalues(summaries, fit().priors, Method(), Runner())
 
 
 def _first_call(arguments: str) -> tuple[float, float]:

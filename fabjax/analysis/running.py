@@ -38,7 +38,10 @@ class Method:
     hedge: Any = None
 
     def plan(self, routes: tuple[str, ...]) -> TestPlan:
-        sampling = Sampling(seeded_key(self.seed), self.draws.astype(np.int32), routes)
+        # Beside these routes the rest costs a CPU nothing, and one lane compiles in half the time.
+        alone = jax.default_backend() == "cpu" and set(routes) - {"line"}
+        draws = self.draws.astype(np.int32)
+        sampling = Sampling(seeded_key(self.seed), draws, routes, 1 if alone else None)
         return TestPlan(sampling, self.hedge, self.statistic, self.name)
 
 

@@ -35,6 +35,8 @@ def log_closed_form(
     The cone test is a one-sided t-test on n - 1 degrees of freedom.
     """
     cosine, sine_squared = cone_cosine(point, rest, direction)
+    # The floor keeps the derivative at a cosine of 0, where the square has none.
+    cosine += jnp.where(jnp.abs(cosine) < 1e-15, 2e-15, 0).astype(cosine.dtype)
     tested = jnp.where(cone, 1, rank)
     inside = jnp.where(cone, cosine**2, point @ point)
     outside = jnp.where(cone, sine_squared, rest)

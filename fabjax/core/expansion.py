@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev, polynomial
 
-from fabjax.core.numerics import horner, log1p
+from fabjax.core.numerics import horner, log1p, settle
 from fabjax.settings import own_settings
 
 SERIES_FROM = 40
@@ -65,7 +65,8 @@ def _small_n_table() -> np.ndarray:
 def series_correction(n: Array, terms: int = 6) -> Array:
     """The coefficients of c_n on a new leading axis, for n >= SERIES_FROM."""
     rows = _series(terms).astype(n.dtype).reshape(terms, -1, *[1] * n.ndim)
-    return sum(row * (4 * n) ** -(j + 1) for j, row in enumerate(rows))  # type: ignore[return-value]
+    step = 1 / (4 * n)
+    return settle(step * functools.reduce(lambda total, row: total * step + row, rows[::-1]))
 
 
 def correction(n: Array) -> Array:
@@ -74,7 +75,7 @@ def correction(n: Array) -> Array:
     series = series_correction(n, terms=4)[1:]
     series = jnp.pad(series, (0, DEGREE - len(series)))
     row = jnp.clip(n, 1, SERIES_FROM - 1).astype(jnp.int32) - 1
-    return jnp.where(n < SERIES_FROM, table[row], series)
+    return settle(jnp.where(n < SERIES_FROM, table[row], series))
 
 
 @jax.jit

@@ -63,7 +63,7 @@ def test_the_overview_shows_the_table_and_the_prior(schools):
 
 def test_the_pooled_qq_plot_has_the_reference_that_tiny_groups_need(means):
     expected, observed = means.plot("qq").axes[0].lines[0].get_xydata().T
-    groups = means._workings.problem.design.y[:160].reshape(40, 4)
+    groups = means._source.design.y[:160].reshape(40, 4)
     np.testing.assert_allclose(observed, np.sort(stats.zscore(groups, axis=1), axis=None))
     # Among four normal values a standardised residual is uniform. The reference has 4,800.
     shares = stats.uniform.cdf(expected, -np.sqrt(3), 2 * np.sqrt(3))

@@ -31,32 +31,32 @@ def test_the_written_gradient_is_the_likelihoods(model):
     assert slope == pytest.approx(float(both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, rel=1e-6)
 
 
-@pytest.mark.parametrize("sd", [0.0, 0.7], ids=["singular", "interior"])
-def test_the_fit_is_differentiable_in_the_data(sd):
-    data, rng = oracles.simulate_table(2, 25, 8, (1.0, -1.0), sd), np.random.default_rng(0)
-    y, X = data["y"].reshape(25, 8), np.stack([data["x0"], data["x1"]], 1).reshape(25, 8, 2)
-    values, slopes = _blend(y, X)
-    for index, move in enumerate(rng.normal(size=each.shape) * 1e-3 for each in (y, X)):
-        up, down = (
-            _blend(*[each + s * move if j == index else each for j, each in enumerate((y, X))])[0][
-                0
-            ]
-            for s in (1, -1)
-        )
-        assert (up - down) / 2 == pytest.approx(float(np.sum(slopes[index] * move)), rel=0.01)
-    assert not slopes[0][0].any()
-    expected = fabjax.fit_linking_model("y ~ 0 + x0 + x1", pd.DataFrame(data).query("g > 0"), "g")
-    assert expected.singular == (sd == 0)
-    np.testing.assert_allclose(values[1].cov, expected.prior.cov, atol=1e-5)
-
-
 @jax.jit
-def _blend(y, X):
-    def blend(y, X):
-        prior = fabjax.fit_prior(y, X, np.arange(25) > 0)
-        return prior.mean[0] + 3 * prior.cov.sum() + prior.variance, prior
+@jax.value_and_grad
+def _first_log_p(data, where):
+    summaries = fabjax.summarise(*data, where)
+    return fabjax.group_pvalues(summaries, fabjax.held_out_priors(summaries)).log_p_fab[0]
 
-    return jax.value_and_grad(blend, (0, 1), has_aux=True)(y, X)
+
+@pytest.mark.parametrize("sd", [0.0, 0.7], ids=["singular", "interior"])
+def test_the_gradient_through_the_held_out_fit(sd):
+    data, rng = oracles.simulate_table(2, 18, 12, (0.7, -0.7), sd), np.random.default_rng(0)
+    where = np.arange(12) < 12 - np.arange(18)[:, None] % 4
+    where[-1] = False
+    others = pd.DataFrame(data)[where.ravel()].query("g > 0")
+    assert fabjax.fit_linking_model("y ~ 0 + x0 + x1", others, "g").singular == (sd == 0)
+    y, X = data["y"].reshape(18, 12), np.stack([data["x0"], data["x1"]], 1).reshape(18, 12, 2)
+    value, slopes = _first_log_p((y, X), where)
+    for moves in (slopes, (rng.normal(size=y.shape), 0 * X), (0 * y, rng.normal(size=X.shape))):
+        dy, dX = (np.concatenate([0 * each[:1], each[1:]]) for each in moves)
+        step = 0.02 / np.hypot(np.linalg.norm(dy), np.linalg.norm(dX))
+        up, down = (_first_log_p((y + s * dy, X + s * dX), where)[0] for s in (step, -step))
+        slope = np.sum(slopes[0] * dy) + np.sum(slopes[1] * dX)
+        assert (up - down) / (2 * step) == pytest.approx(float(slope), rel=0.01)
+
+    y[~where], X[~where] = np.nan, np.inf
+    jax.tree.map(np.testing.assert_array_equal, _first_log_p((y, X), where), (value, slopes))
+    assert all(np.isfinite(slope).all() and not slope[~where].any() for slope in slopes)
 
 
 def test_influence_is_the_length_of_the_gradient():

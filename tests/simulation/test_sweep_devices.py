@@ -2,7 +2,6 @@ import functools
 import json
 import os
 import pickle
-import re
 import socket
 import subprocess
 import sys
@@ -20,6 +19,7 @@ from fabjax.settings import host_settings
 from fabjax.simulation import calibration, cluster, designed
 from fabjax.simulation.custom import Custom, check_custom
 from fabjax.simulation.sweeping import make_plan
+from tests.oracles import assert_lowers_for_cuda
 
 AS_ON_FOUR_GPUS = """
 import json, pickle, sys, jax, fabjax
@@ -126,14 +126,6 @@ def test_an_unreachable_scheduler_is_named(classical, tmp_path, monkeypatch):
         with pytest.raises(fabjax.InputError, match=f"Cannot reach a Dask scheduler at {address}"):
             fabjax.sweep(classical, tmp_path / "out", scheduler=address)
     assert not (tmp_path / "out").exists()
-
-
-def assert_lowers_for_cuda(function, *args):
-    """Export refuses a host callback, and any call that has no CUDA version."""
-    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*args)
-    calls = set(re.findall(r"custom_call @([\w.]+)", exported.mlir_module()))
-    assert exported.platforms == ("cuda",)
-    assert not [name for name in calls if "callback" in name or "lapack" in name]
 
 
 def assert_job_lowers(job, dtype):

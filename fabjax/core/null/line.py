@@ -13,11 +13,9 @@ from fabjax.core.numerics import epsilon, tiny
 from fabjax.core.score import Score
 
 
-def log_upper_tail(position: Array, rest: Array, residual_df: Array) -> Array:
+def _log_upper_tail(position: Array, rest: Array, residual_df: Array) -> Array:
     """log P(u >= position), where rest = 1 - position^2."""
     half_df = jnp.maximum(residual_df, 1) / 2
-    # The floor keeps the derivative at position 0, where the square has none.
-    position = position + jnp.where(jnp.abs(position) < 1e-15, 2e-15, 0).astype(position.dtype)
     both = jnp.maximum(log_tails(0.5 + 0 * half_df, half_df, position**2, rest)[1], LOG_ZERO)
     return jnp.where(position > 0, both - math.log(2), jnp.log1p(-jnp.exp(both) / 2))
 
@@ -32,7 +30,7 @@ def line_tail(score: Score, threshold: Array, omit: Array, gradient: bool) -> Ta
     )
     position, rest = 1 - found.gap, found.gap * (2 - found.gap)
     at_ends = jnp.where(found.at_end >= 0, -math.log(2), LOG_ZERO).astype(rest.dtype)
-    sides = jnp.where(df > 0, log_upper_tail(position, rest, df), at_ends)
+    sides = jnp.where(df > 0, _log_upper_tail(position, rest, df), at_ends)
     sides = jnp.where(signs != omit, sides, LOG_ZERO)
     log_p = jnp.minimum(jnp.logaddexp(sides[0], sides[1]), 0)
 

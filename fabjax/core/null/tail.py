@@ -13,7 +13,7 @@ from jax import Array, lax
 from fabjax.core.classical import log_closed_form
 from fabjax.core.lanes import default_width, map_lanes, pooled
 from fabjax.core.null.cubature import cubature_tail
-from fabjax.core.null.line import line_tail, log_upper_tail
+from fabjax.core.null.line import line_tail
 from fabjax.core.null.sampler import sampled_tail
 from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface, score_change
 from fabjax.core.numerics import epsilon, first_order_only
@@ -203,10 +203,15 @@ def _general_pvalue(
     on_line = (fixed.rank == 1) & (fixed.residual_df > 0)
     side = jnp.where(on_line, jnp.where(rising, 1, -1), 0).astype(rest.dtype)
     log_p, error = _log_tail(score, threshold, sampling, side, needed)
-    if "line" in sampling.routes:
-        own = log_upper_tail(side * point[0], jnp.where(on_line, rest, 1), fixed.residual_df)
-        total = jnp.where(on_line, jnp.minimum(jnp.logaddexp(own, log_p), 0), log_p)
-        log_p, error = total, error * jnp.exp(log_p - total)
+
+    # The tail beyond that end is a cone test's. So one closed form serves it and the two shapes.
+    shape = shape_of(fixed)
+    direction = jnp.where(on_line, side * first_axis, fixed.pull.sum(1))
+    rank, cone = jnp.maximum(fixed.rank, 1), on_line | shape.cone
+    exact = log_closed_form(point, rest, fixed.n, rank, direction, cone)
+    total = jnp.minimum(jnp.logaddexp(jnp.maximum(exact, LOG_ZERO), log_p), 0)
+    total = jnp.where(on_line, total, log_p)
+    log_p, error = total, error * jnp.exp(log_p - total)
 
     if score.statistic == "fab":
         # Where no rejection region is found at all, Markov's inequality gives p <= 1 / LR.
@@ -216,14 +221,8 @@ def _general_pvalue(
 
     # A closed form gives the value. The derivative stays the general one, since a change in the
     # prior leads away from the closed form.
-    closed = jnp.array(False)
-    if sampling.routes != ("line",) and len(point) > 1:  # That route is as precise as they are.
-        shape = shape_of(fixed)
-        closed, direction = shape.round | shape.cone, fixed.pull.sum(1)
-        exact = log_closed_form(
-            at, left, fixed.n, jnp.maximum(fixed.rank, 1), direction, shape.cone
-        )
-        log_p = jnp.where(closed, exact + (log_p - lax.stop_gradient(log_p)), log_p)
+    closed = (shape.round | shape.cone) & ~on_line
+    log_p = jnp.where(closed, lax.stop_gradient(exact) + (log_p - lax.stop_gradient(log_p)), log_p)
     # The expansion of h is least accurate at n = 1, and the error falls as n^-4.
     error = jnp.where(closed, 0, lax.stop_gradient(error) + 1e-8 + 1e-3 / fixed.n**5)
     return PValue(log_p, _rounding_error(log_p) + error)
