@@ -27,16 +27,16 @@ def test_a_users_own_jit_and_grad_at_a_sampled_rank():
     """Here derivative rules are traced, and draws lowered, after fabjax's function has returned."""
     y, X, *prior = oracles.random_problem(0, 11, 4)
 
-    def slope():
-        return jax.grad(jax.jit(lambda y: fabjax.fab_pvalue(y, X, fabjax.Prior(*prior))))(y)
+    def pvalue(y):
+        return fabjax.fab_pvalue(y, X, fabjax.Prior(*prior))
 
     with (
         jax.numpy_rank_promotion("raise"),
         jax.threefry_partitionable(False),
         jax.default_prng_impl("rbg"),
     ):
-        found = slope()
-    np.testing.assert_allclose(found, slope(), rtol=1e-9)
+        found = jax.grad(jax.jit(pvalue))(y)
+    np.testing.assert_allclose(found, jax.grad(pvalue)(y), rtol=1e-9)
 
 
 @pytest.mark.parametrize("hot", [False, True])

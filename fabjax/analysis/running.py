@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from fabjax.core.null.tail import SAMPLER_DRAWS, Sampling, routes_for
-from fabjax.core.priors import AnyPrior, Prior
+from fabjax.core.priors import AnyPrior, Prior, mapped
 from fabjax.core.procedure import GroupPValues, TestPlan, run_tests, status_of
 from fabjax.core.summaries import Rows, Summaries
 from fabjax.design.reduction import GroupedRows, group_rows
@@ -59,12 +59,20 @@ def _batch_size(summaries: Summaries, priors: AnyPrior, method: Method) -> int:
     return LIGHT_BATCH if simple or size == 1 else BATCH
 
 
+def _with_third_column(summaries: Summaries, priors: AnyPrior) -> tuple[Summaries, AnyPrior]:
+    """The cubature works in three dimensions, so two coefficients need no program of their own."""
+    factor, effects = padded((padded(summaries.factor, 3, 2), summaries.effects), 3, 1)
+    return summaries._replace(factor=factor, effects=effects), mapped(priors, np.eye(3, 2))
+
+
 def find_pvalues(
     summaries: Summaries, priors: AnyPrior, method: Method, runner: Runner, ranks: Any = None
 ) -> GroupPValues:
     """The program that is compiled serves these `ranks`, by default those of the summaries."""
     ranks = summaries.rank if ranks is None else ranks
     routes = routes_for(np.append(ranks, 1)) if method.name == "auto" else ()
+    if "cubature" in routes and summaries.effects.shape[1] == 2:
+        summaries, priors = _with_third_column(summaries, priors)
     # Groups of one size share their draws, and are best kept in one batch.
     order = np.arange(len(summaries.n)) if routes else np.argsort(summaries.n * (ranks > 0))
     found = runner.in_batches(

@@ -89,7 +89,7 @@ def multigroup_test(
         origin = given_priors(source, prior)
     else:
         summaries = source.reduced.summaries
-        early = variances == "constant" and method == "auto"
+        early = variances == "constant" and method == "auto" and summaries.rank.max() > 1
         with (
             compiling_tests(summaries, options.method, runner)
             if early

@@ -90,8 +90,8 @@ class Runner(NamedTuple):
             results = self.call(function, padded(take(stacked, index), size), *shared, **options)
             return take(results, slice(len(index)))
 
-        parts = np.array_split(
-            np.arange(total), min(-(-total // (size * threads)) * threads, total)
-        )
+        # The threads get even shares, unless the work is too little to be worth them.
+        count = -(-total // (size * threads)) * threads if 4 * total > size else 1
+        parts = np.array_split(np.arange(total), min(count, total))
         tasks = (functools.partial(run, part) for part in parts)
         return join(run_all(tasks, stage, self.progress if stage else None))

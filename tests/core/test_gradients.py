@@ -47,6 +47,34 @@ def test_pvalue_gradients(n, p, effect):
     assert_matches_differences(log_p, problem(n, n, p, effect))
 
 
+@pytest.mark.parametrize("case", ["near 1", "no residual df"])
+def test_gradients_at_the_edges_against_independent_quadrature(case):
+    """At rank 2, where a fine rule over the angle is cheap. A column of zeros shares a program."""
+    y, X, prior = problem(3, 5 if case == "near 1" else 2, 2, 0)
+    draws = np.random.default_rng(0).normal(size=(500, len(y)))
+    if case == "near 1":
+        y = draws[np.argsort(oracles.log_ratio(draws, X, prior.mean, prior.cov, prior.variance))[4]]
+
+    def expected(mean):
+        parts = (mean, prior.cov, prior.variance)
+        if case == "near 1":
+            return np.log(oracles.quadrature_pvalue(y, X, [(1, *parts)]))
+        angle = np.linspace(0, 2 * np.pi, 3001)
+        circle = np.column_stack([np.cos(angle), np.sin(angle)])
+        excess = oracles.log_ratio(circle, X, *parts) - oracles.log_ratio(y, X, *parts)
+        left, right = excess[:-1], excess[1:]
+        return np.log(np.clip(np.maximum(left, right) / np.abs(left - right), 0, 1).mean())
+
+    rows = (0, 15 - len(y))
+    wider = Prior(np.pad(prior.mean, (0, 1)), np.pad(prior.cov, (0, 1)), prior.variance)
+    data = np.pad(y, rows), np.pad(X, [rows, (0, 1)]), jax.tree.map(np.float64, wider)
+    slopes = jax.grad(lambda data: fabjax.fab_pvalue(*data, where=np.arange(15) < len(y), log=True))
+    slope = slopes(data)[2].mean[:2]
+    move = 0.01 * np.asarray(slope) / np.linalg.norm(slope)
+    difference = (expected(prior.mean + move) - expected(prior.mean - move)) / 2
+    assert difference == pytest.approx(float(slope @ move), rel=0.01)
+
+
 @pytest.mark.parametrize("variance", [InverseGamma(4.0, 3.0), FoldedNormal(0.7, 1.3, 1.0)])
 def test_pvalue_gradients_under_a_variance_model(variance):
     y, X, _ = problem(1, 12, 1, 3)

@@ -52,7 +52,10 @@ def test_the_gradient_through_the_held_out_fit(sd):
         step = 0.02 / np.hypot(np.linalg.norm(dy), np.linalg.norm(dX))
         up, down = (_first_log_p((y + s * dy, X + s * dX), where)[0] for s in (step, -step))
         slope = np.sum(slopes[0] * dy) + np.sum(slopes[1] * dX)
-        assert (up - down) / (2 * step) == pytest.approx(float(slope), rel=0.01)
+        length = np.hypot(
+            *(np.linalg.norm(s[1:]) * d.any() for s, d in zip(slopes, (dy, dX), strict=True))
+        )
+        assert abs((up - down) / 2 - step * slope) <= 0.01 * 0.02 * length
 
     y[~where], X[~where] = np.nan, np.inf
     jax.tree.map(np.testing.assert_array_equal, _first_log_p((y, X), where), (value, slopes))

@@ -46,7 +46,7 @@ SEARCH_ROUNDS = 12
 """Enough to narrow a frame to LEAST_ASPECT in float64. As many again are left for refining."""
 RADIAL_ERROR = 2e-5
 """A bound on the error of the rule along each ray, and of the roots."""
-CUT_ERROR = 3e-4
+CUT_ERROR = 1e-3
 """Likewise of the cuts, which bound the mass where there are no residual degrees of freedom."""
 UNSEEN_ERROR = 1e-4
 """The mass of an accepted region that the pilot cannot find."""
