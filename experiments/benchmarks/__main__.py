@@ -10,27 +10,14 @@ NEEDS_DATA = ("pvalues", "options", "scaling", "command", "hardware", "wide")
 NAMES = (*NEEDS_DATA, "linking", "reading", "sweeps")
 
 
-def compare(data: Path, names: list[str], checkout: Path) -> None:
-    """fabjax's figure in each row, beside the one that another checkout's benchmarks give."""
-
-    def figures(folder: Path, name: str) -> dict[tuple[str, ...], str]:
-        command = [sys.executable, "-m", "experiments.benchmarks", str(data.resolve()), name]
-        lines = subprocess.check_output(command, cwd=folder, text=True).splitlines()[2:]
-        rows = [line.strip("| ").split(" | ") for line in lines]
-        return {tuple(row[:2]): row[2] for row in rows if len(row) > 2}
-
-    print("| Work | Row | Here | There | Here / there |\n|---|---|---|---|---|")
-    for name in names:
-        if (checkout / "experiments" / "benchmarks" / f"{name}.py").exists():
-            here, there = (
-                figures(folder, name) for folder in (Path(__file__).parents[2], checkout)
-            )
-            for row in filter(there.get, here):
-                ours, other = (
-                    float(each[row].split()[0].replace(",", "")) for each in (here, there)
-                )
-                cells = [*row, here[row], there[row], f"{ours / other:.2f}"]
-                print(f"| {' | '.join(cells)} |", flush=True)
+def earlier_figures(checkout: Path, data: Path, name: str) -> dict[tuple[str, ...], float]:
+    """fabjax's figure in each row of another checkout's benchmark."""
+    if not (checkout / "experiments" / "benchmarks" / f"{name}.py").exists():
+        return {}
+    command = [sys.executable, "-m", "experiments.benchmarks", str(data.resolve()), name]
+    lines = subprocess.check_output(command, cwd=checkout, text=True).splitlines()[2:]
+    rows = [line.strip("| ").split(" | ") for line in lines]
+    return {tuple(row[:2]): float(row[2].split()[0].replace(",", "")) for row in rows}
 
 
 def main() -> None:
@@ -41,13 +28,14 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(NAMES):
         parser.error(f"unknown benchmark {unknown.pop()!r}")
-    if arguments.against:
-        return compare(arguments.data, arguments.names or NAMES, arguments.against)
-    print("| Work | Against | fabjax | Other | Other / fabjax |\n|---|---|---|---|---|")
+    header = ["Work", "Against", "fabjax", "Other", "Other / fabjax"]
+    header += ["fabjax / the other checkout"] * bool(arguments.against)
+    print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for name in arguments.names or NAMES:
         if name in NEEDS_DATA and not (arguments.data / "els2002.csv").exists():
             print(f"| {name} | skipped: there is no els2002.csv in {arguments.data} | | | |")
             continue
+        earlier = arguments.against and earlier_figures(arguments.against, arguments.data, name)
         module = importlib.import_module(f"experiments.benchmarks.{name}")
         for title, ours, other in (
             module.run(arguments.data) if name in NEEDS_DATA else module.run()
@@ -56,6 +44,8 @@ def main() -> None:
             work, _, against = title.removesuffix(" (MB)").partition(" | ")
             figures = [f"{x:,.0f}" if x >= 100 else f"{x:.3g}" for x in (ours, other, other / ours)]
             cells = [work, against, *(f"{x} {unit}" for x in figures[:2]), figures[2]]
+            if earlier and (work, against) in earlier:
+                cells.append(f"{ours / earlier[work, against]:.2f}")
             print(
                 f"| {' | '.join(cells)} |",
                 flush=True,

@@ -15,6 +15,8 @@ from fabjax.trees import join, length, take
 
 Progress = Callable[[str, int, int], None]
 """Told the name of a stage, how much of it is done, and its size."""
+LIGHT_FROM = 128
+"""A batch so large is light work unless it is hot, and is not split just to keep threads busy."""
 
 
 def workers() -> int:
@@ -90,8 +92,8 @@ class Runner(NamedTuple):
             results = self.call(function, padded(take(stacked, index), size), *shared, **options)
             return take(results, slice(len(index)))
 
-        # The threads get even shares, unless the work is too little to be worth them.
-        count = -(-total // (size * threads)) * threads if 4 * total > size else 1
+        threads = threads if size < LIGHT_FROM or options.get("hot") else 1
+        count = -(-total // (size * threads)) * threads
         parts = np.array_split(np.arange(total), min(count, total))
         tasks = (functools.partial(run, part) for part in parts)
         return join(run_all(tasks, stage, self.progress if stage else None))
