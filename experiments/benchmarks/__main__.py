@@ -17,7 +17,8 @@ def earlier_figures(checkout: Path, data: Path, name: str) -> dict[tuple[str, ..
     command = [sys.executable, "-m", "experiments.benchmarks", str(data.resolve()), name]
     lines = subprocess.check_output(command, cwd=checkout, text=True).splitlines()[2:]
     rows = [line.strip("| ").split(" | ") for line in lines]
-    return {tuple(row[:2]): float(row[2].split()[0].replace(",", "")) for row in rows}
+    figures = [(*row[:2], *row[2].replace(",", "").split()) for row in rows if len(row) > 2]
+    return {(work, against, unit): float(figure) for work, against, figure, unit in figures}
 
 
 def main() -> None:
@@ -44,8 +45,8 @@ def main() -> None:
             work, _, against = title.removesuffix(" (MB)").partition(" | ")
             figures = [f"{x:,.0f}" if x >= 100 else f"{x:.3g}" for x in (ours, other, other / ours)]
             cells = [work, against, *(f"{x} {unit}" for x in figures[:2]), figures[2]]
-            if earlier and (work, against) in earlier:
-                cells.append(f"{ours / earlier[work, against]:.2f}")
+            if earlier and (work, against, unit) in earlier:
+                cells.append(f"{ours / earlier[work, against, unit]:.2f}")
             print(
                 f"| {' | '.join(cells)} |",
                 flush=True,

@@ -1,9 +1,7 @@
 """`run_tests` on a table's NumPy arrays, in batches whose shapes owe nothing to its size."""
 
-import contextlib
 import dataclasses
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -107,13 +105,9 @@ def table_pvalues(
     return found
 
 
-@contextlib.contextmanager
-def compiling_tests(summaries: Summaries, method: Method, runner: Runner) -> Iterator[None]:
-    """While the priors are fitted, compile the tests under a constant variance on another core."""
-    blank = jax.tree.map(np.zeros_like, take(summaries, slice(1)))
+def rehearse(summaries: Summaries, method: Method, runner: Runner) -> None:
+    """Compile these groups' tests under a constant variance, before their priors are known."""
+    some = take(summaries, slice(2 if jax.default_backend() == "cpu" else None))
+    blank = jax.tree.map(np.zeros_like, some)
     priors = Prior(blank.effects, blank.factor, blank.rss)
-    pool, quiet = ThreadPoolExecutor(1), runner._replace(progress=None)
-    rehearsal = pool.submit(find_pvalues, blank, priors, method, quiet, summaries.rank)
-    pool.shutdown(wait=False)
-    yield
-    rehearsal.result()
+    find_pvalues(blank, priors, method, runner._replace(progress=None), summaries.rank)

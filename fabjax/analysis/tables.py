@@ -1,7 +1,7 @@
 """The functions that analysts call on a table."""
 
-import contextlib
 import os
+from functools import partial
 from typing import Any
 
 from fabjax.analysis.linking import fit_table
@@ -9,7 +9,7 @@ from fabjax.analysis.options import check_options
 from fabjax.analysis.posing import pose
 from fabjax.analysis.priors import fitted_priors, given_priors
 from fabjax.analysis.results import LinkingModel, MultigroupResult
-from fabjax.analysis.running import compiling_tests
+from fabjax.analysis.running import rehearse
 from fabjax.analysis.saving import read_model
 from fabjax.analysis.testing import check_intervals, run_table
 from fabjax.core.priors import AnyPrior
@@ -18,7 +18,7 @@ from fabjax.errors import InputError
 from fabjax.multigroup.estimators import check_estimation
 from fabjax.multigroup.holdout import check_holdout
 from fabjax.phrases import listed
-from fabjax.runtime.batches import Progress, Runner
+from fabjax.runtime.batches import Progress, Runner, alongside
 
 
 def multigroup_test(
@@ -85,17 +85,13 @@ def multigroup_test(
         raise InputError(f"With prior= nothing is fitted, so leave out {listed(unused)}.")
     source = pose(formula, data, group, hypothesis, linking, weights)
     check_intervals(source, options)
+    summaries, fit = source.reduced.summaries, partial(fitted_priors, source, how, holdout, runner)
     if prior is not None:
         origin = given_priors(source, prior)
+    elif variances == "constant" and method == "auto" and summaries.rank.max() > 1:
+        origin = alongside(fit, partial(rehearse, summaries, options.method, runner))
     else:
-        summaries = source.reduced.summaries
-        early = variances == "constant" and method == "auto" and summaries.rank.max() > 1
-        with (
-            compiling_tests(summaries, options.method, runner)
-            if early
-            else contextlib.nullcontext()
-        ):
-            origin = fitted_priors(source, how, holdout, runner)
+        origin = fit()
     return MultigroupResult.of(run_table(source, origin, options, runner))
 
 

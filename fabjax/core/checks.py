@@ -139,12 +139,12 @@ def check_hedge(hedge: Any, statistic: str) -> Any:
 
 
 def warn_of_lost_rank(given: Any, converted: Any) -> None:
-    """Warn if float32 cannot tell apart columns that the given numbers do."""
+    """Warn if float32 cannot tell apart columns that the given numbers do, in any group."""
     if converted.dtype == jnp.float32 and given.dtype != jnp.float32 and is_concrete(given):
-        design = np.asarray(given, float)
-        sizes = np.abs(design).max(0)
+        design = np.nan_to_num(np.asarray(given, float), posinf=0, neginf=0)
+        sizes = np.abs(design).max(-2, keepdims=True)
         values = np.linalg.svd(design / np.where(sizes > 0, sizes, 1), compute_uv=False)
-        if ((values > 1e-12 * values[0]) & (values < 2e-5 * values[0])).any():
+        if ((values > 1e-12 * values[..., :1]) & (values < 2e-5 * values[..., :1])).any():
             warnings.warn(
                 "The columns of X are too nearly dependent for float32, so the result may be "
                 "wrong. Centre them, turn on jax_enable_x64, or use fab_test.",

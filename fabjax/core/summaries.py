@@ -13,6 +13,9 @@ RANK_ALLOWANCE = {"float64": 2000, "float32": 30}
 """What is left of a column counts if it is this many times its rounding error."""
 RESPONSE_ALLOWANCE = {"float64": 16, "float32": 4}
 """Likewise of the response, which may have few digits left after a large offset."""
+PERFECT_FROM = 1e10
+"""Residuals within rounding are a perfect fit only if the fit's squares are so many times that.
+Below, a large offset may be hiding them, and a p-value of 0 would be wrong."""
 NUDGE_ALLOWANCE = 4
 """Where the data's own rounding is known, what is left must be this many times that too."""
 
@@ -127,8 +130,10 @@ def decompose(
     weights, residuals, noise = _remove(basis, blur, y)
     effects, rounding = weights[skipped:], (RESPONSE_ALLOWANCE[y.dtype.name] * noise) ** 2
     overflows = jnp.isinf(rounding)
-    rss = jnp.where((rank < n) & (residuals @ residuals > rounding), residuals @ residuals, 0)
-    effects = jnp.where((rss > 0) | (effects @ effects > rounding), effects, 0)
+    rss, explained = residuals @ residuals, effects @ effects
+    doubtful = (explained > rounding) & (explained < PERFECT_FROM * rounding)
+    rss = jnp.where((rank < n) & ((rss > rounding) | doubtful), jnp.maximum(rss, noise**2), 0)
+    effects = jnp.where((rss > 0) | (explained > rounding), effects, 0)
     rows = None
     if keep_rows:
         shares = basis.sum(1) ** 2 / jnp.maximum(count, 1).astype(y.dtype)

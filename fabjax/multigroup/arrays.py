@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from fabjax.core import checks
 from fabjax.core.null.tail import routes_for
+from fabjax.core.numerics import epsilon
 from fabjax.core.priors import AnyPrior, Prior, mapped
 from fabjax.core.procedure import GroupPValues, TestPlan, map_groups, run_tests
 from fabjax.core.summaries import Summaries, decompose
@@ -79,9 +80,11 @@ def _held_out(
     data = whiten(summaries, covariates)
     held = hold_out(data, holdout, lambda jobs: fit_jobs(jobs, data.groups, how, width))
     priors: Any = mapped(held.priors, data.axes)
-    return choose(
-        held.usable, dataclasses.replace(priors, cov=(priors.cov + priors.cov.mT) / 2), jnp.nan
-    )
+    # Rounding can leave a singular cov a little indefinite, so a bound on it joins the diagonal.
+    sizes = jnp.sqrt(jnp.abs(jnp.einsum("gii->gi", held.priors.cov))) @ jnp.abs(data.axes).T
+    rounding = 2 * len(data.axes) * epsilon(sizes) * jax.lax.stop_gradient(sizes) ** 2
+    cov = (priors.cov + priors.cov.mT) / 2 + jax.vmap(jnp.diag)(rounding)
+    return choose(held.usable, dataclasses.replace(priors, cov=cov), jnp.nan)
 
 
 @own_settings()
@@ -151,7 +154,8 @@ def group_pvalues(
         priors: One `Prior` or `Mixture` for all, or one for each group, stacked on the leading
             axes. An array that the groups share need not be stacked.
         method: "auto", which has a gradient; "monte-carlo"; or "permutation", which needs
-            `summarise(..., keep_rows=True)`. The last two need a key.
+            `summarise(..., keep_rows=True)`, and is approximate with nuisance terms other than
+            a constant. The last two need a key.
         key: A JAX key. The groups share its draws.
         draws: By default 20,000 ("auto" above rank 3), 100,000 and 10,000.
         statistic: "fab", "afab", "cone" or "f".

@@ -7,11 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fabjax.core.checks import as_numbers, check_where, in_common_dtype
+from fabjax.core.checks import (
+    as_numbers,
+    check_where,
+    in_common_dtype,
+    is_concrete,
+    warn_of_lost_rank,
+)
 from fabjax.core.prior_checks import check_prior
 from fabjax.core.priors import AnyPrior
 from fabjax.core.summaries import Summaries
 from fabjax.errors import InputError, check_whole
+from fabjax.trees import choose, namespace
 
 
 def _columns(name: str, values: Any, shape: tuple[int, ...]) -> Any:
@@ -37,8 +44,12 @@ def check_rows(y: Any, X: Any, where: Any, nuisance: Any) -> tuple[Any, ...]:
     if present is not None:
         if present.shape not in (y.shape, y.shape[-1:]):
             raise InputError(f"where has shape {present.shape}, but y has shape {y.shape}.")
-        present = jnp.broadcast_to(present, y.shape)
+        present = namespace(present).broadcast_to(present, y.shape)
+    given = [matrix for matrix in (others, design) if matrix is not None]
     (y, design), others = in_common_dtype((y, design), others)
+    if y.dtype == jnp.float32 and namespace(given) is np and is_concrete(present):
+        columns = np.concatenate([np.broadcast_to(m, y.shape + m.shape[-1:]) for m in given], -1)
+        warn_of_lost_rank(choose(True if present is None else np.array(present), columns, 0), y)
     design, others = jax.tree.map(
         lambda matrix: jnp.broadcast_to(matrix, y.shape + matrix.shape[-1:]), (design, others)
     )

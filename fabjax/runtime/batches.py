@@ -43,6 +43,16 @@ def run_all(
     return results
 
 
+def alongside(task: Callable[[], Any], other: Callable[[], Any]) -> Any:
+    """The result of `task`, which keeps this thread, while `other` runs on another."""
+    pool = concurrent.futures.ThreadPoolExecutor(1)
+    future = pool.submit(other)
+    pool.shutdown(wait=False)
+    result = task()
+    future.result()
+    return result
+
+
 def padded_count(count: int) -> int:
     """64, 256, and then two sizes for each doubling, so that a similar table needs no compiling."""
     if count <= 256:

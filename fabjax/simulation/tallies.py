@@ -28,13 +28,15 @@ def _pvalues(outcome: Outcome, test: str, draws: int) -> np.ndarray:
     # A count of draws is recovered, since float32 would move its p-value across a threshold.
     counted = (outcome.status < Status.NO_PRIOR) & (test not in CLASSICAL)
     p = np.where(counted, np.round(p * (1 + draws)) / (1 + draws), p)
-    return np.where(outcome.status < Status.NOTHING_TO_TEST, p, np.nan)
+    # Responses that are all 0, as counts may be, stay in the family of tests.
+    p = np.where(outcome.status == Status.CONSTANT_RESPONSE, 1, p)
+    return np.where(outcome.status == Status.NOTHING_TO_TEST, np.nan, p)
 
 
 def tally(outcome: Outcome, test: str, alpha: float, adjust: str, draws: int) -> np.ndarray:
     """For each of RATES, the sums of a, b, a^2, ab and b^2, where the rate is sum a / sum b."""
     p = _pvalues(outcome, test, draws)
-    log_lr = [None] * len(p) if test == "f" else outcome.log_lr
+    log_lr = [None] * len(p) if test == "f" else np.nan_to_num(outcome.log_lr)
     adjusted = np.array(
         [adjust_pvalues(row, adjust, each) for row, each in zip(p, log_lr, strict=True)]
     )

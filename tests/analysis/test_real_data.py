@@ -89,6 +89,7 @@ def test_els(els, els_result, shared):
 @pytest.mark.parametrize(
     ("variances", "share"), [("constant", 0.188), (fabjax.FoldedNormal(0.2, 1.3), 0.186)]
 )
+@pytest.mark.large
 def test_els_by_the_papers_recipe(els, variances, share):
     table = fabjax.multigroup_test(
         *els, estimator="moments", holdout="none", variances=variances

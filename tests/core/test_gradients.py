@@ -82,6 +82,7 @@ def test_pvalue_gradients_under_a_variance_model(variance):
 
 
 @pytest.mark.parametrize(("n", "p"), [(12, 1), (15, 3)])
+@pytest.mark.large
 def test_power_gradients(n, p):
     _, X, prior = problem(2, n, p)
     prior = Prior(prior.mean, prior.cov + 2 * np.eye(p), prior.variance)

@@ -81,6 +81,7 @@ def test_a_hedge_restores_power_against_the_prior(tmp_path):
     assert 0.5 < against.fab_hedged < against.f
 
 
+@pytest.mark.large
 def test_tuning_reaches_the_true_priors_power(tmp_path):
     power = run(tuning, tmp_path)["tuning"].set_index("prior")["power"]
     assert power["start"] < 0.05

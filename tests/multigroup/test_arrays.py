@@ -48,6 +48,7 @@ def schools(request, shared):
 
 
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.large
 def test_real_schools_get_the_tables_pvalues(schools, wide):
     rows, result = schools
     table = result.table
@@ -60,6 +61,7 @@ def test_real_schools_get_the_tables_pvalues(schools, wide):
         np.testing.assert_allclose(np.exp(found.log_p_fab), found.p_fab, rtol=1e-12)
 
 
+@pytest.mark.large
 def test_real_schools_in_float32(schools):
     rows, result = schools
     with jax.enable_x64(False):
@@ -67,6 +69,27 @@ def test_real_schools_in_float32(schools):
     assert {leaf.dtype.name for leaf in jax.tree.leaves((priors, found[:5]))} == {"float32"}
     shown = ~(result.table.p_fab <= 1e-6).to_numpy()
     np.testing.assert_allclose(found.p_fab[shown], result.table.p_fab[shown], rtol=0.02)
+
+
+def test_float32_invents_no_perfect_fit_and_loses_no_rank_in_silence():
+    y, years = np.array([10_000, 10_001, 10_002.01]), np.arange(2000.0, 2011)
+    with jax.enable_x64(False):
+        offset = fabjax.summarise(y, np.arange(3.0)[:, None], nuisance=np.ones((3, 1)))
+        exact = fabjax.summarise(0.3 * np.arange(3), np.arange(3.0)[:, None], None, np.ones((3, 1)))
+        with pytest.warns(RuntimeWarning, match="too nearly dependent for float32"):
+            fabjax.summarise(years, years[:, None] ** 2, nuisance=years[:, None] ** [0, 1])
+    assert float(offset.rss) == pytest.approx(0.01**2 / 6, rel=0.5)
+    assert exact.rss == 0
+
+
+def test_singular_float32_priors_pass_the_check_of_a_cov():
+    with jax.enable_x64(False):
+        for rng in map(np.random.default_rng, range(30)):
+            X = rng.normal(size=(20, 10, 2))
+            y = X[..., 0] * rng.normal(size=(20, 1)) + X[..., 1] + rng.normal(size=(20, 10))
+            summaries = fabjax.summarise(y, X * [1, 1e-3])
+            found = fabjax.marginal_log_likelihood(summaries, fabjax.held_out_priors(summaries))
+            assert np.isfinite(found).all()
 
 
 def test_the_marginal_likelihood_is_lme4s_and_has_a_hessian(hsb_result):
@@ -90,6 +113,7 @@ def test_the_marginal_likelihood_of_a_mixture_with_a_variance_model():
 
 
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.large
 def test_a_groups_responses_never_reach_its_prior(hsb_rows, wide):
     y, *rest = hsb_rows
 
@@ -103,6 +127,7 @@ def test_a_groups_responses_never_reach_its_prior(hsb_rows, wide):
         np.testing.assert_array_equal(own_prior(responses), expected)
 
 
+@pytest.mark.large
 def test_odd_groups_get_a_status_and_spoil_no_other(hsb_rows):
     y, X, where, nuisance = (each.copy() for each in hsb_rows)
     where[0], y[1], y[2, 0], where[3, 3:] = False, 5.0, np.nan, False

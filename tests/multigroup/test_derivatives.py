@@ -39,6 +39,7 @@ def _first_log_p(data, where):
 
 
 @pytest.mark.parametrize("sd", [0.0, 0.7], ids=["singular", "interior"])
+@pytest.mark.large
 def test_the_gradient_through_the_held_out_fit(sd):
     data, rng = oracles.simulate_table(2, 18, 12, (0.7, -0.7), sd), np.random.default_rng(0)
     where = np.arange(12) < 12 - np.arange(18)[:, None] % 4

@@ -126,6 +126,7 @@ def test_leaving_one_out_is_refitting_without_it(sd):
         np.testing.assert_allclose(result.priors.cov[label], prior.cov, atol=1e-5 * (1 + sd**2))
 
 
+@pytest.mark.large
 def test_five_groups_and_a_wrong_linking_model_keep_the_level():
     rng = np.random.default_rng(6)
     groups, found = np.repeat(np.arange(5), 4), []

@@ -57,6 +57,7 @@ def padded(y, X, mean, cov, variance, *_):
 
 
 @pytest.mark.parametrize("how", ["vmap", "full width"])
+@pytest.mark.large
 def test_unequal_groups_keep_the_accuracy_bounds(how):
     y, X, where, priors = jax.tree.map(lambda *a: np.stack(a), *(padded(*c) for c in cases()))
 

@@ -19,6 +19,12 @@ from fabjax.core.score import linear
 MERIDIANS = 16
 NODES = 24
 CUTS = 3
+EDGE_PRECISION = 2e-5
+"""The edge of the counted rays is a jump, which can only be bracketed."""
+MOST_PASSES = 10
+"""They narrow a bracket a billionfold, beyond which the cuts' error is negligible."""
+CLOSED_SHARE = 0.06
+"""Stretches that end accepted hold no rejected mass, and get only a few nodes to make sure."""
 
 
 class Frame(NamedTuple):
@@ -86,9 +92,8 @@ def find_cuts(
         )
         before, after = jnp.where(exists, before, 0), jnp.where(exists, after, 0)
         low, high = jnp.where(exists, low, 1), jnp.where(exists, high, 1)
-        # A true crossing is interpolated. The edge of the counted rays is only bracketed.
         allowed = jnp.where(
-            (before >= 0) != (after >= 0), precision * jnp.minimum(high, 1 - low), 2e-5
+            (before >= 0) != (after >= 0), precision * jnp.minimum(high, 1 - low), EDGE_PRECISION
         )
         first_open = jnp.where(count == 0, is_open[0, 0], first_open)
         return count + 1, low, high, before, after, first_open, (high - low > allowed).any()
@@ -97,7 +102,7 @@ def find_cuts(
     low, high = (jnp.where(needed, end, 1) for end in (low, low + 1 / CUTS))
     start = (0, low, high, low, low, jnp.ones(MERIDIANS, bool), needed)
     _, low, high, before, after, first_open, _ = lax.while_loop(
-        lambda state: (state[0] < 10) & state[-1], narrow, start
+        lambda state: (state[0] < MOST_PASSES) & state[-1], narrow, start
     )
     crosses = (before >= 0) != (after >= 0)
     fraction = jnp.where(crosses, before / (before - after), 0.5)
@@ -106,15 +111,13 @@ def find_cuts(
 
 
 def place_nodes(cuts: Cuts, shift: Array, all_open: Array, kinked: Array) -> tuple[Array, Array]:
-    """The nodes t and their weights, of shape (NODES, MERIDIANS).
-
-    Stretches that end accepted hold no rejected mass, and get only a few nodes to make sure.
-    """
+    """The nodes t and their weights, of shape (NODES, MERIDIANS)."""
     zero = jnp.zeros_like(shift)
     edges = [zero, *cuts.position, zero + 1]
     lengths = [edges[j + 1] - edges[j] for j in range(CUTS + 1)]
     claims = [
-        jnp.where(all_open | (cuts.first_open ^ bool(j % 2)), 1, 0.06 + zero) * jnp.sign(length)
+        jnp.where(all_open | (cuts.first_open ^ bool(j % 2)), 1, CLOSED_SHARE + zero)
+        * jnp.sign(length)
         for j, length in enumerate(lengths)
     ]
     total = sum(claims)

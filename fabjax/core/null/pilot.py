@@ -21,6 +21,14 @@ from fabjax.trees import choose
 POINTS = 256
 ORIGIN_BELOW = 0.14
 """Rays start at the origin when a smaller share of the cloud is rejected."""
+DF_SHIFT, LEAST_DF = 0.5, 0.3
+"""The first cloud divides by a typical rss, a little under df, which keeps it inside the ball."""
+DESCENT = 0.65
+"""Each look keeps the points this share of the way from the mean score down to the lowest."""
+EVEN_SHARE = 0.3
+"""A few deep points would give a flat covariance, so all points count a little."""
+MOST_LOOKS = 12
+"""A region that is still not found is too small to matter."""
 
 
 class Pilot(NamedTuple):
@@ -49,7 +57,9 @@ def take_pilot(score: Score, threshold: Array) -> Pilot:
     """Look at a cloud like the null distribution, and close in on the accepted region if small."""
     used = (jnp.arange(3, dtype=threshold.dtype) < score.rank).astype(threshold.dtype)
     normal = _cloud().astype(threshold.dtype) * used[:, None]
-    first = normal * lax.rsqrt((normal * normal).sum(0) + jnp.maximum(score.residual_df - 0.5, 0.3))
+    first = normal * lax.rsqrt(
+        (normal * normal).sum(0) + jnp.maximum(score.residual_df - DF_SHIFT, LEAST_DF)
+    )
 
     def look(state: tuple[Array, Pilot]) -> tuple[Array, Pilot]:
         count, last = state
@@ -61,13 +71,12 @@ def take_pilot(score: Score, threshold: Array) -> Pilot:
         excess = at.value - threshold
         lowest = jnp.where(inside, excess, jnp.inf).min()
         mean = jnp.where(inside, excess, 0).sum() / inside.sum().astype(rest.dtype)
-        level = jnp.maximum(0.65 * lowest + 0.35 * mean, 0)
+        level = jnp.maximum(DESCENT * lowest + (1 - DESCENT) * mean, 0)
         depth = jnp.where(inside, jnp.maximum(level - excess, 0), 0)
         depth = depth / jnp.maximum(depth.sum(), tiny(depth))
         centre = points @ depth
         offsets = points - centre[:, None]
-        # A few deep points would give a flat covariance, so all points count a little.
-        spread = (offsets * (depth + 0.3 * (depth @ depth) / POINTS)) @ offsets.T
+        spread = (offsets * (depth + EVEN_SHARE * (depth @ depth) / POINTS)) @ offsets.T
         rejected = jnp.where(count == 0, (excess >= 0).mean(dtype=rest.dtype), last.rejected)
         from_origin = (rejected < ORIGIN_BELOW) | (score.residual_df == 0)
         found = from_origin | (level == 0)
@@ -79,5 +88,7 @@ def take_pilot(score: Score, threshold: Array) -> Pilot:
     shares = jnp.zeros((len(score.predictive.parts), POINTS), first.dtype)
     no = jnp.array(False)
     start = Pilot(first, first[0], shares, threshold, no, 0 * used, jnp.diag(used), no)
-    pilot = lax.while_loop(lambda s: (s[0] < 12) & ~s[1].found, look, (jnp.int32(0), start))[1]
+    pilot = lax.while_loop(
+        lambda s: (s[0] < MOST_LOOKS) & ~s[1].found, look, (jnp.int32(0), start)
+    )[1]
     return pilot._replace(centre=choose(pilot.found & ~pilot.from_origin, pilot.centre, 0))
