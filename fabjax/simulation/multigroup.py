@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from fabjax.core.null.monte_carlo import chunk_size
+from fabjax.core.null.monte_carlo import SHARING, chunk_size
 from fabjax.core.priors import Prior, typical_variance
 from fabjax.core.variances.base import PRIOR_NODES
 from fabjax.errors import InputError
@@ -148,9 +148,10 @@ class MultigroupPlan(Plan):
         fixed, each = self._bytes(padded, p)
         fits = min(lanes(memory, fixed, each, on_cpu=1), padded)
         width = lanes(memory, 0, fixed + fits * each, on_cpu=1)
+        shares_draws = fits == 1 and memory >= fixed + SHARING * each
         static = Static(
             self.tests, self.generator, self.rows, spec.estimator, spec.variances,
-            any(spec.values("hedge")), fits,
+            any(spec.values("hedge")), fits, None if shares_draws else fits,
         )  # fmt: skip
         scenario = Scenario(population, folds, cell["hedge"], draws)
         return Job(run_replicate, static, scenario, width, spec.dtype)

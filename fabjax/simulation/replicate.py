@@ -37,7 +37,9 @@ class Static(NamedTuple):
     variances: str
     hedged: bool
     width: int
-    """The held-out fits that are computed at once, and on an accelerator the tests too."""
+    """The held-out fits that are computed at once."""
+    test_width: int | None
+    """The same for the tests. None leaves it to the device."""
 
 
 class Scenario(NamedTuple):
@@ -105,7 +107,7 @@ def run_replicate(static: Static, scenario: Scenario, key: Array, _: Array) -> O
     )
     held = priors_from(data, fits)
     groups = in_whitened(summaries, data), choose(held.usable, held.priors, jnp.nan)
-    sampling = Sampling(null_key, scenario.draws, (), static.width if static.width > 1 else None)
+    sampling = Sampling(null_key, scenario.draws, (), static.test_width)
 
     def run(statistic: str) -> Any:
         method = "auto" if statistic in CLASSICAL else "monte-carlo"
