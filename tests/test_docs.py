@@ -12,7 +12,12 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def marked(page):
+    long = page.stem in ("many-groups", "tuning-a-prior")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.large] * long)
+
+
+@pytest.mark.parametrize("page", list(map(marked, PAGES)))
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     text, namespace = page.read_text(), {"__name__": "__main__"}
     monkeypatch.chdir(tmp_path)

@@ -65,6 +65,7 @@ def test_a_row_is_the_single_test_under_its_prior():
     assert result.table.p_fab[7] == pytest.approx(test.pvalue, rel=1e-9)
 
 
+@pytest.mark.large
 def test_the_hedge_is_the_hedged_prior():
     data = pd.DataFrame(oracles.simulate_table(1))
     result, rows = fabjax.multigroup_test("y ~ 0 + x0", data, "g", hedge=0.1), data[data.g == 3]

@@ -36,6 +36,7 @@ def test_array_functions_count_under_vmap(method):
     np.testing.assert_allclose(found, fabjax.fab_test(y, X, Prior(*prior)).pvalue, atol=0.05)
 
 
+@pytest.mark.large
 def test_every_method_takes_a_variance_model():
     y, X, mean, cov, _ = oracles.random_problem(2, 30, 1)
     prior = Prior(mean, cov, InverseGamma(3.0, 2.0))

@@ -162,6 +162,7 @@ def test_a_constant_statistic_gives_one(n, gamma, method):
 
 
 @pytest.mark.parametrize("p", [1, 3])
+@pytest.mark.large
 def test_float32_is_within_a_percent(p):
     checked = 0
     for seed in range(30):

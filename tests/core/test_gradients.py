@@ -76,6 +76,7 @@ def test_gradients_at_the_edges_against_independent_quadrature(case):
 
 
 @pytest.mark.parametrize("variance", [InverseGamma(4.0, 3.0), FoldedNormal(0.7, 1.3, 1.0)])
+@pytest.mark.large
 def test_pvalue_gradients_under_a_variance_model(variance):
     y, X, _ = problem(1, 12, 1, 3)
     assert_matches_differences(log_p, (y, X, Prior([0.5], [[4.0]], variance)))
@@ -93,6 +94,7 @@ def test_critical_value_gradients():
     assert_matches_differences(fabjax.critical_value, (*problem(3, 15, 3)[1:], 0.05))
 
 
+@pytest.mark.large
 def test_sampled_gradients_match_the_f_tests():
     y, X, _ = problem(4, 30, 5, 3)
     prior = Prior(np.full(5, 1e-9), np.linalg.inv(X.T @ X), 1.0)
@@ -124,6 +126,7 @@ def test_sampled_gradients_match_the_f_tests():
     )
 
 
+@pytest.mark.large
 def test_gradients_are_finite_at_awkward_points_under_jit_and_vmap():
     y, X, prior = problem(5, 15, 3)
     deficient = np.column_stack([X[:, :2], X[:, 0]])

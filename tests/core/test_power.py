@@ -34,6 +34,7 @@ def test_power_without_residual_degrees_of_freedom():
 
 
 @pytest.mark.parametrize("p", [3, 5])
+@pytest.mark.large
 def test_critical_value_and_expected_power_match_simulation(p):
     _, X, mean, cov, variance = oracles.random_problem(1, 12, p)
     prior, rng = Prior(mean, cov, variance), np.random.default_rng(0)
@@ -47,6 +48,7 @@ def test_critical_value_and_expected_power_match_simulation(p):
 
 
 @pytest.mark.parametrize("scale", ["log-lr", "fab", "afab"])
+@pytest.mark.large
 def test_a_statistic_is_critical_at_its_own_pvalue(scale):
     y, X, *parts = oracles.random_problem(2, 12, 1, 2)
     prior, statistic = Prior(*parts), "afab" if scale == "afab" else "fab"
@@ -61,6 +63,7 @@ def test_a_statistic_is_critical_at_its_own_pvalue(scale):
     )
 
 
+@pytest.mark.large
 def test_the_level_holds_under_a_variance_model():
     prior = Prior([1.0], [[0.3]], InverseGamma(3.0, 2.0))
     assert fabjax.power(np.ones(9), [0.0], InverseGamma(2.0, 5.0), prior) == pytest.approx(
@@ -73,6 +76,7 @@ def test_a_test_that_cannot_reject_has_no_power():
     assert fabjax.critical_value(np.ones(12), Prior([0.0], [[0.0]], 1.0)) == np.inf
 
 
+@pytest.mark.large
 def test_the_hedge_costs_little_and_sees_the_other_side():
     X, prior = np.eye(15, 3), Prior([2.0, 0, 0], 0.1 * np.eye(3), 1.0)
     hedged = fabjax.hedged_prior(X, prior, 0.1)

@@ -133,6 +133,7 @@ def test_spss_text_codes_have_labels_too(saved_as):
 
 
 @pytest.mark.parametrize("ending", FORMATS)
+@pytest.mark.large
 def test_single_precision_in_every_format(saved_as, coded, files, ending):
     table, answers = saved_as(ending, coded, na=[999, -9.9]), pd.read_csv(files / "answers.csv")
     assert table["income"].isna().sum() == (coded["income"] < 0).sum() > 0

@@ -82,6 +82,7 @@ def test_float32_invents_no_perfect_fit_and_loses_no_rank_in_silence():
     assert exact.rss == 0
 
 
+@pytest.mark.large
 def test_singular_float32_priors_pass_the_check_of_a_cov():
     with jax.enable_x64(False):
         for rng in map(np.random.default_rng, range(30)):
@@ -149,6 +150,7 @@ def test_odd_groups_get_a_status_and_spoil_no_other(hsb_rows):
         ({"estimator": "moments-unequal", "variances": "empirical"}, {"method": "permutation"}),
     ],
 )
+@pytest.mark.large
 def test_options_mean_what_they_mean_for_a_table(fitting, testing):
     data = pd.DataFrame(oracles.simulate_table(1, noise=np.geomspace(0.5, 2, 40)))
     data = data.assign(year=2000.0 + data.g % 7).drop(index=range(0, 200, 5))

@@ -63,6 +63,7 @@ def test_the_gradient_through_the_held_out_fit(sd):
     assert all(np.isfinite(slope).all() and not slope[~where].any() for slope in slopes)
 
 
+@pytest.mark.large
 def test_influence_is_the_length_of_the_gradient():
     data = pd.DataFrame(oracles.simulate_table(3, 12, 4))
     result = fabjax.multigroup_test("y ~ x0", data, "g")

@@ -19,6 +19,7 @@ RECIPES = [
 
 
 @pytest.mark.parametrize(("estimator", "variances"), RECIPES)
+@pytest.mark.large
 def test_a_groups_responses_never_reach_its_prior(estimator, variances):
     data = pd.DataFrame(oracles.simulate_table(0, noise=np.linspace(0.3, 3, 40)))
     own = data.g == 11
@@ -194,6 +195,7 @@ def test_a_wide_fit_makes_no_batched_lapack_call(estimator):
     assert not [call for call in calls if "tensor<37x" in call]
 
 
+@pytest.mark.large
 def test_a_wide_fit_reaches_the_closed_form_of_a_balanced_design():
     rng = np.random.default_rng(0)
     y = rng.normal(size=(60, 9)) + np.pad(rng.normal(1, 3, (60, 6)), [(0, 0), (0, 3)])

@@ -32,6 +32,7 @@ def test_levels_hold_under_wrong_models_and_fab_gains_under_the_right_one(multig
     assert_near(run(multigroup, wrong | {"null_share": 0.8, "linking": "t"}), "level", 0.05)
 
 
+@pytest.mark.large
 def test_holding_out_is_what_keeps_the_level(multigroup):
     grid, options = {"groups": 4, "null_share": 1}, {"replicates": 600}
     for holdout in ("loo", 2):
@@ -60,6 +61,7 @@ def test_groups_with_no_residuals_are_tested_by_fab_alone(multigroup):
     assert_near(table.query("test == 'cone'"), "level", 0.05)
 
 
+@pytest.mark.large
 def test_own_designs_generator_and_statistic_with_a_hedge():
     random = np.random.default_rng(0)
     designs = [random.standard_normal((rows, 1)) for rows in (4, 6, 9)]

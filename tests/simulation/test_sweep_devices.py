@@ -34,6 +34,7 @@ pickle.dump(tables, sys.stdout.buffer)
 """
 
 
+@pytest.mark.large
 def test_counts_are_the_same_on_four_devices_and_any_budget(classical, multigroup):
     single, multigroup = classical | {"replicates": 21_000}, multigroup | {"replicates": 13}
     single_table = fabjax.sweep(single)
@@ -50,6 +51,7 @@ def test_counts_are_the_same_on_four_devices_and_any_budget(classical, multigrou
     assert_frame_equal(fabjax.sweep(single, memory_mb=5), single_table, check_exact=True)
 
 
+@pytest.mark.large
 def test_the_compiled_kernels_fit_the_least_budget(single, multigroup):
     for spec in (single, multigroup):
         plan = make_plan(spec, Custom())
@@ -149,6 +151,7 @@ def test_the_single_group_kernels_lower_for_cuda(single):
     assert_job_lowers(job._replace(kernel=designed.null_block, data=job.data[0]), "float64")
 
 
+@pytest.mark.large
 def test_the_multigroup_kernel_lowers_for_cuda(multigroup):
     custom = check_custom(None, None, None, {"first": lambda u, X, prior: u[0]}, None)
     spec = multigroup | {"variances": "inverse-gamma", "grid": multigroup["grid"] | {"hedge": 0.1}}

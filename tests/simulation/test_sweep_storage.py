@@ -55,6 +55,7 @@ def test_the_folder_holds_the_table_the_plot_and_the_spec(finished, classical, c
     assert manifest["spec"]["grid"] == classical["grid"]
 
 
+@pytest.mark.large
 def test_a_killed_sweep_resumes(classical, classical_table, tmp_path):
     command = [sys.executable, "-c", KILLED_MIDWAY, json.dumps(classical), tmp_path]
     assert subprocess.run(command, check=False).returncode == -9
