@@ -55,6 +55,20 @@ def test_mixtures_match_quadrature(effect):
     assert abs(test.pvalue - expected) <= allowed(expected, 27)
 
 
+@pytest.mark.parametrize("effect", [3, 5, 7, 10])
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_ring_or_a_wide_part_matches_quadrature(effect, wide):
+    """The rejected directions are joined, so no sector could hold them."""
+    y, X, *_ = oracles.random_problem(effect, 8, 3, 0)
+    X = np.linalg.qr(X)[0]
+    y = y + effect * X[:, 0]
+    second = (np.zeros(3), 300 * np.eye(3)) if wide else (np.zeros(3), np.diag([1.1, 1, 0.05]))
+    first = (np.array([2.5, 0, 0]), 0.3 * np.eye(3)) if wide else second
+    expected = oracles.quadrature_pvalue(y, X, [(0.9, *first, 1), (0.1, *second, 1)])
+    test = fabjax.fab_test(y, X, Mixture([Prior(*first, 1.0), Prior(*second, 1.0)], [0.9, 0.1]))
+    assert abs(test.pvalue - expected) <= allowed(expected, 5)
+
+
 @pytest.mark.parametrize("nudge", [0, 1e-9], ids=["closed form", "general route"])
 @pytest.mark.parametrize("p", [1, 2, 3, 5, 20])
 @pytest.mark.parametrize("effect", [1, 10, 25])

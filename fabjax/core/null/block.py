@@ -45,6 +45,8 @@ class Sector(NamedTuple):
     """The part of the prior that answers for these rays, or -1 for all."""
     side: Array
     """Only rays with side'direction >= 0 count."""
+    speaking: Array
+    """Which parts of the prior answer for rays. The others are too weak to make a cap."""
 
 
 class Rule(NamedTuple):
@@ -88,7 +90,9 @@ def sector_weight(sector: Sector, unit: Array, shares: Array) -> Array:
     if len(shares) == 1:
         return counted
     claims = jnp.maximum(shares - LEAST_SAY / len(shares), 0) ** 2
-    return counted * jnp.where(sector.part < 0, 1, claims[sector.part] / claims.sum(0))
+    claims = jnp.where(sector.speaking[:, None], claims, 0)
+    own = claims[sector.part] / jnp.maximum(claims.sum(0), tiny(claims))
+    return counted * jnp.where(sector.part < 0, 1, own)
 
 
 def _chords(centre: Array, unit: Array) -> tuple[Array, Array, Array]:

@@ -16,10 +16,13 @@ from fabjax.core.null.block import Rule, Sector, Sums, add_sums, no_sums, sector
 from fabjax.core.null.meridians import Frame
 from fabjax.core.null.pilot import Pilot, take_pilot
 from fabjax.core.null.queue import block_summer
+from fabjax.core.null.rays import part_shares
 from fabjax.core.null.surface import LOG_ZERO, Tail
 from fabjax.core.numerics import epsilon, tiny
 from fabjax.core.predictive import part_covariances
 from fabjax.core.score import Score
+from fabjax.core.statistics import STATISTICS
+from fabjax.trees import choose
 
 TOLERANCE = 9e-4
 """On the error estimate. With RADIAL_ERROR it stays inside the promised 1e-3."""
@@ -50,6 +53,12 @@ CUT_ERROR = 1e-3
 """Likewise of the cuts, which bound the mass where there are no residual degrees of freedom."""
 UNSEEN_ERROR = 1e-4
 """The mass of an accepted region that the pilot cannot find."""
+SILENT_SHARE = 0.7
+"""Parts that together cannot supply this share of the critical likelihood ratio get no sectors.
+It leaves another part more than LEAST_SAY of an even share, wherever a ray crosses the boundary."""
+WHOLE_FROM, WHOLE_FINEST, WHOLE_BLUR = 0.02, 4, 0.3
+"""One rule in a fixed, mild frame can stand for all sectors if p refinement^4 is above 0.02. The
+accepted region is convex, so a cap that slips between its rays is too shallow to matter."""
 _GENERIC = np.sqrt([5.0, 3.0, 2.0])
 
 
@@ -61,6 +70,7 @@ class _Round(NamedTuple):
     spread: Array
     """Of the directions that hold the mass. It gives the next frame."""
     done: Array
+    trusted: Array
 
 
 def _eigen(matrix: Array, rank: Array) -> tuple[Array, Array]:
@@ -83,14 +93,13 @@ def _frame(spread: Array, rank: Array, from_origin: Array) -> tuple[Frame, Array
     return Frame(jnp.where(flat, axes[:, ::-1], axes), lengths[1] * lengths[2]), size
 
 
-def _first_spread(pilot: Pilot, sector: Sector) -> Array:
+def _first_spread(pilot: Pilot, sector: Sector, trial: Array) -> Array:
     unit = pilot.points * lax.rsqrt((pilot.points**2).sum(0))
     capped = jnp.minimum(pilot.excess, 0)
     weights = jnp.exp(capped - capped.max()) * sector_weight(sector, unit, pilot.shares)
     moment = (unit * weights) @ unit.T / jnp.maximum(weights.sum(), tiny(unit))
-    return jnp.where(
-        sector.from_origin, moment + FIRST_BLUR * np.eye(3, dtype=unit.dtype), pilot.spread
-    )
+    blur = jnp.where(trial, WHOLE_BLUR, FIRST_BLUR * np.ones((), unit.dtype))
+    return jnp.where(sector.from_origin, moment + blur * np.eye(3, dtype=unit.dtype), pilot.spread)
 
 
 def _error(sums: Sums) -> Array:
@@ -114,14 +123,16 @@ def _sum_sector(
     sector: Sector,
     earlier: Sums,
     needed: Array,
+    trial: Array,
     gradient: bool,
-) -> Sums:
-    rank, df = score.rank, score.residual_df
+) -> _Round:
+    """A `trial` is of the whole sphere, and ends early unless it can be trusted."""
+    rank, df, adapting = score.rank, score.residual_df, sector.from_origin & ~trial
 
     def refine(last: _Round) -> _Round:
         frame, size = _frame(last.spread, rank, sector.from_origin)
         steady = frame.volume * size**rank > SETTLED_VOLUME * last.frame.volume
-        settled = steady & (last.step > 1) | ~sector.from_origin & (last.step > 0)
+        settled = steady & (last.step > 1) | ~adapting & (last.step > 0)
         finer = (settled | (last.step >= SEARCH_ROUNDS)) & (last.sums.mass > 0)
         refinement = jnp.where(finer, 2 * last.refinement, last.refinement)
         # Under `vmap` a finished group still takes this step, and must ask for no blocks.
@@ -133,15 +144,38 @@ def _sum_sector(
         exhausted = frame.volume < 2 * (LEAST_ASPECT * epsilon(size)) ** ((rank - 1) / 2)
         exhausted |= last.step >= SEARCH_ROUNDS
         done = jnp.where(sums.mass > 0, accurate | (refinement >= FINEST), exhausted)
+        seen = sums.mass * jnp.exp(sums.scale) / WHOLE_FROM
+        trusted = accurate & (seen * refinement**4 > 1)
+        hopeless = ~(seen * WHOLE_FINEST**4 > 1) | (refinement >= WHOLE_FINEST)
+        done = jnp.where(trial, trusted | hopeless, done)
         done |= last.step + 1 >= 2 * SEARCH_ROUNDS
         blur = jnp.where(sums.mass > 0, FOUND_BLUR, SEARCH_BLUR + 0 * size)
         moment = rank * (sums.moment / jnp.trace(sums.moment) + blur * np.eye(3, dtype=size.dtype))
-        spread = jnp.where(sector.from_origin, frame.axes @ moment @ frame.axes.T, last.spread)
-        return _Round(last.step + 1, frame, refinement, sums, spread, done)
+        spread = jnp.where(adapting, frame.axes @ moment @ frame.axes.T, last.spread)
+        return _Round(last.step + 1, frame, refinement, sums, spread, done, trusted)
 
-    one, spread = jnp.ones_like(threshold), _first_spread(pilot, sector)
-    start = _Round(jnp.int32(0), Frame(spread, one), one, no_sums(score, gradient), spread, ~needed)
-    return lax.while_loop(lambda state: ~state.done, refine, start).sums
+    one, spread = jnp.ones_like(threshold), _first_spread(pilot, sector, trial)
+    nothing = no_sums(score, gradient)
+    start = _Round(jnp.int32(0), Frame(spread, one), one, nothing, spread, ~needed, ~needed)
+    return lax.while_loop(lambda state: ~state.done, refine, start)
+
+
+def _speaking(score: Score, threshold: Array, largest: Array) -> Array:
+    """Which parts may matter, by a bound on each one's term over the ball.
+
+    `largest` holds the greatest eigenvalue of each part's cov, as a share of its trace.
+    """
+    parts, cov = score.predictive.parts, score.predictive.cov
+    if len(parts) == 1:
+        return jnp.ones(1, bool)
+    reach = jnp.sqrt(jnp.maximum((score.pull * score.predictive.mean).sum(0), 0))
+    ends = jnp.stack([reach, -reach])
+    growth = STATISTICS[score.statistic].radial(ends, score.n, score.coefficients)[0].max(0)
+    spread = jnp.trace(cov) * largest[np.repeat(np.arange(len(parts)), parts)]
+    bounds = score.offset + growth + score.n / 2 * jnp.log1p(jnp.maximum(spread, 0))
+    bounds = part_shares(score, jnp.exp(jnp.minimum(bounds - threshold, 1)))
+    silent = jnp.where(bounds[:, None] >= bounds, bounds, 0).sum(1) < SILENT_SHARE
+    return ~silent | (bounds == bounds.max())
 
 
 def cubature_tail(score: Score, threshold: Array, needed: Array, gradient: bool) -> Tail:
@@ -149,24 +183,36 @@ def cubature_tail(score: Score, threshold: Array, needed: Array, gradient: bool)
 
     Far in the tail the rejection region breaks into caps: each part of the prior has at most
     two, on either side of its principal axis. Each is then summed in a frame of its own.
+    Elsewhere those sectors' edges would cut through the mass, so the whole sphere is tried first.
     """
     pilot = take_pilot(score, threshold)
     covariances = part_covariances(score.predictive)
+    values, vectors = lax.map(lambda cov: _eigen(cov, score.rank), covariances)
+    traces = jnp.maximum(jnp.einsum("cii->c", covariances), tiny(values))
+    speaking = _speaking(score, threshold, values[:, 0] / traces)
+    speakers = jnp.nonzero(speaking, size=len(speaking))[0].astype(jnp.int32)
     whole = ~pilot.from_origin | (pilot.rejected > 0.5)
     halves = jnp.where(pilot.rejected > 0, 1, 2).astype(jnp.int32)
-    sectors = jnp.where(needed & pilot.found, jnp.where(whole, 1, halves * len(covariances)), 0)
+    sectors = jnp.where(
+        needed & pilot.found, jnp.where(whole, 1, halves * speaking.sum(dtype=jnp.int32)), 0
+    )
 
-    def add_sector(index: Array, total: Sums) -> Sums:
-        part = index // halves
-        axis = _eigen(covariances[part], score.rank)[1][:, 0]
+    def add_sector(state: tuple[Array, Sums]) -> tuple[Array, Sums]:
+        index, total = state
+        part, trial = speakers[index // halves], index < 0
+        axis = vectors[part, :, 0]
         axis = jnp.where((score.pull.sum(1) @ axis < 0) ^ (index % 2 == 1), -axis, axis)
-        side = jnp.where(halves > 1, axis, 0)
-        sector = Sector(pilot.centre, pilot.from_origin, jnp.where(whole, -1, part), side)
-        sums = _sum_sector(score, threshold, pilot, sector, total, index < sectors, gradient)
+        side, part = jnp.where((halves > 1) & ~trial, axis, 0), jnp.where(whole | trial, -1, part)
+        sector = Sector(pilot.centre, pilot.from_origin, part, side, speaking)
+        end = _sum_sector(score, threshold, pilot, sector, total, index < sectors, trial, gradient)
         # The errors of sectors may not cancel in the estimate.
-        return add_sums(total, sums._replace(ripple=jnp.abs(sums.ripple)))
+        added = add_sums(total, end.sums._replace(ripple=jnp.abs(end.sums.ripple)))
+        following = jnp.where(trial & end.trusted, sectors, index + 1)
+        return following, choose(trial & ~end.trusted, total, added)
 
-    sums = lax.fori_loop(jnp.int32(0), sectors, add_sector, no_sums(score, gradient))
+    first = -((sectors > 1) & (score.residual_df >= SINGULAR_DF)).astype(jnp.int32)
+    start = (first, no_sums(score, gradient))
+    sums = lax.while_loop(lambda state: state[0] < sectors, add_sector, start)[1]
     log_mass = jnp.minimum(jnp.maximum(jnp.log(sums.mass) + sums.scale, LOG_ZERO), 0)
     log_p = jnp.where(pilot.from_origin, log_mass, jnp.log1p(-jnp.exp(log_mass)))
     to_relative = jnp.where(sums.mass > 0, jnp.exp(sums.scale - log_p), 0)
