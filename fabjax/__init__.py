@@ -12,7 +12,7 @@ _HOMES = {
     "errors": ("InputError",),
     "core.priors": ("Mixture", "Prior"),
     "core.g_priors": ("g_prior", "hedged_prior"),
-    "core.variances": ("EmpiricalVariance", "FoldedNormal", "InverseGamma"),
+    "core.variances": ("DiscreteVariance", "EmpiricalVariance", "FoldedNormal", "InverseGamma"),
     "core.radial": ("log_radial_integral",),
     "core.pvalues": ("f_pvalue", "fab_pvalue", "fab_statistic", "log_likelihood_ratio"),
     "core.power": ("cone_power", "critical_value", "expected_power", "f_power", "power"),

@@ -13,7 +13,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def marked(page):
-    long = page.stem in ("many-groups", "tuning-a-prior")
+    long = page.stem in ("linking-models", "many-groups", "tuning-a-prior")
     return pytest.param(page, id=page.name, marks=[pytest.mark.large] * long)
 
 

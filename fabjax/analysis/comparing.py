@@ -11,8 +11,8 @@ from fabjax.analysis.linking import (
     check_enough_groups,
     linking_data,
     table_fitter,
-    with_plain_numbers,
 )
+from fabjax.analysis.models import with_plain_numbers
 from fabjax.analysis.options import check_options, check_width
 from fabjax.analysis.outliers import find_dominance, response_notes
 from fabjax.analysis.running import Method
@@ -145,7 +145,7 @@ def _prior(
     if not (fit.usable and covered):
         return str(fallback_reasons(True, fit.enough, covered))
     parameters = repeated(fit.maximum.parameters, len(positions))
-    each = priors_of(data.groups.features[:, positions], parameters, None)
+    each: Any = priors_of(data.groups.features[:, positions], parameters, None)
     blocks = blocks[:, :, involved] @ data.axes
     cov = np.einsum("agi,gij,bgj->ab", blocks, each.cov, blocks)
     return Prior(np.einsum("agi,gi->a", blocks, each.mean) - tested.value, cov, fit.variance)

@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from fabjax.analysis.linking import FittedModel
+from fabjax.analysis.models import FittedModel, named_parts
 from fabjax.analysis.priors import GIVEN
 from fabjax.analysis.statuses import perfect_fits
 from fabjax.analysis.tested import TestedTable
-from fabjax.core.variances import EmpiricalVariance, VarianceModel
+from fabjax.core.variances import DiscreteVariance, EmpiricalVariance, VarianceModel
 from fabjax.design.grouping import JOINER
 from fabjax.errors import check_whole
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
-from fabjax.phrases import counted
+from fabjax.phrases import counted, listed
 from fabjax.reports.findings import (
     dropped_rows,
     finding_parts,
+    membership_parts,
+    mixture_grid,
     normal_grid,
     note_parts,
     status_parts,
@@ -33,6 +35,11 @@ _HOLDOUTS = {
 
 
 def _variance(variance: Any) -> str:
+    if isinstance(variance, DiscreteVariance):
+        pairs = zip(variance.values.tolist(), variance.weights.tolist(), strict=True)
+        return listed(
+            [printable(value) + f" ({share:.1%})" * (share < 1 - 1e-9) for value, share in pairs]
+        )
     if isinstance(variance, EmpiricalVariance):
         low, middle, high = map(printable, np.quantile(variance.values, [0.25, 0.5, 0.75]))
         return f"empirical, with quartiles {low}, {middle} and {high}"
@@ -43,15 +50,23 @@ def _variance(variance: Any) -> str:
 
 
 def _model_parts(model: FittedModel) -> list[Part]:
-    prior, labels = model.prior, list(model.coefficients.columns)
+    prior, labels = named_parts(model)[0][2], list(model.coefficients.columns)
     how = _ESTIMATORS.get(model.estimator, model.estimator)
-    parts: list[Part] = [
-        Heading(f"Linking model ({how}, {counted(len(model.groups), 'group')})"),
-        normal_grid(labels, prior.mean, prior.cov),
-    ]
-    if model._question.linking:
-        slopes = [[name, *row] for name, row in model.coefficients.iterrows()]
-        parts += ["The mean, by covariate:", Grid(["covariate", *labels], slopes)]
+    parts: list[Part] = [Heading(f"Linking model ({how}, {counted(len(model.groups), 'group')})")]
+    if model._mixing is None:
+        parts.append(normal_grid(labels, prior.mean, prior.cov))
+        slopes = {"": model.coefficients.to_numpy()}
+    else:
+        count = len(model._mixing.coefficients) - 1
+        parts += [
+            f"A mixture of {counted(count, 'component')}, a wide part for outliers, and the null. "
+            f"The share of null groups is {model.null_share:.1%}.",
+            mixture_grid(model.components),
+        ]
+        slopes = {f" of component {k + 1}": model._mixing.coefficients[k] for k in range(count)}
+    for whose, values in slopes.items() if model._question.linking else ():
+        rows = [[name, *row] for name, row in zip(model.coefficients.index, values, strict=True)]
+        parts += [f"The mean{whose}, by covariate:", Grid(["covariate", *labels], rows)]
     parts.append(
         f"Error variance: {_variance(prior.variance)}. Log-likelihood: {model.loglik:.2f}."
         + ("" if model.converged else " The fit did not converge.")
@@ -64,6 +79,7 @@ def _setting_parts(result: TestedTable) -> list[Part]:
     source, options = result._source, result._options
     question, method = source.question, options.method
     settings = {
+        f"The estimator is your function {result._origin.learner}.": bool(result._origin.learner),
         f"The statistic is {method.statistic}.": method.statistic != "fab",
         f"FAB p-values are from {method.draws:,} {method.name} draws (seed {method.seed}).": (
             method.name != "auto"
@@ -96,6 +112,8 @@ def result_report(result: TestedTable, top: int) -> Report:
         spoilt=result._origin.spoilt, hedged=bool(options.method.hedge),
     )  # fmt: skip
     model = _model_parts(result.model) if result.model else []
+    if result.membership is not None:
+        model += membership_parts(result.membership)
     caveats = status_parts(result.table, perfect) + note_parts(result.notes)
     return Report.of(_setting_parts(result) + model + findings + caveats)
 

@@ -1,14 +1,17 @@
 """Each group's estimates of the tested coefficients: by least squares, and under its prior."""
 
 import numpy as np
+import pandas as pd
 from jax import Array
 
-from fabjax.analysis.priors import GroupsWithPriors
-from fabjax.core.priors import AnyPrior
+from fabjax.analysis.models import FittedModel, named_parts, priors_for
+from fabjax.analysis.posing import SummarisedTable
+from fabjax.analysis.priors import TablePriors
+from fabjax.core.priors import AnyPrior, with_null
 from fabjax.core.procedure import map_groups
 from fabjax.core.summaries import Summaries
 from fabjax.design.reduction import ScaledSummaries, in_data_units
-from fabjax.multigroup.marginal import posterior
+from fabjax.multigroup.marginal import part_shares, posterior
 from fabjax.runtime.batches import Runner
 
 
@@ -34,12 +37,28 @@ def _posteriors(batch: tuple[Summaries, AnyPrior]) -> tuple[Array, Array]:
     return map_groups(posterior, *batch)
 
 
-def shrunken(
-    groups: GroupsWithPriors, axes: np.ndarray, runner: Runner
-) -> tuple[np.ndarray, np.ndarray]:
-    """Posterior means and standard deviations of theta = axes @ whitened theta."""
-    stacked = (in_data_units(groups.summaries, groups.scale), groups.priors)
-    mean, cov = runner.in_batches(_posteriors, stacked, size=256)
+def shrunken(origin: TablePriors, runner: Runner) -> tuple[np.ndarray, np.ndarray]:
+    """Posterior means and standard deviations of theta."""
+    (summaries, scale, priors), axes = origin.groups, origin.axes
+    if origin.null_shares is not None:
+        priors = with_null(priors, origin.null_shares)
+    mean, cov = runner.in_batches(_posteriors, (in_data_units(summaries, scale), priors), size=256)
     known = np.where(axes.any(1), 1, np.nan)
     variances = np.einsum("pi,gij,pj->gp", axes, cov, axes)
     return mean @ axes.T * known, np.sqrt(np.maximum(variances, 0)) * known
+
+
+def _shares(batch: tuple[Summaries, AnyPrior]) -> Array:
+    return map_groups(part_shares, *batch)
+
+
+def membership(table: SummarisedTable, model: FittedModel, runner: Runner) -> pd.DataFrame:
+    """Each group's likeliest part of a mixture, and its probability of being in each."""
+    labels, summaries = table.design.labels, in_data_units(*table.reduced[:2])
+    priors = with_null(priors_for(model, table), np.full(len(labels), model.null_share))
+    shares = runner.in_batches(_shares, (summaries, priors), size=256)
+    shares[summaries.rank == 0] = np.nan
+    names = np.array([name for name, *_ in named_parts(model)], object)
+    likeliest = np.where(np.isnan(shares).any(1), None, names[shares.argmax(1)])
+    columns = dict(zip(names, shares.T, strict=True))
+    return pd.DataFrame({"group": labels, "component": likeliest, **columns})

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
+from fabjax.analysis.models import named_parts
 from fabjax.analysis.statuses import perfect_fits
 from fabjax.analysis.tested import TestedTable
 from fabjax.core.priors import mean_of
@@ -36,17 +37,21 @@ def _both_pvalues(result: TestedTable) -> tuple[np.ndarray, np.ndarray, float]:
 
 
 def _estimates(result: TestedTable) -> estimates.Estimates:
-    question, prior = result._source.question, result.model and result.model.prior
+    question, model = result._source.question, result.model
     names = question.hypothesis.labels
     plain_values, pulled = (
         result.estimates[column].to_numpy().reshape(-1, len(names))
         for column in ("estimate", "shrunken")
     )
-    mean, cov = (prior.mean, prior.cov) if prior else (None, None)
-    name = "Model at mean covariates" if question.linking else "Linking model"
-    return estimates.Estimates(
-        names, plain_values, pulled, question.hypothesis.value, mean, cov, name
-    )
+    null, belongs = question.hypothesis.value, None
+    parts = named_parts(model) if model else []
+    normals = [estimates.Normal(name, share, part.mean, part.cov) for name, share, part in parts]
+    if result.membership is not None:
+        belongs = result.membership["component"].to_numpy()
+    elif normals:
+        name = "Model at mean covariates" if question.linking else "Linking model"
+        normals = [normals[0]._replace(name=name)]
+    return estimates.Estimates(names, plain_values, pulled, null, normals, belongs)
 
 
 def _nodes(model: VarianceModel) -> tuple[jax.Array, jax.Array]:
@@ -82,9 +87,9 @@ def _variances(axes: Axes, result: TestedTable) -> None:
     squares, df = mean_squares(result)
     models = {}
     if result.model:
-        variance = result.model.prior.variance
+        variance = named_parts(result.model)[0][2].variance
         names = {kind: name for name, kind in VARIANCE_MODELS.items()}
-        name = names.get(type(variance), "constant")
+        name = names.get(type(variance), "constant" if result.model._mixing is None else "mixture")
         models[f"Fitted: {name}"] = variance_distribution(variance)
         if name != "constant" and 0 < (pooled := squares @ df / max(df.sum(), 1)) < np.inf:
             models["If constant"] = variance_distribution(pooled)

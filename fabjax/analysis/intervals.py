@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fabjax.analysis.priors import GroupsWithPriors
-from fabjax.analysis.running import Method, find_pvalues
+from fabjax.analysis.running import Method, find_pvalues, without_unused
 from fabjax.core.priors import mean_of, shifted
 from fabjax.runtime.batches import Runner
 from fabjax.trees import take
@@ -37,7 +37,7 @@ def log_pvalues_at(
     table: GroupsWithPriors, method: Method, runner: Runner, groups: np.ndarray, shifts: np.ndarray
 ) -> np.ndarray:
     """log p of theta = shifts[i] in group groups[i]; that of the F-test where it has no prior."""
-    summaries, scale, priors = take(table, groups)
+    summaries, scale, priors = take(table._replace(priors=without_unused(table.priors)), groups)
     moved = np.einsum("gkp,gp->gk", summaries.factor, shifts)
     unit = np.maximum(scale, np.abs(moved).max(1))
     ratio = scale / unit

@@ -96,7 +96,9 @@ def _worst_row(design: Design, data: GroupedRows, group: int, by_variance: bool)
     )
 
 
-def response_notes(design: Design, data: GroupedRows, found: Dominance) -> list[str]:
+def response_notes(
+    design: Design, data: GroupedRows, found: Dominance, mixable: bool = False
+) -> list[str]:
     """On the responses that spoil the priors: by their groups if few, and else by their values."""
     if not len(found.groups):
         return wild_response_notes(design)
@@ -116,6 +118,8 @@ def response_notes(design: Design, data: GroupedRows, found: Dominance) -> list[
     )
     remedy = "variances='inverse-gamma' allows for a noisy group"
     remedy = remedy if found.by_variance else "hedge=0.1 limits the loss"
+    if mixable:
+        remedy = f"components='auto' fits a mixture that sets such groups apart, or {remedy}"
     return [
         f"{subject} the fit of the linking model: {'its' if one else 'their'} {cause} are far "
         f"larger than the rest, which costs the other groups' FAB tests power. {advice} "

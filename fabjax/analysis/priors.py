@@ -6,22 +6,23 @@ import jax
 import numpy as np
 
 from fabjax.analysis import linking
-from fabjax.analysis.linking import FittedModel
+from fabjax.analysis.models import FittedModel, describe, fewer_notes, priors_for
 from fabjax.analysis.outliers import wild_response_notes
 from fabjax.analysis.posing import SummarisedTable
 from fabjax.analysis.statuses import UNUSABLE_PRIOR, fallback_reasons
 from fabjax.core.checks import is_concrete
 from fabjax.core.prior_checks import check_prior
-from fabjax.core.priors import AnyPrior, Prior, shifted
+from fabjax.core.priors import AnyPrior, shifted
 from fabjax.core.summaries import Summaries
 from fabjax.design.formulas import INTERCEPT
 from fabjax.design.reduction import in_data_units
 from fabjax.errors import InputError
 from fabjax.multigroup.estimators import Estimation
-from fabjax.multigroup.holdout import choose_holdout, fit_whole, hold_out
+from fabjax.multigroup.holdout import choose_holdout, fit_whole, fold_count, hold_out
+from fabjax.multigroup.learning import Learner, learned_priors, name_of
 from fabjax.multigroup.whitening import LARGEST_RESPONSE, in_whitened, too_large
 from fabjax.runtime.batches import Runner
-from fabjax.trees import all_finite, choose, repeated
+from fabjax.trees import all_finite, choose
 
 GIVEN = "given prior"
 
@@ -54,6 +55,10 @@ class TablePriors(NamedTuple):
     given: AnyPrior | None = None
     spoilt: bool = False
     """Whether a few responses dominate the fit, so that no group that FAB misses is to blame."""
+    null_shares: np.ndarray | None = None
+    """Of a fitted mixture, whose priors leave out the null groups."""
+    learner: str | None = None
+    """The name of the user's function, if that made the priors."""
 
 
 def fitted_priors(
@@ -61,13 +66,17 @@ def fitted_priors(
 ) -> TablePriors:
     reduced = table.reduced
     data = linking.linking_data(table.design, reduced)
-    holdout = choose_holdout(holdout, *reduced.summaries.effects.shape)
+    holdout = choose_holdout(holdout, len(data.linked), len(data.axes), warm=not how.mixed)
     linking.check_enough_groups(data.groups, how.estimator, held_out=int(holdout != "none"))
     fitter = linking.table_fitter(data.groups, how, runner)
-    held, whole = hold_out(data, holdout, fitter), fit_whole(data.groups, fitter)
+    held, whole = hold_out(data, holdout, fitter, not how.mixed), fit_whole(data.groups, fitter)
     spoilers = linking.spoiler_notes(table, data, how)
-    model = linking.describe(table, data, whole, how, spoilers) if whole.usable else None
+    model = describe(table, data, whole, how, spoilers) if whole.usable else None
     notes = [*(model.notes if model else spoilers)]
+    fitted = held.fits.maximum.parameters
+    if how.mixed:
+        notes += fewer_notes(how.components, fitted.weights[held.usable], "The prior of {} has")
+        notes += wild_response_notes(table.design)
     if stopped := int((held.usable & ~held.fits.maximum.converged).sum()):
         notes.append(
             f"The priors of {stopped:,} groups come from fits that did not converge. "
@@ -79,7 +88,10 @@ def fitted_priors(
     priors = choose(held.usable, held.priors, np.nan)
     groups = GroupsWithPriors(in_whitened(reduced.summaries, data), reduced.scale, priors)
     reasons = fallback_reasons(data.linked, held.fits.enough, held.determined)
-    return TablePriors(groups, data.axes, reasons, holdout, notes, model, how, None, bool(spoilers))
+    return TablePriors(
+        groups, data.axes, reasons, holdout, notes, model, how, spoilt=bool(spoilers),
+        null_shares=fitted.null_share if how.mixed else None,
+    )  # fmt: skip
 
 
 def _beside(table: SummarisedTable, priors: AnyPrior) -> tuple[GroupsWithPriors, np.ndarray]:
@@ -90,9 +102,6 @@ def _beside(table: SummarisedTable, priors: AnyPrior) -> tuple[GroupsWithPriors,
 
 def saved_priors(table: SummarisedTable, model: FittedModel) -> TablePriors:
     design = table.design
-    mean = design.covariates @ model.coefficients.to_numpy()
-    mean -= table.question.hypothesis.value * (INTERCEPT in design.covariate_names)
-    priors = Prior(mean, *repeated((model.prior.cov, model.prior.variance), len(mean)))
     notes = [f"When the model was fitted: {n}" for n in model.notes if n not in table.notes]
     notes += wild_response_notes(design)
     if again := len(set(model.groups) & set(map(str, design.labels.tolist()))):
@@ -100,8 +109,22 @@ def saved_priors(table: SummarisedTable, model: FittedModel) -> TablePriors:
             f"{again:,} of these labels were in the table that the model was fitted to. "
             "If their responses were too, their level is not exact."
         )
-    reasons = fallback_reasons(all_finite(mean, 1), True)
-    return TablePriors(*_beside(table, priors), reasons, "saved model", notes, model)
+    reasons = fallback_reasons(all_finite(design.covariates, 1), True)
+    shares = None if model.null_share is None else np.full(len(reasons), model.null_share)
+    found = _beside(table, priors_for(model, table))
+    return TablePriors(*found, reasons, "saved model", notes, model, null_shares=shares)
+
+
+def priors_by(table: SummarisedTable, learn: Learner, holdout: str | int) -> TablePriors:
+    design, summaries = table.design, in_data_units(*table.reduced[:2])
+    covariates = design.covariates[:, [name != INTERCEPT for name in design.covariate_names]]
+    holdout = choose_holdout(holdout, len(covariates), summaries.effects.shape[1], warm=False)
+    with jax.enable_x64(True):
+        priors = learned_priors(learn, summaries, covariates, fold_count(holdout, len(covariates)))
+    found = _beside(table, jax.tree.map(np.asarray, priors))
+    linked, notes = all_finite(covariates, 1), wild_response_notes(design)
+    reasons = np.where(found[0].usable, UNUSABLE_PRIOR, fallback_reasons(linked, False))
+    return TablePriors(*found, reasons, holdout, notes, learner=name_of(learn))
 
 
 def given_priors(table: SummarisedTable, prior: Any) -> TablePriors:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fabjax.analysis import describing
 from fabjax.analysis.influence import influence_table
-from fabjax.analysis.linking import FittedModel
+from fabjax.analysis.models import FittedModel
 from fabjax.analysis.options import check_options
 from fabjax.analysis.posing import pose_again
 from fabjax.analysis.priors import saved_priors

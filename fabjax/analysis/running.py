@@ -1,6 +1,7 @@
 """`run_tests` on a table's NumPy arrays, in batches whose shapes owe nothing to its size."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,9 +9,10 @@ import jax
 import numpy as np
 
 from fabjax.core.null.tail import SAMPLER_DRAWS, Sampling, routes_for
-from fabjax.core.priors import AnyPrior, Prior, mapped
+from fabjax.core.priors import AnyPrior, Mixture, Prior, mapped
 from fabjax.core.procedure import GroupPValues, TestPlan, run_tests, status_of
 from fabjax.core.summaries import Rows, Summaries
+from fabjax.core.variances import DiscreteVariance
 from fabjax.design.reduction import GroupedRows, group_rows
 from fabjax.runtime.batches import Runner, padded
 from fabjax.settings import seeded_key
@@ -63,6 +65,22 @@ def _with_third_column(summaries: Summaries, priors: AnyPrior) -> tuple[Summarie
     return summaries._replace(factor=factor, effects=effects), mapped(priors, np.eye(3, 2))
 
 
+def without_unused(priors: AnyPrior) -> AnyPrior:
+    """A part of a mixture, or a value of the variance, costs time even where its weight is 0."""
+
+    def in_use(weights: np.ndarray) -> np.ndarray:
+        return (weights > 0).any(0) if (weights > 0).any() else np.arange(weights.shape[1]) == 0
+
+    if isinstance(priors, Mixture):
+        used = in_use(priors.weights)
+        parts = map(without_unused, itertools.compress(priors.priors, used))
+        return Mixture(tuple(parts), priors.weights[:, used])
+    if isinstance(priors.variance, DiscreteVariance):
+        variance = take(priors.variance, (..., in_use(priors.variance.weights)))
+        return dataclasses.replace(priors, variance=variance)
+    return priors
+
+
 def find_pvalues(
     summaries: Summaries, priors: AnyPrior, method: Method, runner: Runner, ranks: Any = None
 ) -> GroupPValues:
@@ -94,6 +112,7 @@ def table_pvalues(
     data: GroupedRows, summaries: Summaries, priors: AnyPrior, method: Method, runner: Runner
 ) -> GroupPValues:
     """By any method. Permutations go back to the rows of `data`."""
+    priors = without_unused(priors)
     if method.name != "permutation":
         return find_pvalues(summaries, priors, method, runner)
     found = GroupPValues._make([*np.full((5, data.groups), np.nan), status_of(summaries)])

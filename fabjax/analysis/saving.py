@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fabjax.analysis.linking import FittedModel
+from fabjax.analysis.models import FittedModel, Mixing
 from fabjax.analysis.posing import Question
 from fabjax.core.checks import check_numbers
 from fabjax.core.prior_checks import check_prior
-from fabjax.core.priors import Prior
-from fabjax.core.variances import VARIANCE_MODELS
+from fabjax.core.priors import Mixture, Prior, normal_parts
+from fabjax.core.variances import VARIANCE_MODELS, DiscreteVariance
 from fabjax.design.build import Coding
 from fabjax.design.hypothesis import Hypothesis
 from fabjax.errors import InputError
@@ -22,26 +22,41 @@ from fabjax.files.atomic import atomic_path
 from fabjax.files.writing import check_destination
 
 FORMAT = "fabjax linking model"
-VERSIONS = (1, 2)
-"""Version 2 is written only where several columns name the groups."""
+VERSIONS = (1, 2, 3)
+"""Version 2 is written only where several columns name the groups, and 3 only for a mixture."""
+_MODELS = VARIANCE_MODELS | {"discrete": DiscreteVariance}
 
 
 def _variance_record(variance: Any) -> dict[str, Any]:
-    for name, model in VARIANCE_MODELS.items():
+    for name, model in _MODELS.items():
         if isinstance(variance, model):
             return {"model": name, **dataclasses.asdict(variance)}  # type: ignore[call-overload]
     return {"model": "constant", "value": variance}
 
 
+def _prior_record(model: FittedModel) -> dict[str, Any]:
+    prior: Any = model.prior
+    if model._mixing is None:
+        return {"mean": prior.mean, "cov": prior.cov}
+    parts = zip(prior.weights, prior.priors, model._mixing.coefficients, strict=True)
+    return {
+        "null_share": model.null_share,
+        "parts": [
+            {"weight": weight, "coefficients": coefficients, "mean": part.mean, "cov": part.cov}
+            for weight, part, coefficients in parts
+        ],
+    }
+
+
 def write_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
     check_destination(path, endings=[".json"])
-    question, prior = model._question, model.prior
-    several = len(question.group) > 1
+    question = model._question
+    version = 3 if model._mixing else 2 if len(question.group) > 1 else 1
     record = {
         "format": FORMAT,
-        "version": 2 if several else 1,
+        "version": version,
         "formula": question.formula,
-        "group": question.group if several else question.group[0],
+        "group": question.group if version > 1 else question.group[0],
         "linking": question.linking,
         "weights": question.weights,
         "names": question.names,
@@ -49,9 +64,8 @@ def write_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
         "coding": question.coding.to_dict(),
         "covariates": list(model.coefficients.index),
         "coefficients": model.coefficients.to_numpy(),
-        "mean": prior.mean,
-        "cov": prior.cov,
-        "variance": _variance_record(prior.variance),
+        **_prior_record(model),
+        "variance": _variance_record(normal_parts(model.prior)[0][1].variance),
         "loglik": model.loglik,
         "converged": model.converged,
         "singular": model.singular,
@@ -84,6 +98,24 @@ def _array(record: dict[str, Any], key: str, *shape: int) -> np.ndarray:
     return values
 
 
+def _read_prior(record: dict[str, Any], covariates: int, size: int) -> tuple[Any, Mixing | None]:
+    variance = dict(_typed(record, "variance", dict))
+    kind = variance.pop("model")
+    fitted = variance["value"] if kind == "constant" else _MODELS[kind](**variance)
+
+    def normal(part: dict[str, Any]) -> Prior:
+        return Prior(_array(part, "mean", size), _array(part, "cov", size, size), fitted)
+
+    if record["version"] < 3:
+        return normal(record), None
+    parts, share = _typed(record, "parts", list), float(_array(record, "null_share"))
+    if not (parts and 0 <= share < 1):
+        raise InputError("A mixture needs 'parts', and a 'null_share' from 0 to below 1.")
+    slopes = np.array([_array(part, "coefficients", covariates, size) for part in parts])
+    weights = np.array([_array(part, "weight") for part in parts])
+    return Mixture(tuple(map(normal, parts)), weights), Mixing(share, slopes)
+
+
 def _from_record(record: dict[str, Any]) -> FittedModel:
     names, covariates = _texts(record, "names"), _texts(record, "covariates")
     tested = _typed(record, "hypothesis", dict)
@@ -92,10 +124,7 @@ def _from_record(record: dict[str, Any]) -> FittedModel:
     matrix, value = _array(tested, "matrix", size, len(names)), _array(tested, "value", size)
     if not size or np.linalg.matrix_rank(matrix / (np.abs(matrix).max(0) + ~matrix.any(0))) < size:
         raise InputError("The rows of its hypothesis are not independent.")
-    variance = dict(_typed(record, "variance", dict))
-    kind = variance.pop("model")
-    fitted = variance["value"] if kind == "constant" else VARIANCE_MODELS[kind](**variance)
-    prior = Prior(_array(record, "mean", size), _array(record, "cov", size, size), fitted)
+    prior, mixing = _read_prior(record, len(covariates), size)
     check_prior(prior, size)
     question = Question(
         _typed(record, "formula", str),
@@ -117,6 +146,7 @@ def _from_record(record: dict[str, Any]) -> FittedModel:
         _texts(record, "groups"),
         _texts(record, "notes"),
         question,
+        mixing,
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from fabjax.analysis.linking import fit_table
 from fabjax.analysis.options import check_options
 from fabjax.analysis.posing import pose
-from fabjax.analysis.priors import fitted_priors, given_priors
+from fabjax.analysis.priors import fitted_priors, given_priors, priors_by
 from fabjax.analysis.results import LinkingModel, MultigroupResult
 from fabjax.analysis.running import rehearse
 from fabjax.analysis.saving import read_model
@@ -15,8 +15,9 @@ from fabjax.analysis.testing import check_intervals, run_table
 from fabjax.core.priors import AnyPrior
 from fabjax.design.grouping import Group
 from fabjax.errors import InputError
-from fabjax.multigroup.estimators import check_estimation
+from fabjax.multigroup.estimators import check_estimation, check_learner
 from fabjax.multigroup.holdout import check_holdout
+from fabjax.multigroup.learning import Learner
 from fabjax.phrases import listed
 from fabjax.runtime.batches import Progress, Runner, alongside
 
@@ -27,8 +28,9 @@ def multigroup_test(
     group: Group,
     hypothesis: Any = None,
     *,
-    estimator: str = "ml",
+    estimator: str | Learner = "ml",
     variances: Any = "constant",
+    components: int | str = 1,
     holdout: str | int = "auto",
     statistic: str = "fab",
     method: str = "auto",
@@ -52,9 +54,13 @@ def multigroup_test(
         group: The column that names the groups, or a list for a group of each combination.
         hypothesis: Terms ("a + b"), equations ("a = b, c = 0") or a pair (A, v). By default
             every term but the intercept, or the intercept where that is all.
-        estimator: "ml", "moments" or "moments-unequal".
+        estimator: "ml", "moments", "moments-unequal", or your own `learn(summaries, covariates)`.
+            That sees the groups outside one fold, and returns a function from a row of
+            covariates to a prior of A beta - v.
         variances: "constant", "inverse-gamma", "folded-normal", "empirical", or a variance
             model whose parameters are given.
+        components: "auto", or more than 1, fits a mixture of so many normals, a wide one and
+            the null, with a few values of the error variance.
         holdout: "loo", a number of folds, "none" (which is not exact), or "auto".
         statistic: "fab", "afab" or "cone".
         method: "auto", "monte-carlo" or "permutation".
@@ -71,7 +77,10 @@ def multigroup_test(
             if it was chosen without these responses.
         progress: Called with a stage's name, the steps done and the steps in all.
     """
-    how, runner = check_estimation(estimator, variances), _runner or Runner(progress)
+    if callable(estimator):
+        check_learner(variances, components)
+    how = check_estimation("ml" if callable(estimator) else estimator, variances, components)
+    runner = _runner or Runner(progress)
     check_holdout(holdout)
     options = check_options(
         statistic=statistic, method=method, adjust=adjust, alpha=alpha, draws=draws, seed=seed,
@@ -79,7 +88,7 @@ def multigroup_test(
     )  # fmt: skip
     fitting = {
         "estimator": estimator != "ml", "variances": variances != "constant",
-        "holdout": holdout != "auto", "linking": linking is not None,
+        "holdout": holdout != "auto", "linking": linking is not None, "components": how.mixed,
     }  # fmt: skip
     if prior is not None and (unused := [name for name, given in fitting.items() if given]):
         raise InputError(f"With prior= nothing is fitted, so leave out {listed(unused)}.")
@@ -88,7 +97,11 @@ def multigroup_test(
     summaries, fit = source.reduced.summaries, partial(fitted_priors, source, how, holdout, runner)
     if prior is not None:
         origin = given_priors(source, prior)
-    elif variances == "constant" and method == "auto" and summaries.rank.max() > 1:
+    elif callable(estimator):
+        origin = priors_by(source, estimator, holdout)
+    elif (
+        variances == "constant" and not how.mixed and method == "auto" and summaries.rank.max() > 1
+    ):
         origin = alongside(fit, partial(rehearse, summaries, options.method, runner))
     else:
         origin = fit()
@@ -103,11 +116,12 @@ def fit_linking_model(
     *,
     estimator: str = "ml",
     variances: Any = "constant",
+    components: int | str = 1,
     linking: str | None = None,
     weights: str | None = None,
 ) -> LinkingModel:
     """Fit the linking model to all groups. The arguments are those of `multigroup_test`."""
-    how = check_estimation(estimator, variances)
+    how = check_estimation(estimator, variances, components)
     return LinkingModel.of(fit_table(pose(formula, data, group, hypothesis, linking, weights), how))
 
 

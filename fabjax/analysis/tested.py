@@ -8,9 +8,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from fabjax.analysis.estimates import least_squares, shrunken
+from fabjax.analysis.estimates import least_squares, membership, shrunken
 from fabjax.analysis.intervals import log_pvalues_at
-from fabjax.analysis.linking import FittedModel
+from fabjax.analysis.models import FittedModel
 from fabjax.analysis.options import TableOptions
 from fabjax.analysis.posing import SummarisedTable
 from fabjax.analysis.priors import TablePriors
@@ -28,7 +28,7 @@ class TestedTable:
     table: pd.DataFrame
     """One row for every group, sorted by label."""
     model: FittedModel | None
-    """Fitted to all groups. None if they are too few, or a prior was given."""
+    """Fitted to all groups. None if they are too few, or the priors are the user's."""
     holdout: str | int
     """"loo", the number of folds, "none", "saved model" or "given prior"."""
     notes: tuple[str, ...]
@@ -63,7 +63,7 @@ class TestedTable:
         """A row for each group and tested coefficient: least squares, and the posterior."""
         tested, labels = self._source.question.hypothesis, self._source.design.labels
         plain, plain_error = least_squares(self._source.reduced)
-        pulled, pulled_error = shrunken(self._origin.groups, self._origin.axes, self._runner)
+        pulled, pulled_error = shrunken(self._origin, self._runner)
         return pd.DataFrame(
             {
                 "group": np.repeat(labels, len(tested.labels)),
@@ -74,6 +74,14 @@ class TestedTable:
                 "shrunken_error": pulled_error.ravel(),
             }
         )
+
+    @functools.cached_property
+    def membership(self) -> pd.DataFrame | None:
+        """Under a mixture as `model`, each group's likeliest `component`, and a column for the
+        probability of each. It describes the groups, and is not held out."""
+        if self.model is None or self.model.null_share is None:
+            return None
+        return membership(self._source, self.model, self._runner)
 
     def pvalue_at(self, group: Any, values: Any) -> Any:
         """One group's FAB p-value for A beta = value, at each value. The method is "auto".

@@ -11,7 +11,7 @@ from fabjax.analysis.priors import GIVEN, TablePriors
 from fabjax.analysis.running import table_pvalues
 from fabjax.analysis.statuses import add_status, f_statistics, perfect_fits, statuses
 from fabjax.analysis.tested import TestedTable
-from fabjax.core.priors import inflated
+from fabjax.core.priors import Prior, inflated
 from fabjax.core.procedure import Status
 from fabjax.design.grouping import constant_values
 from fabjax.errors import InputError
@@ -54,7 +54,9 @@ def _test_columns(
             status[plain], origin.reasons[plain], found.p_f[plain], strict=True
         )
     ]
-    fitted = ~plain & (options.method.name == "auto") & (origin.holdout != GIVEN)
+    fitted = (
+        ~plain & (options.method.name == "auto") & (origin.holdout != GIVEN) & (not origin.learner)
+    )
     p_f, p_fab = np.where(perfect_fits(status), np.nan, [found.p_f, found.p_fab])
     return {
         "group": source.design.labels,
@@ -91,7 +93,7 @@ def run_table(
     family = int(np.count_nonzero(~np.isnan(columns["p_fab_adj"])))
     notes += caveats.rank_notes(source.design, tested, source.reduced)
     notes += caveats.draws_notes(options.method, family, options.adjust, options.alpha)
-    if origin.holdout != GIVEN:
+    if origin.holdout != GIVEN and not origin.learner and isinstance(origin.groups.priors, Prior):
         notes += caveats.singular_notes(
             bool(origin.model and origin.model.singular), origin.groups.priors
         )

@@ -41,6 +41,10 @@ Sheet = Annotated[str | None, Option(help="The Excel sheet's name, or its number
 HeaderRow = Annotated[int | None, Option(help="The line that holds the column names, from 1.")]
 
 
+def word_or_number(text: str) -> str | int:
+    return int(text) if text.removeprefix("-").isdecimal() else text
+
+
 def parse_variances(text: str) -> Any:
     name, colon, parameters = text.partition(":")
     if not colon:

@@ -47,6 +47,7 @@ def test(
     model: Annotated[str | None, Option(help="Test under this saved linking model.")] = None,
     estimator: flags.Estimator = "ml",
     variances: flags.Variances = "constant",
+    components: Annotated[str, Option(help="Normals in a mixture: auto, or a number.")] = "1",
     holdout: Annotated[str, Option(help="auto, loo, a number of folds, or none.")] = "auto",
     statistic: flags.Statistic = "fab",
     method: flags.Method = "auto",
@@ -74,7 +75,7 @@ def test(
       fabjax test schools.csv --formula "math ~ ses + minority" \\
           --group school --hypothesis minority --output results.csv
     """
-    defaults = (estimator, variances, holdout) == ("ml", "constant", "auto")
+    defaults = (estimator, variances, components, holdout) == ("ml", "constant", "1", "auto")
     if model and (formula or hypothesis or linking or weights or not defaults):
         raise InputError(
             "--model already fixes the formula, the hypothesis and how the prior is fitted."
@@ -113,7 +114,7 @@ def test(
             result = fabjax.multigroup_test(
                 formula, data, group, hypothesis or None, estimator=estimator,
                 variances=flags.parse_variances(variances),
-                holdout=int(holdout) if holdout.lstrip("-").isdecimal() else holdout,
+                components=flags.word_or_number(components), holdout=flags.word_or_number(holdout),
                 linking=linking, weights=weights, **testing,
             )  # fmt: skip
     if output:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fabjax.core.numerics import log_share
 from fabjax.core.priors import HEDGE_SPREAD, AnyPrior, normal_parts, variance_nodes
 
 
@@ -32,12 +33,6 @@ def _join(pieces: list[Predictive]) -> Predictive:
         jnp.concatenate([piece.log_weight for piece in pieces]),
         sum((piece.parts for piece in pieces), ()),
     )
-
-
-def log_share(share: Array | float, like: Array) -> Array:
-    """The log of a weight, with a finite gradient at weight 0."""
-    share = jnp.asarray(share, like.dtype)
-    return jnp.where(share == 0, -1e30, jnp.log(jnp.where(share == 0, 1, share)))
 
 
 def predict(factor: Array, prior: AnyPrior) -> Predictive:

@@ -4,13 +4,15 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from fabjax.core.checks import as_numbers, check_numbers, is_concrete
-from fabjax.core.priors import AnyPrior, Mixture, Prior
+from fabjax.core.numerics import invert_positive, tiny
+from fabjax.core.priors import AnyPrior, Mixture, Prior, normal_parts, variance_nodes
 from fabjax.core.variances import VarianceModel
 from fabjax.errors import InputError
-from fabjax.trees import namespace
+from fabjax.trees import all_finite, namespace
 
 
 class _Wanted(NamedTuple):
@@ -75,10 +77,14 @@ def _variance(variance: Any, wanted: _Wanted) -> Any:
     return jax.tree.map(lambda leaf: _spread(leaf, ndim, wanted), variance)
 
 
+def _slack(cov: Any) -> float:
+    """How far rounding may take an eigenvalue of the correlations below 0."""
+    return (1e-4 if cov.dtype == np.float32 else 1e-7) * cov.shape[-1]
+
+
 def _cov(values: Any, wanted: _Wanted) -> Any:
     cov = _field("The prior's cov", values, (wanted.columns,) * 2, wanted, wanted.because)
     if is_concrete(cov):
-        slack = 1e-4 if cov.dtype == np.float32 else 1e-7
         matrix = np.asarray(cov, float)
         matrix = np.where(np.isnan(matrix).any((-2, -1), keepdims=True), 0, matrix)
         # On the scale of correlations, so that the columns' units do not matter.
@@ -87,7 +93,7 @@ def _cov(values: Any, wanted: _Wanted) -> Any:
         sd = np.sqrt(np.maximum(diagonal, 1e-30 * largest) + (largest == 0))
         matrix = matrix / sd[..., None] / sd[..., None, :]
         _refuse(np.abs(matrix - matrix.mT).max((-2, -1)) > 1e-3, "The prior's cov is not symmetric")
-        negative = np.linalg.eigvalsh(matrix + matrix.mT)[..., 0] < -2 * slack * wanted.columns
+        negative = np.linalg.eigvalsh(matrix + matrix.mT)[..., 0] < -2 * _slack(cov)
         _refuse(negative, "The prior's cov is not positive semi-definite")
     return _spread(cov, 2, wanted)
 
@@ -115,3 +121,18 @@ def check_prior(
     return Prior(
         _spread(mean, 1, wanted), _cov(prior.cov, wanted), _variance(prior.variance, wanted)
     )
+
+
+def is_proper(priors: AnyPrior) -> Any:
+    """Whether the values of each of some stacked priors would pass, for when they are traced."""
+    priors = jax.lax.stop_gradient(priors)
+    proper = all_finite(priors, 1)
+    for share, part in normal_parts(priors):
+        cov = jnp.moveaxis(part.cov, 0, -1)
+        sd = jnp.sqrt(jnp.maximum(jnp.abs(jnp.einsum("iig->ig", cov)), tiny(cov) ** 0.5))
+        identity = np.eye(len(cov), dtype=cov.dtype)[:, :, None]
+        pivots = invert_positive(cov / sd / sd[:, None] + _slack(part.cov) * identity, 0)[1]
+        variances, log_weights = jax.vmap(variance_nodes)(part.variance)
+        proper &= (share >= 0) & (pivots > 0).all(0)
+        proper &= ((variances > 0) & jnp.isfinite(log_weights)).all(1)
+    return proper

@@ -30,7 +30,7 @@ class Prior:
     """beta ~ N(mean, cov), with errors of the given variance. A pytree.
 
     `mean` has shape (p,). `cov` has shape (p, p), and may be singular or zero. `variance` is a
-    positive number, an `InverseGamma`, a `FoldedNormal` or an `EmpiricalVariance`.
+    positive number, or a model such as an `InverseGamma`.
 
     >>> Prior([1.0, 0.0], [[0.5, 0.0], [0.0, 0.5]], 1.0).mean.shape
     (2,)
@@ -93,6 +93,13 @@ def mapped(prior: AnyPrior, matrix: Any) -> AnyPrior:
 
 def mean_of(prior: AnyPrior) -> Any:
     return sum((share * part.mean.T).T for share, part in normal_parts(prior))
+
+
+def with_null(prior: AnyPrior, share: Any) -> Mixture:
+    """The prior, after a first part that puts this share of the weight on 0."""
+    first = normal_parts(prior)[0][1]
+    null = Prior(0 * first.mean, 0 * first.cov, first.variance)
+    return Mixture((null, prior), np.stack([share, 1 - share], -1))
 
 
 def variance_nodes(variance: Any) -> tuple[Array, Array]:

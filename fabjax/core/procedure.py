@@ -19,10 +19,13 @@ from fabjax.core.null.permutation import count_permutation_hits
 from fabjax.core.null.tail import PValue, Sampling, log_pvalue
 from fabjax.core.predictive import hedge_predictive, predict
 from fabjax.core.priors import HEDGE_SPREAD, AnyPrior
-from fabjax.core.score import Score, height, log_ratio, make_score
+from fabjax.core.score import Score, height, in_pairs, log_ratio, make_score
 from fabjax.core.summaries import Summaries, unit_point
 from fabjax.errors import InputError
 from fabjax.trees import all_finite, choose, namespace, take
+
+FEW_PAIRS = 4
+"""A fitted mixture has room for many components, and mostly uses no more than so many pairs."""
 
 
 class Status(enum.IntEnum):
@@ -93,6 +96,16 @@ def pvalue_of(
     summaries: Summaries, score: Score, plan: TestPlan, needed: Array
 ) -> tuple[Array, PValue]:
     """p, and its logarithm with the relative error. They mean nothing unless `needed`."""
+    if len(score.predictive.parts) <= FEW_PAIRS or len(score.offset) <= 4 * FEW_PAIRS:
+        return _pvalue_of(summaries, score, plan, needed)
+    fewer, enough = in_pairs(score, FEW_PAIRS)
+    quick = _pvalue_of(summaries, fewer, plan, needed & enough)
+    return choose(enough, quick, _pvalue_of(summaries, score, plan, needed & ~enough))
+
+
+def _pvalue_of(
+    summaries: Summaries, score: Score, plan: TestPlan, needed: Array
+) -> tuple[Array, PValue]:
     point, rest = unit_point(summaries)
     if plan.method == "auto":
         found = log_pvalue(score, point, rest, plan.sampling, needed)

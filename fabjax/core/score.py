@@ -11,10 +11,12 @@ strong prior and 1 - a under a weak one. Points have shape (k, ...), and compone
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fabjax.core.expansion import correction
@@ -34,6 +36,7 @@ from fabjax.core.radial import tilted_log_integral
 from fabjax.core.statistics import STATISTICS
 from fabjax.core.summaries import Summaries, unit_point
 from fabjax.settings import own_settings
+from fabjax.trees import take
 
 
 @jax.tree_util.register_dataclass
@@ -99,6 +102,29 @@ def resized(score: Score, size: int) -> Score:
     return dataclasses.replace(
         score, predictive=predictive, precision=precision, shrinkage=shrinkage, pull=pull
     )
+
+
+def in_pairs(score: Score, count: int) -> tuple[Score, Array]:
+    """The score on so many pairs of components, and whether those hold all that have weight."""
+    sizes, dtype = score.predictive.parts, score.offset.dtype
+    ends = np.cumsum(sizes)
+    pairs = [
+        (j, min(j + 1, end - 1))
+        for size, end in zip(sizes, ends, strict=True)
+        for j in range(end - size, end, 2)
+    ]
+    places = np.array(pairs, np.int32)
+    used = (score.offset[places] > -1e29).any(1)
+    picked = jnp.asarray(places)[jnp.argsort(~used)[:count]]
+    # A pair that repeats its one component shares that one's weight.
+    halved = jnp.repeat(picked[:, 0] == picked[:, 1], 2).astype(dtype) * math.log(2)
+    fields = (score.predictive, score.precision, score.shrinkage, score.pull, score.offset)
+    predictive, precision, shrinkage, pull, offset = take(fields, (..., picked.ravel()))
+    fewer = dataclasses.replace(
+        score, predictive=dataclasses.replace(predictive, parts=(2,) * count), precision=precision,
+        shrinkage=shrinkage, pull=pull, offset=offset - halved,
+    )  # fmt: skip
+    return fewer, used.sum() <= count
 
 
 def linear(vectors: Array, points: Array) -> Array:

@@ -16,14 +16,15 @@ from jax.typing import ArrayLike
 from fabjax.core import checks
 from fabjax.core.null.tail import routes_for
 from fabjax.core.numerics import epsilon
-from fabjax.core.priors import AnyPrior, Prior, mapped
+from fabjax.core.priors import AnyPrior, Prior, map_parts, mapped
 from fabjax.core.procedure import GroupPValues, TestPlan, map_groups, run_tests
 from fabjax.core.summaries import Summaries, decompose
 from fabjax.errors import InputError
 from fabjax.multigroup import checks as stack_checks
 from fabjax.multigroup.checks import flattened, unflattened
-from fabjax.multigroup.estimators import Estimation, check_estimation
-from fabjax.multigroup.holdout import check_holdout, choose_holdout, fit_jobs, hold_out
+from fabjax.multigroup.estimators import Estimation, check_estimation, check_learner, check_room
+from fabjax.multigroup.holdout import check_holdout, choose_holdout, fit_jobs, fold_count, hold_out
+from fabjax.multigroup.learning import Learner, learned_priors
 from fabjax.multigroup.marginal import log_likelihood
 from fabjax.multigroup.whitening import whiten
 from fabjax.settings import own_settings
@@ -68,23 +69,30 @@ def summarise(
     return _summarise(stack_checks.check_rows(y, X, where, nuisance), bool(keep_rows))
 
 
+def _in_data_units(axes: Array, whitened: Prior) -> Prior:
+    """Rounding can leave a singular cov indefinite, so a bound on it joins the diagonal."""
+    priors: Any = mapped(whitened, axes)
+    sizes = jnp.sqrt(jnp.abs(jnp.einsum("gii->gi", whitened.cov))) @ jnp.abs(axes).T
+    rounding = 2 * len(axes) * epsilon(sizes) * jax.lax.stop_gradient(sizes) ** 2
+    cov = (priors.cov + priors.cov.mT) / 2 + jax.vmap(jnp.diag)(rounding)
+    return dataclasses.replace(priors, cov=cov)
+
+
 @functools.partial(jax.jit, static_argnames=("holdout", "width"))
 def _held_out(
     summaries: Summaries, covariates: Any, how: Estimation, holdout: str | int, width: int | None
-) -> Prior:
+) -> AnyPrior:
     if covariates is not None:
         # Centred, so that float32 can tell a covariate such as a year from the constant.
         known = choose(all_finite(covariates, 1), jax.lax.stop_gradient(covariates), jnp.nan)
         centred = covariates - jnp.nanmean(known, 0)
         covariates = jnp.column_stack([jnp.ones_like(summaries.rss), centred])
     data = whiten(summaries, covariates)
-    held = hold_out(data, holdout, lambda jobs: fit_jobs(jobs, data.groups, how, width))
-    priors: Any = mapped(held.priors, data.axes)
-    # Rounding can leave a singular cov a little indefinite, so a bound on it joins the diagonal.
-    sizes = jnp.sqrt(jnp.abs(jnp.einsum("gii->gi", held.priors.cov))) @ jnp.abs(data.axes).T
-    rounding = 2 * len(data.axes) * epsilon(sizes) * jax.lax.stop_gradient(sizes) ** 2
-    cov = (priors.cov + priors.cov.mT) / 2 + jax.vmap(jnp.diag)(rounding)
-    return choose(held.usable, dataclasses.replace(priors, cov=cov), jnp.nan)
+    held = hold_out(
+        data, holdout, lambda jobs: fit_jobs(jobs, data.groups, how, width), not how.mixed
+    )
+    priors = map_parts(functools.partial(_in_data_units, data.axes), held.priors)
+    return choose(held.usable, priors, jnp.nan)
 
 
 @own_settings()
@@ -92,32 +100,37 @@ def held_out_priors(
     summaries: Summaries,
     holdout: str | int = "auto",
     covariates: ArrayLike | None = None,
-    estimator: str = "ml",
+    estimator: str | Learner = "ml",
     variances: Any = "constant",
-    *,
+    components: int | str = 1,
     batch_size: int | None = None,
-) -> Prior:
+) -> AnyPrior:
     """Fit the linking model theta ~ N(mean, cov) for each group, without that group's responses.
 
     Args:
         summaries: With one leading axis, of the groups. For several tables, use `vmap`.
         holdout: "loo", a number of folds (group g lies in fold g mod that), "none" (which is not
-            exact), or "auto": "loo" unless the groups are many.
+            exact), or "auto": "loo" for one normal, unless the groups are many, and else 10.
         covariates: Of shape (groups, q). The mean is linear in them, with an intercept.
-        estimator: "ml", "moments" or "moments-unequal".
+        estimator: "ml", "moments", "moments-unequal", or your own `learn(summaries, covariates)`.
+            That sees the groups outside one fold, and returns a function from a row of
+            covariates to a prior.
         variances: "constant", "inverse-gamma", "folded-normal", "empirical", or a variance
             model whose parameters are given.
+        components: "auto", or more than 1, fits a mixture of so many normals, a wide one and
+            the null, with a few values of the error variance.
         batch_size: The fits that are computed at once. By default it suits the device.
 
     Returns:
-        A `Prior` whose arrays have the groups on their first axis. A group's entries are NaN if
-        it lacks a covariate, or if the other groups cannot give it a prior.
+        A `Prior` or `Mixture` whose arrays have the groups on their first axis. A group's entries
+        are NaN if it lacks a covariate, or if the other groups cannot give it a prior. A fitted
+        mixture has the wide part last, weights of 0 for unused components, and no null part.
 
     >>> y = np.array([[1.0, 3.0], [2.0, 6.0], [5.0, 7.0]])
     >>> held_out_priors(summarise(y, np.ones((2, 1)))).mean.round(2).tolist()
     [[5.0], [4.0], [3.0]]
     """
-    leading, how = stack_checks.check_summaries(summaries), check_estimation(estimator, variances)
+    leading = stack_checks.check_summaries(summaries)
     if len(leading) != 1:
         raise InputError(
             f"held_out_priors needs the groups on one axis, and these summaries have {leading}. "
@@ -125,8 +138,18 @@ def held_out_priors(
         )
     check_holdout(holdout)
     covariates = stack_checks.check_covariates(covariates, leading[0])
-    summaries, rest = stack_checks.in_dtype_of(summaries._replace(rows=None), (covariates, how))
-    holdout = choose_holdout(holdout, leading[0], summaries.factor.shape[-1])
+    summaries, size = summaries._replace(rows=None), summaries.factor.shape[-1]
+    if callable(estimator):
+        check_learner(variances, components)
+        if batch_size is not None:
+            raise InputError("Your estimator takes one fold at a time, so leave out batch_size.")
+        covariates = np.zeros((*leading, 0)) if covariates is None else covariates
+        folds = fold_count(choose_holdout(holdout, *leading, size, warm=False), *leading)
+        return learned_priors(estimator, *stack_checks.in_dtype_of(summaries, covariates), folds)
+    how = check_estimation(estimator, variances, components)
+    check_room(how, 1 if covariates is None else 1 + np.shape(covariates)[1], size)
+    summaries, rest = stack_checks.in_dtype_of(summaries, (covariates, how))
+    holdout = choose_holdout(holdout, leading[0], size, warm=not how.mixed)
     return _held_out(summaries, *rest, holdout, stack_checks.check_batch_size(batch_size))
 
 
@@ -216,7 +239,8 @@ def fit_prior(
     *,
     estimator: str = "ml",
     variances: Any = "constant",
-) -> Prior:
+    components: int | str = 1,
+) -> AnyPrior:
     """Fit the linking model to y of shape (groups, n) and X of shape (groups, n, p).
 
     `where` is false for what to leave out: whole groups if its shape is (groups,), or single
@@ -231,6 +255,5 @@ def fit_prior(
         if present is not None and present.shape == shapes[0][:1]:
             present = present[:, None] & np.ones(shapes[0], bool)
         y, X = checks.check_numbers("y", y, present), checks.check_numbers("X", X, present)
-        return take(
-            held_out_priors(summarise(y, X, present), "none", None, estimator, variances), 0
-        )
+        summaries = summarise(y, X, present)
+        return take(held_out_priors(summaries, "none", None, estimator, variances, components), 0)

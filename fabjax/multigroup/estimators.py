@@ -1,6 +1,7 @@
 """The estimators of the linking model, by the names that `estimator=` takes."""
 
 import dataclasses
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,14 +13,17 @@ from jax import Array
 from fabjax.core.checks import is_concrete
 from fabjax.core.variances import VARIANCE_MODELS, FoldedNormal, VarianceModel
 from fabjax.core.variances.base import SmoothVarianceModel
-from fabjax.errors import InputError, check_choice
+from fabjax.errors import InputError, check_choice, check_whole
 from fabjax.multigroup import likelihood, moments
 from fabjax.multigroup.likelihood import Parameters, WhitenedGroups
 from fabjax.multigroup.maximum import Maximum, maximise
+from fabjax.multigroup.mixture import fit_mixture, parameter_count
 from fabjax.trees import all_finite, choose
 
 LEAST_GROUPS = 2
 """A prior needs this many groups that say something about the tested coefficients."""
+MOST_COMPONENTS, MOST_PARAMETERS = 20, 4000
+"""Of a mixture. Its fit factorises a matrix with a row for each parameter."""
 
 
 class Estimator(NamedTuple):
@@ -44,6 +48,11 @@ class Estimation:
     """The name of the variance model to estimate."""
     given: VarianceModel | None = None
     """The variance model, if its parameters are given."""
+    components: int | str = dataclasses.field(default=1, metadata={"static": True})
+
+    @property
+    def mixed(self) -> bool:
+        return self.components != 1
 
 
 class Fit(NamedTuple):
@@ -56,8 +65,44 @@ class Fit(NamedTuple):
     """False if they are too few."""
 
 
-def check_estimation(estimator: Any, variances: Any) -> Estimation:
+def check_components(components: Any) -> int | str:
+    if isinstance(components, str) and components == "auto":
+        return components
+    if not isinstance(components, numbers.Number):
+        raise InputError(f"components must be 'auto' or a number, not {components!r}.")
+    check_whole("components", components, 1, MOST_COMPONENTS)
+    return int(components)  # type: ignore[call-overload]
+
+
+def check_learner(variances: Any, components: Any) -> None:
+    """A function of the user's makes the whole prior."""
+    for name, value, usual in (("variances", variances, "constant"), ("components", components, 1)):
+        if not isinstance(value, str | numbers.Number) or value != usual:
+            raise InputError(f"Your estimator makes the whole prior, so leave out {name}.")
+
+
+def check_room(how: Estimation, covariates: int, size: int) -> None:
+    each = parameter_count(covariates, size)
+    if how.mixed and isinstance(how.components, int) and how.components * each > MOST_PARAMETERS:
+        raise InputError(
+            f"{how.components} components would have {how.components * each:,} parameters, and "
+            f"the limit is {MOST_PARAMETERS:,}. Ask for fewer, or for components='auto'."
+        )
+
+
+def check_estimation(estimator: Any, variances: Any, components: Any = 1) -> Estimation:
+    if callable(estimator):
+        raise InputError(
+            "A function as estimator gives held-out priors, and no one model. It works in "
+            "multigroup_test, held_out_priors and sweep."
+        )
     check_choice("estimator", estimator, ESTIMATORS)
+    if (components := check_components(components)) != 1:
+        if estimator != "ml":
+            raise InputError(f"components needs estimator='ml', not {estimator!r}.")
+        if not isinstance(variances, str) or variances != "constant":
+            raise InputError("With components the mixture fits its own variances: leave those out.")
+        return Estimation(components=components)
     if not isinstance(variances, VarianceModel):
         check_choice("variances", variances, ("constant", *VARIANCE_MODELS))
         return Estimation(estimator, variances)
@@ -92,16 +137,30 @@ def informative(rank: Any, size: int, estimator: str) -> Any:
     return rank > 0 if ESTIMATORS[estimator].by_likelihood else rank == size
 
 
+def _within_rounding(spread: Array, signal: Array) -> Array:
+    """Beyond this the other groups fit all but perfectly, and the statistic would be rounding.
+
+    Both are in units of the error variance: the size of the cov, and the mean's square.
+    """
+    largest = 1e-2 / jnp.finfo(spread.dtype).eps
+    return (spread < largest) & (signal < largest**1.5)
+
+
 def fit_groups(groups: WhitenedGroups, included: Array, start: Maximum, how: Estimation) -> Fit:
     """Fit from `start` if that converged. Nothing of the excluded groups is read."""
     solve, by_likelihood = ESTIMATORS[how.estimator]
     model, given = VARIANCE_MODELS.get(how.variances), how.given
-    if model:  # A variance of 0 would make the likelihood unbounded.
+    if model or how.mixed:  # A variance of 0 would make the likelihood unbounded.
         included = included & ((groups.rss > 0) | (groups.n == groups.rank))
     groups = likelihood.only(groups, included)
     enough = informative(groups.rank, groups.factor.shape[1], how.estimator).sum() >= LEAST_GROUPS
     usable = enough & (groups.effects.any() | groups.rss.any())
     groups = choose(usable, groups, jax.lax.stop_gradient(groups))  # Its derivative may be NaN.
+    if how.mixed:
+        found, variances = fit_mixture(groups, how.components)
+        fitted, least = found.parameters, variances.values[0]
+        usable &= _within_rounding(fitted.cov.max() / least, (fitted.coefficients**2).max() / least)
+        return Fit(found, variances, usable & all_finite((found, variances)), enough)
     joint = model if model and by_likelihood and issubclass(model, SmoothVarianceModel) else None
     found = solve(groups, jax.lax.stop_gradient(start), joint)
     parameters = found.parameters
@@ -115,8 +174,6 @@ def fit_groups(groups: WhitenedGroups, included: Array, start: Maximum, how: Est
         rss = jnp.where(groups.rss.any(), groups.rss, variance)
         df = jnp.where(groups.rss.any(), groups.n - groups.rank, 1)
         variance = model.from_residuals(rss, df, included)
-    # Beyond this the other groups fit all but perfectly, and the statistic would be rounding.
-    largest = 1e-2 / jnp.finfo(groups.rss.dtype).eps
     signal = (parameters.coefficients**2).sum() / jnp.exp(parameters.log_variance)
-    usable &= (jnp.trace(parameters.relative_cov) < largest) & (signal < largest**1.5)
+    usable &= _within_rounding(jnp.trace(parameters.relative_cov), signal)
     return Fit(found, variance, usable & all_finite((found.loglik, variance)), enough)

@@ -41,6 +41,19 @@ class Parameters(NamedTuple):
     """Of the variance model, if there is one."""
 
 
+class GroupSlopes(NamedTuple):
+    """Each group's log-likelihood under one normal prior, and its derivatives."""
+
+    loglik: Any
+    by_mean: Any
+    by_cov: Any
+    by_log_level: Any
+    by_ratio: Any
+    """Of shape (nodes, groups), like `shares`."""
+    shares: Any
+    """The posterior probabilities of the nodes of sigma^2."""
+
+
 def only(groups: WhitenedGroups, included: Array) -> WhitenedGroups:
     """Blank the other groups, so that no value of theirs, however wild, enters any arithmetic."""
     return jax.tree.map(lambda field: jnp.where(included, field, 0), groups)
@@ -72,24 +85,23 @@ def log_likelihood(parameters: Parameters, groups: WhitenedGroups, model: Model)
     return likelihood_and_slopes(parameters, groups, model)[0]
 
 
-def likelihood_and_slopes(
-    parameters: Parameters, groups: WhitenedGroups, model: Model
-) -> tuple[Array, Parameters]:
-    """The log-likelihood and its gradient, written out because `jax.grad`'s does not vectorise."""
-    level = jnp.exp(parameters.log_variance)
-    (ratios, log_weights), pull_back = jax.vjp(
-        functools.partial(_nodes, groups=groups, model=model),
-        parameters.log_variance,
-        parameters.spread,
-    )
-    deviation = settle(deviations(groups, parameters.coefficients))[:, None]
-    cov = settle(predictive_cov(groups, parameters.relative_cov))
+def slopes_by_group(
+    groups: WhitenedGroups,
+    coefficients: Array,
+    relative_cov: Array,
+    level: Array,
+    ratios: Array,
+    log_weights: Array,
+) -> GroupSlopes:
+    """sigma^2 is `level` times one of `ratios`. `jax.grad`'s derivatives would not vectorise."""
+    deviation = settle(deviations(groups, coefficients))[:, None]
+    cov = settle(predictive_cov(groups, relative_cov))
     inverse = 1 / ratios
     precision, log_det = invert_shifted(cov[:, :, None] * inverse)
     weighted = settle(product(precision, deviation[:, None])[:, 0])
     misfit = settle((groups.rss + total(deviation * weighted)) * inverse / level)
     terms = log_weights - (groups.n * jnp.log(ratios) + log_det + misfit) / 2
-    if model is None:
+    if len(ratios) == 1:
         each, shares = terms[0], jnp.ones_like(ratios)
     else:
         terms = settle(terms)
@@ -100,7 +112,6 @@ def likelihood_and_slopes(
             jnp.where(groups.n > 0, top + jnp.log(mass), 0),
             jnp.where(groups.n > 0, shares / mass, 0),
         )
-    loglik = (each - groups.n * (math.log(2 * math.pi) + parameters.log_variance) / 2).sum()
 
     def averaged(values: Array) -> Array:
         return settle(total(jnp.moveaxis(settle(values * shares), -2, 0)))
@@ -108,15 +119,34 @@ def likelihood_and_slopes(
     transposed = groups.factor.swapaxes(0, 1)
     pulls = settle(product(transposed, averaged(weighted * inverse)[:, None])[:, 0])
     by_cov = averaged((weighted[:, None] * weighted * (inverse / level) - precision) * inverse)
-    by_cov = settle(product(settle(product(transposed, by_cov)), groups.factor)).sum(-1) / 2
-    by_level, by_spread = (averaged(misfit) - groups.n).sum() / 2, 0 * level
+    kept = total(jnp.stack([row[j] for j, row in enumerate(precision)])) - len(precision)
+    left = (groups.rss + total(weighted * weighted)) * inverse / level
+    return GroupSlopes(
+        each - groups.n * jnp.log(2 * math.pi * level) / 2,
+        pulls / level,
+        settle(product(settle(product(transposed, by_cov)), groups.factor)) / 2,
+        (averaged(misfit) - groups.n) / 2,
+        shares * (left - kept - groups.n) * inverse / 2,
+        shares,
+    )
+
+
+def likelihood_and_slopes(
+    parameters: Parameters, groups: WhitenedGroups, model: Model
+) -> tuple[Array, Parameters]:
+    level = jnp.exp(parameters.log_variance)
+    nodes, pull_back = jax.vjp(
+        functools.partial(_nodes, groups=groups, model=model),
+        parameters.log_variance,
+        parameters.spread,
+    )
+    each = slopes_by_group(groups, parameters.coefficients, parameters.relative_cov, level, *nodes)
+    by_level, by_spread = each.by_log_level.sum(), 0 * level
     if model is not None:
-        kept = total(jnp.stack([row[j] for j, row in enumerate(precision)])) - len(precision)
-        left = (groups.rss + total(weighted * weighted)) * inverse / level
-        moved, by_spread = pull_back((shares * (left - kept - groups.n) * inverse / 2, shares))
+        moved, by_spread = pull_back((each.by_ratio, each.shares))
         by_level = by_level + moved
-    by_mean = (groups.features[:, None] * pulls).sum(-1) / level
-    return loglik, Parameters(by_mean, by_cov, by_level, by_spread)
+    by_mean = (groups.features[:, None] * each.by_mean).sum(-1)
+    return each.loglik.sum(), Parameters(by_mean, each.by_cov.sum(-1), by_level, by_spread)
 
 
 def weights_of(groups: WhitenedGroups, relative_cov: Array) -> tuple[Array, Array]:

@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fabjax.core.numerics import invert_shifted
-from fabjax.core.predictive import log_share
+from fabjax.core.numerics import invert_shifted, log_share
 from fabjax.core.priors import AnyPrior, Prior, normal_parts, variance_nodes
 from fabjax.core.procedure import stand_in
 from fabjax.core.summaries import Summaries
@@ -65,3 +64,10 @@ def posterior(summaries: Summaries, prior: AnyPrior) -> tuple[Array, Array]:
     mean = shares @ means
     between = (means - mean).T * shares @ (means - mean)
     return choose(sound, (mean, jnp.tensordot(shares, covs, 1) + between), jnp.nan)
+
+
+def part_shares(summaries: Summaries, prior: AnyPrior) -> Array:
+    """The posterior probability of each normal part. The parts must share their variance model."""
+    sound, components = _components(summaries, prior)
+    shares = jax.nn.softmax(components.log_weight).reshape(len(normal_parts(prior)), -1)
+    return jnp.where(sound, shares.sum(1), jnp.nan)

@@ -11,24 +11,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from fabjax.core.matrices import eigh, matrix_function
 from fabjax.core.numerics import first_order_only, product, run_if, tiny
 from fabjax.multigroup import likelihood
+from fabjax.multigroup.ascent import GOAL, Point, ascend, shift_of_maximum, symmetric_basis
 from fabjax.multigroup.likelihood import Model, Parameters, WhitenedGroups
 from fabjax.settings import own_settings
-from fabjax.trees import choose
 
 ROUNDS = 30
-MEMORY = 6
 LEAST_RATIO = 1e-24
 """The variance may not fall below this share of the responses' mean square."""
 
 
 class Maximum(NamedTuple):
-    parameters: Parameters
+    parameters: Any
+    """`Parameters`, or a mixture's `Components`."""
     loglik: Any
     cov_gradient: Any
     """Negative semi-definite at a maximum, and zero unless the fit is singular."""
@@ -42,33 +41,15 @@ class _Frame(NamedTuple):
     axes: Array
 
 
-class _Search(NamedTuple):
-    step: Array
-    x: Array
-    trial: Array
-    best: Maximum
-    gradient: Array
-    memory: Any
-
-
-@functools.cache
-def _symmetric_basis(size: int) -> np.ndarray:
-    """An orthonormal basis of the symmetric matrices, of shape (size, size, count)."""
-    rows, columns = np.triu_indices(size)
-    basis = np.zeros((size, size, len(rows)))
-    basis[rows, columns, np.arange(len(rows))] = np.where(rows == columns, 0.5, 0.5**0.5)
-    return basis + basis.swapaxes(0, 1)
-
-
 def _pack(parameters: Parameters, root: Array) -> Array:
-    entries = jnp.tensordot(root, _symmetric_basis(len(root)).astype(root.dtype))
+    entries = jnp.tensordot(root, symmetric_basis(len(root)).astype(root.dtype))
     scalars = jnp.stack([parameters.log_variance, parameters.spread])
     return jnp.concatenate([parameters.coefficients.ravel(), entries, scalars])
 
 
 def _unpack(vector: Array, like: Parameters) -> Parameters:
     shape, count = like.coefficients.shape, like.coefficients.size
-    root = _symmetric_basis(shape[1]).astype(vector.dtype) @ vector[count:-2]
+    root = symmetric_basis(shape[1]).astype(vector.dtype) @ vector[count:-2]
     return Parameters(vector[:count].reshape(shape), root @ root, vector[-2], vector[-1])
 
 
@@ -120,7 +101,7 @@ def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Fram
     )
     spread = jnp.maximum(jnp.abs(parameters.spread), 0.03)
 
-    basis = _symmetric_basis(size).astype(flat.dtype)
+    basis = symmetric_basis(size).astype(flat.dtype)
     moves = jnp.einsum("ij,jka->ika", root, basis)
     moves = moves + moves.swapaxes(0, 1)
     bending = jnp.einsum("ij,jka->ika", (vectors * jnp.abs(slopes)) @ vectors.T, basis)
@@ -143,70 +124,46 @@ def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Fram
     )
 
 
-def _descend(
-    groups: WhitenedGroups, frame: _Frame, last: Maximum, model: Model, steps: Array, goal: float
-) -> _Search:
-    """L-BFGS with backtracking, written so that the likelihood is compiled once."""
-    lbfgs = optax.scale_by_lbfgs(MEMORY, scale_init_precond=False)
+def _ascend(
+    groups: WhitenedGroups, frame: _Frame, last: Maximum, model: Model, steps: Array
+) -> tuple[Maximum, Array]:
+    """Where one round ends, and the length of the gradient there."""
     mean_square = ((groups.effects**2).sum() + groups.rss.sum()) / groups.n.sum()
-    rounding = 1e3 * jnp.finfo(mean_square.dtype).eps
 
-    def advance(state: _Search) -> _Search:
+    def evaluate(x: Array) -> Point:
         parameters, pull_back = jax.vjp(
-            lambda x: _unpack(frame.centre + frame.axes @ x, last.parameters), state.trial
+            lambda x: _unpack(frame.centre + frame.axes @ x, last.parameters), x
         )
         loglik, slopes = likelihood.likelihood_and_slopes(parameters, groups, model)
-        gradient = -pull_back(slopes)[0]
-        gain, promised = loglik - state.best.loglik, state.gradient @ (state.x - state.trial)
-        # Near the maximum the gain is lost in rounding, and only the gradient shows progress.
-        level = (gain > -1e-6 - rounding * jnp.abs(loglik)) & (
-            gradient @ gradient < state.gradient @ state.gradient
-        )
-        sound = jnp.isfinite(loglik + gradient.sum())
-        sound &= parameters.log_variance > jnp.log(LEAST_RATIO * mean_square)
-        accepted = (state.step == 0) | sound & ((gain >= 1e-4 * promised) | level)
-
-        with jax.numpy_dtype_promotion("standard"):  # optax keeps some state in the widest float.
-            direction, memory = lbfgs.update(gradient, state.memory, state.trial)
-        direction = direction.astype(gradient.dtype)
-        convex = (gradient - state.gradient) @ (state.trial - state.x) > 0
-        fresh = ~convex & (state.step > 0) | (direction @ gradient <= 0)
-        direction = jnp.where(fresh, gradient, direction)
-        memory = memory._replace(weights_memory=jnp.where(fresh, 0, memory.weights_memory))
-        # Far from the maximum a scoring step overshoots the variance by orders of magnitude.
-        direction = direction / jnp.maximum(jnp.abs(frame.axes[-2:] @ direction).max() / 2, 1)
+        sound = parameters.log_variance > jnp.log(LEAST_RATIO * mean_square)
         cov_gradient = (slopes.relative_cov + slopes.relative_cov.T) / 2
-        best = Maximum(parameters, loglik, cov_gradient, sound)
-        moved = _Search(state.step, state.trial, state.trial - direction, best, gradient, memory)
-        retry = state._replace(trial=state.x + 0.3 * (state.trial - state.x))
-        return choose(accepted, moved, retry)._replace(step=state.step + 1)
+        return Point(loglik, -pull_back(slopes)[0], sound, (parameters, cov_gradient))
 
-    def unfinished(state: _Search) -> Array:
-        return (state.step == 0) | (state.step < steps) & (
-            state.gradient @ state.gradient > goal**2
-        )
+    def stride(direction: Array) -> Array:
+        """Far from the maximum a scoring step overshoots the variance by orders of magnitude."""
+        return jnp.abs(frame.axes[-2:] @ direction).max() / 2
 
+    details = (last.parameters, last.cov_gradient)
     zeros = jnp.zeros_like(frame.centre)
-    return lax.while_loop(
-        unfinished, advance, _Search(jnp.int32(0), zeros, zeros, last, zeros, lbfgs.init(zeros))
-    )
+    end = ascend(evaluate, stride, zeros, details, steps, GOAL[zeros.dtype.name])
+    found = Maximum(end.details[0], end.height, end.details[1], end.sound)
+    return found, jnp.sqrt(end.downhill @ end.downhill)
 
 
 def _maximise(groups: WhitenedGroups, start: Maximum, model: Model) -> Maximum:
-    goal = 1e-5 if groups.rss.dtype == jnp.float64 else 3e-3
+    goal = GOAL[groups.rss.dtype.name]
     enough = 10 * goal
 
     def one_round(state: tuple[Array, Maximum, Array]) -> tuple[Array, Maximum, Array]:
         count, last, done = state
         frame, cov_error = _reframe(groups, last, model)
         # Under `vmap` a finished fit still takes this round, and must not prolong it.
-        end = _descend(groups, frame, last, model, jnp.where(done, 0, 10 + 3 * count), goal)
-        distance = jnp.sqrt(end.gradient @ end.gradient)
-        peak = eigh(end.best.cov_gradient)[0][-1] <= 10 * enough * cov_error
-        converged = end.best.converged & peak & (distance <= enough)
-        stalled = (count > 0) & (end.best.loglik <= last.loglik) & (converged | (count > 3))
-        done = converged & (distance <= goal) | stalled | ~end.best.converged
-        return count + 1, end.best._replace(converged=converged), done
+        end, distance = _ascend(groups, frame, last, model, jnp.where(done, 0, 10 + 3 * count))
+        peak = eigh(end.cov_gradient)[0][-1] <= 10 * enough * cov_error
+        converged = end.converged & peak & (distance <= enough)
+        stalled = (count > 0) & (end.loglik <= last.loglik) & (converged | (count > 3))
+        done = converged & (distance <= goal) | stalled | ~end.converged
+        return count + 1, end._replace(converged=converged), done
 
     start = run_if(~jnp.asarray(start.converged), lambda: cold_start(groups), start)
     state = (jnp.int32(0), start, jnp.array(False))
@@ -234,11 +191,7 @@ def _maximise_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Maximum, M
         return likelihood.log_likelihood(at(x), groups, model)
 
     zeros = jnp.zeros_like(centre)
-    curve = jax.linearize(lambda x: jax.grad(objective)(x, groups), zeros)[1]
-    hessian = lax.map(curve, jnp.eye(len(zeros), dtype=zeros.dtype))
-    inverse = matrix_function(-hessian, lambda values: jnp.where(values > 1e-7, 1 / values, 0))
-    rise, shift = jax.jvp(
-        lambda each: jax.value_and_grad(objective)(zeros, each), (groups,), (tangents[0],)
-    )[1]
-    change = jax.jvp(at, (zeros,), (inverse @ shift,))[1]
+    shift = shift_of_maximum(jax.grad(objective), zeros, groups, tangents[0])
+    rise = jax.jvp(functools.partial(objective, zeros), (groups,), (tangents[0],))[1]
+    change = jax.jvp(at, (zeros,), (shift,))[1]
     return found, Maximum(change, rise, 0 * found.cov_gradient, np.zeros((), jax.dtypes.float0))

@@ -38,6 +38,25 @@ def normal_grid(labels: list[str], mean: np.ndarray, cov: np.ndarray) -> Grid:
     return Grid(["coefficient", "mean", "sd", *(f"corr. with {label}" for label in shown)], rows)
 
 
+def mixture_grid(components: pd.DataFrame) -> Grid:
+    """From a row for each part and coefficient. The null takes one line."""
+    rows: list[list[Any]] = []
+    for name, own in components.groupby("component", sort=False):
+        lines = own[["coefficient", "mean", "sd"]].to_numpy().tolist()
+        first, *rest = [["", "", ""]] if name == "null" else lines
+        rows += [[name, f"{own['weight'].iloc[0]:.1%}", *first], *(["", "", *row] for row in rest)]
+    return Grid(list(components.columns), rows)
+
+
+def membership_parts(membership: pd.DataFrame) -> list[Part]:
+    parts: list[Part] = [Heading("Where each group most likely belongs, the surest first")]
+    for name in membership.columns[2:]:
+        own = membership[membership["component"] == name]
+        labels = own.sort_values(name, ascending=False, kind="stable")["group"]
+        parts.append(f"{name} ({counted(len(own), 'group')}){': ' * bool(len(own))}{_some(labels)}")
+    return parts
+
+
 def _group_grid(rows: pd.DataFrame) -> Grid:
     columns = ["group", "n", "p_f", "p_fab", "p_fab_adj"]
     columns += [name for name in ("estimate", "ci_low", "ci_high") if name in rows]

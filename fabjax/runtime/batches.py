@@ -54,10 +54,10 @@ def alongside(task: Callable[[], Any], other: Callable[[], Any]) -> Any:
 
 
 def padded_count(count: int) -> int:
-    """64, 256, and then two sizes for each doubling, so that a similar table needs no compiling."""
+    """Few sizes, so that a similar table needs no compiling, and more where padding costs time."""
     if count <= 256:
         return 64 if count <= 64 else 256
-    step = 1 << (count - 1).bit_length() - 2
+    step = 1 << (count - 1).bit_length() - (2 if count <= 4096 else 4)
     return -(-count // step) * step
 
 

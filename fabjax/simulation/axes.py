@@ -54,6 +54,14 @@ AXES = {
         "alpha": _ALPHA,
     },
 }
+ODD_GROUPS = {
+    "clusters": Axis(1, 1, 64, whole=True),
+    "outlier_share": _SHARE,
+    "outlier_spread": Axis(20.0, 0, 10**6),
+    "wild_share": _SHARE,
+    "wild_scale": Axis(300.0, 1e-6, 10**6),
+}
+"""More axes of a multigroup sweep. One that is not in the grid is no part of the stored spec."""
 
 
 def _checked_value(name: str, axis: Axis, value: Any) -> Any:

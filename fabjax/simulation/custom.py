@@ -1,4 +1,4 @@
-"""What a sweep can take only from Python: designs, a prior, a generator and statistics."""
+"""What a sweep can take only from Python: designs, a prior, and functions."""
 
 import dataclasses
 import hashlib
@@ -26,6 +26,7 @@ class Custom:
     generator: Callable[..., Any] | None = None
     statistics: dict[str, Callable[..., Any]] = dataclasses.field(default_factory=dict)
     parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
+    estimator: Callable[..., Any] | None = None
 
     def __bool__(self) -> bool:
         return bool(self.designs or self.prior or self.generator or self.statistics)
@@ -65,7 +66,7 @@ def _named(option: str, given: Any, what: str) -> dict[str, Any]:
 
 
 def check_custom(
-    design: Any, prior: Any, generator: Any, statistics: Any, parameters: Any
+    design: Any, prior: Any, generator: Any, statistics: Any, parameters: Any, estimator: Any = None
 ) -> Custom:
     statistics = _named("statistics", statistics, "functions")
     parameters = _named("parameters", parameters, "lists of numbers")
@@ -76,7 +77,9 @@ def check_custom(
         raise InputError("generator must be a function of (key, X, beta, cell).")
     if parameters and generator is None:
         raise InputError("parameters are passed to a generator, and none is given.")
-    return Custom(_designs(design), prior, generator, statistics, parameters)
+    if estimator is not None and not callable(estimator):
+        raise InputError("estimator= takes a function. A name such as 'ml' goes in the spec.")
+    return Custom(_designs(design), prior, generator, statistics, parameters, estimator)
 
 
 def checked_prior(prior: Any, columns: set[int]) -> AnyPrior:

@@ -1,4 +1,4 @@
-"""A user's generator or statistic, identified by what it computes.
+"""A user's generator, statistic or estimator, identified by what it computes.
 
 Python compares functions by identity, which misses a change in a global or a captured value.
 """
@@ -24,7 +24,7 @@ class Call(NamedTuple):
 
     args: tuple[Any, ...]
     returns: tuple[Any, ...]
-    """The shapes that it may return."""
+    """The shapes that it may return. If there are none, it may return any."""
 
 
 def shapes_of(tree: Any) -> Any:
@@ -56,8 +56,8 @@ def identify(title: str, function: Callable[..., Any], calls: Sequence[Call]) ->
         except Exception as error:
             cause = str(error).partition("\n")[0]
             raise InputError(f"{title} must be a function that JAX can trace: {cause}") from error
-        returned = jax.tree.map(lambda leaf: leaf.shape, lowered.out_info)
-        if returned not in returns:
+        returned = returns and jax.tree.map(lambda leaf: leaf.shape, lowered.out_info)
+        if returns and returned not in returns:
             raise InputError(f"{title} must return an array of shape {returns[0]}, not {returned}.")
         text = lowered.as_text(debug_info=False)
         digest.update(text.encode())

@@ -1,5 +1,6 @@
 """Sweeps of the multigroup procedure: from a cell of the grid to the scenario that it runs."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,19 +9,31 @@ import numpy as np
 
 from fabjax.core.null.monte_carlo import SHARING, chunk_size
 from fabjax.core.priors import Prior, typical_variance
+from fabjax.core.summaries import Summaries
 from fabjax.core.variances.base import PRIOR_NODES
+from fabjax.core.variances.discrete import START_LEVELS
 from fabjax.errors import InputError
+from fabjax.multigroup.estimators import Estimation, check_room
 from fabjax.multigroup.holdout import choose_holdout, fit_bytes, fold_count
+from fabjax.multigroup.learning import fault
+from fabjax.multigroup.mixture import room_for
 from fabjax.runtime.devices import Job, in_dtype, lanes, run_units
 from fabjax.settings import host_settings
 from fabjax.simulation import custom as customs
 from fabjax.simulation import tallies
-from fabjax.simulation.axes import AXES, ERROR_LAWS, LINKING_LAWS, MOST_COEFFICIENTS
+from fabjax.simulation.axes import AXES, ERROR_LAWS, LINKING_LAWS, MOST_COEFFICIENTS, ODD_GROUPS
 from fabjax.simulation.custom import Custom
-from fabjax.simulation.functions import Call, shapes_of
+from fabjax.simulation.functions import Call, identify, shapes_of
 from fabjax.simulation.plan import Plan
 from fabjax.simulation.population import ROWS, Population
-from fabjax.simulation.replicate import OWN_DRAWS, Scenario, Static, run_replicate
+from fabjax.simulation.replicate import (
+    OWN_DRAWS,
+    Learning,
+    Scenario,
+    Static,
+    learn_in_folds,
+    run_replicate,
+)
 from fabjax.simulation.spec import MOST_DRAWS, Spec
 from fabjax.simulation.variates import chi_square_rule
 
@@ -55,6 +68,9 @@ class MultigroupPlan(Plan):
                 f"The groups' designs need one number of columns, at most {MOST_COEFFICIENTS}, "
                 f"not {sorted(self.columns)}."
             )
+        self.odd = [name for name in ODD_GROUPS if name in spec.grid.keys() - custom.parameters]
+        if "clusters" in self.odd and max(spec.values("clusters")) > 2 and 1 in self.columns:
+            raise InputError("With one coefficient there are at most 2 clusters.")
         self.rows: int | None = None
         if self.designs or custom.generator or custom.statistics:
             self.rows = max(map(len, self.designs), default=0) or int(
@@ -79,6 +95,29 @@ class MultigroupPlan(Plan):
         cells = [first | {"groups": groups} | width for groups in sizes for width in widths]
         calls = [self._calls(cell) for cell in cells if custom.generator or custom.statistics]
         self.tests, self.generator = self.identify_functions(custom, calls)
+        self.how = Estimation(spec.estimator, spec.variances, components=spec.components)
+        check_room(self.how, 1, max(self.columns))
+        if custom.estimator:
+            self._identify_estimator()
+
+    def _folds(self, groups: int, p: int) -> int:
+        warm = not (self.how.mixed or self.custom.estimator)
+        return fold_count(choose_holdout(self.spec.holdout, groups, p, warm), groups)
+
+    def _identify_estimator(self) -> None:
+        def call(groups: int, p: int) -> Call:
+            shapes = [(groups, p, p), (groups, p), (groups,)]
+            floats = [jax.ShapeDtypeStruct(shape, self.spec.dtype) for shape in shapes]
+            counts = [jax.ShapeDtypeStruct((groups,), np.int32)] * 2
+            folds = jax.ShapeDtypeStruct((self._folds(groups, p),), bool)
+            return Call((Summaries._make([*floats, *counts, None]), folds), ())
+
+        calls = [
+            call(groups, p) for groups in self.spec.values("groups") for p in sorted(self.columns)
+        ]
+        function = functools.partial(learn_in_folds, self.custom.estimator)  # type: ignore[arg-type]
+        with host_settings(self.spec.dtype):
+            self.functions["learner"] = identify("estimator", function, calls)
 
     def _calls(self, cell: dict[str, Any]) -> tuple[Call, Call]:
         """Of the generator and of a statistic."""
@@ -106,6 +145,9 @@ class MultigroupPlan(Plan):
         else:
             sizes[:groups] = group_sizes(groups, cell["n"], cell["size_spread"])
         truth = self.truth or Prior(np.full(p, p**-0.5), np.eye(p), 1.0)
+        odd = {
+            key: cell[key] if key in self.odd else axis.default for key, axis in ODD_GROUPS.items()
+        }
         values, vectors = np.linalg.eigh(truth.cov)
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         return Population(
@@ -122,18 +164,21 @@ class MultigroupPlan(Plan):
             error_df=cell["error_df"],
             error_rule=chi_square_rule(cell["error_df"]),
             cell=numbers if self.custom.generator else {},
+            odd=odd if self.odd else None,
         )
 
     def _bytes(self, groups: int, p: int) -> tuple[float, float]:
         """Upper estimates for a replicate's data, and for each group that is fitted or tested."""
         components = 2 if self.spec.variances == "constant" else PRIOR_NODES + 1
+        if self.how.mixed:
+            components = len(START_LEVELS) * (room_for(self.how.components, 1, p) + 1) + 1
         rows = self.rows or ROWS + p + 1
         data = groups * (6 * rows * (p + 2) + 10 * p * p * components)
         null = max(
             chunk_size(p, 1) * (6 * p + (8 + p) * components),
             16 * OWN_DRAWS * rows * bool(self.custom.statistics),
         )
-        return 8 * data, 8 * null + fit_bytes(groups, p, self.spec.variances)
+        return 8 * data, 8 * null + fit_bytes(groups, p, self.how)
 
     def least_memory(self) -> float:
         return sum(self._bytes(self.most_groups, max(self.columns)))
@@ -143,14 +188,15 @@ class MultigroupPlan(Plan):
         cell = spec.cell(self.cells_of(chunk).start)
         population = self._population(cell)
         groups, padded, p = cell["groups"], len(population.sizes), len(population.mean)
-        folds = fold_count(choose_holdout(spec.holdout, groups, p), groups)
+        folds, learner = self._folds(groups, p), self.functions.get("learner")
         draws = spec.draws or default_draws(groups, cell["alpha"])
         fixed, each = self._bytes(padded, p)
         fits = min(lanes(memory, fixed, each, on_cpu=1), padded)
         width = lanes(memory, 0, fixed + fits * each, on_cpu=1)
         shares_draws = fits == 1 and memory >= fixed + SHARING * each
         static = Static(
-            self.tests, self.generator, self.rows, spec.estimator, spec.variances,
+            self.tests, self.generator, self.rows,
+            Learning(learner, groups, folds) if learner else self.how,
             any(spec.values("hedge")), fits, None if shares_draws else fits,
         )  # fmt: skip
         scenario = Scenario(population, folds, cell["hedge"], draws)
@@ -159,6 +205,10 @@ class MultigroupPlan(Plan):
     def count(self, chunk: int, memory: float) -> np.ndarray:
         spec, job = self.spec, self.job(chunk, memory)
         outcome = run_units(job, spec.seed, self.replicates_of(chunk))
+        if self.custom.estimator and outcome.usable is not None and not outcome.usable.all():
+            fold = np.nonzero(~outcome.usable)[1][0] % job.data.folds
+            cause = "A prior is not finite, or its cov is not positive semi-definite."
+            raise fault(self.custom.estimator, fold, job.data.folds, cause)
         how = (spec.cell(self.cells_of(chunk).start)["alpha"], spec.adjust, job.data.draws)
         return np.array([[tallies.tally(outcome, test, *how) for test in spec.tests]])
 

@@ -57,7 +57,10 @@ class Plan(abc.ABC):
     def description(self) -> dict[str, Any]:
         """Everything that the counts depend on."""
         digests = self.digests | {title: each.digest for title, each in self.functions.items()}
-        return {**dataclasses.asdict(self.spec), "chunk": [self.tile, self.span], **digests}
+        spec = dataclasses.asdict(self.spec)
+        if spec["components"] == 1:  # Folders that lack this key must still resume.
+            del spec["components"]
+        return {**spec, "chunk": [self.tile, self.span], **digests}
 
     def identify_functions(
         self, custom: Custom, calls: list[tuple[Call, Call]]

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fabjax.core.numerics import tiny
 from fabjax.core.summaries import Summaries, decompose
 from fabjax.simulation.axes import ERROR_LAWS, LINKING_LAWS
 from fabjax.simulation.variates import chi_square, draw_laws, pick, t_scale
@@ -34,6 +35,8 @@ class Population(NamedTuple):
     """For a chi-squared variable on `error_df` degrees of freedom."""
     cell: dict[str, Any]
     """The grid's numbers, for a generator."""
+    odd: dict[str, Any] | None = None
+    """The values of ODD_GROUPS, if the grid has any."""
 
 
 class Sample(NamedTuple):
@@ -43,13 +46,34 @@ class Sample(NamedTuple):
     design: Array | None = None
 
 
-def _draw_groups(population: Population, key: Array) -> tuple[Array, Array]:
+def _odd_groups(population: Population, key: Array) -> tuple[Array, Array]:
+    """What clusters and outliers add to each group's coefficients, and its factor on sigma."""
+    mean, odd = population.mean, population.odd
+    assert odd is not None
+    uniform = jax.random.uniform(key, (2, len(population.sizes), len(mean) + 2), mean.dtype)
+    (cluster, outlier), (wild, _) = uniform[:, :, :2].transpose(0, 2, 1)
+    clusters = odd["clusters"].astype(mean.dtype)
+    angle = (2 * jnp.pi * jnp.floor(cluster * clusters) / clusters)[:, None]
+    # The means turn towards the axis on which the first is smallest.
+    length = jnp.linalg.norm(mean)
+    axis = jax.nn.one_hot(jnp.abs(mean).argmin(), len(mean), dtype=mean.dtype)
+    across = axis - mean * (axis @ mean) / jnp.maximum(length**2, tiny(mean))
+    across *= length / jnp.maximum(jnp.linalg.norm(across), 1e-3)
+    far = odd["outlier_spread"] * draw_laws(uniform[:, :, 2:], 1.0)["normal"]
+    moves = (jnp.cos(angle) - 1) * mean + jnp.sin(angle) * across
+    moves += jnp.where(outlier[:, None] < odd["outlier_share"], far, 0)
+    return moves, jnp.where(wild < odd["wild_share"], odd["wild_scale"], 1)
+
+
+def _draw_groups(population: Population, key: Array, odd_key: Array) -> tuple[Array, Array]:
     """Each group's coefficients, and its sigma times the factor of a spherical t."""
     size = len(population.mean)
     uniform = jax.random.uniform(key, (2, len(population.sizes), size + 3), population.mean.dtype)
     laws = draw_laws(uniform, LINKING_DF)
     deviations = pick(laws, LINKING_LAWS, population.linking)[:, :size]
     beta = population.mean + deviations @ population.root.T
+    moves, wildness = _odd_groups(population, odd_key) if population.odd else (0, 1)
+    beta += moves
     null, contrary = uniform[:, :, -1:]
     beta = jnp.where(contrary < population.contrary_share, -beta, beta)
 
@@ -58,7 +82,7 @@ def _draw_groups(population: Population, key: Array) -> tuple[Array, Array]:
     factor = t_scale(population.error_df) / chi_square(population.error_rule, normal[1])
     spherical = population.errors == ERROR_LAWS.index("spherical-t")
     scales = population.sigma * jnp.sqrt(variance * jnp.where(spherical, factor, 1))
-    return jnp.where(null < population.null_share, 0, beta), scales
+    return jnp.where(null < population.null_share, 0, beta), scales * wildness
 
 
 def _add_rows(summaries: Summaries, y: Array, design: Array, present: Array) -> Summaries:
@@ -76,7 +100,7 @@ def _add_rows(summaries: Summaries, y: Array, design: Array, present: Array) -> 
 def draw_sample(population: Population, key: Array, rows: int | None, generator: Any) -> Sample:
     """With a number of `rows` the data are drawn whole and kept. Otherwise they are streamed."""
     groups, size, dtype = len(population.sizes), len(population.mean), population.mean.dtype
-    beta, scales = _draw_groups(population, jax.random.fold_in(key, 0))
+    beta, scales = _draw_groups(population, *(jax.random.fold_in(key, k) for k in (0, 2**31 - 1)))
 
     def draw(index: Array | int, count: int) -> tuple[Array, Array, Array, Array]:
         present = index * count + jnp.arange(count, dtype=jnp.int32) < population.sizes[:, None]

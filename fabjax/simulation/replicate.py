@@ -14,18 +14,34 @@ from fabjax.core.classical import log_f_pvalue
 from fabjax.core.null.counting import counted_pvalue
 from fabjax.core.null.tail import Sampling
 from fabjax.core.numerics import epsilon, tiny
-from fabjax.core.priors import Prior, mapped
+from fabjax.core.priors import AnyPrior, mapped
 from fabjax.core.procedure import Status, TestPlan, run_tests, stand_in, status_of
 from fabjax.core.statistics import CLASSICAL
+from fabjax.core.summaries import Summaries
 from fabjax.multigroup.estimators import Estimation
 from fabjax.multigroup.holdout import fit_folds, fit_jobs, priors_from
+from fabjax.multigroup.learning import Learner, learned_priors
 from fabjax.multigroup.whitening import in_whitened, whiten
 from fabjax.runtime.devices import map_first
 from fabjax.simulation.population import Population, Sample, draw_sample
-from fabjax.trees import choose
+from fabjax.trees import all_finite, choose, take
 
 OWN_DRAWS = 250
 """Null draws at a time, for a statistic of the user's."""
+
+
+class Learning(NamedTuple):
+    """The user's estimator. It sees no padding, so the numbers of groups and folds are static."""
+
+    function: Any
+    """`learn_in_folds`, with its first argument given."""
+    groups: int
+    folds: int
+
+
+def learn_in_folds(learn: Learner, summaries: Summaries, folds: Array) -> AnyPrior:
+    """The length of `folds` is their number."""
+    return learned_priors(learn, summaries, summaries.effects[:, :0], len(folds))
 
 
 class Static(NamedTuple):
@@ -33,8 +49,7 @@ class Static(NamedTuple):
     """Each test's name, with its function if it is the user's."""
     generator: Any
     rows: int | None
-    estimator: str
-    variances: str
+    fitting: Estimation | Learning
     hedged: bool
     width: int
     """The held-out fits that are computed at once."""
@@ -64,18 +79,18 @@ class Outcome(NamedTuple):
     log_lr: Any = None
 
 
-def _own_hits(function: Any, sample: Sample, priors: Prior, key: Array, draws: Array) -> Array:
+def _own_hits(function: Any, sample: Sample, priors: AnyPrior, key: Array, draws: Array) -> Array:
     """-1 where the statistic is NaN."""
     assert sample.y is not None
     rows = jnp.arange(sample.y.shape[1], dtype=jnp.int32)
 
     def add(index: Array, hits: Array) -> Array:
         noise = jax.random.normal(
-            jax.random.fold_in(key, index), (OWN_DRAWS, len(rows)), priors.mean.dtype
+            jax.random.fold_in(key, index), (OWN_DRAWS, len(rows)), sample.summaries.rss.dtype
         )
         wanted = jnp.arange(OWN_DRAWS, dtype=jnp.int32) < draws - index * OWN_DRAWS
 
-        def one(group: tuple[Array, Array, Prior, Array]) -> Array:
+        def one(group: tuple[Array, Array, AnyPrior, Array]) -> Array:
             y, design, prior, n = group
             both = jnp.concatenate([y[None], jnp.where(rows < n, noise, 0)])
             unit = both / jnp.maximum(jnp.linalg.norm(both, axis=1, keepdims=True), tiny(y))
@@ -92,6 +107,20 @@ def _own_hits(function: Any, sample: Sample, priors: Prior, key: Array, draws: A
     )
 
 
+def _held_out(static: Static, folds: Any, summaries: Summaries) -> tuple[Summaries, AnyPrior, Any]:
+    """The summaries and their priors in common coordinates, and the axes of those."""
+    how, (count, size) = static.fitting, summaries.effects.shape
+    if isinstance(how, Learning):
+        priors = how.function(take(summaries, slice(how.groups)), jnp.zeros(how.folds, bool))
+        priors = take(priors, jnp.arange(count) % how.groups)
+        return summaries, priors, jnp.eye(size, dtype=summaries.rss.dtype)
+    # Every fit starts afresh, since the number of folds is data.
+    data = whiten(summaries)
+    fits = fit_folds(data, folds, lambda jobs: fit_jobs(jobs, data.groups, how, static.width))
+    held = priors_from(data, fits)
+    return in_whitened(summaries, data), choose(held.usable, held.priors, jnp.nan), data.axes
+
+
 def run_replicate(static: Static, scenario: Scenario, key: Array, _: Array) -> Outcome:
     data_key, null_key = jax.random.split(key)
     sample = draw_sample(scenario.population, data_key, static.rows, static.generator)
@@ -100,28 +129,23 @@ def run_replicate(static: Static, scenario: Scenario, key: Array, _: Array) -> O
     outcome = Outcome(sample.null, summaries.n > 0, status_of(summaries), {"f": p_f})
     if static.tests == (("f", None),):
         return outcome
-    # Every fit starts afresh, since the number of folds is data.
-    data, how = whiten(summaries), Estimation(static.estimator, static.variances)
-    fits = fit_folds(
-        data, scenario.folds, lambda jobs: fit_jobs(jobs, data.groups, how, static.width)
-    )
-    held = priors_from(data, fits)
-    groups = in_whitened(summaries, data), choose(held.usable, held.priors, jnp.nan)
+    tested, priors, axes = _held_out(static, scenario.folds, summaries)
+    usable = all_finite(priors, 1)
     sampling = Sampling(null_key, scenario.draws, (), static.test_width)
 
     def run(statistic: str) -> Any:
         method = "auto" if statistic in CLASSICAL else "monte-carlo"
         hedge = scenario.hedge if static.hedged else None
-        return run_tests(*groups, TestPlan(sampling, hedge, statistic, method))
+        return run_tests(tested, priors, TestPlan(sampling, hedge, statistic, method))
 
     found = {name: run(name) for name, function in static.tests if name != "f" and not function}
     some = next(iter(found.values())) if found else run("f")
     pvalues = {name: each.p_fab for name, each in found.items()} | {"f": some.p_f}
     for name, function in static.tests:
         if function:
-            priors: Any = mapped(stand_in(held.usable, held.priors), data.axes)
-            hits = _own_hits(function, sample, priors, null_key, scenario.draws).astype(p_f.dtype)
+            shown = mapped(stand_in(usable, priors), axes)
+            hits = _own_hits(function, sample, shown, null_key, scenario.draws).astype(p_f.dtype)
             p = jnp.where(hits < 0, -1, counted_pvalue(hits, scenario.draws.astype(p_f.dtype))[0])
             guided = (some.status < Status.NO_PRIOR.value) | (hits < 0)
             pvalues[name] = jnp.where(guided, p, some.p_f)
-    return Outcome(*outcome[:2], some.status, pvalues, held.usable, some.log_lr)
+    return Outcome(*outcome[:2], some.status, pvalues, usable, some.log_lr)

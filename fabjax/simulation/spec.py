@@ -12,17 +12,17 @@ import numpy as np
 
 from fabjax.core.statistics import STATISTICS
 from fabjax.errors import InputError, check_choice, check_whole, suggest
-from fabjax.multigroup.estimators import check_estimation
+from fabjax.multigroup.estimators import check_estimation, check_learner
 from fabjax.multigroup.holdout import check_holdout
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
-from fabjax.simulation.axes import AXES, Axis, check_size, checked_values, listed
+from fabjax.simulation.axes import AXES, ODD_GROUPS, Axis, check_size, checked_values, listed
 from fabjax.simulation.custom import Custom
 
 MOST_BYTES = 2**22
 MOST_REPLICATES = {"single": 10**9, "multigroup": 10**7}
 MOST_DRAWS = 10**7
 _KEYS = ("kind", "seed", "replicates", "tests", "dtype", "grid")
-_MULTIGROUP_KEYS = ("estimator", "variances", "holdout", "adjust", "draws")
+_MULTIGROUP_KEYS = ("estimator", "variances", "components", "holdout", "adjust", "draws")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +41,7 @@ class Spec:
     holdout: str | int = "auto"
     adjust: str = "bh"
     draws: int | None = None
+    components: int | str = 1
 
     @property
     def size(self) -> int:
@@ -88,7 +89,9 @@ def _axes(kind: str, custom: Custom) -> tuple[dict[str, Axis], dict[str, str]]:
     if custom.prior is not None and kind == "multigroup":
         axes["spread"] = axes["spread"]._replace(default=1.0)
     if custom.generator and kind == "multigroup":
-        replaced |= dict.fromkeys(("variance_spread", "errors", "error_df"), "generator")
+        replaced |= dict.fromkeys(
+            ("variance_spread", "errors", "error_df", "wild_share"), "generator"
+        )
     if custom.generator and kind == "single":
         axes["effect"] = axes["effect"]._replace(default=0.0)
     return {name: axis for name, axis in axes.items() if name not in replaced}, replaced
@@ -98,14 +101,19 @@ def _grid(kind: str, given: Any, custom: Custom) -> tuple[dict[str, Any], dict[s
     if not isinstance(given, Mapping):
         raise InputError("grid must be a table that gives each key a list of values.")
     axes, replaced = _axes(kind, custom)
+    optional = ODD_GROUPS if kind == "multigroup" else {}
+    for size, share in (("outlier_spread", "outlier_share"), ("wild_scale", "wild_share")):
+        if size in given and size in optional and share not in given:
+            raise InputError(f"{size} has no effect without {share}.")
+    axes |= {name: each for name, each in optional.items() if name in given}
     for name in given:
-        if name in replaced and name in AXES[kind]:
+        if name in replaced and name in AXES[kind] | optional:
             raise InputError(f"The grid cannot have {name}, which {replaced[name]}= decides.")
         if name not in axes:
             hint = "It goes above [grid]." if name in _KEYS + _MULTIGROUP_KEYS else ""
-            raise InputError(f"Unknown grid key {name!r}. {hint or suggest(name, axes)}")
+            raise InputError(f"Unknown grid key {name!r}. {hint or suggest(name, axes | optional)}")
     for name in custom.parameters:
-        if name in AXES[kind] or name in ("design", "test"):
+        if name in AXES[kind] | axes or name in ("design", "test"):
             raise InputError(f"The parameter {name!r} needs a name that the grid does not use.")
     grid = {"design": tuple(custom.designs)} if kind == "single" and custom.designs else {}
     check_size({**grid, **given, **custom.parameters})
@@ -125,11 +133,19 @@ def _tests(given: Any, custom: Custom) -> tuple[str, ...]:
     return (*tests, *(name for name in custom.statistics if name not in tests))
 
 
-def _options(given: Mapping[str, Any]) -> dict[str, Any]:
+def _options(given: Mapping[str, Any], custom: Custom) -> dict[str, Any]:
     options = {name: given[name] for name in ("seed", "dtype", *_MULTIGROUP_KEYS) if name in given}
     check_whole("seed", options.get("seed", 0), 0)
     check_choice("dtype", options.get("dtype", "float64"), ("float64", "float32"))
-    if check_estimation(options.get("estimator", "ml"), options.get("variances", "constant")).given:
+    model = options.get("variances", "constant"), options.get("components", 1)
+    if custom.estimator:
+        check_learner(*model)
+        if "estimator" in options:
+            raise InputError("The spec names an estimator, and estimator= gives another.")
+    how = check_estimation(options.get("estimator", "ml"), *model)
+    if how.mixed and custom.statistics:
+        raise InputError("Your statistics take one Prior, so they cannot go with components.")
+    if how.given:
         raise InputError("In a sweep, variances is the name of a model, such as 'inverse-gamma'.")
     check_holdout(options.get("holdout", "auto"))
     check_choice("adjust", options.get("adjust", "bh"), ADJUSTMENTS)
@@ -146,16 +162,23 @@ def read_spec(source: Any, custom: Custom) -> Spec:
         raise InputError(f"The spec must be a path or a dict, not {type(given).__name__}.")
     for name in given:
         if name not in _KEYS + _MULTIGROUP_KEYS:
-            hint = "It goes under [grid]." if any(name in axes for axes in AXES.values()) else ""
+            hint = (
+                "It goes under [grid]."
+                if any(name in axes for axes in (*AXES.values(), ODD_GROUPS))
+                else ""
+            )
             known = _KEYS + _MULTIGROUP_KEYS
             raise InputError(f"Unknown key {name!r} in the spec. {hint or suggest(name, known)}")
     if missing := [name for name in ("kind", "replicates") if name not in given]:
         raise InputError(f"The spec needs {' and '.join(missing)}.")
     kind = given["kind"]
     check_choice("kind", kind, AXES)
-    if kind == "single" and (extra := [name for name in _MULTIGROUP_KEYS if name in given]):
+    extra = [name for name in _MULTIGROUP_KEYS if name in given] + ["estimator"] * bool(
+        custom.estimator
+    )
+    if kind == "single" and extra:
         raise InputError(f'{extra[0]} applies only to kind = "multigroup".')
     check_whole("replicates", given["replicates"], 1, MOST_REPLICATES[kind])
     tests = _tests(given.get("tests", ["f", "fab"]), custom)
     grid, defaults = _grid(kind, given.get("grid", {}), custom)
-    return Spec(kind, int(given["replicates"]), tests, grid, defaults, **_options(given))
+    return Spec(kind, int(given["replicates"]), tests, grid, defaults, **_options(given, custom))

@@ -131,6 +131,7 @@ def sweep(
     generator: Callable[..., Any] | None = None,
     statistics: Mapping[str, Callable[..., Any]] | None = None,
     parameters: Mapping[str, Any] | None = None,
+    estimator: Callable[..., Any] | None = None,
     scheduler: Any = None,
     memory_mb: float = 1024,
     progress: bool | Progress = True,
@@ -149,6 +150,7 @@ def sweep(
         statistics: More tests, by name. Each is a JAX function of (y / |y|, X, prior) that is
             large against the null. Its null distribution is simulated.
         parameters: More axes of the grid, whose values reach the generator in `cell`.
+        estimator: Your own linking model, as for `held_out_priors`. JAX must be able to trace it.
         scheduler: A Dask `Client`, or the address of a scheduler.
         memory_mb: The budget for working arrays on each device.
         progress: Whether a long run reports on standard error, or a function of
@@ -159,7 +161,11 @@ def sweep(
     >>> table["rejection_rate"].round(2).tolist()
     [0.05, 0.46]
     """
-    plan = make_plan(spec, check_custom(design, prior, generator, statistics, parameters))
+    if estimator is None and isinstance(spec, Mapping) and callable(spec.get("estimator")):
+        spec = dict(spec)
+        estimator = spec.pop("estimator")
+    custom = check_custom(design, prior, generator, statistics, parameters, estimator)
+    plan = make_plan(spec, custom)
     memory, report = _budget(plan, memory_mb), _reporter(progress)
     if not (
         output is None or (isinstance(output, str | os.PathLike) and str(output) not in ("", "-"))

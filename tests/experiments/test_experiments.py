@@ -5,7 +5,16 @@ import pandas as pd
 import pytest
 
 import fabjax
-from experiments import els, els_data, false_discoveries, lemmas, level, tuning, wrong_prior
+from experiments import (
+    els,
+    els_data,
+    false_discoveries,
+    lemmas,
+    level,
+    mixtures,
+    tuning,
+    wrong_prior,
+)
 
 
 def run(experiment, folder, *arguments):
@@ -88,3 +97,9 @@ def test_tuning_reaches_the_true_priors_power(tmp_path):
     assert power["tuned"] == pytest.approx(power["true"], abs=1e-3)
     assert power["true"] > power["F-test"] + 0.1
     assert (tmp_path / "tuning.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.large
+def test_a_mixture_comes_near_the_true_prior(tmp_path):
+    found = run(mixtures, tmp_path)["mixtures"].iloc[0]
+    assert found.mixture > found.true_prior - 0.15 > found.f

@@ -57,9 +57,9 @@ def test_a_singular_cov_gives_a_segment(direction):
 def test_a_wild_estimate_is_counted_and_does_not_set_the_scale(size, panels, fitted):
     values = np.random.default_rng(size).uniform(-1, 1, (50, size))
     values[0, 0], values[1] = 1e200, np.nan
-    model = (np.zeros(size), np.eye(size) / 9) if fitted else (None, None)
+    model = [estimates.Normal("Model", 1, np.zeros(size), np.eye(size) / 9)] * fitted
     names = [f"x{index}" for index in range(size)]
-    found = estimates.Estimates(names, values, values / 2, np.zeros(size), *model)
+    found = estimates.Estimates(names, values, values / 2, np.zeros(size), model)
     figure = estimates.estimates_figure(found)
     figure.draw_without_rendering()
     assert len(figure.axes) == panels

@@ -10,7 +10,7 @@ from experiments.benchmarks import recipe
 from fabjax.runtime import devices
 from fabjax.simulation import tallies, variates
 from fabjax.simulation.custom import Custom
-from fabjax.simulation.population import draw_sample
+from fabjax.simulation.population import _draw_groups, draw_sample
 from fabjax.simulation.replicate import Outcome
 from fabjax.simulation.sweeping import make_plan
 
@@ -144,3 +144,34 @@ def test_the_laws_are_what_they_are_called():
     }
     for name, cdf in known.items():
         assert stats.kstest(np.asarray(laws[name]), cdf).pvalue > 0.001, name
+
+
+def test_clusters_outliers_and_wild_groups_are_drawn_as_described(multigroup):
+    grid = {
+        "groups": 4000,
+        "n": 3,
+        "p": 3,
+        "null_share": 0,
+        "effect": 5,
+        "spread": 0,
+        "clusters": 3,
+    }
+    grid |= {"outlier_share": 0.1, "wild_share": 0.05}
+    population = make_plan(multigroup | {"grid": grid}, Custom()).job(0, 2**33).data.population
+    keys = jax.random.split(jax.random.key(0))
+    beta, sigma = map(np.asarray, jax.jit(_draw_groups)(population, *keys))
+    usual = np.isclose(np.linalg.norm(beta, axis=1), 5)
+    means, counts = np.unique(beta[usual].round(8), axis=0, return_counts=True)
+    np.testing.assert_allclose(means @ means.T, 25 * (1.5 * np.eye(3) - 0.5), atol=1e-6)
+    np.testing.assert_allclose(
+        [*counts / 4000, (sigma == 300).mean()], [0.3] * 3 + [0.05], atol=0.02
+    )
+    assert beta[~usual].std() == pytest.approx(20, rel=0.08)
+
+
+@pytest.mark.large
+def test_a_mixture_keeps_the_level_and_its_power_beside_wild_groups(multigroup):
+    grid = {"groups": 64, "p": 1, "effect": 0.8, "spread": 0.1, "wild_share": 0.05}
+    table = run(multigroup, grid, components=2, holdout=2, replicates=60, tests=["f", "fab"])
+    assert_near(table, "level", 0.05)
+    assert table["power"][1] > table["power"][0] + 0.08

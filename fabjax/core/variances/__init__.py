@@ -1,9 +1,12 @@
 """Models of the error variance, by the names that `variances=` takes."""
 
 from fabjax.core.variances.base import VarianceModel
+from fabjax.core.variances.discrete import DiscreteVariance
 from fabjax.core.variances.empirical import EmpiricalVariance
 from fabjax.core.variances.folded_normal import FoldedNormal
 from fabjax.core.variances.inverse_gamma import InverseGamma
+
+__all__ = ["DiscreteVariance", "EmpiricalVariance", "FoldedNormal", "InverseGamma", "VarianceModel"]
 
 VARIANCE_MODELS: dict[str, type[VarianceModel]] = {
     "inverse-gamma": InverseGamma,

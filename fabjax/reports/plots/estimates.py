@@ -8,12 +8,34 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fabjax.reports.plots import canvas
-from fabjax.reports.plots.canvas import BLUE, GREY, INK, ORANGE, blank, dots, dress, legend, plain
+from fabjax.reports.plots.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    blank,
+    dots,
+    dress,
+    legend,
+    plain,
+)
 
 MOST_PAIRED = 4
 TITLE = "Estimates and the linking model"
 _RADIUS = {1: 1.959964, 2: 2.447747}
 """Of the ball that holds 95% of a standard normal, by dimension."""
+COLOURS = (ORANGE, BLUE, GREEN, "#CC79A7", "#E69F00", "#56B4E9")
+"""Of a mixture's components, in turn."""
+
+
+class Normal(NamedTuple):
+    """The linking model, or one part of a mixture. Those named "null" and "wide" stand apart."""
+
+    name: str
+    weight: float
+    mean: np.ndarray
+    cov: np.ndarray
 
 
 class Estimates(NamedTuple):
@@ -22,10 +44,9 @@ class Estimates(NamedTuple):
     """Of shape (groups, coefficients), like `shrunken`, with NaN where there is none."""
     shrunken: np.ndarray
     null: np.ndarray
-    mean: np.ndarray | None
-    """The linking model's, like `cov`. None if it could not be fitted."""
-    cov: np.ndarray | None
-    model_name: str = "Linking model"
+    normals: Sequence[Normal]
+    belongs: np.ndarray | None = None
+    """Under a mixture, the name of each group's likeliest part."""
 
 
 def ellipse(centre: np.ndarray, cov: np.ndarray, radius: float) -> np.ndarray:
@@ -37,46 +58,83 @@ def ellipse(centre: np.ndarray, cov: np.ndarray, radius: float) -> np.ndarray:
     return centre[:, None] + radius * sizes[:, None] * circle
 
 
-def _band(found: Estimates, index: int, radius: float) -> np.ndarray:
-    if found.mean is None or found.cov is None:
-        return np.zeros(0)
-    return found.mean[index] + radius * np.sqrt(max(found.cov[index, index], 0)) * np.array([-1, 1])
+def _drawn(found: Estimates) -> list[tuple[Normal, str, str]]:
+    """The normals that get an outline, each with its colour and its label."""
+    if found.belongs is None:
+        return [(normal, ORANGE, f"{normal.name}, 95%") for normal in found.normals]
+    return [
+        (normal, COLOURS[k % len(COLOURS)], f"Component {normal.name}: {normal.weight:.0%}")
+        for k, normal in enumerate(found.normals[1:-1])
+    ]
+
+
+def _clouds(found: Estimates) -> list[tuple[np.ndarray, str, str]]:
+    """Which least-squares estimates are drawn in which colour, and under what label."""
+    if found.belongs is None:
+        return [(np.ones(len(found.least_squares), bool), GREY, "Least squares")]
+    null, wide = found.normals[0], found.normals[-1]
+    return [
+        (found.belongs == null.name, GREY, f"Null groups: {null.weight:.0%}"),
+        *((found.belongs == normal.name, colour, "") for normal, colour, _ in _drawn(found)),
+        (found.belongs == wide.name, INK, f"Wide part: {wide.weight:.1%}"),
+    ]
+
+
+def _has_shrunken(found: Estimates) -> bool:
+    """A mixture's colours are taken by its parts."""
+    return found.belongs is None and bool(np.isfinite(found.shrunken).any())
+
+
+def _band(normal: Normal, radius: float) -> np.ndarray:
+    """Of shape (2, coefficients)."""
+    return normal.mean + radius * np.sqrt(np.maximum(np.diag(normal.cov), 0)) * [[-1], [1]]
 
 
 def _limits(found: Estimates, index: int) -> tuple[float, float]:
-    band = _band(found, index, _RADIUS[2])
-    return canvas.view(found.least_squares[:, index], band, found.null[index])
+    bands = [_band(normal, _RADIUS[2])[:, index] for normal, *_ in _drawn(found)]
+    return canvas.view(found.least_squares[:, index], *bands, found.null[index])
 
 
 def _draw_one(axes: Axes, found: Estimates) -> None:
     dress(axes, TITLE, plain(found.names[0]), "Groups")
-    limits = _limits(found, 0)
-    plain_values, pulled = found.least_squares[:, 0], found.shrunken[:, 0]
-    edges = np.linspace(*limits, int(np.clip(3 * np.sqrt(len(pulled)), 15, 80)))
-    counts = [np.histogram(each[np.isfinite(each)], edges)[0] for each in (plain_values, pulled)]
-    axes.stairs(counts[0], edges, fill=True, color=GREY, label="Least squares")
-    if len(band := _band(found, 0, _RADIUS[1])):
-        axes.stairs(counts[1], edges, color=BLUE, linewidth=1.5, label="Shrunken")
-        label = f"{found.model_name}, 95%"
-        axes.plot(band, [1.07 * np.max(counts)] * 2, "|-", color=ORANGE, linewidth=2, label=label)
+    limits, values = _limits(found, 0), found.least_squares[:, 0]
+    edges = np.linspace(*limits, int(np.clip(3 * np.sqrt(len(values)), 15, 80)))
+    below = np.zeros(len(edges) - 1)
+    for members, colour, label in _clouds(found):
+        above = below + np.histogram(values[members & np.isfinite(values)], edges)[0]
+        axes.stairs(above, edges, baseline=below, fill=True, color=colour, label=label)
+        below = above
+    top = max(int(below.max()), 1)
+    if _has_shrunken(found):
+        counts = np.histogram(found.shrunken[np.isfinite(found.shrunken)], edges)[0]
+        axes.stairs(counts, edges, color=BLUE, linewidth=1.5, label="Shrunken")
+        top = max(top, int(counts.max()))
+    for k, (normal, colour, label) in enumerate(_drawn(found)):
+        height = [(1.07 + 0.04 * k) * top] * 2
+        axes.plot(_band(normal, _RADIUS[1]), height, "|-", color=colour, linewidth=2, label=label)
     axes.axvline(found.null[0], color=INK, linewidth=0.8, linestyle=":", label="Null")
-    axes.set(xlim=limits, ylim=(0, 1.7 * max(int(np.max(counts)), 1)))
-    legend(axes, "upper right", canvas.off_scale(canvas.beyond(plain_values, limits).sum()))
+    axes.set(xlim=limits, ylim=(0, 1.7 * top))
+    legend(axes, "upper right", canvas.off_scale(canvas.beyond(values, limits).sum()))
 
 
 def _draw_pair(axes: Axes, found: Estimates, pair: list[int]) -> int:
     """Returns the number of estimates beyond the axes."""
     dress(axes, "", *(plain(found.names[index]) for index in pair))
     limits = [_limits(found, index) for index in pair]
-    points = found.least_squares[:, pair]
-    points = points[~np.isnan(points).any(1)]
-    hidden = canvas.beyond(points[:, 0], limits[0]) | canvas.beyond(points[:, 1], limits[1])
-    dots(axes, points[~hidden, 0], points[~hidden, 1], GREY, "Least squares")
-    if found.mean is not None and found.cov is not None:
+    x, y = found.least_squares[:, pair].T
+    known = ~np.isnan(x + y)
+    hidden = known & (canvas.beyond(x, limits[0]) | canvas.beyond(y, limits[1]))
+    for members, colour, label in _clouds(found):
+        shown = members & known & ~hidden
+        dots(axes, x[shown], y[shown], colour, label, len(x))
+    if _has_shrunken(found):
         dots(axes, found.shrunken[:, pair[0]], found.shrunken[:, pair[1]], BLUE, "Shrunken")
-        outline = ellipse(found.mean[pair], found.cov[np.ix_(pair, pair)], _RADIUS[2])
-        axes.plot(*outline, color=ORANGE, linewidth=1.8, label=f"{found.model_name}, 95%")
-        axes.plot(*found.mean[pair], "o", color=ORANGE, markersize=4)
+    for normal, colour, label in _drawn(found):
+        outline = ellipse(normal.mean[pair], normal.cov[np.ix_(pair, pair)], _RADIUS[2])
+        if found.belongs is not None:  # Its groups have the same colour.
+            axes.plot(*outline, color=INK, linewidth=3.4)
+        axes.plot(*outline, color=colour, linewidth=1.8, label=label)
+        axes.plot(*normal.mean[pair], "o", color=colour, markersize=4, markeredgecolor=INK)
     axes.plot(*found.null[pair], "+", color=INK, markersize=11, markeredgewidth=1.5, label="Null")
     axes.set(xlim=limits[0], ylim=limits[1])
     return int(hidden.sum())
@@ -86,30 +144,30 @@ def _draw_strips(axes: Axes, found: Estimates) -> None:
     """A row for each coefficient, each in units of its own estimates' spread."""
     dress(axes, TITLE, "Distance from the null, over its median")
     groups, size = found.least_squares.shape
-    distances = found.least_squares - found.null
+    distances, drawn = found.least_squares - found.null, _drawn(found)
     known = [np.abs(column[np.isfinite(column)]) for column in distances.T]
     units = np.array([(np.median(each) if len(each) else 0) or 1.0 for each in known])
     rows = np.arange(size) + np.random.default_rng(0).uniform(-0.25, 0.25, (groups, 1))
-    bands = np.array([_band(found, index, _RADIUS[1]) for index in range(size)])
-    bands = (bands - found.null[:, None]) / units[:, None]
-    distances = (distances / units).ravel()
-    limits = canvas.view(distances, bands, 0.0)
-    dots(axes, distances, rows.ravel(), GREY, "Least squares")
-    if bands.size:
+    bands = [(_band(normal, _RADIUS[1]) - found.null) / units for normal, *_ in drawn]
+    distances = distances / units
+    limits = canvas.view(distances.ravel(), *bands, 0.0)
+    for members, colour, label in _clouds(found):
+        dots(axes, distances[members].ravel(), rows[members].ravel(), colour, label, rows.size)
+    if _has_shrunken(found):
         dots(axes, ((found.shrunken - found.null) / units).ravel(), rows.ravel(), BLUE, "Shrunken")
-        heights = np.tile(np.arange(size) + 0.36, (2, 1))
-        lines = axes.plot(bands.T, heights, "|-", color=ORANGE, linewidth=2, markersize=4)
-        lines[0].set_label(f"{found.model_name}, 95%")
+    for k, (band, (_, colour, label)) in enumerate(zip(bands, drawn, strict=True)):
+        heights = np.tile(np.arange(size) + 0.36 + 0.3 * k / len(bands), (2, 1))
+        axes.plot(band, heights, "|-", color=colour, linewidth=2, markersize=4)[0].set_label(label)
     axes.axvline(0, color=INK, linewidth=0.8, linestyle=":")
     step = -(-size // max(int(axes.get_position().height * axes.figure.bbox.height / 14), 1))
     axes.set_yticks(range(0, size, step), [plain(name, 20) for name in found.names[::step]])
-    axes.set(xlim=limits, ylim=(size - 0.4, -0.4 - 0.3 * min(size, 8)))
+    axes.set(xlim=limits, ylim=(size - 0.3, -0.4 - 0.3 * min(size, 8)))
     legend(axes, "upper right", canvas.off_scale(canvas.beyond(distances, limits).sum()))
 
 
 def draw_estimates(axes: Axes, found: Estimates) -> None:
     """One panel: a histogram for one coefficient, an ellipse for two, and strips for more."""
-    if np.isnan(found.least_squares).all() and found.mean is None:
+    if np.isnan(found.least_squares).all() and not found.normals:
         dress(axes, TITLE)
         blank(axes, "No group has an estimate")
     elif len(found.names) == 1:

@@ -1,0 +1,164 @@
+"""A linking model of the user's own: `learn(summaries, covariates)` gives `row -> prior`.
+
+`learn` is handed copies of the groups outside one fold, in the data's own units, and nothing else.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from fabjax.core.checks import is_concrete
+from fabjax.core.prior_checks import check_prior, is_proper
+from fabjax.core.priors import AnyPrior, Mixture, Prior, normal_parts, variance_nodes
+from fabjax.core.summaries import Summaries
+from fabjax.core.variances import DiscreteVariance
+from fabjax.errors import InputError
+from fabjax.trees import all_finite, choose, join, length, namespace, repeated, take
+
+Learner = Callable[[Summaries, Any], Callable[[Any], AnyPrior]]
+
+
+def name_of(learn: Any) -> str:
+    learn = learn.func if isinstance(learn, functools.partial) else learn
+    return getattr(learn, "__name__", type(learn).__name__)
+
+
+def fault(learn: Any, fold: int, folds: int, cause: str) -> InputError:
+    return InputError(
+        f"The estimator {name_of(learn)} failed in fold {fold + 1} of {folds}: {cause}"
+    )
+
+
+@contextlib.contextmanager
+def _blamed(learn: Learner, fold: int, folds: int) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        raise fault(learn, fold, folds, kind + str(error).partition("\n")[0]) from error
+
+
+def _shapes(stacked: Any) -> Any:
+    leaves, structure = jax.tree.flatten(stacked)
+    return structure, tuple(leaf.shape[1:] for leaf in leaves)
+
+
+def _joined(stacks: list[AnyPrior]) -> AnyPrior:
+    """Priors of different forms become mixtures of one form, filled up with weights of 0."""
+    if len(set(map(_shapes, stacks))) == 1:
+        return join(stacks)
+    parts = [normal_parts(stack) for stack in stacks]
+    variances = [part.variance for each in parts for _, part in each]
+    same = len(set(map(_shapes, variances))) == 1
+    nodes = jax.vmap(variance_nodes)
+    most = max(jax.eval_shape(nodes, each)[0].shape[1] for each in variances)
+
+    def alike(part: Prior) -> Prior:
+        values, log_weights = nodes(part.variance)
+        margins = [(0, 0), (0, most - values.shape[1])]
+        padded = jnp.pad(values, margins, "edge"), jnp.pad(jnp.exp(log_weights), margins)
+        return Prior(part.mean, part.cov, DiscreteVariance(*padded))
+
+    def filled(own: list[tuple[Any, Prior]]) -> Mixture:
+        own = own + [(0.0, own[0][1])] * (max(map(len, parts)) - len(own))
+        ones = jnp.ones_like(own[0][1].mean[:, 0])
+        weights = jnp.stack([share * ones for share, _ in own], 1)
+        return Mixture(tuple(part if same else alike(part) for _, part in own), weights)
+
+    return join([filled(each) for each in parts])
+
+
+def _of_fold(learn: Learner, shown: Summaries, covariates: Any, rows: Any) -> AnyPrior:
+    size, dtype = shown.factor.shape[-1], shown.rss.dtype
+    predict = learn(shown, covariates)
+    if not callable(predict):
+        raise InputError(
+            "It must return a function from one group's covariates to its prior, such as "
+            f"lambda row: Prior(...), not a {type(predict).__name__}."
+        )
+
+    def checked(row: Any) -> AnyPrior:
+        prior = check_prior(predict(row), size, because=f"{size} coefficients are tested")
+        return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf, dtype), prior)
+
+    if not rows.shape[1]:
+        return repeated(checked(rows[0]), len(rows))
+    try:
+        priors = jax.vmap(checked)(rows)
+    except Exception:  # Plain Python takes a row at a time.
+        if not is_concrete(rows):
+            raise
+        priors = _joined([take(checked(row), None) for row in rows])
+    if is_concrete(priors) and not np.all(all_finite(priors, 1)):
+        raise InputError("The prior has a missing or infinite value.")
+    return check_prior(priors, size, (len(rows),))
+
+
+def _fold_by_fold(
+    learn: Learner, data: tuple[Summaries, Any], lending: Any, linked: Any, folds: int
+) -> tuple[list[AnyPrior], list[Any]]:
+    """The priors of each fold, and the groups that they are for."""
+    index, stacks, places = np.arange(len(lending)), [], []
+    for fold in range(folds):
+        inside = index % folds == fold
+        shown, asked = index[lending & (~inside | (folds == 1))], index[inside & linked]
+        if len(shown) and len(asked):
+            with _blamed(learn, fold, folds):
+                stacks.append(_of_fold(learn, *take(data, shown), data[1][asked]))
+            places.append(asked)
+    return stacks, places
+
+
+def _traced(
+    learn: Learner, data: tuple[Summaries, Any], folds: int
+) -> tuple[list[AnyPrior], list[Any]]:
+    """The same, with `learn` traced once for each size of fold. There are at most two."""
+    count, stacks, places = length(data), [], []
+    for which in filter(len, np.split(np.arange(folds), [count % folds])):
+        asked = which[:, None] + folds * np.arange(-((which[0] - count) // folds))
+
+        def of_fold(rows: Any) -> AnyPrior:
+            outside = jnp.ones(count, bool).at[rows].set(folds == 1)
+            shown = jnp.nonzero(outside, size=count - len(rows) * (folds > 1))[0]
+            return _of_fold(learn, *take(data, shown), data[1][rows])
+
+        with _blamed(learn, which[0], folds):
+            found = lax.map(of_fold, asked)
+        stacks.append(jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found))
+        places.append(asked.ravel())
+    return stacks, places
+
+
+def learned_priors(learn: Learner, summaries: Summaries, covariates: Any, folds: int) -> AnyPrior:
+    """Each group's prior, learnt without its fold. NaN for a group that lacks a covariate.
+
+    A group with a NaN or no rows is not shown; under a trace it is, as a group of no rows. There
+    no error can be raised for a value, so a prior that is not proper becomes NaN.
+    """
+    count, size = len(summaries.rss), summaries.factor.shape[-1]
+    linked = all_finite(covariates, 1)
+    lending = linked & all_finite(summaries, 1) & (summaries.n > 0)
+    if is_concrete((summaries, covariates, lending)):
+        stacks, places = _fold_by_fold(
+            learn, (summaries, covariates), np.asarray(lending), np.asarray(linked), folds
+        )
+    else:
+        covariates = jnp.where(
+            linked[:, None], covariates, jnp.asarray(covariates)[linked.argmax()]
+        )
+        data = jax.tree.map(jnp.asarray, (choose(lending, summaries, 0), covariates))
+        stacks, places = _traced(learn, data, min(folds, count))
+    if not stacks:
+        blank = Prior(np.zeros(size), np.zeros((size, size)), np.zeros(()))
+        return repeated(jax.tree.map(lambda leaf: leaf + np.nan, blank), count)
+    position, groups = np.full(count, -1), np.concatenate(places)
+    position[groups] = np.arange(len(groups))
+    priors = take(_joined(stacks), position)
+    usable = linked & (position >= 0)
+    return choose(usable if is_concrete(priors) else usable & is_proper(priors), priors, np.nan)

@@ -1,0 +1,185 @@
+"""The marginal likelihood of a mixture, with the weak penalties that keep its maximum inside.
+
+theta is 0, or comes from a wide normal about 0, or from one of the components. sigma^2 is one of
+a few values, whatever theta is. In the units used here a typical group has sigma^2 = 1 and R'R = I.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from fabjax.core.matrices import cholesky
+from fabjax.core.numerics import fitted, invert_positive, settle, tiny
+from fabjax.multigroup.ascent import symmetric_basis
+from fabjax.multigroup.likelihood import GroupSlopes, WhitenedGroups, slopes_by_group
+
+NULL, WIDE, FIRST = 0, 1, 2
+"""The places of the parts. The components come from FIRST on."""
+LEAST_WIDE = 4.0
+"""The wide part has at least this variance, so that it cannot stand in for the null."""
+BARRIER = 0.25
+"""Times log det cov, which keeps a component from shrinking to a point."""
+
+
+class Data(NamedTuple):
+    groups: WhitenedGroups
+    floor: Array
+    """Every variance exceeds this, or a group that fits all but perfectly would get its own."""
+    constant: Array
+    """If so, only the first value of the variance is in use, which is far quicker."""
+
+
+class Free(NamedTuple):
+    """The parameters, with no constraints. Only the first `count` components are in use."""
+
+    coefficients: Array
+    """Of shape (components, q, p)."""
+    roots: Array
+    """cov = root root'."""
+    wide: Array
+    logits: Array
+    """Of all the parts."""
+    levels: Array
+    level_logits: Array
+
+
+class Parts(NamedTuple):
+    """The same as a distribution, with the parts on a leading axis."""
+
+    coefficients: Array
+    cov: Array
+    log_weights: Array
+    variances: Array
+    variance_log_weights: Array
+
+
+class Evaluation(NamedTuple):
+    """The groups lie on the last axis."""
+
+    loglik: Array
+    slopes: Parts
+    """Of each group's log-likelihood. Those in `log_weights` are its shares in the parts."""
+    pulls: Array
+    """The slope in each part's mean, if the group were known to belong to it."""
+
+
+def in_use(free: Free, count: Array) -> Array:
+    return jnp.arange(len(free.logits), dtype=count.dtype) < FIRST + count
+
+
+def parts_of(free: Free, count: Array, data: Data) -> Parts:
+    identity = jnp.eye(free.roots.shape[1], dtype=data.floor.dtype)
+    unused = data.constant & (np.arange(len(free.levels)) > 0)
+    fixed = jnp.stack([0 * identity, (LEAST_WIDE + jnp.exp(free.wide)) * identity])
+    return Parts(
+        jnp.pad(free.coefficients, [(FIRST, 0), (0, 0), (0, 0)]),
+        jnp.concatenate([fixed, free.roots @ free.roots.mT]),
+        jax.nn.log_softmax(jnp.where(in_use(free, count), free.logits, -1e30)),
+        data.floor + jnp.exp(free.levels),
+        jax.nn.log_softmax(jnp.where(unused, -1e30, free.level_logits)),
+    )
+
+
+def penalty(free: Free, parts: Parts, count: Array) -> Array:
+    """One pseudo-count for each weight, and heavy-tailed pulls on the spreads."""
+    used = in_use(free, count)
+    cov = parts.cov[FIRST:].transpose(1, 2, 0)
+    both = jnp.stack([cov, cov + np.eye(len(cov), dtype=cov.dtype)[:, :, None]], -1)
+    log_dets = jnp.log(invert_positive(both, tiny(cov) ** 0.5)[1]).sum(0)
+    return (
+        jnp.where(used, parts.log_weights, 0).sum()
+        + jnp.where(parts.variance_log_weights > -1e29, parts.variance_log_weights, 0).sum()
+        + BARRIER * jnp.where(used[FIRST:], log_dets[:, 0] - 2 * log_dets[:, 1], 0).sum()
+        - jnp.log1p((free.wide / 2 - 1) ** 2)
+        - jnp.log1p(free.levels**2).sum()
+    )
+
+
+def under_normal(
+    groups: WhitenedGroups, parts: Parts, coefficients: Array, cov: Array
+) -> GroupSlopes:
+    def with_first(count: int) -> GroupSlopes:
+        nodes = parts.variances[:count, None], parts.variance_log_weights[:count, None]
+        found = slopes_by_group(groups, coefficients, cov, jnp.ones((), cov.dtype), *nodes)
+        by_ratio, shares = (
+            fitted(each, most, 0) for each in jnp.broadcast_arrays(found.by_ratio, found.shares)
+        )
+        return found._replace(by_ratio=by_ratio, shares=shares)
+
+    most, several = len(parts.variances), parts.variance_log_weights[1] > -1e29
+    return lax.cond(several, lambda: with_first(most), lambda: with_first(1))
+
+
+@jax.jit
+def evaluate(parts: Parts, groups: WhitenedGroups) -> Evaluation:
+    of_normal = jax.jit(lambda normal: under_normal(groups, parts, *normal))
+
+    def of_part(part: tuple[Array, Any]) -> GroupSlopes:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_normal, part[1]))
+        return lax.cond(part[0] > -1e29, of_normal, lambda _: blank, part[1])
+
+    each = lax.map(of_part, (parts.log_weights, parts[:2]))
+    terms = jnp.where(parts.log_weights[:, None] > -1e29, each.loglik, -1e30)
+    terms = settle(terms + parts.log_weights[:, None])
+    top = lax.stop_gradient(terms.max(0))
+    shares = settle(jnp.exp(terms - top))
+    mass = shares.sum(0)
+    shares = settle(jnp.where(groups.n > 0, shares / mass, 0))
+    slopes = Parts(
+        (shares[:, None] * each.by_mean)[:, None] * groups.features[:, None],
+        shares[:, None, None] * each.by_cov,
+        shares,
+        (shares[:, None] * each.by_ratio).sum(0),
+        (shares[:, None] * each.shares).sum(0),
+    )
+    return Evaluation(jnp.where(groups.n > 0, top + jnp.log(mass), 0), slopes, each.by_mean)
+
+
+def around(free: Free) -> tuple[Array, Callable[[Array], Free]]:
+    """Zeros, and the parameters at x. A unit of x is about what one group can tell.
+
+    Turning the coordinates of theta only turns these, so it does not change a fit.
+    """
+    size, dtype = free.roots.shape[1], free.wide.dtype
+    basis, identity = symmetric_basis(size).astype(dtype), np.eye(size, dtype=dtype)
+    sizes = jax.vmap(cholesky)(free.roots @ free.roots.mT + identity)
+    entries = jnp.zeros((len(free.roots), basis.shape[2]), dtype)
+    zeros, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, free)._replace(roots=entries))
+
+    def at(x: Array) -> Free:
+        step = unravel(x)
+        turns = jnp.einsum("ija,ka->kij", basis, step.roots)
+        step = step._replace(
+            coefficients=step.coefficients @ sizes.mT, roots=free.roots @ turns / 2
+        )
+        return jax.tree.map(jnp.add, free, step)
+
+    return zeros, at
+
+
+def penalised(
+    at: Callable[[Array], Free], x: Array, count: Array, data: Data
+) -> tuple[Array, Array, Evaluation]:
+    """The penalised log-likelihood at x, and its gradient."""
+
+    def smooth(x: Array) -> tuple[Parts, Array]:
+        free = at(x)
+        parts = parts_of(free, count, data)
+        return parts, penalty(free, parts, count)
+
+    (parts, extra), pull_back = jax.vjp(smooth, x)
+    found = evaluate(parts, data.groups)
+    slopes = jax.tree.map(lambda each: each.sum(-1), found.slopes)
+    return found.loglik.sum() + extra, pull_back((slopes, jnp.ones_like(extra)))[0], found
+
+
+def information(at: Callable[[Array], Free], zeros: Array, count: Array, data: Data) -> Array:
+    """At x = 0: the sum of the squares of the groups' gradients."""
+    parts, pull_back = jax.vjp(lambda x: parts_of(at(x), count, data), zeros)
+    scores = jax.vmap(pull_back, -1, -1)(evaluate(parts, data.groups).slopes)[0]
+    return scores @ scores.T
