@@ -40,7 +40,7 @@ def test_version_1_opens(hsb):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "Upgrade fabjax"),
+        ({"version": 99}, "Upgrade fabjax"),
         ({"format": "other"}, "not a saved linking model"),
         ({"cov": [[1, 5], [5, 1]]}, "not positive semi-definite"),
         ({"mean": [1]}, "'mean' has shape"),
