@@ -24,10 +24,16 @@ _HOMES = {
         "held_out_priors",
         "marginal_log_likelihood",
         "summarise",
+        "summarise_estimates",
     ),
     "files.reading": ("read_table",),
     "files.examples": ("load_hsb",),
-    "analysis.tables": ("fit_linking_model", "load_linking_model", "multigroup_test"),
+    "analysis.tables": (
+        "estimates_test",
+        "fit_linking_model",
+        "load_linking_model",
+        "multigroup_test",
+    ),
     "analysis.comparing": ("compare_groups",),
     "simulation.sweeping": ("sweep",),
 }

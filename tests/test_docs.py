@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from fabjax.analysis import single
+from fabjax.analysis import single, tables
 from fabjax.core import g_priors, power, priors, procedure, pvalues, radial
 from fabjax.multigroup import arrays
 
@@ -13,7 +13,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def marked(page):
-    long = page.stem in ("linking-models", "many-groups", "tuning-a-prior")
+    long = page.stem in ("estimates", "linking-models", "many-groups", "tuning-a-prior")
     return pytest.param(page, id=page.name, marks=[pytest.mark.large] * long)
 
 
@@ -28,7 +28,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "module", [arrays, g_priors, power, priors, procedure, pvalues, radial, single]
+    "module", [arrays, g_priors, power, priors, procedure, pvalues, radial, single, tables]
 )
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(module)

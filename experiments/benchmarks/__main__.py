@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 NEEDS_DATA = ("pvalues", "options", "scaling", "command", "hardware", "wide")
-NAMES = (*NEEDS_DATA, "linking", "mixtures", "reading", "sweeps")
+NAMES = (*NEEDS_DATA, "estimates", "linking", "mixtures", "reading", "sweeps")
 
 
 def earlier_figures(checkout: Path, data: Path, name: str) -> dict[tuple[str, ...], float]:

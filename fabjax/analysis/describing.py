@@ -10,7 +10,7 @@ from fabjax.analysis.priors import GIVEN
 from fabjax.analysis.statuses import perfect_fits
 from fabjax.analysis.tested import TestedTable
 from fabjax.core.variances import DiscreteVariance, EmpiricalVariance, VarianceModel
-from fabjax.design.grouping import JOINER
+from fabjax.design.estimates import Precision
 from fabjax.errors import check_whole
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
 from fabjax.phrases import counted, listed
@@ -68,11 +68,21 @@ def _model_parts(model: FittedModel) -> list[Part]:
         rows = [[name, *row] for name, row in zip(model.coefficients.index, values, strict=True)]
         parts += [f"The mean{whose}, by covariate:", Grid(["covariate", *labels], rows)]
     parts.append(
-        f"Error variance: {_variance(prior.variance)}. Log-likelihood: {model.loglik:.2f}."
+        f"Error variance: {_variance(prior.variance)}. " * (model._question.usual_test != "z")
+        + f"Log-likelihood: {model.loglik:.2f}."
         + ("" if model.converged else " The fit did not converge.")
         + (" The cov is singular, which does not affect the level." if model.singular else "")
     )
     return parts
+
+
+def _precision(precision: Precision) -> str:
+    error, df, size = (each if isinstance(each, str | None) else f"{each:g}" for each in precision)
+    kind = f"have degrees of freedom {df}" if df else "are taken as known"
+    return (
+        f"The standard errors, {error}, {kind}{f' and size {size}' if size else ''}. The level is "
+        "as exact as the normal approximation, and the groups must be independent."
+    )
 
 
 def _setting_parts(result: TestedTable) -> list[Part]:
@@ -95,10 +105,11 @@ def _setting_parts(result: TestedTable) -> list[Part]:
         f"Each group's prior was fitted without its fold ({result.holdout} folds).",
     )
     return [
-        Heading(f"FAB tests of {question.formula}, by {JOINER.join(question.group)}"),
+        Heading(f"FAB tests of {question.subject}"),
         f"Null hypothesis, in each group: {question.hypothesis.text}.",
         f"Used {counted(len(source.design.y), 'row')} in {counted(len(result.table), 'group')}. "
         + dropped_rows(result.dropped),
+        *([_precision(question.precision)] if question.precision else []),
         " ".join([holdout, *(text for text, applies in settings.items() if applies)]),
     ]
 
@@ -106,9 +117,12 @@ def _setting_parts(result: TestedTable) -> list[Part]:
 def result_report(result: TestedTable, top: int) -> Report:
     check_whole("top", top, 0)
     options, perfect = result._options, perfect_fits(result.table["status"])
-    adjustment = ADJUSTMENTS[options.adjust].title + " (BH for F)" * (options.adjust == "e-bh")
+    usual = result._source.question.usual_test
+    adjustment = ADJUSTMENTS[options.adjust].title + f" (BH for {usual})" * (
+        options.adjust == "e-bh"
+    )
     findings = finding_parts(
-        result.table[~perfect], options.alpha, adjustment, top,
+        result.table[~perfect], options.alpha, adjustment, top, usual=usual,
         spoilt=result._origin.spoilt, hedged=bool(options.method.hedge),
     )  # fmt: skip
     model = _model_parts(result.model) if result.model else []
@@ -120,5 +134,4 @@ def result_report(result: TestedTable, top: int) -> Report:
 
 def model_report(model: FittedModel) -> Report:
     heading, *rest = _model_parts(model)
-    about = f"{model._question.formula}, by {JOINER.join(model._question.group)}"
-    return Report.of([heading, about, *rest, *note_parts(model.notes)])
+    return Report.of([heading, model._question.subject, *rest, *note_parts(model.notes)])

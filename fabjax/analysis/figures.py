@@ -16,7 +16,7 @@ from fabjax.analysis.tested import TestedTable
 from fabjax.core.priors import mean_of
 from fabjax.core.variances import VARIANCE_MODELS, VarianceModel
 from fabjax.core.variances.base import SmoothVarianceModel
-from fabjax.design.grouping import JOINER, find_group
+from fabjax.design.grouping import find_group
 from fabjax.design.reduction import residuals_of
 from fabjax.errors import InputError, check_choice
 from fabjax.files.atomic import atomic_path
@@ -29,11 +29,13 @@ from fabjax.runtime.batches import Runner
 PathLike = str | os.PathLike[str]
 PLOT_ENDINGS = (".png", ".pdf", ".svg")
 REFERENCE_RESIDUALS = 100_000
+FOREST_ROWS = 60
 
 
-def _both_pvalues(result: TestedTable) -> tuple[np.ndarray, np.ndarray, float]:
+def _both_pvalues(result: TestedTable) -> tuple[np.ndarray, np.ndarray, float, str]:
     table = result.table[~perfect_fits(result.table["status"])]
-    return table["p_f"].to_numpy(), table["p_fab"].to_numpy(), result._options.alpha
+    usual = result._source.question.usual_test
+    return table["p_f"].to_numpy(), table["p_fab"].to_numpy(), result._options.alpha, usual
 
 
 def _estimates(result: TestedTable) -> estimates.Estimates:
@@ -51,7 +53,8 @@ def _estimates(result: TestedTable) -> estimates.Estimates:
     elif normals:
         name = "Model at mean covariates" if question.linking else "Linking model"
         normals = [normals[0]._replace(name=name)]
-    return estimates.Estimates(names, plain_values, pulled, null, normals, belongs)
+    found = estimates.Estimates(names, plain_values, pulled, null, normals, belongs)
+    return found._replace(source="Estimates") if question.precision else found
 
 
 def _nodes(model: VarianceModel) -> tuple[jax.Array, jax.Array]:
@@ -145,8 +148,31 @@ def _intervals(axes: Axes, result: TestedTable) -> None:
         table[["t_low", "t_high"]].to_numpy(),
         tested.value[0],
         result._options.alpha,
+        result._source.question.usual_test.replace("F", "t"),
     )
     intervals.draw_intervals(axes, found)
+
+
+def _draw_forest(axes: Axes, result: TestedTable, most: int) -> None:
+    question, alpha = result._source.question, result._options.alpha
+    known = result.table[result.estimates["estimate"].notna()]
+    table = known.sort_values("p_fab", kind="stable").head(most)
+    own, df = result.estimates.loc[table.index], np.clip(table["df_resid"].to_numpy(), 1, 1e12)
+    centres = own["estimate"].to_numpy()
+    half = -special.stdtrit(df, alpha / 2) * own["standard_error"].to_numpy()
+    found = intervals.Intervals(
+        question.hypothesis.labels[0], table["group"].tolist(), centres,
+        table.reindex(columns=["ci_low", "ci_high"]).to_numpy(),
+        np.column_stack([centres - half, centres + half]), question.hypothesis.value[0], alpha,
+        question.usual_test.replace("F", "t"),
+    )  # fmt: skip
+    intervals.draw_forest(axes, found, own["shrunken"].to_numpy(), len(known))
+
+
+def _forest(result: TestedTable) -> Figure:
+    figure = new_figure(7, 1.8 + 0.19 * min(len(result.table), FOREST_ROWS))
+    _draw_forest(figure.subplots(), result, FOREST_ROWS)
+    return figure
 
 
 def _fab_against_f(axes: Axes, result: TestedTable) -> None:
@@ -161,18 +187,19 @@ def _overview(result: TestedTable) -> Figure:
     question, rows = result._source.question, 2 + result._options.intervals
     figure = new_figure(11.5, 3.8 * rows)
     parts = figure.subfigures(rows, squeeze=False)[:, 0]
-    top, middle = parts[0].subplots(1, 2), parts[1].subplots(1, 3)
+    top, middle = parts[0].subplots(1, 2), parts[1].subplots(1, 2 if question.precision else 3)
     _fab_against_f(top[0], result)
     _sorted(top[1], result)
     estimates.draw_estimates(middle[0], _estimates(result))
-    _variances(middle[1], result)
-    _pooled_qq(middle[2], result, standardised_residuals(result))
+    if question.precision:
+        _draw_forest(middle[1], result, 15)
+    else:
+        _variances(middle[1], result)
+        _pooled_qq(middle[2], result, standardised_residuals(result))
     if rows > 2:
         _intervals(parts[2].subplots(), result)
     tested = plain(question.hypothesis.text, 50)
-    figure.suptitle(
-        f"{plain(question.formula, 60)} by {plain(JOINER.join(question.group), 16)}. Null: {tested}"
-    )
+    figure.suptitle(f"{plain(question.subject, 80)}. Null: {tested}")
     return figure
 
 
@@ -195,8 +222,15 @@ _FIGURES = {
     "variances": _alone(_variances),
     "qq": _qq,
     "intervals": _alone(_intervals, 11.5),
+    "forest": _forest,
 }
 PLOT_KINDS = tuple(_FIGURES)
+
+
+def check_plot_kind(kind: str, usual_test: str) -> None:
+    check_choice("plot kind", kind, PLOT_KINDS)
+    if (kind == "qq" and usual_test != "F") or (kind == "variances" and usual_test == "z"):
+        raise InputError(f"The {kind!r} plot needs residuals, and these estimates have none.")
 
 
 def _check_path(path: PathLike | None) -> None:
@@ -217,9 +251,12 @@ def _saved(figure: Figure, path: PathLike | None) -> Figure:
 def draw_result(result: TestedTable, kind: str, path: PathLike | None = None) -> Figure:
     if isinstance(kind, os.PathLike) or str(kind).lower().endswith(PLOT_ENDINGS):
         raise InputError(f"The first argument is the kind of plot. Write path={str(kind)!r}.")
-    check_choice("plot kind", kind, PLOT_KINDS)
     if kind == "intervals" and not result._options.intervals:
         raise InputError("This result has no intervals to plot. Run the test with intervals=True.")
+    question = result._source.question
+    check_plot_kind(kind, question.usual_test)
+    if kind == "forest" and len(question.hypothesis.labels) > 1:
+        raise InputError("A forest plot needs a hypothesis on one coefficient or contrast.")
     _check_path(path)
     return _saved(_FIGURES[kind](result), path)
 

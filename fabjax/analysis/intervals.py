@@ -12,6 +12,7 @@ import numpy as np
 from fabjax.analysis.priors import GroupsWithPriors
 from fabjax.analysis.running import Method, find_pvalues, without_unused
 from fabjax.core.priors import mean_of, shifted
+from fabjax.core.summaries import with_unlimited_df
 from fabjax.runtime.batches import Runner
 from fabjax.trees import take
 
@@ -108,7 +109,9 @@ def find_intervals(
     slope = np.where(seen, summaries.factor[:, 0, 0], np.nan) / table.scale
     estimate, bounded = summaries.effects[:, 0] / slope, seen & (df > 0)
     df = np.maximum(df, 1)
-    half = -stdtrit(df, alpha / 2) * np.sqrt(summaries.rss / df) / np.abs(slope)
+    unlimited = with_unlimited_df(summaries)
+    quantile = -stdtrit(np.maximum(unlimited.n - unlimited.rank, 1), alpha / 2)
+    half = quantile * np.sqrt(summaries.rss / df) / np.abs(slope)
     usual = np.where(
         bounded[:, None], estimate[:, None] + half[:, None] * [-1, 1], [-np.inf, np.inf]
     )

@@ -155,7 +155,9 @@ def describe(
         coefficients=pd.DataFrame(
             np.tensordot(fitted.weights, slopes, 1), [*design.covariate_names], [*tested.labels]
         ),
-        loglik=float(fit.maximum.loglik),
+        loglik=float(
+            fit.maximum.loglik + (0 if data.groups.known is None else data.groups.known.sum())
+        ),
         converged=bool(fit.maximum.converged),
         singular=bool(singular or not spanned.all()),
         estimator=how.estimator,

@@ -106,6 +106,8 @@ def response_notes(
     one = len(labels) == 1
     subject = f"Group {labels[0]} dominates" if one else f"Groups {listed(labels)} dominate"
     cause = "residuals" if found.by_variance else "coefficients"
+    if not design.terms:  # A table of estimates.
+        cause = "standard errors" if found.by_variance else "departures"
     places = []
     for label, group in zip(labels[:SHOWN], found.groups, strict=False):
         if (row := _worst_row(design, data, group, found.by_variance)) is not None:
@@ -150,8 +152,9 @@ def _wild_notes(design: Design, name: str, values: np.ndarray) -> list[str]:
     ]
     places += [f"as extreme in {len(rows) - SHOWN:,} more"] * (len(rows) > SHOWN)
     return [
-        f"{name!r} is {listed(places)}, far beyond its other values. Such a row dominates its "
-        "group's fit. Correct a wrong value, or declare it missing with --na."
+        f"{name!r} is {listed(places)}, far beyond its other values. "
+        + "Such a row dominates its group's fit. " * bool(design.terms)
+        + "Correct a wrong value, or declare it missing with --na."
     ]
 
 

@@ -1,12 +1,17 @@
 """A question, and the summaries of a table to which it is put."""
 
+import math
+import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from fabjax.analysis.caveats import design_notes, interaction_notes
+import numpy as np
+
+from fabjax.analysis.caveats import design_notes, interaction_notes, ratio_notes
 from fabjax.analysis.options import check_width
 from fabjax.design.build import Coding, Design, build_design
-from fabjax.design.grouping import Group
+from fabjax.design.estimates import Precision, read_estimates
+from fabjax.design.grouping import JOINER, Group
 from fabjax.design.hypothesis import Hypothesis, parse_hypothesis
 from fabjax.design.reduction import GroupedRows, ScaledSummaries, reduce_groups
 from fabjax.design.splitting import grouped_rows
@@ -23,6 +28,17 @@ class Question(NamedTuple):
     linking: str | None
     weights: str | None
     coding: Coding
+    precision: Precision | None = None
+    """For a table of estimates, whose `formula` is the estimate's column."""
+
+    @property
+    def usual_test(self) -> str:
+        """The name of the test that uses no prior."""
+        return "F" if self.precision is None else "z" if self.precision.df is None else "t"
+
+    @property
+    def subject(self) -> str:
+        return f"{self.formula}, by {JOINER.join(self.group) or 'row'}"
 
 
 class SummarisedTable(NamedTuple):
@@ -32,6 +48,8 @@ class SummarisedTable(NamedTuple):
     reduced: ScaledSummaries
     notes: list[str]
     """On the table and the question, whatever is then fitted or tested."""
+    faults: np.ndarray | None = None
+    """For estimates, each group's status."""
 
 
 def _summarised(question: Question, design: Design, notes: Sequence[str] = ()) -> SummarisedTable:
@@ -54,17 +72,50 @@ def pose(
     return _summarised(question, design, notes)
 
 
+def pose_estimates(
+    data: Any,
+    estimate: str,
+    precision: Precision,
+    group: Group | None,
+    null: float,
+    linking: str | None,
+    like: Coding | None = None,
+) -> SummarisedTable:
+    if not isinstance(estimate, str):
+        raise InputError("estimate must name a column, or be an expression such as log(ratio).")
+    if isinstance(null, bool) or not (isinstance(null, numbers.Real) and math.isfinite(null)):
+        raise InputError(f"null must be a finite number, not {null!r}.")
+    design, reduced, faults = read_estimates(data, estimate, precision, group, null, linking, like)
+    text = f"{estimate} is {null:.12g}"
+    tested = Hypothesis(np.ones((1, 1)), np.array([null], float), design.names, text)
+    question = Question(
+        estimate, design.group, tested, design.names, linking, None, design.coding, precision
+    )
+    rows, notes = grouped_rows(design, tested.matrix, tested.value), [*design.notes]
+    if null == 0:
+        notes += ratio_notes(design)
+    return SummarisedTable(question, design, rows, reduced, notes, faults)
+
+
 def pose_again(
     asked: Question, covariates: list[str], data: Any, group: Group | None
 ) -> SummarisedTable:
     """Of another table, which must give the same coefficients and covariates."""
-    design = build_design(
-        asked.formula, data, group or asked.group,
-        weights=asked.weights, linking=asked.linking, like=asked.coding,
-    )  # fmt: skip
+    group, table = group or asked.group, None
+    if asked.precision is None:
+        design = build_design(
+            asked.formula, data, group,
+            weights=asked.weights, linking=asked.linking, like=asked.coding,
+        )  # fmt: skip
+    else:
+        null = float(asked.hypothesis.value[0])
+        table = pose_estimates(
+            data, asked.formula, asked.precision, group or None, null, asked.linking, asked.coding
+        )
+        design = table.design
     if design.names != asked.names or list(design.covariate_names) != covariates:
         raise InputError(
             f"The table gives the coefficients {', '.join(design.names)}, but the linking model "
             f"was fitted with {', '.join(asked.names)}."
         )
-    return _summarised(asked._replace(group=design.group), design)
+    return table or _summarised(asked._replace(group=design.group), design)

@@ -104,7 +104,7 @@ def saved_priors(table: SummarisedTable, model: FittedModel) -> TablePriors:
     design = table.design
     notes = [f"When the model was fitted: {n}" for n in model.notes if n not in table.notes]
     notes += wild_response_notes(design)
-    if again := len(set(model.groups) & set(map(str, design.labels.tolist()))):
+    if design.group and (again := len(set(model.groups) & set(map(str, design.labels.tolist())))):
         notes.append(
             f"{again:,} of these labels were in the table that the model was fitted to. "
             "If their responses were too, their level is not exact."

@@ -13,7 +13,7 @@ from fabjax.analysis.posing import pose_again
 from fabjax.analysis.priors import saved_priors
 from fabjax.analysis.saving import write_model
 from fabjax.analysis.tested import TestedTable
-from fabjax.analysis.testing import check_intervals, run_table
+from fabjax.analysis.testing import check_applicable, run_table
 from fabjax.design.grouping import Group, find_group
 from fabjax.errors import check_choice
 from fabjax.files.writing import write_table
@@ -47,7 +47,7 @@ class LinkingModel(FittedModel, Reportable):
             check_choice("option for a fitted model", option, check_options.__kwdefaults__ or ())
         chosen, runner = check_options(**options), _runner or Runner(progress)
         source = pose_again(self._question, list(self.coefficients.index), data, group)
-        check_intervals(source, chosen)
+        check_applicable(source, chosen)
         return MultigroupResult.of(run_table(source, saved_priors(source, self), chosen, runner))
 
     def save(self, path: PathLike) -> None:
@@ -77,7 +77,8 @@ class MultigroupResult(TestedTable, Reportable):
         return describing.result_report(self, top)
 
     def plot(self, kind: str = "overview", path: PathLike | None = None) -> "Figure":
-        """Draw "overview", "pvalues", "sorted", "estimates", "variances", "qq" or "intervals"."""
+        """Draw "overview", "pvalues", "sorted", "estimates", "variances", "qq", "intervals" or
+        "forest"."""
         from fabjax.analysis.figures import draw_result
 
         return draw_result(self, kind, path)

@@ -11,7 +11,7 @@ import numpy as np
 from fabjax.core.null.tail import SAMPLER_DRAWS, Sampling, routes_for
 from fabjax.core.priors import AnyPrior, Mixture, Prior, mapped
 from fabjax.core.procedure import GroupPValues, TestPlan, run_tests, status_of
-from fabjax.core.summaries import Rows, Summaries
+from fabjax.core.summaries import Rows, Summaries, with_unlimited_df
 from fabjax.core.variances import DiscreteVariance
 from fabjax.design.reduction import GroupedRows, group_rows
 from fabjax.runtime.batches import Runner, padded
@@ -85,7 +85,8 @@ def find_pvalues(
     summaries: Summaries, priors: AnyPrior, method: Method, runner: Runner, ranks: Any = None
 ) -> GroupPValues:
     """The program that is compiled serves these `ranks`, by default those of the summaries."""
-    ranks = summaries.rank if ranks is None else ranks
+    ranks, summaries = summaries.rank if ranks is None else ranks, with_unlimited_df(summaries)
+    summaries = summaries._replace(n=summaries.n.astype(float))  # One program serves any df.
     routes = routes_for(np.append(ranks, 1)) if method.name == "auto" else ()
     if "cubature" in routes and summaries.effects.shape[1] == 2:
         summaries, priors = _with_third_column(summaries, priors)

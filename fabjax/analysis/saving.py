@@ -16,14 +16,15 @@ from fabjax.core.prior_checks import check_prior
 from fabjax.core.priors import Mixture, Prior, normal_parts
 from fabjax.core.variances import VARIANCE_MODELS, DiscreteVariance
 from fabjax.design.build import Coding
+from fabjax.design.estimates import check_precision
 from fabjax.design.hypothesis import Hypothesis
 from fabjax.errors import InputError
 from fabjax.files.atomic import atomic_path
 from fabjax.files.writing import check_destination
 
 FORMAT = "fabjax linking model"
-VERSIONS = (1, 2, 3)
-"""Version 2 is written only where several columns name the groups, and 3 only for a mixture."""
+VERSIONS = (1, 2, 3, 4)
+"""The lowest that will do is written: 2 for several group columns, 3 a mixture, 4 estimates."""
 _MODELS = VARIANCE_MODELS | {"discrete": DiscreteVariance}
 
 
@@ -52,6 +53,7 @@ def write_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
     check_destination(path, endings=[".json"])
     question = model._question
     version = 3 if model._mixing else 2 if len(question.group) > 1 else 1
+    version = 4 if question.precision else version
     record = {
         "format": FORMAT,
         "version": version,
@@ -59,6 +61,7 @@ def write_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
         "group": question.group if version > 1 else question.group[0],
         "linking": question.linking,
         "weights": question.weights,
+        **({"precision": question.precision._asdict()} if question.precision else {}),
         "names": question.names,
         "hypothesis": dataclasses.asdict(question.hypothesis),
         "coding": question.coding.to_dict(),
@@ -106,7 +109,7 @@ def _read_prior(record: dict[str, Any], covariates: int, size: int) -> tuple[Any
     def normal(part: dict[str, Any]) -> Prior:
         return Prior(_array(part, "mean", size), _array(part, "cov", size, size), fitted)
 
-    if record["version"] < 3:
+    if record["version"] != 3 and "parts" not in record:
         return normal(record), None
     parts, share = _typed(record, "parts", list), float(_array(record, "null_share"))
     if not (parts and 0 <= share < 1):
@@ -134,6 +137,7 @@ def _from_record(record: dict[str, Any]) -> FittedModel:
         _typed(record, "linking", str | None),
         _typed(record, "weights", str | None),
         Coding.from_dict(record["coding"]),
+        check_precision(**_typed(record, "precision", dict)) if record["version"] == 4 else None,
     )
     coefficients = _array(record, "coefficients", len(covariates), size)
     return FittedModel(

@@ -48,3 +48,9 @@ def f_statistics(summaries: Summaries) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = (summaries.effects**2).sum(-1) / summaries.rank / (summaries.rss / df)
     return np.where((df > 0) & (summaries.rank > 0), ratio, np.nan)
+
+
+def residual_df(summaries: Summaries) -> np.ndarray:
+    """Infinite for a known variance."""
+    df = summaries.n - summaries.rank.astype(np.int64)
+    return df if summaries.known is None else np.where(df > 0, np.inf, 0)

@@ -2,24 +2,74 @@
 
 import os
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from fabjax.analysis.linking import fit_table
-from fabjax.analysis.options import check_options
-from fabjax.analysis.posing import pose
+from fabjax.analysis.options import TableOptions, check_options
+from fabjax.analysis.posing import SummarisedTable, pose, pose_estimates
 from fabjax.analysis.priors import fitted_priors, given_priors, priors_by
 from fabjax.analysis.results import LinkingModel, MultigroupResult
 from fabjax.analysis.running import rehearse
 from fabjax.analysis.saving import read_model
-from fabjax.analysis.testing import check_intervals, run_table
+from fabjax.analysis.testing import check_applicable, run_table
 from fabjax.core.priors import AnyPrior
+from fabjax.design.estimates import check_precision
 from fabjax.design.grouping import Group
 from fabjax.errors import InputError
-from fabjax.multigroup.estimators import check_estimation, check_learner
+from fabjax.multigroup.estimators import (
+    Estimation,
+    check_estimation,
+    check_known_variances,
+    check_learner,
+)
 from fabjax.multigroup.holdout import check_holdout
 from fabjax.multigroup.learning import Learner
 from fabjax.phrases import listed
 from fabjax.runtime.batches import Progress, Runner, alongside
+
+
+class _Fitting(NamedTuple):
+    """Where the priors are to come from."""
+
+    how: Estimation
+    holdout: str | int
+    learner: Learner | None
+    prior: AnyPrior | None
+
+
+def _check_fitting(
+    estimator: Any, variances: Any, components: Any, holdout: Any, linking: Any, prior: Any
+) -> _Fitting:
+    learner = estimator if callable(estimator) else None
+    if learner:
+        check_learner(variances, components)
+    how = check_estimation("ml" if learner else estimator, variances, components)
+    check_holdout(holdout)
+    fitting = {
+        "estimator": estimator != "ml", "variances": variances != "constant",
+        "holdout": holdout != "auto", "linking": linking is not None, "components": how.mixed,
+    }  # fmt: skip
+    if prior is not None and (unused := [name for name, given in fitting.items() if given]):
+        raise InputError(f"With prior= nothing is fitted, so leave out {listed(unused)}.")
+    return _Fitting(how, holdout, learner, prior)
+
+
+def _analyse(
+    source: SummarisedTable, fitting: _Fitting, options: TableOptions, runner: Runner
+) -> MultigroupResult:
+    check_applicable(source, options)
+    how, holdout, learner, prior = fitting
+    summaries, fit = source.reduced.summaries, partial(fitted_priors, source, how, holdout, runner)
+    plain = how.variances == "constant" and how.given is None and not how.mixed
+    if prior is not None:
+        origin = given_priors(source, prior)
+    elif learner:
+        origin = priors_by(source, learner, holdout)
+    elif plain and options.method.name == "auto":
+        origin = alongside(fit, partial(rehearse, summaries, options.method, runner))
+    else:
+        origin = fit()
+    return MultigroupResult.of(run_table(source, origin, options, runner))
 
 
 def multigroup_test(
@@ -77,35 +127,80 @@ def multigroup_test(
             if it was chosen without these responses.
         progress: Called with a stage's name, the steps done and the steps in all.
     """
-    if callable(estimator):
-        check_learner(variances, components)
-    how = check_estimation("ml" if callable(estimator) else estimator, variances, components)
-    runner = _runner or Runner(progress)
-    check_holdout(holdout)
     options = check_options(
         statistic=statistic, method=method, adjust=adjust, alpha=alpha, draws=draws, seed=seed,
         hedge=hedge, intervals=intervals, variance_inflation=variance_inflation,
     )  # fmt: skip
-    fitting = {
-        "estimator": estimator != "ml", "variances": variances != "constant",
-        "holdout": holdout != "auto", "linking": linking is not None, "components": how.mixed,
-    }  # fmt: skip
-    if prior is not None and (unused := [name for name, given in fitting.items() if given]):
-        raise InputError(f"With prior= nothing is fitted, so leave out {listed(unused)}.")
+    fitting = _check_fitting(estimator, variances, components, holdout, linking, prior)
     source = pose(formula, data, group, hypothesis, linking, weights)
-    check_intervals(source, options)
-    summaries, fit = source.reduced.summaries, partial(fitted_priors, source, how, holdout, runner)
-    if prior is not None:
-        origin = given_priors(source, prior)
-    elif callable(estimator):
-        origin = priors_by(source, estimator, holdout)
-    elif (
-        variances == "constant" and not how.mixed and method == "auto" and summaries.rank.max() > 1
-    ):
-        origin = alongside(fit, partial(rehearse, summaries, options.method, runner))
-    else:
-        origin = fit()
-    return MultigroupResult.of(run_table(source, origin, options, runner))
+    return _analyse(source, fitting, options, _runner or Runner(progress))
+
+
+def estimates_test(
+    data: Any,
+    estimate: str,
+    standard_error: str,
+    group: Group | None = None,
+    df: str | float | None = None,
+    size: str | float | None = None,
+    null: float = 0.0,
+    *,
+    estimator: str | Learner = "ml",
+    variances: Any = None,
+    components: int | str = 1,
+    holdout: str | int = "auto",
+    statistic: str = "fab",
+    method: str = "auto",
+    adjust: str = "bh",
+    alpha: float = 0.05,
+    draws: int | None = None,
+    seed: int = 0,
+    linking: str | None = None,
+    hedge: float = 0.0,
+    intervals: bool = False,
+    variance_inflation: float = 1.0,
+    prior: AnyPrior | None = None,
+    progress: Progress | None = None,
+    _runner: Runner | None = None,
+) -> MultigroupResult:
+    """Test each row's estimate against `null`, under a prior from the other rows.
+
+    The rows must be independent, and the level is as exact as their normal approximation.
+
+    Args:
+        data: A pandas, polars or Arrow table, or a dict of arrays, with a row for each group.
+        estimate: A column, or an expression such as "log(odds_ratio)".
+        standard_error: Likewise, such as "sqrt(vi)".
+        group: The column of labels, or a list of columns. By default rows count from 1.
+        df: The standard errors' degrees of freedom: a number or a column. Without, they are known.
+        size: With `df`, a number or a column such that standard_error^2 estimates sigma^2 / size.
+        null: The value to test.
+        variances: The model of sigma^2, which needs `df`. By default it is "constant" with a
+            `size`, and "inverse-gamma" without.
+
+    The other arguments are those of `multigroup_test`, less permutations.
+
+    Returns:
+        A result like that of `multigroup_test`. Its `p_f` is the two-sided z-test or t-test.
+
+    >>> trials = {"effect": [0.5, 0.3, 0.9, 0.4], "se": [0.3, 0.2, 0.4, 0.3]}
+    >>> estimates_test(trials, "effect", "se").table[["p_f", "p_fab"]].round(3).iloc[0].tolist()
+    [0.096, 0.048]
+    """
+    options = check_options(
+        statistic=statistic, method=method, adjust=adjust, alpha=alpha, draws=draws, seed=seed,
+        hedge=hedge, intervals=intervals, variance_inflation=variance_inflation,
+    )  # fmt: skip
+    precision = check_precision(standard_error, df, size)
+    if variances is None:
+        usual = components == 1 and prior is None and not callable(estimator)
+        unequal = usual and precision.df is not None and size is None
+        variances = "inverse-gamma" if unequal else "constant"
+    if precision.df is None:
+        check_known_variances(variances)
+    fitting = _check_fitting(estimator, variances, components, holdout, linking, prior)
+    source = pose_estimates(data, estimate, precision, group, null, linking)
+    return _analyse(source, fitting, options, _runner or Runner(progress))
 
 
 def fit_linking_model(

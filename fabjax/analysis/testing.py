@@ -9,7 +9,7 @@ from fabjax.analysis.options import TableOptions
 from fabjax.analysis.posing import SummarisedTable
 from fabjax.analysis.priors import GIVEN, TablePriors
 from fabjax.analysis.running import table_pvalues
-from fabjax.analysis.statuses import add_status, f_statistics, perfect_fits, statuses
+from fabjax.analysis.statuses import add_status, f_statistics, perfect_fits, residual_df, statuses
 from fabjax.analysis.tested import TestedTable
 from fabjax.core.priors import Prior, inflated
 from fabjax.core.procedure import Status
@@ -22,7 +22,9 @@ FIT_ERROR = 1e-6
 """The share of a p-value that the stopping rule of its prior's fit leaves undecided."""
 
 
-def check_intervals(source: SummarisedTable, options: TableOptions) -> None:
+def check_applicable(source: SummarisedTable, options: TableOptions) -> None:
+    if options.method.name == "permutation" and source.question.precision:
+        raise InputError("method='permutation' needs rows, and a table of estimates has none.")
     labels = source.question.hypothesis.labels
     if options.intervals and len(labels) > 1:
         raise InputError(
@@ -34,6 +36,8 @@ def check_intervals(source: SummarisedTable, options: TableOptions) -> None:
 
 def _statuses(source: SummarisedTable) -> np.ndarray:
     """A constant response is named so even where it differs from the null, as in R's t.test."""
+    if source.faults is not None:
+        return source.faults.copy()
     design, reduced = source.design, source.reduced
     varies = np.isnan(constant_values(design.codes, design.y, len(reduced.rows)))
     status = statuses(reduced.summaries, reduced.rows, varies)
@@ -49,7 +53,9 @@ def _test_columns(
     found = table_pvalues(source.rows, tested, priors, options.method, runner)
     plain = found.status == Status.NO_PRIOR
     status[plain] = [
-        add_status(old, str(reason) if np.isnan(p) else f"{reason}: F-test used")
+        add_status(
+            old, str(reason) if np.isnan(p) else f"{reason}: {source.question.usual_test}-test used"
+        )
         for old, reason, p in zip(
             status[plain], origin.reasons[plain], found.p_f[plain], strict=True
         )
@@ -62,7 +68,7 @@ def _test_columns(
         "group": source.design.labels,
         "n": source.reduced.rows,
         "df_test": summaries.rank.astype(np.int64),
-        "df_resid": (summaries.n - summaries.rank).astype(np.int64),
+        "df_resid": residual_df(summaries),
         "f_statistic": f_statistics(tested),
         "p_f": found.p_f,
         "log_lr": found.log_lr,

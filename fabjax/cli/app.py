@@ -10,6 +10,7 @@ import typer
 import fabjax
 from fabjax.cli.compare import compare
 from fabjax.cli.demo import demo
+from fabjax.cli.estimates import estimates
 from fabjax.cli.repeats import Command
 from fabjax.cli.sweep import sweep
 from fabjax.cli.test import test
@@ -21,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, test, compare, sweep):
+for command in (demo, test, estimates, compare, sweep):
     app.command(cls=Command)(command)
 
 

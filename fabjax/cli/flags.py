@@ -1,4 +1,4 @@
-"""The flags that `test` and `compare` share."""
+"""The flags that the commands share."""
 
 from typing import Annotated, Any
 
@@ -18,6 +18,18 @@ Variances = Annotated[
         "inverse-gamma:SHAPE,SCALE or folded-normal:LOC,VAR[,SCALE]."
     ),
 ]
+Components = Annotated[str, Option(help="Normals in a mixture: auto, or a number.")]
+Holdout = Annotated[str, Option(help="auto, loo, a number of folds, or none.")]
+Adjust = Annotated[str, Option(help="bh, by, holm, bonferroni or e-bh.")]
+Alpha = Annotated[float, Option(help="The level.")]
+Intervals = Annotated[bool, Option("--intervals", help="Add confidence intervals.")]
+Estimates = Annotated[str | None, Option(help="Write each group's estimates here.")]
+Plot = Annotated[str | None, Option(help="Draw the results as .png, .pdf or .svg.")]
+PlotKind = Annotated[
+    str, Option(help="overview, pvalues, sorted, estimates, variances, qq, intervals or forest.")
+]
+SaveModel = Annotated[str | None, Option(help="Save the linking model as JSON.")]
+Model = Annotated[str | None, Option(help="Test under this saved linking model.")]
 Statistic = Annotated[str, Option(help="fab, afab or cone.")]
 Method = Annotated[str, Option(help="auto, monte-carlo or permutation.")]
 Draws = Annotated[int | None, Option(help="The number of draws, where p-values are simulated.")]

@@ -40,28 +40,33 @@ def log_density(a: Array, b: Array, x: Array, rest: Array) -> Array:
     return settle(-a * log1p(1 / odds) - b * log1p(odds) - log_beta(a, b))
 
 
-def _continued_fraction(a: Array, b: Array, x: Array) -> Array:
-    """I_x(a, b) over x^a (1-x)^b / (a B(a, b)), for x below the mean (DLMF 8.17.22)."""
+def _continued_fraction(a: Array, b: Array, x: Array, rest: Array) -> Array:
+    """I_x(a, b) over x^a rest^b / B(a, b), for x below the mean.
+
+    This is DiDonato and Morris's form, in which nothing cancels when a is huge and x is near 1.
+    """
     tolerance = max(8 * epsilon(x), 1e-12)
+    below = a * rest - b * x + 1
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        # Two terms of the three-term recurrence, rescaled so that the last denominator is 1.
-        m, top_before, bottom_before, top, _ = state
-        middle = a + 2 * m
-        even = m * (b - m) * x * (middle + 1)
-        odd = -(a + m) * (a + b + m) * x * (middle - 1)
-        scale = (middle - 1) * middle * (middle + 1)
-        top_even, bottom_even = scale * top + even * top_before, scale + even * bottom_before
-        inverse = 1 / (bottom_even + odd)
-        following = (top_even + odd * top) * inverse
-        return m + 1, top_even * inverse, bottom_even * inverse, following, top
+        # The three-term recurrence, rescaled so that the last denominator is 1.
+        m, top_before, bottom_before, top, bottom, _ = state
+        inverse = 1 / (a + 2 * m - 1)
+        term = m * (b - m) * x * inverse
+        upper = (a + m - 1) * (a + b + m - 1) * inverse * term * x
+        lower = m + term + (a + m) / (a + 2 * m + 1) * (below + m * (1 + rest))
+        scale = 1 / (lower * bottom + upper * bottom_before)
+        following = (lower * top + upper * top_before) * scale
+        return m + 1, top * scale, bottom * scale, following, jnp.ones_like(top), top / bottom
 
     def unsettled(state: tuple[Array, ...]) -> Array:
-        m, _, _, value, previous = state
+        m, _, _, value, _, previous = state
         return (m < 500) & jnp.any(jnp.abs(value - previous) > tolerance * value)
 
-    first = 1 / (1 - (a + b) * x / (a + 1))
-    start: tuple[Array, ...] = (jnp.ones((), x.dtype), first, first, first, jnp.zeros_like(first))
+    one = jnp.ones_like(below)
+    start: tuple[Array, ...] = (
+        jnp.ones((), x.dtype), 0 * one, one, one, a / (a + 1) * below, 0 * one,
+    )  # fmt: skip
     return lax.while_loop(unsettled, advance, start)[3]
 
 
@@ -71,8 +76,8 @@ def log_tails(a: Array, b: Array, x: Array, rest: Array) -> tuple[Array, Array]:
     """log P(B <= x) and log P(B >= x) for B ~ Beta(a, b). Differentiable in the point."""
     low = x * (b + 1) < rest * (a + 1.5)
     near, far = jnp.where(low, a, b), jnp.where(low, b, a)
-    fraction = _continued_fraction(near, far, jnp.where(low, x, rest))
-    small = log_density(a, b, x, rest) + jnp.log(fraction / near)
+    fraction = _continued_fraction(near, far, jnp.where(low, x, rest), jnp.where(low, rest, x))
+    small = log_density(a, b, x, rest) + jnp.log(fraction)
     small = settle(jnp.where((x <= 0) | (rest <= 0), -jnp.inf, jnp.minimum(small, 0)))
     large = jnp.log1p(-jnp.exp(small))
     return jnp.where(low, small, large), jnp.where(low, large, small)

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial import chebyshev, polynomial
 
 from fabjax.core.numerics import horner, log1p, settle
@@ -70,12 +70,14 @@ def series_correction(n: Array, terms: int = 6) -> Array:
 
 
 def correction(n: Array) -> Array:
-    """The coefficients of (c_n(x) - c_n(0)) / x, for one whole number n >= 1 held as a float."""
+    """The coefficients of (c_n(x) - c_n(0)) / x, for one n >= 1. Linear in 1/n between rows."""
     table = jnp.asarray(_small_n_table()[:, 1:], n.dtype)
     series = series_correction(n, terms=4)[1:]
     series = jnp.pad(series, (0, DEGREE - len(series)))
-    row = jnp.clip(n, 1, SERIES_FROM - 1).astype(jnp.int32) - 1
-    return settle(jnp.where(n < SERIES_FROM, table[row], series))
+    low = jnp.clip(jnp.floor(n), 1, SERIES_FROM - 2)
+    rows = lax.dynamic_slice_in_dim(table, low.astype(jnp.int32) - 1, 2)
+    between = rows[0] + (n - low) * (low + 1) / n * (rows[1] - rows[0])
+    return settle(jnp.where(n < SERIES_FROM, between, series))
 
 
 @jax.jit

@@ -93,7 +93,8 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _eliminate(matrix: Array) -> Array:
+def eliminate(matrix: Array) -> Array:
+    """`inverse_root` by plain arithmetic, which has derivatives."""
     index = np.arange(len(matrix), dtype=np.int32)
 
     def step(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -105,7 +106,7 @@ def _eliminate(matrix: Array) -> Array:
     return lower.T / jnp.sqrt(jnp.diagonal(upper))
 
 
-@_when_stacked(_eliminate)
+@_when_stacked(eliminate)
 def inverse_root(matrix: Array) -> Array:
     """The upper triangle P with P P' = matrix^-1, for a positive definite matrix."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)

@@ -20,7 +20,7 @@ from fabjax.core.null.tail import PValue, Sampling, log_pvalue
 from fabjax.core.predictive import hedge_predictive, predict
 from fabjax.core.priors import HEDGE_SPREAD, AnyPrior
 from fabjax.core.score import Score, height, in_pairs, log_ratio, make_score
-from fabjax.core.summaries import Summaries, unit_point
+from fabjax.core.summaries import Summaries, unit_point, with_unlimited_df
 from fabjax.errors import InputError
 from fabjax.trees import all_finite, choose, namespace, take
 
@@ -122,7 +122,7 @@ def _pvalue_of(
 
 def status_of(summaries: Summaries, has_prior: Any = True) -> Any:
     """For one group or stacked ones, in NumPy or JAX."""
-    factor, effects, rss, n, rank, _ = summaries
+    factor, effects, rss, n, rank = summaries[:5]
     xp = namespace(summaries, has_prior)
     finite = all_finite((factor, effects, rss), rss.ndim)
     cases = {
@@ -145,6 +145,7 @@ def stand_in(usable: Array, prior: AnyPrior) -> AnyPrior:
 
 
 def _run_test(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> GroupPValues:
+    summaries = with_unlimited_df(summaries)
     given, testable = summaries, status_of(summaries) < Status.NOTHING_TO_TEST.value
     blank = jax.tree.map(jnp.zeros_like, summaries)._replace(rss=jnp.ones_like(summaries.rss))
     summaries, has_prior = choose(testable, summaries, blank), all_finite(prior)

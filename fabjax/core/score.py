@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.core.expansion import correction
+from fabjax.core.expansion import SERIES_FROM, correction, growth
 from fabjax.core.numerics import (
     UNROLL_LIMIT,
     epsilon,
@@ -151,8 +151,8 @@ def height_from_forms(score: Score, kept: Array, shrunk: Array, pulled: Array) -
     """The score from each component's a, u'Nu and u'b."""
     inverse_root = rsqrt(settle(jnp.maximum(kept, tiny(kept) ** 0.5)))
     r = settle(pulled * inverse_root)
-    growth, slope = STATISTICS[score.statistic].radial(r, score.n, score.coefficients)
-    terms = settle(growth + score.n / 2 * log1p(jnp.maximum(shrunk, 0) * inverse_root**2))
+    radial, slope = STATISTICS[score.statistic].radial(r, score.n, score.coefficients)
+    terms = settle(radial + score.n / 2 * log1p(jnp.maximum(shrunk, 0) * inverse_root**2))
     slope = settle(slope)
     by_shrinkage, by_pull = (slope * r + score.n) / 2 * inverse_root**2, slope * inverse_root
     if len(terms) == 1:
@@ -225,10 +225,15 @@ def _exact_terms(score: Score, summaries: Summaries) -> tuple[Array, Array]:
 
 
 def log_ratio(score: Score, summaries: Summaries) -> Array:
-    """log LR of the observed data, with h from the recursion."""
+    """log LR of the observed data, with h from the recursion where that applies.
+
+    It needs a whole n, and the difference of its values loses digits in proportion to n.
+    """
     r, spread = _exact_terms(score, summaries)
     h = tilted_log_integral(score.n, jnp.append(r, jnp.zeros(1, r.dtype)))
-    return score.level + jax.nn.logsumexp(h[:-1] - h[-1] + spread + score.offset)
+    recurs = (score.n < SERIES_FROM**3) & (score.n == jnp.floor(score.n))
+    radial = jnp.where(recurs, h[:-1] - h[-1], growth(r, score.n, score.coefficients))
+    return score.level + jax.nn.logsumexp(radial + spread + score.offset)
 
 
 def paper_statistic(score: Score, summaries: Summaries, variance: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fabjax.core.matrices import eliminate
 from fabjax.core.numerics import epsilon
 from fabjax.trees import all_finite, choose
 
@@ -18,6 +19,9 @@ PERFECT_FROM = 1e10
 Below, a large offset may be hiding them, and a p-value of 0 would be wrong."""
 NUDGE_ALLOWANCE = 4
 """Where the data's own rounding is known, what is left must be this many times that too."""
+UNLIMITED_DF = {"float64": (1e13, 1e10), "float32": (2.0**17, 2.0**17)}
+"""For one coefficient, and for more. A tail of t exceeds that of z by the share z^4 / (4 df), and
+from two coefficients rounding adds df times the machine's precision."""
 
 
 class Rows(NamedTuple):
@@ -53,6 +57,41 @@ class Summaries(NamedTuple):
     rank: Any
     rows: Any = None
     """`Rows`, where they are kept for permutations."""
+    known: Any = None
+    """log |det R|, where the variance is known. `rss` then holds sigma^2, and `n` is rank + 1."""
+
+
+def with_unlimited_df(summaries: Summaries) -> Summaries:
+    """For tests, a known variance is one with so many degrees of freedom that t is z."""
+    if summaries.known is None:
+        return summaries
+    dtype, size = summaries.rss.dtype, summaries.effects.shape[-1]
+    df = UNLIMITED_DF[dtype.name][size > 1]
+    n = (summaries.rank.astype(dtype) + df) * (summaries.n > 0).astype(dtype)
+    return summaries._replace(rss=summaries.rss * df, n=n, known=None)
+
+
+def without_residuals(summaries: Summaries) -> Summaries:
+    """For likelihoods, in which a known variance leaves z as the only data."""
+    if summaries.known is None:
+        return summaries
+    return summaries._replace(rss=0 * summaries.rss, n=summaries.rank)
+
+
+def of_estimate(estimate: Array, cov: Array) -> Summaries:
+    """R'R = cov^-1 and z = R estimate. NaN unless cov is symmetric and positive definite."""
+    size, fixed = len(cov), lax.stop_gradient(cov)
+    sd = jnp.sqrt(jnp.diagonal(fixed))
+    correlations = fixed / sd / sd[:, None]
+    sound = (jnp.diagonal(eliminate(correlations)) ** -2 > 8 * size * epsilon(cov)).all()
+    sound &= jnp.abs(correlations - correlations.T).max() < 1e-3
+    factor = eliminate(jnp.where(sound, (cov + cov.T) / 2, jnp.eye(size, dtype=cov.dtype))).T
+    present = sound & all_finite(estimate)
+    effects = jnp.where(present, factor @ jnp.where(present, estimate, 0), jnp.nan)
+    return Summaries(
+        jnp.where(sound, factor, jnp.nan), effects, jnp.where(present, 1, effects[0]),
+        jnp.int32(size + 1), jnp.int32(size), None, jnp.log(jnp.diagonal(factor)).sum(),
+    )  # fmt: skip
 
 
 def unit_point(summaries: Summaries) -> tuple[Array, Array]:

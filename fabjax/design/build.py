@@ -13,7 +13,7 @@ from fabjax.design.covariates import build_covariates
 from fabjax.design.expressions import Expression
 from fabjax.design.factors import Columns, Locate, Numeric, check_finite, evaluate, nudge
 from fabjax.design.formulas import INTERCEPT, Formula, parse_formula
-from fabjax.design.grouping import Group, find_groups
+from fabjax.design.grouping import Group, Grouping, find_groups
 from fabjax.design.matrices import Matrix, TooWideError, build_matrix
 from fabjax.design.variables import Loader
 from fabjax.errors import InputError
@@ -104,7 +104,7 @@ def build_design(
     reasons = {f"missing {name}": absent for name, absent in missing.items()}
     if precision is not None:
         reasons[f"weight 0 in {weights}"] = precision == 0
-    keep, dropped = _rows_to_keep(reasons, table.rows)
+    keep, dropped = rows_to_keep(reasons, table.rows)
     if dropped:
         columns = {key: _kept(column, keep) for key, column in columns.items()}
 
@@ -115,17 +115,12 @@ def build_design(
     notes: list[str] = []
     outcome = _respond(response, columns, locate, saved_model, notes)
     (y,) = outcome.columns.values()
-    covariates = Matrix(np.ones((len(groups.labels), 1)), (INTERCEPT,), {}, FormulaCoding(), None)
     try:
         matrix = build_matrix(model, columns, len(y), locate, saved_model)
         notes += _term_notes(model, matrix, like is None) + _constant_notes(matrix)
-        if linking is not None:
-            link = _parse(linking, table, saved_linking, response=False)
-            found = loader.load(link.factors, saved_linking)
-            covariates = build_covariates(link, found, groups.codes, groups.labels, saved_linking)
-            notes += _term_notes(link, covariates, like is None)
     except TooWideError as error:
         raise InputError(" ".join([str(error), *loader.dated])) from None
+    covariates, blur = linking_covariates(linking, loader, groups, saved_linking, notes)
 
     nudged, moved = None, nudge(response, outcome, columns, saved_model)
     if moved is not outcome or matrix.nudged is not None:
@@ -133,10 +128,6 @@ def build_design(
             moved.columns[next(iter(outcome.columns))],
             matrix.values if matrix.nudged is None else matrix.nudged,
         )
-    blur = None
-    if covariates.nudged is not None:
-        errors = np.nan_to_num(covariates.nudged - covariates.values)
-        blur = errors.T @ errors
     states = {response.name: outcome.state} | matrix.coding.states
     return Design(
         formula=formula,
@@ -160,6 +151,30 @@ def build_design(
         date_notes=tuple(loader.dated),
         coding=Coding(replace(matrix.coding, states=states), covariates.coding),
     )
+
+
+def linking_covariates(
+    linking: str | None,
+    loader: Loader,
+    groups: Grouping,
+    like: FormulaCoding | None,
+    notes: list[str],
+) -> tuple[Matrix, np.ndarray | None]:
+    """A row for each group, and the design's `covariate_blur`. It adds to `notes`."""
+    if linking is None:
+        ones = np.ones((len(groups.labels), 1))
+        return Matrix(ones, (INTERCEPT,), {}, FormulaCoding(), None), None
+    link = _parse(linking, loader.table, like, response=False)
+    try:
+        found = loader.load(link.factors, like)
+        covariates = build_covariates(link, found, groups.codes, groups.labels, like)
+    except TooWideError as error:
+        raise InputError(" ".join([str(error), *loader.dated])) from None
+    notes += _term_notes(link, covariates, like is None)
+    if covariates.nudged is None:
+        return covariates, None
+    errors = np.nan_to_num(covariates.nudged - covariates.values)
+    return covariates, errors.T @ errors
 
 
 def _parse(text: str, table: Table, like: FormulaCoding | None, *, response: bool) -> Formula:
@@ -239,7 +254,7 @@ def _checked_weights(column: pd.Series) -> np.ndarray:
     return weights
 
 
-def _rows_to_keep(reasons: dict[str, np.ndarray], rows: int) -> tuple[np.ndarray, dict[str, int]]:
+def rows_to_keep(reasons: dict[str, np.ndarray], rows: int) -> tuple[np.ndarray, dict[str, int]]:
     keep = np.ones(rows, dtype=bool)
     dropped = {}
     for reason, applies in reasons.items():

@@ -92,6 +92,16 @@ def evaluate(
     return Numeric(numbers, state)
 
 
+def row_by_row(expression: Expression, columns: Columns) -> np.ndarray:
+    """The numbers of an expression in which each row stands alone. They need not be finite."""
+    values = _run(expression, columns, {})[0]
+    if expression.summarises or expression.needs_formulaic:
+        raise InputError(f"{expression.name!r} uses other rows, so the groups would be dependent.")
+    if np.ndim(values) != 1 or values.dtype.kind not in "iuf":
+        raise InputError(f"{expression.name!r} does not give one number for each row.")
+    return np.asarray(values, np.float64)
+
+
 def nudge(
     expression: Expression, found: Numeric, columns: Columns, like: FormulaCoding | None
 ) -> Numeric:

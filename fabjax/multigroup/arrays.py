@@ -18,11 +18,17 @@ from fabjax.core.null.tail import routes_for
 from fabjax.core.numerics import epsilon
 from fabjax.core.priors import AnyPrior, Prior, map_parts, mapped
 from fabjax.core.procedure import GroupPValues, TestPlan, map_groups, run_tests
-from fabjax.core.summaries import Summaries, decompose
+from fabjax.core.summaries import Summaries, decompose, of_estimate
 from fabjax.errors import InputError
 from fabjax.multigroup import checks as stack_checks
 from fabjax.multigroup.checks import flattened, unflattened
-from fabjax.multigroup.estimators import Estimation, check_estimation, check_learner, check_room
+from fabjax.multigroup.estimators import (
+    Estimation,
+    check_estimation,
+    check_known_variances,
+    check_learner,
+    check_room,
+)
 from fabjax.multigroup.holdout import check_holdout, choose_holdout, fit_jobs, fold_count, hold_out
 from fabjax.multigroup.learning import Learner, learned_priors
 from fabjax.multigroup.marginal import log_likelihood
@@ -67,6 +73,32 @@ def summarise(
     ([3, 2], [14.0, 2.0])
     """
     return _summarise(stack_checks.check_rows(y, X, where, nuisance), bool(keep_rows))
+
+
+@jax.jit
+def _summarise_estimates(estimates: Array, covs: Array) -> Summaries:
+    leading = estimates.shape[:-1]
+    return unflattened(jax.vmap(of_estimate)(*flattened((estimates, covs), leading)), leading)
+
+
+@own_settings()
+def summarise_estimates(estimates: ArrayLike, covs: ArrayLike) -> Summaries:
+    """The summaries of independent groups with estimate ~ N(theta, cov), where cov is known.
+
+    Args:
+        estimates: Of shape (..., p), with the groups on the leading axes, less their null values.
+        covs: Of shape (..., p, p), or (p, p) if the groups share one.
+
+    Returns:
+        Summaries like those of `summarise`, whose `p_f` is the chi-squared test. Their priors have
+        a `variance` of 1; another value would multiply the covs in the aim of the test. A missing
+        value, or a cov that is not symmetric and positive definite, gives NaN for that group alone.
+
+    >>> summaries = summarise_estimates([[0.98], [-0.2]], [[0.25]])
+    >>> [f"{p:.3f}" for p in group_pvalues(summaries, Prior([1.0], [[0.1]], 1.0)).p_fab]
+    ['0.025', '0.655']
+    """
+    return _summarise_estimates(*stack_checks.check_estimates(estimates, covs))
 
 
 def _in_data_units(axes: Array, whitened: Prior) -> Prior:
@@ -139,6 +171,8 @@ def held_out_priors(
     check_holdout(holdout)
     covariates = stack_checks.check_covariates(covariates, leading[0])
     summaries, size = summaries._replace(rows=None), summaries.factor.shape[-1]
+    if summaries.known is not None:
+        check_known_variances(variances)
     if callable(estimator):
         check_learner(variances, components)
         if batch_size is not None:
@@ -199,6 +233,8 @@ def group_pvalues(
     stack_checks.check_summaries(summaries)
     if method != "permutation":
         summaries = summaries._replace(rows=None)
+    elif summaries.known is not None:
+        raise InputError("method='permutation' needs rows, and estimates have none.")
     elif summaries.rows is None:
         raise InputError("method='permutation' needs the rows: summarise(..., keep_rows=True).")
     sampling = dataclasses.replace(

@@ -77,9 +77,25 @@ def check_batch_size(batch_size: Any) -> int | None:
 
 
 def in_dtype_of(summaries: Summaries, rest: Any) -> tuple[Summaries, Any]:
-    floats, rest = in_common_dtype(summaries[:3], rest)
-    counts = (jnp.asarray(count, jnp.int32) for count in summaries[3:5])
-    return Summaries(*floats, *counts, jax.tree.map(jnp.asarray, summaries.rows)), rest  # type: ignore[call-arg]
+    """`n` stays a float if it is one, as degrees of freedom need not be whole."""
+    (factor, effects, rss, known), rest = in_common_dtype((*summaries[:3], summaries.known), rest)
+    whole = not jnp.issubdtype(jnp.result_type(summaries.n), jnp.floating)
+    n = jnp.asarray(summaries.n, jnp.int32 if whole else rss.dtype)
+    rank, rows = jnp.asarray(summaries.rank, jnp.int32), jax.tree.map(jnp.asarray, summaries.rows)
+    return Summaries(factor, effects, rss, n, rank, rows, known), rest
+
+
+def check_estimates(estimates: Any, covs: Any) -> tuple[Any, Any]:
+    """Both with all of the estimates' leading axes."""
+    estimates, covs = as_numbers("estimates", estimates), as_numbers("covs", covs)
+    shape = estimates.shape
+    if not shape or 0 in shape or covs.shape not in (shape + shape[-1:], shape[-1:] * 2):
+        raise InputError(
+            f"estimates and covs need shapes (..., p) and (..., p, p), not {shape} and "
+            f"{covs.shape}. One coefficient needs those axes too, as in estimates[:, None]."
+        )
+    estimates, covs = in_common_dtype((estimates, covs), None)[0]
+    return estimates, jnp.broadcast_to(covs, shape + shape[-1:])
 
 
 def flattened(tree: Any, leading: tuple[int, ...]) -> Any:

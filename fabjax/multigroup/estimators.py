@@ -81,6 +81,11 @@ def check_learner(variances: Any, components: Any) -> None:
             raise InputError(f"Your estimator makes the whole prior, so leave out {name}.")
 
 
+def check_known_variances(variances: Any) -> None:
+    if not isinstance(variances, str) or variances != "constant":
+        raise InputError("The standard errors are taken as known, so leave out variances.")
+
+
 def check_room(how: Estimation, covariates: int, size: int) -> None:
     each = parameter_count(covariates, size)
     if how.mixed and isinstance(how.components, int) and how.components * each > MOST_PARAMETERS:

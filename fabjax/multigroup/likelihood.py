@@ -30,6 +30,8 @@ class WhitenedGroups(NamedTuple):
     rank: Any
     features: Any
     """Of shape (q, groups): a row of ones if there are no covariates."""
+    known: Any = None
+    """As in `Summaries`. The variance is then held at 1, and there are no residuals."""
 
 
 class Parameters(NamedTuple):
@@ -183,6 +185,8 @@ def generalised_mean(groups: WhitenedGroups, half: Array, weights: Array) -> Arr
 
 def pooled_variance(groups: WhitenedGroups) -> Array:
     """The pooled mean square of the residuals; of the responses, where no residual is left."""
+    if groups.known is not None:
+        return jnp.ones((), groups.rss.dtype)
     df, rss = (groups.n - groups.rank).sum(), groups.rss.sum()
     overall = (groups.effects**2).sum() / jnp.maximum(groups.n.sum(), 1)
     return jnp.where(rss > 0, rss / jnp.maximum(df, 1), overall)

@@ -15,7 +15,7 @@ from jax import Array
 from fabjax.core.numerics import invert_shifted, log_share
 from fabjax.core.priors import AnyPrior, Prior, normal_parts, variance_nodes
 from fabjax.core.procedure import stand_in
-from fabjax.core.summaries import Summaries
+from fabjax.core.summaries import Summaries, without_residuals
 from fabjax.core.variances.base import PRIOR_NODES, SmoothVarianceModel
 from fabjax.trees import all_finite, choose, join
 
@@ -47,14 +47,15 @@ def _of_part(summaries: Summaries, share: Array | float, prior: Prior) -> _Compo
 
 def _components(summaries: Summaries, prior: AnyPrior) -> tuple[Array, _Components]:
     sound = all_finite((summaries[:3], prior))
-    summaries, prior = choose(sound, summaries, 0), stand_in(sound, prior)
+    summaries, prior = choose(sound, without_residuals(summaries), 0), stand_in(sound, prior)
     return sound, join([_of_part(summaries, *part) for part in normal_parts(prior)])
 
 
 def log_likelihood(summaries: Summaries, prior: AnyPrior) -> Array:
     sound, components = _components(summaries, prior)
-    found = jnp.where(summaries.n > 0, jax.nn.logsumexp(components.log_weight), 0)
-    return jnp.where(sound, found, jnp.nan)
+    found = jax.nn.logsumexp(components.log_weight)
+    found = found if summaries.known is None else found + summaries.known
+    return jnp.where(sound, jnp.where(summaries.n > 0, found, 0), jnp.nan)
 
 
 def posterior(summaries: Summaries, prior: AnyPrior) -> tuple[Array, Array]:

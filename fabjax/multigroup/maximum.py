@@ -107,7 +107,7 @@ def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Fram
     bending = jnp.einsum("ij,jka->ika", (vectors * jnp.abs(slopes)) @ vectors.T, basis)
     of_root = jnp.einsum("jka,jkb->ab", moves, jnp.einsum("ijkl,ila->jka", pairs, moves))
     of_root = of_root + 2 * jnp.einsum("ika,ikb->ab", bending, basis)
-    cross = jnp.tensordot(weights.sum(-1), moves) / 2
+    cross = jnp.tensordot(weights.sum(-1), moves) / 2 * (groups.known is None)
     df = groups.n - groups.rank
     each = df / (2 + df * (0 if model is None else spread**2))
     of_level = (groups.rank / 2 + each).sum()
@@ -119,6 +119,7 @@ def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Fram
     ridges = [ridge + 0 * of_mean[0], 1e-4 / width + 0 * cross, 1e-4 + jnp.zeros(2, flat.dtype)]
     information = jax.scipy.linalg.block_diag(of_mean, of_cov, of_spread)
     axes = likelihood.steadied_root(information, jnp.concatenate(ridges))
+    axes = axes if groups.known is None else axes.at[-2].set(0)
     return _Frame(_pack(parameters._replace(spread=spread), root), axes), jnp.sqrt(
         jnp.einsum("ijij", pairs)
     )

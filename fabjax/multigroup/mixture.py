@@ -225,6 +225,7 @@ def fit_mixture(groups: WhitenedGroups, components: int | str) -> tuple[Maximum,
     rss = jnp.where(any_left, groups.rss, (groups.effects**2).sum(0))
     df = jnp.where(any_left, groups.n - groups.rank, groups.n)
     low, unit = quantiles(rss / jnp.maximum(df, 1), present & (rss > 0), (0.1, 0.5))
+    unit = unit if groups.known is None else jnp.ones_like(unit)
     lengths = (groups.factor**2).sum((0, 1)) / jnp.maximum(groups.rank, 1)
     reach = quantiles(lengths, groups.rank > 0, (0.5,))[0]
     scaled = groups._replace(

@@ -80,7 +80,9 @@ def parts_of(free: Free, count: Array, data: Data) -> Parts:
         jnp.pad(free.coefficients, [(FIRST, 0), (0, 0), (0, 0)]),
         jnp.concatenate([fixed, free.roots @ free.roots.mT]),
         jax.nn.log_softmax(jnp.where(in_use(free, count), free.logits, -1e30)),
-        data.floor + jnp.exp(free.levels),
+        data.floor + jnp.exp(free.levels)
+        if data.groups.known is None
+        else jnp.ones_like(free.levels),
         jax.nn.log_softmax(jnp.where(unused, -1e30, free.level_logits)),
     )
 

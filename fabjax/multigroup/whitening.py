@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
-from fabjax.core.summaries import NUDGE_ALLOWANCE, Summaries
+from fabjax.core.summaries import NUDGE_ALLOWANCE, Summaries, without_residuals
 from fabjax.multigroup.likelihood import WhitenedGroups
 from fabjax.trees import all_finite, choose, namespace
 
@@ -76,10 +76,11 @@ def whiten(
     count = (summaries.rank > 0).sum().astype(dtype)
     axes = whitening(factor.reshape(-1, factor.shape[-1]), count, blur)
     feature_axes = whitening(covariates, xp.asarray(len(covariates), dtype), covariate_blur)
-    effects, rss, n, rank = choose(linked & ~too_large(summaries), summaries[1:5], 0)
+    fields = (*without_residuals(summaries)[1:5], summaries.known)
+    effects, rss, n, rank, known = choose(linked & ~too_large(summaries), fields, 0)
     groups = WhitenedGroups(
         (factor @ axes).transpose(1, 2, 0), effects.T, rss, n.astype(dtype), rank.astype(dtype),
-        (covariates @ feature_axes).T,
+        (covariates @ feature_axes).T, known,
     )  # fmt: skip
     return LinkingData(groups, axes, feature_axes, linked)
 

@@ -57,16 +57,24 @@ def membership_parts(membership: pd.DataFrame) -> list[Part]:
     return parts
 
 
-def _group_grid(rows: pd.DataFrame) -> Grid:
-    columns = ["group", "n", "p_f", "p_fab", "p_fab_adj"]
+def _group_grid(rows: pd.DataFrame, usual: str) -> Grid:
+    columns = ["group", *["n"] * (usual != "z"), "p_f", "p_fab", "p_fab_adj"]
     columns += [name for name in ("estimate", "ci_low", "ci_high") if name in rows]
-    return Grid(columns, list(rows[columns].itertuples(index=False, name=None)))
+    header = [f"p_f ({usual})" if name == "p_f" and usual != "F" else name for name in columns]
+    return Grid(header, list(rows[columns].itertuples(index=False, name=None)))
 
 
 def finding_parts(
-    table: pd.DataFrame, alpha: float, adjustment: str, top: int, *, spoilt: bool, hedged: bool
+    table: pd.DataFrame,
+    alpha: float,
+    adjustment: str,
+    top: int,
+    *,
+    usual: str,
+    spoilt: bool,
+    hedged: bool,
 ) -> list[Part]:
-    """If the priors are `spoilt`, no group that FAB misses is to blame."""
+    """`usual` names the other test. With `spoilt` priors, no group that FAB misses is to blame."""
 
     def counts(ending: str) -> list[int]:
         return [int((table[f"p_{test}{ending}"] <= alpha).sum()) for test in ("f", "fab")]
@@ -75,18 +83,20 @@ def finding_parts(
     parts: list[Part] = [
         Heading(f"Rejections at level {alpha:g}"),
         Grid(
-            ["", "F", "FAB"], [tested, ["unadjusted", *counts("")], [adjustment, *counts("_adj")]]
+            ["", usual, "FAB"], [tested, ["unadjusted", *counts("")], [adjustment, *counts("_adj")]]
         ),
     ]
     if top and table["p_fab"].count():
         parts += [
             Heading("Smallest FAB p-values"),
-            _group_grid(table.dropna(subset="p_fab").nsmallest(top, "p_fab")),
+            _group_grid(table.dropna(subset="p_fab").nsmallest(top, "p_fab"), usual),
         ]
     missed = table[(table["p_f"] <= alpha) & (table["p_fab"] > alpha)]
     if len(missed):
-        parts.append(Heading(f"Rejected by F but not by FAB: {counted(len(missed), 'group')}"))
-        parts += [_group_grid(missed.nsmallest(top, "p_f"))] if top else []
+        parts.append(
+            Heading(f"Rejected by {usual} but not by FAB: {counted(len(missed), 'group')}")
+        )
+        parts += [_group_grid(missed.nsmallest(top, "p_f"), usual)] if top else []
         badly = missed[(missed["p_f"] <= alpha / 5) & (missed["p_fab"] > 20 * missed["p_f"])]
         if spoilt:
             parts.append("A few extreme responses spoil the priors. The notes say which.")
@@ -106,7 +116,7 @@ def finding_parts(
         parts += [
             Heading(f"{100 * (1 - alpha):g}% intervals"),
             f"Mean width over the {len(bounded):,} bounded intervals: "
-            f"FAB {widths[0]}, t {widths[1]}.",
+            f"FAB {widths[0]}, {usual.replace('F', 't')} {widths[1]}.",
         ]
     return parts
 

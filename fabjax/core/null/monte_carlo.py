@@ -22,6 +22,8 @@ from fabjax.core.statistics import STATISTICS
 
 MONTE_CARLO_DRAWS = 100_000
 DEGREE = 12
+MOST_ROWS = 1e7
+"""The shortcut compares numbers within 1/n of 1, so a larger n would lose them in rounding."""
 SHARING = 4
 """Groups of one n that a CPU tests in one pass over the draws."""
 
@@ -59,7 +61,7 @@ def _shortcut(score: Score, point: Array, rest: Array) -> Shortcut:
     kept = bilinear(score.precision, point, point)[0] + rest
     observed = horner(coefficients, linear(pull, point)[0] * rsqrt(kept)) / kept
     strength = reach + jnp.trace(score.shrinkage[:, :, 0])
-    accurate = (miss < 1e-7) & (strength > 1e-4) & (score.residual_df > 0)
+    accurate = (miss < 1e-7) & (strength > 1e-4) & (score.residual_df > 0) & (score.n < MOST_ROWS)
     return Shortcut(score.shrinkage, pull, coefficients / observed * (1 + 1e-12), accurate)
 
 
@@ -75,11 +77,12 @@ def null_points(noise: tuple[Array, Array], n: Array, size: int) -> tuple[Array,
     """u and 1 - |u|^2. Pair j leaves a Beta((n - 2j) / 2, 1) share of what remained before it."""
     exponential, plane = noise
     left = (n - 2 * jnp.arange(1, len(plane) + 1, dtype=n.dtype))[:, None]
-    share = jnp.where(left > 0, jnp.exp(exponential * (-2 / jnp.maximum(left, 1))), 0)
+    taken = jnp.where(left > 0, -jnp.expm1(exponential * (-2 / jnp.where(left > 0, left, 1))), 1)
+    share = 1 - taken
     remaining = [jnp.ones_like(share[0])]
     for each in share:
         remaining.append(remaining[-1] * each)
-    length = jnp.sqrt(jnp.stack(remaining[:-1]) * (1 - share))
+    length = jnp.sqrt(jnp.stack(remaining[:-1]) * taken)
     lone = jnp.stack([jnp.sign(plane[:, 0]), 0 * plane[:, 0]], axis=1)
     points = (length[:, None] * jnp.where(left[:, None] < 0, lone, plane)).reshape(
         -1, len(share[0])

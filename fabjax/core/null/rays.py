@@ -45,7 +45,8 @@ def find_boundary(
 ) -> Boundary:
     """The outer end of the accepted interval, among gaps up to `longest`, by guarded Newton steps.
 
-    The last step is at most `tolerance` times the gap, so the error is about its square.
+    The last step is at most `tolerance` times the gap, and times the distance from the chord's
+    middle, near which a large n puts all the mass. So the error is about its square.
     """
     forms = [
         [bilinear(matrix, steps, steps)]
@@ -61,7 +62,8 @@ def find_boundary(
     zeros = jnp.zeros_like(steps[0])
     longest = longest + zeros
     typical = jnp.sqrt((score.rank + 2) / (score.n + 2))
-    guess = jnp.maximum(longest - typical, longest / 16)
+    start_gap = jnp.minimum(longest, half) if base is None else longest
+    guess = jnp.maximum(start_gap - typical, start_gap / 16)
     rounding = 4 * epsilon(steps) * (jnp.abs(threshold) + float(len(score.offset) > 1))
 
     def along(form: list[Array], s: Array) -> Array:
@@ -86,7 +88,8 @@ def find_boundary(
         usable = (proposal >= outside) & (proposal <= inside)
         proposal = jnp.where(usable, proposal, (outside + inside) / 2)
         proposal = settle(jnp.where((count == 0) & beyond, jnp.maximum(proposal, guess), proposal))
-        size = jnp.minimum(gap, jnp.maximum(longest - gap, typical / 100))
+        room = jnp.minimum(longest - gap, jnp.abs(s) + typical)
+        size = jnp.minimum(gap, jnp.maximum(room, typical / 100))
         moving_on = jnp.abs(proposal - gap) > jnp.where(usable, tolerance, tolerance**2) * size
         exact = (jnp.abs(excess) <= rounding) & (slope > 0)
         found = Boundary(

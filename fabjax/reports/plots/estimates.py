@@ -47,6 +47,7 @@ class Estimates(NamedTuple):
     normals: Sequence[Normal]
     belongs: np.ndarray | None = None
     """Under a mixture, the name of each group's likeliest part."""
+    source: str = "Least squares"
 
 
 def ellipse(centre: np.ndarray, cov: np.ndarray, radius: float) -> np.ndarray:
@@ -71,7 +72,7 @@ def _drawn(found: Estimates) -> list[tuple[Normal, str, str]]:
 def _clouds(found: Estimates) -> list[tuple[np.ndarray, str, str]]:
     """Which least-squares estimates are drawn in which colour, and under what label."""
     if found.belongs is None:
-        return [(np.ones(len(found.least_squares), bool), GREY, "Least squares")]
+        return [(np.ones(len(found.least_squares), bool), GREY, found.source)]
     null, wide = found.normals[0], found.normals[-1]
     return [
         (found.belongs == null.name, GREY, f"Null groups: {null.weight:.0%}"),

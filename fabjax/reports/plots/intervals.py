@@ -23,6 +23,7 @@ class Intervals(NamedTuple):
     usual: np.ndarray
     null: float
     alpha: float
+    usual_name: str = "t"
 
 
 class Region(NamedTuple):
@@ -58,7 +59,7 @@ def draw_intervals(axes: Axes, found: Intervals) -> None:
     low, high = canvas.view(np.append(fab, found.usual[shown]), estimates, found.null)
     width = float(np.clip(130 / len(shown), 0.9, 2.5))
     for ends, colour, label, thickness in (
-        (found.usual[shown], "#CCCCCC", "t interval", 2.6 * width),
+        (found.usual[shown], "#CCCCCC", f"{found.usual_name} interval", 2.6 * width),
         (fab, BLUE, "FAB interval", width),
     ):
         bottom, top = np.clip(ends, low, high).T
@@ -73,6 +74,32 @@ def draw_intervals(axes: Axes, found: Intervals) -> None:
     axes.set_xticks(places[: len(labels)], labels, rotation=90, fontsize=7)
     axes.set_xlim(-1, len(shown))
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, fontsize=8, frameon=False)
+
+
+def draw_forest(axes: Axes, found: Intervals, shrunken: np.ndarray, total: int) -> None:
+    """A line for each of these groups, out of `total`. The FAB intervals may be NaN."""
+    count = len(found.estimates)
+    some = f": the {count} smallest FAB p-values of {total:,}" if count < total else ""
+    dress(axes, "", plain(found.name) + some)
+    if not count:
+        return blank(axes, "No group has an estimate")
+    order = np.argsort(found.estimates, kind="stable")
+    places, level = np.argsort(order), _confidence(found.alpha)
+    low, high = canvas.view(np.append(found.fab, found.usual), found.estimates, found.null)
+    for ends, colour, name, thickness in (
+        (found.usual, "#CCCCCC", found.usual_name, 5),
+        (found.fab, BLUE, "FAB", 1.6),
+    ):
+        if not np.isnan(ends).all():
+            left, right = np.clip(ends, low, high).T
+            label = f"{level} {name} interval"
+            axes.hlines(places, left, right, color=colour, linewidth=thickness, label=label)
+    axes.plot(found.estimates, places, "s", color=INK, markersize=4, label="Estimate")
+    axes.plot(shrunken, places, "D", color=ORANGE, markersize=3.5, label="Shrunken")
+    axes.axvline(found.null, color=INK, linewidth=0.8, linestyle=":", label="Null")
+    axes.set_yticks(places, [plain(label) for label in found.labels], fontsize=8)
+    axes.set(xlim=(low, high), ylim=(count - 0.3, -0.7))
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize=8, frameon=False)
 
 
 def draw_confidence_region(axes: Axes, region: Region) -> None:

@@ -16,9 +16,11 @@ def _floor(alpha: float, *pvalues: np.ndarray) -> tuple[float, str | None]:
     return max(min(least, alpha), floor), remark
 
 
-def draw_pvalues(axes: Axes, p_f: np.ndarray, p_fab: np.ndarray, alpha: float) -> None:
+def draw_pvalues(
+    axes: Axes, p_f: np.ndarray, p_fab: np.ndarray, alpha: float, usual: str = "F"
+) -> None:
     """A point for each group that has both p-values. Below the diagonal, FAB's is smaller."""
-    dress(axes, "FAB against F", "F p-value", "FAB p-value")
+    dress(axes, f"FAB against {usual}", f"{usual} p-value", "FAB p-value")
     both = ~np.isnan(p_f) & ~np.isnan(p_fab)
     if not both.any():
         return blank(axes, "No group has both tests")
@@ -29,7 +31,7 @@ def draw_pvalues(axes: Axes, p_f: np.ndarray, p_fab: np.ndarray, alpha: float) -
         ("Neither rejects", ~by_f & ~by_fab, GREY),
         ("Both", by_f & by_fab, GREEN),
         ("FAB alone", ~by_f & by_fab, BLUE),
-        ("F alone", by_f & ~by_fab, ORANGE),
+        (f"{usual} alone", by_f & ~by_fab, ORANGE),
     ):
         x, y = np.maximum([p_f[members], p_fab[members]], floor)
         dots(axes, x, y, colour, f"{name}: {members.sum():,}", crowd=len(p_f))
@@ -41,7 +43,9 @@ def draw_pvalues(axes: Axes, p_f: np.ndarray, p_fab: np.ndarray, alpha: float) -
     legend(axes, "lower right", remark)
 
 
-def draw_sorted(axes: Axes, p_f: np.ndarray, p_fab: np.ndarray, alpha: float) -> None:
+def draw_sorted(
+    axes: Axes, p_f: np.ndarray, p_fab: np.ndarray, alpha: float, usual: str = "F"
+) -> None:
     """Benjamini-Hochberg rejects up to the last point on or under its line.
 
     Ranks are shares of each test's own family, so one line serves families of different sizes.
@@ -52,7 +56,7 @@ def draw_sorted(axes: Axes, p_f: np.ndarray, p_fab: np.ndarray, alpha: float) ->
     if not largest:
         return blank(axes, "No group could be tested")
     floor, remark = _floor(alpha / largest, p_f, p_fab)
-    for name, p, colour in (("F", p_f, ORANGE), ("FAB", p_fab, BLUE)):
+    for name, p, colour in ((usual, p_f, ORANGE), ("FAB", p_fab, BLUE)):
         shares = np.arange(1, len(p) + 1) / max(len(p), 1)
         found = np.flatnonzero(p <= alpha * shares).max(initial=-1) + 1
         dots(axes, shares, np.maximum(p, floor), colour, f"{name}: {found:,} of {len(p):,} found")

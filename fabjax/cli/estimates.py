@@ -1,0 +1,101 @@
+"""`fabjax estimates`."""
+
+import contextlib
+from typing import Annotated
+
+from typer import Option
+
+from fabjax.cli import flags
+from fabjax.cli.outputs import Outputs
+from fabjax.cli.terminal import progress_bar
+from fabjax.errors import InputError
+
+_VARIANCES_HELP = "As for test; needs --df. By default constant with --size, or else inverse-gamma."
+
+
+def _number_or_column(text: str | None) -> str | float | None:
+    with contextlib.suppress(TypeError, ValueError):
+        return float(text)  # type: ignore[arg-type]
+    return text
+
+
+def estimates(
+    file: flags.File,
+    estimate: Annotated[str | None, Option(help='A column, or such as "log(ratio)".')] = None,
+    standard_error: Annotated[str | None, Option(help='A column, or such as "sqrt(vi)".')] = None,
+    group: Annotated[list[str] | None, Option(help="The column of labels; may repeat.")] = None,
+    df: Annotated[str | None, Option(help="Degrees of freedom: a number or a column.")] = None,
+    size: Annotated[str | None, Option(help="With --df: the rows behind each estimate.")] = None,
+    null: Annotated[float, Option(help="The value to test.")] = 0.0,
+    output: flags.Output = None,
+    estimates: flags.Estimates = None,
+    plot: flags.Plot = None,
+    plot_kind: flags.PlotKind = "overview",
+    save_model: flags.SaveModel = None,
+    model: flags.Model = None,
+    estimator: flags.Estimator = "ml",
+    variances: Annotated[str | None, Option(help=_VARIANCES_HELP)] = None,
+    components: flags.Components = "1",
+    holdout: flags.Holdout = "auto",
+    statistic: flags.Statistic = "fab",
+    method: flags.Method = "auto",
+    adjust: flags.Adjust = "bh",
+    alpha: flags.Alpha = 0.05,
+    draws: flags.Draws = None,
+    seed: flags.Seed = 0,
+    linking: flags.Linking = None,
+    hedge: flags.Hedge = 0.0,
+    intervals: flags.Intervals = False,
+    variance_inflation: flags.Inflation = 1.0,
+    na: flags.Missing = None,
+    sep: flags.Separator = None,
+    decimal: flags.Decimal = None,
+    thousands: flags.Thousands = None,
+    encoding: flags.Encoding = None,
+    sheet: flags.Sheet = None,
+    header_row: flags.HeaderRow = None,
+) -> None:
+    """Test estimates that were made elsewhere: one in each row, with its standard error.
+
+    \b
+    Example:
+      fabjax estimates trials.csv --estimate effect --standard-error se --group study
+    """
+    fitting = (estimator, components, holdout, null) != ("ml", "1", "auto", 0)
+    if model and (estimate or standard_error or df or size or linking or variances or fitting):
+        raise InputError("--model already fixes the columns, the null and how the prior is fitted.")
+    if not model and not (estimate and standard_error):
+        lacking = "--standard-error" if estimate else "--estimate"
+        raise InputError(f"{lacking} is needed. See fabjax estimates --help.")
+    outputs = Outputs(output, estimates, plot, save_model, plot_kind)
+    outputs.check([file, model], intervals, "t" if df or model else "z")
+
+    import fabjax
+    from fabjax.cli.running import runner_for
+
+    saved = fabjax.load_linking_model(model) if model else None
+    if saved and not saved._question.precision:
+        raise InputError(f"{model} was fitted to rows, not to estimates. Use fabjax test.")
+    group = group or list(saved._question.group if saved else ())
+    testing = {
+        "statistic": statistic, "method": method, "adjust": adjust, "alpha": alpha, "draws": draws,
+        "seed": seed, "hedge": hedge, "intervals": intervals,
+        "variance_inflation": variance_inflation,
+    }  # fmt: skip
+    with progress_bar() as progress:
+        data = fabjax.read_table(
+            file, labels=group, na=na or (), sep=sep, decimal=decimal, thousands=thousands,
+            encoding=encoding, sheet=sheet, header_row=header_row,
+        )  # fmt: skip
+        testing["_runner"] = runner_for(len(data), progress)
+        if saved:
+            result = saved.test(data, group, **testing)
+        else:
+            result = fabjax.estimates_test(
+                data, estimate, standard_error, group or None, _number_or_column(df),
+                _number_or_column(size), null, estimator=estimator,
+                variances=variances and flags.parse_variances(variances),
+                components=flags.word_or_number(components), holdout=flags.word_or_number(holdout),
+                linking=linking, **testing,
+            )  # fmt: skip
+    outputs.write(result)
