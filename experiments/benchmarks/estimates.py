@@ -23,14 +23,14 @@ def run() -> list[Row]:
     y, v = (np.tile(each, (1000, 1))[others].reshape(1000, 999).T for each in data.values())
     peer = VarianceBasedLikelihoodEstimator(method="ml", small_sample_correction="wald")
     refit = partial(peer.fit, y, v**2, np.ones((999, 1)))
-    sizes = best(*(partial(analyse, simulated(count)) for count in (10**6, 10**5)), repeats=1)
+    sizes = best(*(partial(analyse, simulated(count)) for count in (10**6, 10**5)), repeats=2)
     setup = "from experiments.benchmarks.estimates import simulated"
     peaks = [
         in_new_process(setup, f"fabjax.estimates_test(simulated({count}), 'effect', 'se')")[1]
         for count in (10**6, 10**5)
     ]
     return [
-        ("1,000 estimates | PyMARE's refits", *best(partial(analyse, data), refit, repeats=2)),
+        ("1,000 estimates | PyMARE's refits", *best(partial(analyse, data), refit, repeats=5)),
         ("A million estimates | 100,000", *sizes),
         ("A million estimates | 100,000 (MB)", *peaks),
     ]

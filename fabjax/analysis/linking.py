@@ -24,6 +24,8 @@ from fabjax.runtime.batches import Runner, padded, padded_count
 from fabjax.settings import host_settings
 
 BATCH = 32
+LIGHT_BATCH, LIGHT_LANES = 120, 10
+"""For one coefficient in some hundreds of groups, a lone fit's time goes to XLA's bookkeeping."""
 
 
 def linking_data(design: Design, reduced: ScaledSummaries) -> LinkingData:
@@ -35,7 +37,13 @@ def table_fitter(groups: WhitenedGroups, how: Estimation, runner: Runner) -> Fit
     check_room(how, len(groups.features), groups.factor.shape[1])
     with host_settings():
         groups = jax.device_put(padded(groups, padded_count(len(groups.rss)), -1))
-    return lambda jobs: runner.in_batches(fit_jobs, jobs, groups, how, size=BATCH, stage="Priors")
+    _, size, count = groups.factor.shape
+    light = size == 1 and how.variances == "constant" and not how.mixed and 256 < count <= 2048
+    batch, width = (LIGHT_BATCH, LIGHT_LANES) if light else (BATCH, None)
+    width = width if jax.default_backend() == "cpu" else None
+    return lambda jobs: runner.in_batches(
+        fit_jobs, jobs, groups, how, size=batch, stage="Priors", width=width
+    )
 
 
 def spoiler_notes(table: SummarisedTable, data: LinkingData, how: Estimation) -> list[str]:

@@ -135,5 +135,5 @@ def given_priors(table: SummarisedTable, prior: Any) -> TablePriors:
     because = f"the hypothesis tests {len(tested.labels)}: {', '.join(tested.labels)}"
     priors = check_prior(prior, len(tested.labels), (count,), because)
     priors = shifted(jax.tree.map(lambda leaf: np.asarray(leaf, float), priors), -tested.value)
-    reasons, notes = np.full(count, UNUSABLE_PRIOR), wild_response_notes(table.design)
+    reasons, notes = np.full(count, UNUSABLE_PRIOR, object), wild_response_notes(table.design)
     return TablePriors(*_beside(table, priors), reasons, GIVEN, notes, given=prior)

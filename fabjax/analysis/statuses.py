@@ -36,10 +36,14 @@ def perfect_fits(statuses: Iterable[str]) -> np.ndarray:
 
 def fallback_reasons(linked: Any, enough: Any, determined: Any = True) -> np.ndarray:
     """Why a group would have no prior."""
-    odd = "the other groups' responses are too extreme or exact for a prior"
-    alone = np.where(determined, odd, "no other group determines part of its prior")
-    lacking = np.where(enough, alone, "too few other groups for a prior")
-    return np.where(linked, lacking, "missing covariate")
+    reasons = (
+        "missing covariate",
+        "too few other groups for a prior",
+        "no other group determines part of its prior",
+        "the other groups' responses are too extreme or exact for a prior",
+    )
+    met = np.logical_and.accumulate(np.broadcast_arrays(linked, enough, determined))
+    return np.array(reasons, object)[met.sum(0)]
 
 
 def f_statistics(summaries: Summaries) -> np.ndarray:

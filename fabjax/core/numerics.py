@@ -83,6 +83,9 @@ def product(left: Array, right: Array) -> Array:
 def invert_positive(matrix: Array, least: float) -> tuple[Array, Array]:
     """The inverses of (k, k, ...) matrices by the sweep operator, and pivots, kept >= `least`."""
     size = len(matrix)
+    if size == 1:
+        pivots = jnp.maximum(matrix[0], least)
+        return 1 / pivots[None], pivots
     index = np.arange(size, dtype=np.int32).reshape(size, *[1] * (matrix.ndim - 2))
 
     def sweep(j: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -109,7 +112,7 @@ def invert_shifted(matrix: Array) -> tuple[Array, Array]:
     inverse, pivots = invert_positive(matrix + identity, least=1)
     if size > UNROLL_LIMIT:
         return inverse, log1p(pivots - 1).sum(0)
-    return inverse, log1p(functools.reduce(lax.mul, list(pivots)) - 1)
+    return inverse, log1p(settle(functools.reduce(lax.mul, list(pivots)) - 1))
 
 
 @invert_shifted.defjvp

@@ -19,7 +19,7 @@ PERFECT_FROM = 1e10
 Below, a large offset may be hiding them, and a p-value of 0 would be wrong."""
 NUDGE_ALLOWANCE = 4
 """Where the data's own rounding is known, what is left must be this many times that too."""
-UNLIMITED_DF = {"float64": (1e13, 1e10), "float32": (2.0**17, 2.0**17)}
+UNLIMITED_DF = {"float64": (1e13, 1e10), "float32": (2.0**17, 2.0**15)}
 """For one coefficient, and for more. A tail of t exceeds that of z by the share z^4 / (4 df), and
 from two coefficients rounding adds df times the machine's precision."""
 

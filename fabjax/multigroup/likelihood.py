@@ -5,6 +5,7 @@ Group g has theta ~ N(coefficients' features_g, variance * relative_cov).
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -61,6 +62,11 @@ def only(groups: WhitenedGroups, included: Array) -> WhitenedGroups:
     return jax.tree.map(lambda field: jnp.where(included, field, 0), groups)
 
 
+def _once(groups: WhitenedGroups) -> Callable[[Array], Array]:
+    """`settle`, but for one coefficient, whose products cost less to repeat than to store."""
+    return settle if groups.factor.shape[1] > 1 else jnp.asarray
+
+
 def deviations(groups: WhitenedGroups, coefficients: Array) -> Array:
     """z - R mean."""
     mean = product(coefficients.T[:, :, None], groups.features[:, None])
@@ -69,7 +75,8 @@ def deviations(groups: WhitenedGroups, coefficients: Array) -> Array:
 
 def predictive_cov(groups: WhitenedGroups, cov: Array) -> Array:
     """R cov R'."""
-    return product(settle(product(groups.factor, cov[:, :, None])), groups.factor.swapaxes(0, 1))
+    half = _once(groups)(product(groups.factor, cov[:, :, None]))
+    return product(half, groups.factor.swapaxes(0, 1))
 
 
 def _nodes(
@@ -96,12 +103,13 @@ def slopes_by_group(
     log_weights: Array,
 ) -> GroupSlopes:
     """sigma^2 is `level` times one of `ratios`. `jax.grad`'s derivatives would not vectorise."""
-    deviation = settle(deviations(groups, coefficients))[:, None]
-    cov = settle(predictive_cov(groups, relative_cov))
-    inverse = 1 / ratios
+    once = _once(groups)
+    deviation = once(deviations(groups, coefficients))[:, None]
+    cov = once(predictive_cov(groups, relative_cov))
+    inverse, weight = 1 / ratios, 1 / level
     precision, log_det = invert_shifted(cov[:, :, None] * inverse)
-    weighted = settle(product(precision, deviation[:, None])[:, 0])
-    misfit = settle((groups.rss + total(deviation * weighted)) * inverse / level)
+    weighted = once(product(precision, deviation[:, None])[:, 0])
+    misfit = once((groups.rss + total(deviation * weighted)) * (inverse * weight))
     terms = log_weights - (groups.n * jnp.log(ratios) + log_det + misfit) / 2
     if len(ratios) == 1:
         each, shares = terms[0], jnp.ones_like(ratios)
@@ -116,17 +124,21 @@ def slopes_by_group(
         )
 
     def averaged(values: Array) -> Array:
+        if len(ratios) == 1:
+            return values[..., 0, :]
         return settle(total(jnp.moveaxis(settle(values * shares), -2, 0)))
 
     transposed = groups.factor.swapaxes(0, 1)
-    pulls = settle(product(transposed, averaged(weighted * inverse)[:, None])[:, 0])
-    by_cov = averaged((weighted[:, None] * weighted * (inverse / level) - precision) * inverse)
+    pulls = once(product(transposed, averaged(weighted * inverse)[:, None])[:, 0])
+    by_cov = once(
+        averaged((weighted[:, None] * weighted * (inverse * weight) - precision) * inverse)
+    )
     kept = total(jnp.stack([row[j] for j, row in enumerate(precision)])) - len(precision)
-    left = (groups.rss + total(weighted * weighted)) * inverse / level
+    left = (groups.rss + total(weighted * weighted)) * (inverse * weight)
     return GroupSlopes(
-        each - groups.n * jnp.log(2 * math.pi * level) / 2,
-        pulls / level,
-        settle(product(settle(product(transposed, by_cov)), groups.factor)) / 2,
+        each - groups.n * settle(jnp.log(2 * math.pi * level)) / 2,
+        pulls * weight,
+        once(product(once(product(transposed, by_cov)), groups.factor)) / 2,
         (averaged(misfit) - groups.n) / 2,
         shares * (left - kept - groups.n) * inverse / 2,
         shares,
@@ -153,9 +165,10 @@ def likelihood_and_slopes(
 
 def weights_of(groups: WhitenedGroups, relative_cov: Array) -> tuple[Array, Array]:
     """R'M and R'M R for each group."""
-    precision = invert_shifted(settle(predictive_cov(groups, relative_cov)))[0]
-    half = settle(product(groups.factor.swapaxes(0, 1), precision))
-    return half, settle(product(half, groups.factor))
+    once = _once(groups)
+    precision = invert_shifted(once(predictive_cov(groups, relative_cov)))[0]
+    half = once(product(groups.factor.swapaxes(0, 1), precision))
+    return half, once(product(half, groups.factor))
 
 
 def mean_information(groups: WhitenedGroups, weights: Array) -> Array:

@@ -16,6 +16,8 @@ ALWAYS = {
 """The last two cut the time to compile by a third, and the loops run as fast."""
 QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 """XLA's older emitters, which JAX 0.12 lacks, compile in half the time and run up to 2x longer."""
+PLAIN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+"""Only matrix products go to XLA's kernel library. Its sums slow the small arrays of a fit."""
 
 
 class Store(Protocol):
@@ -56,7 +58,7 @@ def compiler_options(hot: bool = False) -> dict[str, Any]:
 
     Each is given only if this backend and this version of XLA know it.
     """
-    wanted: dict[str, Any] = ALWAYS | ({} if hot else QUICK_COMPILE)
+    wanted: dict[str, Any] = ALWAYS | ({} if hot else QUICK_COMPILE | PLAIN_SUMS)
     if jax.default_backend() != "cpu":
         return {}
     return {name: value for name, value in wanted.items() if _is_known(name, value)}

@@ -106,6 +106,8 @@ def _step_width(batch: _Batch) -> Array:
     for side in (batch.excess > 0, batch.excess < 0):
         weights = jax.nn.softmax(jnp.where(side, batch.log_weight, LOG_ZERO))
         widths.append(weights @ jnp.abs(batch.excess))
+    # If no draw is accepted, that side is shorter than the distance of the nearest draw.
+    widths[1] = jnp.where((batch.excess < 0).any(), widths[1], batch.excess.min())
     return jnp.maximum(SMOOTHING * jnp.minimum(*widths), tiny(batch.excess) ** 0.5)
 
 
