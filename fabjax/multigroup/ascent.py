@@ -53,12 +53,13 @@ def ascend(
     details: Any,
     steps: Array,
     goal: Array | float,
+    memory: int = MEMORY,
 ) -> Point:
     """From x = 0, with backtracking, written so that `evaluate` is compiled once.
 
     A step is shortened until its `stride` is at most 1. `details` has the shapes of a point's.
     """
-    lbfgs = optax.scale_by_lbfgs(MEMORY, scale_init_precond=False)
+    lbfgs = optax.scale_by_lbfgs(memory, scale_init_precond=False)
     rounding = 1e3 * jnp.finfo(zeros.dtype).eps
 
     def advance(state: _Search) -> _Search:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from fabjax.core.matrices import eigh, matrix_function
 from fabjax.core.numerics import first_order_only, product, run_if, tiny
 from fabjax.multigroup import likelihood
-from fabjax.multigroup.ascent import GOAL, Point, ascend, shift_of_maximum, symmetric_basis
+from fabjax.multigroup.ascent import GOAL, MEMORY, Point, ascend, shift_of_maximum, symmetric_basis
 from fabjax.multigroup.likelihood import Model, Parameters, WhitenedGroups
 from fabjax.settings import own_settings
 
@@ -146,7 +146,9 @@ def _ascend(
 
     details = (last.parameters, last.cov_gradient)
     zeros = jnp.zeros_like(frame.centre)
-    end = ascend(evaluate, stride, zeros, details, steps, GOAL[zeros.dtype.name])
+    # A mean and two variances need little memory, which is then a large part of each step.
+    memory = 2 if model is None and last.parameters.coefficients.size == 1 else MEMORY
+    end = ascend(evaluate, stride, zeros, details, steps, GOAL[zeros.dtype.name], memory)
     found = Maximum(end.details[0], end.height, end.details[1], end.sound)
     return found, jnp.sqrt(end.downhill @ end.downhill)
 

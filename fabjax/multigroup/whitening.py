@@ -59,6 +59,14 @@ def whitening(rows: Any, count: Any, blur: Any = None) -> Any:
     return axes - axes @ (gram - jax.lax.stop_gradient(gram)) / 2
 
 
+def _evened(factor: Any) -> Any:
+    """No group above the median size, so that one tiny standard error cannot set the scale."""
+    xp = namespace(factor)
+    sizes = abs(factor if xp is np else jax.lax.stop_gradient(factor)).max((1, 2))
+    median = xp.sort(sizes)[len(sizes) - 1 - (sizes > 0).sum() // 2]
+    return factor * (median / xp.where(sizes > 0, xp.maximum(sizes, median), 1))[:, None, None]
+
+
 def too_large(summaries: Summaries) -> Any:
     largest = LARGEST_RESPONSE[summaries.rss.dtype.name]
     return ~((abs(summaries.effects) < largest).all(-1) & (summaries.rss < largest**2))
@@ -74,7 +82,8 @@ def whiten(
     covariates = choose(linked, covariates, 0)
     factor = xp.asarray(choose(all_finite(summaries.factor, 1), summaries.factor, 0))
     count = (summaries.rank > 0).sum().astype(dtype)
-    axes = whitening(factor.reshape(-1, factor.shape[-1]), count, blur)
+    rows = factor if summaries.known is None else _evened(factor)
+    axes = whitening(rows.reshape(-1, factor.shape[-1]), count, blur)
     feature_axes = whitening(covariates, xp.asarray(len(covariates), dtype), covariate_blur)
     fields = (*without_residuals(summaries)[1:5], summaries.known)
     effects, rss, n, rank, known = choose(linked & ~too_large(summaries), fields, 0)

@@ -5,7 +5,9 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize, stats
 
 import fabjax
 from fabjax import InputError, Prior
@@ -150,6 +152,29 @@ def test_a_faulty_row_gets_a_status_and_the_rest_go_on():
     ]  # fmt: skip
     assert table.p_fab[:5].isna().all()
     np.testing.assert_allclose(table.p_fab[5:], analyse(data[5:]).table.p_fab, rtol=1e-4)
+
+
+def test_one_tiny_standard_error_does_not_capture_the_fit():
+    data = trials()
+    data.loc[0, "se"] = 1e-9
+
+    def deviance(cov):
+        sd = np.hypot(data.se, cov**0.5)
+        return -stats.norm.logpdf(data.effect, np.average(data.effect, weights=sd**-2), sd).sum()
+
+    expected = optimize.minimize_scalar(deviance, bounds=(1e-3, 1), options={"xatol": 1e-8})
+    result = analyse(data)
+    assert result.prior.cov.item() == pytest.approx(expected.x, rel=1e-4)
+    assert (result.table.status[1:] == "ok").all()
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.floats(-8, 8), st.floats(-3, 3), st.floats(1e-3, 100), st.floats(-9, 9))
+def test_the_closed_form_holds_in_any_units(z, mean, cov, power):
+    unit = 10**power
+    prior = Prior([mean * unit], [[cov * unit**2]], 1)
+    table = fabjax.estimates_test({"e": [z * unit], "s": [unit]}, "e", "s", prior=prior).table
+    assert table.p_fab[0] == pytest.approx(closed_form(z, 1, mean, cov), rel=1e-6)
 
 
 def test_expressions_and_a_note_on_ratios():
