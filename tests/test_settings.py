@@ -43,4 +43,4 @@ def test_a_users_own_jit_and_grad_at_a_sampled_rank():
 @pytest.mark.parametrize("hot", [False, True])
 def test_an_unknown_compiler_option_does_not_take_the_others_with_it(monkeypatch, hot):
     monkeypatch.setattr(programs, "QUICK_COMPILE", {"xla_cpu_no_such_option": False})
-    assert programs.compiler_options(hot) == programs.ALWAYS
+    assert programs.compiler_options(hot) == programs.ALWAYS | ({} if hot else programs.PLAIN_SUMS)

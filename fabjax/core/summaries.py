@@ -94,6 +94,16 @@ def of_estimate(estimate: Array, cov: Array) -> Summaries:
     )  # fmt: skip
 
 
+def of_studentised(estimate: Array, variance: Array, df: Array, size: Array) -> Summaries:
+    """For one coefficient, whose `variance` estimates sigma^2 / size. It must stay out of R."""
+    variance = variance[0, 0]
+    sound = all_finite((estimate, variance, df, size)) & (variance > 0) & (df >= 1) & (size > 0)
+    estimate, variance, df, size = choose(sound, (estimate, variance, df, size), 1)
+    factor = jnp.sqrt(size)[None, None]
+    data = choose(sound, (factor[0] * estimate, df * variance * size), jnp.nan)
+    return Summaries(factor, *data, df + 1, jnp.int32(1))
+
+
 def unit_point(summaries: Summaries) -> tuple[Array, Array]:
     """u = z / |y| and 1 - |u|^2. A response of zeros is put at the origin."""
     total = summaries.effects @ summaries.effects + summaries.rss

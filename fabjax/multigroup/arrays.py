@@ -18,7 +18,7 @@ from fabjax.core.null.tail import routes_for
 from fabjax.core.numerics import epsilon
 from fabjax.core.priors import AnyPrior, Prior, map_parts, mapped
 from fabjax.core.procedure import GroupPValues, TestPlan, map_groups, run_tests
-from fabjax.core.summaries import Summaries, decompose, of_estimate
+from fabjax.core.summaries import Summaries, decompose, of_estimate, of_studentised
 from fabjax.errors import InputError
 from fabjax.multigroup import checks as stack_checks
 from fabjax.multigroup.checks import flattened, unflattened
@@ -76,29 +76,37 @@ def summarise(
 
 
 @jax.jit
-def _summarise_estimates(estimates: Array, covs: Array) -> Summaries:
-    leading = estimates.shape[:-1]
-    return unflattened(jax.vmap(of_estimate)(*flattened((estimates, covs), leading)), leading)
+def _summarise_estimates(fields: tuple[Array, ...]) -> Summaries:
+    leading, of_one = fields[0].shape[:-1], of_estimate if len(fields) == 2 else of_studentised
+    return unflattened(jax.vmap(of_one)(*flattened(fields, leading)), leading)
 
 
 @own_settings()
-def summarise_estimates(estimates: ArrayLike, covs: ArrayLike) -> Summaries:
-    """The summaries of independent groups with estimate ~ N(theta, cov), where cov is known.
+def summarise_estimates(
+    estimates: ArrayLike,
+    covs: ArrayLike,
+    df: ArrayLike | None = None,
+    size: ArrayLike | None = None,
+) -> Summaries:
+    """The summaries of independent groups with estimate ~ N(theta, cov).
 
     Args:
         estimates: Of shape (..., p), with the groups on the leading axes, less their null values.
-        covs: Of shape (..., p, p), or (p, p) if the groups share one.
+        covs: Of shape (..., p, p), or (p, p) if the groups share one. Known, without `df`.
+        df: For p = 1, the covs' degrees of freedom, at least 1: a number, or of shape (...).
+        size: With `df`, likewise, such that each cov estimates sigma^2 / size. By default 1.
 
     Returns:
-        Summaries like those of `summarise`, whose `p_f` is the chi-squared test. Their priors have
-        a `variance` of 1; another value would multiply the covs in the aim of the test. A missing
-        value, or a cov that is not symmetric and positive definite, gives NaN for that group alone.
+        Summaries like those of `summarise`, whose `p_f` is the chi-squared test, or with `df` the
+        t-test. For known covs a prior has a `variance` of 1; another value would multiply the
+        covs in the aim of the test. A missing value, a cov that is not symmetric and positive
+        definite, or a `df` or `size` out of range gives NaN for that group alone.
 
     >>> summaries = summarise_estimates([[0.98], [-0.2]], [[0.25]])
     >>> [f"{p:.3f}" for p in group_pvalues(summaries, Prior([1.0], [[0.1]], 1.0)).p_fab]
     ['0.025', '0.655']
     """
-    return _summarise_estimates(*stack_checks.check_estimates(estimates, covs))
+    return _summarise_estimates(stack_checks.check_estimates(estimates, covs, df, size))
 
 
 def _in_data_units(axes: Array, whitened: Prior) -> Prior:

@@ -85,8 +85,8 @@ def in_dtype_of(summaries: Summaries, rest: Any) -> tuple[Summaries, Any]:
     return Summaries(factor, effects, rss, n, rank, rows, known), rest
 
 
-def check_estimates(estimates: Any, covs: Any) -> tuple[Any, Any]:
-    """Both with all of the estimates' leading axes."""
+def check_estimates(estimates: Any, covs: Any, df: Any, size: Any) -> tuple[Any, ...]:
+    """The first two, or with `df` all four, each with all of the estimates' leading axes."""
     estimates, covs = as_numbers("estimates", estimates), as_numbers("covs", covs)
     shape = estimates.shape
     if not shape or 0 in shape or covs.shape not in (shape + shape[-1:], shape[-1:] * 2):
@@ -94,8 +94,18 @@ def check_estimates(estimates: Any, covs: Any) -> tuple[Any, Any]:
             f"estimates and covs need shapes (..., p) and (..., p, p), not {shape} and "
             f"{covs.shape}. One coefficient needs those axes too, as in estimates[:, None]."
         )
-    estimates, covs = in_common_dtype((estimates, covs), None)[0]
-    return estimates, jnp.broadcast_to(covs, shape + shape[-1:])
+    if df is None and size is not None:
+        raise InputError("size needs df. Without df the covs are taken as known.")
+    if df is not None and shape[-1] > 1:
+        raise InputError(f"df is for one coefficient, and these estimates have {shape[-1]}.")
+    counts = []
+    for name, given in () if df is None else (("df", df), ("size", 1 if size is None else size)):
+        counts.append(as_numbers(name, given))
+        if counts[-1].shape not in ((), shape[:-1]):
+            raise InputError(f"{name} needs shape () or {shape[:-1]}, not {counts[-1].shape}.")
+    (estimates, covs), counts = in_common_dtype((estimates, covs), counts)
+    counts = [jnp.broadcast_to(count, shape[:-1]) for count in counts]
+    return estimates, jnp.broadcast_to(covs, shape + shape[-1:]), *counts
 
 
 def flattened(tree: Any, leading: tuple[int, ...]) -> Any:

@@ -146,8 +146,8 @@ def _ascend(
 
     details = (last.parameters, last.cov_gradient)
     zeros = jnp.zeros_like(frame.centre)
-    # A mean and two variances need little memory, which is then a large part of each step.
-    memory = 2 if model is None and last.parameters.coefficients.size == 1 else MEMORY
+    # One mean and one variance need little memory, whose upkeep would be much of each step.
+    memory = 2 if groups.known is not None and last.parameters.coefficients.size == 1 else MEMORY
     end = ascend(evaluate, stride, zeros, details, steps, GOAL[zeros.dtype.name], memory)
     found = Maximum(end.details[0], end.height, end.details[1], end.sound)
     return found, jnp.sqrt(end.downhill @ end.downhill)

@@ -1,4 +1,4 @@
-"""Vectors of estimates with known covariances."""
+"""Estimates as arrays, most of them with known covariances."""
 
 import jax
 import numpy as np
@@ -65,3 +65,27 @@ def test_the_procedure_works_under_jit_vmap_and_grad():
     assert np.exp(values[0]) == pytest.approx(table.p_fab[0], rel=1e-5)
     change = slopes[0][0].ravel() @ steps[0].ravel() + slopes[1][0].ravel() @ steps[1].ravel()
     assert change == pytest.approx((values[1] - values[2]) / 2e-3, rel=0.01)
+
+
+def test_with_degrees_of_freedom_they_are_the_summaries_of_the_rows():
+    y = np.random.default_rng(0).normal(1, 2, (12, 6))
+    prior, covs = Prior([1.0], [[0.5]], 3.0), y.var(1, ddof=1)[:, None, None] / 6
+    df = np.append(np.full(11, 5), 0)
+
+    def each(covs):
+        summaries = fabjax.summarise_estimates(y.mean(1, keepdims=True), covs, df, 6)
+        return fabjax.marginal_log_likelihood(summaries, prior)
+
+    expected = stats.multivariate_normal.logpdf(y, np.ones(6), 3 * np.eye(6) + 0.5)
+    np.testing.assert_allclose(each(covs), [*expected[:11], np.nan])
+    slopes = jax.jit(jax.grad(lambda covs: each(covs)[:11].sum()))(covs)
+    np.testing.assert_allclose(slopes.ravel(), -df * 6 / (2 * 3))
+
+
+@pytest.mark.parametrize(
+    ("size", "options", "message"),
+    [(1, {"size": 4}, "needs df"), (2, {"df": 4}, "one coefficient"), (1, {"df": [1, 2]}, "shape")],
+)
+def test_bad_degrees_of_freedom_are_named(size, options, message):
+    with pytest.raises(fabjax.InputError, match=message):
+        fabjax.summarise_estimates(*draw(size), **options)
