@@ -110,7 +110,7 @@ class MultigroupPlan(Plan):
             floats = [jax.ShapeDtypeStruct(shape, self.spec.dtype) for shape in shapes]
             counts = [jax.ShapeDtypeStruct((groups,), np.int32)] * 2
             folds = jax.ShapeDtypeStruct((self._folds(groups, p),), bool)
-            return Call((Summaries._make([*floats, *counts, None]), folds), ())
+            return Call((Summaries(*floats, *counts), folds), ())
 
         calls = [
             call(groups, p) for groups in self.spec.values("groups") for p in sorted(self.columns)
