@@ -11,3 +11,8 @@ def listed(words: Sequence[str]) -> str:
     if len(words) > 12:
         return f"{', '.join(words[:10])} and {len(words) - 10:,} more"
     return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)
+
+
+def interval_name(test: str) -> str:
+    """For one coefficient, the F-test's interval is the t interval."""
+    return "t" if test == "F" else test

@@ -21,6 +21,7 @@ from fabjax.design.reduction import residuals_of
 from fabjax.errors import InputError, check_choice
 from fabjax.files.atomic import atomic_path
 from fabjax.files.writing import check_destination
+from fabjax.phrases import interval_name
 from fabjax.reports.plots import estimates, intervals, pvalues, residuals
 from fabjax.reports.plots.canvas import new_figure, plain
 from fabjax.reports.plots.residuals import VarianceNodes
@@ -148,7 +149,7 @@ def _intervals(axes: Axes, result: TestedTable) -> None:
         table[["t_low", "t_high"]].to_numpy(),
         tested.value[0],
         result._options.alpha,
-        result._source.question.usual_test.replace("F", "t"),
+        interval_name(result._source.question.usual_test),
     )
     intervals.draw_intervals(axes, found)
 
@@ -164,7 +165,7 @@ def _draw_forest(axes: Axes, result: TestedTable, most: int) -> None:
         question.hypothesis.labels[0], table["group"].tolist(), centres,
         table.reindex(columns=["ci_low", "ci_high"]).to_numpy(),
         np.column_stack([centres - half, centres + half]), question.hypothesis.value[0], alpha,
-        question.usual_test.replace("F", "t"),
+        interval_name(question.usual_test),
     )  # fmt: skip
     intervals.draw_forest(axes, found, own["shrunken"].to_numpy(), len(known))
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fabjax.phrases import counted
+from fabjax.phrases import counted, interval_name
 from fabjax.reports.text import Grid, Heading, Part, printable
 
 
@@ -116,7 +116,7 @@ def finding_parts(
         parts += [
             Heading(f"{100 * (1 - alpha):g}% intervals"),
             f"Mean width over the {len(bounded):,} bounded intervals: "
-            f"FAB {widths[0]}, {usual.replace('F', 't')} {widths[1]}.",
+            f"FAB {widths[0]}, {interval_name(usual)} {widths[1]}.",
         ]
     return parts
 
