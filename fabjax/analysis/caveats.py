@@ -41,9 +41,10 @@ def _few_values(design: Design) -> list[str]:
 def ratio_notes(design: Design) -> list[str]:
     """For estimates that are tested against 0: all positive, and about 1 or named as ratios."""
     name, values = design.response, design.y
-    named = re.search(r"ratio|(?<![a-z])(or|rr|hr|irr|smr)(?![a-z])", name.lower())
+    named = re.search(r"ratio(?!n)|(?<![a-z])(or|rr|hr|irr|smr)(?![a-z])", name.lower())
     near_one = len(values) > 2 and 1 / 3 < np.median(values) < 3 and values.max() > 1
-    if values.min() <= 0 or re.search("log|ln", name.lower()) or not (named or near_one):
+    logged = re.search(r"(?<![a-z])(log|ln)", name.lower())
+    if values.min() <= 0 or logged or not (named or near_one):
         return []
     return [
         f"Every {name!r} is positive, as a ratio would be, yet the null is 0. For odds, risk or "

@@ -187,6 +187,16 @@ def test_expressions_and_a_note_on_ratios():
 
 
 @pytest.mark.parametrize(
+    ("name", "noted"),
+    [("illness_ratio", True), ("oncology_hr", True), ("duration", False), ("log_ratio", False)],
+)
+def test_a_ratio_is_known_by_words_and_not_by_their_letters(name, noted):
+    data = trials().assign(**{name: lambda rows: rows.effect + 10})
+    notes = fabjax.estimates_test(data, name, "se").notes
+    assert any("as a ratio would be" in note for note in notes) == noted
+
+
+@pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"group": "twice"}, "'1' is in both row 2 and row 40"),
