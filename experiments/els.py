@@ -1,8 +1,8 @@
 """The ELS analysis of section 5: its two tables and six figures, beside the published numbers.
 
 The paper's recipe is moment estimates with nothing held out. The default of fabjax is maximum
-likelihood, leaving each school out of its own prior. --quick runs FAB-HS alone, since each
-other recipe has programs of its own to compile.
+likelihood, leaving each school out of its own prior. --quick runs only FAB-HS, with and without
+holding out, since each other recipe has programs of its own to compile.
 """
 
 import sys
@@ -30,6 +30,8 @@ RECIPES: dict[str, dict] = {
     "fab_hs_held_out": {"estimator": "moments", "holdout": "loo"},
     "fab_default": {},
 }
+NAMES = {"f": "F", "fab_hs": "FAB-HS", "fab_tn": "FAB-TN", "fab_hs_held_out": "Held-out FAB-HS"}
+RANK_COLOURS = {1: canvas.ORANGE, 2: canvas.GREEN, 3: canvas.BLUE}
 PUBLISHED_REJECTIONS = {
     ("all", 0.05): {"f": 0.103, "fab_hs": 0.188, "fab_tn": 0.186},
     ("all", 0.01): {"f": 0.019, "fab_hs": 0.059, "fab_tn": 0.054},
@@ -77,16 +79,23 @@ def draw_variances(recipe: MultigroupResult, path: Path) -> None:
     figure.savefig(path)
 
 
-def draw_against(p: dict[str, np.ndarray], pairs: list[tuple[str, str]], path: Path) -> None:
-    names = {"f": "F", "fab_hs": "FAB-HS", "fab_tn": "FAB-TN", "fab_hs_held_out": "Held-out FAB-HS"}
-    pairs = [(x, y) for x, y in pairs if y in p]
-    figure = canvas.new_figure(5 * len(pairs), 4.8)
-    for axes, (x, y) in zip(figure.subplots(1, len(pairs), squeeze=False)[0], pairs, strict=True):
-        canvas.dress(axes, "", f"{names[x]} p-value", f"{names[y]} p-value")
-        canvas.dots(axes, p[x], p[y], canvas.BLUE)
-        axes.plot([0, 1], [0, 1], color=canvas.INK, linewidth=0.7)
-        if y == "f":
-            axes.plot([0, 0.5], [0, 1], color=canvas.ORANGE)
+def draw_against(p: dict[str, np.ndarray], ranks: np.ndarray, tests: list[str], path: Path) -> None:
+    """Each test against FAB-HS. Colours show that the streaks against F are schools of rank 1."""
+    tests = [test for test in tests if test in p]
+    figure = canvas.new_figure(5 * len(tests), 5.4)
+    panels = figure.subplots(1, len(tests), squeeze=False)[0]
+    for axes, test in zip(panels, tests, strict=True):
+        name = NAMES[test]
+        canvas.dress(axes, f"{name} against FAB-HS", "FAB-HS p-value", f"{name} p-value")
+        for rank, colour in RANK_COLOURS.items():
+            members = ranks == rank
+            canvas.dots(axes, p["fab_hs"][members], p[test][members], colour, f"Rank {rank}")
+        axes.plot([0, 1], [0, 1], color=canvas.INK, linewidth=0.7, label="Equal")
+        if test == "f":
+            axes.plot([0, 0.5], [0, 1], "--", color=canvas.INK, linewidth=0.7, label="Half of F's")
+    # The points reach every corner of the first panel, so the legend goes below.
+    handles, labels = panels[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=5, fontsize=9, frameon=False)
     figure.savefig(path)
 
 
@@ -95,7 +104,7 @@ def draw_sorted(p: dict[str, np.ndarray], ranks: np.ndarray, path: Path) -> None
     subsets = {"All schools": ranks > 0, "Schools of full rank": ranks == 3}
     for axes, (title, members) in zip(figure.subplots(1, 2), subsets.items(), strict=True):
         pvalues.draw_sorted(axes, p["f"][members], p["fab_hs"][members], 0.1)
-        axes.set_title(title, loc="left")
+        axes.set_title(f"{title}: F and FAB-HS", loc="left", fontsize=11)
     figure.savefig(path)
 
 
@@ -114,10 +123,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     report(shares(p, ranks, PUBLISHED_DISCOVERIES, bh=True), folder / "discoveries.csv")
     recipe.plot("estimates", folder / "figure1-estimates.png")
     draw_variances(recipe, folder / "figure2-variances.png")
-    draw_against(p, [("fab_hs", "f"), ("fab_hs", "fab_tn")], folder / "figure3-pvalues.png")
+    draw_against(p, ranks, ["f", "fab_tn"], folder / "figure3-pvalues.png")
     draw_sorted(p, ranks, folder / "figure4-sorted.png")
     recipe.plot("qq", folder / "figure5-qq.png")
-    draw_against(p, [("fab_hs", "fab_hs_held_out")], folder / "figure6-held-out.png")
+    draw_against(p, ranks, ["fab_hs_held_out"], folder / "figure6-held-out.png")
 
 
 if __name__ == "__main__":
