@@ -3,12 +3,11 @@
 import itertools
 from typing import Any
 
-from typer.core import TyperCommand
-
+from fabjax.cli.sections import SectionedCommand
 from fabjax.errors import InputError
 
 
-class Command(TyperCommand):
+class Command(SectionedCommand):
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         options: list[Any] = [each for each in self.params if each.param_type_name == "option"]
         valued = {flag: each for each in options if not each.is_flag for flag in each.opts}

@@ -97,9 +97,10 @@ def test_bad_input_gets_one_line(run, arguments, message):
     assert message in err
 
 
-def test_help_has_an_example_and_loads_no_jax():
+@pytest.mark.parametrize("words", [[], ["test"]])
+def test_help_has_an_example_and_loads_no_jax(words):
     command = [sys.executable, "-X", "importtime", "-m", "fabjax"]
-    shown = subprocess.run([*command, "--help"], capture_output=True, text=True, check=True)
+    shown = subprocess.run([*command, *words, "--help"], capture_output=True, text=True, check=True)
     assert "Example:" in shown.stdout
     assert not {"jax", "pandas"} & set(shown.stderr.split())
 

@@ -1,0 +1,40 @@
+import re
+
+import pytest
+import typer
+
+from fabjax.cli.app import app
+from fabjax.cli.sections import SECTIONS, USUAL
+
+COMMANDS = typer.main.get_command(app).commands
+FIRST = {
+    "test": "--formula --group --hypothesis --output --plot --help",
+    "estimates": "--estimate --standard-error --group --df --size --null --output --plot --help",
+    "compare": "--formula --group --groups --hypothesis --output --help",
+    "sweep": "--output --scheduler --memory-mb --help",
+    "demo": "--plot --help",
+}
+
+
+def flags_by_title(text):
+    sections = re.findall(r"^(\w[\w ]*):\n((?:  .*\n)+)", text, re.M)
+    found = {title: re.findall(r"^  (--[\w-]+)", body, re.M) for title, body in sections}
+    return {title: flags for title, flags in found.items() if flags}
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_shows_each_flag_once_and_the_usual_ones_first(command_line, name):
+    code, out, _ = command_line(name, "--help")
+    shown = flags_by_title(out)
+    declared = [each.opts[0] for each in COMMANDS[name].params if each.param_type_name == "option"]
+    assert (code, out.isascii(), "Arguments:" in out) == (0, True, name != "demo")
+    assert sorted(flag for flags in shown.values() for flag in flags) == sorted(
+        [*declared, "--help"]
+    )
+    assert next(iter(shown.values())) == FIRST[name].split()
+    assert (USUAL in shown) == (len(shown) > 1) == (len(declared) > 10)
+
+
+def test_the_sections_are_those_of_fabjax_test(command_line):
+    _, *rest = flags_by_title(command_line("test", "--help")[1]).items()
+    assert rest == [(title, flags.split()) for title, flags in SECTIONS.items()]
