@@ -19,7 +19,7 @@ from fabjax.reports.findings import (
     finding_parts,
     membership_parts,
     mixture_grid,
-    normal_grid,
+    normal_distribution_parts,
     note_parts,
     status_parts,
 )
@@ -54,7 +54,7 @@ def _model_parts(model: FittedModel) -> list[Part]:
     how = _ESTIMATORS.get(model.estimator, model.estimator)
     parts: list[Part] = [Heading(f"Linking model ({how}, {counted(len(model.groups), 'group')})")]
     if model._mixing is None:
-        parts.append(normal_grid(labels, prior.mean, prior.cov))
+        parts += normal_distribution_parts(labels, prior.mean, prior.cov)
         slopes = {"": model.coefficients.to_numpy()}
     else:
         count = len(model._mixing.coefficients) - 1

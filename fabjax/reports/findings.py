@@ -8,6 +8,9 @@ import pandas as pd
 from fabjax.phrases import counted, interval_name
 from fabjax.reports.text import Grid, Heading, Part, printable
 
+MOST_IN_TRIANGLE, STRONGEST = 5, 10
+"""Up to so many coefficients every correlation is shown, and beyond, the strongest so many."""
+
 
 def _some(labels: Any, most: int = 8) -> str:
     more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
@@ -21,11 +24,27 @@ def dropped_rows(dropped: dict[str, int]) -> str:
     return f"Dropped {counted(sum(dropped.values()), 'row')} ({reasons})."
 
 
-def normal_grid(labels: list[str], mean: np.ndarray, cov: np.ndarray) -> Grid:
+def _strongest_correlations(labels: list[str], correlations: np.ndarray) -> list[Part]:
+    pairs = [
+        [labels[i], labels[j], correlations[i, j]]
+        for i, j in zip(*np.triu_indices(len(labels), 1), strict=True)
+    ]
+    defined = sorted((pair for pair in pairs if not np.isnan(pair[2])), key=lambda p: -abs(p[2]))
+    if not defined:
+        return ["There are no correlations, since no two coefficients vary."]
+    return [
+        f"The strongest {min(len(defined), STRONGEST)} of {len(pairs):,} correlations. "
+        "The whole cov is in prior.cov, and in a saved model.",
+        Grid(["coefficient", "with", "correlation"], defined[:STRONGEST]),
+    ]
+
+
+def normal_distribution_parts(labels: list[str], mean: np.ndarray, cov: np.ndarray) -> list[Part]:
     sd = np.sqrt(np.maximum(np.diag(cov), 0))
     with np.errstate(divide="ignore", invalid="ignore"):
         correlations = np.clip(cov / np.outer(sd, sd), -1, 1)
-    shown = labels[:-1] if len(labels) <= 5 else []
+    few = len(labels) <= MOST_IN_TRIANGLE
+    shown = labels[:-1] if few else []
     rows = [
         [
             label,
@@ -35,7 +54,8 @@ def normal_grid(labels: list[str], mean: np.ndarray, cov: np.ndarray) -> Grid:
         ]
         for i, label in enumerate(labels)
     ]
-    return Grid(["coefficient", "mean", "sd", *(f"corr. with {label}" for label in shown)], rows)
+    grid = Grid(["coefficient", "mean", "sd", *(f"corr. with {label}" for label in shown)], rows)
+    return [grid] if few else [grid, *_strongest_correlations(labels, correlations)]
 
 
 def mixture_grid(components: pd.DataFrame) -> Grid:

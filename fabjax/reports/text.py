@@ -2,11 +2,10 @@
 
 import abc
 import html
-import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
-WIDTH = 96
+from fabjax.reports.columns import aligned, wrapped
 
 
 class Heading(str):
@@ -31,14 +30,9 @@ def printable(value: Any) -> str:
 
 
 def _as_text(part: Part) -> str:
-    if isinstance(part, Heading):
-        return "\n" + printable(part)
     if isinstance(part, str):
-        return textwrap.fill(printable(part), WIDTH, break_long_words=False, break_on_hyphens=False)
-    cells = [[printable(cell) for cell in row] for row in (part.header, *part.rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells]
-    return "\n".join("  " + "  ".join(line).rstrip() for line in lines)
+        return "\n" * isinstance(part, Heading) + "\n".join(wrapped(printable(part)))
+    return aligned([[printable(cell) for cell in row] for row in (part.header, *part.rows)])
 
 
 def _tagged(tag: str, value: Any) -> str:
