@@ -4,9 +4,19 @@ Names load on first use, so that importing fabjax loads neither JAX nor pandas.
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
+__all__ = [
+    "Comparison", "DiscreteVariance", "EmpiricalVariance", "FoldedNormal", "GroupPValues",
+    "InputError", "InverseGamma", "LinkingModel", "Mixture", "MultigroupResult", "Prior",
+    "SingleTest", "Status", "Summaries", "compare_groups", "cone_power", "critical_value",
+    "estimates_test", "expected_power", "f_power", "f_pvalue", "fab_pvalue", "fab_statistic",
+    "fab_test", "fit_linking_model", "fit_prior", "g_prior", "group_pvalues", "hedged_prior",
+    "held_out_priors", "load_hsb", "load_linking_model", "log_likelihood_ratio",
+    "log_radial_integral", "marginal_log_likelihood", "multigroup_test", "power", "read_table",
+    "summarise", "summarise_estimates", "sweep",
+]  # fmt: skip
 
 _HOMES = {
     "errors": ("InputError",),
@@ -16,8 +26,9 @@ _HOMES = {
     "core.radial": ("log_radial_integral",),
     "core.pvalues": ("f_pvalue", "fab_pvalue", "fab_statistic", "log_likelihood_ratio"),
     "core.power": ("cone_power", "critical_value", "expected_power", "f_power", "power"),
-    "analysis.single": ("fab_test",),
-    "core.procedure": ("Status",),
+    "analysis.single": ("SingleTest", "fab_test"),
+    "core.procedure": ("GroupPValues", "Status"),
+    "core.summaries": ("Summaries",),
     "multigroup.arrays": (
         "fit_prior",
         "group_pvalues",
@@ -34,18 +45,55 @@ _HOMES = {
         "load_linking_model",
         "multigroup_test",
     ),
-    "analysis.comparing": ("compare_groups",),
+    "analysis.results": ("LinkingModel", "MultigroupResult"),
+    "analysis.comparing": ("Comparison", "compare_groups"),
     "simulation.sweeping": ("sweep",),
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
-__all__ = sorted(_MODULE_OF)
 
+# A checker that saw `__getattr__` would accept any name.
+if TYPE_CHECKING:
+    from fabjax.analysis.comparing import Comparison, compare_groups
+    from fabjax.analysis.results import LinkingModel, MultigroupResult
+    from fabjax.analysis.single import SingleTest, fab_test
+    from fabjax.analysis.tables import (
+        estimates_test,
+        fit_linking_model,
+        load_linking_model,
+        multigroup_test,
+    )
+    from fabjax.core.g_priors import g_prior, hedged_prior
+    from fabjax.core.power import cone_power, critical_value, expected_power, f_power, power
+    from fabjax.core.priors import Mixture, Prior
+    from fabjax.core.procedure import GroupPValues, Status
+    from fabjax.core.pvalues import f_pvalue, fab_pvalue, fab_statistic, log_likelihood_ratio
+    from fabjax.core.radial import log_radial_integral
+    from fabjax.core.summaries import Summaries
+    from fabjax.core.variances import (
+        DiscreteVariance,
+        EmpiricalVariance,
+        FoldedNormal,
+        InverseGamma,
+    )
+    from fabjax.errors import InputError
+    from fabjax.files.examples import load_hsb
+    from fabjax.files.reading import read_table
+    from fabjax.multigroup.arrays import (
+        fit_prior,
+        group_pvalues,
+        held_out_priors,
+        marginal_log_likelihood,
+        summarise,
+        summarise_estimates,
+    )
+    from fabjax.simulation.sweeping import sweep
+else:
 
-def __getattr__(name: str) -> Any:
-    if name not in _MODULE_OF:
-        raise AttributeError(f"module 'fabjax' has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(f"fabjax.{_MODULE_OF[name]}"), name)
-    return globals()[name]
+    def __getattr__(name: str) -> object:
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module 'fabjax' has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"fabjax.{_MODULE_OF[name]}"), name)
+        return globals()[name]
 
 
 def __dir__() -> list[str]:

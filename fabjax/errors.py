@@ -6,7 +6,14 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """The data, the model or an option cannot be used. The message names the cause."""
+    """The data, the model or an option cannot be used. A `ValueError` that names the cause.
+
+    >>> try:
+    ...     fabjax.f_pvalue([1.0, 2.0], [[1.0]] * 3)
+    ... except fabjax.InputError as error:
+    ...     print(error)
+    y has shape (2,), but X has 3 rows.
+    """
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

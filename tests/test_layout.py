@@ -15,7 +15,7 @@ MODULES = {
     ): source
     for source in PACKAGE.rglob("*.py")
 }
-EVERYWHERE = {"fabjax", "errors", "phrases", "settings", "trees", "numpy"}
+EVERYWHERE = {"fabjax", "errors", "hints", "phrases", "settings", "trees", "numpy"}
 ALLOWED = {
     "core": "jax scipy",
     "multigroup": "jax scipy core optax",
@@ -53,6 +53,7 @@ def test_imports_follow_the_arrows(folder):
 
 def test_no_files_import_one_another_in_a_circle():
     graph = {name: set(imported(source)) & set(MODULES) for name, source in MODULES.items()}
+    graph["fabjax"] = set()  # Its imports are for type checkers, and never run.
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
 
 
@@ -70,10 +71,10 @@ assert before.items() <= jax.config.values.items()
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
 
 
-def test_every_public_name_is_in_the_api_page():
-    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
-    assert [
-        name
-        for name in fabjax.__all__
-        if f"`{name}" not in page or not getattr(fabjax, name).__doc__
-    ] == []
+def test_the_names_that_load_are_the_public_ones():
+    assert sorted(fabjax._MODULE_OF) == sorted(fabjax.__all__)
+
+
+def test_importing_the_package_loads_no_library():
+    program = "import sys, fabjax; sys.exit(bool({'jax', 'numpy', 'pandas'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0

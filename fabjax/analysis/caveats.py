@@ -54,7 +54,7 @@ def ratio_notes(design: Design) -> list[str]:
 
 def interaction_notes(design: Design, tested: Hypothesis) -> list[str]:
     """For each term that is tested while its own interaction is not."""
-    involved = tested.matrix.any(0)
+    involved = np.asarray(tested.matrix.any(0))
     terms = [
         (name, product, involved[list(columns)].any())
         for (name, columns), product in zip(design.terms.items(), design.products, strict=True)
@@ -118,14 +118,14 @@ def rank_notes(design: Design, tested: Hypothesis, reduced: ScaledSummaries) -> 
         value = constant_values(codes, values, len(rank))
         return short & (~np.isnan(value) if INTERCEPT in design.names else value == 0)
 
-    involved, causes = tested.matrix.any(0), {}
+    involved, causes = np.asarray(tested.matrix.any(0)), {}
     for term, columns in design.terms.items():
         own = [column for column in columns if involved[column] and term != INTERCEPT]
         for column in own:
             causes[f"{design.names[column]!r} is constant"] = constant(design.matrix[rows, column])
         whole_factor = term in design.coding.model.levels and len(own) == len(columns) > 1
         if whole_factor and "[T." in design.names[own[0]]:
-            at_baseline = ~design.matrix[np.ix_(rows, own)].any(1)
+            at_baseline = ~design.matrix[np.ix_(rows, np.array(own))].any(1)
             lacking = np.bincount(codes, at_baseline, len(rank)) == 0
             causes[f"{term!r} lacks its baseline level"] = short & lacking
     unexplained = short & ~np.any([np.zeros_like(short), *causes.values()], axis=0)

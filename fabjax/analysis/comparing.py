@@ -1,7 +1,9 @@
 """Hypotheses across groups (section 4.4 of the paper)."""
 
+from __future__ import annotations
+
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,12 +21,21 @@ from fabjax.analysis.running import Method
 from fabjax.analysis.single import SingleTest, run_single
 from fabjax.analysis.statuses import add_status, fallback_reasons
 from fabjax.core.priors import Prior, inflated
+from fabjax.core.variances import Variances
 from fabjax.design.build import Design, build_design
 from fabjax.design.grouping import Group, find_group
 from fabjax.design.hypothesis import Hypothesis, parse_hypothesis
 from fabjax.design.reduction import GroupedRows, reduce_groups
 from fabjax.design.splitting import grouped_rows
 from fabjax.errors import InputError
+from fabjax.hints import (
+    EstimatorName,
+    HypothesisLike,
+    MethodName,
+    OrAsDocumented,
+    TableLike,
+    TableStatisticName,
+)
 from fabjax.multigroup.coverage import determined
 from fabjax.multigroup.estimators import Estimation, check_estimation
 from fabjax.multigroup.holdout import fit_whole, priors_of
@@ -38,17 +49,43 @@ MOST_STACKED = 1000
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Comparison(Reportable, SingleTest):
-    """The result of `compare_groups`: the fields of `fab_test`'s result, and these."""
+    """The result of `compare_groups`. It prints as its summary.
+
+    Attributes:
+        pvalue, pvalue_error, statistic, log_lr: The FAB test, as in a `SingleTest`.
+        f_pvalue, f_statistic, df_test, df_resid, status: The F-test and the status, likewise.
+        formula: Each group's regression.
+        groups: The labels of the groups compared, as text.
+        hypothesis: The null A beta = v, in words.
+        prior: The `Prior` of A beta, in the data's units. None if too few groups remain, and FAB
+            is then the F-test.
+        dropped: The number of rows dropped, by reason.
+        notes: Sentences on what was assumed, or looks wrong.
+
+    >>> data = fabjax.load_hsb()
+    >>> slopes = fabjax.compare_groups("math ~ ses", data, "school", [1224, 1288], "ses")
+    >>> slopes.groups, slopes.df_test, slopes.status
+    (('1224', '1288'), 1, 'ok')
+    """
 
     formula: str
     groups: tuple[str, ...]
     hypothesis: str
-    prior: Prior | None
-    """Of A beta. None if too few groups remain, and FAB is then the F-test."""
+    prior: Prior | OrAsDocumented
     dropped: dict[str, int]
     notes: tuple[str, ...]
 
     def summary(self) -> Report:
+        """Describe the hypothesis and both tests.
+
+        Returns:
+            Text of at most 100 columns, which a notebook shows as HTML.
+
+        >>> data = fabjax.load_hsb()
+        >>> slopes = fabjax.compare_groups("math ~ ses", data, "school", [1224, 1288], "ses")
+        >>> slopes.summary().splitlines()[0]
+        'Comparison of groups 1224, 1288 in math ~ ses'
+        """
         rows = [["F", self.f_statistic, self.f_pvalue], ["FAB", self.statistic, self.pvalue]]
         return Report.of(
             [
@@ -153,15 +190,15 @@ def _prior(
 
 def compare_groups(
     formula: str,
-    data: Any,
+    data: TableLike,
     group: Group,
-    groups: Sequence[Any],
-    hypothesis: Any = None,
+    groups: Collection[object],
+    hypothesis: HypothesisLike | None = None,
     *,
-    estimator: str = "ml",
-    variances: Any = "constant",
-    statistic: str = "fab",
-    method: str = "auto",
+    estimator: EstimatorName = "ml",
+    variances: Variances = "constant",
+    statistic: TableStatisticName = "fab",
+    method: MethodName = "auto",
     draws: int | None = None,
     seed: int = 0,
     linking: str | None = None,
@@ -172,9 +209,27 @@ def compare_groups(
 ) -> Comparison:
     """Test a hypothesis across `groups`, under a prior from the remaining groups.
 
-    `hypothesis` is terms whose coefficients are equal in all of `groups`; equations such as
-    "ses@1224 = 2 * ses@1288"; or (A, v) on the coefficients, stacked group after group. The
-    level is exact if these groups share one error variance. See `multigroup_test` for the rest.
+    The level is exact if these groups share one error variance.
+
+    Args:
+        formula: Each group's regression, such as "math ~ ses + minority".
+        data: A pandas, polars or Arrow table, or a dict of arrays.
+        group: The column that names the groups, or a list for a group of each combination.
+        groups: The labels of two or more of them.
+        hypothesis: Terms whose coefficients are equal in all of `groups`, by default all but the
+            intercept; equations such as "ses@1224 = 2 * ses@1288"; or (A, v) on the coefficients,
+            stacked group after group.
+        estimator: "ml", "moments" or "moments-unequal".
+        variances, linking, weights: The model, as in `multigroup_test`.
+        statistic, method, draws, seed, hedge, variance_inflation: The test, as there.
+
+    Returns:
+        A `Comparison`, with `pvalue` and `f_pvalue`.
+
+    >>> data = fabjax.load_hsb()
+    >>> slopes = fabjax.compare_groups("math ~ ses", data, "school", [1224, 1288], "ses")
+    >>> round(slopes.pvalue, 2), round(slopes.f_pvalue, 2)
+    (0.79, 0.79)
     """
     how, runner = check_estimation(estimator, variances), _runner or Runner()
     options = check_options(

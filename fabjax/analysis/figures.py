@@ -21,13 +21,13 @@ from fabjax.design.reduction import residuals_of
 from fabjax.errors import InputError, check_choice
 from fabjax.files.atomic import atomic_path
 from fabjax.files.writing import check_destination
+from fabjax.hints import PathLike
 from fabjax.phrases import interval_name
 from fabjax.reports.plots import estimates, intervals, pvalues, residuals
 from fabjax.reports.plots.canvas import new_figure, plain
 from fabjax.reports.plots.residuals import VarianceNodes
 from fabjax.runtime.batches import Runner
 
-PathLike = str | os.PathLike[str]
 PLOT_ENDINGS = (".png", ".pdf", ".svg")
 REFERENCE_RESIDUALS = 100_000
 FOREST_ROWS = 60

@@ -45,7 +45,9 @@ def log_pvalues_at(
     effects = summaries.effects * ratio[:, None] - moved / unit[:, None]
     summaries = summaries._replace(effects=effects, rss=summaries.rss * ratio**2)
     method, ranks = dataclasses.replace(method, name="auto"), table.summaries.rank
-    return find_pvalues(summaries, shifted(priors, -shifts), method, runner, ranks).log_p_fab
+    return np.asarray(
+        find_pvalues(summaries, shifted(priors, -shifts), method, runner, ranks).log_p_fab
+    )
 
 
 def _crossings(

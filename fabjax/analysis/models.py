@@ -11,6 +11,7 @@ from fabjax.analysis.posing import Question, SummarisedTable
 from fabjax.core.priors import AnyPrior, Mixture, Prior, normal_parts, shifted, with_null
 from fabjax.core.variances import FoldedNormal, InverseGamma
 from fabjax.design.formulas import INTERCEPT
+from fabjax.hints import OrAsDocumented
 from fabjax.multigroup.estimators import Estimation, Fit
 from fabjax.multigroup.mixture import Components
 from fabjax.multigroup.whitening import LinkingData
@@ -33,7 +34,7 @@ class Mixing(NamedTuple):
 class FittedModel:
     """The numbers of a `LinkingModel`."""
 
-    prior: AnyPrior
+    prior: Prior | OrAsDocumented
     """With covariates, it is that of a group whose covariates are average. A mixture has its
     components, heaviest first, and then the wide part. It leaves out the null groups."""
     coefficients: pd.DataFrame
@@ -50,7 +51,7 @@ class FittedModel:
     _mixing: Mixing | None = None
 
     @property
-    def null_share(self) -> float | None:
+    def null_share(self) -> float | OrAsDocumented:
         """The share of groups in which the null is true, if the model is a mixture."""
         return self._mixing.null_share if self._mixing else None
 
@@ -68,10 +69,10 @@ class FittedModel:
         return pd.DataFrame(rows, columns=["component", "weight", "coefficient", "mean", "sd"])
 
 
-def named_parts(model: FittedModel) -> list[tuple[str, float, Prior]]:
-    """A mixture's are "null", "1", "2" and so on, and "wide"."""
+def named_parts(model: FittedModel) -> list[tuple[str, float, Any]]:
+    """Priors in NumPy. A mixture's are "null", "1", "2" and so on, and "wide"."""
     if model._mixing is None:
-        return [("1", 1.0, model.prior)]  # type: ignore[list-item]
+        return [("1", 1.0, model.prior)]
     value = model._question.hypothesis.value
     whole = shifted(with_null(shifted(model.prior, -value), model._mixing.null_share), value)
     parts = normal_parts(whole)

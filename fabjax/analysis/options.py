@@ -3,11 +3,12 @@
 import math
 import numbers
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict, get_args
 
 from fabjax.analysis.running import Method
 from fabjax.core.checks import CONE_LIMIT, check_hedge, check_method
 from fabjax.errors import InputError, check_choice, check_probability, check_whole
+from fabjax.hints import AdjustName, MethodName, TableStatisticName
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
 
 MOST_TESTED = 60
@@ -18,6 +19,20 @@ class TableOptions(NamedTuple):
     method: Method
     adjust: str
     alpha: float
+    intervals: bool
+    variance_inflation: float
+
+
+class TestKeywords(TypedDict, total=False):
+    """The keywords of `check_options`, for a function that passes them on."""
+
+    statistic: TableStatisticName
+    method: MethodName
+    adjust: AdjustName
+    alpha: float
+    draws: int | None
+    seed: int
+    hedge: float
     intervals: bool
     variance_inflation: float
 
@@ -34,7 +49,7 @@ def check_options(
     intervals: bool = False,
     variance_inflation: float = 1.0,
 ) -> TableOptions:
-    check_choice("statistic", statistic, ("fab", "afab", "cone"))
+    check_choice("statistic", statistic, get_args(TableStatisticName))
     draws = check_method(statistic, method, draws)
     check_choice("adjust", adjust, ADJUSTMENTS)
     check_probability("alpha", alpha)

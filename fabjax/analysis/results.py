@@ -1,14 +1,15 @@
 """What the table functions return: a model and a result, each of which leads to the other."""
 
-import os
-from typing import TYPE_CHECKING, Any, Self
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import pandas as pd
 
 from fabjax.analysis import describing
 from fabjax.analysis.influence import influence_table
 from fabjax.analysis.models import FittedModel
-from fabjax.analysis.options import check_options
+from fabjax.analysis.options import TestKeywords, check_options
 from fabjax.analysis.posing import pose_again
 from fabjax.analysis.priors import saved_priors
 from fabjax.analysis.saving import write_model
@@ -17,17 +18,38 @@ from fabjax.analysis.testing import check_applicable, run_table
 from fabjax.design.grouping import Group, find_group
 from fabjax.errors import check_choice
 from fabjax.files.writing import write_table
+from fabjax.hints import OrAsDocumented, PathLike, PlotKind, TableLike
 from fabjax.reports.text import Report, Reportable
 from fabjax.runtime.batches import Progress, Runner
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PathLike = str | os.PathLike[str]
-
 
 class LinkingModel(FittedModel, Reportable):
-    """How the tested coefficients, A beta, vary over groups. In the data's units."""
+    """How the p tested coefficients, A beta, vary over groups. It prints as its summary.
+
+    It comes from `fit_linking_model`, `load_linking_model` or a result's `model`.
+
+    Attributes:
+        prior: The `Prior` of A beta, in the data's units, for a group of average covariates. With
+            `components=` it is a `Mixture`: the components, heaviest first, and then the wide part,
+            without the null groups. For the array functions, subtract v from its mean.
+        coefficients: The prior's mean, as a data frame with a row for each covariate and a column
+            for each tested coefficient.
+        components: A data frame of `component`, `weight`, `coefficient`, `mean` and `sd`.
+        null_share: The share of groups in which the null is true. None unless it is a mixture.
+        loglik: The marginal log-likelihood.
+        converged: Whether the fit converged.
+        singular: Whether cov lacks full rank. That is a result, not a failure.
+        estimator: The name of the estimator.
+        groups: The labels of the groups that it was fitted to, as text.
+        notes: Sentences on what was assumed, or looks wrong.
+
+    >>> model = fabjax.fit_linking_model("math ~ ses", fabjax.load_hsb(), "school")
+    >>> model.coefficients.round(1).to_dict(), model.converged
+    ({'ses': {'Intercept': 2.2}}, True)
+    """
 
     @classmethod
     def of(cls, model: FittedModel) -> Self:
@@ -35,14 +57,30 @@ class LinkingModel(FittedModel, Reportable):
 
     def test(
         self,
-        data: Any,
+        data: TableLike,
         group: Group | None = None,
         *,
         progress: Progress | None = None,
         _runner: Runner | None = None,
-        **options: Any,
-    ) -> "MultigroupResult":
-        """Test new groups under this model, with the testing options of `multigroup_test`."""
+        **options: Unpack[TestKeywords],
+    ) -> MultigroupResult:
+        """Test new groups under this model. The level is exact if it was fitted without them.
+
+        Args:
+            data: A table with the columns that the model was fitted to.
+            group: The column or columns that name the groups. By default the model's own.
+            progress: Called with a stage's name, the steps done and the steps in all.
+            **options: `statistic`, `method`, `adjust`, `alpha`, `draws`, `seed`, `hedge`,
+                `intervals` and `variance_inflation`, as in `multigroup_test`.
+
+        Returns:
+            A `MultigroupResult`, with a row of its table for each new group.
+
+        >>> data = fabjax.load_hsb()
+        >>> past, new = data[data["school"] < 8000], data[data["school"] >= 8000]
+        >>> len(fabjax.fit_linking_model("math ~ ses", past, "school").test(new).table)
+        34
+        """
         for option in options:
             check_choice("option for a fitted model", option, check_options.__kwdefaults__ or ())
         chosen, runner = check_options(**options), _runner or Runner(progress)
@@ -51,44 +89,144 @@ class LinkingModel(FittedModel, Reportable):
         return MultigroupResult.of(run_table(source, saved_priors(source, self), chosen, runner))
 
     def save(self, path: PathLike) -> None:
-        """Write versioned JSON, which `load_linking_model` reads."""
+        """Write versioned JSON, which `load_linking_model` reads.
+
+        Args:
+            path: The file to write, or to replace.
+
+        >>> model = fabjax.fit_linking_model("math ~ ses", fabjax.load_hsb(), "school")
+        >>> model.save("model.json")
+        """
         write_model(self, path)
 
     def summary(self) -> Report:
+        """Describe the model.
+
+        Returns:
+            Text of at most 100 columns, which a notebook shows as HTML.
+
+        >>> model = fabjax.fit_linking_model("math ~ ses", fabjax.load_hsb(), "school")
+        >>> model.summary().splitlines()[0]
+        'Linking model (maximum likelihood, 160 groups)'
+        """
         return describing.model_report(self)
 
 
 class MultigroupResult(TestedTable, Reportable):
-    """The tests of every group of a table."""
+    """The tests of every group of a table, of p coefficients A beta = v. It prints as its summary.
 
-    model: LinkingModel | None
+    It comes from `multigroup_test`, `estimates_test` or `LinkingModel.test`. Its priors describe
+    A beta, in the data's units. Subtract v from a mean to use one with the array functions.
+
+    Attributes:
+        table: A data frame with a row for every group, sorted by label: `group`, `n`, `df_test`,
+            `df_resid`, `f_statistic`, `p_f`, `log_lr`, `p_fab`, `p_fab_error`, `p_f_adj`,
+            `p_fab_adj` and `status`. Intervals add `estimate`, `ci_low`, `ci_high`, `t_low` and
+            `t_high`. A value that is undefined is NaN, and `status` says why.
+        estimates: A data frame with a row for each `group` and `coefficient`: `estimate`,
+            `standard_error`, `shrunken` and `shrunken_error`.
+        model: The `LinkingModel` of all groups. None if they are too few, or the priors are yours.
+        prior: The model's `Prior` or `Mixture`, or the one that was given, or else None.
+        priors: Each group's held-out `Prior` or `Mixture`, stacked: means have shape (groups, p).
+        summaries: The `Summaries` of A beta - v, stacked likewise, in NumPy arrays.
+        membership: Under a mixture, a data frame of each group's likeliest part. Otherwise None.
+        holdout: "loo", the number of folds, "none", "saved model" or "given prior".
+        dropped: The number of rows dropped, by reason.
+        notes: Sentences on what was assumed, or looks wrong.
+
+    >>> question = "math ~ ses + minority + sex", fabjax.load_hsb(), "school", "minority + sex"
+    >>> result = fabjax.multigroup_test(*question)
+    >>> len(result.table), result.priors.mean.shape, result.holdout
+    (160, (160, 2), 'loo')
+    """
+
+    model: LinkingModel | OrAsDocumented
 
     @classmethod
     def of(cls, tested: TestedTable) -> Self:
         model: Any = tested.model and LinkingModel.of(tested.model)
         return cls(**vars(tested) | {"model": model})
 
-    def influence(self, group: Any) -> pd.DataFrame:
-        """The other groups that one group's p-value leans on, strongest first."""
+    def influence(self, group: object) -> pd.DataFrame:
+        """The other groups that one group's FAB p-value leans on. It needs `estimator="ml"`.
+
+        Args:
+            group: The label of that group.
+
+        Returns:
+            A data frame with a row for each other `group`, strongest first. Its `influence` is the
+            most that log p changes when its responses move by one error standard deviation.
+
+        >>> twelve_schools = fabjax.load_hsb().query("school < 1480")
+        >>> result = fabjax.multigroup_test("math ~ ses", twelve_schools, "school")
+        >>> result.influence(1224)["group"].head(2).tolist()
+        [1462, 1461]
+        """
         return influence_table(self, find_group(self._source.design.labels, group))
 
     def summary(self, top: int = 10) -> Report:
-        """The findings as text, which a notebook shows as HTML."""
+        """Describe the question, the linking model, the rejections and the caveats.
+
+        Args:
+            top: The most groups to show in each list of p-values.
+
+        Returns:
+            Text of at most 100 columns, which a notebook shows as HTML.
+
+        >>> result = fabjax.multigroup_test("math ~ ses", fabjax.load_hsb(), "school")
+        >>> result.summary(top=3).splitlines()[0]
+        'FAB tests of math ~ ses, by school'
+        """
         return describing.result_report(self, top)
 
-    def plot(self, kind: str = "overview", path: PathLike | None = None) -> "Figure":
-        """Draw "overview", "pvalues", "sorted", "estimates", "variances", "qq", "intervals" or
-        "forest"."""
+    def plot(self, kind: PlotKind = "overview", path: PathLike | None = None) -> Figure:
+        """Draw the results.
+
+        Args:
+            kind: "overview", which has several of the others; "pvalues", FAB against F; "sorted"
+                p-values; the groups' "estimates"; their "variances"; "qq" plots of residuals;
+                "intervals", if the result has them; or for one coefficient a "forest" plot.
+            path: A .png, .pdf or .svg file to write as well.
+
+        Returns:
+            A matplotlib figure.
+
+        >>> result = fabjax.multigroup_test("math ~ ses", fabjax.load_hsb(), "school")
+        >>> len(result.plot("pvalues").axes)
+        1
+        """
         from fabjax.analysis.figures import draw_result
 
         return draw_result(self, kind, path)
 
-    def plot_region(self, group: Any, path: PathLike | None = None) -> "Figure":
-        """Draw one group's confidence region for two tested coefficients."""
+    def plot_region(self, group: object, path: PathLike | None = None) -> Figure:
+        """Draw one group's FAB and F confidence regions, for two tested coefficients.
+
+        Args:
+            group: The label of that group.
+            path: A .png, .pdf or .svg file to write as well.
+
+        Returns:
+            A matplotlib figure.
+
+        >>> data, formula = fabjax.load_hsb(), "math ~ ses + minority + sex"
+        >>> result = fabjax.multigroup_test(formula, data, "school", "minority + sex")
+        >>> len(result.plot_region(1224).axes)
+        1
+        """
         from fabjax.analysis.figures import draw_region
 
         return draw_region(self, group, path)
 
     def save(self, path: PathLike) -> None:
-        """Write the table as CSV, TSV, JSON, Parquet or Excel, by the file's ending."""
+        """Write `table` to a file.
+
+        Args:
+            path: It ends in .csv, .tsv, .json, .parquet or .xlsx, which sets the format.
+
+        >>> result = fabjax.multigroup_test("math ~ ses", fabjax.load_hsb(), "school")
+        >>> result.save("results.csv")
+        >>> len(fabjax.read_table("results.csv"))
+        160
+        """
         write_table(self.table, path)

@@ -1,8 +1,10 @@
 """The test of one regression, for people who want numbers and not arrays."""
 
+from __future__ import annotations
+
 import dataclasses
 from math import nan
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -21,16 +23,33 @@ from fabjax.core.summaries import Summaries, unit_point
 from fabjax.design.precision import nudges_of
 from fabjax.design.reduction import GroupedRows, reduce_groups
 from fabjax.errors import InputError, check_whole
+from fabjax.hints import MethodName, Numbers, StatisticName
 from fabjax.runtime.batches import Runner
 from fabjax.trees import take
 
 
 @dataclasses.dataclass(frozen=True)
 class SingleTest:
-    """The result of `fab_test`. A value that is undefined is NaN, and `status` says why."""
+    """The result of `fab_test`, in Python numbers. A value that is undefined is NaN.
+
+    Attributes:
+        statistic: T_FAB or T_AFAB; log LR under a variance model or a mixture; the cosine for the
+            cone test.
+        pvalue: The FAB p-value.
+        pvalue_error: Its numerical error: a bound for quadrature, a standard error for sampling.
+        f_statistic: The F statistic.
+        f_pvalue: The F-test's p-value.
+        log_lr: The log likelihood ratio under the prior. The ratio is an e-value.
+        df_test: The rank of the hypothesis.
+        df_resid: The residual degrees of freedom.
+        status: "ok", or why a value is undefined or suspect.
+
+    >>> test = fabjax.fab_test([1.2, 0.4, 1.9, 0.7], [1.0] * 4, fabjax.Prior([1.0], [[0.5]], 1.0))
+    >>> test.df_test, test.df_resid, test.status
+    (1, 3, 'ok')
+    """
 
     statistic: float
-    """T_FAB or T_AFAB; log LR under a variance model or a mixture; the cosine for the cone test."""
     pvalue: float
     pvalue_error: float
     f_statistic: float
@@ -51,23 +70,38 @@ def _statistic(summaries: Summaries, prior: Any, hedge: Array | None, *, statist
 
 
 def fab_test(
-    y: Any,
-    X: Any,
+    y: Numbers,
+    X: Numbers,
     prior: AnyPrior,
-    nuisance: Any = None,
-    statistic: str = "fab",
-    method: str = "auto",
+    nuisance: Numbers | None = None,
+    statistic: StatisticName = "fab",
+    method: MethodName = "auto",
     draws: int | None = None,
     seed: int = 0,
     *,
-    where: Any = None,
+    where: Numbers | None = None,
 ) -> SingleTest:
     """Test beta = 0 in y = nuisance alpha + X beta + noise, in float64, with the F-test beside it.
 
-    No intercept is added: pass a column of ones as `nuisance`. See `fab_pvalue` for the options.
+    It cannot be traced. Under `jit`, `vmap` or `grad`, use `fab_pvalue`.
 
-    >>> from fabjax import Prior
-    >>> test = fab_test([1.2, 0.4, 1.9, 0.7], np.ones(4), Prior([1.0], [[0.5]], 1.0))
+    Args:
+        y: The responses, of shape (n,).
+        X: The tested columns, of shape (n, p) and any rank, or (n,) for one.
+        prior: A `Prior` or `Mixture` of beta, chosen without y.
+        nuisance: Columns to project out, of shape (n, q) or (n,). No intercept is added, so pass a
+            column of ones.
+        statistic: "fab", "afab", "cone" (about X mean) or "f".
+        method: "auto" is quadrature up to rank 3 and importance sampling above. "monte-carlo" and
+            "permutation" count draws.
+        draws: By default 20,000, 100,000 and 10,000 for the three methods.
+        seed: That of the draws.
+        where: Of shape (n,), and false for rows of padding.
+
+    Returns:
+        A `SingleTest`, with `pvalue`, `f_pvalue`, the statistics and a `status`.
+
+    >>> test = fabjax.fab_test([1.2, 0.4, 1.9, 0.7], [1.0] * 4, fabjax.Prior([1.0], [[0.5]], 1.0))
     >>> round(test.pvalue, 3), round(test.f_pvalue, 3)
     (0.025, 0.049)
     """
@@ -76,11 +110,12 @@ def fab_test(
     draws = checks.check_method(statistic, method, draws)
     check_whole("seed", seed, 0, 2**63 - 1)
     present = checks.check_where(None if where is None else np.asanyarray(where))
-    y, X, nuisance = (np.asarray(a) if isinstance(a, Array) else a for a in (y, X, nuisance))
+    on_host: list[Any] = [np.asarray(a) if isinstance(a, Array) else a for a in (y, X, nuisance)]
+    y, X, nuisance = on_host
     design = checks.check_design(X, present=present)
     y = checks.check_vector("y", y, len(design), "rows", present)
     others = design[:, :0]
-    if nuisance is not None and np.size(nuisance):
+    if nuisance is not None and np.size(cast(Any, nuisance)):
         others = checks.check_design(nuisance, "nuisance", present)
     if len(others) != len(y):
         raise InputError(f"nuisance has {len(others)} rows, but X has {len(y)}.")

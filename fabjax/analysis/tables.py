@@ -1,6 +1,7 @@
 """The functions that analysts call on a table."""
 
-import os
+from __future__ import annotations
+
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,9 +14,21 @@ from fabjax.analysis.running import rehearse
 from fabjax.analysis.saving import read_model
 from fabjax.analysis.testing import check_applicable, run_table
 from fabjax.core.priors import AnyPrior
+from fabjax.core.variances import Variances
 from fabjax.design.estimates import check_precision
 from fabjax.design.grouping import Group
 from fabjax.errors import InputError
+from fabjax.hints import (
+    AdjustName,
+    ComponentCount,
+    EstimatorName,
+    HoldoutName,
+    HypothesisLike,
+    MethodName,
+    PathLike,
+    TableLike,
+    TableStatisticName,
+)
 from fabjax.multigroup.estimators import (
     Estimation,
     check_estimation,
@@ -74,17 +87,17 @@ def _analyse(
 
 def multigroup_test(
     formula: str,
-    data: Any,
+    data: TableLike,
     group: Group,
-    hypothesis: Any = None,
+    hypothesis: HypothesisLike | None = None,
     *,
-    estimator: str | Learner = "ml",
-    variances: Any = "constant",
-    components: int | str = 1,
-    holdout: str | int = "auto",
-    statistic: str = "fab",
-    method: str = "auto",
-    adjust: str = "bh",
+    estimator: EstimatorName | Learner = "ml",
+    variances: Variances = "constant",
+    components: ComponentCount = 1,
+    holdout: HoldoutName | int = "auto",
+    statistic: TableStatisticName = "fab",
+    method: MethodName = "auto",
+    adjust: AdjustName = "bh",
     alpha: float = 0.05,
     draws: int | None = None,
     seed: int = 0,
@@ -100,6 +113,7 @@ def multigroup_test(
     """Fit `formula` in each group, and test `hypothesis` under a prior from the other groups.
 
     Args:
+        formula: Each group's regression, such as "math ~ ses + minority".
         data: A pandas, polars or Arrow table, or a dict of arrays.
         group: The column that names the groups, or a list for a group of each combination.
         hypothesis: Terms ("a + b"), equations ("a = b, c = 0") or a pair (A, v). By default
@@ -117,6 +131,7 @@ def multigroup_test(
         adjust: "bh", "by", "holm", "bonferroni" or "e-bh".
         alpha: The level of the summary's counts, and of the intervals.
         draws: By default 20,000 ("auto" above rank 3), 100,000 and 10,000.
+        seed: That of the draws.
         linking: A formula of group-level covariates for the prior's mean, such as "flp + urban".
         weights: A column of known precision weights, as in R's `lm`.
         hedge: The share of the prior's weight to give to a diffuse prior centred on the null.
@@ -126,6 +141,16 @@ def multigroup_test(
             or one for each, stacked in the order of the result's table. The level is exact only
             if it was chosen without these responses.
         progress: Called with a stage's name, the steps done and the steps in all.
+
+    Returns:
+        A `MultigroupResult`. Its `table` has a row for each group, and it prints as a summary.
+
+    >>> data = fabjax.load_hsb()
+    >>> result = fabjax.multigroup_test(
+    ...     "math ~ ses + minority + sex", data, group="school", hypothesis="minority + sex"
+    ... )
+    >>> (result.table[["p_f", "p_fab"]] <= 0.05).sum().tolist()
+    [34, 55]
     """
     options = check_options(
         statistic=statistic, method=method, adjust=adjust, alpha=alpha, draws=draws, seed=seed,
@@ -137,7 +162,7 @@ def multigroup_test(
 
 
 def estimates_test(
-    data: Any,
+    data: TableLike,
     estimate: str,
     standard_error: str,
     group: Group | None = None,
@@ -145,13 +170,13 @@ def estimates_test(
     size: str | float | None = None,
     null: float = 0.0,
     *,
-    estimator: str | Learner = "ml",
-    variances: Any = None,
-    components: int | str = 1,
-    holdout: str | int = "auto",
-    statistic: str = "fab",
-    method: str = "auto",
-    adjust: str = "bh",
+    estimator: EstimatorName | Learner = "ml",
+    variances: Variances | None = None,
+    components: ComponentCount = 1,
+    holdout: HoldoutName | int = "auto",
+    statistic: TableStatisticName = "fab",
+    method: MethodName = "auto",
+    adjust: AdjustName = "bh",
     alpha: float = 0.05,
     draws: int | None = None,
     seed: int = 0,
@@ -177,14 +202,18 @@ def estimates_test(
         null: The value to test.
         variances: The model of sigma^2, which needs `df`. By default it is "constant" with a
             `size`, and "inverse-gamma" without.
-
-    The other arguments are those of `multigroup_test`, less permutations.
+        estimator, components, holdout, linking, prior: Where the priors come from, as in
+            `multigroup_test`.
+        statistic, method, draws, seed, hedge, variance_inflation: The test, as there, but with no
+            permutations.
+        adjust, alpha, intervals, progress: What is reported, as there.
 
     Returns:
-        A result like that of `multigroup_test`. Its `p_f` is the two-sided z-test or t-test.
+        A `MultigroupResult`, whose table's `p_f` is the two-sided z-test or t-test.
 
     >>> trials = {"effect": [0.5, 0.3, 0.9, 0.4], "se": [0.3, 0.2, 0.4, 0.3]}
-    >>> estimates_test(trials, "effect", "se").table[["p_f", "p_fab"]].round(3).iloc[0].tolist()
+    >>> table = fabjax.estimates_test(trials, "effect", "se").table
+    >>> table[["p_f", "p_fab"]].round(3).iloc[0].tolist()
     [0.096, 0.048]
     """
     options = check_options(
@@ -205,21 +234,48 @@ def estimates_test(
 
 def fit_linking_model(
     formula: str,
-    data: Any,
+    data: TableLike,
     group: Group,
-    hypothesis: Any = None,
+    hypothesis: HypothesisLike | None = None,
     *,
-    estimator: str = "ml",
-    variances: Any = "constant",
-    components: int | str = 1,
+    estimator: EstimatorName = "ml",
+    variances: Variances = "constant",
+    components: ComponentCount = 1,
     linking: str | None = None,
     weights: str | None = None,
 ) -> LinkingModel:
-    """Fit the linking model to all groups. The arguments are those of `multigroup_test`."""
+    """Fit the linking model to all groups, to describe them or to test new groups later.
+
+    Args:
+        formula: Each group's regression, such as "math ~ ses + minority".
+        data: A pandas, polars or Arrow table, or a dict of arrays.
+        group: The column that names the groups, or a list for a group of each combination.
+        hypothesis: Terms, equations or (A, v), as in `multigroup_test`. The model is of A beta.
+        estimator: "ml", "moments" or "moments-unequal".
+        variances, components, linking, weights: As in `multigroup_test`.
+
+    Returns:
+        A `LinkingModel`.
+
+    >>> model = fabjax.fit_linking_model("math ~ ses", fabjax.load_hsb(), "school")
+    >>> model.prior.mean.round(1).tolist()
+    [2.2]
+    """
     how = check_estimation(estimator, variances, components)
     return LinkingModel.of(fit_table(pose(formula, data, group, hypothesis, linking, weights), how))
 
 
-def load_linking_model(path: str | os.PathLike[str]) -> LinkingModel:
-    """Read a model that `save` wrote. Its `test` method tests new groups under it."""
+def load_linking_model(path: PathLike) -> LinkingModel:
+    """Read a model that `LinkingModel.save` wrote.
+
+    Args:
+        path: The JSON file.
+
+    Returns:
+        A `LinkingModel`, whose `test` method tests new groups under it.
+
+    >>> fabjax.fit_linking_model("math ~ ses", fabjax.load_hsb(), "school").save("model.json")
+    >>> len(fabjax.load_linking_model("model.json").groups)
+    160
+    """
     return LinkingModel.of(read_model(path))

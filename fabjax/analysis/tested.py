@@ -1,5 +1,7 @@
 """A table's results, and the further numbers that can be had from them."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from typing import Any
@@ -7,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from fabjax.analysis.estimates import least_squares, membership, shrunken
 from fabjax.analysis.intervals import log_pvalues_at
@@ -15,11 +18,12 @@ from fabjax.analysis.options import TableOptions
 from fabjax.analysis.posing import SummarisedTable
 from fabjax.analysis.priors import TablePriors
 from fabjax.core.checks import check_numbers
-from fabjax.core.priors import AnyPrior, mapped, shifted
+from fabjax.core.priors import Prior, mapped, shifted
 from fabjax.core.summaries import Summaries
 from fabjax.design.grouping import find_group
 from fabjax.design.reduction import in_data_units
 from fabjax.errors import InputError
+from fabjax.hints import Numbers, OrAsDocumented
 from fabjax.runtime.batches import Runner
 
 
@@ -38,7 +42,7 @@ class TestedTable:
     _runner: Runner
 
     @property
-    def prior(self) -> AnyPrior | None:
+    def prior(self) -> Prior | OrAsDocumented:
         """The prior of A beta that was fitted to all groups, or the one that was given."""
         return self.model.prior if self.model else self._origin.given
 
@@ -48,13 +52,13 @@ class TestedTable:
         return dict(self._source.design.dropped)
 
     @functools.cached_property
-    def priors(self) -> AnyPrior:
+    def priors(self) -> Prior | OrAsDocumented:
         """Each row's held-out prior, before any hedge. NaN where there is none."""
         priors = mapped(self._origin.groups.priors, self._origin.axes)
         return shifted(priors, self._source.question.hypothesis.value)
 
     @functools.cached_property
-    def summaries(self) -> Summaries:
+    def summaries(self) -> Summaries[NDArray[Any]]:
         """Of theta = A beta - v, in the data's units and the table's order, for `group_pvalues`."""
         return jax.tree.map(np.array, in_data_units(*self._source.reduced[:2]))
 
@@ -76,17 +80,27 @@ class TestedTable:
         )
 
     @functools.cached_property
-    def membership(self) -> pd.DataFrame | None:
+    def membership(self) -> pd.DataFrame | OrAsDocumented:
         """Under a mixture as `model`, each group's likeliest `component`, and a column for the
         probability of each. It describes the groups, and is not held out."""
         if self.model is None or self.model.null_share is None:
             return None
         return membership(self._source, self.model, self._runner)
 
-    def pvalue_at(self, group: Any, values: Any) -> Any:
+    def pvalue_at(self, group: object, values: Numbers) -> NDArray[np.float64] | OrAsDocumented:
         """One group's FAB p-value for A beta = value, at each value. The method is "auto".
 
-        With several tested coefficients, they lie on the last axis of `values`.
+        Args:
+            group: The label of that group.
+            values: Of shape (...) for one tested coefficient, and (..., p) for several.
+
+        Returns:
+            A NumPy array of shape (...), or a number for a single value.
+
+        >>> data, formula = fabjax.load_hsb(), "math ~ ses + minority + sex"
+        >>> result = fabjax.multigroup_test(formula, data, "school", "minority + sex")
+        >>> result.pvalue_at(1224, [[0, 0], [-3, 1]]).round(2).tolist()
+        [0.01, 0.34]
         """
         axes, tested = self._origin.axes, self._source.question.hypothesis
         position = find_group(self._source.design.labels, group)

@@ -1,5 +1,7 @@
 """From a table's summaries and priors to its rows of results."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -50,7 +52,7 @@ def _test_columns(
 ) -> dict[str, np.ndarray]:
     (summaries, _, priors), status = origin.groups, _statuses(source)
     tested = summaries._replace(rank=summaries.rank * (status != "constant response"))
-    found = table_pvalues(source.rows, tested, priors, options.method, runner)
+    found: Any = table_pvalues(source.rows, tested, priors, options.method, runner)
     plain = found.status == Status.NO_PRIOR
     status[plain] = [
         add_status(

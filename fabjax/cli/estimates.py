@@ -92,9 +92,9 @@ def estimates(
             result = saved.test(data, group, **testing)
         else:
             result = fabjax.estimates_test(
-                data, estimate, standard_error, group or None, _number_or_column(df),
+                data, str(estimate), str(standard_error), group or None, _number_or_column(df),
                 _number_or_column(size), null, estimator=estimator,
-                variances=variances and flags.parse_variances(variances),
+                variances=None if variances is None else flags.parse_variances(variances),
                 components=flags.word_or_number(components), holdout=flags.word_or_number(holdout),
                 linking=linking, **testing,
             )  # fmt: skip

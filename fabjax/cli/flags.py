@@ -1,16 +1,22 @@
 """The flags that the commands share."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 from typer import Argument, Option
 
 from fabjax.errors import InputError
 
+if TYPE_CHECKING:  # The library checks such a word, and suggests the nearest choice.
+    Word: TypeAlias = Any
+    OptionalWord: TypeAlias = Any
+else:
+    Word, OptionalWord = str, str | None
+
 File = Annotated[
     str, Argument(help="CSV, TSV, Stata, Excel, Parquet or SPSS; - is standard input.")
 ]
 GROUP_HELP = "The column that names the groups. Repeat it for a group of each combination."
-Estimator = Annotated[str, Option(help="ml, moments or moments-unequal.")]
+Estimator = Annotated[Word, Option(help="ml, moments or moments-unequal.")]
 Variances = Annotated[
     str,
     Option(
@@ -20,7 +26,7 @@ Variances = Annotated[
 ]
 Components = Annotated[str, Option(help="Normals in a mixture: auto, or a number.")]
 Holdout = Annotated[str, Option(help="auto, loo, a number of folds, or none.")]
-Adjust = Annotated[str, Option(help="bh, by, holm, bonferroni or e-bh.")]
+Adjust = Annotated[Word, Option(help="bh, by, holm, bonferroni or e-bh.")]
 Alpha = Annotated[float, Option(help="The level.")]
 Intervals = Annotated[bool, Option("--intervals", help="Add confidence intervals.")]
 Estimates = Annotated[str | None, Option(help="Write each group's estimates here.")]
@@ -30,8 +36,8 @@ PlotKind = Annotated[
 ]
 SaveModel = Annotated[str | None, Option(help="Save the linking model as JSON.")]
 Model = Annotated[str | None, Option(help="Test under this saved linking model.")]
-Statistic = Annotated[str, Option(help="fab, afab or cone.")]
-Method = Annotated[str, Option(help="auto, monte-carlo or permutation.")]
+Statistic = Annotated[Word, Option(help="fab, afab or cone.")]
+Method = Annotated[Word, Option(help="auto, monte-carlo or permutation.")]
 Draws = Annotated[int | None, Option(help="The number of draws, where p-values are simulated.")]
 Seed = Annotated[int, Option(help="The seed of those draws.")]
 Linking = Annotated[str | None, Option(help='Group-level covariates, such as "flp + urban".')]
@@ -46,14 +52,14 @@ Missing = Annotated[
     list[str] | None, Option(help="Codes for a missing value, as -9,-8; may be repeated.")
 ]
 Separator = Annotated[str | None, Option(help="The character between fields, or tab or space.")]
-Decimal = Annotated[str | None, Option(help="The decimal mark.")]
-Thousands = Annotated[str | None, Option(help="The mark between thousands.")]
+Decimal = Annotated[OptionalWord, Option(help="The decimal mark.")]
+Thousands = Annotated[OptionalWord, Option(help="The mark between thousands.")]
 Encoding = Annotated[str | None, Option(help="The text encoding, such as cp1252.")]
 Sheet = Annotated[str | None, Option(help="The Excel sheet's name, or its number from 1.")]
 HeaderRow = Annotated[int | None, Option(help="The line that holds the column names, from 1.")]
 
 
-def word_or_number(text: str) -> str | int:
+def word_or_number(text: str) -> Any:
     return int(text) if text.removeprefix("-").isdecimal() else text
 
 

@@ -4,6 +4,7 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from fabjax.cli.flags import Word
 from fabjax.errors import InputError
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ class Outputs(NamedTuple):
     estimates: str | None
     plot: str | None
     model: str | None
-    plot_kind: str
+    plot_kind: Word
 
     def check(self, inputs: list[str | None], intervals: bool, usual_test: str = "F") -> None:
         """Refuse before any work what could not be written after it."""

@@ -86,7 +86,7 @@ def test(
             result = saved.test(data, group, **testing)
         else:
             result = fabjax.multigroup_test(
-                formula, data, group, hypothesis or None, estimator=estimator,
+                str(formula), data, group, hypothesis or None, estimator=estimator,
                 variances=flags.parse_variances(variances),
                 components=flags.word_or_number(components), holdout=flags.word_or_number(holdout),
                 linking=linking, weights=weights, **testing,

@@ -1,6 +1,8 @@
 """Priors that are built on a design."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,8 @@ from fabjax.core.priors import (
     typical_variance,
 )
 from fabjax.core.summaries import decompose
+from fabjax.core.variances import VarianceLike
+from fabjax.hints import Number, Numbers
 from fabjax.settings import own_settings
 
 
@@ -45,24 +49,32 @@ def _inverse_gram(design: Array) -> Array:
 
 @own_settings()
 def g_prior(
-    X: ArrayLike,
-    mean: ArrayLike,
-    gamma: ArrayLike,
-    variance: Any = 1.0,
+    X: Numbers,
+    mean: Numbers,
+    gamma: Number,
+    variance: VarianceLike = 1.0,
     *,
-    where: ArrayLike | None = None,
+    where: Numbers | None = None,
 ) -> Prior:
-    """The prior N(mean, gamma (X'X)^-1) of section 3 of the paper. X may have any rank.
+    """The prior N(mean, gamma (X'X)^-1) of section 3 of the paper.
 
-    At mean 0 its FAB test is the F-test, and at gamma = 0 the cone test. As in the paper, gamma
-    is in the units of `variance`. A single number for `mean` is used for every coefficient.
-    `where` is false for rows of padding.
+    At mean 0 its FAB test is the F-test, and at gamma = 0 the cone test.
 
-    >>> g_prior(np.eye(2), [1.0, 0.0], gamma=0.5).cov.tolist()
-    [[0.5, 0.0], [0.0, 0.5]]
+    Args:
+        X: The tested columns, of shape (n, p) and any rank.
+        mean: Of shape (p,), or one number for every coefficient.
+        gamma: A number. As in the paper, it is in the units of `variance`.
+        variance: The error variance: a number, or a model such as an `InverseGamma`.
+        where: Of shape (n,), and false for rows of padding.
+
+    Returns:
+        A `Prior`, with a mean of shape (p,) and a cov of shape (p, p).
+
+    >>> fabjax.g_prior([[1.0]] * 4, [1.0], gamma=2.0).cov.tolist()
+    [[0.5]]
     """
     design = checks.check_design(X, present=checks.check_where(where))
-    if np.ndim(mean):
+    if np.ndim(cast(Any, mean)):
         mean = checks.check_vector("mean", mean, design.shape[1], "columns")
     design, gamma = checks.in_common_dtype(design, checks.check_numbers("gamma", gamma))
     cov = gamma * _inverse_gram(design)
@@ -71,14 +83,29 @@ def g_prior(
 
 @own_settings()
 def hedged_prior(
-    X: ArrayLike,
+    X: Numbers,
     prior: AnyPrior,
     hedge: ArrayLike = 0.1,
     spread: ArrayLike = HEDGE_SPREAD,
     *,
-    where: ArrayLike | None = None,
+    where: Numbers | None = None,
 ) -> Mixture:
-    """Give the share `hedge` of the prior's weight to N(0, spread sigma^2 (X'X)^-1)."""
+    """Move some of a prior's weight to N(0, spread sigma^2 (X'X)^-1), in case it is wrong.
+
+    Args:
+        X: The tested columns, of shape (n, p) and any rank.
+        prior: A `Prior` or `Mixture` of p coefficients.
+        hedge: The share of the weight to move, from 0 to 1.
+        spread: A number. The default stands for effects of about three standard errors.
+        where: Of shape (n,), and false for rows of padding.
+
+    Returns:
+        A `Mixture` of `prior` and the diffuse prior, in that order.
+
+    >>> hedged = fabjax.hedged_prior([[1.0]] * 4, fabjax.Prior([1.0], [[0.5]], 1.0), hedge=0.25)
+    >>> hedged.weights.tolist(), hedged.priors[1].cov.tolist()
+    ([0.75, 0.25], [[2.0]])
+    """
     prior = check_prior(prior, checks.check_design(X, present=checks.check_where(where)).shape[1])
     variance = typical_variance(normal_parts(prior)[0][1].variance)
     diffuse = g_prior(X, 0.0, spread * variance, variance, where=where)

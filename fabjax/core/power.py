@@ -3,14 +3,15 @@
 `where` is false for the rows of X that are padding.
 """
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any
+from typing import Any, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from fabjax.core import checks
 from fabjax.core.null.critical import critical_score
@@ -24,7 +25,9 @@ from fabjax.core.radial import tilted_log_integral
 from fabjax.core.rejection import rejection_probability
 from fabjax.core.score import Score
 from fabjax.core.statistics import CLASSICAL
+from fabjax.core.variances import VarianceLike
 from fabjax.errors import InputError, check_choice
+from fabjax.hints import Number, Numbers, ScaleName, StatisticName
 from fabjax.settings import own_settings
 
 
@@ -55,21 +58,33 @@ def _rejection(score: Score, threshold: Array, factor: Array, truth: AnyPrior) -
 
 @own_settings()
 def critical_value(
-    X: ArrayLike,
+    X: Numbers,
     prior: AnyPrior,
-    alpha: ArrayLike = 0.05,
+    alpha: Number = 0.05,
     *,
-    where: ArrayLike | None = None,
-    scale: str = "log-lr",
+    where: Numbers | None = None,
+    scale: ScaleName = "log-lr",
     key: Array | None = None,
     draws: int | None = None,
 ) -> Array:
     """The test of level alpha rejects when `log_likelihood_ratio` is at least this.
 
-    With `scale="fab"` or `"afab"` it is the critical value of that `fab_statistic`. It is
-    infinite if the test never rejects. `key` and `draws` matter only above rank 3.
+    Args:
+        X: The tested columns, of shape (n, p) and any rank.
+        prior: A `Prior` or `Mixture` of beta.
+        alpha: The level.
+        where: Of shape (n,), and false for rows of padding.
+        scale: "log-lr"; or "fab" or "afab" for the critical value of that `fab_statistic`.
+        key: A JAX key, for the sampling above rank 3. By default a fixed one.
+        draws: The size of that sample, by default 20,000.
+
+    Returns:
+        An array of shape (). It is infinite if the test never rejects.
+
+    >>> round(float(fabjax.critical_value([[1.0]] * 4, fabjax.Prior([1.0], [[0.5]], 1.0))), 2)
+    1.38
     """
-    check_choice("scale", scale, ("log-lr", "fab", "afab"))
+    check_choice("scale", scale, get_args(ScaleName))
     summaries, alpha, prior = _checked(X, where, alpha, prior)
     if scale != "log-lr" and not has_paper_scale(prior):
         raise InputError(f"scale={scale!r} needs one Prior with a constant variance.")
@@ -86,19 +101,34 @@ def critical_value(
 
 @own_settings()
 def expected_power(
-    X: ArrayLike,
+    X: Numbers,
     truth: AnyPrior,
     prior: AnyPrior,
-    alpha: ArrayLike = 0.05,
+    alpha: Number = 0.05,
     *,
-    where: ArrayLike | None = None,
-    statistic: str = "fab",
+    where: Numbers | None = None,
+    statistic: StatisticName = "fab",
     key: Array | None = None,
     draws: int | None = None,
 ) -> Array:
-    """The power of the test under `prior`, when beta and the variance come from `truth`.
+    """The chance of rejecting beta = 0, when beta and the error variance are random.
 
-    It is greatest when the two are the same. The keywords are those of `fab_pvalue`.
+    Args:
+        X: The tested columns, of shape (n, p) and any rank.
+        truth: The `Prior` or `Mixture` that they come from.
+        prior: The one that the test uses. The power is greatest when it is `truth`.
+        alpha: The level.
+        where: Of shape (n,), and false for rows of padding.
+        statistic: "fab", "afab", "cone" (about X mean) or "f".
+        key: A JAX key, for the sampling above rank 3. By default a fixed one.
+        draws: The size of that sample, by default 20,000.
+
+    Returns:
+        An array of shape (), with a gradient in both priors.
+
+    >>> prior = fabjax.Prior([1.0], [[0.5]], 1.0)
+    >>> round(float(fabjax.expected_power([[1.0]] * 4, prior, prior)), 2)
+    0.47
     """
     sampling = checks.check_sampling(statistic, "auto", key, draws)
     summaries, alpha, truth, prior = _checked(X, where, alpha, truth, prior)
@@ -109,21 +139,36 @@ def expected_power(
 
 
 def power(
-    X: ArrayLike,
-    beta: ArrayLike,
-    variance: Any,
+    X: Numbers,
+    beta: Numbers,
+    variance: VarianceLike,
     prior: AnyPrior,
-    alpha: ArrayLike = 0.05,
+    alpha: Number = 0.05,
     *,
-    where: ArrayLike | None = None,
-    statistic: str = "fab",
+    where: Numbers | None = None,
+    statistic: StatisticName = "fab",
     key: Array | None = None,
     draws: int | None = None,
 ) -> Array:
-    """The chance of rejecting when y ~ N(X beta, variance I).
+    """The chance that the FAB test rejects beta = 0, when y ~ N(X beta, variance I).
 
-    >>> round(float(power(jnp.ones((10, 1)), [1.0], 1.0, Prior([1.0], [[0.0]], 1.0))), 3)
-    0.898
+    Args:
+        X: The tested columns, of shape (n, p) and any rank.
+        beta: The true coefficients, of shape (p,).
+        variance: The true error variance: a number, or a model such as an `InverseGamma`.
+        prior: The `Prior` or `Mixture` that the test uses.
+        alpha: The level.
+        where: Of shape (n,), and false for rows of padding.
+        statistic: "fab", "afab", "cone" (about X mean) or "f".
+        key: A JAX key, for the sampling above rank 3. By default a fixed one.
+        draws: The size of that sample, by default 20,000.
+
+    Returns:
+        An array of shape (). For a power curve, `vmap` over beta.
+
+    >>> prior = fabjax.Prior([1.0], [[0.5]], 1.0)
+    >>> round(float(fabjax.power([[1.0]] * 4, [1.0], 1.0, prior)), 2)
+    0.46
     """
     truth = _point_prior(X, where, "beta", beta, variance)
     return expected_power(
@@ -132,14 +177,28 @@ def power(
 
 
 def f_power(
-    X: ArrayLike,
-    beta: ArrayLike,
-    variance: Any,
-    alpha: ArrayLike = 0.05,
+    X: Numbers,
+    beta: Numbers,
+    variance: VarianceLike,
+    alpha: Number = 0.05,
     *,
-    where: ArrayLike | None = None,
+    where: Numbers | None = None,
 ) -> Array:
-    """The power of the F-test. It is 0 where X leaves no residual degrees of freedom."""
+    """The chance that the F-test rejects beta = 0, when y ~ N(X beta, variance I).
+
+    Args:
+        X: The tested columns, of shape (n, p) and any rank.
+        beta: The true coefficients, of shape (p,).
+        variance: The true error variance: a number, or a model such as an `InverseGamma`.
+        alpha: The level.
+        where: Of shape (n,), and false for rows of padding.
+
+    Returns:
+        An array of shape (). It is 0 where X leaves no residual degrees of freedom.
+
+    >>> round(float(fabjax.f_power([[1.0]] * 4, [1.0], 1.0)), 2)
+    0.29
+    """
     return power(
         X,
         beta,
@@ -152,14 +211,29 @@ def f_power(
 
 
 def cone_power(
-    X: ArrayLike,
-    beta: ArrayLike,
-    variance: Any,
-    direction: ArrayLike,
-    alpha: ArrayLike = 0.05,
+    X: Numbers,
+    beta: Numbers,
+    variance: VarianceLike,
+    direction: Numbers,
+    alpha: Number = 0.05,
     *,
-    where: ArrayLike | None = None,
+    where: Numbers | None = None,
 ) -> Array:
-    """The power of the cone test about X direction."""
+    """The chance that the cone test rejects beta = 0, when y ~ N(X beta, variance I).
+
+    Args:
+        X: The tested columns, of shape (n, p) and any rank.
+        beta: The true coefficients, of shape (p,).
+        variance: The true error variance: a number, or a model such as an `InverseGamma`.
+        direction: Of shape (p,). The test rejects when y is at a small angle to X direction.
+        alpha: The level.
+        where: Of shape (n,), and false for rows of padding.
+
+    Returns:
+        An array of shape ().
+
+    >>> round(float(fabjax.cone_power([[1.0]] * 4, [1.0], 1.0, direction=[1.0])), 2)
+    0.46
+    """
     aim = _point_prior(X, where, "direction", direction, 1.0)
     return power(X, beta, variance, aim, alpha, where=where, statistic="cone")

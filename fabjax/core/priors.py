@@ -1,15 +1,18 @@
 """Priors on the tested coefficients and the error variance."""
 
+from __future__ import annotations
+
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.core.variances import VarianceModel
+from fabjax.core.variances import VarianceLike, VarianceModel
+from fabjax.hints import AnyArray, Numbers, OrAsDocumented
 
 HEDGE_SPREAD = 8.0
 """The hedge's cov is this many times sigma^2 (X'X)^-1: effects of about three standard errors."""
@@ -29,16 +32,25 @@ def _freeze_lists(record: object, *names: str) -> None:
 class Prior:
     """beta ~ N(mean, cov), with errors of the given variance. A pytree.
 
-    `mean` has shape (p,). `cov` has shape (p, p), and may be singular or zero. `variance` is a
-    positive number, or a model such as an `InverseGamma`.
+    For a prior of each group, stack the arrays on leading axes. The arguments become attributes,
+    and lists become arrays.
 
-    >>> Prior([1.0, 0.0], [[0.5, 0.0], [0.0, 0.5]], 1.0).mean.shape
+    Args:
+        mean: Of shape (p,).
+        cov: Of shape (p, p). It may be singular or zero.
+        variance: A positive number, or a model such as an `InverseGamma`.
+
+    >>> fabjax.Prior([1.0, 0.0], [[0.5, 0.0], [0.0, 0.5]], 1.0).mean.shape
     (2,)
     """
 
-    mean: Any
-    cov: Any
-    variance: Any
+    mean: AnyArray
+    cov: AnyArray
+    variance: AnyArray | OrAsDocumented
+
+    if TYPE_CHECKING:  # Lists go in, and arrays come out.
+
+        def __init__(self, mean: Numbers, cov: Numbers, variance: VarianceLike) -> None: ...
 
     def __post_init__(self) -> None:
         _freeze_lists(self, "mean", "cov")
@@ -47,10 +59,24 @@ class Prior:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Mixture:
-    """A mixture of `Prior`s, accepted wherever one is. A pytree; `weights` are normalised."""
+    """A mixture of `Prior`s, accepted wherever one is. A pytree.
 
-    priors: tuple["Prior | Mixture", ...]
-    weights: Any
+    Args:
+        priors: The k parts, each a `Prior` or a `Mixture`. They are kept as a tuple.
+        weights: Of shape (k,), or stacked for groups. They are normalised where they are used.
+
+    >>> up, down = fabjax.Prior([1.0], [[0.5]], 1.0), fabjax.Prior([-1.0], [[0.5]], 1.0)
+    >>> either = fabjax.Mixture([up, down], [3, 1])
+    >>> either.priors[1].mean.tolist(), either.weights.shape
+    ([-1.0], (2,))
+    """
+
+    priors: tuple[Prior | OrAsDocumented, ...]
+    weights: AnyArray
+
+    if TYPE_CHECKING:
+
+        def __init__(self, priors: Sequence[Prior | Mixture], weights: Numbers) -> None: ...
 
     def __post_init__(self) -> None:
         if isinstance(self.priors, list):
@@ -65,7 +91,7 @@ def normal_parts(prior: AnyPrior) -> list[tuple[Array | float, Prior]]:
     """Each normal part of a prior, with its weight."""
     if isinstance(prior, Prior):
         return [(1.0, prior)]
-    shares = prior.weights / prior.weights.sum(-1, keepdims=True)
+    shares: Any = prior.weights / prior.weights.sum(-1, keepdims=True)
     return [
         (shares[..., index] * weight, part)
         for index, member in enumerate(prior.priors)

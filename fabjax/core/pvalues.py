@@ -5,14 +5,15 @@ They compute in the float type of y and X, and work under `jit`, `vmap` and `gra
 false for rows of padding, which may hold anything.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Literal, get_args, overload
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from fabjax.core import checks
 from fabjax.core.classical import log_f_pvalue
@@ -24,6 +25,7 @@ from fabjax.core.score import log_ratio, paper_statistic
 from fabjax.core.summaries import Summaries, decompose
 from fabjax.core.variances import VarianceModel
 from fabjax.errors import InputError, check_choice
+from fabjax.hints import MethodName, Numbers, PaperStatisticName, StatisticName
 from fabjax.settings import own_settings
 from fabjax.trees import choose
 
@@ -69,18 +71,30 @@ def _statistic(summaries: Summaries, prior: Any, statistic: str, paper_scale: bo
 
 @own_settings()
 def fab_statistic(
-    y: ArrayLike,
-    X: ArrayLike,
+    y: Numbers,
+    X: Numbers,
     prior: Prior,
-    statistic: str = "fab",
+    statistic: PaperStatisticName = "fab",
     *,
-    where: ArrayLike | None = None,
+    where: Numbers | None = None,
 ) -> Array:
-    """The paper's T_FAB = r^2/2 + log I_n(r) - n log x, or T_AFAB with `statistic="afab"`.
+    """The paper's T_FAB = r^2/2 + log I_n(r) - n log x, for beta = 0 in y = X beta + noise.
 
-    The prior must have a constant variance. `log_likelihood_ratio` takes any prior.
+    Args:
+        y: The responses, of shape (n,).
+        X: The tested columns, of shape (n, p) and any rank.
+        prior: One `Prior` with a constant variance. `log_likelihood_ratio` takes any prior.
+        statistic: "fab", or "afab" for the approximation T_AFAB.
+        where: Of shape (n,), and false for rows of padding.
+
+    Returns:
+        An array of shape (), large against the null. It is NaN if y is 0.
+
+    >>> y, X = [1.2, 0.4, 1.9, 0.7], [[1.0]] * 4
+    >>> round(float(fabjax.fab_statistic(y, X, fabjax.Prior([1.0], [[0.5]], 1.0))), 2)
+    3.91
     """
-    check_choice("statistic", statistic, ("fab", "afab"))
+    check_choice("statistic", statistic, get_args(PaperStatisticName))
     summaries, prior = _checked(y, X, where, prior)
     if not has_paper_scale(prior):
         raise InputError(
@@ -92,11 +106,22 @@ def fab_statistic(
 
 @own_settings()
 def log_likelihood_ratio(
-    y: ArrayLike, X: ArrayLike, prior: AnyPrior, *, where: ArrayLike | None = None
+    y: Numbers, X: Numbers, prior: AnyPrior, *, where: Numbers | None = None
 ) -> Array:
-    """The log density of y / |y| under the prior, less that under the null.
+    """The log density of y / |y| under the prior, less that under beta = 0 in y = X beta + noise.
 
-    The ratio has null mean 1, so it is an e-value. It is NaN if y is 0.
+    Args:
+        y: The responses, of shape (n,).
+        X: The tested columns, of shape (n, p) and any rank.
+        prior: A `Prior` or `Mixture` of beta.
+        where: Of shape (n,), and false for rows of padding.
+
+    Returns:
+        An array of shape (), which is NaN if y is 0. The ratio has null mean 1: it is an e-value.
+
+    >>> y, X = [1.2, 0.4, 1.9, 0.7], [[1.0]] * 4
+    >>> round(float(fabjax.log_likelihood_ratio(y, X, fabjax.Prior([1.0], [[0.5]], 1.0))), 2)
+    2.0
     """
     return _statistic(*_checked(y, X, where, prior), "fab", False)
 
@@ -107,23 +132,44 @@ def _pvalue(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> tuple[Arra
     return _if_any_response(summaries, pvalue_of(summaries, score, plan, jnp.array(True)))
 
 
+@overload
+def fab_pvalue(
+    y: Numbers, X: Numbers, prior: AnyPrior, method: MethodName = "auto", key: Array | None = None,
+    draws: int | None = None, *, where: Numbers | None = None, statistic: StatisticName = "fab",
+    log: bool = False, return_error: Literal[False] = False,
+) -> Array: ...  # fmt: skip
+@overload
+def fab_pvalue(
+    y: Numbers, X: Numbers, prior: AnyPrior, method: MethodName = "auto", key: Array | None = None,
+    draws: int | None = None, *, where: Numbers | None = None, statistic: StatisticName = "fab",
+    log: bool = False, return_error: Literal[True],
+) -> tuple[Array, Array]: ...  # fmt: skip
+@overload
+def fab_pvalue(
+    y: Numbers, X: Numbers, prior: AnyPrior, method: MethodName = "auto", key: Array | None = None,
+    draws: int | None = None, *, where: Numbers | None = None, statistic: StatisticName = "fab",
+    log: bool = False, return_error: bool,
+) -> Array | tuple[Array, Array]: ...  # fmt: skip
 @own_settings()
 def fab_pvalue(
-    y: ArrayLike,
-    X: ArrayLike,
+    y: Numbers,
+    X: Numbers,
     prior: AnyPrior,
-    method: str = "auto",
+    method: MethodName = "auto",
     key: Array | None = None,
     draws: int | None = None,
     *,
-    where: ArrayLike | None = None,
-    statistic: str = "fab",
+    where: Numbers | None = None,
+    statistic: StatisticName = "fab",
     log: bool = False,
     return_error: bool = False,
-) -> Any:
-    """The FAB p-value, which is exact under the null whatever the prior. NaN if y is 0.
+) -> Array | tuple[Array, Array]:
+    """The FAB p-value of beta = 0 in y = X beta + noise, which is exact whatever the prior.
 
     Args:
+        y: The responses, of shape (n,).
+        X: The tested columns, of shape (n, p) and any rank.
+        prior: A `Prior` or `Mixture` of beta, chosen without y.
         method: "auto" is quadrature up to rank 3 and importance sampling above, and has a
             gradient. "monte-carlo" and "permutation" count draws, and need a key.
         key: A JAX key. Above rank 3, "auto" uses a fixed one by default.
@@ -133,8 +179,11 @@ def fab_pvalue(
         log: Return log p, which never underflows.
         return_error: Return the pair of the result and its error.
 
-    >>> prior = Prior([1.0], [[0.5]], 1.0)
-    >>> round(float(fab_pvalue([1.2, 0.4, 1.9, 0.7], [[1.0]] * 4, prior)), 3)
+    Returns:
+        An array of shape (), or that pair. It is NaN if y is 0.
+
+    >>> y, X = [1.2, 0.4, 1.9, 0.7], [[1.0]] * 4
+    >>> round(float(fabjax.fab_pvalue(y, X, fabjax.Prior([1.0], [[0.5]], 1.0))), 3)
     0.025
     """
     sampling = checks.check_sampling(statistic, method, key, draws)
@@ -153,6 +202,18 @@ def _f_pvalue(summaries: Summaries) -> Array:
 
 
 @own_settings()
-def f_pvalue(y: ArrayLike, X: ArrayLike, *, where: ArrayLike | None = None) -> Array:
-    """The F-test's p-value. NaN if X has rank 0 or leaves no residual degrees of freedom."""
+def f_pvalue(y: Numbers, X: Numbers, *, where: Numbers | None = None) -> Array:
+    """The F-test's p-value of beta = 0 in y = X beta + noise.
+
+    Args:
+        y: The responses, of shape (n,).
+        X: The tested columns, of shape (n, p) and any rank.
+        where: Of shape (n,), and false for rows of padding.
+
+    Returns:
+        An array of shape (). It is NaN if X has rank 0 or leaves no residual degrees of freedom.
+
+    >>> round(float(fabjax.f_pvalue([1.2, 0.4, 1.9, 0.7], [[1.0]] * 4)), 3)
+    0.049
+    """
     return _f_pvalue(*_checked(y, X, where))

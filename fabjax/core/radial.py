@@ -5,16 +5,18 @@ forwards for r > 0, and when run backwards, as q_k = k / (q_(k+1) - r), for r <=
 run starts from the large-n expansion, which also serves every n beyond the scan's length.
 """
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from fabjax.core.expansion import SERIES_FROM, series_correction
 from fabjax.core.numerics import horner
+from fabjax.hints import Numbers
 from fabjax.settings import own_settings
 
 
@@ -75,13 +77,17 @@ def tilted_log_integral(n: Array, r: Array) -> Array:
 
 
 @own_settings()
-def log_radial_integral(n: ArrayLike, r: ArrayLike) -> Array:
+def log_radial_integral(n: Numbers, r: Numbers) -> Array:
     """log I_n(r), where I_n(r) is the integral of z^(n-1) exp(-(z - r)^2 / 2) over z > 0.
 
-    `n` and `r` broadcast, and `n` may be traced. The result is NaN unless n is a whole number
-    of at least 1. It is differentiable in r.
+    Args:
+        n: Of any shape. It may be traced.
+        r: Of a shape that broadcasts with that of n. The result is differentiable in it.
 
-    >>> round(float(log_radial_integral(50, -3.0)), 2)
+    Returns:
+        An array of their common shape. It is NaN unless n is a whole number of at least 1.
+
+    >>> round(float(fabjax.log_radial_integral(50, -3.0)), 2)
     47.89
     """
     return _log_integral(jnp.asarray(n), jnp.asarray(r))

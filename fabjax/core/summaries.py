@@ -1,7 +1,7 @@
 """The summaries of a group: all that its test needs, in shapes that do not depend on its rows."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,6 +23,8 @@ UNLIMITED_DF = {"float64": (1e13, 1e10), "float32": (2.0**17, 2.0**15)}
 """For one coefficient, and for more. A tail of t exceeds that of z by the share z^4 / (4 df), and
 from two coefficients rounding adds df times the machine's precision."""
 
+ArrayT = TypeVar("ArrayT", covariant=True)
+
 
 class Rows(NamedTuple):
     """What permutations need: a group row by row, followed by zeros."""
@@ -39,26 +41,35 @@ class Rows(NamedTuple):
     """The number of rows before the zeros."""
 
 
-class Summaries(NamedTuple):
-    """With the projected X = U R and U orthonormal, z = U'y ~ N(R theta, sigma^2 I). A pytree.
+class Summaries(NamedTuple, Generic[ArrayT]):
+    """All that a group's test needs, from `summarise`, `summarise_estimates` or a result. A pytree.
 
-    The rows of `factor` and the entries of `effects` from `rank` on are zero. Those of many
-    groups stack on leading axes, as JAX or NumPy arrays.
+    With the projected X = U R and U orthonormal, z = U'y ~ N(R theta, sigma^2 I). Many groups stack
+    on leading axes. Annotate with the type of the arrays, as in `Summaries[jax.Array]`.
+
+    Attributes:
+        factor: R, of shape (..., k, p). Its rows from `rank` on are zero.
+        effects: z, of shape (..., k), and zero likewise.
+        rss: The residual sum of squares, of shape (...).
+        n: The rows, less the rank of the nuisance terms, of shape (...).
+        rank: That of R, of shape (...).
+        rows: What permutations need, or None. Its form is private.
+        known: log |det R| if the variance is known, and else None. `rss` then holds sigma^2, and
+            `n` is rank + 1.
+
+    >>> summaries = fabjax.summarise([[1.0, 3.0], [2.0, 6.0], [5.0, 7.0]], [[1.0], [1.0]])
+    >>> summaries.factor.shape, (summaries.n - summaries.rank).tolist()
+    ((3, 1, 1), [1, 1, 1])
     """
 
-    factor: Any
-    """R, of shape (k, p)."""
-    effects: Any
-    """z, of shape (k,)."""
-    rss: Any
-    """The residual sum of squares."""
-    n: Any
-    """The rows, less the rank of the nuisance terms."""
-    rank: Any
+    factor: ArrayT
+    effects: ArrayT
+    rss: ArrayT
+    n: ArrayT
+    rank: ArrayT
     rows: Any = None
     """`Rows`, where they are kept for permutations."""
     known: Any = None
-    """log |det R|, where the variance is known. `rss` then holds sigma^2, and `n` is rank + 1."""
 
 
 def with_unlimited_df(summaries: Summaries) -> Summaries:

@@ -159,7 +159,7 @@ def _batches(data: GroupedRows) -> Iterator[_Batch]:
 def reduce_groups(data: GroupedRows) -> ScaledSummaries:
     count, size = data.groups, data.tested.shape[1]
     whole = (np.zeros(count, np.int32) for _ in range(2))
-    summaries = Summaries(
+    summaries: Summaries = Summaries(
         np.zeros((count, size, size)), np.zeros((count, size)), np.zeros(count), *whole
     )
     scale, blur = np.ones(count), np.zeros((size, size))

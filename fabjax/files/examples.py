@@ -6,10 +6,16 @@ import pandas as pd
 
 
 def load_hsb() -> pd.DataFrame:
-    """7,185 pupils in 160 schools: `school, sector, minority, sex, ses, math`.
+    """Example data: the mathematics scores of 7,185 pupils in 160 schools.
 
     From High School and Beyond 1982, by the US National Center for Education Statistics; the
     subset of Raudenbush and Bryk, as in R's mlmRev.
+
+    Returns:
+        A pandas data frame with a row for each pupil.
+
+    >>> fabjax.load_hsb().columns.tolist()
+    ['school', 'sector', 'minority', 'sex', 'ses', 'math']
     """
     with (importlib.resources.files("fabjax") / "data" / "hsb82.csv").open("rb") as file:
         return pd.read_csv(file)

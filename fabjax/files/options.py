@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,9 @@ from fabjax.errors import InputError, check_whole
 from fabjax.files.cells import numeric_codes
 from fabjax.files.codebook import Codebook
 from fabjax.files.spellings import but_for_case
+
+DecimalMark = Literal[".", ","]
+ThousandsMark = Literal[".", ",", " ", "space", "'", "_"]
 
 
 def clean_name(name: object) -> str:
@@ -64,10 +67,10 @@ def check_options(
 ) -> Options:
     if header_row is not None:
         check_whole("--header-row", header_row, 1)
-    if decimal not in (None, ".", ","):
+    if decimal not in (None, *get_args(DecimalMark)):
         raise InputError(f"--decimal must be '.' or ',', not {decimal!r}.")
     thousands = " " if thousands == "space" else thousands
-    if thousands not in (None, ".", ",", " ", "'", "_"):
+    if thousands not in (None, *get_args(ThousandsMark)):
         raise InputError(f"--thousands must be one of . , ' _ or a space, not {thousands!r}.")
     if decimal is not None and decimal == thousands:
         raise InputError(f"--decimal and --thousands cannot both be {decimal!r}.")

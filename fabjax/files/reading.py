@@ -1,5 +1,7 @@
 """Reading a table from a file as people save it."""
 
+from __future__ import annotations
+
 import os
 import re
 from collections.abc import Iterable
@@ -12,7 +14,7 @@ import pandas as pd
 from fabjax.errors import InputError, suggest
 from fabjax.files import code_lists, sources, typed
 from fabjax.files.delimited import read_delimited
-from fabjax.files.options import Findings, check_options, clean_name
+from fabjax.files.options import DecimalMark, Findings, ThousandsMark, check_options, clean_name
 from fabjax.files.spellings import READ_AS_MISSING, READING_NOTES, but_for_case, case_note
 from fabjax.files.whole import is_whole
 from fabjax.files.workbooks import read_workbook
@@ -30,10 +32,10 @@ def read_table(
     source: str | os.PathLike[str] | IO[Any],
     *,
     labels: Iterable[str] = (),
-    na: Iterable[str | float] = (),
+    na: float | Iterable[str | float] = (),
     sep: str | None = None,
-    decimal: str | None = None,
-    thousands: str | None = None,
+    decimal: DecimalMark | None = None,
+    thousands: ThousandsMark | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
     header_row: int | None = None,
@@ -57,6 +59,13 @@ def read_table(
     Returns:
         The table. What was assumed or skipped is in `attrs["fabjax_notes"]`, and an analysis
         of the table repeats it.
+
+    >>> import io
+    >>> file = io.StringIO('''school;math
+    ... 007;12,5
+    ... 008;-9''')
+    >>> fabjax.read_table(file, labels=["school"], na=[-9]).to_dict("list")
+    {'school': ['007', '008'], 'math': [12.5, nan]}
     """
     options = check_options(labels, na, sep, decimal, thousands, header_row)
     data, name = sources.load(source)

@@ -3,15 +3,16 @@
 They compute in the float type of the data.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Literal, cast, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from fabjax.core import checks
 from fabjax.core.null.tail import routes_for
@@ -19,7 +20,17 @@ from fabjax.core.numerics import epsilon
 from fabjax.core.priors import AnyPrior, Prior, map_parts, mapped
 from fabjax.core.procedure import GroupPValues, TestPlan, map_groups, run_tests
 from fabjax.core.summaries import Summaries, decompose, of_estimate, of_studentised
+from fabjax.core.variances import Variances
 from fabjax.errors import InputError
+from fabjax.hints import (
+    ComponentCount,
+    EstimatorName,
+    HoldoutName,
+    MethodName,
+    Number,
+    Numbers,
+    StatisticName,
+)
 from fabjax.multigroup import checks as stack_checks
 from fabjax.multigroup.checks import flattened, unflattened
 from fabjax.multigroup.estimators import (
@@ -46,13 +57,13 @@ def _summarise(rows: tuple[Any, ...], keep_rows: bool) -> Summaries:
 
 @own_settings()
 def summarise(
-    y: ArrayLike,
-    X: ArrayLike,
-    where: ArrayLike | None = None,
-    nuisance: ArrayLike | None = None,
+    y: Numbers,
+    X: Numbers,
+    where: Numbers | None = None,
+    nuisance: Numbers | None = None,
     *,
     keep_rows: bool = False,
-) -> Summaries:
+) -> Summaries[Array]:
     """Reduce each group's y = nuisance alpha + X theta + noise to what its test of theta needs.
 
     Args:
@@ -63,13 +74,13 @@ def summarise(
         keep_rows: Keep what `method="permutation"` needs. The size then depends on n.
 
     Returns:
-        A pytree with the same leading axes. With the projected X = U R and U orthonormal, it has
-        `factor` (R), `effects` (U'y), `rss`, `n` (the rows less the nuisance rank) and `rank`.
-        A missing value in a row that is not padding gives NaN for that group alone.
+        `Summaries` with the same leading axes: a pytree of `factor`, `effects`, `rss`, `n` and
+        `rank`. A missing value in a row that is not padding gives NaN for that group alone.
 
+    >>> import numpy as np
     >>> y = np.array([[1.0, 2.0, 6.0], [1.0, 3.0, np.nan]])
-    >>> summaries = summarise(y, np.ones((2, 3, 1)), where=~np.isnan(y))
-    >>> summaries.n.tolist(), summaries.rss.round(3).tolist()
+    >>> summaries = fabjax.summarise(y, np.ones((2, 3, 1)), where=~np.isnan(y))
+    >>> summaries.n.tolist(), [round(rss, 3) for rss in summaries.rss.tolist()]
     ([3, 2], [14.0, 2.0])
     """
     return _summarise(stack_checks.check_rows(y, X, where, nuisance), bool(keep_rows))
@@ -83,11 +94,11 @@ def _summarise_estimates(fields: tuple[Array, ...]) -> Summaries:
 
 @own_settings()
 def summarise_estimates(
-    estimates: ArrayLike,
-    covs: ArrayLike,
-    df: ArrayLike | None = None,
-    size: ArrayLike | None = None,
-) -> Summaries:
+    estimates: Numbers,
+    covs: Numbers,
+    df: Numbers | None = None,
+    size: Numbers | None = None,
+) -> Summaries[Array]:
     """The summaries of independent groups with estimate ~ N(theta, cov).
 
     Args:
@@ -102,8 +113,9 @@ def summarise_estimates(
         covs in the aim of the test. A missing value, a cov that is not symmetric and positive
         definite, or a `df` or `size` out of range gives NaN for that group alone.
 
-    >>> summaries = summarise_estimates([[0.98], [-0.2]], [[0.25]])
-    >>> [f"{p:.3f}" for p in group_pvalues(summaries, Prior([1.0], [[0.1]], 1.0)).p_fab]
+    >>> summaries = fabjax.summarise_estimates([[0.98], [-0.2]], [[0.25]])
+    >>> found = fabjax.group_pvalues(summaries, fabjax.Prior([1.0], [[0.1]], 1.0))
+    >>> [f"{p:.3f}" for p in found.p_fab]
     ['0.025', '0.655']
     """
     return _summarise_estimates(stack_checks.check_estimates(estimates, covs, df, size))
@@ -135,14 +147,26 @@ def _held_out(
     return choose(held.usable, priors, jnp.nan)
 
 
+@overload
+def held_out_priors(
+    summaries: Summaries, holdout: HoldoutName | int = "auto", covariates: Numbers | None = None,
+    estimator: EstimatorName = "ml", variances: Variances = "constant",
+    components: Literal[1] = 1, batch_size: int | None = None,
+) -> Prior: ...  # fmt: skip
+@overload
+def held_out_priors(
+    summaries: Summaries, holdout: HoldoutName | int = "auto", covariates: Numbers | None = None,
+    estimator: EstimatorName | Learner = "ml", variances: Variances = "constant",
+    components: ComponentCount = 1, batch_size: int | None = None,
+) -> AnyPrior: ...  # fmt: skip
 @own_settings()
 def held_out_priors(
     summaries: Summaries,
-    holdout: str | int = "auto",
-    covariates: ArrayLike | None = None,
-    estimator: str | Learner = "ml",
-    variances: Any = "constant",
-    components: int | str = 1,
+    holdout: HoldoutName | int = "auto",
+    covariates: Numbers | None = None,
+    estimator: EstimatorName | Learner = "ml",
+    variances: Variances = "constant",
+    components: ComponentCount = 1,
     batch_size: int | None = None,
 ) -> AnyPrior:
     """Fit the linking model theta ~ N(mean, cov) for each group, without that group's responses.
@@ -166,9 +190,9 @@ def held_out_priors(
         are NaN if it lacks a covariate, or if the other groups cannot give it a prior. A fitted
         mixture has the wide part last, weights of 0 for unused components, and no null part.
 
-    >>> y = np.array([[1.0, 3.0], [2.0, 6.0], [5.0, 7.0]])
-    >>> held_out_priors(summarise(y, np.ones((2, 1)))).mean.round(2).tolist()
-    [[5.0], [4.0], [3.0]]
+    >>> summaries = fabjax.summarise([[1.0, 3.0], [2.0, 6.0], [5.0, 7.0]], [[1.0], [1.0]])
+    >>> [round(mean, 2) for mean in fabjax.held_out_priors(summaries).mean[:, 0].tolist()]
+    [5.0, 4.0, 3.0]
     """
     leading = stack_checks.check_summaries(summaries)
     if len(leading) != 1:
@@ -191,8 +215,8 @@ def held_out_priors(
     how = check_estimation(estimator, variances, components)
     check_room(how, 1 if covariates is None else 1 + np.shape(covariates)[1], size)
     summaries, rest = stack_checks.in_dtype_of(summaries, (covariates, how))
-    holdout = choose_holdout(holdout, leading[0], size, warm=not how.mixed)
-    return _held_out(summaries, *rest, holdout, stack_checks.check_batch_size(batch_size))
+    chosen = choose_holdout(holdout, leading[0], size, warm=not how.mixed)
+    return _held_out(summaries, *rest, chosen, stack_checks.check_batch_size(batch_size))
 
 
 @jax.jit
@@ -206,16 +230,17 @@ def _pvalues(summaries: Summaries, priors: AnyPrior, plan: TestPlan) -> GroupPVa
 def group_pvalues(
     summaries: Summaries,
     priors: AnyPrior,
-    method: str = "auto",
+    method: MethodName = "auto",
     key: Array | None = None,
     draws: int | None = None,
-    statistic: str = "fab",
-    hedge: ArrayLike = 0.0,
+    statistic: StatisticName = "fab",
+    hedge: Number = 0.0,
     batch_size: int | None = None,
 ) -> GroupPValues:
     """Test theta = 0 in each group. The level is exact if no prior saw its group's responses.
 
     Args:
+        summaries: From `summarise`, `summarise_estimates` or a result, with any leading axes.
         priors: One `Prior` or `Mixture` for all, or one for each group, stacked on the leading
             axes. An array that the groups share need not be stacked.
         method: "auto", which has a gradient; "monte-carlo"; or "permutation", which needs
@@ -232,8 +257,8 @@ def group_pvalues(
         axes of the summaries. A group that cannot be tested has NaN, and one whose prior is NaN
         has the F-test. `status` says so with the codes of `Status`.
 
-    >>> summaries = summarise([[1.2, 0.4, 1.9, 0.7], [0.0, 0.0, 0.0, 0.0]], np.ones((4, 1)))
-    >>> found = group_pvalues(summaries, Prior([1.0], [[0.5]], 1.0))
+    >>> summaries = fabjax.summarise([[1.2, 0.4, 1.9, 0.7], [0.0, 0.0, 0.0, 0.0]], [[1.0]] * 4)
+    >>> found = fabjax.group_pvalues(summaries, fabjax.Prior([1.0], [[0.5]], 1.0))
     >>> [f"{p:.3f}" for p in found.p_fab], found.status.tolist()
     (['0.025', 'nan'], [0, 5])
     """
@@ -265,33 +290,65 @@ def _log_likelihoods(summaries: Summaries, priors: AnyPrior) -> Array:
 def marginal_log_likelihood(summaries: Summaries, priors: AnyPrior) -> Array:
     """Each group's log density of its projected responses, y ~ N(X mean, X cov X' + variance I).
 
-    `priors` is as for `group_pvalues`. The sum is what `estimator="ml"` maximises, and it has
-    derivatives of every order. A group of no rows gives 0, and a NaN summary or prior gives NaN.
+    The sum is what `estimator="ml"` maximises, and it has derivatives of every order.
 
-    >>> summaries = summarise([0.0], [[1.0]])
-    >>> round(float(marginal_log_likelihood(summaries, Prior([0.0], [[0.5]], 0.5))), 3)
+    Args:
+        summaries: From `summarise`, `summarise_estimates` or a result, with any leading axes.
+        priors: One `Prior` or `Mixture` for all, or one for each group, stacked on those axes.
+
+    Returns:
+        An array with those axes. A group of no rows gives 0, and a NaN summary or prior gives NaN.
+
+    >>> summaries, prior = fabjax.summarise([0.0], [[1.0]]), fabjax.Prior([0.0], [[0.5]], 0.5)
+    >>> round(float(fabjax.marginal_log_likelihood(summaries, prior)), 3)
     -0.919
     """
     summaries, priors = stack_checks.check_groups(summaries, priors)
     return _log_likelihoods(summaries._replace(rows=None), priors)
 
 
+@overload
 def fit_prior(
-    y: ArrayLike,
-    X: ArrayLike,
-    where: ArrayLike | None = None,
+    y: Numbers, X: Numbers, where: Numbers | None = None, *, estimator: EstimatorName = "ml",
+    variances: Variances = "constant", components: Literal[1] = 1,
+) -> Prior: ...  # fmt: skip
+@overload
+def fit_prior(
+    y: Numbers, X: Numbers, where: Numbers | None = None, *, estimator: EstimatorName = "ml",
+    variances: Variances = "constant", components: ComponentCount = 1,
+) -> AnyPrior: ...  # fmt: skip
+def fit_prior(
+    y: Numbers,
+    X: Numbers,
+    where: Numbers | None = None,
     *,
-    estimator: str = "ml",
-    variances: Any = "constant",
-    components: int | str = 1,
+    estimator: EstimatorName = "ml",
+    variances: Variances = "constant",
+    components: ComponentCount = 1,
 ) -> AnyPrior:
-    """Fit the linking model to y of shape (groups, n) and X of shape (groups, n, p).
+    """Fit the linking model beta ~ N(mean, cov) to all the groups. It is differentiable in y and X.
 
-    `where` is false for what to leave out: whole groups if its shape is (groups,), or single
-    rows, as for groups of unequal size. The prior is NaN if too few groups are left. It is
-    differentiable in y and X.
+    A test under this prior is exact only for other groups. For these, use `held_out_priors`.
+
+    Args:
+        y: Of shape (groups, n).
+        X: Of shape (groups, n, p).
+        where: False for what to leave out: whole groups if its shape is (groups,), or single rows,
+            as for groups of unequal size.
+        estimator: "ml", "moments" or "moments-unequal".
+        variances: "constant", "inverse-gamma", "folded-normal", "empirical", or a variance
+            model whose parameters are given.
+        components: "auto", or more than 1, fits a mixture as `held_out_priors` does.
+
+    Returns:
+        One `Prior` of p coefficients, or with `components` a `Mixture`. It is NaN if too few
+        groups are left.
+
+    >>> y, X = [[1.0, 3.0], [2.0, 6.0], [5.0, 7.0]], [[[1.0], [1.0]]] * 3
+    >>> round(float(fabjax.fit_prior(y, X, estimator="moments").mean[0]), 2)
+    4.0
     """
-    shapes = np.shape(y), np.shape(X)
+    shapes = np.shape(cast(Any, y)), np.shape(cast(Any, X))
     if len(shapes[1]) != 3 or shapes[0] != shapes[1][:2] or 0 in shapes[1]:
         raise InputError(f"y and X must have shapes (groups, n) and (groups, n, p), not {shapes}.")
     with own_settings():

@@ -25,7 +25,7 @@ def dropped_rows(dropped: dict[str, int]) -> str:
 
 
 def _strongest_correlations(labels: list[str], correlations: np.ndarray) -> list[Part]:
-    pairs = [
+    pairs: list[list[Any]] = [
         [labels[i], labels[j], correlations[i, j]]
         for i, j in zip(*np.triu_indices(len(labels), 1), strict=True)
     ]

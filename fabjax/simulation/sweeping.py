@@ -1,5 +1,7 @@
 """`sweep`: from a spec to a table of rejection rates."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import numbers
@@ -7,14 +9,18 @@ import os
 import sys
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
+from fabjax.core.priors import AnyPrior, Prior
 from fabjax.errors import InputError
 from fabjax.files.atomic import atomic_path
 from fabjax.files.writing import write_table
+from fabjax.hints import Numbers, OrAsDocumented, PathLike
+from fabjax.multigroup.learning import Learner
 from fabjax.runtime.batches import Progress
 from fabjax.simulation.cluster import compute_on, connected
 from fabjax.simulation.custom import Custom, check_custom
@@ -27,6 +33,14 @@ from fabjax.simulation.spec import read_spec
 from fabjax.simulation.store import PLOT, TABLE, Store
 
 QUIET_SECONDS = 10.0
+OwnGenerator = Callable[[Array, Array, Array, dict[str, Array]], Numbers]
+OwnStatistic = Callable[[Array, Array, Prior | OrAsDocumented], Numbers]
+
+
+class DaskClient(Protocol):
+    """Dask is optional, so its own class cannot be named."""
+
+    def submit(self, *args: Any, **kwargs: Any) -> Any: ...
 
 
 def make_plan(source: Any, custom: Custom) -> Plan:
@@ -123,20 +137,20 @@ def _write(store: Store, plan: Plan, table: pd.DataFrame) -> None:
 
 
 def sweep(
-    spec: str | os.PathLike[str] | Mapping[str, Any],
-    output: str | os.PathLike[str] | None = None,
+    spec: PathLike | Mapping[str, Any],
+    output: PathLike | None = None,
     *,
-    design: Any = None,
-    prior: Any = None,
-    generator: Callable[..., Any] | None = None,
-    statistics: Mapping[str, Callable[..., Any]] | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    estimator: Callable[..., Any] | None = None,
-    scheduler: Any = None,
+    design: Numbers | Mapping[Any, Numbers] | None = None,
+    prior: AnyPrior | None = None,
+    generator: OwnGenerator | None = None,
+    statistics: Mapping[str, OwnStatistic] | None = None,
+    parameters: Mapping[str, Numbers] | None = None,
+    estimator: Learner | None = None,
+    scheduler: str | DaskClient | None = None,
     memory_mb: float = 1024,
     progress: bool | Progress = True,
 ) -> pd.DataFrame:
-    """Simulate level and power over a grid. The table has a row for each cell and test.
+    """Simulate level and power over a grid of scenarios.
 
     Args:
         spec: The path of a TOML file, or a dict with the same keys. `docs/sweeps.md` lists them.
@@ -156,10 +170,15 @@ def sweep(
         progress: Whether a long run reports on standard error, or a function of
             (stage, done, total) to tell instead.
 
+    Returns:
+        A data frame with a row for each cell and test: the grid's keys, `test`, `rejection_rate`
+        and `standard_error`. A multigroup sweep adds `level`, `power`, `fdr` and `adjusted_power`,
+        each with its error, and `no_prior`.
+
     >>> grid = {"n": 10, "p": 3, "effect": [0, 3], "prior_effect": 3, "gamma": 0.5}
-    >>> table = sweep({"kind": "single", "replicates": 200_000, "tests": ["f"], "grid": grid})
-    >>> table["rejection_rate"].round(2).tolist()
-    [0.05, 0.46]
+    >>> spec = {"kind": "single", "replicates": 200_000, "tests": ["f", "cone"], "grid": grid}
+    >>> fabjax.sweep(spec)["rejection_rate"].round(2).tolist()
+    [0.05, 0.05, 0.46, 0.87]
     """
     if estimator is None and isinstance(spec, Mapping) and callable(spec.get("estimator")):
         spec = dict(spec)

@@ -5,8 +5,14 @@ from fabjax.core.variances.discrete import DiscreteVariance
 from fabjax.core.variances.empirical import EmpiricalVariance
 from fabjax.core.variances.folded_normal import FoldedNormal
 from fabjax.core.variances.inverse_gamma import InverseGamma
+from fabjax.hints import Numbers, VariancesName
 
 __all__ = ["DiscreteVariance", "EmpiricalVariance", "FoldedNormal", "InverseGamma", "VarianceModel"]
+
+VarianceLike = Numbers | VarianceModel
+"""The variance of a prior."""
+Variances = VariancesName | VarianceModel
+"""What `variances=` takes."""
 
 VARIANCE_MODELS: dict[str, type[VarianceModel]] = {
     "inverse-gamma": InverseGamma,

@@ -1,7 +1,9 @@
 """An error variance that is one of a few values, as in a fitted mixture."""
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from jax import Array
 
 from fabjax.core.numerics import log_share, quantiles
 from fabjax.core.variances.base import VarianceModel
+from fabjax.hints import AnyArray, Numbers
 
 START_LEVELS, START_WEIGHTS = (0.3, 0.6, 0.9, 1.0), (0.4, 0.4, 0.17, 0.03)
 """The last value starts at the largest mean square, so that a wild group has one of its own."""
@@ -18,11 +21,24 @@ START_LEVELS, START_WEIGHTS = (0.3, 0.6, 0.9, 1.0), (0.4, 0.4, 0.17, 0.03)
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class DiscreteVariance(VarianceModel):
-    """sigma^2 is one of `values`, with chances in proportion to `weights`."""
+    """sigma^2 is one of a few values, with given chances. A pytree, for a `Prior`'s `variance`.
 
-    values: Any
-    weights: Any
+    Args:
+        values: Positive, of shape (k,), or stacked for groups.
+        weights: Of the same shape, and in proportion to the chances.
+
+    >>> rarely_wild = fabjax.DiscreteVariance([1, 25], [0.95, 0.05])
+    >>> round(float(rarely_wild.weights @ rarely_wild.values), 1)
+    2.2
+    """
+
+    values: AnyArray
+    weights: AnyArray
     parameter_ndim = 1
+
+    if TYPE_CHECKING:
+
+        def __init__(self, values: Numbers, weights: Numbers) -> None: ...
 
     def __post_init__(self) -> None:
         for name in ("values", "weights"):
@@ -31,7 +47,8 @@ class DiscreteVariance(VarianceModel):
 
     def nodes(self) -> tuple[Array, Array]:
         values = jnp.asarray(self.values)
-        return values, log_share(self.weights / self.weights.sum(), values)
+        shares: Any = self.weights / self.weights.sum()
+        return values, log_share(shares, values)
 
     def scaled(self, factor: Array | float) -> Self:
         return type(self)(self.values * factor, self.weights)

@@ -1,7 +1,9 @@
 """The empirical distribution of the error variances, which the paper's discussion proposes."""
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from fabjax.core.variances.base import VarianceModel
+from fabjax.hints import AnyArray, Numbers
 
 QUANTILES = 24
 
@@ -16,10 +19,21 @@ QUANTILES = 24
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class EmpiricalVariance(VarianceModel):
-    """sigma^2 is one of `values`, each equally likely."""
+    """sigma^2 is one of a few values, each equally likely. A pytree, for a `Prior`'s `variance`.
 
-    values: Any
+    Args:
+        values: Positive, of shape (k,), or stacked for groups.
+
+    >>> fabjax.EmpiricalVariance([0.5, 1, 2]).values.tolist()
+    [0.5, 1.0, 2.0]
+    """
+
+    values: AnyArray
     parameter_ndim = 1
+
+    if TYPE_CHECKING:
+
+        def __init__(self, values: Numbers) -> None: ...
 
     def __post_init__(self) -> None:
         if isinstance(self.values, list | tuple):

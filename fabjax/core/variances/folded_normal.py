@@ -1,8 +1,10 @@
 """Folded-normal error variances: the "truncated normal" of section 5 of the paper."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +17,32 @@ from fabjax.core.variances.base import (
     residual_moments,
     skewed_grid,
 )
+from fabjax.hints import Number, OrAsDocumented
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FoldedNormal(SmoothVarianceModel):
-    """sigma^2 = scale * |z|, where z is normal with mean `loc` and variance `var`.
+    """sigma^2 = scale * |z|, where z is normal. A pytree.
 
-    As the `variances` of a table function, `scale` may be left out, and is then estimated.
+    It serves as the `variance` of a `Prior`, or as `variances=` with its parameters given.
+
+    Args:
+        loc: The mean of z: a number, or an array with one for each group.
+        var: The variance of z, likewise, and positive.
+        scale: Likewise. In `variances=` it may be left as None, and is then estimated.
+
+    >>> fabjax.Prior([1.0], [[0.5]], fabjax.FoldedNormal(0.2, 1.3, scale=2.0)).variance
+    FoldedNormal(loc=0.2, var=1.3, scale=2.0)
     """
 
-    loc: Any
-    var: Any
-    scale: Any = None
+    loc: float | OrAsDocumented
+    var: float | OrAsDocumented
+    scale: float | OrAsDocumented = None
+
+    if TYPE_CHECKING:
+
+        def __init__(self, loc: Number, var: Number, scale: Number | None = None) -> None: ...
 
     def scaled(self, factor: Array | float) -> Self:
         return type(self)(self.loc, self.var, factor if self.scale is None else self.scale * factor)

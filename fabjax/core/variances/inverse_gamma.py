@@ -1,8 +1,10 @@
 """Inverse-gamma error variances (section 4.3 of the paper)."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +18,30 @@ from fabjax.core.variances.base import (
     residual_moments,
     skewed_grid,
 )
+from fabjax.hints import Number, OrAsDocumented
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class InverseGamma(SmoothVarianceModel):
-    """sigma^2 has density proportional to v^(-shape-1) exp(-scale/v), and mean scale/(shape-1)."""
+    """sigma^2 has density proportional to v^(-shape-1) exp(-scale/v). A pytree.
 
-    shape: Any
-    scale: Any
+    It serves as the `variance` of a `Prior`, or as `variances=` with its parameters given.
+
+    Args:
+        shape: A positive number, or an array with one for each group.
+        scale: Likewise. The mean of sigma^2 is scale / (shape - 1).
+
+    >>> fabjax.Prior([1.0], [[0.5]], fabjax.InverseGamma(4.0, 3.0)).variance
+    InverseGamma(shape=4.0, scale=3.0)
+    """
+
+    shape: float | OrAsDocumented
+    scale: float | OrAsDocumented
+
+    if TYPE_CHECKING:
+
+        def __init__(self, shape: Number, scale: Number) -> None: ...
 
     def scaled(self, factor: Array | float) -> Self:
         return type(self)(self.shape, self.scale * factor)
