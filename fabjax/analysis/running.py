@@ -68,7 +68,7 @@ def _with_third_column(summaries: Summaries, priors: AnyPrior) -> tuple[Summarie
 def without_unused(priors: AnyPrior) -> AnyPrior:
     """A part of a mixture, or a value of the variance, costs time even where its weight is 0."""
 
-    def in_use(weights: np.ndarray) -> np.ndarray:
+    def in_use(weights: Any) -> np.ndarray:
         return (weights > 0).any(0) if (weights > 0).any() else np.arange(weights.shape[1]) == 0
 
     if isinstance(priors, Mixture):

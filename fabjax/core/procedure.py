@@ -33,36 +33,52 @@ class Status(enum.IntEnum):
 
     From NOTHING_TO_TEST on, its results are NaN.
 
-    >>> Status(0).name
+    Attributes:
+        OK: It has both tests.
+        PERFECT_FIT: Its residuals are 0, so `p_f` is 0.
+        NO_RESIDUAL_DF: It has a FAB test, and no F-test.
+        NO_PRIOR: Its prior is NaN or cannot be used, so `p_fab` is the F-test's.
+        NOTHING_TO_TEST: It has no rows, or the nuisance terms explain its tested columns.
+        CONSTANT_RESPONSE: The nuisance terms explain its responses, or those are all 0.
+        NOT_FINITE: A row that is not padding has a missing or infinite value, or its squares
+            overflow.
+
+    >>> fabjax.Status(0).name
     'OK'
     """
 
     OK = 0
     PERFECT_FIT = 1
-    """Its residuals are 0, so `p_f` is 0."""
     NO_RESIDUAL_DF = 2
-    """It has a FAB test, and no F-test."""
     NO_PRIOR = 3
-    """Its prior is NaN or cannot be used, so `p_fab` is the F-test's."""
     NOTHING_TO_TEST = 4
-    """It has no rows, or the nuisance terms explain its tested columns."""
     CONSTANT_RESPONSE = 5
-    """The nuisance terms explain its responses, or those are all 0."""
     NOT_FINITE = 6
-    """A row that is not padding has a missing or infinite value, or its squares overflow."""
 
 
 class GroupPValues(NamedTuple):
-    """The result of `group_pvalues`, with an entry for each group."""
+    """The result of `group_pvalues`. A pytree, whose arrays have the summaries' leading axes.
 
-    p_fab: Any
-    log_p_fab: Any
+    Attributes:
+        p_fab, log_p_fab, p_fab_error: The FAB p-value, its logarithm and its numerical error.
+        p_f: The F-test's p-value.
+        log_lr: The log likelihood ratio under the group's prior. The ratio is an e-value.
+        status: The code of a `Status`.
+
+    >>> summaries = fabjax.summarise([[1.2, 0.4, 1.9, 0.7], [0.0, 0.0, 0.0, 0.0]], [[1.0]] * 4)
+    >>> found = fabjax.group_pvalues(summaries, fabjax.Prior([1.0], [[0.5]], 1.0))
+    >>> [fabjax.Status(code).name for code in found.status.tolist()]
+    ['OK', 'CONSTANT_RESPONSE']
+    """
+
+    p_fab: Array
+    log_p_fab: Array
     """It never underflows."""
-    p_fab_error: Any
+    p_fab_error: Array
     """A bound for quadrature, and a standard error for sampling."""
-    p_f: Any
-    log_lr: Any
-    status: Any
+    p_f: Array
+    log_lr: Array
+    status: Array
     """The code of a `Status`."""
 
 
