@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-NEEDS_DATA = ("pvalues", "options", "scaling", "command", "hardware", "wide")
+NEEDS_DATA = ("pvalues", "options", "scaling", "command", "hardware", "wide", "waiting")
 NAMES = (*NEEDS_DATA, "estimates", "linking", "mixtures", "reading", "sweeps")
 
 

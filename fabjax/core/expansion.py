@@ -9,7 +9,8 @@ from the Riccati equation h'' + h'^2 = r h' + n. For small n it is interpolated.
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev, polynomial
 
-from fabjax.core.numerics import horner, log1p, settle
+from fabjax.core.numerics import horner, log, settle
 from fabjax.settings import own_settings
 
 SERIES_FROM = 40
@@ -80,38 +81,52 @@ def correction(n: Array) -> Array:
     return settle(jnp.where(n < SERIES_FROM, between, series))
 
 
+class Term(NamedTuple):
+    """One component's share of a score, and its derivatives in u'Nu and u'b."""
+
+    value: Array
+    by_shrinkage: Array
+    by_pull: Array
+
+
 @jax.jit
-def growth_and_slope(r: Array, n: Array, coefficients: Array) -> tuple[Array, Array]:
-    """h(r) - h(0) and h'(r). The first keeps its relative precision as r tends to 0."""
-    root_n = jnp.sqrt(n)
-    w = r * (0.5 / root_n)
-    hypotenuse = jnp.sqrt(1 + w * w)
-    stretch = jnp.abs(w) + w * w / (1 + hypotenuse)
-    peak = root_n * jnp.where(r > 0, 1 + stretch, 1 / (1 + stretch))
-    inverse = 1 / hypotenuse
-    x = w * inverse
-    parts = list(coefficients)
-    growth = (
-        (n - 0.5) * log1p(stretch) * jnp.where(r > 0, 1, -jnp.ones_like(r))
-        - log1p(w * w) / 4
-        + r * peak / 2
-        + x * horner(parts, x)
+def exact_term(kept: Array, shrunk: Array, pulled: Array, n: Array, coefficients: Array) -> Term:
+    """h(r) - h(0) - (n/2) log a, where a = `kept` = 1 - `shrunk` and r = `pulled` / sqrt(a).
+
+    With c = pulled / sqrt(4n), H = sqrt(a + c^2) and q = 1 / (H - c), x is c / H, and this is
+    (n - 1/2) log q - (log H) / 2 + n c q + c_n(x) - c_n(0). It keeps its relative precision as
+    `shrunk` and `pulled` tend to 0.
+    """
+    scale = lax.rsqrt(4 * n)
+    c, one = pulled * scale, jnp.ones_like(pulled)
+    root = jnp.sqrt(kept + c * c)
+    q = lax.select(c > 0, root + c, one) / lax.select(c > 0, kept * one, root - c)
+    both = 1 / (root * (1 + root))
+    inverse, excess = both * (1 + root), (c * c - shrunk) * (both * root)
+    x, parts = c * inverse, list(coefficients)
+    value = (n - 0.5) * log(q, (c - excess) * q) - log(root, excess) / 2
+    slope = horner([(j + 1) * part for j, part in enumerate(parts)], x)
+    bend = (slope * (1 - x) - 0.5) * inverse
+    return Term(
+        value + (n * c * q + x * horner(parts, x)),
+        q / 2 * (n * q + x * bend),
+        (2 * n * q + (1 + x) * bend) * scale,
     )
-    bend = horner([(j + 1) * part for j, part in enumerate(parts)], x)
-    slope = peak + (bend * inverse * inverse - peak * inverse * (0.5 / root_n)) * (
-        inverse * (0.5 / root_n)
-    )
-    return growth, slope
+
+
+def at_origin(term: Callable[..., Term], r: Array, n: Array, coefficients: Array) -> Term:
+    """A term with no shrinkage, which is a function of r alone."""
+    return term(jnp.ones((), r.dtype), jnp.zeros((), r.dtype), r, n, coefficients)
 
 
 @jax.custom_jvp
 def growth(r: Array, n: Array, coefficients: Array) -> Array:
     """h(r) - h(0), differentiable in r."""
-    return growth_and_slope(r, n, coefficients)[0]
+    return at_origin(exact_term, r, n, coefficients).value
 
 
 @growth.defjvp
 @own_settings()
 def _growth_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
-    value, slope = growth_and_slope(*primals)
-    return value, slope * tangents[0]
+    term = at_origin(exact_term, *primals)
+    return term.value, term.by_pull * tangents[0]

@@ -114,8 +114,9 @@ def inverse_root(matrix: Array) -> Array:
     return lax.linalg.triangular_solve(root, identity, left_side=True, lower=True).T
 
 
+@_when_stacked(lambda matrix: jnp.tril(matrix @ eliminate(matrix)))
 def cholesky(matrix: Array) -> Array:
-    return jnp.tril(matrix @ inverse_root(matrix))
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 def matrix_function(matrix: Array, function: Callable[[Array], Array]) -> Array:

@@ -43,6 +43,17 @@ def total(terms: Array) -> Array:
     return terms.sum(0) if len(terms) > 24 else functools.reduce(lax.add, list(terms))
 
 
+def weighted_total(weights: np.ndarray, terms: Array) -> Array:
+    """Sums over the first axis, as a product: that vectorises, and `terms` is compiled once."""
+    return jnp.tensordot(weights.astype(terms.dtype), terms, 1)
+
+
+def greatest(terms: Array) -> Array:
+    """The maximum over the first axis, which carries no derivative."""
+    terms = lax.stop_gradient(terms)
+    return terms.max(0) if len(terms) > 64 else settle(functools.reduce(lax.max, list(terms)))
+
+
 def horner(coefficients: Array | Sequence[Any], x: Array) -> Array:
     """The polynomial with these coefficients, lowest power first."""
     *rest, result = coefficients
@@ -55,21 +66,37 @@ def horner(coefficients: Array | Sequence[Any], x: Array) -> Array:
 
 @jax.custom_jvp
 @jax.jit
-def log1p(x: Array) -> Array:
-    """log(1 + x) for x >= 0. XLA's float64 logarithm is a scalar call; this one vectorises."""
+def log(x: Array, excess: Array | None = None) -> Array:
+    """log x, for x above `tiny`. XLA's float64 logarithm is a scalar call; this one vectorises.
+
+    `excess` is x - 1, for a caller that knows it more precisely than x tells.
+    """
     if x.dtype != np.float64:
-        return jnp.log1p(x)
-    root_half = np.float64(np.sqrt(0.5)).view(np.int64)
-    bits = lax.bitcast_convert_type(1 + x, np.int64)
-    exponent = (bits - root_half) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
-    excess = lax.select(exponent == 0, x, mantissa - 1)
-    s = excess / (2 + excess)
+        plain = jnp.log(x)
+        return plain if excess is None else jnp.where(abs(x - 1) < 0.5, jnp.log1p(excess), plain)
+    one, root_half, large = np.array([1, np.sqrt(0.5), 2**52]).view(np.uint64)
+    bits = lax.bitcast_convert_type(x, np.uint64) + (one - root_half)
+    # Without AVX-512 no vector converts integers, so the exponent is written into a mantissa.
+    exponent = lax.bitcast_convert_type((bits >> 52) | large, x.dtype) - (2.0**52 + 1023)
+    near = lax.bitcast_convert_type((bits & np.uint64(2**52 - 1)) + root_half, x.dtype) - 1
+    near = near if excess is None else lax.select(exponent == 0, excess, near)
+    s = near / (2 + near)
     series = horner([2 / (2 * j + 1) for j in range(10)], s * s)
-    return exponent.astype(np.int32).astype(x.dtype) * float(np.log(2)) + s * series + 0 * x
+    return exponent * float(np.log(2)) + s * series + 0 * x
 
 
-log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+@log.defjvp
+def _log_jvp(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+    return log(*primals), tangents[0] / primals[0]
+
+
+def log1p(x: Array) -> Array:
+    return log(1 + x, x)
+
+
+def log_of(x: Array) -> Array:
+    """log x, with a floor where x is 0."""
+    return log(jnp.maximum(x, tiny(x)))
 
 
 def product(left: Array, right: Array) -> Array:
@@ -111,8 +138,8 @@ def invert_shifted(matrix: Array) -> tuple[Array, Array]:
     identity = np.eye(size, dtype=matrix.dtype).reshape(size, size, *[1] * (matrix.ndim - 2))
     inverse, pivots = invert_positive(matrix + identity, least=1)
     if size > UNROLL_LIMIT:
-        return inverse, log1p(pivots - 1).sum(0)
-    return inverse, log1p(settle(functools.reduce(lax.mul, list(pivots)) - 1))
+        return inverse, log(pivots).sum(0)
+    return inverse, log(functools.reduce(lax.mul, list(pivots)))
 
 
 @invert_shifted.defjvp
@@ -135,11 +162,6 @@ def run_if(needed: Array, function: Callable[[], Any], otherwise: Any) -> Any:
     """`lax.cond` that under `vmap` is still skipped when no lane needs it. Not differentiable."""
     state = (needed, otherwise)
     return lax.while_loop(lambda s: s[0], lambda s: (jnp.zeros_like(needed), function()), state)[1]
-
-
-def log_of(x: Array) -> Array:
-    """log x for 0 < x <= 1, vectorised."""
-    return -log1p(jnp.maximum(1 / jnp.maximum(x, tiny(x)) - 1, 0))
 
 
 def gauss_legendre(count: int, like: Array) -> tuple[np.ndarray, np.ndarray]:

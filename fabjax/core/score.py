@@ -19,17 +19,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.core.expansion import SERIES_FROM, correction, growth
+from fabjax.core.expansion import SERIES_FROM, at_origin, correction, growth
 from fabjax.core.numerics import (
     UNROLL_LIMIT,
     epsilon,
     fitted,
+    greatest,
     invert_shifted,
-    log1p,
+    log,
     product,
     rsqrt,
     settle,
     tiny,
+    weighted_total,
 )
 from fabjax.core.predictive import Predictive
 from fabjax.core.radial import tilted_log_integral
@@ -58,6 +60,8 @@ class Score:
     rank: Array
     coefficients: Array
     statistic: str = dataclasses.field(metadata={"static": True})
+    has_residuals: bool = dataclasses.field(default=False, metadata={"static": True})
+    """True if the shapes show that n > rank, so that nothing is compiled for the other case."""
 
     @property
     def residual_df(self) -> Array:
@@ -144,25 +148,27 @@ def bilinear(matrices: Array, left: Array, right: Array) -> Array:
 
 
 def over_components(terms: Array) -> Array:
-    return terms[0] if len(terms) == 1 else settle(terms).sum(0)
+    return terms[0] if len(terms) == 1 else weighted_total(np.ones(len(terms)), terms)
 
 
 def height_from_forms(score: Score, kept: Array, shrunk: Array, pulled: Array) -> Height:
     """The score from each component's a, u'Nu and u'b."""
-    inverse_root = rsqrt(settle(jnp.maximum(kept, tiny(kept) ** 0.5)))
-    r = settle(pulled * inverse_root)
-    radial, slope = STATISTICS[score.statistic].radial(r, score.n, score.coefficients)
-    terms = settle(radial + score.n / 2 * log1p(jnp.maximum(shrunk, 0) * inverse_root**2))
-    slope = settle(slope)
-    by_shrinkage, by_pull = (slope * r + score.n) / 2 * inverse_root**2, slope * inverse_root
+    kept, shrunk = jnp.maximum(kept, tiny(kept) ** 0.5), jnp.maximum(shrunk, 0)
+    term = STATISTICS[score.statistic].term
+    terms, by_shrinkage, by_pull = term(kept, shrunk, pulled, score.n, score.coefficients)
     if len(terms) == 1:
-        return Height(terms[0], by_shrinkage, by_pull, jnp.ones_like(terms))
-    terms = terms + score.offset.reshape((-1,) + (1,) * (terms.ndim - 1))
-    top = terms.max(0)
+        return Height(settle(terms[0]), by_shrinkage, by_pull, jnp.ones_like(terms))
+    terms = settle(terms + score.offset.reshape((-1,) + (1,) * (terms.ndim - 1)))
+    top = greatest(terms)
     share = jnp.exp(terms - top)
-    total = share.sum(0)
-    share = share / total
-    return Height(top + log1p(total - 1), by_shrinkage * share, by_pull * share, share)
+    total = over_components(share)
+    share = share * (1 / total)
+    return Height(settle(top + log(total)), by_shrinkage * share, by_pull * share, share)
+
+
+def radial_growth(score: Score, r: Array) -> Array:
+    """The statistic's g(r) - g(0)."""
+    return at_origin(STATISTICS[score.statistic].term, r, score.n, score.coefficients).value
 
 
 def _forms(score: Score, points: Array, rest: Array) -> tuple[Array, Array, Array]:
@@ -242,5 +248,5 @@ def paper_statistic(score: Score, summaries: Summaries, variance: Array) -> Arra
     if score.statistic == "fab":
         radial = tilted_log_integral(score.n, r)
     else:
-        radial = STATISTICS[score.statistic].radial(r, score.n, score.coefficients)[0]
+        radial = radial_growth(score, r)
     return (radial + spread)[0] + score.n / 2 * jnp.log(variance)

@@ -10,15 +10,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fabjax.core.expansion import growth_and_slope
+from fabjax.core.expansion import Term, exact_term
+from fabjax.core.numerics import log1p, rsqrt
 from fabjax.core.predictive import Predictive, g_predictive
 
 
 class Statistic(NamedTuple):
     aim: Callable[[Predictive, Array], Predictive]
     """From the prior's predictive and the rank, the predictive that the test aims at."""
-    radial: Callable[[Array, Array, Array], tuple[Array, Array]]
-    """g(r) - g(0) and g'(r), from r, n and the coefficients of the expansion of h."""
+    term: Callable[[Array, Array, Array, Array, Array], Term]
+    """g(r) - g(0) - (n/2) log a, from the arguments of `exact_term`."""
 
 
 def _whole_prior(predictive: Predictive, rank: Array) -> Predictive:
@@ -33,15 +34,19 @@ def _every_direction(predictive: Predictive, rank: Array) -> Predictive:
     return g_predictive(jnp.zeros_like(predictive.mean[:, 0]), 1.0, rank)
 
 
-def _approximate_growth(r: Array, n: Array, coefficients: Array) -> tuple[Array, Array]:
-    return r * (r / 4 + jnp.sqrt(n)), r / 2 + jnp.sqrt(n)
+def _approximate_term(kept: Array, shrunk: Array, pulled: Array, n: Array, _: Array) -> Term:
+    inverse_root = rsqrt(kept)
+    r, inverse = pulled * inverse_root, inverse_root**2
+    value = r * (r / 4 + jnp.sqrt(n)) + n / 2 * log1p(shrunk * inverse)
+    slope = r / 2 + jnp.sqrt(n)
+    return Term(value, (slope * r + n) / 2 * inverse, slope * inverse_root)
 
 
 CLASSICAL = ("f", "cone")
 """The statistics whose p-values have closed forms."""
 STATISTICS = {
-    "fab": Statistic(_whole_prior, growth_and_slope),
-    "afab": Statistic(_whole_prior, _approximate_growth),
-    "cone": Statistic(_mean_alone, growth_and_slope),
-    "f": Statistic(_every_direction, growth_and_slope),
+    "fab": Statistic(_whole_prior, exact_term),
+    "afab": Statistic(_whole_prior, _approximate_term),
+    "cone": Statistic(_mean_alone, exact_term),
+    "f": Statistic(_every_direction, exact_term),
 }

@@ -2,24 +2,27 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from fabjax.core.beta import log_beta
 from fabjax.core.null.meridians import (
     MERIDIANS,
+    NODES,
     Directions,
     Frame,
     directions,
     find_cuts,
+    meridians_through,
     place_nodes,
 )
 from fabjax.core.null.rays import find_boundary, part_shares
 from fabjax.core.null.surface import LOG_ZERO, Surface, empty_surface, integrate_surface
-from fabjax.core.numerics import gauss_legendre, log_of, settle, tiny, total
+from fabjax.core.numerics import gauss_legendre, log_of, settle, tiny, weighted_total
 from fabjax.core.score import Score, height, linear
 
 RADIAL_NODES = 12
@@ -97,7 +100,7 @@ def sector_weight(sector: Sector, unit: Array, shares: Array) -> Array:
 
 def _chords(centre: Array, unit: Array) -> tuple[Array, Array, Array]:
     """Each ray's chord: its midpoint, its half length, and the gap at which the ray starts."""
-    along = settle(linear(centre[:, None], unit)[0])
+    along = linear(centre[:, None], unit)[0]
     half = jnp.sqrt(along * along + (1 - centre @ centre))
     return centre.reshape((3,) + (1,) * along.ndim) - along * unit, half, half - along
 
@@ -109,7 +112,7 @@ def _radial_mass(
 
     The square root of the gap is the variable, in which the integrand is smooth for every df.
     """
-    df = jnp.maximum(score.residual_df, 1)
+    rank, df = score.rank, jnp.maximum(score.residual_df, 1)
     top = jnp.minimum(near, half)
     highest = jnp.maximum(top * (2 * half - top), tiny(half) ** 0.5)
     lowest = highest * jnp.exp(-2 * DECAY / df)
@@ -120,36 +123,41 @@ def _radial_mass(
     root = start + length * nodes
     gap = root * root
     radius = reach - gap
-    heights = jnp.exp((df / 2 - 1) * log_of(gap * (2 * half - gap) / highest))
-    terms = settle(2 * weights * root * heights * radius * jnp.where(score.rank > 2, radius, 1))
-    return (df / 2 - 1) * log_of(highest), length * settle(total(terms))
+    power = (df / 2 - 1) * log_of(gap * (2 * half - gap) * (1 / highest))
+    heights = jnp.exp(lax.optimization_barrier(power))  # Two short loops beat one long one.
+    terms = root * heights * radius * jnp.where(rank > 2, radius, 1)
+    return (df / 2 - 1) * log_of(highest), length * weighted_total(2 * weights.ravel(), terms)
 
 
-def _layout(rank: Array, refinement: Array, index: Array) -> tuple[Array, Array, Array, Array]:
-    """The block's azimuths, the shift of its nodes, and alternating signs over all meridians."""
-    count = MERIDIANS * refinement
-    number = jnp.arange(MERIDIANS, dtype=rank.dtype) * refinement + index % refinement
-    odd = number % 2
-    angle = (number + TWIST) * (2 * math.pi / count)
+def _layout(rank: Array, refinement: Array, index: Array) -> tuple[Array, Array, Array]:
+    """The block's harmonics of azimuth, the shift of its nodes, and alternating signs.
+
+    The harmonics are 1, cos, sin, cos 2 and sin 2. `refinement` is a power of two.
+    """
+    steps, each = refinement.astype(jnp.int32), 1 / refinement
+    number = jnp.arange(MERIDIANS, dtype=jnp.int32) * steps + (index & (steps - 1))
+    odd, half = (number & 1).astype(rank.dtype), MERIDIANS // 2 * steps
     # At rank 2 there are two meridians, and the others repeat them with shifted nodes.
-    upper = number < count / 2
-    cosine = jnp.where(rank > 2, jnp.cos(angle), jnp.where(upper, 1, -jnp.ones_like(angle)))
-    sine = jnp.where(rank > 2, jnp.sin(angle), 0)
-    shift = jnp.where(rank > 2, 0.25 + odd / 2, (number % (count / 2) + 0.5) / (count / 2))
-    return cosine, sine, (index // refinement + shift) / refinement, 1 - 2 * odd
+    turns = (number.astype(rank.dtype) + TWIST) * (each / MERIDIANS)
+    turns = jnp.where(rank > 2, turns, (number >= half).astype(rank.dtype) / 2)
+    orders, lags = np.array([[0, 1, 1, 2, 2], [0, 0, 0.25, 0, 0.25]], rank.dtype)[:, :, None]
+    waves = jnp.cos(2 * math.pi * settle((orders * turns - lags).ravel())).reshape(-1, MERIDIANS)
+    waves = jnp.where((rank > 2) | (lags == 0), waves, 0)
+    repeat = ((number & (half - 1)).astype(rank.dtype) + 0.5) * (2 * each / MERIDIANS)
+    shift = jnp.where(rank > 2, 0.25 + odd / 2, repeat)
+    return waves, settle((jnp.floor(index.astype(rank.dtype) * each) + shift) * each), 1 - 2 * odd
 
 
 @functools.partial(jax.jit, static_argnames="gradient")
 def sum_block(rule: Rule, index: Array, gradient: bool) -> Sums:
     score, threshold, sector, frame, refinement = rule
     rank, df = score.rank, score.residual_df
-    cosine, sine, shift, signs = _layout(rank, refinement, index.astype(rank.dtype))
+    waves, shift, signs = _layout(rank, refinement, index)
+    meridians = meridians_through(frame, waves[:3] * np.array([[0], [1], [1]], waves.dtype))
     each = 1 / (MERIDIANS * refinement**2)
 
     def along_meridians(t: Array) -> Directions:
-        # XLA vectorises a flat array, but unrolls a last axis as short as the meridians'.
-        azimuth = (settle(jnp.tile(each, t.size // MERIDIANS)) for each in (cosine, sine))
-        return directions(frame, rank, tuple(azimuth), t.ravel())
+        return directions(frame, rank, meridians, t.ravel())
 
     def at_end(t: Array) -> tuple[Array, Array]:
         unit = along_meridians(t).unit
@@ -183,31 +191,27 @@ def sum_block(rule: Rule, index: Array, gradient: bool) -> Sums:
     rest, radius = found.gap * (2 * half - found.gap), reach - found.gap
     flux = jnp.exp((df / 2 - 1) * log_of(rest) - top) * radius * jnp.where(rank > 2, radius, 1)
     flux = jnp.where((found.gap > 0) & (found.slope > 0) & (claim > 0), flux / found.slope, 0)
-    on_surface: list[Any] = [base + (half - found.gap) * rays.unit, rest, weights * flux]
-    # With no residual degrees of freedom all the mass is on the sphere, and the cuts bound it.
-    edge, crossing = along_meridians(cuts.position), cuts.slope.ravel()
-    edge_flux = jnp.where((df == 0) & (crossing > 0), each * edge.density / crossing, 0)
-    if len(found.shares) > 1:
-        shares = part_shares(score, height(score, edge.unit, 0 * edge_flux).share)
-        edge_flux = edge_flux * sector_weight(
-            sector._replace(side=0 * sector.side), edge.unit, shares
-        )
-    points, rest, flux = (
-        jnp.concatenate(pair, axis=-1)
-        for pair in zip(on_surface, (edge.unit, 0 * edge_flux, edge_flux), strict=True)
-    )
+    on_surface = (base + (half - found.gap) * rays.unit, rest, weights * flux)
+    if not score.has_residuals:
+        # With no residual degrees of freedom all the mass is on the sphere, and the cuts bound it.
+        edge, crossing = along_meridians(cuts.position), cuts.slope.ravel()
+        flux = jnp.where((df == 0) & (crossing > 0), each * edge.density / crossing, 0)
+        if len(found.shares) > 1:
+            shares = part_shares(score, height(score, edge.unit, 0 * flux).share)
+            flux = flux * sector_weight(sector._replace(side=0 * sector.side), edge.unit, shares)
+        on_edge = (edge.unit, 0 * flux, flux)
+        on_surface = jax.tree.map(lambda *pair: jnp.concatenate(pair, -1), on_surface, on_edge)
 
     promise = found.at_end
     if len(found.shares) > 1:
         promise = promise + log_of(found.shares[sector.part])
     promise = jnp.where(linear(sector.side[:, None], rays.unit)[0] >= 0, promise, LOG_ZERO)
     leads = masses + jnp.where(promise == promise.max(), tiny(masses) ** 0.5, 0 * masses)
-    totals = total(settle(masses).reshape(-1, MERIDIANS))
-    waves = jnp.stack([0 * sine + 1, cosine, sine, cosine**2 - sine**2, 2 * cosine * sine])
+    totals = weighted_total(np.ones(NODES), masses.reshape(NODES, MERIDIANS))
     return Sums(
         scale,
         totals.sum(),
-        waves @ (signs * totals),
-        (rays.plain * leads) @ rays.plain.T,
-        integrate_surface(score, points, rest, flux, gradient),
+        (waves * (signs * totals)).sum(1),
+        (rays.plain * (leads / rays.length**2)) @ rays.plain.T,
+        integrate_surface(score, *on_surface, gradient),
     )

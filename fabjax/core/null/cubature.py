@@ -20,8 +20,7 @@ from fabjax.core.null.rays import part_shares
 from fabjax.core.null.surface import LOG_ZERO, Tail
 from fabjax.core.numerics import epsilon, tiny
 from fabjax.core.predictive import part_covariances
-from fabjax.core.score import Score
-from fabjax.core.statistics import STATISTICS
+from fabjax.core.score import Score, radial_growth
 from fabjax.trees import choose
 
 TOLERANCE = 9e-4
@@ -170,7 +169,7 @@ def _speaking(score: Score, threshold: Array, largest: Array) -> Array:
         return jnp.ones(1, bool)
     reach = jnp.sqrt(jnp.maximum((score.pull * score.predictive.mean).sum(0), 0))
     ends = jnp.stack([reach, -reach])
-    growth = STATISTICS[score.statistic].radial(ends, score.n, score.coefficients)[0].max(0)
+    growth = radial_growth(score, ends).max(0)
     spread = jnp.trace(cov) * largest[np.repeat(np.arange(len(parts)), parts)]
     bounds = score.offset + growth + score.n / 2 * jnp.log1p(jnp.maximum(spread, 0))
     bounds = part_shares(score, jnp.exp(jnp.minimum(bounds - threshold, 1)))

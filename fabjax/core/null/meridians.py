@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.numerics import rsqrt, settle
+from fabjax.core.numerics import rsqrt, settle, weighted_total
 from fabjax.core.score import linear
 
 MERIDIANS = 16
@@ -34,9 +34,20 @@ class Frame(NamedTuple):
     volume: Array
 
 
+class Meridians(NamedTuple):
+    """Each meridian's v on the equator, and `axes @ v`, of shape (3, repeats, MERIDIANS).
+
+    The repeats let directions be flat. XLA would unroll a last axis as short as the meridians'.
+    """
+
+    plain: Array
+    stretched: Array
+
+
 class Directions(NamedTuple):
     plain: Array
-    """v."""
+    """`length` times v."""
+    length: Array
     unit: Array
     density: Array
     """The uniform distribution's density in t, per meridian."""
@@ -52,15 +63,23 @@ class Cuts(NamedTuple):
     """Whether the stretch before the first cut ends rejected. The stretches alternate."""
 
 
-def directions(frame: Frame, rank: Array, azimuth: tuple[Array, Array], t: Array) -> Directions:
-    bulge = 2 * t * (1 - t)
-    inverse = 1 / (1 - bulge)
-    sine = bulge * inverse
-    plain = jnp.stack([(1 - 2 * t) * inverse, sine * azimuth[0], sine * azimuth[1]])
-    stretched = settle(linear(frame.axes.T, plain))
+def meridians_through(frame: Frame, equator: Array) -> Meridians:
+    """Enough repeats for a scan, which has the most points."""
+    shape = (3, NODES + 2 * CUTS, MERIDIANS)
+    both = (equator, linear(frame.axes.T, equator))
+    return Meridians._make(settle(jnp.broadcast_to(each[:, None], shape)) for each in both)
+
+
+def directions(frame: Frame, rank: Array, meridians: Meridians, t: Array) -> Directions:
+    bulge, polar = 2 * t * (1 - t), 1 - 2 * t
+    plain, stretched = (
+        pole[:, None] * polar + across[:, : len(t) // MERIDIANS].reshape(3, -1) * bulge
+        for pole, across in zip((np.eye(3, dtype=t.dtype)[0], frame.axes[:, 0]), meridians, strict=True)
+    )
     shrink = rsqrt(stretched[0] ** 2 + stretched[1] ** 2 + stretched[2] ** 2)
-    measure = jnp.where(rank > 2, sine * shrink, 2 / math.pi) * inverse
-    return Directions(plain, settle(stretched * shrink), frame.volume * shrink * shrink * measure)
+    measure = jnp.where(rank > 2, bulge * shrink, 2 / math.pi) * (1 - bulge)
+    density = frame.volume * shrink * shrink * measure
+    return Directions(plain, 1 - bulge, settle(stretched * shrink), density)
 
 
 def find_cuts(
@@ -81,14 +100,14 @@ def find_cuts(
         is_open = (excess >= 0) & counted
         changes = (is_open[:, 1:] != is_open[:, :-1]).reshape(-1, MERIDIANS)
         # The brackets lie in order, so the j-th change of all of them is the j-th cut.
-        order = np.tri(len(changes), dtype=t.dtype) @ changes.astype(t.dtype)
+        order = weighted_total(np.tri(len(changes)), changes.astype(t.dtype))
         place = (order[:, None] <= index.astype(t.dtype)).sum(0, dtype=jnp.int32)
-        place = place + place // (each + 1)
+        place = place + sum((place >= (each + 1) * j).astype(jnp.int32) for j in range(1, CUTS))
         exists = order[-1] > index.astype(t.dtype)
-        low, high, before, after = (
-            jnp.take_along_axis(values.reshape(-1, MERIDIANS), place + step, 0, mode="clip")
+        neighbours = np.arange(2 * MERIDIANS, dtype=np.int32).reshape(2, 1, MERIDIANS)
+        (low, high), (before, after) = (
+            jnp.take(values.ravel(), place * MERIDIANS + neighbours, mode="clip")
             for values in (t, excess)
-            for step in (0, 1)
         )
         before, after = jnp.where(exists, before, 0), jnp.where(exists, after, 0)
         low, high = jnp.where(exists, low, 1), jnp.where(exists, high, 1)

@@ -17,8 +17,7 @@ from fabjax.core.lanes import default_width, pooled
 from fabjax.core.null.counting import count_by_size
 from fabjax.core.null.tail import Sampling
 from fabjax.core.numerics import epsilon, horner, rsqrt, tiny
-from fabjax.core.score import Score, bilinear, height, linear, tie_tolerance
-from fabjax.core.statistics import STATISTICS
+from fabjax.core.score import Score, bilinear, height, linear, radial_growth, tie_tolerance
 
 MONTE_CARLO_DRAWS = 100_000
 DEGREE = 12
@@ -50,7 +49,7 @@ def _shortcut(score: Score, point: Array, rest: Array) -> Shortcut:
     reach = jnp.sqrt(jnp.maximum(score.pull[:, 0] @ score.predictive.mean[:, 0], tiny(rest)))
     nodes = chebyshev.chebpts1(DEGREE + 1)
     grid = np.append(nodes, [-1, 1]).astype(rest.dtype)
-    growth = STATISTICS[score.statistic].radial(reach * grid, score.n, score.coefficients)[0]
+    growth = radial_growth(score, reach * grid)
     values = jnp.expm1(2 * growth / score.n)
     solve = np.linalg.inv(polynomial.polyvander(nodes, DEGREE)).astype(rest.dtype)
     coefficients = (solve @ values[:-2]).at[0].add(1)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core.expansion import correction, growth_and_slope
+from fabjax.core.expansion import correction, growth
 from fabjax.core.matrices import eigh
 from fabjax.core.numerics import epsilon, rsqrt, tiny
 from fabjax.core.predictive import part_covariances
@@ -60,7 +60,7 @@ def draw_directions(proposal: Proposal, rank: Array, key: Array, size: int) -> t
     length = (scaled**2).sum(1)
     r = jnp.einsum("mj,mjd->md", mean / sd, scaled) * rsqrt(length)
     constant = jnp.log(counts / size) - (jnp.log(sd) + (mean / sd) ** 2 / 2).sum(1)
-    densities = growth_and_slope(r, rank, correction(rank))[0] - rank / 2 * jnp.log(length)
+    densities = growth(r, rank, correction(rank)) - rank / 2 * jnp.log(length)
     return unit, -jax.nn.logsumexp(densities + constant[:, None], axis=0)
 
 

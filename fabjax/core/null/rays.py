@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.numerics import epsilon, settle
+from fabjax.core.numerics import epsilon, settle, weighted_total
 from fabjax.core.score import Score, bilinear, height_from_forms, linear, over_components
 
 
@@ -31,7 +31,7 @@ def part_shares(score: Score, share: Array) -> Array:
     parts = score.predictive.parts
     if len(parts) == 1:
         return jnp.ones_like(share[:1])
-    return jnp.stack([piece.sum(0) for piece in jnp.split(share, np.cumsum(parts)[:-1])])
+    return weighted_total(np.repeat(np.eye(len(parts)), parts, axis=1), share)
 
 
 def find_boundary(
