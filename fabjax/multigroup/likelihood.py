@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.core.matrices import inverse_root
-from fabjax.core.numerics import invert_shifted, product, settle, total
+from fabjax.core.numerics import greatest, invert_shifted, log, product, settle
 from fabjax.core.variances.base import SmoothVarianceModel
+from fabjax.multigroup.nodes import over_nodes, solve
 
 POSTERIOR_NODES = 20
 Model = type[SmoothVarianceModel] | None
@@ -79,6 +80,7 @@ def predictive_cov(groups: WhitenedGroups, cov: Array) -> Array:
     return product(half, groups.factor.swapaxes(0, 1))
 
 
+@functools.partial(jax.jit, static_argnums=3)
 def _nodes(
     log_variance: Array, spread: Array, groups: WhitenedGroups, model: Model
 ) -> tuple[Array, Array]:
@@ -104,43 +106,30 @@ def slopes_by_group(
 ) -> GroupSlopes:
     """sigma^2 is `level` times one of `ratios`. `jax.grad`'s derivatives would not vectorise."""
     once = _once(groups)
-    deviation = once(deviations(groups, coefficients))[:, None]
-    cov = once(predictive_cov(groups, relative_cov))
+    deviation = once(deviations(groups, coefficients))
     inverse, weight = 1 / ratios, 1 / level
-    precision, log_det = invert_shifted(cov[:, :, None] * inverse)
-    weighted = once(product(precision, deviation[:, None])[:, 0])
-    misfit = once((groups.rss + total(deviation * weighted)) * (inverse * weight))
-    terms = log_weights - (groups.n * jnp.log(ratios) + log_det + misfit) / 2
+    solved = solve(once(predictive_cov(groups, relative_cov)), deviation, inverse, once)
+    misfit = once((groups.rss + solved.distance) * (inverse * weight))
+    terms = log_weights - (groups.n * log(ratios) + solved.log_det + misfit) / 2
     if len(ratios) == 1:
         each, shares = terms[0], jnp.ones_like(ratios)
     else:
         terms = settle(terms)
-        top = terms.max(0)
+        top = greatest(terms)
         shares = jnp.exp(terms - top)
-        mass = shares.sum(0)
-        each, shares = (
-            jnp.where(groups.n > 0, top + jnp.log(mass), 0),
-            jnp.where(groups.n > 0, shares / mass, 0),
-        )
-
-    def averaged(values: Array) -> Array:
-        if len(ratios) == 1:
-            return values[..., 0, :]
-        return settle(total(jnp.moveaxis(settle(values * shares), -2, 0)))
+        mass = over_nodes(shares)
+        each = jnp.where(groups.n > 0, top + log(mass), 0)
+        shares = shares * ((groups.n > 0).astype(mass.dtype) / mass)
 
     transposed = groups.factor.swapaxes(0, 1)
-    pulls = once(product(transposed, averaged(weighted * inverse)[:, None])[:, 0])
-    by_cov = once(
-        averaged((weighted[:, None] * weighted * (inverse * weight) - precision) * inverse)
-    )
-    kept = total(jnp.stack([row[j] for j, row in enumerate(precision)])) - len(precision)
-    left = (groups.rss + total(weighted * weighted)) * (inverse * weight)
+    pulls, by_cov = solved.sums(shares * inverse, inverse * weight)
+    left = (groups.rss + solved.spare) * (inverse * weight)
     return GroupSlopes(
         each - groups.n * settle(jnp.log(2 * math.pi * level)) / 2,
-        pulls * weight,
+        once(product(transposed, pulls[:, None])[:, 0]) * weight,
         once(product(once(product(transposed, by_cov)), groups.factor)) / 2,
-        (averaged(misfit) - groups.n) / 2,
-        shares * (left - kept - groups.n) * inverse / 2,
+        (over_nodes(shares * misfit) - groups.n) / 2,
+        once(shares * (left - (solved.trace - len(deviation)) - groups.n) * inverse / 2),
         shares,
     )
 
@@ -148,19 +137,22 @@ def slopes_by_group(
 def likelihood_and_slopes(
     parameters: Parameters, groups: WhitenedGroups, model: Model
 ) -> tuple[Array, Parameters]:
-    level = jnp.exp(parameters.log_variance)
-    nodes, pull_back = jax.vjp(
-        functools.partial(_nodes, groups=groups, model=model),
-        parameters.log_variance,
-        parameters.spread,
-    )
-    each = slopes_by_group(groups, parameters.coefficients, parameters.relative_cov, level, *nodes)
-    by_level, by_spread = each.by_log_level.sum(), 0 * level
-    if model is not None:
-        moved, by_spread = pull_back((each.by_ratio, each.shares))
-        by_level = by_level + moved
+    coefficients, relative_cov, log_variance, spread = parameters
+    level, nodes = jnp.exp(log_variance), _nodes(log_variance, spread, groups, model)
+    each = slopes_by_group(groups, coefficients, relative_cov, level, *nodes)
+
+    def through_nodes(function: Callable[[Array], Any], at: Array) -> Array:
+        """Forwards, since the sums of a reverse derivative would not vectorise."""
+        if model is None:
+            return 0 * at
+        ratios, log_weights = jax.jvp(function, (at,), (jnp.ones_like(at),))[1]
+        return over_nodes(each.by_ratio * ratios + each.shares * log_weights).sum()
+
+    by_level = through_nodes(lambda x: _nodes(x, spread, groups, model), log_variance)
+    by_spread = through_nodes(lambda x: _nodes(log_variance, x, groups, model), spread)
     by_mean = (groups.features[:, None] * each.by_mean).sum(-1)
-    return each.loglik.sum(), Parameters(by_mean, each.by_cov.sum(-1), by_level, by_spread)
+    slopes = Parameters(by_mean, each.by_cov.sum(-1), by_level + each.by_log_level.sum(), by_spread)
+    return each.loglik.sum(), slopes
 
 
 def weights_of(groups: WhitenedGroups, relative_cov: Array) -> tuple[Array, Array]:

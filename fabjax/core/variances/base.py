@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fabjax.core.numerics import log, settle
+
 PRIOR_NODES = 48
 LEAST_SPREAD = 1e-8
 """The squared coefficient of variation of a model that stands for a constant variance."""
@@ -65,7 +67,7 @@ def skewed_grid(width: Array, count: int) -> tuple[Array, Array]:
     shape = (count,) + (1,) * width.ndim
     steps = (grid + 0.06 - bend).astype(width.dtype).reshape(shape)
     log_weights = np.log(spacing * (1 + 1.4 * bend)).astype(width.dtype).reshape(shape)
-    return steps * width, log_weights + jnp.log(width)
+    return steps * width, log_weights + settle(log(width))
 
 
 def residual_moments(rss: Array, residual_df: Array, included: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from fabjax.core.beta import stirling_remainder
+from fabjax.core.numerics import horner, log1p, rsqrt, settle
 from fabjax.core.variances.base import (
     LEAST_SPREAD,
     SmoothVarianceModel,
@@ -19,6 +20,16 @@ from fabjax.core.variances.base import (
     skewed_grid,
 )
 from fabjax.hints import Number, OrAsDocumented
+
+
+@jax.custom_jvp
+def _curve(x: Array, falling: Array) -> Array:
+    """exp(x) - 1 - x, given exp(-x). XLA's expm1 would cost three more exponentials."""
+    series = x * x * horner([1 / math.factorial(j) for j in range(2, 13)], x)
+    return settle(jnp.where(abs(x) < 0.25, series, 1 / falling - 1 - x))
+
+
+_curve.defjvps(lambda tangent, curve, x, _: (curve + x) * tangent, None)
 
 
 @jax.tree_util.register_dataclass
@@ -64,13 +75,10 @@ class InverseGamma(SmoothVarianceModel):
 
     def posterior_nodes(self, rss: Array, residual_df: Array, count: int) -> tuple[Array, Array]:
         shape = jnp.asarray(self.shape, rss.dtype)
-        steps, log_weights = skewed_grid((shape + residual_df / 2) ** -0.5, count)
+        steps, log_weights = skewed_grid(rsqrt(shape + residual_df / 2), count)
         # The log of the precision over its prior mode, formed so that a huge shape loses nothing.
-        relative = steps + jnp.log1p(residual_df / (2 * shape)) - jnp.log1p(rss / (2 * self.scale))
-        relative = jnp.clip(relative, -60, 60)
-        log_density = (
-            shape * (relative - jnp.expm1(relative))
-            + jnp.log(shape / (2 * math.pi)) / 2
-            - stirling_remainder(shape)
-        )
-        return self.scale / shape * jnp.exp(-relative), log_weights + log_density
+        mode = settle(log1p(residual_df / (2 * shape)) - log1p(rss / (2 * self.scale)))
+        relative = jnp.clip(steps + mode, -60, 60)
+        ratio = jnp.exp(-relative)
+        constant = settle(jnp.log(shape / (2 * math.pi)) / 2 - stirling_remainder(shape))
+        return self.scale / shape * ratio, log_weights + (constant - shape * _curve(relative, ratio))

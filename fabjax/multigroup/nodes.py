@@ -1,0 +1,84 @@
+"""What a likelihood needs of M = (I + t cov)^-1 and w = M d, at each node t of each group.
+
+Nodes and groups are the last two axes. XLA is slow on arrays with the axes of a matrix in front
+of those, so small matrices at many nodes are taken entry by entry.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fabjax.core.numerics import invert_shifted, log, product, settle, total, weighted_total
+
+BY_ENTRY = 3
+"""Up to so many rows. Each entry is a kernel to compile."""
+
+
+class Solved(NamedTuple):
+    log_det: Array
+    """Of I + t cov."""
+    distance: Array
+    """d'w."""
+    spare: Array
+    """w'w."""
+    trace: Array
+    sums: Callable[[Array, Array], tuple[Array, Array]]
+    """From a and b, the sums over nodes of a w and of a (b w w' - M)."""
+
+
+def over_nodes(values: Array) -> Array:
+    if values.shape[-2] == 1:
+        return values[..., 0, :]
+    return weighted_total(np.ones(values.shape[-2]), jnp.moveaxis(values, -2, 0))
+
+
+def _in_arrays(cov: Array, deviation: Array, t: Array, once: Callable[[Array], Array]) -> Solved:
+    precision, log_det = invert_shifted(cov[:, :, None] * t)
+    w = once(product(precision, deviation[:, None, None])[:, 0])
+    trace = total(jnp.stack([row[j] for j, row in enumerate(precision)]))
+
+    def sums(a: Array, b: Array) -> tuple[Array, Array]:
+        return over_nodes(a * w), once(over_nodes(a * (b * w[:, None] * w - precision)))
+
+    return Solved(log_det, total(deviation[:, None] * w), total(w * w), trace, sums)
+
+
+def _by_entry(cov: Array, deviation: Array, t: Array) -> Solved:
+    """The sweep operator on the upper triangle, which ends as -M."""
+    rows = range(len(cov))
+    work = {(i, j): cov[i, j] * t + float(i == j) for i in rows for j in rows[i:]}
+    det: Any = 1
+    for swept in rows:
+        column = [-1 if i == swept else work[min(i, swept), max(i, swept)] for i in rows]
+        pivot = work[swept, swept]
+        pivot = pivot + lax.stop_gradient(jnp.maximum(1 - pivot, 0))
+        det, inverse = det * pivot, 1 / pivot
+        work = {
+            (i, j): (0 if swept in (i, j) else entry) - column[i] * (column[j] * inverse)
+            for (i, j), entry in work.items()
+        }
+
+    def summed(terms: Any) -> Array:
+        return functools.reduce(jnp.add, terms)
+
+    w = [-summed(work[min(i, j), max(i, j)] * deviation[j] for j in rows) for i in rows]
+    w = [settle(each) for each in w]
+
+    def sums(a: Array, b: Array) -> tuple[Array, Array]:
+        upper = {(i, j): over_nodes(a * (b * w[i] * w[j] + work[i, j])) for i, j in work}
+        square = jnp.stack([upper[min(i, j), max(i, j)] for i in rows for j in rows])
+        return jnp.stack([over_nodes(a * each) for each in w]), square.reshape(cov.shape)
+
+    distance, spare = (summed(x[i] * w[i] for i in rows) for x in (deviation, w))
+    return Solved(log(det), distance, spare, -summed(work[i, i] for i in rows), sums)
+
+
+def solve(cov: Array, deviation: Array, t: Array, once: Callable[[Array], Array]) -> Solved:
+    """`cov` has shape (k, k, groups), and `once` marks what to compute only once."""
+    if len(t) > 1 and len(cov) <= BY_ENTRY:
+        return _by_entry(cov, deviation, t)
+    return _in_arrays(cov, deviation, t, once)
