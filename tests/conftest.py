@@ -28,9 +28,9 @@ hypothesis.settings.load_profile("fabjax")
 def private_caches(tmp_path_factory, worker_id):
     """The workers of one run share what they compile."""
     base = tmp_path_factory.getbasetemp()
-    folder = str((base if worker_id == "master" else base.parent) / "compiled")
-    jax.config.update("jax_compilation_cache_dir", folder)
-    os.environ["FABJAX_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    base = base if worker_id == "master" else base.parent
+    jax.config.update("jax_compilation_cache_dir", str(base / "compiled"))
+    os.environ["FABJAX_CACHE"] = str(base / "programs")
 
 
 @pytest.fixture(scope="session")
@@ -77,11 +77,9 @@ def other_settings():
 @pytest.fixture
 def command_line(monkeypatch, capsys, tmp_path):
     """Runs a command in this process and an empty folder. Gives its status, output and errors."""
-    from fabjax.cli import main, running
+    from fabjax.cli import main
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("FABJAX_CACHE", "")
-    monkeypatch.setattr(running, "HURRIED_ROWS", 0)  # Reuse what is compiled.
 
     def invoke(*arguments):
         monkeypatch.setattr(sys, "argv", ["fabjax", *map(str, arguments)])

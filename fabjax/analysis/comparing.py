@@ -205,7 +205,6 @@ def compare_groups(
     weights: str | None = None,
     hedge: float = 0.0,
     variance_inflation: float = 1.0,
-    _runner: Runner | None = None,
 ) -> Comparison:
     """Test a hypothesis across `groups`, under a prior from the remaining groups.
 
@@ -231,7 +230,7 @@ def compare_groups(
     >>> round(slopes.pvalue, 2), round(slopes.f_pvalue, 2)
     (0.79, 0.79)
     """
-    how, runner = check_estimation(estimator, variances), _runner or Runner()
+    how, runner = check_estimation(estimator, variances), Runner()
     options = check_options(
         statistic=statistic, method=method, draws=draws, seed=seed, hedge=hedge,
         variance_inflation=variance_inflation,

@@ -41,8 +41,9 @@ def table_fitter(groups: WhitenedGroups, how: Estimation, runner: Runner) -> Fit
     light = size == 1 and how.variances == "constant" and not how.mixed and 256 < count <= 2048
     batch, width = (LIGHT_BATCH, LIGHT_LANES) if light else (BATCH, None)
     width = width if jax.default_backend() == "cpu" else None
+    hot = how.variances in ("inverse-gamma", "folded-normal") and how.estimator == "ml"
     return lambda jobs: runner.in_batches(
-        fit_jobs, jobs, groups, how, size=batch, stage="Priors", width=width
+        fit_jobs, jobs, groups, how, size=batch, stage="Priors", hot=hot and count > 64, width=width
     )
 
 

@@ -61,7 +61,6 @@ class LinkingModel(FittedModel, Reportable):
         group: Group | None = None,
         *,
         progress: Progress | None = None,
-        _runner: Runner | None = None,
         **options: Unpack[TestKeywords],
     ) -> MultigroupResult:
         """Test new groups under this model. The level is exact if it was fitted without them.
@@ -83,7 +82,7 @@ class LinkingModel(FittedModel, Reportable):
         """
         for option in options:
             check_choice("option for a fitted model", option, check_options.__kwdefaults__ or ())
-        chosen, runner = check_options(**options), _runner or Runner(progress)
+        chosen, runner = check_options(**options), Runner(progress)
         source = pose_again(self._question, list(self.coefficients.index), data, group)
         check_applicable(source, chosen)
         return MultigroupResult.of(run_table(source, saved_priors(source, self), chosen, runner))

@@ -21,6 +21,8 @@ from fabjax.trees import join, take
 BATCH = 64
 LIGHT_BATCH = 512
 """For a single coefficient, or for Monte Carlo with a few, where a batch shares its draws."""
+HOT, HOT_PLAIN = 50, 5000
+"""Numbers of groups. The second is for the cubature under one normal with one variance."""
 LEAST_ROWS = 32
 """Permuted rows are padded to a power of two, and to at least this."""
 STAGES = {"auto": "P-values", "monte-carlo": "Monte Carlo", "permutation": "Permutations"}
@@ -59,6 +61,12 @@ def _batch_size(summaries: Summaries, priors: AnyPrior, method: Method) -> int:
     return LIGHT_BATCH if simple or size == 1 else BATCH
 
 
+def _is_hot(ranks: np.ndarray, priors: AnyPrior, routes: tuple[str, ...]) -> bool:
+    """Whether the tests are work enough to repay a slower compilation."""
+    plain = len(jax.tree.leaves(priors)) == 3 and routes == ("line", "cubature")
+    return routes != ("line",) and len(ranks) >= (HOT_PLAIN if plain else HOT)
+
+
 def _with_third_column(summaries: Summaries, priors: AnyPrior) -> tuple[Summaries, AnyPrior]:
     """The cubature works in three dimensions, so two coefficients need no program of their own."""
     factor, effects = padded((padded(summaries.factor, 3, 2), summaries.effects), 3, 1)
@@ -94,7 +102,7 @@ def find_pvalues(
     order = np.arange(len(summaries.n)) if routes else np.argsort(summaries.n * (ranks > 0))
     found = runner.in_batches(
         _tests, take((summaries, priors), order), method, routes=routes,
-        size=_batch_size(summaries, priors, method), hot=routes != ("line",),
+        size=_batch_size(summaries, priors, method), hot=_is_hot(ranks, priors, routes),
         stage=STAGES[method.name],
     )  # fmt: skip
     return take(found, np.argsort(order))

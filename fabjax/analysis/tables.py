@@ -108,7 +108,6 @@ def multigroup_test(
     variance_inflation: float = 1.0,
     prior: AnyPrior | None = None,
     progress: Progress | None = None,
-    _runner: Runner | None = None,
 ) -> MultigroupResult:
     """Fit `formula` in each group, and test `hypothesis` under a prior from the other groups.
 
@@ -158,7 +157,7 @@ def multigroup_test(
     )  # fmt: skip
     fitting = _check_fitting(estimator, variances, components, holdout, linking, prior)
     source = pose(formula, data, group, hypothesis, linking, weights)
-    return _analyse(source, fitting, options, _runner or Runner(progress))
+    return _analyse(source, fitting, options, Runner(progress))
 
 
 def estimates_test(
@@ -186,7 +185,6 @@ def estimates_test(
     variance_inflation: float = 1.0,
     prior: AnyPrior | None = None,
     progress: Progress | None = None,
-    _runner: Runner | None = None,
 ) -> MultigroupResult:
     """Test each row's estimate against `null`, under a prior from the other rows.
 
@@ -229,7 +227,7 @@ def estimates_test(
         check_known_variances(variances)
     fitting = _check_fitting(estimator, variances, components, holdout, linking, prior)
     source = pose_estimates(data, estimate, precision, group, null, linking)
-    return _analyse(source, fitting, options, _runner or Runner(progress))
+    return _analyse(source, fitting, options, Runner(progress))
 
 
 def fit_linking_model(

@@ -51,7 +51,6 @@ def compare(
 
     import fabjax
     from fabjax.analysis.single import SingleTest
-    from fabjax.cli.running import runner_for
     from fabjax.files.writing import check_destination, write_table
 
     if output is not None:
@@ -66,7 +65,7 @@ def compare(
             formula, data, group, labels, hypothesis or None, estimator=estimator,
             variances=flags.parse_variances(variances), statistic=statistic, method=method,
             draws=draws, seed=seed, linking=linking, weights=weights, hedge=hedge,
-            variance_inflation=variance_inflation, _runner=runner_for(len(data)),
+            variance_inflation=variance_inflation,
         )  # fmt: skip
     if output:
         row = {field.name: getattr(result, field.name) for field in dataclasses.fields(SingleTest)}

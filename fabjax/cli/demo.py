@@ -19,12 +19,10 @@ def demo(
       fabjax demo --plot demo.png
     """
     import fabjax
-    from fabjax.cli.running import runner_for
 
     with progress_bar() as progress:
         data = fabjax.load_hsb()
-        runner = runner_for(len(data), progress)
-        result = fabjax.multigroup_test(FORMULA, data, GROUP, HYPOTHESIS, _runner=runner)
+        result = fabjax.multigroup_test(FORMULA, data, GROUP, HYPOTHESIS, progress=progress)
     table = result.table
     rejected = table[["p_f", "p_fab", "p_f_adj", "p_fab_adj"]] <= 0.05
     f, fab, f_adjusted, fab_adjusted = rejected.sum()

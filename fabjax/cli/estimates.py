@@ -71,7 +71,6 @@ def estimates(
     outputs.check([file, model], intervals, "t" if df or model else "z")
 
     import fabjax
-    from fabjax.cli.running import runner_for
 
     saved = fabjax.load_linking_model(model) if model else None
     if saved and not saved._question.precision:
@@ -87,7 +86,7 @@ def estimates(
             file, labels=group, na=na or (), sep=sep, decimal=decimal, thousands=thousands,
             encoding=encoding, sheet=sheet, header_row=header_row,
         )  # fmt: skip
-        testing["_runner"] = runner_for(len(data), progress)
+        testing["progress"] = progress
         if saved:
             result = saved.test(data, group, **testing)
         else:

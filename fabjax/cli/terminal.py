@@ -4,6 +4,8 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
+from fabjax.runtime.signs import silenced
+
 
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Callable[[str, int, int], None] | None]:
@@ -14,9 +16,8 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None] | None]:
     from rich.progress import Progress, SpinnerColumn
 
     columns = (SpinnerColumn(), *Progress.get_default_columns())
-    with Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-    ) as bar:
+    bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    with bar, silenced():
         task = bar.add_task("Preparing", total=None)
         yield lambda stage, done, total: bar.update(
             task, description=stage, completed=done, total=total

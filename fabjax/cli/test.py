@@ -67,7 +67,6 @@ def test(
     outputs.check([file, model], intervals)
 
     import fabjax
-    from fabjax.cli.running import runner_for
 
     saved = fabjax.load_linking_model(model) if model else None
     group = group or list(saved._question.group)  # type: ignore[union-attr]
@@ -81,7 +80,7 @@ def test(
             file, labels=group, na=na or (), sep=sep, decimal=decimal, thousands=thousands,
             encoding=encoding, sheet=sheet, header_row=header_row,
         )  # fmt: skip
-        testing["_runner"] = runner_for(len(data), progress)
+        testing["progress"] = progress
         if saved:
             result = saved.test(data, group, **testing)
         else:

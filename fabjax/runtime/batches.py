@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from fabjax.runtime.programs import Store, compiled
+from fabjax.runtime.programs import compiled
 from fabjax.settings import host_settings
 from fabjax.trees import join, length, take
 
@@ -76,15 +76,11 @@ class Runner(NamedTuple):
     """How one analysis is run. Keyword arguments that it does not know are static."""
 
     progress: Progress | None = None
-    store: Store | None = None
-    hurried: bool = False
-    """Whether even hot programs compile the quick way, as suits one small table in one process."""
 
     def call(self, function: Any, *args: Any, hot: bool = False, **static: Any) -> Any:
         args = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else np.array(leaf), args)
         with host_settings():
-            hot = hot and not self.hurried
-            program = compiled(function, *args, hot=hot, store=self.store, **static)
+            program = compiled(function, *args, hot=hot, one_core=True, **static)
             return jax.tree.map(np.asarray, program(*args))
 
     def in_batches(

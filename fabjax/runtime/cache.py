@@ -5,12 +5,15 @@ trouble with the folder or an entry just means compiling again.
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import pickle
 import platform
 import re
 import sys
+import threading
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -21,11 +24,16 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from fabjax.files.atomic import atomic_path
-from fabjax.runtime.batches import workers
 
-MOST_ENTRIES = 200
+MOST_BYTES = 256 * 2**20
+"""The programs that were used longest ago go first."""
 CPU_INFO = Path("/proc/cpuinfo")
 _CHANGING = re.compile(r"mhz|bogomips|clock|^processor|^core id|^physical id|apicid", re.I)
+_SOURCES = hashlib.sha256(
+    b"".join(source.read_bytes() for source in sorted(Path(__file__).parents[1].rglob("*.py")))
+).digest()
+"""Read on import, so that an upgrade under a running process cannot relabel the old code."""
+_seen = threading.local()
 
 
 def _folder() -> Path | None:
@@ -59,54 +67,96 @@ def _processor() -> list[str]:
     return [platform.node(), platform.processor()]
 
 
+@functools.cache
 def _fingerprint() -> bytes:
     """Everything that a program depends on, but for its name and shapes."""
-    digest = hashlib.sha256()
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes())
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
-    versions = (sys.version, jax.__version__, jaxlib.__version__, version("optax"))
-    machine = (platform.machine(), _processor(), jax.devices()[0].device_kind, workers())
-    digest.update(repr((versions, machine, settings)).encode())
-    return digest.digest()
+    versions = (sys.version, jax.__version__, jaxlib.__version__, np.__version__, version("optax"))
+    machine = (platform.machine(), _processor(), jax.devices()[0].device_kind)
+    return _SOURCES + repr((versions, machine, settings)).encode()
 
 
-class FolderStore:
-    """An entry is the SHA-256 of a pickled program, followed by that pickle."""
+def _is_ours(part: Any) -> bool:
+    """Whether its text and the fingerprint say all about it. A user's subclass has code too."""
+    if isinstance(part, jax.tree_util.PyTreeDef):
+        kind = (part.node_data() or (tuple,))[0]
+        known = kind.__module__.partition(".")[0] in ("fabjax", "builtins")
+        return known and all(map(_is_ours, part.children()))
+    if isinstance(part, tuple):
+        return all(map(_is_ours, part))
+    return isinstance(part, str | int | None)
 
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.fingerprint = folder, _fingerprint()
 
-    def _path(self, key: str) -> Path:
-        return (
-            self.folder / f"{hashlib.sha256(self.fingerprint + key.encode()).hexdigest()}.program"
-        )
-
-    def load(self, key: str) -> Any | None:
-        with contextlib.suppress(Exception):
-            content = self._path(key).read_bytes()
-            if hashlib.sha256(content[32:]).digest() == content[:32]:
-                _register_lapack()
-                serialized, inputs, outputs = pickle.loads(content[32:])
-                return serialize_executable.deserialize_and_load(
-                    serialized, inputs, outputs, execution_devices=jax.devices()[:1]
-                )
+def entry_for(function: Callable[..., Any], key: tuple[Any, ...]) -> Path | None:
+    """The file for this program, or None if it is not to be kept."""
+    name = f"{function.__module__}.{function.__qualname__}"
+    if not name.startswith("fabjax.") or "<" in name or not _is_ours(key):
         return None
-
-    def save(self, key: str, compiled: Any) -> None:
-        with contextlib.suppress(Exception):
-            content = pickle.dumps(serialize_executable.serialize(compiled))
-            with atomic_path(self._path(key)) as path:
-                path.write_bytes(hashlib.sha256(content).digest() + content)
-            entries = sorted(self.folder.glob("*.program"), key=lambda entry: entry.stat().st_mtime)
-            for entry in entries[:-MOST_ENTRIES]:
-                entry.unlink()
+    if jax.config.values["jax_default_device"] is not None or not (folder := _folder()):
+        return None
+    digest = hashlib.sha256(_fingerprint() + f"{name} {key}".encode())
+    return folder / f"{digest.hexdigest()}.program"
 
 
+def load(entry: Path) -> Any | None:
+    """An entry is the SHA-256 of a pickled program, followed by that pickle."""
+    with contextlib.suppress(Exception):
+        content = entry.read_bytes()
+        if hashlib.sha256(content[32:]).digest() == content[:32]:
+            with contextlib.suppress(OSError):
+                os.utime(entry)
+            _register_lapack()
+            serialized, inputs, outputs = pickle.loads(content[32:])
+            return serialize_executable.deserialize_and_load(
+                serialized, inputs, outputs, execution_devices=jax.devices()[:1]
+            )
+    return None
+
+
+@functools.cache
 def _register_lapack() -> None:
     """JAX finds LAPACK while it lowers a call to it, which a loaded program skips."""
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
 
 
-def private_store() -> FolderStore | None:
-    return FolderStore(folder) if (folder := _folder()) else None
+@functools.cache
+def _listen() -> None:
+    def note(event: str, **_: Any) -> None:
+        if event == "/jax/compilation_cache/cache_misses":
+            _seen.fresh = True
+
+    jax.monitoring.register_event_listener(note)
+
+
+def compile_into(entry: Path | None, lowered: Any, options: dict[str, Any]) -> Any:
+    """Compile, and keep the program unless it may have come from JAX's own cache.
+
+    Such a program loses its code when it is saved again, and fails only once it is run.
+    """
+    settings = jax.config.values
+    in_use = settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"]
+    if entry and in_use:
+        _listen()
+    _seen.fresh = not in_use
+    program = lowered.compile(options)
+    if entry and _seen.fresh:
+        with contextlib.suppress(Exception):
+            content = pickle.dumps(serialize_executable.serialize(program))
+            with atomic_path(entry) as path:
+                path.write_bytes(hashlib.sha256(content).digest() + content)
+        _trim(entry.parent)
+    return program
+
+
+def _trim(folder: Path) -> None:
+    """This also finds what a killed process half wrote. Another process may be trimming too."""
+    found, room = [], MOST_BYTES
+    with contextlib.suppress(OSError):
+        for entry in folder.glob("*.program"):
+            with contextlib.suppress(OSError):
+                status = entry.stat()
+                found.append((status.st_mtime_ns, status.st_size, entry))
+    for _, size, entry in sorted(found, reverse=True):
+        if (room := room - size) < 0:
+            with contextlib.suppress(OSError):
+                entry.unlink()

@@ -4,9 +4,12 @@ import collections
 import functools
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, Protocol
+from typing import Any
 
 import jax
+
+from fabjax.runtime import cache
+from fabjax.runtime.signs import sign_of_life
 
 ALWAYS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -18,14 +21,12 @@ QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 """XLA's older emitters, which JAX 0.12 lacks, compile in half the time and run up to 2x longer."""
 PLAIN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 """Only matrix products go to XLA's kernel library. Its sums slow the small arrays of a fit."""
-
-
-class Store(Protocol):
-    """Keeps compiled programs between processes."""
-
-    def load(self, key: str) -> Any | None: ...
-
-    def save(self, key: str, compiled: Any) -> None: ...
+ONE_CORE = {
+    "xla_disable_hlo_passes": (
+        "while-loop-invariant-code-motion,cpu-parallel-task-assigner,tree_reduction_rewriter"
+    )
+}
+"""Where every core has a batch of its own, sharing out a loop or a sum only costs time."""
 
 
 class Recent:
@@ -53,12 +54,17 @@ class Recent:
 _programs = Recent(256)
 
 
-def compiler_options(hot: bool = False) -> dict[str, Any]:
+_tracing = threading.RLock()
+"""Threads would trace by turns anyway. This way the first compiles while the second traces."""
+
+
+def compiler_options(hot: bool = False, one_core: bool = False) -> dict[str, Any]:
     """For a program that runs longer than it compiles if `hot`, and for the rest otherwise.
 
     Each is given only if this backend and this version of XLA know it.
     """
     wanted: dict[str, Any] = ALWAYS | ({} if hot else QUICK_COMPILE | PLAIN_SUMS)
+    wanted |= PLAIN_SUMS | ONE_CORE if one_core else {}
     if jax.default_backend() != "cpu":
         return {}
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
@@ -77,21 +83,23 @@ def compiled(
     function: Callable[..., Any],
     *args: Any,
     hot: bool = False,
-    store: Store | None = None,
+    one_core: bool = False,
     **static: Hashable,
 ) -> Any:
     """The program for `function(*args, **static)`. Call this under `host_settings`."""
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
-    key = (structure, shapes, tuple(static.items()), hot)
+    if hot and one_core:  # Without the quick way, one program serves tables of any size.
+        hot = QUICK_COMPILE.keys() <= compiler_options().keys()
+    key = (structure, shapes, tuple(static.items()), hot, one_core)
 
     def build() -> Any:
-        program = store and store.load(f"{function.__name__} {key}")
-        if program is None:
-            lowered = jax.jit(functools.partial(function, **static)).lower(*args)
-            program = lowered.compile(compiler_options(hot))
-            if store:
-                store.save(f"{function.__name__} {key}", program)
-        return program
+        entry = cache.entry_for(function, key)
+        if entry and (program := cache.load(entry)):
+            return program
+        with sign_of_life():
+            with _tracing:
+                lowered = jax.jit(functools.partial(function, **static)).lower(*args)
+            return cache.compile_into(entry, lowered, compiler_options(hot, one_core))
 
     return _programs.get((function, key), build)

@@ -74,7 +74,9 @@ def directions(frame: Frame, rank: Array, meridians: Meridians, t: Array) -> Dir
     bulge, polar = 2 * t * (1 - t), 1 - 2 * t
     plain, stretched = (
         pole[:, None] * polar + across[:, : len(t) // MERIDIANS].reshape(3, -1) * bulge
-        for pole, across in zip((np.eye(3, dtype=t.dtype)[0], frame.axes[:, 0]), meridians, strict=True)
+        for pole, across in zip(
+            (np.eye(3, dtype=t.dtype)[0], frame.axes[:, 0]), meridians, strict=True
+        )
     )
     shrink = rsqrt(stretched[0] ** 2 + stretched[1] ** 2 + stretched[2] ** 2)
     measure = jnp.where(rank > 2, bulge * shrink, 2 / math.pi) * (1 - bulge)

@@ -81,4 +81,6 @@ class InverseGamma(SmoothVarianceModel):
         relative = jnp.clip(steps + mode, -60, 60)
         ratio = jnp.exp(-relative)
         constant = settle(jnp.log(shape / (2 * math.pi)) / 2 - stirling_remainder(shape))
-        return self.scale / shape * ratio, log_weights + (constant - shape * _curve(relative, ratio))
+        return self.scale / shape * ratio, log_weights + (
+            constant - shape * _curve(relative, ratio)
+        )
