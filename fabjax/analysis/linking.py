@@ -23,6 +23,7 @@ from fabjax.multigroup.whitening import LinkingData, whiten
 from fabjax.runtime.batches import Runner, padded, padded_count
 from fabjax.settings import host_settings
 
+ROOMS = (2048, 32768)
 BATCH = 32
 LIGHT_BATCH, LIGHT_LANES = 120, 10
 """For one coefficient in some hundreds of groups, a lone fit's time goes to XLA's bookkeeping."""
@@ -33,12 +34,21 @@ def linking_data(design: Design, reduced: ScaledSummaries) -> LinkingData:
     return whiten(summaries, design.covariates, reduced.blur, design.covariate_blur)
 
 
-def table_fitter(groups: WhitenedGroups, how: Estimation, runner: Runner) -> Fitter:
-    check_room(how, len(groups.features), groups.factor.shape[1])
-    with host_settings():
-        groups = jax.device_put(padded(groups, padded_count(len(groups.rss)), -1))
+def _room(groups: WhitenedGroups, how: Estimation) -> int:
+    """The number of groups to compile for. The usual fit skips its padding, and takes plenty."""
     _, size, count = groups.factor.shape
-    light = size == 1 and how.variances == "constant" and not how.mixed and 256 < count <= 2048
+    skips = how.estimator == "ml" and how.variances != "empirical" and not how.mixed
+    if skips and size <= 8 and count <= ROOMS[-1] and jax.default_backend() == "cpu":
+        return min(room for room in ROOMS if room >= count)
+    return padded_count(count)
+
+
+def table_fitter(groups: WhitenedGroups, how: Estimation, runner: Runner) -> Fitter:
+    (_, size, count), room = groups.factor.shape, _room(groups, how)
+    check_room(how, len(groups.features), size)
+    with host_settings():
+        groups = jax.device_put(padded(groups, room, -1))
+    light = size == 1 and how.variances == "constant" and not how.mixed and 256 < room <= 2048
     batch, width = (LIGHT_BATCH, LIGHT_LANES) if light else (BATCH, None)
     width = width if jax.default_backend() == "cpu" else None
     hot = how.variances in ("inverse-gamma", "folded-normal") and how.estimator == "ml"

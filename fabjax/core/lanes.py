@@ -52,20 +52,22 @@ def map_batches(
         return take(joined(lax.map(function, take(stacked, slots % count))), slice(count))
 
     function = jax.jit(function)
-    places, total = jnp.cumsum(needed, dtype=jnp.int32) - 1, needed.sum(dtype=jnp.int32)
-    order = jnp.nonzero(needed, size=count)[0]
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def run(batch: tuple[Any, Array]) -> Any:
-        entries, first = batch
+        entries, wanted = batch
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, entries))
-        return lax.cond(first < total, function, lambda _: blank, entries)
+        return lax.cond(wanted, function, lambda _: blank, entries)
 
     if count == 1:
-        return run((stacked, 0 * total))
+        return run((stacked, needed[0]))
+    if width == 1:
+        return joined(lax.map(run, (take(stacked, (slice(None), None)), needed)))
+    places, total = jnp.cumsum(needed, dtype=jnp.int32) - 1, needed.sum(dtype=jnp.int32)
+    order = jnp.nonzero(needed, size=count)[0]
     # A spare lane repeats a needed entry, so that it cannot hold up a loop.
     entries = take(stacked, order[jnp.minimum(slots, total - 1)])
-    results = take(joined(lax.map(run, (entries, slots[:, 0]))), places)
+    results = take(joined(lax.map(run, (entries, slots[:, 0] < total))), places)
     return choose(needed, results, jax.tree.map(jnp.zeros_like, results))
 
 

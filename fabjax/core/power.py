@@ -25,6 +25,7 @@ from fabjax.core.radial import tilted_log_integral
 from fabjax.core.rejection import rejection_probability
 from fabjax.core.score import Score
 from fabjax.core.statistics import CLASSICAL
+from fabjax.core.summaries import Summaries
 from fabjax.core.variances import VarianceLike
 from fabjax.errors import InputError, check_choice
 from fabjax.hints import Number, Numbers, ScaleName, StatisticName
@@ -48,12 +49,12 @@ def _point_prior(X: Any, where: Any, name: str, beta: Any, variance: Any) -> Pri
 
 # Compiled apart, so that critical values and power share what they can.
 _score = jax.jit(score_of, static_argnums=2)
-_critical = jax.jit(critical_score)
+_predict = jax.jit(predict)
 
 
-@jax.jit
-def _rejection(score: Score, threshold: Array, factor: Array, truth: AnyPrior) -> Array:
-    return rejection_probability(score, threshold, predict(factor, truth))
+def _score_of(summaries: Summaries, prior: AnyPrior, statistic: str, X: Any, where: Any) -> Score:
+    spare = where is None and len(X) > summaries.factor.shape[1]
+    return dataclasses.replace(_score(summaries, prior, statistic), has_residuals=spare)
 
 
 @own_settings()
@@ -89,8 +90,8 @@ def critical_value(
     if scale != "log-lr" and not has_paper_scale(prior):
         raise InputError(f"scale={scale!r} needs one Prior with a constant variance.")
     sampling = checks.check_sampling("fab", "auto", key, draws)
-    score = _score(summaries, prior, "afab" if scale == "afab" else "fab")
-    threshold = _critical(
+    score = _score_of(summaries, prior, "afab" if scale == "afab" else "fab", X, where)
+    threshold = critical_score(
         score, alpha, dataclasses.replace(sampling, routes=routes_for(summaries.rank))
     )
     if scale == "log-lr":
@@ -133,9 +134,9 @@ def expected_power(
     sampling = checks.check_sampling(statistic, "auto", key, draws)
     summaries, alpha, truth, prior = _checked(X, where, alpha, truth, prior)
     routes = () if statistic in CLASSICAL else routes_for(summaries.rank)
-    score = _score(summaries, prior, statistic)
-    threshold = _critical(score, alpha, dataclasses.replace(sampling, routes=routes))
-    return _rejection(score, threshold, summaries.factor, truth)
+    score = _score_of(summaries, prior, statistic, X, where)
+    threshold = critical_score(score, alpha, dataclasses.replace(sampling, routes=routes))
+    return rejection_probability(score, threshold, _predict(summaries.factor, truth))
 
 
 def power(

@@ -29,7 +29,7 @@ from fabjax.core.numerics import (
     tiny,
 )
 from fabjax.core.predictive import Predictive
-from fabjax.core.score import Score, bilinear, linear, tie_tolerance, value
+from fabjax.core.score import Score, bilinear, drift, linear, tie_tolerance, value
 from fabjax.settings import own_settings
 
 DIRECTIONS = 2**14
@@ -66,11 +66,11 @@ def _accepted_ends(score: Score, threshold: Array, unit: Array) -> tuple[Array, 
     fixed, level = lax.stop_gradient((score, threshold))
     found = find_boundary(fixed, level, steps, jnp.where(fixed.residual_df > 0, 2, 0 * level))
     crossed = (found.gap > 0) & (found.gap < 2) & (found.slope > 0)
-    excess = value(score, (1 - found.gap) * steps, found.gap * (2 - found.gap)) - threshold
+    change = drift(score, (1 - found.gap) * steps, found.gap * (2 - found.gap))
     # The root moves as the implicit function theorem says. Where the score's lowest point is
     # above the threshold, both ends lie there and nothing is accepted.
     crossed &= found.gap[0] + found.gap[1] < 2 - 1e-4
-    moved = (excess - lax.stop_gradient(excess)) / jnp.where(crossed, found.slope, 1)
+    moved = (change - (threshold - level)) / jnp.where(crossed, found.slope, 1)
     gap = found.gap + jnp.where(crossed, moved, 0)
     radius = jnp.stack([gap[0] - 1, 1 - gap[1]])
     rest = jnp.maximum(gap * (2 - gap), tiny(gap) ** 0.5)
@@ -113,7 +113,6 @@ def _sphere_rejection(score: Score, threshold: Array, unit: Array) -> Array:
     return rejected.astype(step.dtype) + (step - lax.stop_gradient(step))
 
 
-@jax.jit
 def _normal_rejection(case: Case) -> Array:
     score, threshold, mean, cov = case
     rank = jnp.maximum(score.rank, 1)
@@ -129,39 +128,55 @@ def _normal_rejection(case: Case) -> Array:
     radius, across = _accepted_ends(score, threshold, unit)
     ends = stretch * radius / (stretch * radius + across)
     inside = jnp.clip(1 - _angle_mass(score, r, base, ends), 0, 1)
-    return weights @ jnp.where(
-        score.residual_df > 0, inside, _sphere_rejection(score, threshold, unit)
-    )
+    if not score.has_residuals:
+        inside = jnp.where(score.residual_df > 0, inside, _sphere_rejection(score, threshold, unit))
+    return weights @ inside
 
 
-def _few_at_a_time(function: Callable[[Case], Any]) -> Callable[[Case, None], Any]:
+def _few_at_a_time(function: Callable[[Case], Any]) -> Callable[[Case], Any]:
     def of_stack(cases: Case, _: None) -> Any:
         size, components = cases[0].pull.shape[1:]
         lane_bytes = 8 * _normal_points(size).shape[1] * 16 * (ANGLE_NODES + size * components)
         return map_lanes(function, cases, default_width(lane_bytes, 1 if size > 1 else 512))
 
-    return pooled(of_stack)
+    of_case = pooled(of_stack)
+    return jax.jit(jax.vmap(lambda case: of_case(case, None), ((None, None, -1, -1),)))
 
 
-_values = _few_at_a_time(_normal_rejection)
+_values = _few_at_a_time(jax.jit(_normal_rejection))
 _values_and_slopes = _few_at_a_time(jax.jit(jax.value_and_grad(_normal_rejection)))
 
 
 @jax.custom_jvp
-def _rejection(case: Case) -> Array:
-    """The gradient is taken case by case, so that none keeps its directions in memory."""
-    return _values(case, None)
+def _rejections(cases: Case) -> Array:
+    """For each component of the truth, which lie on the last axis of the mean and the cov.
+
+    The gradient is taken case by case, so that none keeps its directions in memory.
+    """
+    return _values(cases)
 
 
-@_rejection.defjvp
+@_rejections.defjvp
 @own_settings()
-def _rejection_jvp(primals: tuple[Case], tangents: tuple[Case]) -> tuple[Array, Array]:
-    found, slopes = _values_and_slopes(first_order_only(primals[0]), None)
-    return found, jax.tree.reduce(jnp.add, jax.tree.map(jnp.vdot, slopes, tangents[0]))
+def _rejections_jvp(primals: tuple[Case], tangents: tuple[Case]) -> tuple[Array, Array]:
+    found, slopes = _values_and_slopes(first_order_only(primals[0]))
+    return found, _changes(slopes, tangents[0])
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(0, (None, None, -1, -1)))
+def _changes(slopes: Case, steps: Case) -> Array:
+    return jax.tree.reduce(jnp.add, jax.tree.map(jnp.vdot, slopes, steps))
+
+
+@jax.jit
+def _averaged(each: Array, threshold: Array, log_weight: Array) -> Array:
+    total = jnp.where(jnp.isposinf(threshold), 0, jnp.exp(log_weight) @ each)
+    return jnp.where(jnp.isnan(threshold), jnp.nan, total)
 
 
 def rejection_probability(score: Score, threshold: Array, truth: Predictive) -> Array:
-    never = jnp.isposinf(threshold)
-    case = (score, jnp.where(never, 0, threshold), truth.mean, truth.cov)
-    total = jnp.exp(truth.log_weight) @ jax.vmap(_rejection, ((None, None, -1, -1),))(case)
-    return jnp.where(jnp.isnan(threshold), jnp.nan, jnp.where(never, 0, total))
+    """Only its parts are jitted. As a whole, a gradient would trace the integral twice."""
+    finite = jnp.where(threshold == jnp.inf, 0, threshold)
+    each = _rejections((score, finite, truth.mean, truth.cov))
+    return _averaged(each, threshold, truth.log_weight)

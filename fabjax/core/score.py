@@ -213,6 +213,15 @@ def _value_jvp(primals: tuple[Score, Array, Array], tangents: tuple[Any, ...]) -
     return at.value, own
 
 
+@jax.custom_jvp
+def drift(score: Score, points: Array, rest: Array) -> Array:
+    """Zeros with the derivatives of `value`, which cost no logarithm."""
+    return jnp.zeros_like(rest)
+
+
+drift.defjvp(lambda primals, tangents: (drift(*primals), _value_jvp(primals, tangents)[1]))
+
+
 def tie_tolerance(score: Score, observed: Array) -> Array:
     """How far below the observed score a value still counts as a tie.
 

@@ -177,15 +177,20 @@ def steadied_root(information: Array, ridge: Array | float) -> Array:
     return inverse_root(information + identity * (ridge + relative * jnp.diagonal(information)))
 
 
-def generalised_mean(groups: WhitenedGroups, half: Array, weights: Array) -> Array:
-    """The generalised least-squares coefficients, from the results of `weights_of`."""
-    information = mean_information(groups, weights)
+def solve_mean(information: Array, pulls: Array) -> Array:
+    """The coefficients, from `mean_information` and the sum of features (R'M z)'."""
     root = steadied_root(information, 1e-14 * jnp.trace(information) + 1e-30)
-    pulls = groups.features @ product(half, groups.effects[:, None])[:, 0].T
     found = root @ (root.T @ pulls.ravel())
     # The root has no derivative, so this term, which is 0, carries that of the information.
     change = (information - lax.stop_gradient(information)) @ found
     return (found - root @ (root.T @ change)).reshape(pulls.shape)
+
+
+def generalised_mean(groups: WhitenedGroups, relative_cov: Array) -> Array:
+    """The generalised least-squares coefficients."""
+    half, weights = weights_of(groups, relative_cov)
+    pulls = groups.features @ product(half, groups.effects[:, None])[:, 0].T
+    return solve_mean(mean_information(groups, weights), pulls)
 
 
 def pooled_variance(groups: WhitenedGroups) -> Array:

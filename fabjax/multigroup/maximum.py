@@ -17,6 +17,7 @@ from fabjax.core.matrices import eigh, matrix_function
 from fabjax.core.numerics import first_order_only, product, run_if, tiny
 from fabjax.multigroup import likelihood
 from fabjax.multigroup.ascent import GOAL, MEMORY, Point, ascend, shift_of_maximum, symmetric_basis
+from fabjax.multigroup.blocks import total_over
 from fabjax.multigroup.likelihood import Model, Parameters, WhitenedGroups
 from fabjax.settings import own_settings
 
@@ -67,18 +68,29 @@ def cold_start(groups: WhitenedGroups) -> Maximum:
     identity = jnp.eye(groups.factor.shape[1], dtype=variance.dtype)
     count = jnp.sign(groups.rank).sum()
 
-    def reweight(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        half, weights = likelihood.weights_of(groups, state[1])
-        coefficients = likelihood.generalised_mean(groups, half, weights)
-        pulls = product(half, likelihood.deviations(groups, coefficients)[:, None])[:, 0]
-        summed = weights.sum(-1)
-        root = likelihood.steadied_root(summed, 1e-14 * jnp.trace(summed) + 1e-30)
-        errors = root @ (root.T @ pulls)
-        return coefficients, errors @ errors.T * (count / variance / 2) + 0.05 * identity
+    def reweight(step: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Even steps fit the mean, and odd ones the cov. One compiled pass serves both."""
+        (coefficients, cov, root), odd = state, step & 1 == 1
 
+        def sums(groups: WhitenedGroups) -> tuple[Array, ...]:
+            half, weights = likelihood.weights_of(groups, cov)
+            deviations = likelihood.deviations(groups, jnp.where(odd, coefficients, 0))
+            pulls = product(half, deviations[:, None])[:, 0]
+            errors = root @ (root.T @ pulls)
+            information = likelihood.mean_information(groups, weights)
+            return information, groups.features @ pulls.T, weights.sum(-1), errors @ errors.T
+
+        information, pull, summed, scatter = total(sums)
+        return (
+            jnp.where(odd, coefficients, likelihood.solve_mean(information, pull)),
+            jnp.where(odd, scatter * (count / variance / 2) + 0.05 * identity, cov),
+            likelihood.steadied_root(summed, 1e-14 * jnp.trace(summed) + 1e-30),
+        )
+
+    total = total_over(groups)
     wide = identity * (1e6 if variance.dtype == jnp.float64 else 1e3)
     blank = jnp.zeros((len(groups.features), len(identity)), variance.dtype)
-    coefficients, cov = lax.fori_loop(0, 2, reweight, (blank, wide))
+    coefficients, cov, _ = lax.fori_loop(0, 4, reweight, (blank, wide, identity))
     start = Parameters(coefficients, cov, jnp.log(variance), jnp.full_like(variance, 0.4))
     return Maximum(start, 0 * variance, 0 * cov, jnp.array(False))
 
@@ -86,10 +98,15 @@ def cold_start(groups: WhitenedGroups) -> Maximum:
 def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Frame, Array]:
     """The next round's coordinates, and the summed information about each direction of cov."""
     parameters = last.parameters
-    weights = likelihood.weights_of(groups, parameters.relative_cov)[1]
-    size = len(weights)
-    flat = weights.reshape(size * size, -1)
-    pairs = (flat @ flat.T).reshape((size,) * 4) / 2
+    size = len(parameters.relative_cov)
+
+    def sums(groups: WhitenedGroups) -> tuple[Array, Array, Array]:
+        weights = likelihood.weights_of(groups, parameters.relative_cov)[1]
+        flat = weights.reshape(size * size, -1)
+        return flat @ flat.T, weights.sum(-1), likelihood.mean_information(groups, weights)
+
+    flat, summed, of_mean = total_over(groups)(sums)
+    pairs = flat.reshape((size,) * 4) / 2
     # A zero eigenvalue of S is stationary even where the likelihood rises away from it, so one
     # scoring step is taken along the steepest rise.
     slopes, vectors = eigh(last.cov_gradient)
@@ -107,13 +124,13 @@ def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Fram
     bending = jnp.einsum("ij,jka->ika", (vectors * jnp.abs(slopes)) @ vectors.T, basis)
     of_root = jnp.einsum("jka,jkb->ab", moves, jnp.einsum("ijkl,ila->jka", pairs, moves))
     of_root = of_root + 2 * jnp.einsum("ika,ikb->ab", bending, basis)
-    cross = jnp.tensordot(weights.sum(-1), moves) / 2 * (groups.known is None)
+    cross = jnp.tensordot(summed, moves) / 2 * (groups.known is None)
     df = groups.n - groups.rank
     each = df / (2 + df * (0 if model is None else spread**2))
     of_level = (groups.rank / 2 + each).sum()
     of_spread = 2 * spread**2 * (each @ each) + jnp.sqrt(each @ each) + 1
     of_cov = jnp.block([[of_root, cross[:, None]], [cross[None], of_level[None, None]]])
-    of_mean = likelihood.mean_information(groups, weights) / jnp.exp(parameters.log_variance)
+    of_mean = of_mean / jnp.exp(parameters.log_variance)
     width = 1 + jnp.trace(parameters.relative_cov)
     ridge = 1e-9 / width / jnp.exp(parameters.log_variance)
     ridges = [ridge + 0 * of_mean[0], 1e-4 / width + 0 * cross, 1e-4 + jnp.zeros(2, flat.dtype)]
@@ -130,12 +147,13 @@ def _ascend(
 ) -> tuple[Maximum, Array]:
     """Where one round ends, and the length of the gradient there."""
     mean_square = ((groups.effects**2).sum() + groups.rss.sum()) / groups.n.sum()
+    total = total_over(groups)
 
     def evaluate(x: Array) -> Point:
         parameters, pull_back = jax.vjp(
             lambda x: _unpack(frame.centre + frame.axes @ x, last.parameters), x
         )
-        loglik, slopes = likelihood.likelihood_and_slopes(parameters, groups, model)
+        loglik, slopes = total(lambda some: likelihood.likelihood_and_slopes(parameters, some, model))
         sound = parameters.log_variance > jnp.log(LEAST_RATIO * mean_square)
         cov_gradient = (slopes.relative_cov + slopes.relative_cov.T) / 2
         return Point(loglik, -pull_back(slopes)[0], sound, (parameters, cov_gradient))

@@ -43,7 +43,7 @@ def _iterate(groups: WhitenedGroups, ratios: Array) -> Maximum:
         return positive_part(errors @ errors.T / (count * variance) - noise)
 
     def mean_under(cov: Array) -> Array:
-        return likelihood.generalised_mean(scaled, *likelihood.weights_of(scaled, cov))
+        return likelihood.generalised_mean(scaled, cov)
 
     def update(state: tuple) -> tuple:
         step, _, cov, _ = state

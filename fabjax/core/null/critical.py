@@ -1,6 +1,8 @@
 """The score at which the p-value equals alpha."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +12,7 @@ from jax import Array, lax
 
 from fabjax.core.classical import log_closed_form
 from fabjax.core.null.surface import Surface, empty_surface, score_change
-from fabjax.core.null.tail import Sampling, shape_of, tail_of
+from fabjax.core.null.tail import Sampling, Shape, shape_of, tail_of
 from fabjax.core.numerics import first_order_only
 from fabjax.core.score import Score, height, value
 from fabjax.core.statistics import CLASSICAL
@@ -19,8 +21,10 @@ from fabjax.settings import own_settings
 CLOUD = 2048
 
 
-def _closed_form(score: Score, alpha: Array, cone: Array) -> Array:
-    """The critical score of the cone test or the F-test, from the angle at which each rejects."""
+def _closed_angle(
+    score: Score, alpha: Array, cone: Array
+) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """The cone test's or the F-test's axis, the angle at which it rejects, and log p by angle."""
     pull = score.pull.sum(1)
     length = pull @ pull
     aimed = cone & (length > 0)
@@ -41,30 +45,39 @@ def _closed_form(score: Score, alpha: Array, cone: Array) -> Array:
         return jnp.where(below, middle, low), jnp.where(below, high, middle)
 
     widest = jnp.where(cone, math.pi, math.pi / 2).astype(pull.dtype)
-    angle = lax.fori_loop(0, 48, halve, (1e-18 * widest, widest))[1]
+    return axis, lax.fori_loop(0, 48, halve, (1e-18 * widest, widest))[1], log_p
+
+
+@jax.jit
+def _classical(score: Score, alpha: Array) -> Array:
+    axis, angle, log_p = _closed_angle(score, alpha, jnp.array(score.statistic == "cone"))
     slope = jax.jvp(log_p, (angle,), (jnp.ones_like(angle),))[1]
     angle = angle + (alpha / lax.stop_gradient(alpha) - 1) / jnp.where(slope > 0, slope, 1)
     return value(score, jnp.cos(angle) * axis, jnp.sin(angle) ** 2)
 
 
-def _rough_quantile(score: Score, alpha: Array) -> Array:
+def _start(score: Score, alpha: Array, shape: Shape) -> Array:
+    """The critical score if it has a closed form, and else a quantile of a cloud of points."""
     size = len(score.pull)
     noise = np.random.default_rng(0).standard_normal((size + 1, CLOUD)).astype(alpha.dtype)
     effects = jnp.where(jnp.arange(size, dtype=alpha.dtype)[:, None] < score.rank, noise[1:], 0)
     df = score.residual_df
     rss = jnp.where(df > 0, (jnp.sqrt(jnp.maximum(df - 0.5, 0)) + noise[0] * 0.5**0.5) ** 2, 0)
     total = (effects**2).sum(0) + rss
-    scores = height(score, effects * lax.rsqrt(total), rss / total).value
-    return jnp.quantile(scores, 1 - jnp.clip(alpha, 4 / CLOUD, 1 - 4 / CLOUD))
+    axis, angle, _ = _closed_angle(score, alpha, shape.cone)
+    points = jnp.append(effects * lax.rsqrt(total), (jnp.cos(angle) * axis)[:, None], 1)
+    scores = height(score, points, jnp.append(rss / total, jnp.sin(angle) ** 2)).value
+    rough = jnp.quantile(scores[:-1], 1 - jnp.clip(alpha, 4 / CLOUD, 1 - 4 / CLOUD))
+    return jnp.where(shape.round | shape.cone, scores[-1], rough)
 
 
+@functools.partial(jax.jit, static_argnums=3)
 def _search(
     score: Score, alpha: Array, sampling: Sampling, gradient: bool
 ) -> tuple[Array, Surface]:
     """Newton's method on log p, inside a bracket."""
     shape = shape_of(score)
-    closed = shape.round | shape.cone
-    start = jnp.where(closed, _closed_form(score, alpha, shape.cone), _rough_quantile(score, alpha))
+    closed, start = shape.round | shape.cone, _start(score, alpha, shape)
 
     def advance(state: tuple) -> tuple:
         count, threshold, low, high, _, needed = state
@@ -97,18 +110,30 @@ def _solve(score: Score, alpha: Array, sampling: Sampling) -> Array:
 def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     score, alpha, sampling = first_order_only(primals)
     threshold, surface = _search(score, alpha, sampling, True)
-    change = score_change(surface, tangents[0]) - tangents[1] / alpha
-    return threshold, change * jnp.where(surface.rate > 0, 1 / surface.rate, 0)
+    return threshold, _change(surface, alpha, *tangents[:2])
+
+
+@jax.jit
+def _change(surface: Surface, alpha: Array, in_score: Score, in_alpha: Array) -> Array:
+    change = score_change(surface, in_score) - in_alpha / alpha
+    return change * jnp.where(surface.rate > 0, 1 / surface.rate, 0)
+
+
+@jax.jit
+def _with_exceptions(score: Score, alpha: Array, threshold: Array) -> Array:
+    if not score.has_residuals:
+        # One observation has two signs, so its least p-value is a half.
+        signs = np.outer(np.eye(len(score.pull))[0], [1, -1]).astype(alpha.dtype)
+        threshold = jnp.where(score.n > 1, threshold, value(score, signs, 0 * signs[0]).max())
+    never = shape_of(lax.stop_gradient(score)).constant | (score.n == 1) & (alpha < 0.5)
+    return jnp.where((alpha > 0) & (alpha < 1), jnp.where(never, jnp.inf, threshold), jnp.nan)
 
 
 def critical_score(score: Score, alpha: Array, sampling: Sampling) -> Array:
-    """The test rejects when the score reaches this. It is infinite if the test never rejects."""
+    """The test rejects when the score reaches this. It is infinite if the test never rejects.
+
+    Only its parts are jitted. As a whole, a gradient would trace the search twice.
+    """
     if score.statistic in CLASSICAL:
-        threshold = _closed_form(score, alpha, jnp.array(score.statistic == "cone"))
-    else:
-        threshold = _solve(score, alpha, sampling)
-    # One observation has two signs, so its least p-value is a half.
-    signs = jnp.zeros((len(score.pull), 2), alpha.dtype).at[0].set(np.array([1, -1], alpha.dtype))
-    threshold = jnp.where(score.n > 1, threshold, value(score, signs, 0 * signs[0]).max())
-    never = shape_of(lax.stop_gradient(score)).constant | (score.n == 1) & (alpha < 0.5)
-    return jnp.where((alpha > 0) & (alpha < 1), jnp.where(never, jnp.inf, threshold), jnp.nan)
+        return _with_exceptions(score, alpha, _classical(score, alpha))
+    return _with_exceptions(score, alpha, _solve(score, alpha, sampling))

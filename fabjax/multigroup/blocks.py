@@ -1,0 +1,42 @@
+"""Sums over groups that skip the padding at the end, so that one program fits many tables."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fabjax.core.numerics import fitted
+from fabjax.multigroup.likelihood import WhitenedGroups
+
+BLOCK = 128
+"""Groups that a CPU takes at once. For one coefficient it takes twice as many."""
+LEAST_BLOCKS = 8
+
+Total = Callable[[Callable[[WhitenedGroups], Any]], Any]
+"""From a function that sums over the groups it is given, to its sums over all of them."""
+
+
+def total_over(groups: WhitenedGroups) -> Total:
+    """Groups without rows must add nothing. The sums have no reverse derivative."""
+    count, width = len(groups.n), BLOCK * (2 if groups.factor.shape[1] == 1 else 1)
+    if count <= LEAST_BLOCKS * BLOCK or jax.default_backend() != "cpu":
+        return lambda function: function(groups)
+    groups = jax.tree.map(lambda field: fitted(field, -(-count // width) * width, field.ndim - 1), groups)
+    end = jnp.where(groups.n > 0, jnp.arange(len(groups.n), dtype=jnp.int32), 0).max()
+
+    def block(first: Array) -> WhitenedGroups:
+        return jax.tree.map(lambda field: lax.dynamic_slice_in_dim(field, first, width, -1), groups)
+
+    def total(function: Callable[[WhitenedGroups], Any]) -> Any:
+        of_block = jax.jit(lambda first: function(block(first)))
+
+        def add(state: tuple[Array, Any]) -> tuple[Array, Any]:
+            return state[0] + width, jax.tree.map(jnp.add, state[1], of_block(state[0]))
+
+        first = jnp.int32(0)
+        nothing = jax.tree.map(jnp.zeros_like, of_block.eval_shape(first))
+        return lax.while_loop(lambda state: state[0] <= end, add, (first, nothing))[1]
+
+    return total
