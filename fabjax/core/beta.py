@@ -11,27 +11,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core.numerics import epsilon, horner, log1p, settle, tiny
+from fabjax.core.numerics import epsilon, horner, log, log1p, settle, tiny
 from fabjax.settings import own_settings
 
 
 def stirling_remainder(a: Array) -> Array:
     """log Gamma(a) less (a - 1/2) log a - a + log(2 pi) / 2, precise at any a > 0."""
-    shifted = a + 8
-    series = horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], shifted**-2) / shifted
-    rising = math.prod((a + j) / shifted for j in range(1, 8))
-    return series + (a + 0.5) * jnp.log1p(8 / a) - 8 - jnp.log(rising)
+    step = 1 / (a + 8)
+    series = horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], step * step) * step
+    rising = math.prod((a + j) * step for j in range(1, 8))
+    return series + (a + 0.5) * log1p(8 / a) - 8 - log(rising)
 
 
+@jax.jit
 def log_beta(a: Array, b: Array) -> Array:
     """log B(a, b), with no cancellation when one argument is large."""
-    remainders = settle(stirling_remainder(jnp.stack([a, b, a + b])))
-    return settle(
-        jnp.log(2 * math.pi * (a + b) / (a * b)) / 2
-        - a * jnp.log1p(b / a)
-        - b * jnp.log1p(a / b)
-        + (remainders[0] + remainders[1] - remainders[2])
-    )
+    # With s = a + b, each of a, b and s gives (x - 1/2) log(x / s) and a remainder.
+    each, others = jnp.stack([a, b, a + b]), jnp.stack([b, a, 0 * a])
+    terms = settle(stirling_remainder(each) - (each - 0.5) * log1p(others / each))
+    return settle(terms[0] + terms[1] - terms[2] + log(2 * math.pi / (a + b)) / 2)
 
 
 def log_density(a: Array, b: Array, x: Array, rest: Array) -> Array:
@@ -77,9 +75,9 @@ def log_tails(a: Array, b: Array, x: Array, rest: Array) -> tuple[Array, Array]:
     low = x * (b + 1) < rest * (a + 1.5)
     near, far = jnp.where(low, a, b), jnp.where(low, b, a)
     fraction = _continued_fraction(near, far, jnp.where(low, x, rest), jnp.where(low, rest, x))
-    small = log_density(a, b, x, rest) + jnp.log(fraction)
+    small = log_density(a, b, x, rest) + log(fraction)
     small = settle(jnp.where((x <= 0) | (rest <= 0), -jnp.inf, jnp.minimum(small, 0)))
-    large = jnp.log1p(-jnp.exp(small))
+    large = log1p(-jnp.exp(small))
     return jnp.where(low, small, large), jnp.where(low, large, small)
 
 

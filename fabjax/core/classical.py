@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fabjax.core.beta import log_tails
+from fabjax.core.numerics import log1p
 from fabjax.core.summaries import Summaries, unit_point
 
 
@@ -41,5 +42,5 @@ def log_closed_form(
     inside = jnp.where(cone, cosine**2, point @ point)
     outside = jnp.where(cone, sine_squared, rest)
     tail = log_tails(tested / 2, jnp.maximum(n - tested, 1) / 2, inside, outside)[1]
-    one_sided = jnp.where(cosine > 0, tail - math.log(2), jnp.log1p(-jnp.exp(tail) / 2))
+    one_sided = jnp.where(cosine > 0, tail - math.log(2), log1p(-jnp.exp(tail) / 2))
     return jnp.where(cone, one_sided, tail)

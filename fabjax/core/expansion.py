@@ -105,7 +105,7 @@ def exact_term(kept: Array, shrunk: Array, pulled: Array, n: Array, coefficients
     inverse, excess = both * (1 + root), (c * c - shrunk) * (both * root)
     x, parts = c * inverse, list(coefficients)
     value = (n - 0.5) * log(q, (c - excess) * q) - log(root, excess) / 2
-    slope = horner([(j + 1) * part for j, part in enumerate(parts)], x)
+    slope = horner(list(coefficients * np.arange(1, DEGREE + 1, dtype=x.dtype)), x)
     bend = (slope * (1 - x) - 0.5) * inverse
     return Term(
         value + (n * c * q + x * horner(parts, x)),

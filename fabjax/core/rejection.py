@@ -20,6 +20,7 @@ from fabjax.core.expansion import correction, growth
 from fabjax.core.lanes import default_width, map_lanes, pooled
 from fabjax.core.matrices import cholesky
 from fabjax.core.null.rays import find_boundary
+from fabjax.core.null.surface import Surface, integrate_surface, score_change
 from fabjax.core.numerics import (
     first_order_only,
     gauss_legendre,
@@ -29,7 +30,7 @@ from fabjax.core.numerics import (
     tiny,
 )
 from fabjax.core.predictive import Predictive
-from fabjax.core.score import Score, bilinear, drift, linear, tie_tolerance, value
+from fabjax.core.score import Score, bilinear, height, linear, tie_tolerance
 from fabjax.settings import own_settings
 
 DIRECTIONS = 2**14
@@ -60,23 +61,6 @@ def _directions(mean: Array, cov: Array, rank: Array) -> Array:
     return effects * rsqrt(jnp.maximum((effects**2).sum(0), tiny(mean)))
 
 
-def _accepted_ends(score: Score, threshold: Array, unit: Array) -> tuple[Array, Array]:
-    """|u| and sqrt(1 - |u|^2) at the inner and the outer end of each ray's accepted interval."""
-    steps = jnp.stack([-unit, unit], axis=1)
-    fixed, level = lax.stop_gradient((score, threshold))
-    found = find_boundary(fixed, level, steps, jnp.where(fixed.residual_df > 0, 2, 0 * level))
-    crossed = (found.gap > 0) & (found.gap < 2) & (found.slope > 0)
-    change = drift(score, (1 - found.gap) * steps, found.gap * (2 - found.gap))
-    # The root moves as the implicit function theorem says. Where the score's lowest point is
-    # above the threshold, both ends lie there and nothing is accepted.
-    crossed &= found.gap[0] + found.gap[1] < 2 - 1e-4
-    moved = (change - (threshold - level)) / jnp.where(crossed, found.slope, 1)
-    gap = found.gap + jnp.where(crossed, moved, 0)
-    radius = jnp.stack([gap[0] - 1, 1 - gap[1]])
-    rest = jnp.maximum(gap * (2 - gap), tiny(gap) ** 0.5)
-    return jnp.maximum(radius, 0), jnp.sqrt(rest)
-
-
 def _angle_mass(score: Score, r: Array, base: Array, ends: Array) -> Array:
     """The mass between two values of sin / (sin + cos), which needs no trigonometry."""
     rank, df = jnp.maximum(score.rank, 1), jnp.maximum(score.residual_df, 1)
@@ -98,42 +82,65 @@ def _angle_mass(score: Score, r: Array, base: Array, ends: Array) -> Array:
     return 2 * jnp.maximum(high - low, 0) * (weights * inverse**2 * jnp.exp(log_density)).sum(0)
 
 
-def _sphere_rejection(score: Score, threshold: Array, unit: Array) -> Array:
-    """With no residual degrees of freedom: the indicator, with a smooth step's derivative."""
-    excess = value(score, unit, jnp.zeros_like(unit[0])) - threshold
-    fixed = lax.stop_gradient(excess)
+def _on_sphere(score: Score, threshold: Array, unit: Array) -> tuple[Array, Array]:
+    """With no residual degrees of freedom: the indicator, and a smooth step's derivative."""
+    excess = height(score, unit, jnp.zeros_like(unit[0])).value - threshold
     sides = [
-        jnp.maximum(sign * fixed, 0).sum()
-        / jnp.maximum((sign * fixed > 0).sum(), 1).astype(fixed.dtype)
+        jnp.maximum(sign * excess, 0).sum()
+        / jnp.maximum((sign * excess > 0).sum(), 1).astype(excess.dtype)
         for sign in (1, -1)
     ]
-    step = jax.nn.sigmoid(excess / jnp.maximum(0.05 * jnp.minimum(*sides), tiny(fixed) ** 0.25))
-    step = jnp.where(score.rank > 1, step, 0)
-    rejected = fixed >= -lax.stop_gradient(tie_tolerance(score, threshold))
-    return rejected.astype(step.dtype) + (step - lax.stop_gradient(step))
+    width = jnp.maximum(0.05 * jnp.minimum(*sides), tiny(excess) ** 0.25)
+    step = jnp.where(score.rank > 1, jax.nn.sigmoid(excess / width), 0)
+    rejected = excess >= -tie_tolerance(score, threshold)
+    return rejected.astype(step.dtype), step * (1 - step) / width
 
 
-def _normal_rejection(case: Case) -> Array:
+@functools.partial(jax.jit, static_argnums=0)
+def _normal_rejection(gradient: bool, case: Case) -> Any:
+    """The probability. If `gradient`, also its derivatives in the score, the mean and the cov."""
     score, threshold, mean, cov = case
-    rank = jnp.maximum(score.rank, 1)
-    unit = _directions(*lax.stop_gradient((mean, cov, rank)))
-    precision = invert_shifted(cov[:, :, None])[0]
-    stretch = jnp.sqrt(bilinear(precision, unit, unit)[0])
-    r = linear((precision[:, :, 0] @ mean)[:, None], unit)[0] / stretch
-    base = growth(r, rank, correction(rank))
-    # The directions stay fixed under differentiation, and their weights carry the change.
-    log_density = base - rank * jnp.log(stretch)
-    weights = jax.nn.softmax(log_density - jnp.where(rank > 1, lax.stop_gradient(log_density), 0))
+    rank, spare = jnp.maximum(score.rank, 1), score.residual_df > 0
+    unit = _directions(mean, cov, rank)
+    steps = jnp.stack([-unit, unit], axis=1)
+    found = find_boundary(score, threshold, steps, jnp.where(spare, 2, 0 * threshold))
+    on_sphere = None if score.has_residuals else _on_sphere(score, threshold, unit)
 
-    radius, across = _accepted_ends(score, threshold, unit)
-    ends = stretch * radius / (stretch * radius + across)
-    inside = jnp.clip(1 - _angle_mass(score, r, base, ends), 0, 1)
-    if not score.has_residuals:
-        inside = jnp.where(score.residual_df > 0, inside, _sphere_rejection(score, threshold, unit))
-    return weights @ inside
+    def probability(gap: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
+        precision = invert_shifted(cov[:, :, None])[0]
+        stretch = jnp.sqrt(bilinear(precision, unit, unit)[0])
+        r = linear((precision[:, :, 0] @ mean)[:, None], unit)[0] / stretch
+        base = growth(r, rank, correction(rank))
+        # The directions stay fixed under differentiation, and their weights carry the change.
+        log_density = base - rank * jnp.log(stretch)
+        fixed = jnp.where(rank > 1, lax.stop_gradient(log_density), 0)
+        weights = jax.nn.softmax(log_density - fixed)
+        # |u| and sqrt(1 - |u|^2) at the inner and the outer end of each ray's accepted interval.
+        radius = jnp.maximum((1 - gap) * np.array([[-1], [1]], gap.dtype), 0)
+        across = jnp.sqrt(jnp.maximum(gap * (2 - gap), tiny(gap) ** 0.5))
+        ends = stretch * radius / (stretch * radius + across)
+        rejected = jnp.clip(1 - _angle_mass(score, r, base, ends), 0, 1)
+        rejected = jnp.where(spare, rejected, on_sphere[0]) if on_sphere else rejected
+        return weights @ rejected, weights
+
+    if not gradient:
+        return probability(found.gap, mean, cov)[0]
+    with_slopes = jax.value_and_grad(probability, (0, 1, 2), has_aux=True)
+    (total, weights), (by_gap, *by_truth) = with_slopes(found.gap, mean, cov)
+    # A root moves as the implicit function theorem says. Where the score's lowest point is above
+    # the threshold, both ends lie there and nothing is accepted.
+    crossed = (found.gap > 0) & (found.gap < 2) & (found.slope > 0)
+    crossed &= found.gap[0] + found.gap[1] < 2 - 1e-4
+    flux = jnp.where(crossed, by_gap / found.slope, 0)
+    if on_sphere:
+        flux = jnp.where(spare, flux, jnp.stack([0 * weights, weights * on_sphere[1]]))
+    points, rest = (1 - found.gap) * steps, found.gap * (2 - found.gap)
+    return total, (integrate_surface(score, points, rest, flux, True), *by_truth)
 
 
-def _few_at_a_time(function: Callable[[Case], Any]) -> Callable[[Case], Any]:
+def _few_at_a_time(gradient: bool) -> Callable[[Case], Any]:
+    function = functools.partial(_normal_rejection, gradient)
+
     def of_stack(cases: Case, _: None) -> Any:
         size, components = cases[0].pull.shape[1:]
         lane_bytes = 8 * _normal_points(size).shape[1] * 16 * (ANGLE_NODES + size * components)
@@ -143,8 +150,7 @@ def _few_at_a_time(function: Callable[[Case], Any]) -> Callable[[Case], Any]:
     return jax.jit(jax.vmap(lambda case: of_case(case, None), ((None, None, -1, -1),)))
 
 
-_values = _few_at_a_time(jax.jit(_normal_rejection))
-_values_and_slopes = _few_at_a_time(jax.jit(jax.value_and_grad(_normal_rejection)))
+_values, _values_and_slopes = map(_few_at_a_time, (False, True))
 
 
 @jax.custom_jvp
@@ -165,8 +171,10 @@ def _rejections_jvp(primals: tuple[Case], tangents: tuple[Case]) -> tuple[Array,
 
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(0, (None, None, -1, -1)))
-def _changes(slopes: Case, steps: Case) -> Array:
-    return jax.tree.reduce(jnp.add, jax.tree.map(jnp.vdot, slopes, steps))
+def _changes(slopes: tuple[Surface, Array, Array], steps: Case) -> Array:
+    (surface, by_mean, by_cov), (score, threshold, mean, cov) = slopes, steps
+    of_test = score_change(surface, score) - surface.rate * threshold
+    return of_test + by_mean @ mean + (by_cov * cov).sum()
 
 
 @jax.jit

@@ -83,8 +83,8 @@ def make_score(predictive: Predictive, n: Array, rank: Array, statistic: str = "
     shrinkage = product(precision, predictive.cov)
     # The product is precise where cov is small, and the difference where it is large.
     identity = jnp.eye(len(precision), dtype=precision.dtype)[:, :, None]
-    shrinkage = jnp.where(log_det < 1, shrinkage, identity - precision)
-    pull = product(precision, predictive.mean[:, None])[:, 0]
+    shrinkage = settle(jnp.where(log_det < 1, shrinkage, identity - precision))
+    pull = settle(product(precision, predictive.mean[:, None])[:, 0])
     offset = predictive.log_weight - (log_det + (pull * predictive.mean).sum(0)) / 2
     level = offset.max()
     n, rank = (count.astype(pull.dtype) for count in (jnp.maximum(n, 1), rank))
@@ -211,15 +211,6 @@ def _value_jvp(primals: tuple[Score, Array, Array], tangents: tuple[Any, ...]) -
         axis=0,
     )
     return at.value, own
-
-
-@jax.custom_jvp
-def drift(score: Score, points: Array, rest: Array) -> Array:
-    """Zeros with the derivatives of `value`, which cost no logarithm."""
-    return jnp.zeros_like(rest)
-
-
-drift.defjvp(lambda primals, tangents: (drift(*primals), _value_jvp(primals, tangents)[1]))
 
 
 def tie_tolerance(score: Score, observed: Array) -> Array:

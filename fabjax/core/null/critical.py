@@ -67,7 +67,8 @@ def _start(score: Score, alpha: Array, shape: Shape) -> Array:
     axis, angle, _ = _closed_angle(score, alpha, shape.cone)
     points = jnp.append(effects * lax.rsqrt(total), (jnp.cos(angle) * axis)[:, None], 1)
     scores = height(score, points, jnp.append(rss / total, jnp.sin(angle) ** 2)).value
-    rough = jnp.quantile(scores[:-1], 1 - jnp.clip(alpha, 4 / CLOUD, 1 - 4 / CLOUD))
+    place = (1 - jnp.clip(alpha, 4 / CLOUD, 1 - 4 / CLOUD)) * CLOUD
+    rough = lax.dynamic_index_in_dim(lax.sort(scores[:-1]), place.astype(jnp.int32), 0, False)
     return jnp.where(shape.round | shape.cone, scores[-1], rough)
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from fabjax.core.beta import log_density, log_tails
 from fabjax.core.null.rays import find_boundary
 from fabjax.core.null.surface import LOG_ZERO, Tail, integrate_surface
-from fabjax.core.numerics import epsilon, tiny
+from fabjax.core.numerics import epsilon, log1p, tiny
 from fabjax.core.score import Score
 
 
@@ -17,7 +17,7 @@ def _log_upper_tail(position: Array, rest: Array, residual_df: Array) -> Array:
     """log P(u >= position), where rest = 1 - position^2."""
     half_df = jnp.maximum(residual_df, 1) / 2
     both = jnp.maximum(log_tails(0.5 + 0 * half_df, half_df, position**2, rest)[1], LOG_ZERO)
-    return jnp.where(position > 0, both - math.log(2), jnp.log1p(-jnp.exp(both) / 2))
+    return jnp.where(position > 0, both - math.log(2), log1p(-jnp.exp(both) / 2))
 
 
 def line_tail(score: Score, threshold: Array, omit: Array, gradient: bool) -> Tail:

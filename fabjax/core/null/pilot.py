@@ -70,14 +70,15 @@ def take_pilot(score: Score, threshold: Array) -> Pilot:
         at = height(score, points, jnp.maximum(rest, 0))
         excess = at.value - threshold
         lowest = jnp.where(inside, excess, jnp.inf).min()
-        mean = jnp.where(inside, excess, 0).sum() / inside.sum().astype(rest.dtype)
-        level = jnp.maximum(DESCENT * lowest + (1 - DESCENT) * mean, 0)
+        counted = jnp.stack([jnp.where(inside, excess, 0), inside, excess >= 0], dtype=rest.dtype)
+        summed, within, beyond = counted @ np.ones(POINTS, rest.dtype)
+        level = jnp.maximum(DESCENT * lowest + (1 - DESCENT) * summed / within, 0)
         depth = jnp.where(inside, jnp.maximum(level - excess, 0), 0)
         depth = depth / jnp.maximum(depth.sum(), tiny(depth))
         centre = points @ depth
         offsets = points - centre[:, None]
         spread = (offsets * (depth + EVEN_SHARE * (depth @ depth) / POINTS)) @ offsets.T
-        rejected = jnp.where(count == 0, (excess >= 0).mean(dtype=rest.dtype), last.rejected)
+        rejected = jnp.where(count == 0, beyond / POINTS, last.rejected)
         from_origin = (rejected < ORIGIN_BELOW) | (score.residual_df == 0)
         found = from_origin | (level == 0)
         shares = part_shares(score, at.share)

@@ -42,7 +42,7 @@ def integrate_surface(
         return Surface(weights.sum())
     points, rest, weights = points.reshape(len(points), -1), rest.ravel(), weights.ravel()
     at = height(score, points, rest)
-    by_shrinkage, by_pull, share = (jnp.where(weights > 0, weights * part, 0) for part in at[1:])
+    by_shrinkage, by_pull, share = (jnp.where(weights != 0, weights * part, 0) for part in at[1:])
     return Surface(
         weights.sum(),
         jnp.einsum("id,jd,cd->ijc", points, points, by_shrinkage),
