@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core.numerics import epsilon, horner, log, log1p, settle, tiny
+from fabjax.core.numerics import apart, epsilon, horner, log, log1p, settle, tiny
 from fabjax.settings import own_settings
 
 
@@ -27,9 +27,9 @@ def stirling_remainder(a: Array) -> Array:
 def log_beta(a: Array, b: Array) -> Array:
     """log B(a, b), with no cancellation when one argument is large."""
     # With s = a + b, each of a, b and s gives (x - 1/2) log(x / s) and a remainder.
-    each, others = jnp.stack([a, b, a + b]), jnp.stack([b, a, 0 * a])
-    terms = settle(stirling_remainder(each) - (each - 0.5) * log1p(others / each))
-    return settle(terms[0] + terms[1] - terms[2] + log(2 * math.pi / (a + b)) / 2)
+    each, others = apart((jnp.stack([a, b, a + b]), jnp.stack([b, a, 0 * a])))
+    terms = apart(stirling_remainder(each) - (each - 0.5) * log1p(others / each))
+    return apart(terms[0] + terms[1] - terms[2] + log(2 * math.pi / each[2]) / 2)
 
 
 def log_density(a: Array, b: Array, x: Array, rest: Array) -> Array:
@@ -72,12 +72,13 @@ def _continued_fraction(a: Array, b: Array, x: Array, rest: Array) -> Array:
 @jax.jit
 def log_tails(a: Array, b: Array, x: Array, rest: Array) -> tuple[Array, Array]:
     """log P(B <= x) and log P(B >= x) for B ~ Beta(a, b). Differentiable in the point."""
+    a, b, x, rest = apart((a, b, x, rest))
     low = x * (b + 1) < rest * (a + 1.5)
     near, far = jnp.where(low, a, b), jnp.where(low, b, a)
     fraction = _continued_fraction(near, far, jnp.where(low, x, rest), jnp.where(low, rest, x))
     small = log_density(a, b, x, rest) + log(fraction)
-    small = settle(jnp.where((x <= 0) | (rest <= 0), -jnp.inf, jnp.minimum(small, 0)))
-    large = log1p(-jnp.exp(small))
+    small = apart(jnp.where((x <= 0) | (rest <= 0), -jnp.inf, jnp.minimum(small, 0)))
+    large = apart(log1p(-jnp.exp(small)))
     return jnp.where(low, small, large), jnp.where(low, large, small)
 
 

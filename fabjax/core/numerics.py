@@ -33,6 +33,11 @@ def settle(x: Array) -> Array:
 settle.defjvps(lambda tangent, *_: tangent)
 
 
+def apart(tree: Any) -> Any:
+    """Keeps XLA from merging the work on either side, so that equal pieces compile only once."""
+    return lax.optimization_barrier(jax.tree.map(settle, tree))
+
+
 def rsqrt(x: Array) -> Array:
     """1 / sqrt(x). XLA's own does not vectorise in float64 without AVX-512."""
     return jnp.sqrt(1 / x) if x.dtype == np.float64 else lax.rsqrt(x)

@@ -22,6 +22,7 @@ from jax import Array
 from fabjax.core.expansion import SERIES_FROM, at_origin, correction, growth
 from fabjax.core.numerics import (
     UNROLL_LIMIT,
+    apart,
     epsilon,
     fitted,
     greatest,
@@ -79,12 +80,12 @@ class Height(NamedTuple):
 
 def make_score(predictive: Predictive, n: Array, rank: Array, statistic: str = "fab") -> Score:
     predictive = STATISTICS[statistic].aim(predictive, rank)
-    precision, log_det = invert_shifted(predictive.cov)
+    precision, log_det = apart(invert_shifted(predictive.cov))
     shrinkage = product(precision, predictive.cov)
     # The product is precise where cov is small, and the difference where it is large.
     identity = jnp.eye(len(precision), dtype=precision.dtype)[:, :, None]
-    shrinkage = settle(jnp.where(log_det < 1, shrinkage, identity - precision))
-    pull = settle(product(precision, predictive.mean[:, None])[:, 0])
+    shrinkage = apart(jnp.where(log_det < 1, shrinkage, identity - precision))
+    pull = apart(product(precision, predictive.mean[:, None])[:, 0])
     offset = predictive.log_weight - (log_det + (pull * predictive.mean).sum(0)) / 2
     level = offset.max()
     n, rank = (count.astype(pull.dtype) for count in (jnp.maximum(n, 1), rank))
@@ -157,7 +158,7 @@ def height_from_forms(score: Score, kept: Array, shrunk: Array, pulled: Array) -
     term = STATISTICS[score.statistic].term
     terms, by_shrinkage, by_pull = term(kept, shrunk, pulled, score.n, score.coefficients)
     if len(terms) == 1:
-        return Height(settle(terms[0]), by_shrinkage, by_pull, jnp.ones_like(terms))
+        return Height(apart(terms[0]), by_shrinkage, by_pull, jnp.ones_like(terms))
     terms = settle(terms + score.offset.reshape((-1,) + (1,) * (terms.ndim - 1)))
     top = greatest(terms)
     share = jnp.exp(terms - top)
@@ -173,7 +174,8 @@ def radial_growth(score: Score, r: Array) -> Array:
 
 def _forms(score: Score, points: Array, rest: Array) -> tuple[Array, Array, Array]:
     kept = bilinear(score.precision, points, points) + rest
-    return kept, bilinear(score.shrinkage, points, points), linear(score.pull, points)
+    forms = kept, bilinear(score.shrinkage, points, points), linear(score.pull, points)
+    return apart(forms) if points.ndim == 1 else forms
 
 
 def height(score: Score, points: Array, rest: Array) -> Height:

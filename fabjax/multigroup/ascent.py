@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from fabjax.core.matrices import matrix_function
@@ -59,6 +58,8 @@ def ascend(
 
     A step is shortened until its `stride` is at most 1. `details` has the shapes of a point's.
     """
+    import optax  # Here, so that a process that only loads programs is spared it.
+
     lbfgs = optax.scale_by_lbfgs(memory, scale_init_precond=False)
     rounding = 1e3 * jnp.finfo(zeros.dtype).eps
 

@@ -23,7 +23,9 @@ def total_over(groups: WhitenedGroups) -> Total:
     count, width = len(groups.n), BLOCK * (2 if groups.factor.shape[1] == 1 else 1)
     if count <= LEAST_BLOCKS * BLOCK or jax.default_backend() != "cpu":
         return lambda function: function(groups)
-    groups = jax.tree.map(lambda field: fitted(field, -(-count // width) * width, field.ndim - 1), groups)
+    groups = jax.tree.map(
+        lambda field: fitted(field, -(-count // width) * width, field.ndim - 1), groups
+    )
     end = jnp.where(groups.n > 0, jnp.arange(len(groups.n), dtype=jnp.int32), 0).max()
 
     def block(first: Array) -> WhitenedGroups:

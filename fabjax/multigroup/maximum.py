@@ -153,7 +153,9 @@ def _ascend(
         parameters, pull_back = jax.vjp(
             lambda x: _unpack(frame.centre + frame.axes @ x, last.parameters), x
         )
-        loglik, slopes = total(lambda some: likelihood.likelihood_and_slopes(parameters, some, model))
+        loglik, slopes = total(
+            lambda some: likelihood.likelihood_and_slopes(parameters, some, model)
+        )
         sound = parameters.log_variance > jnp.log(LEAST_RATIO * mean_square)
         cov_gradient = (slopes.relative_cov + slopes.relative_cov.T) / 2
         return Point(loglik, -pull_back(slopes)[0], sound, (parameters, cov_gradient))

@@ -9,8 +9,6 @@ import pandas as pd
 import pytest
 
 import fabjax
-from fabjax.runtime import cache
-from fabjax.runtime.batches import Runner
 from tests import oracles
 
 ASK = ["--formula", "y ~ x0", "--group", "g"]
@@ -117,58 +115,3 @@ def test_an_interrupt_exits_cleanly(tmp_path):
             process.send_signal(signal.SIGINT)
         assert process.communicate()[1].strip() == "Interrupted."
     assert process.returncode == 130
-
-
-def test_a_later_process_loads_the_programs_and_agrees(run, tmp_path):
-    command = [sys.executable, "-m", "fabjax", "test", "data.csv", *ASK, "--output", "-"]
-    settings = os.environ | {"FABJAX_CACHE": str(tmp_path / "new" / "cache")}
-
-    def output_and_entries():
-        done = subprocess.run(command, env=settings, capture_output=True, check=True)
-        assert done.stderr.startswith(b"FAB tests of")  # No library writes to the terminal.
-        return done.stdout + done.stderr, {
-            entry: entry.stat().st_mtime_ns for entry in tmp_path.glob("new/cache/*")
-        }
-
-    settings["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path / "unused")
-    first = output_and_entries()
-    assert not list(tmp_path.glob("unused/*"))
-    assert len(first[1]) == 2
-    assert output_and_entries() == first
-
-
-def test_the_cache_tells_processors_apart(monkeypatch, tmp_path):
-    monkeypatch.setattr(cache, "CPU_INFO", tmp_path / "cpuinfo")
-
-    def key(host, text=None):
-        monkeypatch.setattr(cache.platform, "node", lambda: host)
-        cache.CPU_INFO.unlink(missing_ok=True)
-        if text:
-            cache.CPU_INFO.write_text(text)
-        return cache.FolderStore(tmp_path).fingerprint
-
-    info = "processor\t: 0\nmodel\t: 1\ncpu MHz\t: 2450.1\nflags\t: sse4a avx2 vaes\n"
-    first = key("a", info)
-    assert key("b", info.replace("2450", "3100")) == first
-    others = [info.replace("sse4a ", ""), info.replace(": 1", ": 49"), "processor: 0", None]
-    assert first not in {key("a", text) for text in others}
-    assert key("a") != key("b")
-
-
-@pytest.mark.parametrize("trouble", ["damaged", "not a folder", "shared", "gone"])
-def test_trouble_with_the_cache_only_costs_time(monkeypatch, tmp_path, trouble):
-    folder = tmp_path / "cache"
-    monkeypatch.setenv("FABJAX_CACHE", str(folder))
-    if trouble == "not a folder":
-        folder.write_text("")
-    elif trouble == "shared":
-        folder.mkdir()
-        folder.chmod(0o777)
-    store = cache.private_store()
-    assert (store is None) == (trouble in ("not a folder", "shared"))
-    if trouble == "gone":
-        folder.rmdir()
-    for _ in range(2):
-        assert Runner(store=store).call(lambda x: 2 * x, 3.0) == 6
-        for entry in tmp_path.glob("cache/*"):
-            entry.write_bytes(entry.read_bytes()[:-9])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from fabjax.core.beta import log_beta
 from fabjax.core.null.meridians import (
@@ -22,7 +22,7 @@ from fabjax.core.null.meridians import (
 )
 from fabjax.core.null.rays import find_boundary, part_shares
 from fabjax.core.null.surface import LOG_ZERO, Surface, empty_surface, integrate_surface
-from fabjax.core.numerics import gauss_legendre, log_of, settle, tiny, weighted_total
+from fabjax.core.numerics import apart, gauss_legendre, log_of, settle, tiny, weighted_total
 from fabjax.core.score import Score, height, linear
 
 RADIAL_NODES = 12
@@ -124,7 +124,7 @@ def _radial_mass(
     gap = root * root
     radius = reach - gap
     power = (df / 2 - 1) * log_of(gap * (2 * half - gap) * (1 / highest))
-    heights = jnp.exp(lax.optimization_barrier(power))  # Two short loops beat one long one.
+    heights = jnp.exp(apart(power))  # Two short loops beat one long one.
     terms = root * heights * radius * jnp.where(rank > 2, radius, 1)
     return (df / 2 - 1) * log_of(highest), length * weighted_total(2 * weights.ravel(), terms)
 
@@ -141,8 +141,8 @@ def _layout(rank: Array, refinement: Array, index: Array) -> tuple[Array, Array,
     turns = (number.astype(rank.dtype) + TWIST) * (each / MERIDIANS)
     turns = jnp.where(rank > 2, turns, (number >= half).astype(rank.dtype) / 2)
     orders, lags = np.array([[0, 1, 1, 2, 2], [0, 0, 0.25, 0, 0.25]], rank.dtype)[:, :, None]
-    waves = jnp.cos(2 * math.pi * settle((orders * turns - lags).ravel())).reshape(-1, MERIDIANS)
-    waves = jnp.where((rank > 2) | (lags == 0), waves, 0)
+    waves = apart(jnp.cos(apart(2 * math.pi * (orders * turns - lags)).ravel()))
+    waves = jnp.where((rank > 2) | (lags == 0), waves.reshape(-1, MERIDIANS), 0)
     repeat = ((number & (half - 1)).astype(rank.dtype) + 0.5) * (2 * each / MERIDIANS)
     shift = jnp.where(rank > 2, 0.25 + odd / 2, repeat)
     return waves, settle((jnp.floor(index.astype(rank.dtype) * each) + shift) * each), 1 - 2 * odd

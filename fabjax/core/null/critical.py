@@ -13,7 +13,7 @@ from jax import Array, lax
 from fabjax.core.classical import log_closed_form
 from fabjax.core.null.surface import Surface, empty_surface, score_change
 from fabjax.core.null.tail import Sampling, Shape, shape_of, tail_of
-from fabjax.core.numerics import first_order_only
+from fabjax.core.numerics import first_order_only, settle
 from fabjax.core.score import Score, height, value
 from fabjax.core.statistics import CLASSICAL
 from fabjax.settings import own_settings
@@ -65,7 +65,7 @@ def _start(score: Score, alpha: Array, shape: Shape) -> Array:
     rss = jnp.where(df > 0, (jnp.sqrt(jnp.maximum(df - 0.5, 0)) + noise[0] * 0.5**0.5) ** 2, 0)
     total = (effects**2).sum(0) + rss
     axis, angle, _ = _closed_angle(score, alpha, shape.cone)
-    points = jnp.append(effects * lax.rsqrt(total), (jnp.cos(angle) * axis)[:, None], 1)
+    points = jnp.append(effects * lax.rsqrt(total), (settle(jnp.cos(angle)) * axis)[:, None], 1)
     scores = height(score, points, jnp.append(rss / total, jnp.sin(angle) ** 2)).value
     place = (1 - jnp.clip(alpha, 4 / CLOUD, 1 - 4 / CLOUD)) * CLOUD
     rough = lax.dynamic_index_in_dim(lax.sort(scores[:-1]), place.astype(jnp.int32), 0, False)

@@ -16,7 +16,7 @@ from fabjax.core.null.cubature import cubature_tail
 from fabjax.core.null.line import line_tail
 from fabjax.core.null.sampler import sampled_tail
 from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface, score_change
-from fabjax.core.numerics import epsilon, first_order_only
+from fabjax.core.numerics import apart, epsilon, first_order_only
 from fabjax.core.score import Score, height, resized, slope_along, tie_tolerance, value
 from fabjax.core.statistics import CLASSICAL
 from fabjax.settings import own_settings
@@ -201,7 +201,7 @@ def _general_pvalue(
     first_axis = jnp.zeros_like(at).at[0].set(1)
     rising = slope_along(fixed, height(fixed, at, left), at, first_axis) >= 0
     on_line = (fixed.rank == 1) & (fixed.residual_df > 0)
-    side = jnp.where(on_line, jnp.where(rising, 1, -1), 0).astype(rest.dtype)
+    side = apart(jnp.where(on_line, jnp.where(rising, 1, -1), 0).astype(rest.dtype))
     log_p, error = _log_tail(score, threshold, sampling, side, needed)
 
     # The tail beyond that end is a cone test's. So one closed form serves it and the two shapes.
