@@ -52,7 +52,7 @@ def _start() -> Callable[[], None]:
 
             def stop() -> None:
                 done.set()
-                ticker.join(PATIENCE)
+                ticker.join()
 
             return stop
     return lambda: None

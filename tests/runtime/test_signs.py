@@ -1,0 +1,68 @@
+import contextlib
+import io
+import sys
+import threading
+import types
+
+import pytest
+
+from fabjax.runtime import signs
+
+
+class Terminal(io.StringIO):
+    def __init__(self):
+        super().__init__()
+        self.written = threading.Event()
+
+    def isatty(self):
+        return True
+
+    def write(self, text):
+        self.written.set()
+        return super().write(text)
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(signs, "PATIENCE", 0.01)
+
+
+def test_a_terminal_gets_one_line_that_is_then_wiped(impatient):
+    threads = threading.active_count()
+    with contextlib.redirect_stderr(Terminal()) as terminal, signs.sign_of_life():
+        with signs.sign_of_life():
+            assert threading.active_count() <= threads + 1
+        assert terminal.written.wait(60)
+    first, *_, last = filter(None, terminal.getvalue().split("\r"))
+    assert first.startswith("fabjax is compiling") and last.isspace() and len(last) == len(first)
+    assert "\n" not in terminal.getvalue()
+
+
+def test_a_short_wait_shows_nothing(monkeypatch):
+    monkeypatch.setattr(signs, "PATIENCE", 60)
+    with contextlib.redirect_stderr(Terminal()) as terminal, signs.sign_of_life():
+        pass
+    assert terminal.getvalue() == ""
+
+
+def test_a_pipe_or_a_caller_with_its_own_sign_gets_none(impatient):
+    with contextlib.redirect_stderr(io.StringIO()):
+        assert signs._screen() is None
+    with contextlib.redirect_stderr(Terminal()) as terminal, signs.silenced(), signs.sign_of_life():
+        assert not terminal.written.wait(0.1)
+
+
+def test_a_notebook_gets_one_output_that_is_then_emptied(impatient, monkeypatch):
+    calls, shown = [], threading.Event()
+    handle = types.SimpleNamespace(
+        display=lambda data, raw: (calls.append(("display", data["text/plain"])), shown.set()),
+        update=lambda data, raw: calls.append(("update", data["text/plain"])),
+    )
+    shell = types.SimpleNamespace(kernel=object())
+    monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell))
+    display = types.SimpleNamespace(DisplayHandle=lambda: handle)
+    monkeypatch.setitem(sys.modules, "IPython.display", display)
+    with signs.sign_of_life():
+        assert shown.wait(60)
+    assert [kind for kind, _ in calls].count("display") == 1
+    assert calls[0][1].startswith("fabjax is compiling") and calls[-1] == ("update", "")
