@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 import sys
 from importlib.metadata import version
@@ -19,6 +20,7 @@ import pytest
 
 import fabjax
 
+gc.set_threshold(100_000)  # Traces pile up, and each search for garbage goes through them all.
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile("fabjax", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("fabjax")

@@ -2,9 +2,12 @@
 
 import argparse
 import importlib
+import os
 import subprocess
 import sys
 from pathlib import Path
+
+from experiments.benchmarks.measure import Row
 
 NEEDS_DATA = ("pvalues", "options", "scaling", "command", "hardware", "wide", "waiting")
 NAMES = (*NEEDS_DATA, "estimates", "linking", "mixtures", "reading", "sweeps")
@@ -21,6 +24,20 @@ def earlier_figures(checkout: Path, data: Path, name: str) -> dict[tuple[str, ..
     return {(work, against, unit): float(figure) for work, against, figure, unit in figures}
 
 
+def cells(row: Row, earlier: dict[tuple[str, ...], float]) -> list[str]:
+    def shown(figure: float) -> str:
+        return f"{figure:,.0f}" if figure >= 100 else f"{figure:.3g}"
+
+    title, ours, *other = row
+    work, _, against = title.partition(" | ")
+    unit, against = ("s", against) if other else ("MB", "(peak memory)")
+    found = [work, against, f"{shown(ours)} {unit}"]
+    found += [f"{shown(other[0])} s", shown(other[0] / ours)] if other else ["", ""]
+    if (work, against, unit) in earlier:
+        found.append(f"{ours / earlier[work, against, unit]:.2f}")
+    return found
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="holds els2002.csv and els2002_reading.csv")
@@ -29,6 +46,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(NAMES):
         parser.error(f"unknown benchmark {unknown.pop()!r}")
+    os.environ["FABJAX_CACHE"] = ""  # So that a first call is one.
     header = ["Work", "Against", "fabjax", "Other", "Other / fabjax"]
     header += ["fabjax / the other checkout"] * bool(arguments.against)
     print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
@@ -38,19 +56,8 @@ def main() -> None:
             continue
         earlier = arguments.against and earlier_figures(arguments.against, arguments.data, name)
         module = importlib.import_module(f"experiments.benchmarks.{name}")
-        for title, ours, other in (
-            module.run(arguments.data) if name in NEEDS_DATA else module.run()
-        ):
-            unit = "MB" if title.endswith("(MB)") else "s"
-            work, _, against = title.removesuffix(" (MB)").partition(" | ")
-            figures = [f"{x:,.0f}" if x >= 100 else f"{x:.3g}" for x in (ours, other, other / ours)]
-            cells = [work, against, *(f"{x} {unit}" for x in figures[:2]), figures[2]]
-            if earlier and (work, against, unit) in earlier:
-                cells.append(f"{ours / earlier[work, against, unit]:.2f}")
-            print(
-                f"| {' | '.join(cells)} |",
-                flush=True,
-            )
+        for row in module.run(arguments.data) if name in NEEDS_DATA else module.run():
+            print(f"| {' | '.join(cells(row, earlier or {}))} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from experiments import els_data
-from experiments.benchmarks.measure import Row, best, seconds
+from experiments.benchmarks.measure import Row, as_installed, best, seconds
 
 USUAL = """
 import sys, pandas, statsmodels.formula.api as smf
@@ -34,7 +34,7 @@ for school, rows in table.groupby(sys.argv[2]).indices.items():
 
 def run(data: Path) -> list[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        path = os.path.join(folder, "els.csv")
+        path = str(as_installed(Path(folder)) / "els.csv")
         els_data.load(data / "els2002.csv").to_csv(path, index=False)
         settings = os.environ | {"FABJAX_CACHE": os.path.join(folder, "cache")}
 
@@ -42,6 +42,7 @@ def run(data: Path) -> list[Row]:
             return partial(
                 subprocess.run,
                 [sys.executable, *arguments],
+                cwd=folder,
                 env=settings,
                 capture_output=True,
                 check=True,
@@ -64,7 +65,7 @@ def run(data: Path) -> list[Row]:
         peers = (
             process("-c", script, path, group, formula, hypothesis) for script in (USUAL, TUNED)
         )
-        later, usual, tuned = best(ours, *peers, repeats=2)
+        later, usual, tuned = best(ours, *peers, repeats=3)
     return [
         (f"`fabjax test` on ELS, {when} | statsmodels F-tests {how}", time, peer)
         for when, time in (("first run", first), ("later runs", later))

@@ -25,12 +25,9 @@ def run() -> list[Row]:
     refit = partial(peer.fit, y, v**2, np.ones((999, 1)))
     sizes = best(*(partial(analyse, simulated(count)) for count in (10**6, 10**5)), repeats=2)
     setup = "from experiments.benchmarks.estimates import simulated"
-    peaks = [
-        in_new_process(setup, f"fabjax.estimates_test(simulated({count}), 'effect', 'se')")[1]
-        for count in (10**6, 10**5)
-    ]
+    peak = in_new_process(setup, "fabjax.estimates_test(simulated(10**6), 'effect', 'se')")[1]
     return [
         ("1,000 estimates | PyMARE's refits", *best(partial(analyse, data), refit, repeats=5)),
         ("A million estimates | 100,000", *sizes),
-        ("A million estimates | 100,000 (MB)", *peaks),
+        ("A million estimates", peak),
     ]

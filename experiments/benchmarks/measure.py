@@ -1,5 +1,7 @@
 """What the benchmarks share: timing, peak memory, and simulated tables."""
 
+import compileall
+import shutil
 import subprocess
 import sys
 import time
@@ -10,8 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-Row = tuple[str, float, float]
-"""A name, fabjax's figure and the peer's. They are seconds, unless the name ends in "(MB)"."""
+Row = tuple[str, float, float] | tuple[str, float]
+"""A name with fabjax's seconds and the peer's, or with the megabytes of a process at its peak."""
+ROOT = Path(__file__).parents[2]
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -47,6 +50,15 @@ print(time.perf_counter() - start, peak_megabytes())
     ).stdout
     elapsed, megabytes = map(float, output.split())
     return elapsed, megabytes
+
+
+def as_installed(folder: Path) -> Path:
+    """Put this package in the folder, unless one is there, with the bytecode that pip would add."""
+    for name in ("fabjax", "experiments"):
+        if not (folder / name).exists():
+            shutil.copytree(ROOT / name, folder / name)
+    compileall.compile_dir(folder, quiet=1)
+    return folder
 
 
 def simulated(sizes: Any, coefficients: int = 3) -> tuple[str, pd.DataFrame, str]:

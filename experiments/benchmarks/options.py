@@ -26,13 +26,7 @@ def run(data: Path) -> list[Row]:
         for m, t in zip(models, times, strict=True)
     ]
     work = "fabjax.multigroup_test(*question, variances='folded-normal')"
-    rows.append(
-        (
-            "ELS with folded-normal variances | the limit (MB)",
-            in_new_process(els_setup(data), work)[1],
-            1500,
-        )
-    )
+    rows.append(("ELS with folded-normal variances", in_new_process(els_setup(data), work)[1]))
 
     scores = fabjax.read_table(data / "els2002_reading.csv")
     reading = partial(fabjax.multigroup_test, "reading ~ 1", scores, "school", "Intercept = 50")

@@ -45,11 +45,7 @@ def run(data: Path) -> list[Row]:
             _first_call("[30] * 200, 20")[0],
             els_seconds,
         ),
-        ("ELS | the limit (MB)", els_memory, 1000),
-        ("75,000 groups | the limit (MB)", _first_call("[20] * 75_000")[1], 2000),
-        (
-            "100,000 rows in one of 5,001 groups | the limit (MB)",
-            _first_call("[20] * 5000 + [100_000]")[1],
-            1500,
-        ),
+        ("ELS", els_memory),
+        ("75,000 groups", _first_call("[20] * 75_000")[1]),
+        ("100,000 rows in one of 5,001 groups", _first_call("[20] * 5000 + [100_000]")[1]),
     ]

@@ -144,5 +144,6 @@ def run(quick: bool = False) -> list[tuple[str, float, float]]:
             refit * GROUPS * tables,
         ),
         ("Sweep with ten times the replicates | the single-group sweep", longer, seconds),
-        ("Sweep with ten times the replicates | the single-group sweep (MB)", more_memory, memory),
+        ("The single-group sweep", memory),
+        ("Sweep with ten times the replicates", more_memory),
     ]

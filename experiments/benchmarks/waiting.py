@@ -1,6 +1,5 @@
 """How long a person waits, beside the released commit. Each figure comes from a new process."""
 
-import compileall
 import io
 import os
 import shutil
@@ -11,10 +10,9 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from experiments.benchmarks.measure import Row, seconds
+from experiments.benchmarks.measure import ROOT, Row, as_installed, seconds
 
 RELEASE = "42147ef"
-ROOT = Path(__file__).parents[2]
 HSB = """
 import fabjax
 question = "math ~ ses + minority + sex", fabjax.load_hsb(), "school", "minority + sex"
@@ -46,16 +44,10 @@ for options in {options}:
 
 
 def _checkouts(folder: Path) -> list[Path]:
-    """This package and the released one, alike in their bytecode and their experiments."""
-    ours, released = folder / "ours", folder / "released"
-    shutil.copytree(ROOT / "fabjax", ours / "fabjax")
     archive = subprocess.check_output(["git", "archive", RELEASE, "fabjax"], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(released, filter="data")
-    for checkout in (ours, released):
-        shutil.copytree(ROOT / "experiments", checkout / "experiments")
-        compileall.compile_dir(checkout, quiet=1)
-    return [ours, released]
+        files.extractall(folder / "released", filter="data")
+    return [as_installed(folder / name) for name in ("ours", "released")]
 
 
 def _printed(program: str, checkout: Path) -> list[float]:

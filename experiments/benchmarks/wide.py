@@ -90,7 +90,7 @@ def _vmap_rows() -> list[Row]:
     }
     largest = max(memory for *_, memory in found.values())
     rows = [(f"{title} | `lax.map`", *figures[:2]) for title, figures in found.items()]
-    return [*rows, ("The largest of the `vmap` rows | the limit (MB)", largest, 2000)]
+    return [*rows, ("The largest of the `vmap` rows", largest)]
 
 
 def run(data: Path) -> list[Row]:

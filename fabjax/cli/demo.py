@@ -34,8 +34,8 @@ def demo(
         f"  the FAB test rejects {fab:3} ({fab_adjusted} after Benjamini-Hochberg)\n"
         "Both have an exact level. FAB aims each test with a prior from the other schools.\n\n"
         "On your own file:\n"
-        f'  fabjax test FILE --formula "{FORMULA}" --group {GROUP} '
-        f'--hypothesis "{HYPOTHESIS}"'
+        f'  fabjax test FILE --formula "{FORMULA}" \\\n'
+        f'      --group {GROUP} --hypothesis "{HYPOTHESIS}"'
     )
     if plot:
         result.plot(path=plot)

@@ -19,7 +19,8 @@ def _screen() -> Callable[[str], None] | None:
     """What replaces the line with new text, if a person is watching."""
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     if getattr(shell, "kernel", None) is not None:
-        handle, shown = sys.modules["IPython.display"].DisplayHandle(), []
+        handle = sys.modules["IPython.display"].DisplayHandle()
+        shown: list[str] = []
 
         def in_notebook(text: str) -> None:
             (handle.update if shown else handle.display)({"text/plain": text}, raw=True)
