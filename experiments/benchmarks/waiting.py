@@ -7,8 +7,11 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from experiments.benchmarks.measure import ROOT, Row, as_installed, seconds
 
@@ -36,6 +39,12 @@ with jax.enable_x64(True):
     slopes = jax.jit(jax.value_and_grad(fabjax.expected_power, 2))(X, prior, prior)
     jax.block_until_ready(slopes)
 """
+FIRST_CALLS = {
+    "The first `multigroup_test` on HSB, with an empty cache": HSB + TEST,
+    "The same in the next process": HSB + TEST,
+    "Then another table, of 500 groups": SIMULATED.format(groups=500, coefficients=2) + TEST,
+    "The first `jit(value_and_grad(expected_power))` at rank 3": POWER,
+}
 COMPILED = """
 from experiments.benchmarks.measure import best
 for options in {options}:
@@ -58,45 +67,31 @@ def _printed(program: str, checkout: Path) -> list[float]:
 
 def _first_calls(checkout: Path) -> list[float]:
     shutil.rmtree(checkout / "cache", ignore_errors=True)
-    other = SIMULATED.format(groups=500, coefficients=2)
-    programs = (HSB + TEST, HSB + TEST, other + TEST, POWER)
-    return [seconds(partial(_printed, program, checkout)) for program in programs]
+    return [seconds(partial(_printed, program, checkout)) for program in FIRST_CALLS.values()]
 
 
-def _compiled(checkout: Path, data: Path) -> list[float]:
-    varying = [{"variances": "inverse-gamma", "hedge": hedge} for hedge in (0, 0.1)]
-    counting = {"method": "monte-carlo", "draws": 100_000}
-    works = [
-        (HSB, varying, 3),
-        (ELS.format(path=str(data.resolve() / "els2002.csv")), [*varying, counting], 2),
-        (SIMULATED.format(groups=75_000, coefficients=3), [{}], 1),
-    ]
-    return [
-        time
-        for setup, options, repeats in works
-        for time in _printed(setup + COMPILED.format(options=options, repeats=repeats), checkout)
-    ]
+def _compiled_works(data: Path) -> Iterator[tuple[str, dict[str, dict], int]]:
+    """What makes a table, the options of each row, and how often to time them."""
+
+    def varying(table: str) -> dict[str, dict]:
+        title, options = f"{table} with inverse-gamma variances", {"variances": "inverse-gamma"}
+        return {title: options, f"{title} and a hedge": options | {"hedge": 0.1}}
+
+    els = ELS.format(path=str(data.resolve() / "els2002.csv"))
+    yield HSB, varying("HSB"), 3
+    yield els, varying("ELS"), 1
+    yield els, {"ELS by Monte Carlo": {"method": "monte-carlo", "draws": 100_000}}, 5
+    yield SIMULATED.format(groups=75_000, coefficients=3), {"75,000 groups at rank 3": {}}, 1
 
 
-def run(data: Path) -> list[Row]:
-    titles = [
-        "The first `multigroup_test` on HSB, with an empty cache",
-        "The same in the next process",
-        "Then another table, of 500 groups",
-        "The first `jit(value_and_grad(expected_power))` at rank 3",
-        *(
-            f"{table} with inverse-gamma variances{hedge}, compiled"
-            for table in ("HSB", "ELS")
-            for hedge in ("", " and a hedge")
-        ),
-        "ELS by Monte Carlo, compiled",
-        "75,000 groups at rank 3, compiled",
-    ]
+def run(data: Path) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         checkouts = _checkouts(Path(folder))
         rounds = [[_first_calls(checkout) for checkout in checkouts] for _ in range(2)]
-        ours, released = (
-            [*map(min, *firsts), *_compiled(checkout, data)]
-            for checkout, *firsts in zip(checkouts, *rounds, strict=True)
-        )
-    return [(f"{t} | {RELEASE}", *times) for t, *times in zip(titles, ours, released, strict=True)]
+        for title, *times in zip(FIRST_CALLS, *np.min(rounds, axis=0), strict=True):
+            yield f"{title} | {RELEASE}", *times
+        for setup, rows, repeats in _compiled_works(data):
+            program = setup + COMPILED.format(options=list(rows.values()), repeats=repeats)
+            both = [_printed(program, checkout) for checkout in checkouts]
+            for title, *times in zip(rows, *both, strict=True):
+                yield f"{title}, compiled | {RELEASE}", *times

@@ -10,7 +10,7 @@ import numpy as np
 
 from fabjax.core.null.monte_carlo import MONTE_CARLO_DRAWS
 from fabjax.core.null.permutation import PERMUTATION_DRAWS
-from fabjax.core.null.tail import SAMPLER_DRAWS, Sampling
+from fabjax.core.null.tail import SAMPLER_DRAWS, Sampling, routes_for
 from fabjax.core.statistics import STATISTICS
 from fabjax.errors import InputError, check_choice, check_probability, check_whole
 from fabjax.settings import seeded_key
@@ -151,6 +151,19 @@ def warn_of_lost_rank(given: Any, converted: Any) -> None:
                 RuntimeWarning,
                 stacklevel=5,
             )
+
+
+def routes_of(rank: Any, X: Any, where: Any) -> tuple[str, ...]:
+    """Under `jit` the rank is traced, but a constant X may plainly have independent columns.
+
+    Rounding grows by at most the inverse of the unit columns' volume, so 0.01 is safe in float32.
+    """
+    if not is_concrete(rank) and where is None and is_concrete(X):
+        design = np.asarray(X, float).reshape(len(X), -1)
+        if ((sizes := np.abs(design).max(0)) > 1e-10).all() and (sizes < 1e10).all():
+            unit = design / np.linalg.norm(design, axis=0)
+            rank = design.shape[1] if np.linalg.det(unit.T @ unit) > 1e-4 else rank
+    return routes_for(rank)
 
 
 def in_common_dtype(data: Any, rest: Any) -> tuple[Any, Any]:

@@ -15,7 +15,6 @@ from jax import Array
 
 from fabjax.core import checks
 from fabjax.core.null.critical import critical_score
-from fabjax.core.null.tail import routes_for
 from fabjax.core.predictive import predict
 from fabjax.core.prior_checks import check_prior
 from fabjax.core.priors import AnyPrior, Prior
@@ -92,7 +91,7 @@ def critical_value(
     sampling = checks.check_sampling("fab", "auto", key, draws)
     score = _score_of(summaries, prior, "afab" if scale == "afab" else "fab", X, where)
     threshold = critical_score(
-        score, alpha, dataclasses.replace(sampling, routes=routes_for(summaries.rank))
+        score, alpha, dataclasses.replace(sampling, routes=checks.routes_of(summaries.rank, X, where))
     )
     if scale == "log-lr":
         return threshold + score.level
@@ -133,7 +132,7 @@ def expected_power(
     """
     sampling = checks.check_sampling(statistic, "auto", key, draws)
     summaries, alpha, truth, prior = _checked(X, where, alpha, truth, prior)
-    routes = () if statistic in CLASSICAL else routes_for(summaries.rank)
+    routes = () if statistic in CLASSICAL else checks.routes_of(summaries.rank, X, where)
     score = _score_of(summaries, prior, statistic, X, where)
     threshold = critical_score(score, alpha, dataclasses.replace(sampling, routes=routes))
     return rejection_probability(score, threshold, _predict(summaries.factor, truth))

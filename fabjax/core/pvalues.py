@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from fabjax.core import checks
 from fabjax.core.classical import log_f_pvalue
-from fabjax.core.null.tail import PValue, routes_for
+from fabjax.core.null.tail import PValue
 from fabjax.core.prior_checks import check_prior
 from fabjax.core.priors import AnyPrior, Prior
 from fabjax.core.procedure import TestPlan, pvalue_of, score_of
@@ -189,7 +189,7 @@ def fab_pvalue(
     sampling = checks.check_sampling(statistic, method, key, draws)
     summaries, prior = _checked(y, X, where, prior, keep_rows=method == "permutation")
     if method == "auto":
-        sampling = dataclasses.replace(sampling, routes=routes_for(summaries.rank))
+        sampling = dataclasses.replace(sampling, routes=checks.routes_of(summaries.rank, X, where))
     p, (log_p, error) = _pvalue(summaries, prior, TestPlan(sampling, None, statistic, method))
     if return_error:
         return (log_p, error) if log else (p, error * lax.stop_gradient(p))

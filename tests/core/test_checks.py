@@ -1,9 +1,14 @@
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import fabjax
 from fabjax import FoldedNormal, InputError, InverseGamma, Mixture, Prior
+from fabjax.core import checks
+from fabjax.core.null.tail import routes_for
+from fabjax.core.pvalues import summarise_one
 
 Y, X, PRIOR = np.arange(5.0), np.vander(np.arange(5.0), 2), Prior([1, 0], np.eye(2), 1)
 
@@ -83,3 +88,22 @@ def test_columns_that_float32_would_merge_get_a_warning():
 def test_fit_prior_checks_the_rows_that_it_uses():
     with pytest.raises(InputError, match="y has a missing"):
         fabjax.fit_prior(np.full((3, 5), np.nan), np.ones((3, 5, 1)), where=[True, True, False])
+
+
+@given(st.integers(0, 10**6), st.floats(-8, 0), st.floats(-25, 25), st.sampled_from([2, 9]))
+def test_a_route_is_left_out_under_jit_only_if_the_rank_cannot_need_it(seed, apart, scale, rows):
+    rng = np.random.default_rng(seed)
+    X = (rng.normal(size=(rows, 1)) + 10**apart * rng.normal(size=(rows, 4))) * 10**scale
+    rank = summarise_one(np.zeros(rows, "float32"), X.astype("float32"), None).rank
+    found = []
+    jax.eval_shape(lambda traced: found.extend(checks.routes_of(traced, X, None)), rank)
+    assert set(routes_for(rank)) <= set(found)
+
+
+def test_a_constant_design_of_full_rank_compiles_one_route():
+    def loops(function, *args):
+        return str(jax.make_jaxpr(function)(np.arange(4.0), *args)).count("_by_route")
+
+    X, prior = np.eye(4, 2), fabjax.Prior(np.ones(2), np.eye(2), 1.0)
+    fewer = loops(lambda y: fabjax.fab_pvalue(y, X, prior))
+    assert 0 < fewer < loops(fabjax.fab_pvalue, X, prior)
