@@ -65,9 +65,14 @@ def _printed(program: str, checkout: Path) -> list[float]:
     return [float(word) for word in output.split()]
 
 
-def _first_calls(checkout: Path) -> list[float]:
-    shutil.rmtree(checkout / "cache", ignore_errors=True)
-    return [seconds(partial(_printed, program, checkout)) for program in FIRST_CALLS.values()]
+def _first_calls(checkouts: list[Path]) -> list[list[float]]:
+    """The checkouts take turns, to share any busy moment."""
+    for checkout in checkouts:
+        shutil.rmtree(checkout / "cache", ignore_errors=True)
+    return [
+        [seconds(partial(_printed, program, checkout)) for checkout in checkouts]
+        for program in FIRST_CALLS.values()
+    ]
 
 
 def _compiled_works(data: Path) -> Iterator[tuple[str, dict[str, dict], int]]:
@@ -87,8 +92,8 @@ def _compiled_works(data: Path) -> Iterator[tuple[str, dict[str, dict], int]]:
 def run(data: Path) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         checkouts = _checkouts(Path(folder))
-        rounds = [[_first_calls(checkout) for checkout in checkouts] for _ in range(2)]
-        for title, *times in zip(FIRST_CALLS, *np.min(rounds, axis=0), strict=True):
+        least = np.min([_first_calls(checkouts) for _ in range(2)], axis=0)
+        for title, times in zip(FIRST_CALLS, least, strict=True):
             yield f"{title} | {RELEASE}", *times
         for setup, rows, repeats in _compiled_works(data):
             program = setup + COMPILED.format(options=list(rows.values()), repeats=repeats)

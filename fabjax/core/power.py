@@ -91,7 +91,9 @@ def critical_value(
     sampling = checks.check_sampling("fab", "auto", key, draws)
     score = _score_of(summaries, prior, "afab" if scale == "afab" else "fab", X, where)
     threshold = critical_score(
-        score, alpha, dataclasses.replace(sampling, routes=checks.routes_of(summaries.rank, X, where))
+        score,
+        alpha,
+        dataclasses.replace(sampling, routes=checks.routes_of(summaries.rank, X, where)),
     )
     if scale == "log-lr":
         return threshold + score.level

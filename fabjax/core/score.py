@@ -38,8 +38,11 @@ from fabjax.core.predictive import Predictive
 from fabjax.core.radial import tilted_log_integral
 from fabjax.core.statistics import STATISTICS
 from fabjax.core.summaries import Summaries, unit_point
+from fabjax.core.variances.base import PRIOR_NODES
 from fabjax.settings import own_settings
 from fabjax.trees import take
+
+THINNING = 6
 
 
 @jax.tree_util.register_dataclass
@@ -123,13 +126,32 @@ def in_pairs(score: Score, count: int) -> tuple[Score, Array]:
     picked = jnp.asarray(places)[jnp.argsort(~used)[:count]]
     # A pair that repeats its one component shares that one's weight.
     halved = jnp.repeat(picked[:, 0] == picked[:, 1], 2).astype(dtype) * math.log(2)
+    return _picked(score, picked.ravel(), -halved, (2,) * count), used.sum() <= count
+
+
+def thinned(score: Score) -> Score | None:
+    """Nearly the same score, on a few nodes of each smooth variance model, if it has any."""
+    sizes = score.predictive.parts
+    if PRIOR_NODES not in sizes:
+        return None
+    steps = [THINNING if size == PRIOR_NODES else 1 for size in sizes]
+    ends = np.cumsum(sizes)
+    kept = [
+        np.arange(end - n + k // 2, end, k) for end, n, k in zip(ends, sizes, steps, strict=True)
+    ]
+    parts = tuple(map(len, kept))
+    gain = np.repeat(np.log(steps), parts).astype(score.offset.dtype)
+    return _picked(score, np.concatenate(kept).astype(np.int32), gain, parts)
+
+
+def _picked(score: Score, index: Any, gain: Any, parts: tuple[int, ...]) -> Score:
+    """The score on these components, with `gain` added to their log weights."""
     fields = (score.predictive, score.precision, score.shrinkage, score.pull, score.offset)
-    predictive, precision, shrinkage, pull, offset = take(fields, (..., picked.ravel()))
-    fewer = dataclasses.replace(
-        score, predictive=dataclasses.replace(predictive, parts=(2,) * count), precision=precision,
-        shrinkage=shrinkage, pull=pull, offset=offset - halved,
+    predictive, precision, shrinkage, pull, offset = take(fields, (..., index))
+    return dataclasses.replace(
+        score, predictive=dataclasses.replace(predictive, parts=parts), precision=precision,
+        shrinkage=shrinkage, pull=pull, offset=offset + gain,
     )  # fmt: skip
-    return fewer, used.sum() <= count
 
 
 def linear(vectors: Array, points: Array) -> Array:

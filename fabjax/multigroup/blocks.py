@@ -8,19 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.core.numerics import fitted
-from fabjax.multigroup.likelihood import WhitenedGroups
+from fabjax.multigroup.likelihood import Model, WhitenedGroups
 
 BLOCK = 128
-"""Groups that a CPU takes at once. For one coefficient it takes twice as many."""
+"""Groups that a CPU takes at once: twice as many for one coefficient, half as many with nodes."""
 LEAST_BLOCKS = 8
 
 Total = Callable[[Callable[[WhitenedGroups], Any]], Any]
 """From a function that sums over the groups it is given, to its sums over all of them."""
 
 
-def total_over(groups: WhitenedGroups) -> Total:
+def total_over(groups: WhitenedGroups, model: Model = None) -> Total:
     """Groups without rows must add nothing. The sums have no reverse derivative."""
-    count, width = len(groups.n), BLOCK * (2 if groups.factor.shape[1] == 1 else 1)
+    count, width = len(groups.n), BLOCK // 2 if model else BLOCK << (groups.factor.shape[1] == 1)
     if count <= LEAST_BLOCKS * BLOCK or jax.default_backend() != "cpu":
         return lambda function: function(groups)
     groups = jax.tree.map(

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fabjax.core.matrices import inverse_root
@@ -80,7 +81,6 @@ def predictive_cov(groups: WhitenedGroups, cov: Array) -> Array:
     return product(half, groups.factor.swapaxes(0, 1))
 
 
-@functools.partial(jax.jit, static_argnums=3)
 def _nodes(
     log_variance: Array, spread: Array, groups: WhitenedGroups, model: Model
 ) -> tuple[Array, Array]:
@@ -138,18 +138,18 @@ def likelihood_and_slopes(
     parameters: Parameters, groups: WhitenedGroups, model: Model
 ) -> tuple[Array, Parameters]:
     coefficients, relative_cov, log_variance, spread = parameters
-    level, nodes = jnp.exp(log_variance), _nodes(log_variance, spread, groups, model)
-    each = slopes_by_group(groups, coefficients, relative_cov, level, *nodes)
+    at_nodes = functools.partial(_nodes, groups=groups, model=model)
+    nodes, moves = jax.linearize(at_nodes, log_variance, spread)
+    each = slopes_by_group(groups, coefficients, relative_cov, jnp.exp(log_variance), *nodes)
 
-    def through_nodes(function: Callable[[Array], Any], at: Array) -> Array:
+    def through_nodes(step: np.ndarray) -> Array:
         """Forwards, since the sums of a reverse derivative would not vectorise."""
         if model is None:
-            return 0 * at
-        ratios, log_weights = jax.jvp(function, (at,), (jnp.ones_like(at),))[1]
+            return 0 * spread
+        ratios, log_weights = moves(*step)
         return over_nodes(each.by_ratio * ratios + each.shares * log_weights).sum()
 
-    by_level = through_nodes(lambda x: _nodes(x, spread, groups, model), log_variance)
-    by_spread = through_nodes(lambda x: _nodes(log_variance, x, groups, model), spread)
+    by_level, by_spread = map(through_nodes, np.eye(2, dtype=spread.dtype))
     by_mean = (groups.features[:, None] * each.by_mean).sum(-1)
     slopes = Parameters(by_mean, each.by_cov.sum(-1), by_level + each.by_log_level.sum(), by_spread)
     return each.loglik.sum(), slopes

@@ -147,7 +147,7 @@ def _ascend(
 ) -> tuple[Maximum, Array]:
     """Where one round ends, and the length of the gradient there."""
     mean_square = ((groups.effects**2).sum() + groups.rss.sum()) / groups.n.sum()
-    total = total_over(groups)
+    total = total_over(groups, model)
 
     def evaluate(x: Array) -> Point:
         parameters, pull_back = jax.vjp(

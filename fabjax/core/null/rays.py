@@ -12,7 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.core.numerics import epsilon, settle, weighted_total
-from fabjax.core.score import Score, bilinear, height_from_forms, linear, over_components
+from fabjax.core.score import Score, bilinear, height_from_forms, linear, over_components, thinned
+
+FEW_CHORDS = 2
 
 
 class Boundary(NamedTuple):
@@ -21,7 +23,7 @@ class Boundary(NamedTuple):
     slope: Array
     """The score's derivative in s there."""
     at_end: Array
-    """The score less the threshold, at the chord's end."""
+    """The score less the threshold, at the chord's end. It may be rough where the gap is not 0."""
     shares: Array
     """The share of each part of the prior in the likelihood ratio there."""
 
@@ -47,7 +49,10 @@ def find_boundary(
 
     The last step is at most `tolerance` times the gap, and times the distance from the chord's
     middle, near which a large n puts all the mass. So the error is about its square.
+    Under a variance model, a few of its nodes take all the steps but the last one or two.
     """
+    rough = thinned(score) if steps[0].size > FEW_CHORDS else None
+    warm = rough and find_boundary(rough, threshold, steps, longest, base, half, tolerance)
     forms = [
         [bilinear(matrix, steps, steps)]
         + (
@@ -87,7 +92,9 @@ def find_boundary(
         proposal = jnp.where(spare < inside, jnp.maximum(newton, spare), newton)
         usable = (proposal >= outside) & (proposal <= inside)
         proposal = jnp.where(usable, proposal, (outside + inside) / 2)
-        proposal = settle(jnp.where((count == 0) & beyond, jnp.maximum(proposal, guess), proposal))
+        if warm is None:
+            proposal = jnp.where((count == 0) & beyond, jnp.maximum(proposal, guess), proposal)
+        proposal = settle(proposal)
         room = jnp.minimum(longest - gap, jnp.abs(s) + typical)
         size = jnp.minimum(gap, jnp.maximum(room, typical / 100))
         moving_on = jnp.abs(proposal - gap) > jnp.where(usable, tolerance, tolerance**2) * size
@@ -95,11 +102,11 @@ def find_boundary(
         found = Boundary(
             jnp.where(moving & ~exact, proposal, gap),
             slope,
-            jnp.where(count == 0, excess, found.at_end),
+            jnp.where(gap == 0, excess, found.at_end),
             part_shares(score, at.share),
         )
         return count + 1, found, outside, inside, spare, moving & moving_on & ~exact
 
     shares = jnp.zeros((len(score.predictive.parts), *zeros.shape), zeros.dtype)
-    start = (0, Boundary(zeros, zeros, zeros, shares), zeros, longest, zeros, zeros == 0)
+    start = (0, warm or Boundary(zeros, zeros, zeros, shares), zeros, longest, zeros, zeros == 0)
     return lax.while_loop(lambda state: (state[0] < 64) & state[-1].any(), advance, start)[1]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from fabjax.core.beta import stirling_remainder
 from fabjax.core.numerics import horner, log1p, rsqrt, settle
@@ -78,8 +78,11 @@ class InverseGamma(SmoothVarianceModel):
         steps, log_weights = skewed_grid(rsqrt(shape + residual_df / 2), count)
         # The log of the precision over its prior mode, formed so that a huge shape loses nothing.
         mode = settle(log1p(residual_df / (2 * shape)) - log1p(rss / (2 * self.scale)))
-        relative = jnp.clip(steps + mode, -60, 60)
-        ratio = jnp.exp(-relative)
+        relative = steps + mode
+        relative = jnp.where(
+            abs(relative) > 60, lax.stop_gradient(60 * jnp.sign(relative)), relative
+        )
+        ratio = lax.optimization_barrier(jnp.exp(-relative))  # Or 1 / ratio is another exp.
         constant = settle(jnp.log(shape / (2 * math.pi)) / 2 - stirling_remainder(shape))
         return self.scale / shape * ratio, log_weights + (
             constant - shape * _curve(relative, ratio)
