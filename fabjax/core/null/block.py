@@ -22,7 +22,15 @@ from fabjax.core.null.meridians import (
 )
 from fabjax.core.null.rays import find_boundary, part_shares
 from fabjax.core.null.surface import LOG_ZERO, Surface, empty_surface, integrate_surface
-from fabjax.core.numerics import apart, gauss_legendre, log_of, settle, tiny, weighted_total
+from fabjax.core.numerics import (
+    apart,
+    gauss_legendre,
+    log_of,
+    scatter_of,
+    settle,
+    tiny,
+    weighted_total,
+)
 from fabjax.core.score import Score, height, linear
 
 RADIAL_NODES = 12
@@ -212,6 +220,6 @@ def sum_block(rule: Rule, index: Array, gradient: bool) -> Sums:
         scale,
         totals.sum(),
         (waves * (signs * totals)).sum(1),
-        (rays.plain * (leads / rays.length**2)) @ rays.plain.T,
+        scatter_of(settle(rays.plain), leads / rays.length**2),
         integrate_surface(score, *on_surface, gradient),
     )

@@ -18,7 +18,7 @@ from fabjax.core.null.pilot import Pilot, take_pilot
 from fabjax.core.null.queue import block_summer
 from fabjax.core.null.rays import part_shares
 from fabjax.core.null.surface import LOG_ZERO, Tail
-from fabjax.core.numerics import epsilon, tiny
+from fabjax.core.numerics import epsilon, scatter_of, tiny
 from fabjax.core.predictive import part_covariances
 from fabjax.core.score import Score, radial_growth
 from fabjax.trees import choose
@@ -96,7 +96,7 @@ def _first_spread(pilot: Pilot, sector: Sector, trial: Array) -> Array:
     unit = pilot.points * lax.rsqrt((pilot.points**2).sum(0))
     capped = jnp.minimum(pilot.excess, 0)
     weights = jnp.exp(capped - capped.max()) * sector_weight(sector, unit, pilot.shares)
-    moment = (unit * weights) @ unit.T / jnp.maximum(weights.sum(), tiny(unit))
+    moment = scatter_of(unit, weights) / jnp.maximum(weights.sum(), tiny(unit))
     blur = jnp.where(trial, WHOLE_BLUR, FIRST_BLUR * np.ones((), unit.dtype))
     return jnp.where(sector.from_origin, moment + blur * np.eye(3, dtype=unit.dtype), pilot.spread)
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from fabjax.core.matrices import cholesky
 from fabjax.core.null.rays import part_shares
-from fabjax.core.numerics import tiny
+from fabjax.core.numerics import scatter_of, tiny
 from fabjax.core.score import Score, height, linear
 from fabjax.trees import choose
 
@@ -77,7 +77,7 @@ def take_pilot(score: Score, threshold: Array) -> Pilot:
         depth = depth / jnp.maximum(depth.sum(), tiny(depth))
         centre = points @ depth
         offsets = points - centre[:, None]
-        spread = (offsets * (depth + EVEN_SHARE * (depth @ depth) / POINTS)) @ offsets.T
+        spread = scatter_of(offsets, depth + EVEN_SHARE * (depth @ depth) / POINTS)
         rejected = jnp.where(count == 0, beyond / POINTS, last.rejected)
         from_origin = (rejected < ORIGIN_BELOW) | (score.residual_df == 0)
         found = from_origin | (level == 0)
