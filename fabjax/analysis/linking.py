@@ -26,7 +26,7 @@ from fabjax.settings import host_settings
 ROOMS = (2048, 32768)
 BATCH = 32
 LIGHT_BATCH, LIGHT_LANES = 120, 10
-"""For one coefficient in some hundreds of groups, a lone fit's time goes to XLA's bookkeeping."""
+"""For one coefficient in up to 2,048 groups, a lone fit's time goes to XLA's bookkeeping."""
 
 
 def linking_data(design: Design, reduced: ScaledSummaries) -> LinkingData:

@@ -43,6 +43,7 @@ from fabjax.settings import own_settings
 from fabjax.trees import take
 
 THINNING = 6
+"""A rough score keeps one in so many of the nodes of a variance model."""
 
 
 @jax.tree_util.register_dataclass

@@ -13,6 +13,7 @@ from fabjax.multigroup.likelihood import Model, WhitenedGroups
 BLOCK = 128
 """Groups that a CPU takes at once: twice as many for one coefficient, half as many with nodes."""
 LEAST_BLOCKS = 8
+"""Fewer groups than these hold are summed in one piece."""
 
 Total = Callable[[Callable[[WhitenedGroups], Any]], Any]
 """From a function that sums over the groups it is given, to its sums over all of them."""

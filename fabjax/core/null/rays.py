@@ -15,6 +15,7 @@ from fabjax.core.numerics import epsilon, settle, weighted_total
 from fabjax.core.score import Score, bilinear, height_from_forms, linear, over_components, thinned
 
 FEW_CHORDS = 2
+"""As at rank 1, where a rough search would save less than it costs to compile."""
 
 
 class Boundary(NamedTuple):
