@@ -1,4 +1,7 @@
-"""How long a person waits, beside the released commit. Each figure comes from a new process."""
+"""How long a person waits, beside the released commit.
+
+The two take turns, in processes of their own, to share any busy moment.
+"""
 
 import io
 import os
@@ -45,10 +48,11 @@ FIRST_CALLS = {
     "Then another table, of 500 groups": SIMULATED.format(groups=500, coefficients=2) + TEST,
     "The first `jit(value_and_grad(expected_power))` at rank 3": POWER,
 }
-COMPILED = """
-from experiments.benchmarks.measure import best
-for options in {options}:
-    print(*best(lambda: fabjax.multigroup_test(*question, **options), repeats={repeats}))
+ON_REQUEST = """
+import sys
+from experiments.benchmarks.measure import seconds
+for options in map(eval, sys.stdin):
+    print(seconds(lambda: fabjax.multigroup_test(*question, **options)), flush=True)
 """
 
 
@@ -59,18 +63,28 @@ def _checkouts(folder: Path) -> list[Path]:
     return [as_installed(folder / name) for name in ("ours", "released")]
 
 
-def _printed(program: str, checkout: Path) -> list[float]:
+def _started(program: str, checkout: Path) -> subprocess.Popen:
     settings = os.environ | {"FABJAX_CACHE": str(checkout / "cache")}
-    output = subprocess.check_output([sys.executable, "-c", program], cwd=checkout, env=settings)
-    return [float(word) for word in output.split()]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-c", program], cwd=checkout, env=settings, **pipes)
+
+
+def _to_the_end(program: str, checkout: Path) -> None:
+    with _started(program, checkout) as process:
+        if process.wait():
+            raise subprocess.CalledProcessError(process.returncode, program)
+
+
+def _answer(process: subprocess.Popen, options: dict) -> float:
+    print(options, file=process.stdin, flush=True)
+    return float(process.stdout.readline())
 
 
 def _first_calls(checkouts: list[Path]) -> list[list[float]]:
-    """The checkouts take turns, to share any busy moment."""
     for checkout in checkouts:
         shutil.rmtree(checkout / "cache", ignore_errors=True)
     return [
-        [seconds(partial(_printed, program, checkout)) for checkout in checkouts]
+        [seconds(partial(_to_the_end, program, checkout)) for checkout in checkouts]
         for program in FIRST_CALLS.values()
     ]
 
@@ -83,10 +97,10 @@ def _compiled_works(data: Path) -> Iterator[tuple[str, dict[str, dict], int]]:
         return {title: options, f"{title} and a hedge": options | {"hedge": 0.1}}
 
     els = ELS.format(path=str(data.resolve() / "els2002.csv"))
-    yield HSB, varying("HSB"), 3
-    yield els, varying("ELS"), 1
-    yield els, {"ELS by Monte Carlo": {"method": "monte-carlo", "draws": 100_000}}, 5
-    yield SIMULATED.format(groups=75_000, coefficients=3), {"75,000 groups at rank 3": {}}, 1
+    yield HSB, varying("HSB"), 9
+    yield els, varying("ELS"), 3
+    yield els, {"ELS by Monte Carlo": {"method": "monte-carlo", "draws": 100_000}}, 15
+    yield SIMULATED.format(groups=75_000, coefficients=3), {"75,000 groups at rank 3": {}}, 2
 
 
 def run(data: Path) -> Iterator[Row]:
@@ -96,7 +110,11 @@ def run(data: Path) -> Iterator[Row]:
         for title, times in zip(FIRST_CALLS, least, strict=True):
             yield f"{title} | {RELEASE}", *times
         for setup, rows, repeats in _compiled_works(data):
-            program = setup + COMPILED.format(options=list(rows.values()), repeats=repeats)
-            both = [_printed(program, checkout) for checkout in checkouts]
-            for title, *times in zip(rows, *both, strict=True):
-                yield f"{title}, compiled | {RELEASE}", *times
+            ours, released = (_started(setup + ON_REQUEST, checkout) for checkout in checkouts)
+            with ours, released:
+                for title, options in rows.items():
+                    times = [
+                        [_answer(ours, options), _answer(released, options)]
+                        for _ in range(repeats + 1)
+                    ]
+                    yield f"{title}, compiled | {RELEASE}", *np.min(times[1:], axis=0)

@@ -26,7 +26,10 @@ def tiny(x: Array) -> float:
 @jax.custom_jvp
 @jax.jit
 def settle(x: Array) -> Array:
-    """x, computed once. XLA repeats cheap arithmetic in every consumer, but never a division."""
+    """x, computed once. XLA repeats cheap arithmetic in every consumer, but never a division.
+
+    It does undo this one where the result is itself a divisor. There, use `apart`.
+    """
     return lax.div(x, lax.select(lax.eq(x, x), lax.full_like(x, 1), lax.full_like(x, 2)))
 
 
@@ -53,6 +56,11 @@ def weighted_total(weights: np.ndarray, terms: Array) -> Array:
     return jnp.tensordot(weights.astype(terms.dtype), terms, 1)
 
 
+def summed(terms: Array) -> Array:
+    """The sum over the first axis, likewise. It suits more terms, or dearer ones, than `total`."""
+    return terms[0] if len(terms) == 1 else weighted_total(np.ones(len(terms)), terms)
+
+
 def scatter_of(points: Array, weights: Array) -> Array:
     """The weighted sum of u u'. As one matrix product, XLA's library takes ten times as long."""
     return ((points[:, None] * points).reshape(-1, len(weights)) @ weights).reshape(len(points), -1)
@@ -66,6 +74,13 @@ def greatest(terms: Array) -> Array:
 
 def horner(coefficients: Array | Sequence[Any], x: Array) -> Array:
     """The polynomial with these coefficients, lowest power first."""
+    if len(coefficients) > 8:  # A processor runs two short chains side by side.
+        square, parts = lax.mul(x, x), list(coefficients)
+        return _chain([_chain(parts[::2], square), _chain(parts[1::2], square)], x)
+    return _chain(coefficients, x)
+
+
+def _chain(coefficients: Array | Sequence[Any], x: Array) -> Array:
     *rest, result = coefficients
     for coefficient in reversed(rest):
         result = lax.add(
@@ -107,6 +122,20 @@ def log1p(x: Array) -> Array:
 def log_of(x: Array) -> Array:
     """log x, with a floor where x is 0."""
     return log(jnp.maximum(x, tiny(x)))
+
+
+def root_power(x: Array, count: Array) -> Array:
+    """x^(count / 2), for x in [0, 1] and one count. A small whole count needs only products."""
+
+    def by_squaring(x: Array) -> Array:
+        x, bits = jnp.maximum(x, 0), count.astype(np.int32)
+        result = jnp.where(bits & 1, jnp.sqrt(x), 1)
+        for place in range(1, 7):
+            result, x = result * jnp.where(bits & (1 << place), x, 1), x * x
+        return result
+
+    whole = (count == jnp.floor(count)) & (count >= 0) & (count < 2**7)
+    return lax.cond(whole, by_squaring, lambda x: jnp.exp(count / 2 * log_of(x)), x)
 
 
 def product(left: Array, right: Array) -> Array:

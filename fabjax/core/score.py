@@ -31,8 +31,8 @@ from fabjax.core.numerics import (
     product,
     rsqrt,
     settle,
+    summed,
     tiny,
-    weighted_total,
 )
 from fabjax.core.predictive import Predictive
 from fabjax.core.radial import tilted_log_integral
@@ -42,8 +42,8 @@ from fabjax.core.variances.base import PRIOR_NODES
 from fabjax.settings import own_settings
 from fabjax.trees import take
 
-THINNING = 6
-"""A rough score keeps one in so many of the nodes of a variance model."""
+ROUGH_NODES = slice(4, 46, 3)
+"""The nodes of a variance model that a rough score keeps."""
 
 
 @jax.tree_util.register_dataclass
@@ -132,17 +132,16 @@ def in_pairs(score: Score, count: int) -> tuple[Score, Array]:
 
 def thinned(score: Score) -> Score | None:
     """Nearly the same score, on a few nodes of each smooth variance model, if it has any."""
-    sizes = score.predictive.parts
+    sizes, log_weight = score.predictive.parts, score.predictive.log_weight
     if PRIOR_NODES not in sizes:
         return None
-    steps = [THINNING if size == PRIOR_NODES else 1 for size in sizes]
-    ends = np.cumsum(sizes)
-    kept = [
-        np.arange(end - n + k // 2, end, k) for end, n, k in zip(ends, sizes, steps, strict=True)
-    ]
+    whole = np.split(np.arange(sum(sizes), dtype=np.int32), np.cumsum(sizes)[:-1])
+    kept = [each[ROUGH_NODES] if len(each) == PRIOR_NODES else each for each in whole]
     parts = tuple(map(len, kept))
-    gain = np.repeat(np.log(steps), parts).astype(score.offset.dtype)
-    return _picked(score, np.concatenate(kept).astype(np.int32), gain, parts)
+    sums = np.array([np.isin(np.arange(sum(sizes)), each) for each in whole + kept])
+    before, after = jax.nn.logsumexp(jnp.where(sums, log_weight, -jnp.inf), 1).reshape(2, -1)
+    gain = (before - after)[np.repeat(np.arange(len(parts), dtype=np.int32), parts)]
+    return _picked(score, np.concatenate(kept), gain, parts)
 
 
 def _picked(score: Score, index: Any, gain: Any, parts: tuple[int, ...]) -> Score:
@@ -171,10 +170,6 @@ def bilinear(matrices: Array, left: Array, right: Array) -> Array:
     return functools.reduce(jnp.add, rows)
 
 
-def over_components(terms: Array) -> Array:
-    return terms[0] if len(terms) == 1 else weighted_total(np.ones(len(terms)), terms)
-
-
 def height_from_forms(score: Score, kept: Array, shrunk: Array, pulled: Array) -> Height:
     """The score from each component's a, u'Nu and u'b."""
     kept, shrunk = jnp.maximum(kept, tiny(kept) ** 0.5), jnp.maximum(shrunk, 0)
@@ -185,7 +180,7 @@ def height_from_forms(score: Score, kept: Array, shrunk: Array, pulled: Array) -
     terms = settle(terms + score.offset.reshape((-1,) + (1,) * (terms.ndim - 1)))
     top = greatest(terms)
     share = jnp.exp(terms - top)
-    total = over_components(share)
+    total = summed(share)
     share = share * (1 / total)
     return Height(settle(top + log(total)), by_shrinkage * share, by_pull * share, share)
 
@@ -213,7 +208,7 @@ def _slopes(score: Score, at: Height, points: Array, steps: Array) -> Array:
 
 def slope_along(score: Score, at: Height, points: Array, steps: Array) -> Array:
     """The derivative of the score at `points` in the directions `steps`."""
-    return over_components(_slopes(score, at, points, steps))
+    return summed(_slopes(score, at, points, steps))
 
 
 @jax.custom_jvp

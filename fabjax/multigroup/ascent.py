@@ -18,6 +18,8 @@ from fabjax.trees import choose
 MEMORY = 6
 GOAL = {"float64": 1e-5, "float32": 3e-3}
 """The length of the gradient at which a fit ends: its distance to go, in standard errors."""
+LAST_GAIN = 5
+"""A late step cuts that distance about so many times."""
 
 
 class Point(NamedTuple):
@@ -53,10 +55,13 @@ def ascend(
     steps: Array,
     goal: Array | float,
     memory: int = MEMORY,
-) -> Point:
-    """From x = 0, with backtracking, written so that `evaluate` is compiled once.
+    trusting: bool = False,
+) -> tuple[Point, Array]:
+    """The best point, and the x at which the climb ends. `evaluate` is compiled once.
 
-    A step is shortened until its `stride` is at most 1. `details` has the shapes of a point's.
+    It starts at x = 0 and backtracks. A step is shortened until its `stride` is at most 1.
+    `details` has the shapes of a point's. If `trusting`, a short step that should reach the goal
+    ends the climb: x is then beyond the point, and only the point's gradient is scaled to suit.
     """
     import optax  # Here, so that a process that only loads programs is spared it.
 
@@ -86,13 +91,21 @@ def ascend(
         retry = state._replace(trial=state.x + 0.3 * (state.trial - state.x))
         return choose(accepted, moved, retry)._replace(step=state.step + 1)
 
+    def one_short(state: _Search) -> Array:
+        slope, step = state.best.downhill, state.trial - state.x
+        return trusting & (jnp.maximum(slope @ slope, step @ step / 9) <= (LAST_GAIN * goal) ** 2)
+
     def unfinished(state: _Search) -> Array:
         slope = state.best.downhill
-        return (state.step == 0) | (state.step < steps) & (slope @ slope > goal**2)
+        far = (slope @ slope > goal**2) & ~one_short(state)
+        return (state.step == 0) | (state.step < steps) & far
 
     blank = Point(zeros[0], zeros, jnp.array(False), details)
     start = _Search(jnp.int32(0), zeros, zeros, blank, lbfgs.init(zeros))
-    return lax.while_loop(unfinished, advance, start).best
+    end = lax.while_loop(unfinished, advance, start)
+    further = end.best.downhill / LAST_GAIN, end.trial
+    downhill, x = choose(one_short(end), further, (end.best.downhill, end.x))
+    return end.best._replace(downhill=downhill), x
 
 
 def shift_of_maximum(

@@ -10,10 +10,10 @@ from jax import Array, lax
 from fabjax.core.numerics import fitted
 from fabjax.multigroup.likelihood import Model, WhitenedGroups
 
-BLOCK = 128
+BLOCK = 192
 """Groups that a CPU takes at once: twice as many for one coefficient, half as many with nodes."""
-LEAST_BLOCKS = 8
-"""Fewer groups than these hold are summed in one piece."""
+ONE_PIECE = 1024
+"""Up to so many groups are summed in one piece."""
 
 Total = Callable[[Callable[[WhitenedGroups], Any]], Any]
 """From a function that sums over the groups it is given, to its sums over all of them."""
@@ -22,7 +22,7 @@ Total = Callable[[Callable[[WhitenedGroups], Any]], Any]
 def total_over(groups: WhitenedGroups, model: Model = None) -> Total:
     """Groups without rows must add nothing. The sums have no reverse derivative."""
     count, width = len(groups.n), BLOCK // 2 if model else BLOCK << (groups.factor.shape[1] == 1)
-    if count <= LEAST_BLOCKS * BLOCK or jax.default_backend() != "cpu":
+    if count <= ONE_PIECE or jax.default_backend() != "cpu":
         return lambda function: function(groups)
     groups = jax.tree.map(
         lambda field: fitted(field, -(-count // width) * width, field.ndim - 1), groups

@@ -136,6 +136,11 @@ def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Fram
     ridges = [ridge + 0 * of_mean[0], 1e-4 / width + 0 * cross, 1e-4 + jnp.zeros(2, flat.dtype)]
     information = jax.scipy.linalg.block_diag(of_mean, of_cov, of_spread)
     axes = likelihood.steadied_root(information, jnp.concatenate(ridges))
+    if model is not None and model.drift:
+        # A step in the spread must leave the mean variance and the cov where they are.
+        fall = 2 * model.drift * spread * (each @ (1 - each * spread**2)) / (each.sum() + 1)
+        entries = jnp.tensordot(root, basis) / 2
+        axes = axes.at[len(of_mean) : -1, -1].set(jnp.append(entries, -1) * fall * axes[-1, -1])
     axes = axes if groups.known is None else axes.at[-2].set(0)
     return _Frame(_pack(parameters._replace(spread=spread), root), axes), jnp.sqrt(
         jnp.einsum("ijij", pairs)
@@ -149,28 +154,28 @@ def _ascend(
     mean_square = ((groups.effects**2).sum() + groups.rss.sum()) / groups.n.sum()
     total = total_over(groups, model)
 
+    def at(x: Array) -> Parameters:
+        return _unpack(frame.centre + frame.axes @ x, last.parameters)
+
     def evaluate(x: Array) -> Point:
-        parameters, pull_back = jax.vjp(
-            lambda x: _unpack(frame.centre + frame.axes @ x, last.parameters), x
-        )
+        parameters, pull_back = jax.vjp(at, x)
         loglik, slopes = total(
             lambda some: likelihood.likelihood_and_slopes(parameters, some, model)
         )
         sound = parameters.log_variance > jnp.log(LEAST_RATIO * mean_square)
         cov_gradient = (slopes.relative_cov + slopes.relative_cov.T) / 2
-        return Point(loglik, -pull_back(slopes)[0], sound, (parameters, cov_gradient))
+        return Point(loglik, -pull_back(slopes)[0], sound, cov_gradient)
 
     def stride(direction: Array) -> Array:
         """Far from the maximum a scoring step overshoots the variance by orders of magnitude."""
         return jnp.abs(frame.axes[-2:] @ direction).max() / 2
 
-    details = (last.parameters, last.cov_gradient)
     zeros = jnp.zeros_like(frame.centre)
     # One mean and one variance need little memory, whose upkeep would be much of each step.
     memory = 2 if groups.known is not None and last.parameters.coefficients.size == 1 else MEMORY
-    end = ascend(evaluate, stride, zeros, details, steps, GOAL[zeros.dtype.name], memory)
-    found = Maximum(end.details[0], end.height, end.details[1], end.sound)
-    return found, jnp.sqrt(end.downhill @ end.downhill)
+    goal, dear = GOAL[zeros.dtype.name], model is not None
+    end, x = ascend(evaluate, stride, zeros, last.cov_gradient, steps, goal, memory, trusting=dear)
+    return Maximum(at(x), end.height, end.details, end.sound), jnp.sqrt(end.downhill @ end.downhill)
 
 
 def _maximise(groups: WhitenedGroups, start: Maximum, model: Model) -> Maximum:

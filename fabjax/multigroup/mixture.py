@@ -159,7 +159,7 @@ def _climb(
             enough = (~used | (members >= len(groups.features) + SPARE_MEMBERS)).all()
             return Point(height, -gradient, jnp.array(True), (at(x), found.loglik.sum(), enough))
 
-        end = ascend(
+        end, _ = ascend(
             evaluate, lambda x: jnp.linalg.norm(axes @ x) / LONGEST_STEP, zeros,
             (free, to_beat, done), jnp.where(done, 0, STEPS + 2 * step), goal,
         )  # fmt: skip

@@ -9,10 +9,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from fabjax.core.numerics import invert_shifted, log, product, settle, total, weighted_total
+from fabjax.core.numerics import invert_shifted, log, product, settle, summed, total
 
 BY_ENTRY = 3
 """Up to so many rows. Each entry is a kernel to compile."""
@@ -31,9 +30,7 @@ class Solved(NamedTuple):
 
 
 def over_nodes(values: Array) -> Array:
-    if values.shape[-2] == 1:
-        return values[..., 0, :]
-    return weighted_total(np.ones(values.shape[-2]), jnp.moveaxis(values, -2, 0))
+    return summed(jnp.moveaxis(values, -2, 0))
 
 
 def _in_arrays(cov: Array, deviation: Array, t: Array, once: Callable[[Array], Array]) -> Solved:
@@ -62,10 +59,10 @@ def _by_entry(cov: Array, deviation: Array, t: Array) -> Solved:
             for (i, j), entry in work.items()
         }
 
-    def summed(terms: Any) -> Array:
+    def added(terms: Any) -> Array:
         return functools.reduce(jnp.add, terms)
 
-    w = [-summed(work[min(i, j), max(i, j)] * deviation[j] for j in rows) for i in rows]
+    w = [-added(work[min(i, j), max(i, j)] * deviation[j] for j in rows) for i in rows]
     w = [settle(each) for each in w]
 
     def sums(a: Array, b: Array) -> tuple[Array, Array]:
@@ -73,8 +70,8 @@ def _by_entry(cov: Array, deviation: Array, t: Array) -> Solved:
         square = jnp.stack([upper[min(i, j), max(i, j)] for i in rows for j in rows])
         return jnp.stack([over_nodes(a * each) for each in w]), square.reshape(cov.shape)
 
-    distance, spare = (summed(x[i] * w[i] for i in rows) for x in (deviation, w))
-    return Solved(log(det), distance, spare, -summed(work[i, i] for i in rows), sums)
+    distance, spare = (added(x[i] * w[i] for i in rows) for x in (deviation, w))
+    return Solved(log(det), distance, spare, -added(work[i, i] for i in rows), sums)
 
 
 def solve(cov: Array, deviation: Array, t: Array, once: Callable[[Array], Array]) -> Solved:

@@ -64,7 +64,10 @@ def compiler_options(hot: bool = False, one_core: bool = False) -> dict[str, Any
     Each is given only if this backend and this version of XLA know it.
     """
     wanted: dict[str, Any] = ALWAYS | ({} if hot else QUICK_COMPILE | PLAIN_SUMS)
-    wanted |= PLAIN_SUMS | ONE_CORE if one_core else {}
+    return _known(wanted | (PLAIN_SUMS | ONE_CORE if one_core else {}))
+
+
+def _known(wanted: dict[str, Any]) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
@@ -90,7 +93,7 @@ def compiled(
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
     if hot and one_core:  # Without the quick way, one program serves tables of any size.
-        hot = QUICK_COMPILE.keys() <= compiler_options().keys()
+        hot = bool(_known(QUICK_COMPILE))
     key = (structure, shapes, tuple(static.items()), hot, one_core)
 
     def build() -> Any:

@@ -26,8 +26,10 @@ from fabjax.core.numerics import (
     apart,
     gauss_legendre,
     log_of,
+    root_power,
     scatter_of,
     settle,
+    summed,
     tiny,
     weighted_total,
 )
@@ -131,8 +133,7 @@ def _radial_mass(
     root = start + length * nodes
     gap = root * root
     radius = reach - gap
-    power = (df / 2 - 1) * log_of(gap * (2 * half - gap) * (1 / highest))
-    heights = jnp.exp(apart(power))  # Two short loops beat one long one.
+    heights = root_power(gap * (2 * half - gap) * (1 / highest), df - 2)
     terms = root * heights * radius * jnp.where(rank > 2, radius, 1)
     return (df / 2 - 1) * log_of(highest), length * weighted_total(2 * weights.ravel(), terms)
 
@@ -215,7 +216,7 @@ def sum_block(rule: Rule, index: Array, gradient: bool) -> Sums:
         promise = promise + log_of(found.shares[sector.part])
     promise = jnp.where(linear(sector.side[:, None], rays.unit)[0] >= 0, promise, LOG_ZERO)
     leads = masses + jnp.where(promise == promise.max(), tiny(masses) ** 0.5, 0 * masses)
-    totals = weighted_total(np.ones(NODES), masses.reshape(NODES, MERIDIANS))
+    totals = summed(masses.reshape(NODES, MERIDIANS))
     return Sums(
         scale,
         totals.sum(),

@@ -42,6 +42,9 @@ class VarianceModel(abc.ABC):
 class SmoothVarianceModel(VarianceModel):
     """A variance model with a density, which the marginal likelihood can fit."""
 
+    drift = 0.0
+    """For a small spread, the mean of sigma^2 is about level * (1 + drift * spread^2)."""
+
     @classmethod
     @abc.abstractmethod
     def from_spread(cls, level: Array, spread: Array) -> Self:

@@ -49,6 +49,7 @@ class InverseGamma(SmoothVarianceModel):
 
     shape: float | OrAsDocumented
     scale: float | OrAsDocumented
+    drift = 1.0
 
     if TYPE_CHECKING:
 
