@@ -10,8 +10,8 @@ from jax import Array, lax
 from fabjax.core.numerics import fitted
 from fabjax.multigroup.likelihood import Model, WhitenedGroups
 
-BLOCK = 192
-"""Groups that a CPU takes at once: twice as many for one coefficient, half as many with nodes."""
+BLOCK, BLOCK_WITH_NODES = 256, 96
+"""Groups that a CPU takes at once."""
 ONE_PIECE = 1024
 """Up to so many groups are summed in one piece."""
 
@@ -21,7 +21,7 @@ Total = Callable[[Callable[[WhitenedGroups], Any]], Any]
 
 def total_over(groups: WhitenedGroups, model: Model = None) -> Total:
     """Groups without rows must add nothing. The sums have no reverse derivative."""
-    count, width = len(groups.n), BLOCK // 2 if model else BLOCK << (groups.factor.shape[1] == 1)
+    count, width = len(groups.n), BLOCK_WITH_NODES if model else BLOCK
     if count <= ONE_PIECE or jax.default_backend() != "cpu":
         return lambda function: function(groups)
     groups = jax.tree.map(

@@ -1,7 +1,7 @@
 """What a likelihood needs of M = (I + t cov)^-1 and w = M d, at each node t of each group.
 
 Nodes and groups are the last two axes. XLA is slow on arrays with the axes of a matrix in front
-of those, so small matrices at many nodes are taken entry by entry.
+of those, so many small matrices are taken entry by entry.
 """
 
 import functools
@@ -15,6 +15,8 @@ from fabjax.core.numerics import invert_shifted, log, product, settle, summed, t
 
 BY_ENTRY = 3
 """Up to so many rows. Each entry is a kernel to compile."""
+MANY_GROUPS = 256
+"""So many repay that even at a single node."""
 
 
 class Solved(NamedTuple):
@@ -76,6 +78,7 @@ def _by_entry(cov: Array, deviation: Array, t: Array) -> Solved:
 
 def solve(cov: Array, deviation: Array, t: Array, once: Callable[[Array], Array]) -> Solved:
     """`cov` has shape (k, k, groups), and `once` marks what to compute only once."""
-    if len(t) > 1 and len(cov) <= BY_ENTRY:
+    many = len(t) > 1 or (len(cov) > 1 and cov.shape[-1] >= MANY_GROUPS)
+    if many and len(cov) <= BY_ENTRY:
         return _by_entry(cov, deviation, t)
     return _in_arrays(cov, deviation, t, once)

@@ -91,7 +91,9 @@ def null_points(noise: tuple[Array, Array], n: Array, size: int) -> tuple[Array,
 
 def _shortcut_hits(shortcut: Shortcut, points: Array) -> Array:
     kept = jnp.maximum(1 - bilinear(shortcut.form, points, points)[0], epsilon(points))
-    x = linear(shortcut.pull, points)[0] * rsqrt(kept)
+    # One Newton step from float32 is good to 1e-13, and spares a float64 root and division.
+    rough = lax.rsqrt(kept.astype(np.float32)).astype(kept.dtype)
+    x = linear(shortcut.pull, points)[0] * rough * (1.5 - 0.5 * kept * rough * rough)
     return horner(shortcut.coefficients, x) >= kept
 
 
