@@ -3,18 +3,31 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from fabjax.core.lanes import map_lanes
+from fabjax.core.null.observed import Observation, PValue, tail_beyond
 from fabjax.core.null.tail import SAMPLER_DRAWS, Sampling, routes_for
 from fabjax.core.priors import AnyPrior, Mixture, Prior, mapped
-from fabjax.core.procedure import GroupPValues, TestPlan, run_tests, status_of
+from fabjax.core.procedure import (
+    GroupPValues,
+    OpenTest,
+    Tails,
+    TestPlan,
+    close_test,
+    open_test,
+    run_tests,
+    status_of,
+)
 from fabjax.core.summaries import Rows, Summaries, with_unlimited_df
-from fabjax.core.variances import DiscreteVariance, FoldedNormal, InverseGamma
+from fabjax.core.variances import VARIANCE_MODELS, DiscreteVariance
+from fabjax.core.variances.base import SmoothVarianceModel
 from fabjax.design.reduction import GroupedRows, group_rows
-from fabjax.runtime.batches import Runner, padded
+from fabjax.runtime.batches import Program, Runner, batch_size, padded, run_all
 from fabjax.settings import seeded_key
 from fabjax.trees import join, take
 
@@ -26,10 +39,8 @@ HOT, HOT_PLAIN = 50, 5000
 LEAST_ROWS = 32
 """Permuted rows are padded to a power of two, and to at least this."""
 STAGES = {"auto": "P-values", "monte-carlo": "Monte Carlo", "permutation": "Permutations"}
-FORESEEN: dict[str, Callable[[np.ndarray], Any]] = {
-    "constant": lambda zeros: zeros,
-    "inverse-gamma": lambda zeros: InverseGamma(zeros, zeros),
-    "folded-normal": lambda zeros: FoldedNormal(zeros, zeros, zeros),
+FORESEEN = {"constant": None} | {
+    name: model for name, model in VARIANCE_MODELS.items() if issubclass(model, SmoothVarianceModel)
 }
 """The variance models whose shapes are known before they are fitted."""
 
@@ -45,19 +56,60 @@ class Method:
     seed: Any = 0
     hedge: Any = None
 
-    def plan(self, routes: tuple[str, ...]) -> TestPlan:
-        # Beside these routes the rest costs a CPU nothing, and one lane compiles in half the time.
-        alone = jax.default_backend() == "cpu" and set(routes) - {"line"}
-        draws = self.draws.astype(np.int32)
-        sampling = Sampling(seeded_key(self.seed), draws, routes, 1 if alone else None)
+    def plan(self, routes: tuple[str, ...], width: int | None = None) -> TestPlan:
+        sampling = Sampling(seeded_key(self.seed), self.draws.astype(np.int32), routes, width)
         return TestPlan(sampling, self.hedge, self.statistic, self.name)
 
 
-def _tests(batch: tuple[Summaries, AnyPrior], method: Method, *, routes: Any) -> GroupPValues:
+Batch = tuple[Summaries, AnyPrior]
+
+
+def _tests(batch: Batch, method: Method, *, routes: Any) -> GroupPValues:
     return run_tests(*batch, method.plan(routes))
 
 
-def _batch_size(summaries: Summaries, priors: AnyPrior, method: Method) -> int:
+def _opened(batch: Batch, method: Method, *, width: int) -> OpenTest:
+    return map_lanes(lambda pair: open_test(pair[0], pair[1], method.plan(())), batch, width)
+
+
+def _tails(seen: tuple[Observation, ...], method: Method, *, routes: Any) -> Tails:
+    beyond = partial(tail_beyond, sampling=method.plan(routes, 1).sampling)
+    return tuple(map_lanes(beyond, each, 1) for each in seen)
+
+
+def _closed(tests: OpenTest, known: Tails, method: Method, *, width: int) -> GroupPValues:
+    plan = method.plan(("line",), 1)
+    return map_lanes(lambda pair: close_test(pair[0], plan, pair[1]), (tests, known), width)
+
+
+def _compiled_tests(
+    blank: Batch, method: Method, routes: tuple[str, ...], hot: bool
+) -> Callable[[Batch], GroupPValues]:
+    """With a costly route a CPU takes three programs, so that one compiles as the next is traced.
+
+    Only the second is much work, so the others are built for a short wait unless it is `hot`.
+    """
+    costly = tuple(name for name in routes if name != "line")
+    if not costly or jax.default_backend() != "cpu":
+        whole = Program(_tests, blank, method, routes=routes, hot=hot)
+        return lambda batch: whole(batch, method)
+    outer = {"width": BATCH if hot else 1, "slight": not hot}
+    opened = Program(_opened, blank, method, **outer)
+    like = opened.blank_result()
+    like_tails = tuple(PValue(each.rest, each.rest) for each in like.seen)
+    tails, closed = run_all([
+        partial(Program, _tails, like.seen, method, routes=costly, hot=hot),
+        partial(Program, _closed, like, like_tails, method, **outer),
+    ])  # fmt: skip
+
+    def step(batch: Batch) -> GroupPValues:
+        tests = opened(batch, method)
+        return closed(tests, tails(tests.seen, method), method)
+
+    return step
+
+
+def _cpu_batch(summaries: Summaries, priors: AnyPrior, method: Method) -> int:
     count, size = summaries.effects.shape
     if count == 1 and (size > 8 or method.name != "auto"):
         return 1
@@ -95,23 +147,33 @@ def without_unused(priors: AnyPrior) -> AnyPrior:
     return priors
 
 
-def find_pvalues(
-    summaries: Summaries, priors: AnyPrior, method: Method, runner: Runner, ranks: Any = None
-) -> GroupPValues:
-    """The program that is compiled serves these `ranks`, by default those of the summaries."""
-    ranks, summaries = summaries.rank if ranks is None else ranks, with_unlimited_df(summaries)
+def _prepared(
+    summaries: Summaries, priors: AnyPrior, method: Method, ranks: np.ndarray
+) -> Callable[[Runner], GroupPValues]:
+    """Compile the tests of these groups, and return what runs them."""
+    summaries = with_unlimited_df(summaries)
     summaries = summaries._replace(n=summaries.n.astype(float))  # One program serves any df.
     routes = routes_for(np.append(ranks, 1)) if method.name == "auto" else ()
     if "cubature" in routes and summaries.effects.shape[1] == 2:
         summaries, priors = _with_third_column(summaries, priors)
     # Groups of one size share their draws, and are best kept in one batch.
     order = np.arange(len(summaries.n)) if routes else np.argsort(summaries.n)
-    found = runner.in_batches(
-        _tests, take((summaries, priors), order), method, routes=routes,
-        size=_batch_size(summaries, priors, method), hot=_is_hot(ranks, priors, routes),
-        stage=STAGES[method.name],
-    )  # fmt: skip
-    return take(found, np.argsort(order))
+    groups, hot = take((summaries, priors), order), _is_hot(ranks, priors, routes)
+    size = batch_size(len(order), _cpu_batch(summaries, priors, method))
+    step = _compiled_tests(padded(take(groups, slice(0)), size), method, routes, hot)
+
+    def run(runner: Runner) -> GroupPValues:
+        found = runner.over_batches(step, groups, size, STAGES[method.name], hot)
+        return take(found, np.argsort(order))
+
+    return run
+
+
+def find_pvalues(
+    summaries: Summaries, priors: AnyPrior, method: Method, runner: Runner, ranks: Any = None
+) -> GroupPValues:
+    """The programs that are compiled serve these `ranks`, by default those of the summaries."""
+    return _prepared(summaries, priors, method, summaries.rank if ranks is None else ranks)(runner)
 
 
 def _rows_by_width(data: GroupedRows) -> Iterator[tuple[np.ndarray, Rows]]:
@@ -139,9 +201,11 @@ def table_pvalues(
     return found
 
 
-def rehearse(summaries: Summaries, variances: str, method: Method, runner: Runner) -> None:
+def rehearse(summaries: Summaries, variances: str, method: Method) -> None:
     """Compile these groups' tests before their priors are known. `variances` is in `FORESEEN`."""
     some = take(summaries, slice(2 if jax.default_backend() == "cpu" else None))
     blank = jax.tree.map(np.zeros_like, some)
-    priors = Prior(blank.effects, blank.factor, FORESEEN[variances](blank.rss))
-    find_pvalues(blank, priors, method, runner._replace(progress=None), summaries.rank)
+    model: Any = FORESEEN[variances]
+    variance = model(*(blank.rss for _ in dataclasses.fields(model))) if model else blank.rss
+    priors = Prior(blank.effects, blank.factor, variance)
+    _prepared(blank, priors, method, summaries.rank)

@@ -79,7 +79,7 @@ def _analyse(
     elif learner:
         origin = priors_by(source, learner, holdout)
     elif foreseen and options.method.name == "auto":
-        origin = alongside(fit, partial(rehearse, summaries, how.variances, options.method, runner))
+        origin = alongside(fit, partial(rehearse, summaries, how.variances, options.method))
     else:
         origin = fit()
     return MultigroupResult.of(run_table(source, origin, options, runner))

@@ -10,13 +10,15 @@ from fabjax.core.numerics import log1p
 from fabjax.core.summaries import Summaries, unit_point
 
 
-def log_f_pvalue(summaries: Summaries) -> Array:
+def log_f_tail(point: Array, rest: Array, n: Array, rank: Array) -> Array:
     """NaN when the rank or the residual degrees of freedom are 0."""
-    point, rest = unit_point(summaries)
-    df = summaries.n - summaries.rank
-    a, b = (jnp.maximum(count, 1).astype(rest.dtype) / 2 for count in (summaries.rank, df))
+    a, b = (jnp.maximum(count, 1).astype(rest.dtype) / 2 for count in (rank, n - rank))
     tail = log_tails(a, b, point @ point, rest)[1]
-    return jnp.where((summaries.rank > 0) & (df > 0), tail, jnp.nan)
+    return jnp.where((rank > 0) & (n > rank), tail, jnp.nan)
+
+
+def log_f_pvalue(summaries: Summaries) -> Array:
+    return log_f_tail(*unit_point(summaries), summaries.n, summaries.rank)
 
 
 def cone_cosine(point: Array, rest: Array, direction: Array) -> tuple[Array, Array]:

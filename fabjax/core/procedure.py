@@ -2,7 +2,6 @@
 
 import dataclasses
 import enum
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,16 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core.classical import log_f_pvalue
+from fabjax.core.classical import log_f_tail
 from fabjax.core.lanes import default_width, map_lanes
 from fabjax.core.null.counting import counted_pvalue
 from fabjax.core.null.monte_carlo import count_hits
+from fabjax.core.null.observed import Observation, PValue, log_pvalue, observe, tail_beyond
 from fabjax.core.null.permutation import count_permutation_hits
-from fabjax.core.null.tail import PValue, Sampling, log_pvalue
+from fabjax.core.null.tail import Sampling
 from fabjax.core.predictive import hedge_predictive, predict
 from fabjax.core.priors import HEDGE_SPREAD, AnyPrior
-from fabjax.core.score import Score, height, in_pairs, log_ratio, make_score
-from fabjax.core.summaries import Summaries, unit_point, with_unlimited_df
+from fabjax.core.score import Score, in_pairs, log_ratio, make_score
+from fabjax.core.summaries import Rows, Summaries, unit_point, with_unlimited_df
 from fabjax.errors import InputError
 from fabjax.trees import all_finite, choose, namespace, take
 
@@ -91,6 +91,21 @@ class TestPlan:
     method: str = dataclasses.field(default="auto", metadata={"static": True})
 
 
+class OpenTest(NamedTuple):
+    """One group's test, as far as it goes without the null distribution."""
+
+    rows: Rows | None
+    status: Array
+    """Whatever the prior."""
+    has_prior: Array
+    log_lr: Array
+    seen: tuple[Observation, ...]
+
+
+Tails = tuple[PValue, ...]
+"""The `tail_beyond` each observation of an open test."""
+
+
 def score_of(summaries: Summaries, prior: AnyPrior, statistic: str, hedge: Any = None) -> Score:
     predictive = predict(summaries.factor, prior)
     if hedge is not None:
@@ -108,43 +123,54 @@ def _refuse_gradient(primals: Any, tangents: Any) -> Any:
     raise InputError("A p-value that counts draws has no gradient. Use method='auto'.")
 
 
-def pvalue_of(
-    summaries: Summaries, score: Score, plan: TestPlan, needed: Array
-) -> tuple[Array, PValue]:
-    """p, and its logarithm with the relative error. They mean nothing unless `needed`."""
-    if len(score.predictive.parts) <= FEW_PAIRS or len(score.offset) <= 4 * FEW_PAIRS:
-        return _pvalue_of(summaries, score, plan, needed)
-    fewer, enough = in_pairs(score, FEW_PAIRS)
-    quick = _pvalue_of(summaries, fewer, plan, needed & enough)
-    return choose(enough, quick, _pvalue_of(summaries, score, plan, needed & ~enough))
-
-
-def _pvalue_of(
-    summaries: Summaries, score: Score, plan: TestPlan, needed: Array
-) -> tuple[Array, PValue]:
+def _observations(summaries: Summaries, score: Score, needed: Array) -> tuple[Observation, ...]:
+    """One, or for a large mixture two, of which at most one is needed."""
     point, rest = unit_point(summaries)
-    if plan.method == "auto":
-        found = log_pvalue(score, point, rest, plan.sampling, needed)
-        return jnp.exp(found.log_p), found
-    score, point, rest, rows = _no_gradient((score, point, rest, summaries.rows))
+    if len(score.predictive.parts) <= FEW_PAIRS or len(score.offset) <= 4 * FEW_PAIRS:
+        return (observe(score, point, rest, needed),)
+    fewer, enough = in_pairs(score, FEW_PAIRS)
+    quick = observe(fewer, point, rest, needed & enough)
+    return quick, observe(score, point, rest, needed & ~enough)
+
+
+def _by_counting(seen: Observation, rows: Rows | None, plan: TestPlan) -> tuple[Array, PValue]:
+    score, point, rest, rows = _no_gradient((seen.score, seen.point, seen.rest, rows))
     if plan.method == "permutation":
-        hits = count_permutation_hits((score, rows, needed), plan.sampling)
+        hits = count_permutation_hits((score, rows, seen.needed), plan.sampling)
     else:
-        hits = count_hits((score, point, rest, needed), plan.sampling)
+        hits = count_hits((score, point, rest, seen.needed), plan.sampling)
     p, error = counted_pvalue(hits.astype(rest.dtype), plan.sampling.draws.astype(rest.dtype))
-    p = jnp.where(jnp.isfinite(height(score, point, rest).value), p, jnp.nan)
+    p = jnp.where(jnp.isfinite(seen.value), p, jnp.nan)
     return p, PValue(jnp.log(p), error / p)
 
 
-def status_of(summaries: Summaries, has_prior: Any = True) -> Any:
-    """For one group or stacked ones, in NumPy or JAX."""
+def _pvalue(
+    seen: tuple[Observation, ...], rows: Rows | None, plan: TestPlan, known: Tails | None = None
+) -> tuple[Array, PValue]:
+    def of_one(index: int) -> tuple[Array, PValue]:
+        if plan.method != "auto":
+            return _by_counting(seen[index], rows, plan)
+        tail = tail_beyond(seen[index], plan.sampling)
+        tail = jax.tree.map(jnp.add, tail, known[index]) if known else tail
+        found = log_pvalue(seen[index], tail)
+        return jnp.exp(found.log_p), found
+
+    return of_one(0) if len(seen) == 1 else choose(seen[0].needed, of_one(0), of_one(1))
+
+
+def pvalue_of(summaries: Summaries, score: Score, plan: TestPlan) -> tuple[Array, PValue]:
+    """p, and its logarithm with the relative error."""
+    return _pvalue(_observations(summaries, score, jnp.array(True)), summaries.rows, plan)
+
+
+def status_of(summaries: Summaries) -> Any:
+    """For one group or stacked ones, in NumPy or JAX, if each has a prior."""
     factor, effects, rss, n, rank = summaries[:5]
-    xp = namespace(summaries, has_prior)
+    xp = namespace(summaries)
     finite = all_finite((factor, effects, rss), rss.ndim)
     cases = {
         Status.PERFECT_FIT: rss == 0,
         Status.NO_RESIDUAL_DF: n == rank,
-        Status.NO_PRIOR: ~xp.asarray(has_prior),
         Status.NOTHING_TO_TEST: rank == 0,
         Status.CONSTANT_RESPONSE: (rank > 0) & (rss == 0) & ~effects.any(-1),
         Status.NOT_FINITE: ~finite,
@@ -160,23 +186,31 @@ def stand_in(usable: Array, prior: AnyPrior) -> AnyPrior:
     return choose(usable, prior, 1)
 
 
-def _run_test(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> GroupPValues:
+def open_test(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> OpenTest:
     summaries = with_unlimited_df(summaries)
-    given, testable = summaries, status_of(summaries) < Status.NOTHING_TO_TEST.value
+    status = status_of(summaries)
+    testable = status < Status.NOTHING_TO_TEST.value
     blank = jax.tree.map(jnp.zeros_like, summaries)._replace(rss=jnp.ones_like(summaries.rss))
     summaries, has_prior = choose(testable, summaries, blank), all_finite(prior)
     prior = stand_in(has_prior, prior)
     score = full = score_of(summaries, prior, "fab", plan.hedge)
     if plan.statistic != "fab":
         score = score_of(summaries, prior, plan.statistic, plan.hedge)
-    log_lr, log_p_f = log_ratio(full, summaries), log_f_pvalue(summaries)
+    log_lr = log_ratio(full, summaries)
     has_prior &= jnp.isfinite(log_lr)
-    p, (log_p, error) = pvalue_of(summaries, score, plan, testable & has_prior)
-    has_prior &= ~jnp.isnan(p)
+    seen = _observations(summaries, score, testable & has_prior)
+    return OpenTest(summaries.rows, status, has_prior, log_lr, seen)
+
+
+def close_test(test: OpenTest, plan: TestPlan, known: Tails | None = None) -> GroupPValues:
+    """`known` holds the tails by any routes that the plan leaves out."""
+    rows, status, has_prior, log_lr, seen = test
+    p, (log_p, error) = _pvalue(seen, rows, plan, known)
+    point, rest, n, rank = seen[0].point, seen[0].rest, seen[0].score.n, seen[0].score.rank
+    log_p_f, has_prior = log_f_tail(point, rest, n, rank), has_prior & ~jnp.isnan(p)
 
     # Without a prior, the diffuse g-prior of mean 0 stands in. Its test is the F-test.
-    rest, p_f = unit_point(summaries)[1], jnp.exp(log_p_f)
-    n, rank = (count.astype(rest.dtype) for count in (summaries.n, summaries.rank))
+    p_f = jnp.exp(log_p_f)
     shrunk = jnp.log1p(HEDGE_SPREAD * rest) - math.log1p(HEDGE_SPREAD)
     diffuse = -(n * shrunk + rank * math.log1p(HEDGE_SPREAD)) / 2
     p, log_p, error, log_lr = choose(
@@ -184,8 +218,9 @@ def _run_test(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> GroupPVa
         (p, log_p, lax.stop_gradient(error * p), log_lr),
         (p_f, log_p_f, 0 * lax.stop_gradient(p_f), diffuse),
     )
-    numbers = choose(testable, (p, log_p, error, p_f, log_lr), jnp.nan)
-    return GroupPValues(*numbers, status_of(given, has_prior))
+    numbers = choose(status < Status.NOTHING_TO_TEST.value, (p, log_p, error, p_f, log_lr), jnp.nan)
+    status = jnp.where(has_prior, status, jnp.maximum(status, Status.NO_PRIOR.value))
+    return GroupPValues(*numbers, status)
 
 
 def map_groups(
@@ -202,6 +237,8 @@ def map_groups(
 
 def run_tests(summaries: Summaries, priors: AnyPrior, plan: TestPlan) -> GroupPValues:
     """The FAB test and the F-test of each of some stacked groups."""
-    return map_groups(
-        functools.partial(_run_test, plan=plan), summaries, priors, plan.sampling.width
-    )
+
+    def run(group: Summaries, prior: AnyPrior) -> GroupPValues:
+        return close_test(open_test(group, prior, plan), plan)
+
+    return map_groups(run, summaries, priors, plan.sampling.width)

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from fabjax.core import checks
 from fabjax.core.classical import log_f_pvalue
-from fabjax.core.null.tail import PValue
+from fabjax.core.null.observed import PValue
 from fabjax.core.prior_checks import check_prior
 from fabjax.core.priors import AnyPrior, Prior
 from fabjax.core.procedure import TestPlan, pvalue_of, score_of
@@ -129,7 +129,7 @@ def log_likelihood_ratio(
 @jax.jit
 def _pvalue(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> tuple[Array, PValue]:
     score = score_of(summaries, prior, plan.statistic)
-    return _if_any_response(summaries, pvalue_of(summaries, score, plan, jnp.array(True)))
+    return _if_any_response(summaries, pvalue_of(summaries, score, plan))
 
 
 @overload

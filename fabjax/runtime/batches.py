@@ -2,14 +2,13 @@
 
 import concurrent.futures
 import functools
-import os
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from fabjax.runtime.programs import compiled
+from fabjax.runtime.programs import compiled, workers
 from fabjax.settings import host_settings
 from fabjax.trees import join, length, take
 
@@ -17,11 +16,6 @@ Progress = Callable[[str, int, int], None]
 """Told the name of a stage, how much of it is done, and its size."""
 LIGHT_FROM = 128
 """A batch so large is light work unless it is hot, and is not split just to keep threads busy."""
-
-
-def workers() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 16)
 
 
 def run_all(
@@ -72,33 +66,59 @@ def padded(tree: Any, size: int, axis: int = 0) -> Any:
     return jax.tree.map(pad, tree)
 
 
+def batch_size(total: int, on_cpu: int) -> int:
+    """An accelerator takes all entries in one batch."""
+    return padded_count(total) if jax.default_backend() != "cpu" and total > 1 else on_cpu
+
+
+def _as_arrays(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else np.array(leaf), tree)
+
+
+class Program:
+    """A function compiled for arguments like these. `compiled` takes the options."""
+
+    def __init__(self, function: Any, *args: Any, **options: Any) -> None:
+        with host_settings():
+            self._compiled = compiled(function, *_as_arrays(args), one_core=True, **options)
+
+    def __call__(self, *args: Any) -> Any:
+        with host_settings():
+            return jax.tree.map(np.asarray, self._compiled(*_as_arrays(args)))
+
+    def blank_result(self) -> Any:
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self._compiled.out_info)
+
+
 class Runner(NamedTuple):
     """How one analysis is run. Keyword arguments that it does not know are static."""
 
     progress: Progress | None = None
 
-    def call(self, function: Any, *args: Any, hot: bool = False, **static: Any) -> Any:
-        args = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else np.array(leaf), args)
-        with host_settings():
-            program = compiled(function, *args, hot=hot, one_core=True, **static)
-            return jax.tree.map(np.asarray, program(*args))
+    def call(self, function: Any, *args: Any, **options: Any) -> Any:
+        return Program(function, *args, **options)(*args)
 
     def in_batches(
         self, function: Any, stacked: Any, *shared: Any, size: int, stage: str = "", **options: Any
     ) -> Any:
-        """Join `function(batch, *shared)` over batches that are filled up with zeros.
+        """`over_batches` with the one program `function(batch, *shared)`."""
 
-        A CPU takes batches of `size`, on a thread for each core. An accelerator takes one batch.
-        """
-        total, threads = length(stacked), workers()
-        if jax.default_backend() != "cpu" and total > 1:
-            size, threads = padded_count(total), 1
+        def step(batch: Any) -> Any:
+            return self.call(function, batch, *shared, **options)
+
+        return self.over_batches(step, stacked, size, stage, options.get("hot", False))
+
+    def over_batches(
+        self, step: Callable[[Any], Any], stacked: Any, size: int, stage: str, hot: bool
+    ) -> Any:
+        """Join `step(batch)` over batches of `batch_size`, which are filled up with zeros."""
+        total, threads = length(stacked), workers() if jax.default_backend() == "cpu" else 1
+        size = batch_size(total, size)
 
         def run(index: np.ndarray) -> Any:
-            results = self.call(function, padded(take(stacked, index), size), *shared, **options)
-            return take(results, slice(len(index)))
+            return take(step(padded(take(stacked, index), size)), slice(len(index)))
 
-        threads = threads if size < LIGHT_FROM or options.get("hot") else 1
+        threads = threads if size < LIGHT_FROM or hot else 1
         count = -(-total // (size * threads)) * threads
         parts = np.array_split(np.arange(total), min(count, total))
         tasks = (functools.partial(run, part) for part in parts)

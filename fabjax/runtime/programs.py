@@ -1,9 +1,12 @@
 """Compiling a pure function, once for each set of shapes."""
 
 import collections
+import contextlib
 import functools
+import gc
+import os
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -11,13 +14,20 @@ import jax
 from fabjax.runtime import cache
 from fabjax.runtime.signs import sign_of_life
 
+
+def workers() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 16)
+
+
 LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
 ALWAYS = {
     "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_parallel_codegen_split_count": 4 * workers(),
     "xla_backend_optimization_level": 1,
     "xla_disable_hlo_passes": LOOP_PASSES,
 }
-"""The last two cut the time to compile by over a third, and the loops run as fast."""
+"""The last three cut the time to compile by over a third, and the loops run as fast."""
 QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 """XLA's older emitters, which JAX 0.12 lacks, compile in half the time and run up to 2x longer."""
 PLAIN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
@@ -26,6 +36,8 @@ ONE_CORE = {
     "xla_disable_hlo_passes": f"{LOOP_PASSES},cpu-parallel-task-assigner,tree_reduction_rewriter"
 }
 """Where every core has a batch of its own, sharing out a loop or a sum only costs time."""
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
+"""It saves a third of the time to compile, and runs two or three times as long."""
 
 
 class Recent:
@@ -57,25 +69,43 @@ _tracing = threading.RLock()
 """Threads would trace by turns anyway. This way the first compiles while the second traces."""
 
 
-def compiler_options(hot: bool = False, one_core: bool = False) -> dict[str, Any]:
-    """For a program that runs longer than it compiles if `hot`, and for the rest otherwise.
+@contextlib.contextmanager
+def _turn_to_trace() -> Iterator[None]:
+    """A trace makes many objects that live on, so the collector would search them in vain."""
+    with _tracing:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if collecting:
+                gc.enable()
 
-    Each is given only if this backend and this version of XLA know it.
+
+def compiler_options(
+    hot: bool = False, one_core: bool = False, slight: bool = False
+) -> dict[str, Any]:
+    """A `hot` program runs longer than it compiles, and a `slight` one for next to no time.
+
+    Each option is given only if this backend and this version of XLA know it.
     """
     wanted: dict[str, Any] = ALWAYS | ({} if hot else QUICK_COMPILE | PLAIN_SUMS)
-    return _known(wanted | (PLAIN_SUMS | ONE_CORE if one_core else {}))
+    wanted |= (PLAIN_SUMS | ONE_CORE if one_core else {}) | (UNOPTIMISED if slight else {})
+    return _known(wanted)
 
 
 def _known(wanted: dict[str, Any]) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+    if _are_known(*wanted.items()):
+        return wanted
+    return dict(filter(_are_known, wanted.items()))
 
 
 @functools.cache
-def _is_known(option: str, value: Any) -> bool:
+def _are_known(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: ()).lower().compile({option: value})
+        jax.jit(lambda: ()).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -86,6 +116,7 @@ def compiled(
     *args: Any,
     hot: bool = False,
     one_core: bool = False,
+    slight: bool = False,
     **static: Hashable,
 ) -> Any:
     """The program for `function(*args, **static)`. Call this under `host_settings`."""
@@ -93,15 +124,15 @@ def compiled(
     shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
     if hot and one_core:  # Without the quick way, one program serves tables of any size.
         hot = bool(_known(QUICK_COMPILE))
-    key = (structure, shapes, tuple(static.items()), hot, one_core)
+    key = (structure, shapes, tuple(static.items()), hot, one_core, slight)
 
     def build() -> Any:
         entry = cache.entry_for(function, key)
         if entry and (program := cache.load(entry)):
             return program
         with sign_of_life():
-            with _tracing:
+            with _turn_to_trace():
                 lowered = jax.jit(functools.partial(function, **static)).lower(*args)
-            return cache.compile_into(entry, lowered, compiler_options(hot, one_core))
+            return cache.compile_into(entry, lowered, compiler_options(hot, one_core, slight))
 
     return _programs.get((function, key), build)

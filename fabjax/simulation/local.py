@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from fabjax.runtime.batches import workers
+from fabjax.runtime.programs import workers
 from fabjax.simulation.plan import Plan
 
 

@@ -1,8 +1,7 @@
-"""P(score >= threshold) under the null by the route that suits the rank, and the p-value."""
+"""P(score >= threshold) under the null by the route that suits the rank."""
 
 import dataclasses
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,24 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.classical import log_closed_form
 from fabjax.core.lanes import default_width, map_lanes, pooled
 from fabjax.core.null.cubature import cubature_tail
 from fabjax.core.null.line import line_tail
 from fabjax.core.null.sampler import sampled_tail
 from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface, score_change
-from fabjax.core.numerics import apart, epsilon, first_order_only, held_in
-from fabjax.core.score import (
-    Score,
-    height,
-    is_round,
-    resized,
-    slope_along,
-    sum_size,
-    tie_tolerance,
-    value,
-)
-from fabjax.core.statistics import CLASSICAL
+from fabjax.core.numerics import epsilon, first_order_only, held_in
+from fabjax.core.score import Score, is_round, resized, sum_size
 from fabjax.settings import own_settings
 from fabjax.trees import choose
 
@@ -73,12 +61,6 @@ class Sampling:
     routes: tuple[str, ...] = dataclasses.field(default=tuple(ROUTES), metadata={"static": True})
     width: int | None = dataclasses.field(default=None, metadata={"static": True})
     """The groups of a batch that are computed at once. None suits the device."""
-
-
-class PValue(NamedTuple):
-    log_p: Array
-    error: Array
-    """Relative to p: a bound for quadrature, and a standard error for sampling."""
 
 
 def _like(tail: Tail, model: Tail) -> Tail:
@@ -147,11 +129,12 @@ def tail_of(
 
 
 @jax.custom_jvp
-def _log_tail(*arguments: Any) -> tuple[Array, Array]:
+def log_tail(*arguments: Any) -> tuple[Array, Array]:
+    """The log p and the error of `tail_of`, with a derivative in the score and the threshold."""
     return tail_of(*arguments, gradient=False)[:2]  # type: ignore[misc]
 
 
-@_log_tail.defjvp
+@log_tail.defjvp
 @own_settings()
 def _log_tail_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     tail = tail_of(*first_order_only(primals), gradient=True)  # type: ignore[misc]
@@ -178,69 +161,3 @@ def shape_of(score: Score) -> Shape:
         cone &= ((score.pull**2).sum(0) < 4 * score.n).all()
     constant = even & (~spread.any() | (score.residual_df == 0)) | (score.rank == 0)
     return Shape(even & ~constant, cone & ~constant, constant)
-
-
-def _classical_pvalue(score: Score, point: Array, rest: Array) -> PValue:
-    """The cone and F statistics need no route: whatever the prior, their tests stay closed."""
-    cone, direction = score.statistic == "cone", score.pull.sum(1)
-    log_p = log_closed_form(
-        point, rest, score.n, jnp.maximum(score.rank, 1), direction, jnp.array(cone)
-    )
-    # One observation has two signs.
-    log_p = jnp.where(score.n > 1, log_p, jnp.where(point @ direction > 0, -math.log(2), 0 * rest))
-    return PValue(log_p, _rounding_error(log_p))
-
-
-def _rounding_error(log_p: Array) -> Array:
-    return 1e3 * epsilon(log_p) * (1 + jnp.abs(jnp.maximum(lax.stop_gradient(log_p), -1e3)))
-
-
-def _general_pvalue(
-    score: Score, point: Array, rest: Array, sampling: Sampling, needed: Array
-) -> PValue:
-    observed = value(score, point, rest)
-    fixed, at, left = lax.stop_gradient((score, point, rest))
-    threshold = observed - tie_tolerance(fixed, lax.stop_gradient(observed))
-
-    # At rank 1 the observed point is itself one end of the accepted interval.
-    first_axis = np.eye(len(at), dtype=at.dtype)[0]
-    rising = slope_along(fixed, height(fixed, at, left), at, first_axis) >= 0
-    on_line = (fixed.rank == 1) & (fixed.residual_df > 0)
-    side = apart(jnp.where(on_line, jnp.where(rising, 1, -1), 0).astype(rest.dtype))
-    log_p, error = _log_tail(score, threshold, sampling, side, needed)
-
-    # The tail beyond that end is a cone test's. So one closed form serves it and the two shapes.
-    shape = shape_of(fixed)
-    direction = jnp.where(on_line, side * first_axis, fixed.pull.sum(1))
-    rank, cone = jnp.maximum(fixed.rank, 1), on_line | shape.cone
-    exact = log_closed_form(point, rest, fixed.n, rank, direction, cone)
-    total = jnp.minimum(jnp.logaddexp(jnp.maximum(exact, LOG_ZERO), log_p), 0)
-    total = jnp.where(on_line, total, log_p)
-    log_p, error = total, error * jnp.exp(log_p - total)
-
-    if score.statistic == "fab":
-        # Where no rejection region is found at all, Markov's inequality gives p <= 1 / LR.
-        lost = (log_p < LOG_ZERO / 4) & (left > 0)
-        bound = jnp.minimum(32 * epsilon(rest) * jnp.abs(observed) - observed - score.level, 0)
-        log_p, error = jnp.where(lost, bound, log_p), jnp.where(lost, 1, error)
-
-    # A closed form gives the value. The derivative stays the general one, since a change in the
-    # prior leads away from the closed form.
-    closed = (shape.round | shape.cone) & ~on_line
-    log_p = jnp.where(closed, lax.stop_gradient(exact) + (log_p - lax.stop_gradient(log_p)), log_p)
-    # The expansion of h is least accurate at n = 1, and the error falls as n^-4.
-    error = jnp.where(closed, 0, lax.stop_gradient(error) + 1e-8 + 1e-3 / fixed.n**5)
-    return PValue(log_p, _rounding_error(log_p) + error)
-
-
-def log_pvalue(
-    score: Score, point: Array, rest: Array, sampling: Sampling, needed: Array
-) -> PValue:
-    """The p-value of the observed point u, where rest = 1 - |u|^2. Differentiable once."""
-    fixed, at, left = lax.stop_gradient((score, point, rest))
-    constant, sound = shape_of(fixed).constant, jnp.isfinite(height(fixed, at, left).value)
-    if score.statistic in CLASSICAL:
-        found = _classical_pvalue(score, point, rest)
-    else:
-        found = _general_pvalue(score, point, rest, sampling, needed & sound & ~constant)
-    return choose(sound, choose(~constant, found, 0), jnp.nan)
