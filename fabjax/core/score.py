@@ -23,13 +23,14 @@ from fabjax.core.numerics import (
     UNROLL_LIMIT,
     apart,
     epsilon,
+    expm1_series,
     fitted,
     greatest,
-    horner,
     invert_shifted,
     log,
     product,
     rsqrt,
+    series_reach,
     settle,
     summed,
     tiny,
@@ -180,29 +181,31 @@ def height_from_forms(score: Score, kept: Array, shrunk: Array, pulled: Array) -
     terms, by_shrinkage, by_pull = term(kept, shrunk, pulled, score.n, score.coefficients)
     if len(terms) == 1:
         return Height(apart(terms[0]), by_shrinkage, by_pull, jnp.ones_like(terms))
-    offset = score.offset.reshape((-1,) + (1,) * (terms.ndim - 1))
-    weighted = settle(terms + offset)
-    top = greatest(weighted)
-    share = jnp.exp(weighted - top)
-    mass = summed(share)
-    found = top + log(mass)
-    if terms.dtype != np.float64:
-        # That sum would round a weak prior's score away. This is the same sum, less 1.
-        weights, series = jnp.exp(offset), [1 / math.factorial(j) for j in range(1, 7)]
-        large = share * jnp.exp(jnp.minimum(top, 1)) - weights
-        small = weights * terms * horner(series, terms)
-        excess = summed(jnp.where(abs(terms) < 0.25, small, large))
-        found = jnp.where(abs(found) < 0.5, jnp.log1p(excess), found)
-    share = share * (1 / mass)
+    found, share = _log_mean_exp(settle(terms), score.offset)
     return Height(settle(found), by_shrinkage * share, by_pull * share, share)
+
+
+def _log_mean_exp(terms: Array, log_weights: Array) -> tuple[Array, Array]:
+    """Under weights that sum to 1, with each term's share.
+
+    The plain sum would round a weak prior's score away, so near 0 the sum less 1 is taken.
+    """
+    offset = log_weights.reshape((-1,) + (1,) * (terms.ndim - 1))
+    top, weights = greatest(terms + offset), settle(jnp.exp(offset))
+    top = settle(jnp.where(abs(top - log_weights.max()) < 0.25, 0, top))
+    share = jnp.exp(terms + offset - top)
+    one = (top == 0).astype(terms.dtype)
+    small = (top == 0) & (abs(terms) < series_reach(terms))
+    less = summed(jnp.where(small, weights * expm1_series(terms), share - one * weights))
+    return top + log(less + one, less + (one - 1)), share * (1 / (less + one))
 
 
 def sum_size(score: Score) -> Array | float:
     """The size of what rounds in the sum over components, however near 0 the score is."""
-    if len(score.offset) == 1 or score.offset.dtype == np.float64:
-        return float(len(score.offset) > 1)
+    if len(score.offset) == 1:
+        return 0.0
     strength = jnp.abs(score.pull).sum(0) + jnp.trace(score.shrinkage)
-    return jnp.exp(score.offset) @ jnp.minimum(4 * strength, 1)
+    return jnp.exp(score.offset) @ jnp.minimum(strength / series_reach(strength), 1)
 
 
 def radial_growth(score: Score, r: Array) -> Array:

@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev, polynomial
 from fabjax.core.lanes import default_width, pooled
 from fabjax.core.null.counting import count_by_size
 from fabjax.core.null.tail import Sampling
-from fabjax.core.numerics import epsilon, horner, rsqrt, tiny
+from fabjax.core.numerics import epsilon, expm1, horner, rsqrt, tiny
 from fabjax.core.score import Score, bilinear, height, linear, radial_growth, tie_tolerance
 
 MONTE_CARLO_DRAWS = 100_000
@@ -76,7 +76,7 @@ def null_points(noise: tuple[Array, Array], n: Array, size: int) -> tuple[Array,
     """u and 1 - |u|^2. Pair j leaves a Beta((n - 2j) / 2, 1) share of what remained before it."""
     exponential, plane = noise
     left = (n - 2 * jnp.arange(1, len(plane) + 1, dtype=n.dtype))[:, None]
-    taken = jnp.where(left > 0, -jnp.expm1(exponential * (-2 / jnp.where(left > 0, left, 1))), 1)
+    taken = jnp.where(left > 0, -expm1(exponential * (-2 / jnp.where(left > 0, left, 1))), 1)
     share = 1 - taken
     remaining = [jnp.ones_like(share[0])]
     for each in share:
