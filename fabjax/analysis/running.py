@@ -34,6 +34,8 @@ from fabjax.trees import join, take
 BATCH = 64
 LIGHT_BATCH = 512
 """For a single coefficient, or for Monte Carlo with a few, where a batch shares its draws."""
+WIDE, WIDE_BATCH = 20, 4
+"""A batch's scores are held between programs. Above so many coefficients they are large."""
 HOT, HOT_PLAIN = 50, 5000
 """Numbers of groups. The second is for the cubature under one normal with one variance."""
 LEAST_ROWS = 32
@@ -113,6 +115,8 @@ def _cpu_batch(summaries: Summaries, priors: AnyPrior, method: Method) -> int:
     count, size = summaries.effects.shape
     if count == 1 and (size > 8 or method.name != "auto"):
         return 1
+    if size > WIDE and method.name == "auto":
+        return WIDE_BATCH
     if summaries.rows:
         return BATCH if summaries.rows.residuals.shape[1] <= 256 else 1
     simple = len(jax.tree.leaves(priors)) == 3 and method.name == "monte-carlo" and size <= 8

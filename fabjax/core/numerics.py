@@ -150,7 +150,7 @@ def series_reach(like: Array) -> float:
 
 
 def expm1(x: Array) -> Array:
-    """Good to 14 digits in float64, at a third of the cost of XLA's."""
+    """Good to 14 digits in float64, and cheaper than XLA's."""
     return jnp.where(abs(x) < series_reach(x), expm1_series(x), jnp.exp(x) - 1)
 
 
