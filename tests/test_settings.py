@@ -1,5 +1,7 @@
 """A user's JAX settings change no answer."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,3 +46,14 @@ def test_a_users_own_jit_and_grad_at_a_sampled_rank():
 def test_an_unknown_compiler_option_does_not_take_the_others_with_it(monkeypatch, hot):
     monkeypatch.setattr(programs, "QUICK_COMPILE", {"xla_cpu_no_such_option": False})
     assert programs.compiler_options(hot) == programs.ALWAYS | ({} if hot else programs.PLAIN_SUMS)
+
+
+@pytest.mark.parametrize("collecting", [False, True])
+def test_a_trace_leaves_the_collector_as_it_was_even_if_it_fails(collecting):
+    (gc.enable if collecting else gc.disable)()
+    try:
+        with pytest.raises(ZeroDivisionError):
+            programs.compiled(lambda x: 1 / 0, np.ones(1))
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()

@@ -54,6 +54,7 @@ def test_hsb(hsb_result):
     assert hsb_result.priors.cov.shape == (160, 2, 2)
 
 
+@pytest.mark.large
 def test_hsb_by_monte_carlo_whatever_the_order_of_the_rows(hsb):
     tables = [
         fabjax.multigroup_test(
@@ -97,6 +98,7 @@ def test_els_by_the_papers_recipe(els, variances, share):
     np.testing.assert_allclose(np.divide(rejections(table), 633), [0.103, share], atol=0.015)
 
 
+@pytest.mark.large
 def test_reading_scores_with_covariates(shared):
     data = fabjax.read_table(shared("data/els2002_reading.csv"))
     result = fabjax.multigroup_test(

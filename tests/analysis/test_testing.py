@@ -204,6 +204,7 @@ def test_a_result_and_its_summary_can_be_pickled(hsb_result):
     assert result.summary()._repr_html_() == summary._repr_html_()
 
 
+@pytest.mark.large
 @pytest.mark.parametrize(("holdout", "alone"), [("loo", [0]), (4, [0, 4])])
 def test_a_covariate_level_that_is_held_out_whole_gets_the_f_test(holdout, alone):
     data = oracles.simulate_table(8)

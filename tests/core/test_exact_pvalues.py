@@ -69,6 +69,7 @@ def test_a_ring_or_a_wide_part_matches_quadrature(effect, wide):
     assert abs(test.pvalue - expected) <= allowed(expected, 5)
 
 
+@pytest.mark.large
 def test_a_mixture_with_more_caps_than_a_meridian_has_cuts():
     y, X = np.array([7.1, 2.0, 1.436, 0, 0, 0]), np.eye(6, 2)
     parts = [

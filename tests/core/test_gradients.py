@@ -90,6 +90,7 @@ def test_power_gradients(n, p):
     assert_matches_differences(fabjax.power, (X, np.linspace(2, -1, p), 1.3, prior, 0.05))
 
 
+@pytest.mark.large
 def test_critical_value_gradients():
     assert_matches_differences(fabjax.critical_value, (*problem(3, 15, 3)[1:], 0.05))
 

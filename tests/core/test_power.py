@@ -25,6 +25,7 @@ def test_power_matches_the_noncentral_f_and_t(n, p, effect, alpha):
         assert fabjax.cone_power(X, beta, 4.0, mean, alpha) == pytest.approx(t, abs=1e-3)
 
 
+@pytest.mark.large
 def test_power_without_residual_degrees_of_freedom():
     beta = np.array([2.0, 1.0, 2.0])
     expected = stats.nct.sf(stats.t.isf(0.05, 2), 2, 3)

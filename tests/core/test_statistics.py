@@ -20,6 +20,7 @@ def test_statistics_match_the_reference(case):
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)
 
 
+@pytest.mark.large
 def test_mixture_ratios_match_the_reference():
     cases = [case for case in oracles.CASES if "log_likelihood_ratio_inverse_gamma" in case]
     assert len(cases) == 3

@@ -42,6 +42,7 @@ def test_the_els_loader_drops_missing_codes_and_ignores_other_columns(tmp_path):
         els_data.load(path)
 
 
+@pytest.mark.large
 def test_els_is_near_the_published_shares(shared, tmp_path):
     tables = run(els, tmp_path, str(shared("data/els2002.csv")))
     rejected, found = tables["rejections"].iloc[0], tables["discoveries"]
@@ -83,6 +84,7 @@ def test_the_adjustments_are_ordered_and_bh_stays_below_its_level(tmp_path):
     assert 0 < half["fdr"]["FAB", "bh"] < 0.1
 
 
+@pytest.mark.large
 def test_a_hedge_restores_power_against_the_prior(tmp_path):
     along, against = run(wrong_prior, tmp_path)["wrong-prior"].itertuples()
     assert along.fab > along.fab_hedged > along.f

@@ -197,6 +197,7 @@ def test_rounding_adds_nothing_to_the_rank_and_takes_nothing(coded, formula, hyp
     assert ranks(formula, table, hypothesis) == {rank}
 
 
+@pytest.mark.large
 def test_rounding_reaches_neither_the_prior_nor_the_other_functions(coded):
     exact = coded.astype(float).assign(a=lambda t: t.a + 1e-12, c=lambda t: 1 - t.a - t.b)
     exact["b"] = 1 - exact.a - exact.c
@@ -207,6 +208,7 @@ def test_rounding_reaches_neither_the_prior_nor_the_other_functions(coded):
     assert fabjax.fab_test(rows.v, rows[["a", "b", "c"]], prior, np.ones(12)).df_test == 2
 
 
+@pytest.mark.large
 def test_covariates_in_single_precision(coded):
     shares = coded.groupby("g")[["a", "b", "c"]].transform("first")
     table = coded.assign(**shares)

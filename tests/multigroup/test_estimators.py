@@ -37,6 +37,7 @@ def test_a_groups_responses_never_reach_its_prior(estimator, variances):
         np.testing.assert_allclose(priors, [priors[0]] * 5, rtol=1e-8, equal_nan=False)
 
 
+@pytest.mark.large
 @pytest.mark.parametrize(("estimator", "variances"), RECIPES)
 def test_the_parameters_are_recovered(estimator, variances):
     rng = np.random.default_rng(1)

@@ -87,6 +87,7 @@ def test_nothing_that_it_is_shown_depends_on_the_held_out_responses(run, respons
     np.testing.assert_equal(after[2], before[2])
 
 
+@pytest.mark.large
 def test_folds_may_return_priors_of_different_forms():
     up, down = Prior([2.0], [[1.0]], 1.0), Prior([-1.0], [[0.0]], InverseGamma(3.0, 2.0))
     forms = {18: up, 19: Mixture([up, down], [3, 1])}

@@ -80,6 +80,7 @@ def test_unequal_groups_keep_the_accuracy_bounds(how):
             assert miss <= 4 * stated <= 4 * 0.05 * expected
 
 
+@pytest.mark.large
 def test_where_on_the_other_functions_of_one_regression():
     y, X, *prior = oracles.random_problem(0, 9, 1)
     prior, where = Prior(*prior), np.arange(9) % 4 > 0
@@ -158,6 +159,7 @@ print(*first[1][:, 0])
 """
 
 
+@pytest.mark.large
 def test_many_tables_from_two_threads_on_four_devices():
     """Each device vmaps over 200 tables, whose first groups are null."""
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"

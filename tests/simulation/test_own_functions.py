@@ -32,6 +32,7 @@ def plan_of(spec, generator):
     return make_plan(spec, check_custom(None, None, generator, None, None))
 
 
+@pytest.mark.large
 @pytest.mark.parametrize(
     ("spec", "generator"),
     [(SINGLE, shifted), (SINGLE, jax.jit(shifted)), (MANY, shifted)],
