@@ -9,15 +9,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from fabjax.core.numerics import apart, epsilon, horner, log, log1p, settle, tiny
+from fabjax.core.numerics import apart, epsilon, horner, inline, log, log1p, settle, tiny, together
 from fabjax.settings import own_settings
 
 
 def stirling_remainder(a: Array) -> Array:
     """log Gamma(a) less (a - 1/2) log a - a + log(2 pi) / 2, precise at any a > 0."""
-    step = 1 / (a + 8)
+    step = inline(1 / (a + 8))
     series = horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], step * step) * step
     rising = math.prod((a + j) * step for j in range(1, 8))
     return series + (a + 0.5) * jnp.log1p(8 / a) - 8 - jnp.log(rising)
@@ -28,15 +29,16 @@ def log_beta(a: Array, b: Array) -> Array:
     """log B(a, b), with no cancellation when one argument is large."""
     # With s = a + b, each of a, b and s gives (x - 1/2) log(x / s) and a remainder.
     # So few logarithms are left to XLA, whose own make a much smaller program.
-    each, others = apart((jnp.stack([a, b, a + b]), jnp.stack([b, a, 0 * a])))
-    terms = apart(stirling_remainder(each) - (each - 0.5) * jnp.log1p(others / each))
-    return apart(terms[0] + terms[1] - terms[2] + jnp.log(2 * math.pi / each[2]) / 2)
+    each, others = together(a, b, a + b, b, a, 0 * a).reshape(2, 3, *a.shape)
+    terms = stirling_remainder(each) - (each - 0.5) * jnp.log1p(others / each)
+    last = (np.arange(3) == 2).reshape(3, *[1] * a.ndim)
+    return jnp.where(last, jnp.log(2 * math.pi / each) / 2 - terms, terms).sum(0)
 
 
 def log_density(a: Array, b: Array, x: Array, rest: Array) -> Array:
     """The log of x^a rest^b / B(a, b): the density of the log odds."""
-    odds = jnp.maximum(x, tiny(x)) / jnp.maximum(rest, tiny(x))
-    return settle(-a * log1p(1 / odds) - b * log1p(odds) - log_beta(a, b))
+    odds = inline(jnp.maximum(x, tiny(x)) / jnp.maximum(rest, tiny(x)))
+    return settle(-a * log1p(inline(1 / odds)) - b * log1p(odds) - log_beta(a, b))
 
 
 def _continued_fraction(a: Array, b: Array, x: Array, rest: Array) -> Array:
@@ -50,7 +52,7 @@ def _continued_fraction(a: Array, b: Array, x: Array, rest: Array) -> Array:
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         # The three-term recurrence, rescaled so that the last denominator is 1.
         m, top_before, bottom_before, top, bottom, _ = state
-        inverse = 1 / (a + 2 * m - 1)
+        inverse = inline(1 / (a + 2 * m - 1))
         term = m * (b - m) * x * inverse
         upper = (a + m - 1) * (a + b + m - 1) * inverse * term * x
         lower = m + term + (a + m) / (a + 2 * m + 1) * (below + m * (1 + rest))

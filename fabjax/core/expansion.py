@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev, polynomial
 
-from fabjax.core.numerics import horner, log, settle
+from fabjax.core.numerics import horner, inline, settle, two_logs
 from fabjax.settings import own_settings
 
 SERIES_FROM = 40
@@ -71,14 +71,19 @@ def series_correction(n: Array, terms: int = 6) -> Array:
 
 
 def correction(n: Array) -> Array:
-    """The coefficients of (c_n(x) - c_n(0)) / x, for one n >= 1. Linear in 1/n between rows."""
+    """For one n >= 1: 1 / sqrt(4n), the coefficients of (c_n(x) - c_n(0)) / x, and those of c_n'.
+
+    They are linear in 1/n between the table's rows.
+    """
     table = jnp.asarray(_small_n_table()[:, 1:], n.dtype)
     series = series_correction(n, terms=4)[1:]
     series = jnp.pad(series, (0, DEGREE - len(series)))
     low = jnp.clip(jnp.floor(n), 1, SERIES_FROM - 2)
     rows = lax.dynamic_slice_in_dim(table, low.astype(jnp.int32) - 1, 2)
     between = rows[0] + (n - low) * (low + 1) / n * (rows[1] - rows[0])
-    return settle(jnp.where(n < SERIES_FROM, between, series))
+    parts = jnp.where(n < SERIES_FROM, between, series)
+    slopes = parts * np.arange(1, DEGREE + 1, dtype=n.dtype)
+    return lax.optimization_barrier(jnp.concatenate([lax.rsqrt(4 * n)[None], parts, slopes]))
 
 
 class Term(NamedTuple):
@@ -97,20 +102,19 @@ def exact_term(kept: Array, shrunk: Array, pulled: Array, n: Array, coefficients
     (n - 1/2) log q - (log H) / 2 + n c q + c_n(x) - c_n(0). It keeps its relative precision as
     `shrunk` and `pulled` tend to 0.
     """
-    scale = lax.rsqrt(4 * n)
+    scale, *parts = coefficients
     c, one = pulled * scale, jnp.ones_like(pulled)
-    root = jnp.sqrt(kept + c * c)
-    q = lax.select(c > 0, root + c, one) / lax.select(c > 0, kept * one, root - c)
-    both = 1 / (root * (1 + root))
+    root = inline(jnp.sqrt(kept + c * c))
+    q = inline(lax.select(c > 0, root + c, one) / lax.select(c > 0, kept * one, root - c))
+    both = inline(1 / (root * (1 + root)))
     inverse, excess = both * (1 + root), (c * c - shrunk) * (both * root)
-    x, parts = c * inverse, list(coefficients)
-    value = (n - 0.5) * log(q, (c - excess) * q) - log(root, excess) / 2
-    slope = horner(list(coefficients * np.arange(1, DEGREE + 1, dtype=x.dtype)), x)
-    bend = (slope * (1 - x) - 0.5) * inverse
+    x, nq = c * inverse, n * q
+    log_q, log_root = two_logs(q, (c - excess) * q, root, excess)
+    bend = (horner(parts[DEGREE:], x) * (1 - x) - 0.5) * inverse
     return Term(
-        value + (n * c * q + x * horner(parts, x)),
-        q / 2 * (n * q + x * bend),
-        (2 * n * q + (1 + x) * bend) * scale,
+        n * log_q - (log_q + log_root) / 2 + (c * nq + x * horner(parts[:DEGREE], x)),
+        q / 2 * (nq + x * bend),
+        (2 * nq + (1 + x) * bend) * scale,
     )
 
 

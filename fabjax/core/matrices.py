@@ -88,7 +88,7 @@ def _jacobi(matrix: Array) -> tuple[Array, Array]:
 @_when_stacked(lambda matrix: _jacobi((matrix + matrix.T) / 2))
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues, smallest first, and eigenvectors, whose signs are arbitrary."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    vectors, values = lax.linalg.eigh(matrix)
     return values, vectors
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import statistics
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -38,6 +39,15 @@ def settle(x: Array) -> Array:
 settle.defjvps(lambda tangent, *_: tangent)
 
 
+def inline(x: Array) -> Array:
+    """x, the result of a dear operation that is used several times, within its users' loop.
+
+    Otherwise XLA gives loops of their own to the values that lead both to x and around it.
+    """
+    bits = jnp.finfo(x.dtype)
+    return lax.reduce_precision(x, bits.nexp, bits.nmant)
+
+
 def apart(tree: Any) -> Any:
     """Keeps XLA from merging the work on either side, so that equal pieces compile only once."""
     return lax.optimization_barrier(jax.tree.map(settle, tree))
@@ -50,6 +60,22 @@ def held_in(tree: Any, state: Any) -> Any:
     at each.
     """
     return lax.optimization_barrier((tree, state))[0]
+
+
+def together(*arrays: Any) -> Array:
+    """Arrays of one shape, stacked and computed in one loop. XLA compiles a loop for each array.
+
+    They take the type of the first.
+    """
+    return lax.optimization_barrier(jnp.stack(arrays, dtype=arrays[0].dtype))
+
+
+def in_rows(x: Array) -> Array:
+    """x in a shape that XLA reduces in one loop. It takes three for an axis longer than 32."""
+    shape = [x.size]
+    while shape[0] > 32 and shape[0] % 32 == 0:
+        shape[:1] = shape[0] // 32, 32
+    return lax.optimization_barrier(x.reshape(shape))
 
 
 def rsqrt(x: Array) -> Array:
@@ -67,6 +93,13 @@ def total(terms: Array) -> Array:
     return terms.sum(0) if len(terms) > 24 else _folded(lax.add, terms)
 
 
+def contracted(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
+    """The sum of products over a short first axis. The other axes broadcast."""
+    dtype = jnp.result_type(left, right)
+    halves = (lax.split(jnp.asarray(each, dtype), [1] * len(each)) for each in (left, right))
+    return functools.reduce(lax.add, map(lax.mul, *halves))[0]
+
+
 def weighted_total(weights: np.ndarray, terms: Array) -> Array:
     """Sums over the first axis, as a product: that vectorises, and `terms` is compiled once."""
     return jnp.tensordot(weights.astype(terms.dtype), terms, 1)
@@ -77,9 +110,15 @@ def summed(terms: Array) -> Array:
     return terms[0] if len(terms) == 1 else weighted_total(np.ones(len(terms)), terms)
 
 
-def scatter_of(points: Array, weights: Array) -> Array:
-    """The weighted sum of u u'. As one matrix product, XLA's library takes ten times as long."""
-    return ((points[:, None] * points).reshape(-1, len(weights)) @ weights).reshape(len(points), -1)
+def row_sums(*rows: Array) -> Array:
+    """The sums over the last axis, flattened and joined. One loop computes all their terms."""
+    terms = jnp.concatenate([each.reshape(-1, each.shape[-1]) for each in rows])
+    return terms @ np.ones(terms.shape[1], terms.dtype)
+
+
+def outer(points: Array, weights: Array) -> Array:
+    """Each point's weighted u u'. As one matrix product, their sum takes XLA ten times as long."""
+    return (points * weights)[:, None] * points
 
 
 def greatest(terms: Array) -> Array:
@@ -105,6 +144,24 @@ def _chain(coefficients: Array | Sequence[Any], x: Array) -> Array:
     return result
 
 
+@jax.jit
+def _reduced(x: Array, excess: Array | None) -> tuple[Array, Array]:
+    """The whole e and the small d in x = 2^e (1 + d), in float64."""
+    one, root_half, large = np.array([1, np.sqrt(0.5), 2**52]).view(np.uint64)
+    bits = lax.bitcast_convert_type(x, np.uint64) + (one - root_half)
+    # Without AVX-512 no vector converts integers, so the exponent is written into a mantissa.
+    exponent = lax.bitcast_convert_type((bits >> 52) | large, x.dtype) - (2.0**52 + 1023)
+    near = lax.bitcast_convert_type((bits & np.uint64(2**52 - 1)) + root_half, x.dtype) - 1
+    return exponent, near if excess is None else lax.select(exponent == 0, excess, near)
+
+
+@jax.jit
+def _from_series(x: Array, exponent: Array, s: Array) -> Array:
+    """log x, from its e and s = d / (2 + d)."""
+    series = horner([2 / (2 * j + 1) for j in range(10)], s * s)
+    return exponent * float(np.log(2)) + s * series + 0 * x
+
+
 @jax.custom_jvp
 @jax.jit
 def log(x: Array, excess: Array | None = None) -> Array:
@@ -115,20 +172,26 @@ def log(x: Array, excess: Array | None = None) -> Array:
     if x.dtype != np.float64:
         plain = jnp.log(x)
         return plain if excess is None else jnp.where(abs(x - 1) < 0.5, jnp.log1p(excess), plain)
-    one, root_half, large = np.array([1, np.sqrt(0.5), 2**52]).view(np.uint64)
-    bits = lax.bitcast_convert_type(x, np.uint64) + (one - root_half)
-    # Without AVX-512 no vector converts integers, so the exponent is written into a mantissa.
-    exponent = lax.bitcast_convert_type((bits >> 52) | large, x.dtype) - (2.0**52 + 1023)
-    near = lax.bitcast_convert_type((bits & np.uint64(2**52 - 1)) + root_half, x.dtype) - 1
-    near = near if excess is None else lax.select(exponent == 0, excess, near)
-    s = near / (2 + near)
-    series = horner([2 / (2 * j + 1) for j in range(10)], s * s)
-    return exponent * float(np.log(2)) + s * series + 0 * x
+    exponent, near = _reduced(x, excess)
+    return _from_series(x, exponent, inline(near / (2 + near)))
 
 
 @log.defjvp
 def _log_jvp(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
     return log(*primals), tangents[0] / primals[0]
+
+
+def two_logs(x: Array, x_excess: Array, y: Array, y_excess: Array) -> tuple[Array, Array]:
+    """Each one's `log`, for the price of one division. They have no derivative."""
+    if x.dtype != np.float64:
+        return log(x, x_excess), log(y, y_excess)
+    (x_exponent, x_near), (y_exponent, y_near) = _reduced(x, x_excess), _reduced(y, y_excess)
+    x_below, y_below = 2 + x_near, 2 + y_near
+    inverse = inline(1 / (x_below * y_below))
+    return (
+        _from_series(x, x_exponent, x_near * y_below * inverse),
+        _from_series(y, y_exponent, y_near * x_below * inverse),
+    )
 
 
 def log1p(x: Array) -> Array:
@@ -154,8 +217,11 @@ def expm1(x: Array) -> Array:
     return jnp.where(abs(x) < series_reach(x), expm1_series(x), jnp.exp(x) - 1)
 
 
-def root_power(x: Array, count: Array) -> Array:
-    """x^(count / 2), for x in [0, 1] and one count. A small whole count needs only products."""
+def with_root_power(count: Array, function: Callable[[Callable[[Array], Array]], Array]) -> Array:
+    """`function(power)`, where power(x) is x^(count / 2) for x in [0, 1].
+
+    A small whole count needs only products.
+    """
 
     def by_squaring(x: Array) -> Array:
         x, bits = jnp.maximum(x, 0), count.astype(np.int32)
@@ -164,8 +230,11 @@ def root_power(x: Array, count: Array) -> Array:
             result, x = result * jnp.where(bits & (1 << place), x, 1), x * x
         return result
 
+    def by_logarithm(x: Array) -> Array:
+        return jnp.exp(count * log_of(x) / 2)
+
     whole = (count == jnp.floor(count)) & (count >= 0) & (count < 2**7)
-    return lax.cond(whole, by_squaring, lambda x: jnp.exp(count / 2 * log_of(x)), x)
+    return lax.cond(whole, lambda: function(by_squaring), lambda: function(by_logarithm))
 
 
 def product(left: Array, right: Array) -> Array:
@@ -176,8 +245,11 @@ def product(left: Array, right: Array) -> Array:
     return functools.reduce(jnp.add, terms)
 
 
-def invert_positive(matrix: Array, least: float) -> tuple[Array, Array]:
-    """The inverses of (k, k, ...) matrices by the sweep operator, and pivots, kept >= `least`."""
+def invert_positive(matrix: Array, least: float, unroll: bool = True) -> tuple[Array, Array]:
+    """The inverses of (k, k, ...) matrices by the sweep operator, and pivots, kept >= `least`.
+
+    Unrolled, small matrices run faster and compile more slowly.
+    """
     size = len(matrix)
     if size == 1:
         pivots = jnp.maximum(matrix[0], least)
@@ -192,7 +264,7 @@ def invert_positive(matrix: Array, least: float) -> tuple[Array, Array]:
         return kept - column[:, None] * (column / pivot)[None], jnp.where(here, pivot, pivots)
 
     state = (matrix, jnp.ones_like(matrix[0]))
-    if size > UNROLL_LIMIT:
+    if size > UNROLL_LIMIT or not unroll:
         state = lax.fori_loop(np.int32(0), np.int32(size), sweep, state)
     else:
         for j in range(size):
@@ -240,6 +312,13 @@ def gauss_legendre(count: int, like: Array) -> tuple[np.ndarray, np.ndarray]:
     return ((nodes + 1) / 2).astype(like.dtype).reshape(shape), (weights / 2).astype(
         like.dtype
     ).reshape(shape)
+
+
+@functools.cache
+def normal_lattice(count: int, *generator: int) -> np.ndarray:
+    """Standard normal points from a lattice rule, of shape (len(generator), count)."""
+    levels = np.vectorize(statistics.NormalDist().inv_cdf)((np.arange(count) + 0.5) / count)
+    return levels[np.outer(generator, np.arange(count)) % count]
 
 
 @jax.custom_jvp

@@ -136,7 +136,8 @@ def expected_power(
     summaries, alpha, truth, prior = _checked(X, where, alpha, truth, prior)
     routes = () if statistic in CLASSICAL else checks.routes_of(summaries.rank, X, where)
     score = _score_of(summaries, prior, statistic, X, where)
-    threshold = critical_score(score, alpha, dataclasses.replace(sampling, routes=routes))
+    sampling = dataclasses.replace(sampling, routes=routes)
+    threshold = critical_score(score, alpha, sampling, for_power=True)
     return rejection_probability(score, threshold, _predict(summaries.factor, truth))
 
 

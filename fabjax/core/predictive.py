@@ -1,14 +1,16 @@
 """What a prior predicts for a group's effects z: a mixture of normal distributions."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fabjax.core.numerics import log_share
+from fabjax.core.numerics import invert_positive, log_share, product
 from fabjax.core.priors import HEDGE_SPREAD, AnyPrior, normal_parts, variance_nodes
+from fabjax.settings import own_settings
 
 
 @jax.tree_util.register_dataclass
@@ -24,6 +26,48 @@ class Predictive:
     cov: Array
     log_weight: Array
     parts: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+
+class NaturalForm(NamedTuple):
+    """Of each N(mean, I + cov): M = (I + cov)^-1, N = I - M, b = M mean, and a constant."""
+
+    precision: Array
+    shrinkage: Array
+    pull: Array
+    exponent: Array
+    """(mean'b - log det M) / 2."""
+
+
+@jax.custom_jvp
+@jax.jit
+def natural_form(mean: Array, cov: Array) -> NaturalForm:
+    mean, cov = lax.optimization_barrier((mean, cov))
+    identity = np.eye(len(cov), dtype=cov.dtype)[:, :, None]
+    precision, pivots = invert_positive(cov + identity, least=1, unroll=False)
+    log_det = jnp.log(pivots).sum(0)
+    # The product is precise where cov is small, and the difference where it is large.
+    shrinkage = jnp.where(log_det < 1, product(precision, cov), identity - precision)
+    pull = product(precision, mean[:, None])[:, 0]
+    exponent = (log_det + (pull * mean).sum(0)) / 2
+    return lax.optimization_barrier(NaturalForm(precision, shrinkage, pull, exponent))
+
+
+@natural_form.defjvp
+@own_settings()
+def _natural_form_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[NaturalForm, NaturalForm]:
+    form = natural_form(*primals)
+    return form, _form_change(form.precision, form.pull, *tangents)
+
+
+@jax.jit
+def _form_change(precision: Array, pull: Array, mean: Array, cov: Array) -> NaturalForm:
+    """By changes in the mean and the cov. Unrolled products would be slow to transpose."""
+    shrinkage = jnp.einsum("ijc,jkc,klc->ilc", precision, cov, precision)
+    moved = mean - (cov * pull).sum(1)
+    exponent = ((precision * cov).sum(1) + pull * (mean + moved)).sum(0) / 2
+    return NaturalForm(-shrinkage, shrinkage, (precision * moved).sum(1), exponent)
 
 
 def _join(pieces: list[Predictive]) -> Predictive:

@@ -17,6 +17,7 @@ from fabjax.core.null.monte_carlo import count_hits
 from fabjax.core.null.observed import Observation, PValue, log_pvalue, observe, tail_beyond
 from fabjax.core.null.permutation import count_permutation_hits
 from fabjax.core.null.tail import Sampling
+from fabjax.core.numerics import settle
 from fabjax.core.predictive import hedge_predictive, predict
 from fabjax.core.priors import HEDGE_SPREAD, AnyPrior
 from fabjax.core.score import Score, in_pairs, log_ratio, make_score
@@ -196,7 +197,7 @@ def open_test(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> OpenTest
     score = full = score_of(summaries, prior, "fab", plan.hedge)
     if plan.statistic != "fab":
         score = score_of(summaries, prior, plan.statistic, plan.hedge)
-    log_lr = log_ratio(full, summaries)
+    log_lr = settle(log_ratio(full, summaries))
     has_prior &= jnp.isfinite(log_lr)
     seen = _observations(summaries, score, testable & has_prior)
     return OpenTest(summaries.rows, status, has_prior, log_lr, seen)

@@ -22,21 +22,19 @@ from fabjax.core.expansion import SERIES_FROM, at_origin, correction, growth
 from fabjax.core.numerics import (
     UNROLL_LIMIT,
     apart,
+    contracted,
     epsilon,
     expm1_series,
     fitted,
     greatest,
-    invert_shifted,
     log,
-    product,
     rsqrt,
     series_reach,
     settle,
     summed,
     tiny,
-    total,
 )
-from fabjax.core.predictive import Predictive
+from fabjax.core.predictive import Predictive, natural_form
 from fabjax.core.radial import tilted_log_integral
 from fabjax.core.statistics import STATISTICS
 from fabjax.core.summaries import Summaries, unit_point
@@ -86,13 +84,8 @@ class Height(NamedTuple):
 
 def make_score(predictive: Predictive, n: Array, rank: Array, statistic: str = "fab") -> Score:
     predictive = STATISTICS[statistic].aim(predictive, rank)
-    precision, log_det = apart(invert_shifted(predictive.cov))
-    shrinkage = product(precision, predictive.cov)
-    # The product is precise where cov is small, and the difference where it is large.
-    identity = jnp.eye(len(precision), dtype=precision.dtype)[:, :, None]
-    shrinkage = apart(jnp.where(log_det < 1, shrinkage, identity - precision))
-    pull = apart(product(precision, predictive.mean[:, None])[:, 0])
-    offset = predictive.log_weight - (log_det + (pull * predictive.mean).sum(0)) / 2
+    precision, shrinkage, pull, exponent = natural_form(predictive.mean, predictive.cov)
+    offset = predictive.log_weight - exponent
     level = offset.max()
     offset = offset - level
     if len(offset) > 1:
@@ -159,11 +152,12 @@ def _picked(score: Score, index: Any, gain: Any, parts: tuple[int, ...]) -> Scor
     )  # fmt: skip
 
 
-def linear(vectors: Array, points: Array) -> Array:
+def linear(vectors: Array | np.ndarray, points: Array | np.ndarray) -> Array:
     """v'u for each component's vector v and each point u."""
     if len(points) > UNROLL_LIMIT:
         return jnp.tensordot(vectors, points, (0, 0))
-    return total(vectors.reshape(vectors.shape + (1,) * (points.ndim - 1)) * points[:, None])
+    vectors = vectors.reshape(vectors.shape + (1,) * (points.ndim - 1))
+    return contracted(vectors, points[:, None])
 
 
 def bilinear(matrices: Array, left: Array, right: Array) -> Array:
@@ -171,7 +165,7 @@ def bilinear(matrices: Array, left: Array, right: Array) -> Array:
     if len(left) > UNROLL_LIMIT:
         return (jnp.tensordot(matrices, right, (0, 0)) * left[:, None]).sum(0)
     matrices = matrices.reshape(matrices.shape + (1,) * (right.ndim - 1))
-    return total(total(matrices * right[:, None, None]) * left[:, None])
+    return contracted(contracted(matrices, right[:, None, None]), left[:, None])
 
 
 def height_from_forms(score: Score, kept: Array, shrunk: Array, pulled: Array) -> Height:
@@ -180,7 +174,7 @@ def height_from_forms(score: Score, kept: Array, shrunk: Array, pulled: Array) -
     term = STATISTICS[score.statistic].term
     terms, by_shrinkage, by_pull = term(kept, shrunk, pulled, score.n, score.coefficients)
     if len(terms) == 1:
-        return Height(apart(terms[0]), by_shrinkage, by_pull, jnp.ones_like(terms))
+        return Height(terms[0], by_shrinkage, by_pull, jnp.ones_like(terms))
     found, share = _log_mean_exp(settle(terms), score.offset)
     return Height(settle(found), by_shrinkage * share, by_pull * share, share)
 
@@ -221,7 +215,9 @@ def _forms(score: Score, points: Array, rest: Array) -> tuple[Array, Array, Arra
 
 def height(score: Score, points: Array, rest: Array) -> Height:
     """The score at points u, where rest = 1 - |u|^2. To differentiate it, use `value`."""
-    return height_from_forms(score, *_forms(score, points, rest))
+    at = height_from_forms(score, *_forms(score, points, rest))
+    # One point's score has many users, and XLA would repeat it in each.
+    return at._replace(value=settle(at.value)) if points.ndim == 1 else at
 
 
 def _slopes(score: Score, at: Height, points: Array, steps: Array) -> Array:

@@ -1,16 +1,15 @@
 """Compiling a pure function, once for each set of shapes."""
 
 import collections
-import contextlib
 import functools
-import gc
 import os
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 
+from fabjax.collector import collector_paused
 from fabjax.runtime import cache
 from fabjax.runtime.signs import sign_of_life
 
@@ -69,19 +68,6 @@ _tracing = threading.RLock()
 """Threads would trace by turns anyway. This way the first compiles while the second traces."""
 
 
-@contextlib.contextmanager
-def _turn_to_trace() -> Iterator[None]:
-    """A trace makes many objects that live on, so the collector would search them in vain."""
-    with _tracing:
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            yield
-        finally:
-            if collecting:
-                gc.enable()
-
-
 def compiler_options(
     hot: bool = False, one_core: bool = False, slight: bool = False
 ) -> dict[str, Any]:
@@ -131,7 +117,7 @@ def compiled(
         if entry and (program := cache.load(entry)):
             return program
         with sign_of_life():
-            with _turn_to_trace():
+            with _tracing, collector_paused():
                 lowered = jax.jit(functools.partial(function, **static)).lower(*args)
             return cache.compile_into(entry, lowered, compiler_options(hot, one_core, slight))
 

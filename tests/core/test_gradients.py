@@ -90,6 +90,27 @@ def test_power_gradients(n, p):
     assert_matches_differences(fabjax.power, (X, np.linspace(2, -1, p), 1.3, prior, 0.05))
 
 
+@pytest.mark.parametrize(("n", "p"), [(12, 1), (15, 3)])
+@pytest.mark.large
+def test_gradients_in_the_truth_match_the_noncentral_f(n, p):
+    """Under a g-prior the test is the F-test, and under another its statistic is only scaled."""
+    _, X, prior = problem(2, n, p)
+    inverse = np.linalg.inv(X.T @ X)
+    beta = 2 * prior.mean / np.linalg.norm(X @ prior.mean)
+
+    def expected(size, spread):
+        critical = stats.f.isf(0.05, p, n - p)
+        return stats.ncf.sf(critical / (1 + spread), p, n - p, 4 * size**2 / (1 + spread))
+
+    def found(size, spread):
+        truth = Prior(size * beta, spread * inverse, 1.0)
+        return fabjax.expected_power(X, truth, Prior(0 * beta, inverse, 1.0))
+
+    point = np.array([1.0, 0.7])
+    slopes = [(expected(*point + s) - expected(*point - s)) / 2e-4 for s in 1e-4 * np.eye(2)]
+    assert np.array(jax.grad(found, (0, 1))(*point)) == pytest.approx(slopes, rel=2e-3)
+
+
 @pytest.mark.large
 def test_critical_value_gradients():
     assert_matches_differences(fabjax.critical_value, (*problem(3, 15, 3)[1:], 0.05))

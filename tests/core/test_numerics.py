@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fabjax.core.numerics import horner, root_power
+from fabjax.core.numerics import horner, in_rows, two_logs, with_root_power
 
-powers = jax.jit(root_power)
+powers = jax.jit(lambda x, count: with_root_power(count, lambda power: power(x)))
+logs = jax.jit(two_logs)
 
 
 @given(st.floats(0.01, 1), st.integers(-1, 140) | st.floats(-1, 140))
@@ -19,6 +20,20 @@ def test_powers_of_a_root_match_mpmath(x, count):
 @pytest.mark.parametrize("count", [1.0, 2.5, 17.0, 200.0])
 def test_a_base_rounded_to_below_zero_has_no_power_to_speak_of(count):
     assert 0 <= powers(-1e-17, count) < 1e-150
+
+
+@given(st.floats(-300, 300), st.floats(-1e-9, 1e-9).filter(lambda x: abs(x) > 1e-300))
+def test_two_logarithms_match_mpmath(exponent, excess):
+    x = 10.0**exponent
+    expected = float(mpmath.log(x)), float(mpmath.log1p(excess))
+    assert np.array(logs(x, x - 1, 1 + excess, excess)) == pytest.approx(expected, rel=1e-14, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("size", "shape"), [(2, (2,)), (384, (12, 32)), (2**14, (16, 32, 32)), (50, (50,))]
+)
+def test_rows_are_short_where_the_size_allows(size, shape):
+    assert np.array_equal(in_rows(np.arange(size)), np.arange(size).reshape(shape))
 
 
 @pytest.mark.parametrize("size", [2, 8, 9, 14])

@@ -11,14 +11,15 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.core.classical import log_closed_form
-from fabjax.core.null.surface import Surface, empty_surface, score_change
+from fabjax.core.null.surface import empty_surface, rate, score_change
 from fabjax.core.null.tail import Sampling, Shape, shape_of, tail_of
-from fabjax.core.numerics import first_order_only, held_in, settle
+from fabjax.core.numerics import first_order_only, held_in, settle, together
 from fabjax.core.score import Score, height, value
 from fabjax.core.statistics import CLASSICAL
 from fabjax.settings import own_settings
 
 CLOUD = 2048
+MOST_STEPS = 60
 
 
 def _closed_angle(
@@ -56,68 +57,73 @@ def _classical(score: Score, alpha: Array) -> Array:
     return value(score, jnp.cos(angle) * axis, jnp.sin(angle) ** 2)
 
 
-def _start(score: Score, alpha: Array, shape: Shape) -> Array:
-    """The critical score if it has a closed form, and else a quantile of a cloud of points."""
+def _start(score: Score, alpha: Array, shape: Shape | None) -> Array:
+    """The critical score if its `shape` has a closed form, and else a quantile of a cloud."""
     size = len(score.pull)
     noise = np.random.default_rng(0).standard_normal((size + 1, CLOUD)).astype(alpha.dtype)
     effects = jnp.where(jnp.arange(size, dtype=alpha.dtype)[:, None] < score.rank, noise[1:], 0)
     df = score.residual_df
     rss = jnp.where(df > 0, (jnp.sqrt(jnp.maximum(df - 0.5, 0)) + noise[0] * 0.5**0.5) ** 2, 0)
-    total = (effects**2).sum(0) + rss
-    axis, angle, _ = _closed_angle(score, alpha, shape.cone)
-    points = jnp.append(effects * lax.rsqrt(total), (settle(jnp.cos(angle)) * axis)[:, None], 1)
-    scores = height(score, points, jnp.append(rss / total, jnp.sin(angle) ** 2)).value
+    shrink = lax.rsqrt((effects**2).sum(0) + rss)
+    points, rest = effects * shrink, rss * shrink**2
+    if shape:
+        axis, angle, _ = _closed_angle(score, alpha, shape.cone)
+        points = jnp.append(points, (settle(jnp.cos(angle)) * axis)[:, None], 1)
+        rest = jnp.append(rest, jnp.sin(angle) ** 2)
+    scores = height(score, points, rest).value
     place = (1 - jnp.clip(alpha, 4 / CLOUD, 1 - 4 / CLOUD)) * CLOUD
-    rough = lax.dynamic_index_in_dim(lax.sort(scores[:-1]), place.astype(jnp.int32), 0, False)
-    return jnp.where(shape.round | shape.cone, scores[-1], rough)
+    rough = lax.dynamic_index_in_dim(lax.sort(scores[:CLOUD]), place.astype(jnp.int32), 0, False)
+    return jnp.where(shape.round | shape.cone, scores[-1], rough) if shape else rough
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jax.jit, static_argnums=(3, 4))
 def _search(
-    score: Score, alpha: Array, sampling: Sampling, gradient: bool
-) -> tuple[Array, Surface]:
-    """Newton's method on log p, inside a bracket."""
+    score: Score, alpha: Array, sampling: Sampling, closed_forms: bool, gradient: bool
+) -> tuple[Array, Array]:
+    """Newton's method on log p, inside a bracket. It gives the threshold and its surface."""
     shape = shape_of(score)
-    closed, start = shape.round | shape.cone, _start(score, alpha, shape)
+    closed = (shape.round | shape.cone) & closed_forms
+    start = _start(score, alpha, shape if closed_forms else None)
 
-    def advance(state: tuple) -> tuple:
-        count, threshold, low, high, _, needed = state
-        tail = tail_of(held_in(score, count), threshold, sampling, 0 * alpha, needed, gradient)
-        excess = tail.log_p - jnp.log(alpha)
+    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        held, level = held_in((score, alpha), state)
+        threshold, low, high, count, needed = state[0]
+        tail = tail_of(held, threshold, sampling, 0 * alpha, needed > 0, gradient, searching=True)
+        excess, falling = tail.log_p - jnp.log(level), rate(tail.surface)
         low, high = jnp.where(excess > 0, threshold, low), jnp.where(excess > 0, high, threshold)
-        newton = threshold + excess / tail.surface.rate
-        usable = (newton >= low) & (newton <= high) & (tail.surface.rate > 0)
+        newton = threshold + excess / falling
+        usable = (newton >= low) & (newton <= high) & (falling > 0)
         outwards = threshold + jnp.sign(excess) * (jnp.abs(threshold) + 1e-3) / 2
         fallback = jnp.where(jnp.isfinite(high - low), (low + high) / 2, outwards)
         near = jnp.abs(excess) < jnp.clip(3 * tail.error, 1e-3, 0.05)
         following = jnp.where(usable, newton, jnp.where(near, threshold, fallback))
         following = jnp.where(closed, threshold, following)
-        return count + 1, following, low, high, tail.surface, ~(near | closed)
+        going = ~(near | closed) & (count + 1 < MOST_STEPS)
+        return together(following, low, high, count + 1, going), tail.surface
 
     needed = ~shape.constant & (score.n > 1) & (~closed | gradient) & jnp.isfinite(start)
-    far = jnp.full_like(start, jnp.inf)
-    state = (jnp.int32(0), start, -far, far, empty_surface(score, gradient), needed)
-    _, threshold, _, _, surface, _ = lax.while_loop(lambda s: s[-1] & (s[0] < 60), advance, state)
-    return threshold, surface
+    state = (together(start, -jnp.inf, jnp.inf, 0, needed), empty_surface(score, gradient))
+    end, surface = lax.while_loop(lambda state: state[0][-1] > 0, advance, state)
+    return end[0], surface
 
 
-@jax.custom_jvp
-def _solve(score: Score, alpha: Array, sampling: Sampling) -> Array:
-    return _search(score, alpha, sampling, False)[0]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(closed_forms: bool, score: Score, alpha: Array, sampling: Sampling) -> Array:
+    return _search(score, alpha, sampling, closed_forms, False)[0]
 
 
 @_solve.defjvp
 @own_settings()
-def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _solve_jvp(closed_forms: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     score, alpha, sampling = first_order_only(primals)
-    threshold, surface = _search(score, alpha, sampling, True)
+    threshold, surface = _search(score, alpha, sampling, closed_forms, True)
     return threshold, _change(surface, alpha, *tangents[:2])
 
 
 @jax.jit
-def _change(surface: Surface, alpha: Array, in_score: Score, in_alpha: Array) -> Array:
-    change = score_change(surface, in_score) - in_alpha / alpha
-    return change * jnp.where(surface.rate > 0, 1 / surface.rate, 0)
+def _change(surface: Array, alpha: Array, in_score: Score, in_alpha: Array) -> Array:
+    change, falling = score_change(surface, in_score) - in_alpha / alpha, rate(surface)
+    return change * jnp.where(falling > 0, 1 / falling, 0)
 
 
 @jax.jit
@@ -130,11 +136,16 @@ def _with_exceptions(score: Score, alpha: Array, threshold: Array) -> Array:
     return jnp.where((alpha > 0) & (alpha < 1), jnp.where(never, jnp.inf, threshold), jnp.nan)
 
 
-def critical_score(score: Score, alpha: Array, sampling: Sampling) -> Array:
+def critical_score(
+    score: Score, alpha: Array, sampling: Sampling, for_power: bool = False
+) -> Array:
     """The test rejects when the score reaches this. It is infinite if the test never rejects.
 
+    Power's own quadrature hides the last digits of the closed forms. So `for_power`, they are
+    compiled only beside the sampler.
     Only its parts are jitted. As a whole, a gradient would trace the search twice.
     """
     if score.statistic in CLASSICAL:
         return _with_exceptions(score, alpha, _classical(score, alpha))
-    return _with_exceptions(score, alpha, _solve(score, alpha, sampling))
+    closed_forms = not for_power or len(score.pull) not in (2, 3)
+    return _with_exceptions(score, alpha, _solve(closed_forms, score, alpha, sampling))

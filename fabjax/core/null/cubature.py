@@ -6,22 +6,32 @@ where the mass was found, and refines the rule once the frame has settled.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from fabjax.core.lanes import map_lanes
 from fabjax.core.matrices import eigh
-from fabjax.core.null.block import Rule, Sector, Sums, add_sums, no_sums, sector_weight
+from fabjax.core.null.block import RIPPLE, Rule, Sector, Sums, add_sums, no_sums, sector_weight
 from fabjax.core.null.meridians import Frame
 from fabjax.core.null.pilot import Pilot, take_pilot
 from fabjax.core.null.queue import block_summer
 from fabjax.core.null.rays import part_shares
-from fabjax.core.null.surface import LOG_ZERO, Tail
-from fabjax.core.numerics import epsilon, scatter_of, tiny
+from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface
+from fabjax.core.numerics import (
+    epsilon,
+    held_in,
+    in_rows,
+    inline,
+    outer,
+    row_sums,
+    settle,
+    tiny,
+    together,
+    total,
+)
 from fabjax.core.predictive import part_covariances
-from fabjax.core.score import Score, radial_growth
+from fabjax.core.score import Score, bilinear, linear, radial_growth
 from fabjax.trees import choose
 
 TOLERANCE = 9e-4
@@ -65,57 +75,64 @@ _GENERIC = np.sqrt([5.0, 3.0, 2.0])
 
 
 class _Round(NamedTuple):
-    step: Array
-    frame: Frame
-    refinement: Array
+    progress: Array
+    """The steps taken, the frame's volume, the rule's spacing, and if it is done and trusted."""
     sums: Sums
     spread: Array
     """Of the directions that hold the mass. It gives the next frame."""
-    done: Array
-    trusted: Array
+
+
+def _trace(matrix: Array) -> Array:
+    return matrix[0, 0] + matrix[1, 1] + matrix[2, 2]
 
 
 def _eigen(matrix: Array, rank: Array) -> tuple[Array, Array]:
     """Eigenvalues, largest first, and eigenvectors. At rank 2 the unused axis comes last."""
-    unused = jnp.diag(jnp.arange(3, dtype=rank.dtype) >= rank)
-    values, vectors = eigh(jnp.where(unused, -jnp.trace(matrix) - tiny(matrix) ** 0.5, matrix))
+    matrix, rank = lax.optimization_barrier((matrix, rank))
+    unused = np.diag([1, 2, 3]).astype(rank.dtype) > rank
+    values, vectors = eigh(jnp.where(unused, -_trace(matrix) - tiny(matrix) ** 0.5, matrix))
     # With fixed signs, the nodes are the same whichever way the matrix was factorised.
-    vectors = jnp.where(_GENERIC.astype(vectors.dtype) @ vectors < 0, -vectors, vectors)
-    return values[::-1], vectors[:, ::-1]
+    flipped = linear(_GENERIC.astype(vectors.dtype)[:, None], vectors) < 0
+    both = jnp.concatenate([values[None], jnp.where(flipped, -vectors, vectors)])
+    both = lax.optimization_barrier(both)[:, ::-1]
+    return both[0], both[1:]
 
 
 def _frame(spread: Array, rank: Array, from_origin: Array) -> tuple[Frame, Array]:
     """The frame that makes `spread` round, with its pole on the axis of symmetry; and its size."""
     values, vectors = _eigen(spread, rank)
-    size = jnp.sqrt(values[0])
     lengths = jnp.sqrt(jnp.maximum(values / values[0], LEAST_ASPECT * epsilon(values)))
-    lengths = jnp.where(np.arange(3, dtype=rank.dtype) < rank, lengths, 1)
+    lengths = lax.optimization_barrier(jnp.where(np.arange(3, dtype=rank.dtype) < rank, lengths, 1))
     flat = (lengths[2] < lengths[1] ** 2) & (~from_origin | (lengths[1] > ROUND_ENOUGH))
     axes = vectors * lengths
-    return Frame(jnp.where(flat, axes[:, ::-1], axes), lengths[1] * lengths[2]), size
+    frame = Frame(jnp.where(flat, axes[:, ::-1], axes), lengths[1] * lengths[2])
+    return frame, jnp.sqrt(values[0])
 
 
 def _first_spread(pilot: Pilot, sector: Sector, trial: Array) -> Array:
-    unit = pilot.points * lax.rsqrt((pilot.points**2).sum(0))
     capped = jnp.minimum(pilot.excess, 0)
-    weights = jnp.exp(capped - capped.max()) * sector_weight(sector, unit, pilot.shares)
-    moment = scatter_of(unit, weights) / jnp.maximum(weights.sum(), tiny(unit))
-    blur = jnp.where(trial, WHOLE_BLUR, FIRST_BLUR * np.ones((), unit.dtype))
-    return jnp.where(sector.from_origin, moment + blur * np.eye(3, dtype=unit.dtype), pilot.spread)
+    weights = jnp.exp(capped - jnp.minimum(in_rows(pilot.excess).max(), 0))
+    weights *= sector_weight(sector, pilot.points, pilot.shares) / total(pilot.points**2)
+    moment = row_sums(outer(pilot.points, settle(weights))).reshape(3, 3)
+    moment = moment / jnp.maximum(_trace(moment), tiny(moment))
+    blur = jnp.where(trial, WHOLE_BLUR, FIRST_BLUR * np.ones((), moment.dtype))
+    return jnp.where(sector.from_origin, moment + blur * np.eye(3, dtype=blur.dtype), pilot.spread)
 
 
 def _error(sums: Sums) -> Array:
-    return jnp.sqrt(sums.ripple @ sums.ripple)
+    return jnp.sqrt(total(sums.ripple**2))
 
 
 def _accurate(df: Array, from_origin: Array, earlier: Sums, sums: Sums) -> Array:
-    total = add_sums(earlier, sums)
-    mass, error = total.mass, _error(sums) * jnp.exp(sums.scale - total.scale)
-    p = 1 - mass * jnp.exp(total.scale)
-    allowed = jnp.where(p > ABSOLUTE_FROM, 1, p) * jnp.exp(-total.scale)
+    scale = jnp.maximum(earlier.scale, sums.scale)
+    factor = inline(jnp.exp(sums.scale - scale))
+    mass = earlier.mass * jnp.exp(earlier.scale - scale) + sums.mass * factor
+    p = 1 - mass * jnp.exp(scale)
+    allowed = jnp.where(p > ABSOLUTE_FROM, 1, p) * jnp.exp(-scale)
     allowed = jnp.minimum(allowed, jnp.maximum(NEAR_ONE * (1 - p), LEAST_ALLOWANCE) * mass)
     target = jnp.where(from_origin, mass, allowed)
-    return error <= TOLERANCE * jnp.where(df < FEW_DF, FEW_DF_SLACK * target, target)
+    target = jnp.where(df < FEW_DF, FEW_DF_SLACK * target, target)
+    return _error(sums) * factor <= TOLERANCE * target
 
 
 def _sum_sector(
@@ -127,42 +144,48 @@ def _sum_sector(
     needed: Array,
     trial: Array,
     gradient: bool,
-) -> _Round:
-    """A `trial` is of the whole sphere, and ends early unless it can be trusted."""
-    rank, df, adapting = score.rank, score.residual_df, sector.from_origin & ~trial
-
-    # One block on a circle is as dense as the finest trial on a sphere, but has only six cuts.
-    dense = (rank < 3) & (len(score.predictive.parts) == 1)
+) -> tuple[Sums, Array]:
+    """The sums, and whether they are trusted. A `trial` is of the whole sphere, and may give up."""
 
     def refine(last: _Round) -> _Round:
-        frame, size = _frame(last.spread, rank, sector.from_origin)
-        steady = frame.volume * size**rank > SETTLED_VOLUME * last.frame.volume
-        settled = steady & (last.step > 1) | ~adapting & (last.step > 0)
-        finer = (settled | (last.step >= SEARCH_ROUNDS)) & (last.sums.mass > 0)
-        refinement = jnp.where(finer, 2 * last.refinement, last.refinement)
+        step, volume, spacing, done, _ = last.progress
+        rank, n, before, from_origin, trying = held_in(
+            (score.rank, score.n, earlier, sector.from_origin, trial), step
+        )
+        df, adapting = n - rank, from_origin & ~trying
+        frame, size = _frame(last.spread, rank, from_origin)
+        steady = frame.volume * size**rank > SETTLED_VOLUME * volume
+        settled = steady & (step > 1) | ~adapting & (step > 0)
+        finer = (settled | (step >= SEARCH_ROUNDS)) & (last.sums.mass > 0)
+        spacing = lax.optimization_barrier(jnp.where(finer, spacing / 2, spacing))
         # Under `vmap` a finished group still takes this step, and must ask for no blocks.
-        blocks = jnp.where(last.done, 0, refinement**2).astype(jnp.int32)
-        sums = block_summer(gradient)(Rule(score, threshold, sector, frame, refinement), blocks)
+        blocks = jnp.where(done > 0, 0, jnp.round(spacing**-2)).astype(jnp.int32)
+        sums = block_summer(gradient)(Rule(score, threshold, sector, frame, spacing), blocks)
 
-        accurate = _accurate(df, sector.from_origin, earlier, sums)
-        accurate &= (refinement > 1) | (df >= SINGULAR_DF)
-        exhausted = frame.volume < 2 * (LEAST_ASPECT * epsilon(size)) ** ((rank - 1) / 2)
-        exhausted |= last.step >= SEARCH_ROUNDS
-        done = jnp.where(sums.mass > 0, accurate | (refinement >= FINEST), exhausted)
+        accurate = _accurate(df, from_origin, before, sums)
+        accurate &= (spacing < 1) | (df >= SINGULAR_DF)
+        least = LEAST_ASPECT * epsilon(size)
+        exhausted = frame.volume < 2 * jnp.where(rank > 2, least, least**0.5 + 0 * rank)
+        exhausted |= step >= SEARCH_ROUNDS
+        done = jnp.where(sums.mass > 0, accurate | (spacing <= 1 / FINEST), exhausted)
         seen = sums.mass * jnp.exp(sums.scale) / WHOLE_FROM
-        trusted = accurate & (seen * jnp.where(dense, WHOLE_FINEST, refinement) ** 4 > 1)
-        hopeless = ~(seen * WHOLE_FINEST**4 > 1) | (refinement >= WHOLE_FINEST)
-        done = jnp.where(trial, trusted | hopeless, done)
-        done |= last.step + 1 >= 2 * SEARCH_ROUNDS
-        blur = jnp.where(sums.mass > 0, FOUND_BLUR, SEARCH_BLUR + 0 * size)
-        moment = rank * (sums.moment / jnp.trace(sums.moment) + blur * np.eye(3, dtype=size.dtype))
-        spread = jnp.where(adapting, frame.axes @ moment @ frame.axes.T, last.spread)
-        return _Round(last.step + 1, frame, refinement, sums, spread, done, trusted)
+        # One block on a circle is as dense as the finest trial on a sphere, but has only six cuts.
+        dense = (rank < 3) & (len(score.predictive.parts) == 1)
+        trusted = accurate & (seen > jnp.where(dense, 1 / WHOLE_FINEST, spacing) ** 4)
+        hopeless = ~(seen * WHOLE_FINEST**4 > 1) | (spacing <= 1 / WHOLE_FINEST)
+        done = jnp.where(trying, trusted | hopeless, done) | (step + 1 >= 2 * SEARCH_ROUNDS)
+        blur = jnp.where(sums.mass > 0, FOUND_BLUR, SEARCH_BLUR + 0 * rank)
+        moment = rank * (sums.moment / _trace(sums.moment) + blur * np.eye(3, dtype=size.dtype))
+        spread = bilinear(
+            settle(moment)[:, :, None], frame.axes.T[:, :, None], frame.axes.T[:, None]
+        )
+        progress = together(step + 1, frame.volume, spacing, done, trusted)
+        return _Round(progress, sums, jnp.where(adapting, spread[0], last.spread))
 
-    one, spread = jnp.ones_like(threshold), _first_spread(pilot, sector, trial)
-    nothing = no_sums(score, gradient)
-    start = _Round(jnp.int32(0), Frame(spread, one), one, nothing, spread, ~needed, ~needed)
-    return lax.while_loop(lambda state: ~state.done, refine, start)
+    progress = together(jnp.zeros_like(threshold), 1, 1, ~needed, ~needed)
+    start = _Round(progress, no_sums(score, gradient), _first_spread(pilot, sector, trial))
+    end = lax.while_loop(lambda state: state.progress[3] == 0, refine, start)
+    return end.sums, end.progress[4] > 0
 
 
 def _speaking(score: Score, threshold: Array, largest: Array) -> Array:
@@ -203,26 +226,33 @@ def cubature_tail(score: Score, threshold: Array, needed: Array, gradient: bool)
     )
 
     def add_sector(state: tuple[Array, Sums]) -> tuple[Array, Sums]:
-        index, total = state
-        part, trial = speakers[index // halves], index < 0
-        axis = vectors[part, :, 0]
-        axis = jnp.where((score.pull.sum(1) @ axis < 0) ^ (index % 2 == 1), -axis, axis)
-        side, part = jnp.where((halves > 1) & ~trial, axis, 0), jnp.where(whole | trial, -1, part)
+        (index, sectors, halved, whole), total = state
+        seen, pull, axes = held_in((pilot, score.pull, vectors), index)
+        part, trial = speakers[index >> halved], index < 0
+        axis = axes[part, :, 0]
+        axis = jnp.where((linear(axis[:, None], pull).sum() < 0) ^ (index & 1 == 1), -axis, axis)
+        side = jnp.where((halved > 0) & ~trial, axis, 0)
+        part = jnp.where((whole > 0) | trial, -1, part)
         sector = Sector(pilot.centre, pilot.from_origin, part, side, speaking)
-        end = _sum_sector(score, threshold, pilot, sector, total, index < sectors, trial, gradient)
+        sums, trusted = _sum_sector(
+            score, threshold, seen, sector, total, index < sectors, trial, gradient
+        )
         # The errors of sectors may not cancel in the estimate.
-        added = add_sums(total, end.sums._replace(ripple=jnp.abs(end.sums.ripple)))
-        following = jnp.where(trial & end.trusted, sectors, index + 1)
-        return following, choose(trial & ~end.trusted, total, added)
+        ripples = np.isin(range(len(sums.totals)), np.r_[RIPPLE])
+        sums = sums._replace(totals=jnp.where(ripples, jnp.abs(sums.totals), sums.totals))
+        following = jnp.where(trial & trusted, sectors, index + 1)
+        added = add_sums(total, choose(trial & ~trusted, no_sums(score, gradient), sums))
+        return together(following, sectors, halved, whole), added
 
     first = -((sectors > 1) & (score.residual_df >= SINGULAR_DF)).astype(jnp.int32)
-    start = (first, no_sums(score, gradient))
-    sums = lax.while_loop(lambda state: state[0] < sectors, add_sector, start)[1]
+    start = (together(first, sectors, halves - 1, whole), no_sums(score, gradient))
+    sums = lax.while_loop(lambda state: state[0][0] < state[0][1], add_sector, start)[1]
     log_mass = jnp.minimum(jnp.maximum(jnp.log(sums.mass) + sums.scale, LOG_ZERO), 0)
     log_p = jnp.where(pilot.from_origin, log_mass, jnp.log1p(-jnp.exp(log_mass)))
-    to_relative = jnp.where(sums.mass > 0, jnp.exp(sums.scale - log_p), 0)
+    to_relative = jnp.where(sums.mass > 0, inline(jnp.exp(sums.scale - log_p)), 0)
     floor = jnp.where(score.rank > 2, RADIAL_ERROR, CIRCLE_ERROR + 0 * log_p)
     floor = jnp.where(score.residual_df > 0, floor, CUT_ERROR)
     error = (_error(sums) + floor * sums.mass) * to_relative
-    surface = jax.tree.map(lambda field: field * to_relative, sums.surface)
+    log_p, error, to_relative = together(log_p, error, to_relative)
+    surface = sums.surface.reshape(empty_surface(score, gradient).shape) * to_relative
     return Tail(log_p, jnp.where(pilot.found, error, UNSEEN_ERROR), surface)

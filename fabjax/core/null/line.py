@@ -9,7 +9,7 @@ from jax import Array
 from fabjax.core.beta import log_density, log_tails
 from fabjax.core.null.rays import find_boundary
 from fabjax.core.null.surface import LOG_ZERO, Tail, integrate_surface
-from fabjax.core.numerics import epsilon, log1p, tiny
+from fabjax.core.numerics import epsilon, log1p, settle, tiny
 from fabjax.core.score import Score
 
 
@@ -31,8 +31,8 @@ def line_tail(score: Score, threshold: Array, omit: Array, gradient: bool) -> Ta
     position, rest = 1 - found.gap, found.gap * (2 - found.gap)
     at_ends = jnp.where(found.at_end >= 0, -math.log(2), LOG_ZERO).astype(rest.dtype)
     sides = jnp.where(df > 0, _log_upper_tail(position, rest, df), at_ends)
-    sides = jnp.where(signs != omit, sides, LOG_ZERO)
-    log_p = jnp.minimum(jnp.logaddexp(sides[0], sides[1]), 0)
+    sides = settle(jnp.where(signs != omit, sides, LOG_ZERO))
+    log_p = settle(jnp.minimum(jnp.logaddexp(sides[0], sides[1]), 0))
 
     crossed = (found.gap > 0) & (found.slope > 0) & (log_p < 0)
     square = jnp.maximum(position**2, 1e-30)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.numerics import rsqrt, settle, weighted_total
+from fabjax.core.numerics import inline, rsqrt, settle, together, total, weighted_total
 from fabjax.core.score import linear
 
 MERIDIANS = 16
@@ -32,16 +32,6 @@ class Frame(NamedTuple):
 
     axes: Array
     volume: Array
-
-
-class Meridians(NamedTuple):
-    """Each meridian's v on the equator, and `axes @ v`, of shape (3, repeats, MERIDIANS).
-
-    The repeats let directions be flat. XLA would unroll a last axis as short as the meridians'.
-    """
-
-    plain: Array
-    stretched: Array
 
 
 class Directions(NamedTuple):
@@ -63,22 +53,24 @@ class Cuts(NamedTuple):
     """Whether the first stretch ends rejected, and whether the last may. The others alternate."""
 
 
-def meridians_through(frame: Frame, equator: Array) -> Meridians:
-    """Enough repeats for a scan, which has the most points."""
-    shape = (3, NODES + 2 * CUTS, MERIDIANS)
-    both = (equator, linear(frame.axes.T, equator))
-    return Meridians._make(settle(jnp.broadcast_to(each[:, None], shape)) for each in both)
+def meridians_through(frame: Frame, equator: Array) -> Array:
+    """Each meridian's v on the equator, and `axes @ v`, of shape (2, 3, repeats, MERIDIANS).
+
+    The repeats let directions be flat. XLA would unroll a last axis as short as the meridians'.
+    There are enough for a scan, which has the most points.
+    """
+    both = together(equator, linear(frame.axes.T, equator))
+    return settle(jnp.broadcast_to(both[:, :, None], (2, 3, NODES + 2 * CUTS, MERIDIANS)))
 
 
-def directions(frame: Frame, rank: Array, meridians: Meridians, t: Array) -> Directions:
+def directions(frame: Frame, rank: Array, meridians: Array, t: Array) -> Directions:
     bulge, polar = 2 * t * (1 - t), 1 - 2 * t
+    poles = np.eye(3, dtype=t.dtype)[0], frame.axes[:, 0]
     plain, stretched = (
-        pole[:, None] * polar + across[:, : len(t) // MERIDIANS].reshape(3, -1) * bulge
-        for pole, across in zip(
-            (np.eye(3, dtype=t.dtype)[0], frame.axes[:, 0]), meridians, strict=True
-        )
+        pole[:, None] * polar + meridians[j, :, : len(t) // MERIDIANS].reshape(3, -1) * bulge
+        for j, pole in enumerate(poles)
     )
-    shrink = rsqrt(stretched[0] ** 2 + stretched[1] ** 2 + stretched[2] ** 2)
+    shrink = inline(rsqrt(total(stretched**2)))
     measure = jnp.where(rank > 2, bulge * shrink, 2 / math.pi) * (1 - bulge)
     density = frame.volume * shrink * shrink * measure
     return Directions(plain, 1 - bulge, settle(stretched * shrink), density)
@@ -93,48 +85,45 @@ def find_cuts(
     """
     each = NODES // CUTS
     fractions = np.linspace(0, 1, each + 2, dtype=like.dtype)[None, :, None]
-    index = np.arange(CUTS, dtype=np.int32)[:, None]
+    index = np.arange(CUTS, dtype=like.dtype)[:, None]
 
-    def narrow(state: tuple) -> tuple:
-        count, low, high, _, _, open_ends, _ = state
+    def narrow(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, (low, high, _, _, open_ends) = state
         t = settle(low[:, None] + (high - low)[:, None] * fractions)
         excess, counted = at_end(t)
-        is_open = (excess >= 0) & counted
+        seen = together(t, excess, counted)
+        is_open = (seen[1] >= 0) & (seen[2] > 0)
         changes = (is_open[:, 1:] != is_open[:, :-1]).reshape(-1, MERIDIANS)
         # The brackets lie in order, so the j-th change of all of them is the j-th cut.
         order = weighted_total(np.tri(len(changes)), changes.astype(t.dtype))
-        place = (order[:, None] <= index.astype(t.dtype)).sum(0, dtype=jnp.int32)
+        place = (order[:, None] <= index).sum(0, dtype=jnp.int32)
         place = place + sum((place >= (each + 1) * j).astype(jnp.int32) for j in range(1, CUTS))
-        exists = order[-1] > index.astype(t.dtype)
         neighbours = np.arange(2 * MERIDIANS, dtype=np.int32).reshape(2, 1, MERIDIANS)
-        (low, high), (before, after) = (
-            jnp.take(values.ravel(), place * MERIDIANS + neighbours, mode="clip")
-            for values in (t, excess)
-        )
-        before, after = jnp.where(exists, before, 0), jnp.where(exists, after, 0)
-        low, high = jnp.where(exists, low, 1), jnp.where(exists, high, 1)
-        allowed = jnp.where(
-            (before >= 0) != (after >= 0), precision * jnp.minimum(high, 1 - low), EDGE_PRECISION
-        )
+        places = place * MERIDIANS + neighbours
+        ends = jnp.take(seen.ravel(), jnp.concatenate([places, places + t.size]), mode="clip")
+        ends = jnp.where(order[-1] > index, ends, np.array([1, 1, 0, 0], t.dtype)[:, None, None])
         # A mixture can have more changes than there are cuts, and the last stretch then holds them.
-        ends = jnp.stack([is_open[0, 0], is_open[-1, -1] | (order[-1] > CUTS)])
-        open_ends = jnp.where(count == 0, ends, open_ends)
-        return count + 1, low, high, before, after, open_ends, (high - low > allowed).any()
+        opens = jnp.where(index == 0, is_open[0, 0], is_open[-1, -1] | (order[-1] > CUTS))
+        return count + 1, jnp.concatenate([ends, jnp.where(count == 0, opens, open_ends)[None]])
 
-    low = jnp.broadcast_to((index / CUTS).astype(like.dtype), (CUTS, MERIDIANS))
-    low, high = (jnp.where(needed, end, 1) for end in (low, low + 1 / CUTS))
-    start = (0, low, high, low, low, jnp.ones((2, MERIDIANS), bool), needed)
-    _, low, high, before, after, open_ends, _ = lax.while_loop(
-        lambda state: (state[0] < MOST_PASSES) & state[-1], narrow, start
-    )
+    def too_wide(state: tuple[Array, Array]) -> Array:
+        count, (low, high, before, after, _) = state
+        crosses = (before >= 0) != (after >= 0)
+        allowed = jnp.where(crosses, precision * jnp.minimum(high, 1 - low), EDGE_PRECISION)
+        return (count < MOST_PASSES) & (high - low > allowed).any()
+
+    start = np.ones((5, CUTS, MERIDIANS), like.dtype)
+    start[:2] = index / CUTS, (index + 1) / CUTS
+    state = (jnp.int32(0), jnp.where(needed, start, 1))
+    low, high, before, after, open_ends = lax.while_loop(too_wide, narrow, state)[1]
     crosses = (before >= 0) != (after >= 0)
     fraction = jnp.where(crosses, before / (before - after), 0.5)
     slope = jnp.where(crosses, jnp.abs(after - before) / (high - low), 0)
-    return Cuts(low + fraction * (high - low), slope, open_ends)
+    return Cuts(settle(low + fraction * (high - low)), slope, open_ends[:2] > 0)
 
 
-def place_nodes(cuts: Cuts, shift: Array, all_open: Array, kinked: Array) -> tuple[Array, Array]:
-    """The nodes t and their weights, of shape (NODES, MERIDIANS)."""
+def place_nodes(cuts: Cuts, shift: Array, all_open: Array, kinked: Array) -> Array:
+    """The nodes t and their weights, of shape (2, NODES, MERIDIANS)."""
     zero = jnp.zeros_like(shift)
     edges = [zero, *cuts.position, zero + 1]
     lengths = [edges[j + 1] - edges[j] for j in range(CUTS + 1)]
@@ -143,16 +132,16 @@ def place_nodes(cuts: Cuts, shift: Array, all_open: Array, kinked: Array) -> tup
         jnp.where(all_open | is_open, 1, CLOSED_SHARE + zero) * jnp.sign(length)
         for is_open, length in zip(opens, lengths, strict=True)
     ]
-    total = sum(claims)
-    grid = (np.arange(NODES, dtype=shift.dtype)[:, None] + shift) / NODES * total
+    claimed = sum(claims)
+    grid = (np.arange(NODES, dtype=shift.dtype)[:, None] + shift) / NODES * claimed
     start, length, claim, passed, reached = zero, lengths[0], claims[0], zero, zero
     for j in range(1, CUTS + 1):
         reached = reached + claims[j - 1]
         here = (grid >= reached) & (claims[j] > 0)
         start, length = jnp.where(here, edges[j], start), jnp.where(here, lengths[j], length)
         claim, passed = jnp.where(here, claims[j], claim), jnp.where(here, reached, passed)
-    x = (grid - passed) / claim
+    x = inline((grid - passed) / claim)
     bulge = x * (1 - x)
     crowded = jnp.where(kinked, x**3 * (10 + x * (6 * x - 15)), x * x * (3 - 2 * x))
     density = jnp.where(kinked, 30 * bulge**2, 6 * bulge)
-    return start + length * crowded, density * length * total / (claim * NODES)
+    return together(start + length * crowded, density * length * claimed / (claim * NODES))

@@ -4,8 +4,6 @@ When much is rejected, the origin lies near the boundary or beyond it, and rays 
 cut the boundary at a glancing angle. They then start from a point deep inside the region.
 """
 
-import functools
-import statistics
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,9 +12,17 @@ from jax import Array, lax
 
 from fabjax.core.matrices import cholesky
 from fabjax.core.null.rays import part_shares
-from fabjax.core.numerics import scatter_of, tiny
+from fabjax.core.numerics import (
+    held_in,
+    in_rows,
+    normal_lattice,
+    outer,
+    row_sums,
+    settle,
+    tiny,
+    total,
+)
 from fabjax.core.score import Score, height, linear
-from fabjax.trees import choose
 
 POINTS = 256
 ORIGIN_BELOW = 0.14
@@ -45,51 +51,64 @@ class Pilot(NamedTuple):
     """False if the accepted region is too small to find."""
 
 
-@functools.cache
-def _cloud() -> np.ndarray:
-    """Standard normal points in three dimensions, from a lattice, each with its opposite."""
-    lattice = (np.outer([1, 47, 29], np.arange(POINTS // 2)) % (POINTS // 2) + 0.5) / (POINTS // 2)
-    normal = np.vectorize(statistics.NormalDist().inv_cdf)(lattice)
-    return np.concatenate([normal, -normal], axis=1)
+class _Look(NamedTuple):
+    summary: Array
+    """One array, to be computed at once. See `_read`."""
+    points: Array
+    excess: Array
+    shares: Array
+
+
+def _read(summary: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """The count of looks, and the pilot's `rejected`, `found`, `centre` and `spread`."""
+    return summary[0], summary[1], summary[2] > 0, summary[3:6], summary[6:].reshape(3, 3)
+
+
+def _from_origin(score: Score, rejected: Array) -> Array:
+    return (rejected < ORIGIN_BELOW) | (score.residual_df == 0)
 
 
 def take_pilot(score: Score, threshold: Array) -> Pilot:
     """Look at a cloud like the null distribution, and close in on the accepted region if small."""
-    used = (jnp.arange(3, dtype=threshold.dtype) < score.rank).astype(threshold.dtype)
-    normal = _cloud().astype(threshold.dtype) * used[:, None]
-    first = normal * lax.rsqrt(
-        (normal * normal).sum(0) + jnp.maximum(score.residual_df - DF_SHIFT, LEAST_DF)
-    )
+    normal = normal_lattice(POINTS // 2, 1, 47, 29).astype(threshold.dtype)
+    cloud = np.concatenate([normal, -normal], axis=1)
+    used = np.arange(3, dtype=threshold.dtype)[:, None] < score.rank
+    typical = jnp.maximum(score.residual_df - DF_SHIFT, LEAST_DF)
+    first = jnp.where(used, cloud, 0) * lax.rsqrt(total(jnp.where(used, cloud**2, 0)) + typical)
 
-    def look(state: tuple[Array, Pilot]) -> tuple[Array, Pilot]:
-        count, last = state
-        root = cholesky(2 * last.spread + jnp.diag(1 - used))
-        points = jnp.where(count == 0, first, last.centre[:, None] + linear(root.T, normal))
-        rest = 1 - (points * points).sum(0)
-        inside = rest > 0
-        at = height(score, points, jnp.maximum(rest, 0))
-        excess = at.value - threshold
+    def look(state: _Look) -> _Look:
+        own, limit = held_in((score, threshold), state.summary)
+        count, rejected, _, centre, spread = _read(state.summary)
+        unused = np.diag([1, 2, 3]).astype(cloud.dtype) > own.rank
+        root = jnp.where(unused, 0, cholesky(2 * spread + unused))
+        points = jnp.where(count == 0, state.points, centre[:, None] + linear(root.T, cloud))
+        points = settle(points)
+        rest = 1 - total(points * points)
+        at = height(own, points, jnp.maximum(rest, 0))
+        excess = in_rows(settle(at.value - limit))
+        inside = (rest > 0).reshape(excess.shape)
         lowest = jnp.where(inside, excess, jnp.inf).min()
-        counted = jnp.stack([jnp.where(inside, excess, 0), inside, excess >= 0], dtype=rest.dtype)
-        summed, within, beyond = counted @ np.ones(POINTS, rest.dtype)
+        excess, inside = excess.ravel(), inside.ravel()
+        summed, within, beyond = row_sums(jnp.where(inside, excess, 0), inside, excess >= 0)
         level = jnp.maximum(DESCENT * lowest + (1 - DESCENT) * summed / within, 0)
         depth = jnp.where(inside, jnp.maximum(level - excess, 0), 0)
-        depth = depth / jnp.maximum(depth.sum(), tiny(depth))
-        centre = points @ depth
-        offsets = points - centre[:, None]
-        spread = scatter_of(offsets, depth + EVEN_SHARE * (depth @ depth) / POINTS)
-        rejected = jnp.where(count == 0, beyond / POINTS, last.rejected)
-        from_origin = (rejected < ORIGIN_BELOW) | (score.residual_df == 0)
-        found = from_origin | (level == 0)
-        shares = part_shares(score, at.share)
-        return count + 1, Pilot(
-            points, excess, shares, rejected, from_origin, centre, spread, found
-        )
+        sums = row_sums(depth, depth * depth, depth * points)
+        share = 1 / jnp.maximum(sums[0], tiny(depth))
+        centre, even = sums[2:] * share, sums[1] * share * (EVEN_SHARE / POINTS)
+        spread = row_sums(outer(points - centre[:, None], (depth + even) * share))
+        rejected = jnp.where(count == 0, beyond / POINTS, rejected)
+        found = _from_origin(own, rejected) | (level == 0)
+        summary = jnp.concatenate([jnp.stack([count + 1, rejected, found]), centre, spread])
+        return _Look(summary, points, excess, part_shares(own, at.share))
 
-    shares = jnp.zeros((len(score.predictive.parts), POINTS), first.dtype)
-    no = jnp.array(False)
-    start = Pilot(first, first[0], shares, threshold, no, 0 * used, jnp.diag(used), no)
-    pilot = lax.while_loop(
-        lambda s: (s[0] < MOST_LOOKS) & ~s[1].found, look, (jnp.int32(0), start)
-    )[1]
-    return pilot._replace(centre=choose(pilot.found & ~pilot.from_origin, pilot.centre, 0))
+    def searching(state: _Look) -> Array:
+        count, _, found, _, _ = _read(state.summary)
+        return (count < MOST_LOOKS) & ~found
+
+    shares = jnp.zeros((len(score.predictive.parts), POINTS), cloud.dtype)
+    summary = np.r_[np.zeros(6), np.eye(3).ravel()].astype(cloud.dtype)
+    end = lax.while_loop(searching, look, _Look(jnp.asarray(summary), first, cloud[0], shares))
+    _, rejected, found, centre, spread = _read(end.summary)
+    from_origin = _from_origin(score, rejected)
+    centre = jnp.where(found & ~from_origin, centre, 0)
+    return Pilot(*end[1:], rejected, from_origin, centre, spread, found)

@@ -41,11 +41,8 @@ def _sum_queue(rules: Rule, counts: Array, gradient: bool) -> Sums:
         own_scale = jnp.where(waiting, blocks.scale, LOG_ZERO)
         scale = totals.scale.at[owners].max(own_scale)
         factors = jnp.exp(totals.scale - scale), waiting * jnp.exp(own_scale - scale[owners])
-
-        def add(total: Array, block: Array) -> Array:
-            return (total.T * factors[0]).T.at[owners].add((block.T * factors[1]).T)
-
-        return jax.tree.map(add, totals, blocks)._replace(scale=scale)
+        kept, added = totals.totals * factors[0][:, None], blocks.totals * factors[1][:, None]
+        return Sums(scale, kept.at[owners].add(added))
 
     nothing = jax.vmap(lambda score: no_sums(score, gradient))(rules.score)
     return lax.fori_loop(jnp.int32(0), -(-ends[-1] // lanes), serve, nothing)

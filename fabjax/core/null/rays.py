@@ -11,11 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.numerics import apart, epsilon, settle, summed, weighted_total
+from fabjax.core.numerics import (
+    apart,
+    epsilon,
+    held_in,
+    in_rows,
+    settle,
+    summed,
+    together,
+    weighted_total,
+)
 from fabjax.core.score import Score, bilinear, height_from_forms, linear, sum_size, thinned
 
 FEW_CHORDS = 2
-"""As at rank 1, where a rough search would save less than it costs to compile."""
+"""As at rank 1. A rough search would then save less than it costs to compile, and under `vmap`
+stacked arrays would leave loops too short to vectorise."""
 ROUGH_TOLERANCE = 2e-2
 """Its square is below the error of a rough score."""
 
@@ -39,8 +49,13 @@ def part_shares(score: Score, share: Array) -> Array:
     return weighted_total(np.repeat(np.eye(len(parts)), parts, axis=1), share)
 
 
+def _separate(*arrays: Array) -> Any:
+    """Stands in for `together`."""
+    return apart(tuple(each.astype(arrays[0].dtype) for each in arrays))
+
+
 def _by_parabola(
-    score: Score, threshold: Array, shrunk: list[Array], pulled: list[Array], half: Array | float
+    score: Score, threshold: Array, shrunk: Array, pulled: Array, half: Array | float
 ) -> tuple[Array, Array]:
     """The gap and `at_end` of a parabola in s that lies close under the score of one normal.
 
@@ -79,43 +94,35 @@ def find_boundary(
     middle, near which a large n puts all the mass. So the error is about its square.
     Under a variance model, a few of its nodes take all the steps but the last one or two.
     """
-    rough = thinned(score) if steps[0].size > FEW_CHORDS else None
+    many = steps[0].size > FEW_CHORDS
+    rough, joined = (thinned(score), together) if many else (None, _separate)
     warm = rough and find_boundary(rough, threshold, steps, longest, base, half, ROUGH_TOLERANCE)
-    forms = [
-        [bilinear(matrix, steps, steps)]
-        + (
-            []
-            if base is None
-            else [2 * bilinear(matrix, steps, base), bilinear(matrix, base, base)]
-        )
-        for matrix in (score.precision, score.shrinkage)
-    ]
-    pull = linear(score.pull, steps)
-    base_pull: Any = 0 if base is None else linear(score.pull, base)
+    pairs = [(steps, steps)] + ([] if base is None else [(2 * steps, base), (base, base)])
+    forms = joined(
+        *(bilinear(each, *pair) for each in (score.precision, score.shrinkage) for pair in pairs),
+        *(linear(score.pull, each) for each in (steps, base) if each is not None),
+    )
     zeros = jnp.zeros_like(steps[0])
     longest = longest + zeros
     typical = jnp.sqrt((score.rank + 2) / (score.n + 2))
-    start_gap = jnp.minimum(longest, half) if base is None else longest
-    guess = jnp.maximum(start_gap - typical, start_gap / 16)
     shares = jnp.zeros((len(score.predictive.parts), *zeros.shape), zeros.dtype)
     # The sampler, and the sectors of a mixture, are steered by `at_end`, and need a true one.
     if warm is None and base is not None and len(shares) == 1:
-        gap, at_end = _by_parabola(score, threshold, forms[1], [pull, base_pull], half)
+        gap, at_end = _by_parabola(score, threshold, forms[3:6], forms[6:], half)
         warm = Boundary(jnp.minimum(gap, longest), zeros, at_end, shares)
-    rounding = 4 * epsilon(steps) * (jnp.abs(threshold) + sum_size(score))
 
-    def along(form: list[Array], s: Array) -> Array:
-        return form[0] * s * s if base is None else (form[0] * s + form[1]) * s + form[2]
-
-    def advance(state: tuple) -> tuple:
-        count, found, outside, inside, spare, moving = state
-        gap = found.gap
-        s = half - gap
-        kept = along(forms[0], s) + gap * (2 * half - gap)
-        at = height_from_forms(score, kept, along(forms[1], s), pull * s + base_pull)
-        rise = 2 * s * forms[1][0] + (0 if base is None else forms[1][1])
-        slope = apart(summed(at.by_shrinkage * rise + at.by_pull * pull))
-        excess = at.value - threshold
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, (gap, _, at_end, outside, inside, spare, moving), _ = state
+        own, rows, limit = held_in((score, forms, threshold), count)
+        s, moving = half - gap, moving > 0
+        if base is None:
+            kept, shrunk, pulled = rows[0] * s * s, rows[1] * s * s, rows[2] * s
+            rise, pull = 2 * s * rows[1], rows[2]
+        else:
+            kept, shrunk = ((rows[j] * s + rows[j + 1]) * s + rows[j + 2] for j in (0, 3))
+            pulled, rise, pull = rows[6] * s + rows[7], 2 * s * rows[3] + rows[4], rows[6]
+        at = height_from_forms(own, kept + gap * (2 * half - gap), shrunk, pulled)
+        excess, slope = joined(at.value - limit, summed(at.by_shrinkage * rise + at.by_pull * pull))
 
         beyond = (excess >= 0) & (slope > 0)
         outside, inside = jnp.where(beyond, gap, outside), jnp.where(beyond, inside, gap)
@@ -126,19 +133,21 @@ def find_boundary(
         usable = (proposal >= outside) & (proposal <= inside)
         proposal = jnp.where(usable, proposal, (outside + inside) / 2)
         if warm is None:
+            start = jnp.minimum(inside, half) if base is None else inside
+            guess = jnp.maximum(start - typical, start / 16)
             proposal = jnp.where((count == 0) & beyond, jnp.maximum(proposal, guess), proposal)
-        proposal = settle(proposal)
         room = jnp.minimum(longest - gap, jnp.abs(s) + typical)
         size = jnp.minimum(gap, jnp.maximum(room, typical / 100))
         moving_on = jnp.abs(proposal - gap) > jnp.where(usable, tolerance, tolerance**2) * size
-        exact = (jnp.abs(excess) <= rounding) & (slope > 0)
-        found = Boundary(
-            jnp.where(moving & ~exact, proposal, gap),
-            slope,
-            jnp.where(gap == 0, excess, found.at_end),
-            part_shares(score, at.share),
-        )
-        return count + 1, found, outside, inside, spare, moving & moving_on & ~exact
+        rounding = 4 * epsilon(steps) * (jnp.abs(limit) + sum_size(own))
+        moving &= ~((jnp.abs(excess) <= rounding) & (slope > 0))
+        found = jnp.where(moving, proposal, gap), slope, jnp.where(gap == 0, excess, at_end)
+        rays = joined(*found, outside, inside, spare, moving & moving_on)
+        return count + 1, rays, part_shares(own, at.share)
 
-    start = (0, warm or Boundary(zeros, zeros, zeros, shares), zeros, longest, zeros, zeros == 0)
-    return lax.while_loop(lambda state: (state[0] < 64) & state[-1].any(), advance, start)[1]
+    first = warm or Boundary(zeros, zeros, zeros, shares)
+    start = (jnp.int32(0), joined(*first[:3], zeros, longest, zeros, zeros + 1), first.shares)
+    _, rays, shares = lax.while_loop(
+        lambda state: (state[0] < 64) & (in_rows(state[1][-1]).max() > 0), advance, start
+    )
+    return Boundary(rays[0], rays[1], rays[2], shares)

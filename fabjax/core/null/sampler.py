@@ -143,7 +143,7 @@ def _accumulate(score: Score, state: _State, batch: _Batch, gradient: bool) -> _
         total * shrink + masses.sum(),
         square * shrink**2 + masses @ masses,
         cross * shrink + masses @ weights,
-        jax.tree.map(lambda old, new: old * shrink + new, old_surface, surface),
+        old_surface * shrink + surface,
         plain + jnp.stack([weights.sum(), weights @ weights]),
     )
     return state._replace(batches=state.batches + 1, scale=scale, sums=sums)
@@ -181,7 +181,7 @@ def sampled_tail(
         normalised, weight_square / weight**2 - 2 * cross / (total * weight), -1 / count
     )
     error = jnp.sqrt(jnp.maximum(variance, 0) + count**-2)
-    surface = jax.tree.map(lambda field: jnp.where(found, field / total, 0), surface)
+    surface = jnp.where(found, surface / total, 0)
     return Tail(
         jnp.where(found, jnp.minimum(log_p, 0), LOG_ZERO), jnp.where(found, error, 1), surface
     )

@@ -3,58 +3,58 @@
 d log p = sum over boundary points u_i of w_i * (d score(u_i) - d threshold)
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from fabjax.core.numerics import row_sums, together
 from fabjax.core.score import Score, height
 
 LOG_ZERO = -1e30
 """Stands for the log of 0, so that differences and gradients stay finite."""
 
 
-class Surface(NamedTuple):
-    """The sum above, by what it multiplies. All but `rate` are None when no gradient is wanted."""
-
-    rate: Array
-    by_shrinkage: Any = None
-    by_pull: Any = None
-    by_offset: Any = None
-
-
 class Tail(NamedTuple):
     log_p: Array
     error: Array
     """Relative to p."""
-    surface: Surface
+    surface: Array
+    """The sum above, by what it multiplies, in the shape (2 + k, components, 1 + k): the sums of
+    (by offset, by pull, u by shrinkage) times (1, u). When no gradient is wanted it is the `rate`
+    alone, in the shape (1, 1, 1)."""
 
 
-def empty_surface(score: Score, gradient: bool) -> Surface:
-    fields = (score.shrinkage, score.pull, score.offset) if gradient else ()
-    return Surface(jnp.zeros_like(score.n), *map(jnp.zeros_like, fields))
+def rate(surface: Array) -> Array:
+    """How fast log p falls as the threshold rises."""
+    return surface[0, :, 0].sum()
+
+
+def empty_surface(score: Score, gradient: bool) -> Array:
+    size, components = score.pull.shape[-2:]
+    shape = (2 + size, components, 1 + size) if gradient else (1, 1, 1)
+    return jnp.zeros(score.n.shape + shape, score.n.dtype)
 
 
 def integrate_surface(
     score: Score, points: Array, rest: Array, weights: Array, gradient: bool
-) -> Surface:
+) -> Array:
     if not gradient:
-        return Surface(weights.sum())
-    points, rest, weights = points.reshape(len(points), -1), rest.ravel(), weights.ravel()
-    at = height(score, points, rest)
-    by_shrinkage, by_pull, share = (jnp.where(weights != 0, weights * part, 0) for part in at[1:])
-    return Surface(
-        weights.sum(),
-        jnp.einsum("id,jd,cd->ijc", points, points, by_shrinkage),
-        points @ by_pull.T,
-        share.sum(1),
-    )
+        return row_sums(weights.ravel()).reshape(1, 1, 1)
+    rest, weights = together(rest, weights).reshape(2, -1)
+    right = jnp.concatenate([jnp.ones_like(rest)[None], points.reshape(len(points), -1)])
+    right = lax.optimization_barrier(right)
+    at = height(score, right[1:], rest)
+    parts = (at.share, at.by_pull, at.by_shrinkage)
+    left = together(*(jnp.where(weights != 0, weights * part, 0) for part in parts))
+    left = jnp.concatenate([left[:2], right[1:, None] * left[2]])
+    return jnp.tensordot(left, right, (2, 1))
 
 
-def score_change(surface: Surface, change: Score) -> Array:
+def score_change(surface: Array, change: Score) -> Array:
     """The change in log p from a change in the score, at a fixed threshold."""
     return (
-        (surface.by_shrinkage * change.shrinkage).sum()
-        + (surface.by_pull * change.pull).sum()
-        + (surface.by_offset * change.offset).sum()
+        (surface[0, :, 0] * change.offset).sum()
+        + (surface[1, :, 1:].T * change.pull).sum()
+        + (surface[2:, :, 1:].swapaxes(1, 2) * change.shrinkage).sum()
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +14,8 @@ from fabjax.core.lanes import default_width, map_lanes, pooled
 from fabjax.core.null.cubature import cubature_tail
 from fabjax.core.null.line import line_tail
 from fabjax.core.null.sampler import sampled_tail
-from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface, score_change
-from fabjax.core.numerics import epsilon, first_order_only, held_in
+from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface, rate, score_change
+from fabjax.core.numerics import epsilon, first_order_only, fitted, held_in
 from fabjax.core.score import Score, is_round, resized, sum_size
 from fabjax.settings import own_settings
 from fabjax.trees import choose
@@ -63,69 +64,78 @@ class Sampling:
     """The groups of a batch that are computed at once. None suits the device."""
 
 
-def _like(tail: Tail, model: Tail) -> Tail:
-    """Cut or pad a tail's derivatives to the shapes of the model's."""
-
-    def fit(field: Array, target: Array) -> Array:
-        margins = [
-            (0, want - have, 0) for have, want in zip(field.shape, target.shape, strict=True)
-        ]
-        return lax.pad(field, jnp.zeros((), field.dtype), margins)
-
-    return jax.tree.map(fit, tail, model)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _by_route(route: str, gradient: bool, group: tuple[Score, Array, Sampling, Array]) -> Tail:
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _by_route(
+    route: str, gradient: bool, searching: bool, group: tuple[Score, Array, Sampling, Array]
+) -> Tail:
     score, threshold, sampling, omit = group
     zero = jnp.zeros_like(threshold)
     blank = Tail(zero, zero, empty_surface(score, gradient))
     rounding = 8 * epsilon(zero) * (jnp.abs(threshold) + sum_size(score))
 
+    def beyond(score: Score, level: Array, needed: Array) -> Tail:
+        if route == "line":
+            tail = line_tail(resized(score, 1), level, omit, gradient)
+        elif route == "cubature":
+            tail = cubature_tail(resized(score, 3), level, needed, gradient)
+        else:
+            tail = sampled_tail(score, level, sampling.key, sampling.draws, needed, gradient)
+        rows, _, columns = blank.surface.shape
+        return tail._replace(surface=fitted(fitted(tail.surface, rows, 0), columns, 2))
+
     def attempt(state: tuple[Array, Array, Tail]) -> tuple[Array, Array, Tail]:
         needed, again, _ = state
         level = threshold - jnp.where(again, WIDENING * rounding, 0)
-        held = held_in(score, again)
-        if route == "cubature":
-            tail = cubature_tail(resized(held, 3), level, needed, gradient)
-        else:
-            tail = sampled_tail(held, level, sampling.key, sampling.draws, needed, gradient)
+        tail = beyond(held_in(score, again), level, needed)
         lost = (tail.log_p < LOG_ZERO / 4) & ~again
-        return lost, lost, _like(tail, blank)._replace(error=jnp.where(again, 1, tail.error))
+        return lost, lost, tail._replace(error=jnp.where(again, 1, tail.error))
 
-    if route == "line":
-        tail = _like(line_tail(resized(score, 1), threshold, omit, gradient), blank)
+    if route == "line" or searching:
+        tail = beyond(score, threshold, jnp.array(True))
     else:
         start = (jnp.array(True), jnp.array(False), blank)
         tail = lax.while_loop(lambda state: state[0], attempt, start)[2]
-    return tail._replace(error=tail.error + rounding * tail.surface.rate)
+    return tail._replace(error=tail.error + rounding * rate(tail.surface))
 
 
-def _tails(gradient: bool, stacked: tuple[Any, Array], _: None) -> Tail:
+def _tails(gradient: bool, searching: bool, stacked: tuple[Any, Array], _: None) -> Tail:
     group, needed = stacked
     score, threshold, sampling, _ = group
     size, components = score.pull.shape[1:]
     zero = jnp.zeros_like(threshold)
     tails = Tail(zero, zero, empty_surface(score, gradient))
-    for name in sampling.routes:
-        route = ROUTES[name]
-        if size >= route.least_rank:
-            lane_bytes = 8 * route.rays * (size + 16) * (components + 4)
-            width = sampling.width or default_width(lane_bytes, route.cpu_width)
-            mine = needed & (score.rank >= route.least_rank) & (score.rank <= route.most_rank)
-            found = map_lanes(functools.partial(_by_route, name, gradient), group, width, mine)
-            tails = choose(mine, found, tails)
+    names = [name for name in sampling.routes if size >= ROUTES[name].least_rank]
+    for name in names:
+        route, function = ROUTES[name], functools.partial(_by_route, name, gradient, searching)
+        lane_bytes = 8 * route.rays * (size + 16) * (components + 4)
+        width = sampling.width or default_width(lane_bytes, route.cpu_width)
+        if searching and len(needed) == len(names) == 1:
+            return map_lanes(function, group, width)
+        mine = needed & (score.rank >= route.least_rank) & (score.rank <= route.most_rank)
+        tails = choose(mine, map_lanes(function, group, width, mine), tails)
     return tails
 
 
-_POOLS = {gradient: pooled(functools.partial(_tails, gradient)) for gradient in (False, True)}
+@functools.cache
+def _pool(gradient: bool, searching: bool) -> Callable[[Any, None], Tail]:
+    return pooled(functools.partial(_tails, gradient, searching))
 
 
 def tail_of(
-    score: Score, threshold: Array, sampling: Sampling, omit: Array, needed: Array, gradient: bool
+    score: Score,
+    threshold: Array,
+    sampling: Sampling,
+    omit: Array,
+    needed: Array,
+    gradient: bool,
+    searching: bool = False,
 ) -> Tail:
-    """The tail, or p = 1 where not `needed`. Under `vmap` a group takes only its own route."""
-    return _POOLS[gradient](((score, threshold, sampling, omit), needed), None)
+    """The tail, or p = 1 where not `needed`. Under `vmap` a group takes only its own route.
+
+    A loop that is `searching` for a threshold runs only while some group needs it, and itself
+    steps back from a region that rounding hides.
+    """
+    return _pool(gradient, searching)(((score, threshold, sampling, omit), needed), None)
 
 
 @jax.custom_jvp
@@ -138,7 +148,7 @@ def log_tail(*arguments: Any) -> tuple[Array, Array]:
 @own_settings()
 def _log_tail_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     tail = tail_of(*first_order_only(primals), gradient=True)  # type: ignore[misc]
-    change = score_change(tail.surface, tangents[0]) - tail.surface.rate * tangents[1]
+    change = score_change(tail.surface, tangents[0]) - rate(tail.surface) * tangents[1]
     return tail[:2], (change, jnp.zeros_like(change))
 
 
