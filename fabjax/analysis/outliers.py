@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from fabjax.design.build import Design
 from fabjax.design.reduction import GroupedRows
@@ -33,6 +32,8 @@ class Dominance(NamedTuple):
 
 def _standing_out(squares: np.ndarray, df: np.ndarray) -> np.ndarray:
     """The few groups without which the pooled mean square would be less than half as large."""
+    from scipy import special  # Here, so that the first compilations need not wait for it.
+
     members = np.flatnonzero((df > 0) & np.isfinite(squares))
     order = members[np.argsort(-squares[members] / df[members])]
     most = min(max(int(MOST_SHARE * len(order)), SHOWN), (len(order) - 1) // 2)

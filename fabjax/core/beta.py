@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.numerics import apart, epsilon, horner, inline, log, log1p, settle, tiny, together
+from fabjax.core.fusing import apart, inline, settle, together
+from fabjax.core.numerics import epsilon, horner, log, log1p, tiny
 from fabjax.settings import own_settings
 
 

@@ -18,7 +18,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev, polynomial
 
-from fabjax.core.numerics import horner, inline, settle, two_logs
+from fabjax.core.fusing import inline, settle
+from fabjax.core.numerics import horner, two_logs
 from fabjax.settings import own_settings
 
 SERIES_FROM = 40

@@ -45,9 +45,14 @@ def map_batches(
         return function(stacked)
     slots = np.arange(batches * -(-count // batches), dtype=np.int32).reshape(batches, -1)
 
+    def in_slots(field: Array) -> Array:
+        return field.reshape(slots.shape + field.shape[1:])
+
     def joined(results: Any) -> Any:
         return jax.tree.map(lambda field: field.reshape(slots.size, *field.shape[2:]), results)
 
+    if needed is None and slots.size == count:
+        return joined(lax.map(function, jax.tree.map(in_slots, stacked)))
     if needed is None:
         return take(joined(lax.map(function, take(stacked, slots % count))), slice(count))
 
@@ -62,13 +67,21 @@ def map_batches(
     if count == 1:
         return run((stacked, needed[0]))
     if width == 1:
-        return joined(lax.map(run, (take(stacked, (slice(None), None)), needed)))
+        return joined(lax.map(run, (jax.tree.map(in_slots, stacked), needed)))
     places, total = jnp.cumsum(needed, dtype=jnp.int32) - 1, needed.sum(dtype=jnp.int32)
     order = jnp.nonzero(needed, size=count)[0]
     # A spare lane repeats a needed entry, so that it cannot hold up a loop.
     entries = take(stacked, order[jnp.minimum(slots, total - 1)])
     results = take(joined(lax.map(run, (entries, slots[:, 0] < total))), places)
     return choose(needed, results, jax.tree.map(jnp.zeros_like, results))
+
+
+def _as_stack(entry: Any) -> Any:
+    return jax.tree.map(lambda leaf: lax.expand_dims(jnp.asarray(leaf), [0]), entry)
+
+
+def _only_entry(stack: Any) -> Any:
+    return jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), stack)
 
 
 def map_lanes(
@@ -78,7 +91,7 @@ def map_lanes(
 
     def of_batch(batch: Any) -> Any:
         if length(batch) == 1:
-            return take(function(take(batch, 0)), None)
+            return _as_stack(function(_only_entry(batch)))
         return jax.vmap(function)(batch)
 
     return map_batches(of_batch, stacked, width, needed)
@@ -114,6 +127,6 @@ def pooled(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
         return results, jax.tree.map(lambda _: True, results)
 
     def of_entry(entry: Any, shared: Any = None) -> Any:
-        return take(of_stack(take(jax.tree.map(jnp.asarray, entry), None), shared), 0)
+        return _only_entry(of_stack(_as_stack(entry), shared))
 
     return of_entry

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from fabjax.core.numerics import epsilon, tiny
+from fabjax.core.sums import times
 from fabjax.settings import own_settings
 
 MOST_SWEEPS = 30
@@ -121,7 +122,7 @@ def cholesky(matrix: Array) -> Array:
 
 def matrix_function(matrix: Array, function: Callable[[Array], Array]) -> Array:
     values, vectors = eigh(matrix)
-    return (vectors * function(values)) @ vectors.T
+    return times(vectors * function(values), vectors.T)
 
 
 @jax.custom_jvp

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fabjax.core.fusing import inline, settle
+from fabjax.core.sums import UNROLL_LIMIT, product
 from fabjax.settings import own_settings
 
-UNROLL_LIMIT = 4
-"""Matrices up to this size are handled entry by entry, which vectorises over a batch."""
 SERIES_TERMS = 6
 
 
@@ -26,105 +26,9 @@ def tiny(x: Array) -> float:
     return float(jnp.finfo(x.dtype).tiny)
 
 
-@jax.custom_jvp
-@jax.jit
-def settle(x: Array) -> Array:
-    """x, computed once. XLA repeats cheap arithmetic in every consumer, but never a division.
-
-    It does undo this one where the result is itself a divisor. There, use `apart`.
-    """
-    return lax.div(x, lax.select(lax.eq(x, x), lax.full_like(x, 1), lax.full_like(x, 2)))
-
-
-settle.defjvps(lambda tangent, *_: tangent)
-
-
-def inline(x: Array) -> Array:
-    """x, the result of a dear operation that is used several times, within its users' loop.
-
-    Otherwise XLA gives loops of their own to the values that lead both to x and around it.
-    """
-    bits = jnp.finfo(x.dtype)
-    return lax.reduce_precision(x, bits.nexp, bits.nmant)
-
-
-def apart(tree: Any) -> Any:
-    """Keeps XLA from merging the work on either side, so that equal pieces compile only once."""
-    return lax.optimization_barrier(jax.tree.map(settle, tree))
-
-
-def held_in(tree: Any, state: Any) -> Any:
-    """`tree`, for the body of a loop with this state, where the work on it then stays.
-
-    XLA would lift that work out of nested loops level by level, and simplify the whole program
-    at each.
-    """
-    return lax.optimization_barrier((tree, state))[0]
-
-
-def together(*arrays: Any) -> Array:
-    """Arrays of one shape, stacked and computed in one loop. XLA compiles a loop for each array.
-
-    They take the type of the first.
-    """
-    return lax.optimization_barrier(jnp.stack(arrays, dtype=arrays[0].dtype))
-
-
-def in_rows(x: Array) -> Array:
-    """x in a shape that XLA reduces in one loop. It takes three for an axis longer than 32."""
-    shape = [x.size]
-    while shape[0] > 32 and shape[0] % 32 == 0:
-        shape[:1] = shape[0] // 32, 32
-    return lax.optimization_barrier(x.reshape(shape))
-
-
 def rsqrt(x: Array) -> Array:
     """1 / sqrt(x). XLA's own does not vectorise in float64 without AVX-512."""
     return jnp.sqrt(1 / x) if x.dtype == np.float64 else lax.rsqrt(x)
-
-
-def _folded(combine: Callable[[Array, Array], Array], terms: Array) -> Array:
-    """The first axis is dropped last. Otherwise XLA simplifies the whole program once per term."""
-    return functools.reduce(combine, lax.split(terms, [1] * len(terms)))[0]
-
-
-def total(terms: Array) -> Array:
-    """The sum over the first axis. XLA's own sum over a short axis does not vectorise."""
-    return terms.sum(0) if len(terms) > 24 else _folded(lax.add, terms)
-
-
-def contracted(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
-    """The sum of products over a short first axis. The other axes broadcast."""
-    dtype = jnp.result_type(left, right)
-    halves = (lax.split(jnp.asarray(each, dtype), [1] * len(each)) for each in (left, right))
-    return functools.reduce(lax.add, map(lax.mul, *halves))[0]
-
-
-def weighted_total(weights: np.ndarray, terms: Array) -> Array:
-    """Sums over the first axis, as a product: that vectorises, and `terms` is compiled once."""
-    return jnp.tensordot(weights.astype(terms.dtype), terms, 1)
-
-
-def summed(terms: Array) -> Array:
-    """The sum over the first axis, likewise. It suits more terms, or dearer ones, than `total`."""
-    return terms[0] if len(terms) == 1 else weighted_total(np.ones(len(terms)), terms)
-
-
-def row_sums(*rows: Array) -> Array:
-    """The sums over the last axis, flattened and joined. One loop computes all their terms."""
-    terms = jnp.concatenate([each.reshape(-1, each.shape[-1]) for each in rows])
-    return terms @ np.ones(terms.shape[1], terms.dtype)
-
-
-def outer(points: Array, weights: Array) -> Array:
-    """Each point's weighted u u'. As one matrix product, their sum takes XLA ten times as long."""
-    return (points * weights)[:, None] * points
-
-
-def greatest(terms: Array) -> Array:
-    """The maximum over the first axis, which carries no derivative."""
-    terms = lax.stop_gradient(terms)
-    return terms.max(0) if len(terms) > 64 else settle(_folded(lax.max, terms))
 
 
 def horner(coefficients: Array | Sequence[Any], x: Array) -> Array:
@@ -235,14 +139,6 @@ def with_root_power(count: Array, function: Callable[[Callable[[Array], Array]],
 
     whole = (count == jnp.floor(count)) & (count >= 0) & (count < 2**7)
     return lax.cond(whole, lambda: function(by_squaring), lambda: function(by_logarithm))
-
-
-def product(left: Array, right: Array) -> Array:
-    """The matrix product over the two leading axes; trailing axes are a broadcast batch."""
-    if left.shape[1] > UNROLL_LIMIT:
-        return jnp.einsum("ij...,jk...->ik...", left, right)
-    terms = (left[:, j, None] * right[None, j] for j in range(left.shape[1]))
-    return functools.reduce(jnp.add, terms)
 
 
 def invert_positive(matrix: Array, least: float, unroll: bool = True) -> tuple[Array, Array]:

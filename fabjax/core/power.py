@@ -136,8 +136,10 @@ def expected_power(
     summaries, alpha, truth, prior = _checked(X, where, alpha, truth, prior)
     routes = () if statistic in CLASSICAL else checks.routes_of(summaries.rank, X, where)
     score = _score_of(summaries, prior, statistic, X, where)
-    sampling = dataclasses.replace(sampling, routes=routes)
-    threshold = critical_score(score, alpha, sampling, for_power=True)
+    if summaries.factor.shape[0] > 1 and "cubature" in routes:
+        # A traced rank may be 1. The cubature serves for that, since power needs few digits.
+        routes = tuple(name for name in routes if name != "line")
+    threshold = critical_score(score, alpha, dataclasses.replace(sampling, routes=routes))
     return rejection_probability(score, threshold, _predict(summaries.factor, truth))
 
 

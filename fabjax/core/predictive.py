@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.numerics import invert_positive, log_share, product
+from fabjax.core.numerics import invert_positive, log_share
 from fabjax.core.priors import HEDGE_SPREAD, AnyPrior, normal_parts, variance_nodes
+from fabjax.core.sums import product
 from fabjax.settings import own_settings
 
 

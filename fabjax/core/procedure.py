@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.core.classical import log_f_tail
+from fabjax.core.fusing import settle
 from fabjax.core.lanes import default_width, map_lanes
 from fabjax.core.null.counting import counted_pvalue
 from fabjax.core.null.monte_carlo import count_hits
 from fabjax.core.null.observed import Observation, PValue, log_pvalue, observe, tail_beyond
 from fabjax.core.null.permutation import count_permutation_hits
 from fabjax.core.null.tail import Sampling
-from fabjax.core.numerics import settle
 from fabjax.core.predictive import hedge_predictive, predict
 from fabjax.core.priors import HEDGE_SPREAD, AnyPrior
 from fabjax.core.score import Score, in_pairs, log_ratio, make_score

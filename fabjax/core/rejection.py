@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from fabjax.core.beta import log_beta
 from fabjax.core.expansion import at_origin, correction, exact_term
+from fabjax.core.fusing import inline, together
 from fabjax.core.lanes import default_width, map_lanes, pooled
 from fabjax.core.matrices import cholesky
 from fabjax.core.null.rays import find_boundary
@@ -25,18 +26,14 @@ from fabjax.core.null.surface import integrate_surface, rate, score_change
 from fabjax.core.numerics import (
     first_order_only,
     gauss_legendre,
-    inline,
     normal_lattice,
-    row_sums,
     rsqrt,
     tiny,
-    together,
-    total,
     two_logs,
-    weighted_total,
 )
 from fabjax.core.predictive import Predictive, natural_form
 from fabjax.core.score import Score, bilinear, height, linear, tie_tolerance
+from fabjax.core.sums import row_sums, total, weighted_total
 from fabjax.settings import own_settings
 
 DIRECTIONS = 2**14

@@ -19,25 +19,13 @@ import numpy as np
 from jax import Array
 
 from fabjax.core.expansion import SERIES_FROM, at_origin, correction, growth
-from fabjax.core.numerics import (
-    UNROLL_LIMIT,
-    apart,
-    contracted,
-    epsilon,
-    expm1_series,
-    fitted,
-    greatest,
-    log,
-    rsqrt,
-    series_reach,
-    settle,
-    summed,
-    tiny,
-)
+from fabjax.core.fusing import apart, settle
+from fabjax.core.numerics import epsilon, expm1_series, fitted, log, rsqrt, series_reach, tiny
 from fabjax.core.predictive import Predictive, natural_form
 from fabjax.core.radial import tilted_log_integral
 from fabjax.core.statistics import STATISTICS
 from fabjax.core.summaries import Summaries, unit_point
+from fabjax.core.sums import UNROLL_LIMIT, contracted, greatest, summed
 from fabjax.core.variances.base import PRIOR_NODES
 from fabjax.settings import own_settings
 from fabjax.trees import take

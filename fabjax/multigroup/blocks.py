@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from fabjax.core.numerics import fitted
 from fabjax.multigroup.likelihood import Model, WhitenedGroups
@@ -33,13 +34,13 @@ def total_over(groups: WhitenedGroups, model: Model = None) -> Total:
         return jax.tree.map(lambda field: lax.dynamic_slice_in_dim(field, first, width, -1), groups)
 
     def total(function: Callable[[WhitenedGroups], Any]) -> Any:
-        of_block = jax.jit(lambda first: function(block(first)))
+        of_block, first = jax.jit(lambda first: function(block(first))), jnp.int32(0)
+        # XLA compiles code to clear and to add each array, so all the sums lie in one.
+        nothing, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, of_block.eval_shape(first)))
 
-        def add(state: tuple[Array, Any]) -> tuple[Array, Any]:
-            return state[0] + width, jax.tree.map(jnp.add, state[1], of_block(state[0]))
+        def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return state[0] + width, state[1] + ravel_pytree(of_block(state[0]))[0]
 
-        first = jnp.int32(0)
-        nothing = jax.tree.map(jnp.zeros_like, of_block.eval_shape(first))
-        return lax.while_loop(lambda state: state[0] <= end, add, (first, nothing))[1]
+        return unravel(lax.while_loop(lambda state: state[0] <= end, add, (first, nothing))[1])
 
     return total

@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fabjax.core.fusing import settle
 from fabjax.core.matrices import inverse_root
-from fabjax.core.numerics import greatest, invert_shifted, log, product, settle
+from fabjax.core.numerics import invert_shifted, log
+from fabjax.core.sums import greatest, product, times
 from fabjax.core.variances.base import SmoothVarianceModel
 from fabjax.multigroup.nodes import over_nodes, solve
 
@@ -180,10 +182,10 @@ def steadied_root(information: Array, ridge: Array | float) -> Array:
 def solve_mean(information: Array, pulls: Array) -> Array:
     """The coefficients, from `mean_information` and the sum of features (R'M z)'."""
     root = steadied_root(information, 1e-14 * jnp.trace(information) + 1e-30)
-    found = root @ (root.T @ pulls.ravel())
+    found = times(root, times(root.T, pulls.ravel()))
     # The root has no derivative, so this term, which is 0, carries that of the information.
-    change = (information - lax.stop_gradient(information)) @ found
-    return (found - root @ (root.T @ change)).reshape(pulls.shape)
+    change = times(information - lax.stop_gradient(information), found)
+    return (found - times(root, times(root.T, change))).reshape(pulls.shape)
 
 
 def generalised_mean(groups: WhitenedGroups, relative_cov: Array) -> Array:

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.core.matrices import eigh, matrix_function
-from fabjax.core.numerics import first_order_only, product, run_if, tiny
+from fabjax.core.numerics import first_order_only, run_if, tiny
+from fabjax.core.sums import product, times
 from fabjax.multigroup import likelihood
 from fabjax.multigroup.ascent import GOAL, MEMORY, Point, ascend, shift_of_maximum, symmetric_basis
 from fabjax.multigroup.blocks import total_over
@@ -43,15 +44,15 @@ class _Frame(NamedTuple):
 
 
 def _pack(parameters: Parameters, root: Array) -> Array:
-    entries = jnp.tensordot(root, symmetric_basis(len(root)).astype(root.dtype))
+    entries = times(root, symmetric_basis(len(root)).astype(root.dtype), 2)
     scalars = jnp.stack([parameters.log_variance, parameters.spread])
     return jnp.concatenate([parameters.coefficients.ravel(), entries, scalars])
 
 
 def _unpack(vector: Array, like: Parameters) -> Parameters:
     shape, count = like.coefficients.shape, like.coefficients.size
-    root = symmetric_basis(shape[1]).astype(vector.dtype) @ vector[count:-2]
-    return Parameters(vector[:count].reshape(shape), root @ root, vector[-2], vector[-1])
+    root = times(symmetric_basis(shape[1]).astype(vector.dtype), vector[count:-2])
+    return Parameters(vector[:count].reshape(shape), times(root, root), vector[-2], vector[-1])
 
 
 def _root(cov: Array) -> Array:
@@ -111,7 +112,7 @@ def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Fram
     # scoring step is taken along the steepest rise.
     slopes, vectors = eigh(last.cov_gradient)
     rising = jnp.outer(vectors[:, -1], vectors[:, -1])
-    curvature = jnp.tensordot(jnp.tensordot(pairs, rising), rising)
+    curvature = (times(pairs, rising, 2) * rising).sum()
     root = _root(
         parameters.relative_cov
         + rising * jnp.maximum(slopes[-1], 0) / (curvature + tiny(flat) ** 0.5)
@@ -119,12 +120,13 @@ def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Fram
     spread = jnp.maximum(jnp.abs(parameters.spread), 0.03)
 
     basis = symmetric_basis(size).astype(flat.dtype)
-    moves = jnp.einsum("ij,jka->ika", root, basis)
+    moves = times(root, basis)
     moves = moves + moves.swapaxes(0, 1)
-    bending = jnp.einsum("ij,jka->ika", (vectors * jnp.abs(slopes)) @ vectors.T, basis)
-    of_root = jnp.einsum("jka,jkb->ab", moves, jnp.einsum("ijkl,ila->jka", pairs, moves))
-    of_root = of_root + 2 * jnp.einsum("ika,ikb->ab", bending, basis)
-    cross = jnp.tensordot(summed, moves) / 2 * (groups.known is None)
+    bending = times(times(vectors * jnp.abs(slopes), vectors.T), basis)
+    paired = times(pairs.transpose(1, 2, 0, 3), moves, 2)
+    of_root = times(moves.transpose(2, 0, 1), paired, 2)
+    of_root = of_root + 2 * times(bending.transpose(2, 0, 1), basis, 2)
+    cross = times(summed, moves, 2) / 2 * (groups.known is None)
     df = groups.n - groups.rank
     each = df / (2 + df * (0 if model is None else spread**2))
     of_level = (groups.rank / 2 + each).sum()
@@ -139,7 +141,7 @@ def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Fram
     if model is not None and model.drift:
         # A step in the spread must leave the mean variance and the cov where they are.
         fall = 2 * model.drift * spread * (each @ (1 - each * spread**2)) / (each.sum() + 1)
-        entries = jnp.tensordot(root, basis) / 2
+        entries = times(root, basis, 2) / 2
         axes = axes.at[len(of_mean) : -1, -1].set(jnp.append(entries, -1) * fall * axes[-1, -1])
     axes = axes if groups.known is None else axes.at[-2].set(0)
     return _Frame(_pack(parameters._replace(spread=spread), root), axes), jnp.sqrt(
@@ -155,7 +157,7 @@ def _ascend(
     total = total_over(groups, model)
 
     def at(x: Array) -> Parameters:
-        return _unpack(frame.centre + frame.axes @ x, last.parameters)
+        return _unpack(frame.centre + times(frame.axes, x), last.parameters)
 
     def evaluate(x: Array) -> Point:
         parameters, pull_back = jax.vjp(at, x)
@@ -168,7 +170,7 @@ def _ascend(
 
     def stride(direction: Array) -> Array:
         """Far from the maximum a scoring step overshoots the variance by orders of magnitude."""
-        return jnp.abs(frame.axes[-2:] @ direction).max() / 2
+        return jnp.abs(times(frame.axes[-2:], direction)).max() / 2
 
     zeros = jnp.zeros_like(frame.centre)
     # One mean and one variance need little memory, whose upkeep would be much of each step.

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from fabjax.core.fusing import settle
 from fabjax.core.matrices import cholesky
-from fabjax.core.numerics import fitted, invert_positive, settle, tiny
+from fabjax.core.numerics import fitted, invert_positive, tiny
 from fabjax.multigroup.ascent import symmetric_basis
 from fabjax.multigroup.likelihood import GroupSlopes, WhitenedGroups, slopes_by_group
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.core.matrices import inverse_root, positive_part
-from fabjax.core.numerics import invert_positive, product, tiny
+from fabjax.core.numerics import invert_positive, tiny
+from fabjax.core.sums import product
 from fabjax.multigroup import likelihood
 from fabjax.multigroup.likelihood import Parameters, WhitenedGroups
 from fabjax.multigroup.maximum import Maximum

@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core.numerics import invert_shifted, log, product, settle, summed, total
+from fabjax.core.fusing import settle
+from fabjax.core.numerics import invert_shifted, log
+from fabjax.core.sums import product, summed, total
 
 BY_ENTRY = 3
 """Up to so many rows. Each entry is a kernel to compile."""

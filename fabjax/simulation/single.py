@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.core.numerics import settle
+from fabjax.core.fusing import settle
 from fabjax.core.score import Score, height
 from fabjax.errors import InputError
 from fabjax.runtime.batches import run_all

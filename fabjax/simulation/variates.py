@@ -9,7 +9,8 @@ from jax import Array, lax
 from numpy.polynomial import chebyshev, polynomial
 from scipy import special
 
-from fabjax.core.numerics import horner, settle
+from fabjax.core.fusing import settle
+from fabjax.core.numerics import horner
 
 REACH = 6.5
 DEGREE = 28

@@ -5,7 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fabjax.core.numerics import horner, in_rows, two_logs, with_root_power
+from fabjax.core.fusing import in_rows
+from fabjax.core.numerics import horner, two_logs, with_root_power
+from fabjax.core.sums import times
 
 powers = jax.jit(lambda x, count: with_root_power(count, lambda power: power(x)))
 logs = jax.jit(two_logs)
@@ -34,6 +36,15 @@ def test_two_logarithms_match_mpmath(exponent, excess):
 )
 def test_rows_are_short_where_the_size_allows(size, shape):
     assert np.array_equal(in_rows(np.arange(size)), np.arange(size).reshape(shape))
+
+
+@pytest.mark.parametrize("size", [2, 9])
+@pytest.mark.parametrize("axes", [1, 2])
+def test_small_and_large_products_match_numpy(size, axes):
+    left, right = np.random.default_rng(0).normal(size=(2, size, size, size))
+    np.testing.assert_allclose(
+        times(left, right, axes), np.tensordot(left, right, axes), atol=1e-13
+    )
 
 
 @pytest.mark.parametrize("size", [2, 8, 9, 14])

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -23,6 +24,18 @@ def test_power_matches_the_noncentral_f_and_t(n, p, effect, alpha):
     if p == 3:
         assert fabjax.f_power(X, beta, 4.0, alpha) == pytest.approx(f, abs=1e-3)
         assert fabjax.cone_power(X, beta, 4.0, mean, alpha) == pytest.approx(t, abs=1e-3)
+
+
+@pytest.mark.large
+def test_a_traced_design_of_rank_one_has_the_power_of_the_t_test():
+    column = np.linspace(1, 2, 12)
+    X = np.outer(column / np.linalg.norm(column), [1, 2, -1])
+    prior = Prior(np.zeros(3), np.eye(3), 1.0)
+    nudged = Prior(np.full(3, 1e-9), np.eye(3), 1.0)
+    found = jax.jit(fabjax.power)
+    expected = stats.ncf.sf(stats.f.isf(0.05, 1, 11), 1, 11, 4)
+    for each in (prior, nudged):
+        assert found(X, np.array([2.0, 0, 0]), 1.0, each) == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.large

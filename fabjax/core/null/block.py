@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.core.beta import log_beta
+from fabjax.core.fusing import held_in, inline, settle, together
 from fabjax.core.null.meridians import (
     MERIDIANS,
     NODES,
@@ -22,20 +23,9 @@ from fabjax.core.null.meridians import (
 )
 from fabjax.core.null.rays import find_boundary, part_shares
 from fabjax.core.null.surface import LOG_ZERO, empty_surface, integrate_surface
-from fabjax.core.numerics import (
-    gauss_legendre,
-    held_in,
-    inline,
-    log_of,
-    outer,
-    row_sums,
-    settle,
-    tiny,
-    together,
-    weighted_total,
-    with_root_power,
-)
+from fabjax.core.numerics import gauss_legendre, log_of, tiny, with_root_power
 from fabjax.core.score import Score, height, linear
+from fabjax.core.sums import outer, row_sums, weighted_total
 
 RADIAL_NODES = 12
 SMOOTH_FROM = 8

@@ -1,5 +1,6 @@
 """The score at which the p-value equals alpha."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -11,14 +12,16 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.core.classical import log_closed_form
+from fabjax.core.fusing import held_in, settle, together
 from fabjax.core.null.surface import empty_surface, rate, score_change
 from fabjax.core.null.tail import Sampling, Shape, shape_of, tail_of
-from fabjax.core.numerics import first_order_only, held_in, settle, together
+from fabjax.core.numerics import first_order_only
 from fabjax.core.score import Score, height, value
 from fabjax.core.statistics import CLASSICAL
 from fabjax.settings import own_settings
 
-CLOUD = 2048
+CLOUD, LINE_CLOUD = 2048, 128
+"""Points for the first guess. With one coefficient a step costs less than sorting a large cloud."""
 MOST_STEPS = 60
 
 
@@ -57,33 +60,31 @@ def _classical(score: Score, alpha: Array) -> Array:
     return value(score, jnp.cos(angle) * axis, jnp.sin(angle) ** 2)
 
 
-def _start(score: Score, alpha: Array, shape: Shape | None) -> Array:
-    """The critical score if its `shape` has a closed form, and else a quantile of a cloud."""
+def _start(score: Score, alpha: Array, shape: Shape) -> Array:
+    """The critical score if it has a closed form, and else a quantile of a cloud of points."""
     size = len(score.pull)
-    noise = np.random.default_rng(0).standard_normal((size + 1, CLOUD)).astype(alpha.dtype)
+    count = CLOUD if size > 1 else LINE_CLOUD
+    noise = np.random.default_rng(0).standard_normal((size + 1, count)).astype(alpha.dtype)
     effects = jnp.where(jnp.arange(size, dtype=alpha.dtype)[:, None] < score.rank, noise[1:], 0)
     df = score.residual_df
     rss = jnp.where(df > 0, (jnp.sqrt(jnp.maximum(df - 0.5, 0)) + noise[0] * 0.5**0.5) ** 2, 0)
     shrink = lax.rsqrt((effects**2).sum(0) + rss)
-    points, rest = effects * shrink, rss * shrink**2
-    if shape:
-        axis, angle, _ = _closed_angle(score, alpha, shape.cone)
-        points = jnp.append(points, (settle(jnp.cos(angle)) * axis)[:, None], 1)
-        rest = jnp.append(rest, jnp.sin(angle) ** 2)
-    scores = height(score, points, rest).value
-    place = (1 - jnp.clip(alpha, 4 / CLOUD, 1 - 4 / CLOUD)) * CLOUD
-    rough = lax.dynamic_index_in_dim(lax.sort(scores[:CLOUD]), place.astype(jnp.int32), 0, False)
-    return jnp.where(shape.round | shape.cone, scores[-1], rough) if shape else rough
+    axis, angle, _ = _closed_angle(score, alpha, shape.cone)
+    points = jnp.append(effects * shrink, (settle(jnp.cos(angle)) * axis)[:, None], 1)
+    scores = height(score, points, jnp.append(rss * shrink**2, jnp.sin(angle) ** 2)).value
+    place = (1 - jnp.clip(alpha, 4 / count, 1 - 4 / count)) * count
+    rough = lax.dynamic_index_in_dim(lax.sort(scores[:-1]), place.astype(jnp.int32), 0, False)
+    return jnp.where(shape.round | shape.cone, scores[-1], rough)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _search(
-    score: Score, alpha: Array, sampling: Sampling, closed_forms: bool, gradient: bool
-) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnums=3)
+def _search(score: Score, alpha: Array, sampling: Sampling, gradient: bool) -> tuple[Array, Array]:
     """Newton's method on log p, inside a bracket. It gives the threshold and its surface."""
     shape = shape_of(score)
-    closed = (shape.round | shape.cone) & closed_forms
-    start = _start(score, alpha, shape if closed_forms else None)
+    closed, start = shape.round | shape.cone, _start(score, alpha, shape)
+    if "line" not in sampling.routes:
+        # A line's score is that of a plane too, whose other axis is one of the residuals'.
+        score = dataclasses.replace(score, rank=jnp.maximum(score.rank, 2))
 
     def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
         held, level = held_in((score, alpha), state)
@@ -107,16 +108,16 @@ def _search(
     return end[0], surface
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(closed_forms: bool, score: Score, alpha: Array, sampling: Sampling) -> Array:
-    return _search(score, alpha, sampling, closed_forms, False)[0]
+@jax.custom_jvp
+def _solve(score: Score, alpha: Array, sampling: Sampling) -> Array:
+    return _search(score, alpha, sampling, False)[0]
 
 
 @_solve.defjvp
 @own_settings()
-def _solve_jvp(closed_forms: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     score, alpha, sampling = first_order_only(primals)
-    threshold, surface = _search(score, alpha, sampling, closed_forms, True)
+    threshold, surface = _search(score, alpha, sampling, True)
     return threshold, _change(surface, alpha, *tangents[:2])
 
 
@@ -136,16 +137,12 @@ def _with_exceptions(score: Score, alpha: Array, threshold: Array) -> Array:
     return jnp.where((alpha > 0) & (alpha < 1), jnp.where(never, jnp.inf, threshold), jnp.nan)
 
 
-def critical_score(
-    score: Score, alpha: Array, sampling: Sampling, for_power: bool = False
-) -> Array:
+def critical_score(score: Score, alpha: Array, sampling: Sampling) -> Array:
     """The test rejects when the score reaches this. It is infinite if the test never rejects.
 
-    Power's own quadrature hides the last digits of the closed forms. So `for_power`, they are
-    compiled only beside the sampler.
+    Without the route for a line, the cubature takes rank 1 too, at its own accuracy.
     Only its parts are jitted. As a whole, a gradient would trace the search twice.
     """
     if score.statistic in CLASSICAL:
         return _with_exceptions(score, alpha, _classical(score, alpha))
-    closed_forms = not for_power or len(score.pull) not in (2, 3)
-    return _with_exceptions(score, alpha, _solve(closed_forms, score, alpha, sampling))
+    return _with_exceptions(score, alpha, _solve(score, alpha, sampling))

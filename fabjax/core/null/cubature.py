@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fabjax.core.fusing import held_in, in_rows, inline, settle, together
 from fabjax.core.lanes import map_lanes
 from fabjax.core.matrices import eigh
 from fabjax.core.null.block import RIPPLE, Rule, Sector, Sums, add_sums, no_sums, sector_weight
@@ -18,20 +19,10 @@ from fabjax.core.null.pilot import Pilot, take_pilot
 from fabjax.core.null.queue import block_summer
 from fabjax.core.null.rays import part_shares
 from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface
-from fabjax.core.numerics import (
-    epsilon,
-    held_in,
-    in_rows,
-    inline,
-    outer,
-    row_sums,
-    settle,
-    tiny,
-    together,
-    total,
-)
+from fabjax.core.numerics import epsilon, tiny
 from fabjax.core.predictive import part_covariances
 from fabjax.core.score import Score, bilinear, linear, radial_growth
+from fabjax.core.sums import outer, row_sums, total
 from fabjax.trees import choose
 
 TOLERANCE = 9e-4

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 
 from fabjax.core.beta import log_density, log_tails
+from fabjax.core.fusing import settle
 from fabjax.core.null.rays import find_boundary
 from fabjax.core.null.surface import LOG_ZERO, Tail, integrate_surface
-from fabjax.core.numerics import epsilon, log1p, settle, tiny
+from fabjax.core.numerics import epsilon, log1p, tiny
 from fabjax.core.score import Score
 
 

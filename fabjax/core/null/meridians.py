@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.numerics import inline, rsqrt, settle, together, total, weighted_total
+from fabjax.core.fusing import inline, settle, together
+from fabjax.core.numerics import rsqrt
 from fabjax.core.score import linear
+from fabjax.core.sums import total, weighted_total
 
 MERIDIANS = 16
 NODES = 24

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.core.classical import log_closed_form
+from fabjax.core.fusing import apart
 from fabjax.core.null.surface import LOG_ZERO
 from fabjax.core.null.tail import Sampling, Shape, log_tail, shape_of
-from fabjax.core.numerics import apart, epsilon
+from fabjax.core.numerics import epsilon
 from fabjax.core.score import Score, height, slope_along, tie_tolerance, value
 from fabjax.core.statistics import CLASSICAL
 from fabjax.trees import choose

@@ -10,19 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fabjax.core.fusing import held_in, in_rows, settle
 from fabjax.core.matrices import cholesky
 from fabjax.core.null.rays import part_shares
-from fabjax.core.numerics import (
-    held_in,
-    in_rows,
-    normal_lattice,
-    outer,
-    row_sums,
-    settle,
-    tiny,
-    total,
-)
+from fabjax.core.numerics import normal_lattice, tiny
 from fabjax.core.score import Score, height, linear
+from fabjax.core.sums import outer, row_sums, total
 
 POINTS = 256
 ORIGIN_BELOW = 0.14

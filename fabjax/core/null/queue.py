@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from fabjax.core.fusing import held_in
 from fabjax.core.lanes import spread
 from fabjax.core.null.block import Rule, Sums, add_sums, no_sums, sum_block
 from fabjax.core.null.surface import LOG_ZERO
-from fabjax.core.numerics import held_in
 from fabjax.settings import own_settings
 from fabjax.trees import take
 

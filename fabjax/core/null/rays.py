@@ -11,17 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.numerics import (
-    apart,
-    epsilon,
-    held_in,
-    in_rows,
-    settle,
-    summed,
-    together,
-    weighted_total,
-)
+from fabjax.core.fusing import apart, held_in, in_rows, settle, together
+from fabjax.core.numerics import epsilon
 from fabjax.core.score import Score, bilinear, height_from_forms, linear, sum_size, thinned
+from fabjax.core.sums import summed, weighted_total
 
 FEW_CHORDS = 2
 """As at rank 1. A rough search would then save less than it costs to compile, and under `vmap`

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core.numerics import row_sums, together
+from fabjax.core.fusing import settle, together
 from fabjax.core.score import Score, height
+from fabjax.core.sums import row_sums
 
 LOG_ZERO = -1e30
 """Stands for the log of 0, so that differences and gradients stay finite."""
@@ -40,7 +41,7 @@ def integrate_surface(
     score: Score, points: Array, rest: Array, weights: Array, gradient: bool
 ) -> Array:
     if not gradient:
-        return row_sums(weights.ravel()).reshape(1, 1, 1)
+        return row_sums(settle(weights).ravel()).reshape(1, 1, 1)
     rest, weights = together(rest, weights).reshape(2, -1)
     right = jnp.concatenate([jnp.ones_like(rest)[None], points.reshape(len(points), -1)])
     right = lax.optimization_barrier(right)

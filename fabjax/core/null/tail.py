@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fabjax.core.fusing import held_in
 from fabjax.core.lanes import default_width, map_lanes, pooled
 from fabjax.core.null.cubature import cubature_tail
 from fabjax.core.null.line import line_tail
 from fabjax.core.null.sampler import sampled_tail
 from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface, rate, score_change
-from fabjax.core.numerics import epsilon, first_order_only, fitted, held_in
+from fabjax.core.numerics import epsilon, first_order_only, fitted
 from fabjax.core.score import Score, is_round, resized, sum_size
 from fabjax.settings import own_settings
 from fabjax.trees import choose

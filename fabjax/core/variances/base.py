@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.core.numerics import log, settle
+from fabjax.core.fusing import settle
+from fabjax.core.numerics import log
 
 PRIOR_NODES = 48
 LEAST_SPREAD = 1e-8

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.core.beta import stirling_remainder
-from fabjax.core.numerics import horner, log1p, rsqrt, settle
+from fabjax.core.fusing import settle
+from fabjax.core.numerics import horner, log1p, rsqrt
 from fabjax.core.variances.base import (
     LEAST_SPREAD,
     SmoothVarianceModel,
