@@ -15,7 +15,7 @@ MODULES = {
     ): source
     for source in PACKAGE.rglob("*.py")
 }
-EVERYWHERE = {"fabjax", "errors", "hints", "phrases", "settings", "trees", "numpy"}
+EVERYWHERE = {"fabjax", "collector", "errors", "hints", "phrases", "settings", "trees", "numpy"}
 ALLOWED = {
     "core": "jax scipy",
     "multigroup": "jax scipy core optax",

@@ -26,6 +26,7 @@ from fabjax.core.null.surface import integrate_surface, rate, score_change
 from fabjax.core.numerics import (
     first_order_only,
     gauss_legendre,
+    log_of,
     normal_lattice,
     rsqrt,
     tiny,
@@ -35,6 +36,7 @@ from fabjax.core.predictive import Predictive, natural_form
 from fabjax.core.score import Score, bilinear, height, linear, tie_tolerance
 from fabjax.core.sums import row_sums, total, weighted_total
 from fabjax.settings import own_settings
+from fabjax.trees import choose
 
 DIRECTIONS = 2**14
 LATTICE = (1, 3739, 6851)
@@ -79,6 +81,14 @@ def _directions(mean: Array, cov: Array, rank: Array) -> Array:
     return effects * rsqrt(jnp.maximum(total(effects**2), tiny(mean)))
 
 
+def _radial_constant(r: Array, rank: Array) -> tuple[Array, Array]:
+    """h_k(r) - h_k(0), and h_k'(r). At rank 1 a closed form beats the expansion."""
+    term = at_origin(exact_term, r, rank, correction(rank))
+    twice, closed = 1 + lax.erf(r / math.sqrt(2)), (rank == 1) & (r > -3)
+    slope = r + math.sqrt(2 / math.pi) * jnp.exp(-r * r / 2) / twice
+    return choose(closed, (r * r / 2 + log_of(twice), slope), (term.value, term.by_pull))
+
+
 def _angle_mass(score: Score, r: Array, ends: Array) -> tuple[Array, Array, Array, Array]:
     """The mass between two values of sin / (sin + cos), which needs no trigonometry.
 
@@ -89,8 +99,8 @@ def _angle_mass(score: Score, r: Array, ends: Array) -> tuple[Array, Array, Arra
     share = inline(1 / (length + jnp.sqrt(df)))
     mode, reach = length * share, WINDOW * inline(jnp.sqrt(length**2 + df)) * share**2
     reach = reach * (1 + 2 * reach)
-    base = at_origin(exact_term, r, rank, correction(rank))
-    constant = base.value + log_beta(rank / 2, df / 2)
+    base, base_by_r = _radial_constant(r, rank)
+    constant = base + log_beta(rank / 2, df / 2)
     low, high, constant = together(
         *(jnp.clip(end, mode - reach, mode + reach) for end in ends), constant
     )
@@ -106,10 +116,10 @@ def _angle_mass(score: Score, r: Array, ends: Array) -> tuple[Array, Array, Arra
     density = lax.optimization_barrier(2 * inverse**2 * jnp.exp(log_density))
     width = jnp.maximum(high - low, 0)
     mass = width * weighted_total(weights, density)
-    by_r = width * weighted_total(weights, density * sine * along.by_pull) - mass * base.by_pull
+    by_r = width * weighted_total(weights, density * sine * along.by_pull) - mass * base_by_r
     within = (high > low) & (ends == jnp.stack([low, high]))
     at_ends = jnp.where(within & (mass < 1), density[-2:], 0)
-    return jnp.minimum(mass, 1), at_ends, jnp.where(mass < 1, by_r, 0), base.by_pull
+    return jnp.minimum(mass, 1), at_ends, jnp.where(mass < 1, by_r, 0), base_by_r
 
 
 def _on_sphere(score: Score, threshold: Array, unit: Array) -> tuple[Array, Array]:

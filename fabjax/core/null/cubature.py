@@ -217,7 +217,7 @@ def cubature_tail(score: Score, threshold: Array, needed: Array, gradient: bool)
     )
 
     def add_sector(state: tuple[Array, Sums]) -> tuple[Array, Sums]:
-        (index, sectors, halved, whole), total = state
+        (index, sectors, halved, whole), earlier = state
         seen, pull, axes = held_in((pilot, score.pull, vectors), index)
         part, trial = speakers[index >> halved], index < 0
         axis = axes[part, :, 0]
@@ -226,13 +226,13 @@ def cubature_tail(score: Score, threshold: Array, needed: Array, gradient: bool)
         part = jnp.where((whole > 0) | trial, -1, part)
         sector = Sector(pilot.centre, pilot.from_origin, part, side, speaking)
         sums, trusted = _sum_sector(
-            score, threshold, seen, sector, total, index < sectors, trial, gradient
+            score, threshold, seen, sector, earlier, index < sectors, trial, gradient
         )
         # The errors of sectors may not cancel in the estimate.
         ripples = np.isin(range(len(sums.totals)), np.r_[RIPPLE])
         sums = sums._replace(totals=jnp.where(ripples, jnp.abs(sums.totals), sums.totals))
         following = jnp.where(trial & trusted, sectors, index + 1)
-        added = add_sums(total, choose(trial & ~trusted, no_sums(score, gradient), sums))
+        added = add_sums(earlier, choose(trial & ~trusted, no_sums(score, gradient), sums))
         return together(following, sectors, halved, whole), added
 
     first = -((sectors > 1) & (score.residual_df >= SINGULAR_DF)).astype(jnp.int32)
