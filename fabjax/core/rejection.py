@@ -26,7 +26,6 @@ from fabjax.core.null.surface import integrate_surface, rate, score_change
 from fabjax.core.numerics import (
     first_order_only,
     gauss_legendre,
-    log_of,
     normal_lattice,
     rsqrt,
     tiny,
@@ -36,7 +35,6 @@ from fabjax.core.predictive import Predictive, natural_form
 from fabjax.core.score import Score, bilinear, height, linear, tie_tolerance
 from fabjax.core.sums import row_sums, total, weighted_total
 from fabjax.settings import own_settings
-from fabjax.trees import choose
 
 DIRECTIONS = 2**14
 LATTICE = (1, 3739, 6851)
@@ -82,11 +80,10 @@ def _directions(mean: Array, cov: Array, rank: Array) -> Array:
 
 
 def _radial_constant(r: Array, rank: Array) -> tuple[Array, Array]:
-    """h_k(r) - h_k(0), and h_k'(r). At rank 1 a closed form beats the expansion."""
+    """h_k(r) - h_k(0), and h_k'(r). At rank 1 the expansion's slope is too rough."""
     term = at_origin(exact_term, r, rank, correction(rank))
-    twice, closed = 1 + lax.erf(r / math.sqrt(2)), (rank == 1) & (r > -3)
-    slope = r + math.sqrt(2 / math.pi) * jnp.exp(-r * r / 2) / twice
-    return choose(closed, (r * r / 2 + log_of(twice), slope), (term.value, term.by_pull))
+    slope = r + math.sqrt(2 / math.pi) * jnp.exp(-r * r / 2) / (1 + lax.erf(r / math.sqrt(2)))
+    return term.value, jnp.where((rank == 1) & (r > -3), slope, term.by_pull)
 
 
 def _angle_mass(score: Score, r: Array, ends: Array) -> tuple[Array, Array, Array, Array]:
