@@ -121,6 +121,13 @@ def expm1(x: Array) -> Array:
     return jnp.where(abs(x) < series_reach(x), expm1_series(x), jnp.exp(x) - 1)
 
 
+def sine_of_turns(turns: Array) -> Array:
+    """sin(2 pi turns), to within rounding of 1. XLA's own does not vectorise in float64."""
+    angle = 2 * math.pi * (0.25 - abs(turns - 0.25 - jnp.floor(turns + 0.25)))
+    series = [(-1) ** j / math.factorial(2 * j + 1) for j in range(11)]
+    return angle * horner(series, angle * angle)
+
+
 def with_root_power(count: Array, function: Callable[[Callable[[Array], Array]], Array]) -> Array:
     """`function(power)`, where power(x) is x^(count / 2) for x in [0, 1].
 

@@ -4,6 +4,7 @@ A draw is the first k coordinates of a uniform unit vector in n dimensions. Grou
 random numbers, and groups of the same n share the draw itself, so they are tested in blocks.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,11 +14,13 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev, polynomial
 
+from fabjax.core.fusing import settle, together
 from fabjax.core.lanes import default_width, pooled
 from fabjax.core.null.counting import count_by_size
 from fabjax.core.null.tail import Sampling
-from fabjax.core.numerics import epsilon, expm1, horner, rsqrt, tiny
+from fabjax.core.numerics import epsilon, expm1, horner, log1p, rsqrt, sine_of_turns, tiny
 from fabjax.core.score import Score, bilinear, height, linear, radial_growth, tie_tolerance
+from fabjax.trees import take
 
 MONTE_CARLO_DRAWS = 100_000
 DEGREE = 12
@@ -68,8 +71,8 @@ def _noise(key: Array, size: int, count: int, dtype: np.dtype) -> tuple[Array, A
     """For each pair of coordinates, an exponential variable and a direction in their plane."""
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(-(-size // 2), dtype=jnp.uint32))
     uniform = jax.vmap(lambda each: jax.random.uniform(each, (2, count), dtype))(keys)
-    angle = 2 * np.pi * uniform[:, 1]
-    return -jnp.log1p(-uniform[:, 0]), jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=1)
+    plane = sine_of_turns(uniform[:, 1:] + np.array([[0.25], [0]], dtype))
+    return -log1p(-uniform[:, 0]), plane
 
 
 def null_points(noise: tuple[Array, Array], n: Array, size: int) -> tuple[Array, Array]:
@@ -77,15 +80,12 @@ def null_points(noise: tuple[Array, Array], n: Array, size: int) -> tuple[Array,
     exponential, plane = noise
     left = (n - 2 * jnp.arange(1, len(plane) + 1, dtype=n.dtype))[:, None]
     taken = jnp.where(left > 0, -expm1(exponential * (-2 / jnp.where(left > 0, left, 1))), 1)
-    share = 1 - taken
-    remaining = [jnp.ones_like(share[0])]
-    for each in share:
-        remaining.append(remaining[-1] * each)
-    length = jnp.sqrt(jnp.stack(remaining[:-1]) * taken)
-    lone = jnp.stack([jnp.sign(plane[:, 0]), 0 * plane[:, 0]], axis=1)
-    points = (length[:, None] * jnp.where(left[:, None] < 0, lone, plane)).reshape(
-        -1, len(share[0])
-    )
+    taken = settle(taken)
+    remaining = together(*itertools.accumulate(1 - taken, lax.mul, initial=jnp.ones_like(taken[0])))
+    length = jnp.sqrt(remaining[:-1] * taken)
+    lone = jnp.where(plane < 0, -1, 1) * np.array([[1], [0]], plane.dtype)
+    points = length[:, None] * jnp.where(left[:, None] < 0, lone, plane)
+    points = lax.optimization_barrier(points).reshape(-1, plane.shape[-1])
     return points[:size], remaining[-1] + (points[size] ** 2 if size % 2 else 0)
 
 
@@ -113,12 +113,12 @@ def count_hits(stacked: tuple[Score, Array, Array, Array], sampling: Sampling) -
         wanted = jnp.arange(chunk, dtype=jnp.int32) < sampling.draws - index * chunk
         return lambda n: (*null_points(noise, n, size), wanted)
 
-    def count(drawn: Any, axis: int | None, groups: tuple[Score, Array, Any]) -> Array:
-        (points, left, wanted), (scores, thresholds, shortcuts) = drawn, groups
+    def count(drawn: Any, axis: int | None, groups: tuple[Array, Any]) -> Array:
+        (points, left, wanted), (places, shortcuts) = drawn, groups
 
         def in_full() -> Array:
-            values = jax.vmap(height, (0, axis, axis))(scores, points, left).value
-            return ((values >= thresholds[:, None]) & wanted).sum(1, dtype=jnp.int32)
+            values = jax.vmap(height, (0, axis, axis))(take(scores, places), points, left).value
+            return ((values >= thresholds[places, None]) & wanted).sum(1, dtype=jnp.int32)
 
         def in_short() -> Array:
             reached = jax.vmap(_shortcut_hits, (0, axis))(shortcuts, points)
@@ -133,5 +133,5 @@ def count_hits(stacked: tuple[Score, Array, Array, Array], sampling: Sampling) -
 
     sharing = SHARING if components == 1 else 1
     width = sampling.width or default_width(8 * chunk * (size + 8) * (components + 2), sharing)
-    groups, sizes = (scores, thresholds, shortcuts), jnp.where(needed, scores.n, 0)
+    groups, sizes = (jnp.arange(len(rest), dtype=jnp.int32), shortcuts), jnp.where(needed, scores.n, 0)
     return count_by_size(groups, sizes, drawer, count, -(-sampling.draws // chunk), width, sharing)
