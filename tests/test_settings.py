@@ -1,6 +1,7 @@
 """A user's JAX settings change no answer."""
 
 import gc
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import fabjax
+from fabjax.collector import collector_paused
 from fabjax.runtime import batches, programs
 from fabjax.settings import seeded_key
 from tests import oracles
@@ -57,3 +59,28 @@ def test_a_trace_leaves_the_collector_as_it_was_even_if_it_fails(collecting):
         assert gc.isenabled() == collecting
     finally:
         gc.enable()
+
+
+def test_garbage_from_a_pause_is_still_found():
+    with collector_paused():
+
+        def circle():
+            pass
+
+        circle.itself = circle
+        alive = weakref.ref(circle)
+        del circle
+    gc.collect()
+    assert alive() is None
+
+
+def test_a_pause_leaves_frozen_what_a_user_froze():
+    kept = []
+    gc.freeze()
+    try:
+        with collector_paused():
+            fresh = []
+        searched = {id(each) for each in gc.get_objects()}
+    finally:
+        gc.unfreeze()
+    assert id(kept) not in searched and id(fresh) in searched

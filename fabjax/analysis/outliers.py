@@ -32,8 +32,6 @@ class Dominance(NamedTuple):
 
 def _standing_out(squares: np.ndarray, df: np.ndarray) -> np.ndarray:
     """The few groups without which the pooled mean square would be less than half as large."""
-    from scipy import special  # Here, so that the first compilations need not wait for it.
-
     members = np.flatnonzero((df > 0) & np.isfinite(squares))
     order = members[np.argsort(-squares[members] / df[members])]
     most = min(max(int(MOST_SHARE * len(order)), SHOWN), (len(order) - 1) // 2)
@@ -44,6 +42,10 @@ def _standing_out(squares: np.ndarray, df: np.ndarray) -> np.ndarray:
     pooled, top = rest / rest_df, order[:most]
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = squares[top] / df[top] / pooled[1 : most + 1]
+    if not (ratio > FAR).any():
+        return order[:0]
+    from scipy import special  # Here, since few tables need it.
+
     chance = special.fdtrc(df[top], rest_df[1 : most + 1], ratio) * len(order)
     far = (ratio > FAR) & (chance < FALSE_ALARM) & (pooled[1 : most + 1] > 0)
     count = np.flatnonzero(far)[-1] + 1 if far.any() else 0

@@ -75,9 +75,11 @@ def compiler_options(
 
     Each option is given only if this backend and this version of XLA know it.
     """
-    wanted: dict[str, Any] = ALWAYS | ({} if hot else QUICK_COMPILE | PLAIN_SUMS)
-    wanted |= (PLAIN_SUMS | ONE_CORE if one_core else {}) | (UNOPTIMISED if slight else {})
-    return _known(wanted)
+    wanted: dict[str, Any] = ALWAYS | (PLAIN_SUMS if one_core or not hot else {})
+    wanted |= (ONE_CORE if one_core else {}) | (UNOPTIMISED if slight else {})
+    known = _known(ALWAYS | PLAIN_SUMS)
+    options = {name: value for name, value in wanted.items() if name in known}
+    return options if hot else options | _known(QUICK_COMPILE)
 
 
 def _known(wanted: dict[str, Any]) -> dict[str, Any]:
