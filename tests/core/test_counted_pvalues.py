@@ -7,6 +7,7 @@ from scipy import stats
 
 import fabjax
 from fabjax import InverseGamma, Prior
+from fabjax.core.null.monte_carlo import _noise, null_points
 from tests import oracles
 
 
@@ -20,6 +21,19 @@ def test_monte_carlo_matches_the_reference(case):
     test = fabjax.fab_test(case["y"], case["X"], prior, method="monte-carlo")
     assert abs(test.pvalue - p) < 4 * np.sqrt(p * (1 - p) / 1e5) + 2e-5
     assert test.pvalue_error == pytest.approx(np.sqrt(test.pvalue * (1 - test.pvalue) / 1e5))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_monte_carlo_draws_are_the_first_coordinates_of_a_uniform_unit_vector(dtype):
+    draw = jax.jit(lambda n: null_points(_noise(jax.random.key(0), 3, 20_000, dtype), n, 3))
+    np.testing.assert_array_equal(np.unique(draw(dtype(1))[0][0]), [-1, 1])
+    for n in (2, 3, 4, 5, 30):
+        points, rest = map(np.asarray, draw(dtype(n)))
+        assert points.dtype == rest.dtype == dtype
+        np.testing.assert_allclose((points**2).sum(0) + rest, 1, rtol=100 * np.finfo(dtype).eps)
+        assert not points[n:].any()
+        for along in (*points[:n], points.sum(0) / np.sqrt(min(n, 3))):
+            assert stats.kstest((1 + along) / 2, stats.beta(*[(n - 1) / 2] * 2).cdf).pvalue > 1e-3
 
 
 def test_monte_carlo_counts_the_observation_itself():

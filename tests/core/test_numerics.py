@@ -6,11 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fabjax.core.fusing import in_rows
-from fabjax.core.numerics import horner, two_logs, with_root_power
+from fabjax.core.numerics import horner, sine_of_turns, two_logs, with_root_power
 from fabjax.core.sums import times
 
 powers = jax.jit(lambda x, count: with_root_power(count, lambda power: power(x)))
 logs = jax.jit(two_logs)
+sines = jax.jit(sine_of_turns)
 
 
 @given(st.floats(0.01, 1), st.integers(-1, 140) | st.floats(-1, 140))
@@ -29,6 +30,11 @@ def test_two_logarithms_match_mpmath(exponent, excess):
     x = 10.0**exponent
     expected = float(mpmath.log(x)), float(mpmath.log1p(excess))
     assert np.array(logs(x, x - 1, 1 + excess, excess)) == pytest.approx(expected, rel=1e-14, abs=0)
+
+
+@given(st.floats(0, 1.25) | st.sampled_from([0.25, 0.5, 0.75, 1.0]))
+def test_sines_match_mpmath(turns):
+    assert sines(turns) == pytest.approx(float(mpmath.sinpi(2 * turns)), rel=0, abs=1e-15)
 
 
 @pytest.mark.parametrize(
