@@ -28,6 +28,11 @@ def settle(x: Array) -> Array:
     return _divided_by_one(x)
 
 
+def decided(condition: Array) -> Array:
+    """`settle` for a condition, which XLA would work out again in each choice that it makes."""
+    return settle(condition.astype(jnp.float32)) > 0
+
+
 def inline(x: Array) -> Array:
     """x, the result of a dear operation that is used several times, within its users' loop.
 

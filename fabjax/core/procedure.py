@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.core.classical import log_f_tail
-from fabjax.core.fusing import settle
+from fabjax.core.fusing import decided, settle
 from fabjax.core.lanes import default_width, map_lanes
 from fabjax.core.null.counting import counted_pvalue
 from fabjax.core.null.monte_carlo import count_hits
@@ -190,9 +190,9 @@ def stand_in(usable: Array, prior: AnyPrior) -> AnyPrior:
 def open_test(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> OpenTest:
     summaries = with_unlimited_df(summaries)
     status = status_of(summaries)
-    testable = status < Status.NOTHING_TO_TEST.value
+    testable = decided(status < Status.NOTHING_TO_TEST.value)
     blank = jax.tree.map(jnp.zeros_like, summaries)._replace(rss=jnp.ones_like(summaries.rss))
-    summaries, has_prior = choose(testable, summaries, blank), all_finite(prior)
+    summaries, has_prior = choose(testable, summaries, blank), decided(all_finite(prior))
     prior = stand_in(has_prior, prior)
     score = full = score_of(summaries, prior, "fab", plan.hedge)
     if plan.statistic != "fab":

@@ -68,6 +68,21 @@ def ascend(
     lbfgs = optax.scale_by_lbfgs(memory, scale_init_precond=False)
     rounding = 1e3 * jnp.finfo(zeros.dtype).eps
 
+    def move(state: _Search, point: Point) -> _Search:
+        gradient = point.downhill
+        with jax.numpy_dtype_promotion("standard"):  # optax keeps some state in the widest float.
+            direction, memory = lbfgs.update(gradient, state.memory, state.trial)
+        direction = direction.astype(gradient.dtype)
+        convex = (gradient - state.best.downhill) @ (state.trial - state.x) > 0
+        fresh = ~convex & (state.step > 0) | (direction @ gradient <= 0)
+        direction = jnp.where(fresh, gradient, direction)
+        memory = memory._replace(weights_memory=jnp.where(fresh, 0, memory.weights_memory))
+        direction = direction / jnp.maximum(stride(direction), 1)
+        return _Search(state.step, state.trial, state.trial - direction, point, memory)
+
+    def retry(state: _Search, _: Point) -> _Search:
+        return state._replace(trial=state.x + 0.3 * (state.trial - state.x))
+
     def advance(state: _Search) -> _Search:
         point, last = evaluate(state.trial), state.best
         gradient = point.downhill
@@ -78,18 +93,7 @@ def ascend(
         )
         point = point._replace(sound=point.sound & jnp.isfinite(point.height + gradient.sum()))
         accepted = (state.step == 0) | point.sound & ((gain >= 1e-4 * promised) | level)
-
-        with jax.numpy_dtype_promotion("standard"):  # optax keeps some state in the widest float.
-            direction, memory = lbfgs.update(gradient, state.memory, state.trial)
-        direction = direction.astype(gradient.dtype)
-        convex = (gradient - last.downhill) @ (state.trial - state.x) > 0
-        fresh = ~convex & (state.step > 0) | (direction @ gradient <= 0)
-        direction = jnp.where(fresh, gradient, direction)
-        memory = memory._replace(weights_memory=jnp.where(fresh, 0, memory.weights_memory))
-        direction = direction / jnp.maximum(stride(direction), 1)
-        moved = _Search(state.step, state.trial, state.trial - direction, point, memory)
-        retry = state._replace(trial=state.x + 0.3 * (state.trial - state.x))
-        return choose(accepted, moved, retry)._replace(step=state.step + 1)
+        return lax.cond(accepted, move, retry, state, point)._replace(step=state.step + 1)
 
     def one_short(state: _Search) -> Array:
         slope, step = state.best.downhill, state.trial - state.x

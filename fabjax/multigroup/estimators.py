@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from fabjax.core.checks import is_concrete
+from fabjax.core.fusing import decided
 from fabjax.core.variances import VARIANCE_MODELS, FoldedNormal, VarianceModel
 from fabjax.core.variances.base import SmoothVarianceModel
 from fabjax.errors import InputError, check_choice, check_whole
@@ -157,7 +158,7 @@ def fit_groups(groups: WhitenedGroups, included: Array, start: Maximum, how: Est
     model, given = VARIANCE_MODELS.get(how.variances), how.given
     if model or how.mixed:  # A variance of 0 would make the likelihood unbounded.
         included = included & ((groups.rss > 0) | (groups.n == groups.rank))
-    groups = likelihood.only(groups, included)
+    groups = likelihood.only(groups, decided(included))
     enough = informative(groups.rank, groups.factor.shape[1], how.estimator).sum() >= LEAST_GROUPS
     usable = enough & (groups.effects.any() | groups.rss.any())
     groups = choose(usable, groups, jax.lax.stop_gradient(groups))  # Its derivative may be NaN.

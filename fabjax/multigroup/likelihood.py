@@ -176,7 +176,7 @@ def steadied_root(information: Array, ridge: Array | float) -> Array:
     """P with P P' = (information + ridge)^-1. The ridge holds still what no group informs."""
     identity = jnp.eye(len(information), dtype=information.dtype)
     relative = 1e3 * jnp.finfo(information.dtype).eps
-    return inverse_root(information + identity * (ridge + relative * jnp.diagonal(information)))
+    return inverse_root(information + identity * (ridge + relative * information))
 
 
 def solve_mean(information: Array, pulls: Array) -> Array:

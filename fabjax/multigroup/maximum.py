@@ -49,10 +49,12 @@ def _pack(parameters: Parameters, root: Array) -> Array:
     return jnp.concatenate([parameters.coefficients.ravel(), entries, scalars])
 
 
-def _unpack(vector: Array, like: Parameters) -> Parameters:
+def _unpack(vector: Array, like: Parameters) -> tuple[Parameters, Array]:
+    """The parameters, and S."""
     shape, count = like.coefficients.shape, like.coefficients.size
     root = times(symmetric_basis(shape[1]).astype(vector.dtype), vector[count:-2])
-    return Parameters(vector[:count].reshape(shape), times(root, root), vector[-2], vector[-1])
+    coefficients = vector[:count].reshape(shape)
+    return Parameters(coefficients, times(root, root), vector[-2], vector[-1]), root
 
 
 def _root(cov: Array) -> Array:
@@ -156,17 +158,18 @@ def _ascend(
     mean_square = ((groups.effects**2).sum() + groups.rss.sum()) / groups.n.sum()
     total = total_over(groups, model)
 
-    def at(x: Array) -> Parameters:
+    def at(x: Array) -> tuple[Parameters, Array]:
         return _unpack(frame.centre + times(frame.axes, x), last.parameters)
 
     def evaluate(x: Array) -> Point:
-        parameters, pull_back = jax.vjp(at, x)
+        parameters, root = at(x)
         loglik, slopes = total(
             lambda some: likelihood.likelihood_and_slopes(parameters, some, model)
         )
         sound = parameters.log_variance > jnp.log(LEAST_RATIO * mean_square)
         cov_gradient = (slopes.relative_cov + slopes.relative_cov.T) / 2
-        return Point(loglik, -pull_back(slopes)[0], sound, cov_gradient)
+        uphill = _pack(slopes, 2 * times(cov_gradient, root))
+        return Point(loglik, -times(uphill, frame.axes), sound, cov_gradient)
 
     def stride(direction: Array) -> Array:
         """Far from the maximum a scoring step overshoots the variance by orders of magnitude."""
@@ -178,7 +181,8 @@ def _ascend(
     # An unchecked last step ends elsewhere within the goal, so only a dear likelihood takes it.
     goal, dear = GOAL[zeros.dtype.name], model is not None
     end, x = ascend(evaluate, stride, zeros, last.cov_gradient, steps, goal, memory, trusting=dear)
-    return Maximum(at(x), end.height, end.details, end.sound), jnp.sqrt(end.downhill @ end.downhill)
+    found = Maximum(at(x)[0], end.height, end.details, end.sound)
+    return found, jnp.sqrt(end.downhill @ end.downhill)
 
 
 def _maximise(groups: WhitenedGroups, start: Maximum, model: Model) -> Maximum:
@@ -216,7 +220,7 @@ def _maximise_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Maximum, M
     centre = _pack(found.parameters, _root(found.parameters.relative_cov))
 
     def at(x: Array) -> Parameters:
-        return _unpack(centre + frame.axes @ x, found.parameters)
+        return _unpack(centre + frame.axes @ x, found.parameters)[0]
 
     def objective(x: Array, groups: WhitenedGroups) -> Array:
         return likelihood.log_likelihood(at(x), groups, model)

@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from fabjax.core.beta import log_density, log_tails
 from fabjax.core.fusing import settle
@@ -31,7 +31,9 @@ def line_tail(score: Score, threshold: Array, omit: Array, gradient: bool) -> Ta
     )
     position, rest = 1 - found.gap, found.gap * (2 - found.gap)
     at_ends = jnp.where(found.at_end >= 0, -math.log(2), LOG_ZERO).astype(rest.dtype)
-    sides = jnp.where(df > 0, _log_upper_tail(position, rest, df), at_ends)
+    # One side at a time, each is the same program as the closed forms, and is not compiled again.
+    tails = lax.map(lambda end: _log_upper_tail(end[0], end[1], df), (position, rest))
+    sides = jnp.where(df > 0, tails, at_ends)
     sides = settle(jnp.where(signs != omit, sides, LOG_ZERO))
     log_p = settle(jnp.minimum(jnp.logaddexp(sides[0], sides[1]), 0))
 

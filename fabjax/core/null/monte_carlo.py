@@ -133,5 +133,8 @@ def count_hits(stacked: tuple[Score, Array, Array, Array], sampling: Sampling) -
 
     sharing = SHARING if components == 1 else 1
     width = sampling.width or default_width(8 * chunk * (size + 8) * (components + 2), sharing)
-    groups, sizes = (jnp.arange(len(rest), dtype=jnp.int32), shortcuts), jnp.where(needed, scores.n, 0)
+    groups, sizes = (
+        (jnp.arange(len(rest), dtype=jnp.int32), shortcuts),
+        jnp.where(needed, scores.n, 0),
+    )
     return count_by_size(groups, sizes, drawer, count, -(-sampling.draws // chunk), width, sharing)
