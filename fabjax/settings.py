@@ -6,10 +6,12 @@ from collections.abc import Iterator
 import jax
 from jax import Array
 
+from fabjax.signs import sign_of_life
+
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """For this thread. It decorates the array functions, and the derivative rules too.
+    """For this thread. The array functions have them, and the derivative rules too.
 
     JAX may trace a rule long after the call that needs it has returned, as in `grad(jit(f))`.
     """
@@ -20,6 +22,13 @@ def own_settings() -> Iterator[None]:
         jax.numpy_rank_promotion("allow"),
         jax.disable_jit(False),
     ):
+        yield
+
+
+@contextlib.contextmanager
+def array_function() -> Iterator[None]:
+    """Decorates the public ones. JAX does not tell whether such a call compiles or computes."""
+    with own_settings(), sign_of_life("working"):
         yield
 
 

@@ -15,7 +15,7 @@ MODULES = {
     ): source
     for source in PACKAGE.rglob("*.py")
 }
-EVERYWHERE = {"fabjax", "collector", "errors", "hints", "phrases", "settings", "trees", "numpy"}
+EVERYWHERE = "fabjax collector errors hints phrases settings signs trees numpy"
 ALLOWED = {
     "core": "jax scipy",
     "multigroup": "jax scipy core optax",
@@ -44,9 +44,11 @@ def imported(source):
 def test_imports_follow_the_arrows(folder):
     names = {name for source in (PACKAGE / folder).rglob("*.py") for name in imported(source)}
     used = {name.removeprefix("fabjax.").split(".")[0] for name in names}
-    assert used - set(sys.stdlib_module_names) - EVERYWHERE - {folder} <= set(
-        ALLOWED[folder].split()
-    )
+    assert used - set(sys.stdlib_module_names) <= {
+        folder,
+        *EVERYWHERE.split(),
+        *ALLOWED[folder].split(),
+    }
     if folder in ("core", "multigroup"):
         assert not used & {"concurrent", "threading", "os", "pathlib"}
 

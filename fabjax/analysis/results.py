@@ -52,7 +52,7 @@ class LinkingModel(FittedModel, Reportable):
     """
 
     @classmethod
-    def of(cls, model: FittedModel) -> Self:
+    def _of(cls, model: FittedModel) -> Self:
         return model if isinstance(model, cls) else cls(**vars(model))
 
     def test(
@@ -85,7 +85,7 @@ class LinkingModel(FittedModel, Reportable):
         chosen, runner = check_options(**options), Runner(progress)
         source = pose_again(self._question, list(self.coefficients.index), data, group)
         check_applicable(source, chosen)
-        return MultigroupResult.of(run_table(source, saved_priors(source, self), chosen, runner))
+        return MultigroupResult._of(run_table(source, saved_priors(source, self), chosen, runner))
 
     def save(self, path: PathLike) -> None:
         """Write versioned JSON, which `load_linking_model` reads.
@@ -142,8 +142,8 @@ class MultigroupResult(TestedTable, Reportable):
     model: LinkingModel | OrAsDocumented
 
     @classmethod
-    def of(cls, tested: TestedTable) -> Self:
-        model: Any = tested.model and LinkingModel.of(tested.model)
+    def _of(cls, tested: TestedTable) -> Self:
+        model: Any = tested.model and LinkingModel._of(tested.model)
         return cls(**vars(tested) | {"model": model})
 
     def influence(self, group: object) -> pd.DataFrame:
@@ -155,6 +155,8 @@ class MultigroupResult(TestedTable, Reportable):
         Returns:
             A data frame with a row for each other `group`, strongest first. Its `influence` is the
             most that log p changes when its responses move by one error standard deviation.
+            It is 0 throughout where the test of one coefficient is one-sided, since the prior
+            then gives only the side.
 
         >>> twelve_schools = fabjax.load_hsb().query("school < 1480")
         >>> result = fabjax.multigroup_test("math ~ ses", twelve_schools, "school")

@@ -82,7 +82,7 @@ def _analyse(
         origin = alongside(fit, partial(rehearse, summaries, how.variances, options.method))
     else:
         origin = fit()
-    return MultigroupResult.of(run_table(source, origin, options, runner))
+    return MultigroupResult._of(run_table(source, origin, options, runner))
 
 
 def multigroup_test(
@@ -260,7 +260,8 @@ def fit_linking_model(
     [2.2]
     """
     how = check_estimation(estimator, variances, components)
-    return LinkingModel.of(fit_table(pose(formula, data, group, hypothesis, linking, weights), how))
+    source = pose(formula, data, group, hypothesis, linking, weights)
+    return LinkingModel._of(fit_table(source, how))
 
 
 def load_linking_model(path: PathLike) -> LinkingModel:
@@ -276,4 +277,4 @@ def load_linking_model(path: PathLike) -> LinkingModel:
     >>> len(fabjax.load_linking_model("model.json").groups)
     160
     """
-    return LinkingModel.of(read_model(path))
+    return LinkingModel._of(read_model(path))

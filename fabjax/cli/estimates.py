@@ -11,6 +11,9 @@ from fabjax.cli.terminal import progress_bar
 from fabjax.errors import InputError
 
 _VARIANCES_HELP = "As for test; needs --df. By default constant with --size, or else inverse-gamma."
+_PLOT_KIND_HELP = (
+    "overview, pvalues, sorted, estimates, variances (with --df), intervals or forest."
+)
 
 
 def _number_or_column(text: str | None) -> str | float | None:
@@ -30,7 +33,7 @@ def estimates(
     output: flags.Output = None,
     estimates: flags.Estimates = None,
     plot: flags.Plot = None,
-    plot_kind: flags.PlotKind = "overview",
+    plot_kind: Annotated[str, Option(help=_PLOT_KIND_HELP)] = "overview",
     save_model: flags.SaveModel = None,
     model: flags.Model = None,
     estimator: flags.Estimator = "ml",
@@ -38,7 +41,7 @@ def estimates(
     components: flags.Components = "1",
     holdout: flags.Holdout = "auto",
     statistic: flags.Statistic = "fab",
-    method: flags.Method = "auto",
+    method: Annotated[flags.Word, Option(help="auto or monte-carlo.")] = "auto",
     adjust: flags.Adjust = "bh",
     alpha: flags.Alpha = 0.05,
     draws: flags.Draws = None,

@@ -4,7 +4,7 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
-from fabjax.runtime.signs import silenced
+from fabjax.signs import silenced
 
 
 @contextlib.contextmanager

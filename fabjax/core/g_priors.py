@@ -23,7 +23,7 @@ from fabjax.core.priors import (
 from fabjax.core.summaries import decompose
 from fabjax.core.variances import VarianceLike
 from fabjax.hints import Number, Numbers
-from fabjax.settings import own_settings
+from fabjax.settings import array_function
 
 
 @jax.jit
@@ -47,7 +47,7 @@ def _inverse_gram(design: Array) -> Array:
     return root @ root.T
 
 
-@own_settings()
+@array_function()
 def g_prior(
     X: Numbers,
     mean: Numbers,
@@ -81,7 +81,7 @@ def g_prior(
     return Prior(jnp.broadcast_to(jnp.asarray(mean, cov.dtype), cov.shape[:1]), cov, variance)
 
 
-@own_settings()
+@array_function()
 def hedged_prior(
     X: Numbers,
     prior: AnyPrior,

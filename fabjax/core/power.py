@@ -28,7 +28,7 @@ from fabjax.core.summaries import Summaries
 from fabjax.core.variances import VarianceLike
 from fabjax.errors import InputError, check_choice
 from fabjax.hints import Number, Numbers, ScaleName, StatisticName
-from fabjax.settings import own_settings
+from fabjax.settings import array_function
 
 
 def _checked(X: Any, where: Any, alpha: Any, *priors: Any) -> tuple[Any, ...]:
@@ -56,7 +56,7 @@ def _score_of(summaries: Summaries, prior: AnyPrior, statistic: str, X: Any, whe
     return dataclasses.replace(_score(summaries, prior, statistic), has_residuals=spare)
 
 
-@own_settings()
+@array_function()
 def critical_value(
     X: Numbers,
     prior: AnyPrior,
@@ -101,7 +101,7 @@ def critical_value(
     return threshold + origin + score.n / 2 * jnp.log(prior.variance)
 
 
-@own_settings()
+@array_function()
 def expected_power(
     X: Numbers,
     truth: AnyPrior,

@@ -17,7 +17,7 @@ from jax import Array, lax
 from fabjax.core.expansion import SERIES_FROM, series_correction
 from fabjax.core.numerics import horner
 from fabjax.hints import Numbers
-from fabjax.settings import own_settings
+from fabjax.settings import array_function, own_settings
 
 
 def _expand(n: Array, r: Array) -> tuple[Array, Array]:
@@ -76,7 +76,7 @@ def tilted_log_integral(n: Array, r: Array) -> Array:
     return _evaluate(*jnp.broadcast_arrays(n.astype(r.dtype), r))[1]
 
 
-@own_settings()
+@array_function()
 def log_radial_integral(n: Numbers, r: Numbers) -> Array:
     """log I_n(r), where I_n(r) is the integral of z^(n-1) exp(-(z - r)^2 / 2) over z > 0.
 

@@ -44,7 +44,7 @@ from fabjax.multigroup.holdout import check_holdout, choose_holdout, fit_jobs, f
 from fabjax.multigroup.learning import Learner, learned_priors
 from fabjax.multigroup.marginal import log_likelihood
 from fabjax.multigroup.whitening import whiten
-from fabjax.settings import own_settings
+from fabjax.settings import array_function
 from fabjax.trees import all_finite, choose, take
 
 
@@ -55,7 +55,7 @@ def _summarise(rows: tuple[Any, ...], keep_rows: bool) -> Summaries:
     return unflattened(each(*flattened(rows, leading)), leading)
 
 
-@own_settings()
+@array_function()
 def summarise(
     y: Numbers,
     X: Numbers,
@@ -92,7 +92,7 @@ def _summarise_estimates(fields: tuple[Array, ...]) -> Summaries:
     return unflattened(jax.vmap(of_one)(*flattened(fields, leading)), leading)
 
 
-@own_settings()
+@array_function()
 def summarise_estimates(
     estimates: Numbers,
     covs: Numbers,
@@ -159,7 +159,7 @@ def held_out_priors(
     estimator: EstimatorName | Learner = "ml", variances: Variances = "constant",
     components: ComponentCount = 1, batch_size: int | None = None,
 ) -> AnyPrior: ...  # fmt: skip
-@own_settings()
+@array_function()
 def held_out_priors(
     summaries: Summaries,
     holdout: HoldoutName | int = "auto",
@@ -226,7 +226,7 @@ def _pvalues(summaries: Summaries, priors: AnyPrior, plan: TestPlan) -> GroupPVa
     return unflattened(run_tests(summaries, priors, plan), leading)
 
 
-@own_settings()
+@array_function()
 def group_pvalues(
     summaries: Summaries,
     priors: AnyPrior,
@@ -286,7 +286,7 @@ def _log_likelihoods(summaries: Summaries, priors: AnyPrior) -> Array:
     return map_groups(log_likelihood, *flattened((summaries, priors), leading)).reshape(leading)
 
 
-@own_settings()
+@array_function()
 def marginal_log_likelihood(summaries: Summaries, priors: AnyPrior) -> Array:
     """Each group's log density of its projected responses, y ~ N(X mean, X cov X' + variance I).
 
@@ -351,7 +351,7 @@ def fit_prior(
     shapes = np.shape(cast(Any, y)), np.shape(cast(Any, X))
     if len(shapes[1]) != 3 or shapes[0] != shapes[1][:2] or 0 in shapes[1]:
         raise InputError(f"y and X must have shapes (groups, n) and (groups, n, p), not {shapes}.")
-    with own_settings():
+    with array_function():
         present = None if where is None else checks.as_numbers("where", where).astype(bool)
         if present is not None and present.shape == shapes[0][:1]:
             present = present[:, None] & np.ones(shapes[0], bool)

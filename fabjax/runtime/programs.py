@@ -11,7 +11,7 @@ import jax
 
 from fabjax.collector import collector_paused
 from fabjax.runtime import cache
-from fabjax.runtime.signs import sign_of_life
+from fabjax.signs import sign_of_life
 
 
 def workers() -> int:

@@ -4,9 +4,12 @@ import sys
 import threading
 import types
 
+import numpy as np
 import pytest
+from scipy import stats
 
-from fabjax.runtime import signs
+import fabjax
+from fabjax import signs
 
 
 class Terminal(io.StringIO):
@@ -25,6 +28,7 @@ class Terminal(io.StringIO):
 @pytest.fixture
 def impatient(monkeypatch):
     monkeypatch.setattr(signs, "PATIENCE", 0.01)
+    monkeypatch.setattr(signs, "TICK", 0.01)
 
 
 def test_a_terminal_gets_one_line_that_is_then_wiped(impatient):
@@ -38,6 +42,19 @@ def test_a_terminal_gets_one_line_that_is_then_wiped(impatient):
     assert "\n" not in terminal.getvalue()
 
 
+def test_an_array_function_shows_the_line_while_it_keeps_its_caller_waiting(impatient):
+    class Slow:
+        def __array__(self, dtype=None, copy=None):
+            terminal.written.wait(60)
+            return np.array([1.2, 0.4, 1.9, 0.7])
+
+    with contextlib.redirect_stderr(Terminal()) as terminal:
+        p = fabjax.f_pvalue(Slow(), np.ones((4, 1)))
+    first, *_, last = filter(None, terminal.getvalue().split("\r"))
+    assert first.startswith("fabjax is working") and last.isspace()
+    assert p == pytest.approx(stats.ttest_1samp([1.2, 0.4, 1.9, 0.7], 0).pvalue)
+
+
 def test_a_short_wait_shows_nothing(monkeypatch):
     monkeypatch.setattr(signs, "PATIENCE", 60)
     with contextlib.redirect_stderr(Terminal()) as terminal, signs.sign_of_life():
@@ -45,11 +62,22 @@ def test_a_short_wait_shows_nothing(monkeypatch):
     assert terminal.getvalue() == ""
 
 
+def test_short_calls_in_a_row_share_a_thread_that_then_ends():
+    started, before = [], set(threading.enumerate())
+    with contextlib.redirect_stderr(Terminal()):
+        for _ in range(200):
+            with signs.sign_of_life():
+                started += set(threading.enumerate()) - before - set(started)
+    for thread in started:
+        thread.join(60)
+    assert len(started) < 20 and not any(thread.is_alive() for thread in started)
+
+
 def test_a_pipe_or_a_caller_with_its_own_sign_gets_none(impatient):
     with contextlib.redirect_stderr(io.StringIO()):
         assert signs._screen() is None
     with contextlib.redirect_stderr(Terminal()) as terminal, signs.silenced(), signs.sign_of_life():
-        assert not terminal.written.wait(0.1)
+        assert not terminal.written.wait(0.4)
 
 
 def test_a_notebook_gets_one_output_that_is_then_emptied(impatient, monkeypatch):
