@@ -35,8 +35,8 @@ ONE_CORE = {
     "xla_disable_hlo_passes": f"{LOOP_PASSES},cpu-parallel-task-assigner,tree_reduction_rewriter"
 }
 """Where every core has a batch of its own, sharing out a loop or a sum only costs time."""
-UNOPTIMISED = {"xla_backend_optimization_level": 0}
-"""It saves a third of the time to compile, and runs two or three times as long."""
+UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+"""It runs two or three times as long, and compiles too quickly to repay sharing out."""
 
 
 class Recent:
