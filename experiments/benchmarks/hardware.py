@@ -15,8 +15,8 @@ from experiments.benchmarks.linking import leave_one_out
 from experiments.benchmarks.measure import Row, best, seconds
 from experiments.benchmarks.pvalues import DRAWS, els_loops
 
-OPERATIONS = 56
-"""For one draw at rank 3: 21 in u'Nu, 5 in u'b, 6 in the root and 24 in the polynomial."""
+OPERATIONS = 48
+"""For one draw at rank 3: 20 in u'Nu, 6 in u'b, 21 in the polynomial and 1 to compare."""
 
 
 def _times(data: Path) -> dict[str, list[float]]:

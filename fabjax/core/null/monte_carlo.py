@@ -6,65 +6,30 @@ random numbers, and groups of the same n share the draw itself, so they are test
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial import chebyshev, polynomial
 
 from fabjax.core.fusing import settle, together
 from fabjax.core.lanes import default_width, pooled
 from fabjax.core.null.counting import count_by_size
+from fabjax.core.null.shortcut import make_shortcut, shortcut_hits
 from fabjax.core.null.tail import Sampling
-from fabjax.core.numerics import epsilon, expm1, horner, log1p, rsqrt, sine_of_turns, tiny
-from fabjax.core.score import Score, bilinear, height, linear, radial_growth, tie_tolerance
+from fabjax.core.numerics import expm1, log1p, sine_of_turns
+from fabjax.core.score import Score, height, tie_tolerance
 from fabjax.trees import take
 
 MONTE_CARLO_DRAWS = 100_000
-DEGREE = 12
-MOST_ROWS = 1e7
-"""The shortcut compares numbers within 1/n of 1, so a larger n would lose them in rounding."""
 SHARING = 4
 """Groups of one n that a CPU tests in one pass over the draws."""
-
-
-class Shortcut(NamedTuple):
-    """For one component, the score reaches its observed value when G(x) >= a, where x = r / max r.
-
-    G is a polynomial for exp(2 (h(r) - h(0) - observed) / n), so a draw needs no logarithm.
-    """
-
-    form: Array
-    """N."""
-    pull: Array
-    coefficients: Array
-    accurate: Array
 
 
 def chunk_size(score_size: int, components: int) -> int:
     """Draws at a time: few enough to stay in a processor's cache."""
     return 8192 if score_size * components <= 8 else 2048
-
-
-def _shortcut(score: Score, point: Array, rest: Array) -> Shortcut:
-    reach = jnp.sqrt(jnp.maximum(score.pull[:, 0] @ score.predictive.mean[:, 0], tiny(rest)))
-    nodes = chebyshev.chebpts1(DEGREE + 1)
-    grid = np.append(nodes, [-1, 1]).astype(rest.dtype)
-    growth = radial_growth(score, reach * grid)
-    values = jnp.expm1(2 * growth / score.n)
-    solve = np.linalg.inv(polynomial.polyvander(nodes, DEGREE)).astype(rest.dtype)
-    coefficients = (solve @ values[:-2]).at[0].add(1)
-    # Interpolation is worst at the ends.
-    miss = jnp.abs(horner(coefficients, jnp.asarray(grid[-2:])) / (1 + values[-2:]) - 1).max()
-    # The observed value passes through the same polynomial, so the test stays exact.
-    pull = score.pull / reach
-    kept = bilinear(score.precision, point, point)[0] + rest
-    observed = horner(coefficients, linear(pull, point)[0] * rsqrt(kept)) / kept
-    strength = reach + jnp.trace(score.shrinkage[:, :, 0])
-    accurate = (miss < 1e-7) & (strength > 1e-4) & (score.residual_df > 0) & (score.n < MOST_ROWS)
-    return Shortcut(score.shrinkage, pull, coefficients / observed * (1 + 1e-12), accurate)
 
 
 def _noise(key: Array, size: int, count: int, dtype: np.dtype) -> tuple[Array, Array]:
@@ -89,14 +54,6 @@ def null_points(noise: tuple[Array, Array], n: Array, size: int) -> tuple[Array,
     return points[:size], remaining[-1] + (points[size] ** 2 if size % 2 else 0)
 
 
-def _shortcut_hits(shortcut: Shortcut, points: Array) -> Array:
-    kept = jnp.maximum(1 - bilinear(shortcut.form, points, points)[0], epsilon(points))
-    # One Newton step from float32 is good to 1e-13, and spares a float64 root and division.
-    rough = lax.rsqrt(kept.astype(np.float32)).astype(kept.dtype)
-    x = linear(shortcut.pull, points)[0] * rough * (1.5 - 0.5 * kept * rough * rough)
-    return horner(shortcut.coefficients, x) >= kept
-
-
 @pooled
 def count_hits(stacked: tuple[Score, Array, Array, Array], sampling: Sampling) -> Array:
     """How many draws reach the score at the observed point, for a group that is needed."""
@@ -106,7 +63,7 @@ def count_hits(stacked: tuple[Score, Array, Array, Array], sampling: Sampling) -
     observed = jax.vmap(height)(scores, point, rest).value
     thresholds = observed - jax.vmap(tie_tolerance)(scores, observed)
     quick = components == 1 and rest.dtype == jnp.float64
-    shortcuts = jax.vmap(_shortcut)(scores, point, rest) if quick else None
+    shortcuts = jax.vmap(make_shortcut)(scores, thresholds) if quick else None
 
     def drawer(index: Array) -> Callable[[Array], Any]:
         noise = _noise(jax.random.fold_in(sampling.key, index), size, chunk, rest.dtype)
@@ -121,7 +78,7 @@ def count_hits(stacked: tuple[Score, Array, Array, Array], sampling: Sampling) -
             return ((values >= thresholds[places, None]) & wanted).sum(1, dtype=jnp.int32)
 
         def in_short() -> Array:
-            reached = jax.vmap(_shortcut_hits, (0, axis))(shortcuts, points)
+            reached = jax.vmap(shortcut_hits, (0, axis))(shortcuts, points)
             return (reached & wanted).sum(1, dtype=jnp.int32)
 
         if shortcuts is None:
@@ -133,8 +90,6 @@ def count_hits(stacked: tuple[Score, Array, Array, Array], sampling: Sampling) -
 
     sharing = SHARING if components == 1 else 1
     width = sampling.width or default_width(8 * chunk * (size + 8) * (components + 2), sharing)
-    groups, sizes = (
-        (jnp.arange(len(rest), dtype=jnp.int32), shortcuts),
-        jnp.where(needed, scores.n, 0),
-    )
+    groups = jnp.arange(len(rest), dtype=jnp.int32), shortcuts
+    sizes = jnp.where(needed, scores.n, 0)
     return count_by_size(groups, sizes, drawer, count, -(-sampling.draws // chunk), width, sharing)
