@@ -122,7 +122,7 @@ def expm1(x: Array) -> Array:
 
 
 def sine_of_turns(turns: Array) -> Array:
-    """sin(2 pi turns), to within rounding of 1. XLA's own does not vectorise in float64."""
+    """sin(2 pi turns), with an absolute error of rounding. XLA's own is scalar in float64."""
     angle = 2 * math.pi * (0.25 - abs(turns - 0.25 - jnp.floor(turns + 0.25)))
     series = [(-1) ** j / math.factorial(2 * j + 1) for j in range(11)]
     return angle * horner(series, angle * angle)

@@ -31,7 +31,7 @@ def line_tail(score: Score, threshold: Array, omit: Array, gradient: bool) -> Ta
     )
     position, rest = 1 - found.gap, found.gap * (2 - found.gap)
     at_ends = jnp.where(found.at_end >= 0, -math.log(2), LOG_ZERO).astype(rest.dtype)
-    # One side at a time, each is the same program as the closed forms, and is not compiled again.
+    # Taken singly, a side has the same loops as the closed forms, and XLA can share them.
     tails = lax.map(lambda end: _log_upper_tail(end[0], end[1], df), (position, rest))
     sides = jnp.where(df > 0, tails, at_ends)
     sides = settle(jnp.where(signs != omit, sides, LOG_ZERO))
