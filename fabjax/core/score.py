@@ -190,6 +190,11 @@ def sum_size(score: Score) -> Array | float:
     return jnp.exp(score.offset) @ jnp.minimum(strength / series_reach(strength), 1)
 
 
+def radial_reach(score: Score) -> Array:
+    """Each component's greatest |r| in the ball, which is sqrt(mean'b)."""
+    return jnp.sqrt(jnp.maximum((score.pull * score.predictive.mean).sum(0), 0))
+
+
 def radial_growth(score: Score, r: Array) -> Array:
     """The statistic's g(r) - g(0)."""
     return at_origin(STATISTICS[score.statistic].term, r, score.n, score.coefficients).value

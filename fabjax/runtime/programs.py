@@ -77,7 +77,7 @@ def compiler_options(
     """
     wanted: dict[str, Any] = ALWAYS | (PLAIN_SUMS if one_core or not hot else {})
     wanted |= (ONE_CORE if one_core else {}) | (UNOPTIMISED if slight else {})
-    known = _known(ALWAYS | PLAIN_SUMS)
+    known = _known(UNOPTIMISED | ONE_CORE | PLAIN_SUMS | ALWAYS)  # One probe serves every program.
     options = {name: value for name, value in wanted.items() if name in known}
     return options if hot else options | _known(QUICK_COMPILE)
 

@@ -21,7 +21,7 @@ from fabjax.core.null.rays import part_shares
 from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface
 from fabjax.core.numerics import epsilon, tiny
 from fabjax.core.predictive import part_covariances
-from fabjax.core.score import Score, bilinear, linear, radial_growth
+from fabjax.core.score import Score, bilinear, linear, radial_growth, radial_reach
 from fabjax.core.sums import outer, row_sums, total
 from fabjax.trees import choose
 
@@ -187,7 +187,7 @@ def _speaking(score: Score, threshold: Array, largest: Array) -> Array:
     parts, cov = score.predictive.parts, score.predictive.cov
     if len(parts) == 1:
         return jnp.ones(1, bool)
-    reach = jnp.sqrt(jnp.maximum((score.pull * score.predictive.mean).sum(0), 0))
+    reach = radial_reach(score)
     ends = jnp.stack([reach, -reach])
     growth = radial_growth(score, ends).max(0)
     spread = jnp.trace(cov) * largest[np.repeat(np.arange(len(parts)), parts)]

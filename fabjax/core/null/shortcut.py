@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev
 
 from fabjax.core.fusing import together
 from fabjax.core.numerics import horner, tiny
-from fabjax.core.score import Score, bilinear, linear, radial_growth
+from fabjax.core.score import Score, bilinear, linear, radial_growth, radial_reach
 
 DEGREE = 10
 STEPS = 32
@@ -55,7 +55,7 @@ def make_shortcut(score: Score, threshold: Array) -> Shortcut:
     def log_kept(r: Array) -> Array:
         return 2 * (radial_growth(score, r) - threshold) / score.n
 
-    reach = jnp.sqrt(jnp.maximum(score.pull[:, 0] @ score.predictive.mean[:, 0], tiny(threshold)))
+    reach = jnp.maximum(radial_reach(score)[0], tiny(threshold) ** 0.5)
     # Every draw has |r| <= reach, and 1 / (1 + trace cov) <= a <= 1. A step more is kept on either
     # side, so that the curve's ends lie clear of the draws beyond them.
     along = log_kept(reach * np.linspace(-1, 1, STEPS + 1))
