@@ -1,4 +1,4 @@
-"""What worked with release 42147ef still works, and what it stored still opens."""
+"""What worked with releases 42147ef and 967f7a5 still works, and what they stored still opens."""
 
 import contextlib
 import json
@@ -10,11 +10,23 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import fabjax
-from tests.release import program
+from tests.release import program, program_967f7a5
 
-NUMBERS = json.loads((program.FIXTURES / "numbers.json").read_text())
+NUMBERS, LATER_NUMBERS = (
+    json.loads((release.FIXTURES / "numbers.json").read_text())
+    for release in (program, program_967f7a5)
+)
 # The stated accuracy of a fit, and of quadrature at rank 2.
 TOLERANCES = {"schools": 1e-3}
+
+
+def of_both(kind):
+    """Each release with the name of each of its models or sweeps."""
+    return [
+        pytest.param(release, name, id=name, marks=[pytest.mark.large] * (name == "mixture"))
+        for release in (program, program_967f7a5)
+        for name in getattr(release, kind)
+    ]
 
 
 def assert_same(found, expected, rtol=1e-5, where=""):
@@ -48,10 +60,27 @@ def test_the_program_gives_the_same_numbers(
         assert_same(found, expected)
 
 
-@pytest.mark.parametrize("name", program.MODELS)
-def test_saved_models_open_and_are_saved_as_they_were(name, tmp_path):
-    assert_same(program.under_model(name), NUMBERS[name])
-    stored = program.FIXTURES / "models" / f"{name}.json"
+@pytest.mark.parametrize(
+    "section",
+    ["padded", "groups", "tables", "commands", pytest.param("mixtures", marks=pytest.mark.large)],
+)
+def test_the_later_program_gives_the_same_numbers(section, command_line):
+    assert_same(program_967f7a5.SECTIONS[section](), LATER_NUMBERS[section])
+
+
+@pytest.mark.large
+def test_the_later_program_keeps_within_the_errors_that_it_was_told():
+    """At rank 3 the error is a bound, and at rank 5 a standard error."""
+    for name, found in program_967f7a5.sampled().items():
+        told = LATER_NUMBERS["sampled"][name]
+        allowed = np.array(told["error"]) * (1 if name == "rank 3" else 3)
+        assert (np.abs(np.subtract(found["p"], told["p"])) <= allowed).all()
+
+
+@pytest.mark.parametrize(("release", "name"), of_both("MODELS"))
+def test_saved_models_open_and_are_saved_as_they_were(release, name, tmp_path):
+    assert_same(release.under_model(name), (NUMBERS if release is program else LATER_NUMBERS)[name])
+    stored = release.FIXTURES / "models" / f"{name}.json"
     fabjax.load_linking_model(stored).save(tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads(stored.read_text())
 
@@ -76,9 +105,9 @@ def chunks(folder):
 
 
 @pytest.mark.parametrize("state", ["finished", "half"])
-@pytest.mark.parametrize("name", program.SWEEPS)
-def test_sweep_folders_open_and_resume(name, state, tmp_path, other_settings):
-    stored = program.FIXTURES / "sweeps" / name
+@pytest.mark.parametrize(("release", "name"), of_both("SWEEPS"))
+def test_sweep_folders_open_and_resume(release, name, state, tmp_path, other_settings):
+    stored = release.FIXTURES / "sweeps" / name
     folder, expected = shutil.copytree(stored / state, tmp_path / "copy"), stored / "finished"
     for settings in (other_settings(seeds=True), contextlib.nullcontext()):
         before, told = chunks(folder), {}
@@ -86,7 +115,7 @@ def test_sweep_folders_open_and_resume(name, state, tmp_path, other_settings):
             table = fabjax.sweep(
                 output=folder,
                 progress=lambda stage, done, total: told.setdefault(stage, done),  # noqa: B023
-                **program.SWEEPS[name],
+                **release.SWEEPS[name],
             )
         assert told["Chunks"] == len(before)
         assert before.items() <= chunks(folder).items()
