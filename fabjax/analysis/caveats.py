@@ -160,7 +160,7 @@ def draws_notes(method: Method, tests: int, adjust: str, alpha: float) -> list[s
     ]
 
 
-def singular_notes(singular: bool, priors: Any) -> list[str]:
+def singular_notes(singular: bool, priors: Any, independent: bool) -> list[str]:
     """A held-out prior can have no spread at all although the fit to every group has some."""
     spreads = np.einsum("gii->g", priors.cov)
     flat = int((spreads <= 1e-7 * np.nanmax(spreads, initial=0)).sum())
@@ -169,5 +169,7 @@ def singular_notes(singular: bool, priors: Any) -> list[str]:
     which = "" if singular else f" for {counted(flat, 'group')}"
     return [
         f"The fit is singular{which}: the prior has no spread in some direction. shrunken_error is "
-        "too small, as it leaves out the fit's own uncertainty. P-values and intervals still hold."
+        "too small, as it leaves out the fit's own uncertainty."
+        + " P-values and intervals still hold."
+        * independent
     ]

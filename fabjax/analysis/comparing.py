@@ -15,14 +15,17 @@ from fabjax.analysis.linking import (
     table_fitter,
 )
 from fabjax.analysis.models import with_plain_numbers
+from fabjax.analysis.noise_warnings import comparison_warnings
 from fabjax.analysis.options import check_options, check_width
 from fabjax.analysis.outliers import find_dominance, response_notes
 from fabjax.analysis.running import Method
+from fabjax.analysis.shared_noise import SharedNoise, find_shared_noise
 from fabjax.analysis.single import SingleTest, run_single
 from fabjax.analysis.statuses import add_status, fallback_reasons
 from fabjax.core.priors import Prior, inflated
 from fabjax.core.variances import Variances
 from fabjax.design.build import Design, build_design
+from fabjax.design.columns import Table
 from fabjax.design.grouping import Group, find_group
 from fabjax.design.hypothesis import Hypothesis, parse_hypothesis
 from fabjax.design.reduction import GroupedRows, reduce_groups
@@ -39,7 +42,7 @@ from fabjax.hints import (
 from fabjax.multigroup.coverage import determined
 from fabjax.multigroup.estimators import Estimation, check_estimation
 from fabjax.multigroup.holdout import fit_whole, priors_of
-from fabjax.reports.findings import dropped_rows, note_parts
+from fabjax.reports.findings import dropped_rows, note_parts, titled
 from fabjax.reports.text import Grid, Heading, Report, Reportable
 from fabjax.runtime.batches import Runner
 from fabjax.trees import repeated, take
@@ -61,6 +64,7 @@ class Comparison(Reportable, SingleTest):
             is then the F-test.
         dropped: The number of rows dropped, by reason.
         notes: Sentences on what was assumed, or looks wrong.
+        shared_noise: As in a `MultigroupResult`. If it is not None, neither test can be trusted.
 
     >>> data = fabjax.load_hsb()
     >>> slopes = fabjax.compare_groups("math ~ ses", data, "school", [1224, 1288], "ses")
@@ -74,6 +78,7 @@ class Comparison(Reportable, SingleTest):
     prior: Prior | OrAsDocumented
     dropped: dict[str, int]
     notes: tuple[str, ...]
+    shared_noise: SharedNoise | None = None
 
     def summary(self) -> Report:
         """Describe the hypothesis and both tests.
@@ -87,16 +92,18 @@ class Comparison(Reportable, SingleTest):
         'Comparison of groups 1224, 1288 in math ~ ses'
         """
         rows = [["F", self.f_statistic, self.f_pvalue], ["FAB", self.statistic, self.pvalue]]
+        title = Heading(f"Comparison of groups {', '.join(self.groups)} in {self.formula}")
+        warnings = comparison_warnings(self.shared_noise)
         return Report.of(
             [
-                Heading(f"Comparison of groups {', '.join(self.groups)} in {self.formula}"),
+                *titled(title, warnings),
                 f"Null hypothesis: {self.hypothesis}.",
                 f"Degrees of freedom: {self.df_test} and {self.df_resid}. "
                 + dropped_rows(self.dropped),
                 Grid(["test", "statistic", "p-value"], rows),
                 "Both tests assume that these groups share one error variance.",
                 *([] if self.status == "ok" else [f"Status: {self.status}."]),
-                *note_parts(self.notes),
+                *note_parts(self.notes[len(warnings) :]),
             ]
         )
 
@@ -235,10 +242,13 @@ def compare_groups(
         statistic=statistic, method=method, draws=draws, seed=seed, hedge=hedge,
         variance_inflation=variance_inflation,
     )  # fmt: skip
-    design = build_design(formula, data, group, weights=weights, linking=linking)
+    table = Table(data)
+    design = build_design(formula, table, group, weights=weights, linking=linking)
     positions = _positions(design, groups)
     labels = tuple(str(label) for label in design.labels[positions].tolist())
-    notes = caveats.design_notes(design)
+    rows = grouped_rows(design, np.eye(1, len(design.names)), np.zeros(1))
+    shared = find_shared_noise(table, design, rows, reduce_groups(rows))
+    notes = [*comparison_warnings(shared), *caveats.design_notes(design)]
     tested = _stacked_hypothesis(hypothesis, design, labels, notes)
     check_width(int(tested.matrix.reshape(-1, len(design.names)).any(0).sum()), design.date_notes)
     stacked = _stacked_regression(design, positions, tested)
@@ -266,4 +276,4 @@ def compare_groups(
             "equations. Check for a column that is constant in one of them."
         )
     about = (formula, labels, tested.text, prior, design.dropped, tuple(dict.fromkeys(notes)))
-    return Comparison(*dataclasses.astuple(test), *about)  # type: ignore[call-arg]
+    return Comparison(*dataclasses.astuple(test), *about, shared)  # type: ignore[call-arg]

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from fabjax.analysis.models import FittedModel, named_parts
-from fabjax.analysis.priors import GIVEN
+from fabjax.analysis.noise_warnings import is_model_warning, result_warnings
+from fabjax.analysis.priors import GIVEN, SAVED
 from fabjax.analysis.statuses import perfect_fits
 from fabjax.analysis.tested import TestedTable
 from fabjax.core.variances import DiscreteVariance, EmpiricalVariance, VarianceModel
@@ -22,6 +23,7 @@ from fabjax.reports.findings import (
     normal_distribution_parts,
     note_parts,
     status_parts,
+    titled,
 )
 from fabjax.reports.text import Grid, Heading, Part, Report, printable
 
@@ -29,7 +31,7 @@ _ESTIMATORS = {"ml": "maximum likelihood", "moments": "moments"}
 _HOLDOUTS = {
     "loo": "Each group's prior was fitted to the other groups (leave-one-out).",
     "none": "Nothing was held out: a group's prior uses its own data, so the level is not exact.",
-    "saved model": "Every group was tested under a linking model that was fitted earlier.",
+    SAVED: "Every group was tested under a linking model that was fitted earlier.",
     GIVEN: "The prior was given. The level is exact only if it was chosen without these responses.",
 }
 
@@ -49,7 +51,7 @@ def _variance(variance: Any) -> str:
     return printable(float(variance))
 
 
-def _model_parts(model: FittedModel) -> list[Part]:
+def _model_parts(model: FittedModel, independent: bool) -> list[Part]:
     prior, labels = named_parts(model)[0][2], list(model.coefficients.columns)
     how = _ESTIMATORS.get(model.estimator, model.estimator)
     parts: list[Part] = [Heading(f"Linking model ({how}, {counted(len(model.groups), 'group')})")]
@@ -67,11 +69,12 @@ def _model_parts(model: FittedModel) -> list[Part]:
     for whose, values in slopes.items() if model._question.linking else ():
         rows = [[name, *row] for name, row in zip(model.coefficients.index, values, strict=True)]
         parts += [f"The mean{whose}, by covariate:", Grid(["covariate", *labels], rows)]
+    harmless = ", which does not affect the level" * independent
     parts.append(
         f"Error variance: {_variance(prior.variance)}. " * (model._question.usual_test != "z")
         + f"Log-likelihood: {model.loglik:.2f}."
         + ("" if model.converged else " The fit did not converge.")
-        + (" The cov is singular, which does not affect the level." if model.singular else "")
+        + (f" The cov is singular{harmless}." if model.singular else "")
     )
     return parts
 
@@ -104,8 +107,9 @@ def _setting_parts(result: TestedTable) -> list[Part]:
         str(result.holdout),
         f"Each group's prior was fitted without its fold ({result.holdout} folds).",
     )
+    if result.shared_noise and result.holdout == GIVEN:
+        holdout = "The prior was given."
     return [
-        Heading(f"FAB tests of {question.subject}"),
         f"Null hypothesis, in each group: {question.hypothesis.text}.",
         f"Used {counted(len(source.design.y), 'row')} in {counted(len(result.table), 'group')}. "
         + dropped_rows(result.dropped),
@@ -125,13 +129,17 @@ def result_report(result: TestedTable, top: int) -> Report:
         result.table[~perfect], options.alpha, adjustment, top, usual=usual,
         spoilt=result._origin.spoilt, hedged=bool(options.method.hedge),
     )  # fmt: skip
-    model = _model_parts(result.model) if result.model else []
+    model = _model_parts(result.model, not result.shared_noise) if result.model else []
     if result.membership is not None:
         model += membership_parts(result.membership)
-    caveats = status_parts(result.table, perfect) + note_parts(result.notes)
-    return Report.of(_setting_parts(result) + model + findings + caveats)
+    warnings = result_warnings(result.shared_noise, result._origin.is_earlier)
+    title = Heading(f"FAB tests of {result._source.question.subject}")
+    caveats = status_parts(result.table, perfect) + note_parts(result.notes[len(warnings) :])
+    return Report.of(titled(title, warnings) + _setting_parts(result) + model + findings + caveats)
 
 
 def model_report(model: FittedModel) -> Report:
-    heading, *rest = _model_parts(model)
-    return Report.of([heading, model._question.subject, *rest, *note_parts(model.notes)])
+    warnings = [note for note in model.notes if is_model_warning(note)]
+    heading, *rest = _model_parts(model, not warnings)
+    notes = note_parts(tuple(note for note in model.notes if note not in warnings))
+    return Report.of([*titled(heading, warnings), model._question.subject, *rest, *notes])

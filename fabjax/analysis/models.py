@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from fabjax.analysis.noise_warnings import model_warnings
 from fabjax.analysis.posing import Question, SummarisedTable
 from fabjax.core.priors import AnyPrior, Mixture, Prior, normal_parts, shifted, with_null
 from fabjax.core.variances import FoldedNormal, InverseGamma
@@ -163,7 +164,7 @@ def describe(
         singular=bool(singular or not spanned.all()),
         estimator=how.estimator,
         groups=tuple(map(str, design.labels[data.groups.n > 0].tolist())),
-        notes=(*notes, *spoilers),
+        notes=(*model_warnings(table.shared_noise), *notes, *spoilers),
         _question=table.question,
         _mixing=Mixing(float(fitted.null_share), slopes) if how.mixed else None,
     )

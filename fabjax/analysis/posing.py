@@ -9,7 +9,9 @@ import numpy as np
 
 from fabjax.analysis.caveats import design_notes, interaction_notes, ratio_notes
 from fabjax.analysis.options import check_width
+from fabjax.analysis.shared_noise import SharedNoise, find_shared_noise
 from fabjax.design.build import Coding, Design, build_design
+from fabjax.design.columns import Table
 from fabjax.design.estimates import Precision, read_estimates
 from fabjax.design.grouping import JOINER, Group
 from fabjax.design.hypothesis import Hypothesis, parse_hypothesis
@@ -50,18 +52,24 @@ class SummarisedTable(NamedTuple):
     """On the table and the question, whatever is then fitted or tested."""
     faults: np.ndarray | None = None
     """For estimates, each group's status."""
+    shared_noise: SharedNoise | None = None
 
 
-def _summarised(question: Question, design: Design, notes: Sequence[str] = ()) -> SummarisedTable:
+def _summarised(
+    question: Question, data: Table, design: Design, notes: Sequence[str] = ()
+) -> SummarisedTable:
     tested = question.hypothesis
     rows = grouped_rows(design, tested.matrix, tested.value)
     notes = [*design_notes(design), *notes, *interaction_notes(design, tested)]
-    return SummarisedTable(question, design, rows, reduce_groups(rows), notes)
+    reduced = reduce_groups(rows)
+    shared = find_shared_noise(data, design, rows, reduced)
+    return SummarisedTable(question, design, rows, reduced, notes, shared_noise=shared)
 
 
 def pose(
     formula: str, data: Any, group: Group, hypothesis: Any, linking: str | None, weights: str | None
 ) -> SummarisedTable:
+    data = Table(data)
     design = build_design(formula, data, group, weights=weights, linking=linking)
     notes: list[str] = []
     parsed = parse_hypothesis(hypothesis, design.names, design.terms, notes)
@@ -69,7 +77,7 @@ def pose(
     question = Question(
         formula, design.group, parsed, design.names, linking, weights, design.coding
     )
-    return _summarised(question, design, notes)
+    return _summarised(question, data, design, notes)
 
 
 def pose_estimates(
@@ -101,7 +109,7 @@ def pose_again(
     asked: Question, covariates: list[str], data: Any, group: Group | None
 ) -> SummarisedTable:
     """Of another table, which must give the same coefficients and covariates."""
-    group, table = group or asked.group, None
+    data, group, table = Table(data), group or asked.group, None
     if asked.precision is None:
         design = build_design(
             asked.formula, data, group,
@@ -118,4 +126,4 @@ def pose_again(
             f"The table gives the coefficients {', '.join(design.names)}, but the linking model "
             f"was fitted with {', '.join(asked.names)}."
         )
-    return table or _summarised(asked._replace(group=design.group), design)
+    return table or _summarised(asked._replace(group=design.group), data, design)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fabjax.analysis import linking
 from fabjax.analysis.models import FittedModel, describe, fewer_notes, priors_for
+from fabjax.analysis.noise_warnings import is_model_warning
 from fabjax.analysis.outliers import wild_response_notes
 from fabjax.analysis.posing import SummarisedTable
 from fabjax.analysis.statuses import UNUSABLE_PRIOR, fallback_reasons
@@ -24,7 +25,7 @@ from fabjax.multigroup.whitening import LARGEST_RESPONSE, in_whitened, too_large
 from fabjax.runtime.batches import Runner
 from fabjax.trees import all_finite, choose
 
-GIVEN = "given prior"
+GIVEN, SAVED = "given prior", "saved model"
 
 
 class GroupsWithPriors(NamedTuple):
@@ -60,6 +61,11 @@ class TablePriors(NamedTuple):
     learner: str | None = None
     """The name of the user's function, if that made the priors."""
 
+    @property
+    def is_earlier(self) -> bool:
+        """Whether the priors were made before this table was seen."""
+        return self.holdout in (GIVEN, SAVED)
+
 
 def fitted_priors(
     table: SummarisedTable, how: Estimation, holdout: str | int, runner: Runner
@@ -72,15 +78,15 @@ def fitted_priors(
     held, whole = hold_out(data, holdout, fitter, not how.mixed), fit_whole(data.groups, fitter)
     spoilers = linking.spoiler_notes(table, data, how)
     model = describe(table, data, whole, how, spoilers) if whole.usable else None
-    notes = [*(model.notes if model else spoilers)]
+    notes = [n for n in (model.notes if model else spoilers) if not is_model_warning(n)]
     fitted = held.fits.maximum.parameters
     if how.mixed:
         notes += fewer_notes(how.components, fitted.weights[held.usable], "The prior of {} has")
         notes += wild_response_notes(table.design)
     if stopped := int((held.usable & ~held.fits.maximum.converged).sum()):
         notes.append(
-            f"The priors of {stopped:,} groups come from fits that did not converge. "
-            "Their p-values are valid, but may lose power."
+            f"The priors of {stopped:,} groups come from fits that did not converge."
+            + ("" if table.shared_noise else " Their p-values are valid, but may lose power.")
         )
     if too_large(in_data_units(reduced.summaries, reduced.scale)).any():
         largest = LARGEST_RESPONSE["float64"]
@@ -102,7 +108,10 @@ def _beside(table: SummarisedTable, priors: AnyPrior) -> tuple[GroupsWithPriors,
 
 def saved_priors(table: SummarisedTable, model: FittedModel) -> TablePriors:
     design = table.design
-    notes = [f"When the model was fitted: {n}" for n in model.notes if n not in table.notes]
+    said = [
+        n for n in model.notes if n in table.notes or (table.shared_noise and is_model_warning(n))
+    ]
+    notes = [f"When the model was fitted: {n}" for n in model.notes if n not in said]
     notes += wild_response_notes(design)
     if design.group and (again := len(set(model.groups) & set(map(str, design.labels.tolist())))):
         notes.append(
@@ -112,7 +121,7 @@ def saved_priors(table: SummarisedTable, model: FittedModel) -> TablePriors:
     reasons = fallback_reasons(all_finite(design.covariates, 1), True)
     shares = None if model.null_share is None else np.full(len(reasons), model.null_share)
     found = _beside(table, priors_for(model, table))
-    return TablePriors(*found, reasons, "saved model", notes, model, null_shares=shares)
+    return TablePriors(*found, reasons, SAVED, notes, model, null_shares=shares)
 
 
 def priors_by(table: SummarisedTable, learn: Learner, holdout: str | int) -> TablePriors:

@@ -131,6 +131,10 @@ class MultigroupResult(TestedTable, Reportable):
         membership: Under a mixture, a data frame of each group's likeliest part. Otherwise None.
         holdout: "loo", the number of folds, "none", "saved model" or "given prior".
         dropped: The number of rows dropped, by reason.
+        shared_noise: None, unless the groups' errors were found to be correlated. FAB p-values and
+            intervals under priors from these groups cannot then be trusted. It is a record of the
+            `column` that lines up the rows (None for their position in the group), the
+            `correlation`, and whether that is of `either_sign`. Estimates cannot be checked.
         notes: Sentences on what was assumed, or looks wrong.
 
     >>> question = "math ~ ses + minority + sex", fabjax.load_hsb(), "school", "minority + sex"

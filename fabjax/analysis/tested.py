@@ -17,6 +17,7 @@ from fabjax.analysis.models import FittedModel
 from fabjax.analysis.options import TableOptions
 from fabjax.analysis.posing import SummarisedTable
 from fabjax.analysis.priors import TablePriors
+from fabjax.analysis.shared_noise import SharedNoise
 from fabjax.core.checks import check_numbers
 from fabjax.core.priors import Prior, mapped, shifted
 from fabjax.core.summaries import Summaries
@@ -50,6 +51,11 @@ class TestedTable:
     def dropped(self) -> dict[str, int]:
         """The number of rows dropped, by reason."""
         return dict(self._source.design.dropped)
+
+    @property
+    def shared_noise(self) -> SharedNoise | None:
+        """The finding that the groups' errors are correlated, or None."""
+        return self._source.shared_noise
 
     @functools.cached_property
     def priors(self) -> Prior | OrAsDocumented:

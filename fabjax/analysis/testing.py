@@ -7,6 +7,7 @@ import pandas as pd
 
 from fabjax.analysis import caveats
 from fabjax.analysis.intervals import find_intervals
+from fabjax.analysis.noise_warnings import result_warnings
 from fabjax.analysis.options import TableOptions
 from fabjax.analysis.posing import SummarisedTable
 from fabjax.analysis.priors import GIVEN, TablePriors
@@ -92,7 +93,7 @@ def run_table(
     runner = runner._replace(progress=None)
     if options.intervals:
         columns |= _interval_columns(origin, tested.value[0], columns["status"], options, runner)
-    notes = [*source.notes, *origin.notes]
+    notes = [*result_warnings(source.shared_noise, origin.is_earlier), *source.notes, *origin.notes]
     if options.method.name == "permutation" and np.ptp(source.rows.nuisance, axis=0).any():
         notes.append(
             "With nuisance terms other than a constant, the null model's residuals "
@@ -102,9 +103,8 @@ def run_table(
     notes += caveats.rank_notes(source.design, tested, source.reduced)
     notes += caveats.draws_notes(options.method, family, options.adjust, options.alpha)
     if origin.holdout != GIVEN and not origin.learner and isinstance(origin.groups.priors, Prior):
-        notes += caveats.singular_notes(
-            bool(origin.model and origin.model.singular), origin.groups.priors
-        )
+        singular = bool(origin.model and origin.model.singular)
+        notes += caveats.singular_notes(singular, origin.groups.priors, not source.shared_noise)
     table, unique = pd.DataFrame(columns), tuple(dict.fromkeys(notes))
     return TestedTable(table, origin.model, origin.holdout, unique, source, origin, options, runner)
 

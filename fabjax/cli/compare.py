@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from fabjax.cli import flags
+from fabjax.cli.outputs import warn_of_shared_noise
 from fabjax.cli.terminal import progress_bar
 
 
@@ -71,3 +72,5 @@ def compare(
         row = {field.name: getattr(result, field.name) for field in dataclasses.fields(SingleTest)}
         write_table(pd.DataFrame([{"hypothesis": result.hypothesis, **row}]), output)
     print(result.summary(), file=sys.stderr if output == "-" else sys.stdout)
+    if output != "-":
+        warn_of_shared_noise(result)

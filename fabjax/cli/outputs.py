@@ -8,7 +8,17 @@ from fabjax.cli.flags import Word
 from fabjax.errors import InputError
 
 if TYPE_CHECKING:
+    from fabjax.analysis.comparing import Comparison
     from fabjax.analysis.results import MultigroupResult
+
+
+def warn_of_shared_noise(result: "MultigroupResult | Comparison") -> None:
+    """Repeat the summary's warning on standard error, since the summary may go unread."""
+    if result.shared_noise:
+        from fabjax.reports.text import Report
+
+        sys.stdout.flush()
+        print(Report.of([f"Warning: {result.notes[0]}"]), file=sys.stderr)
 
 
 class Outputs(NamedTuple):
@@ -47,6 +57,8 @@ class Outputs(NamedTuple):
         if self.estimates:
             write_table(result.estimates, self.estimates)
         print(result.summary(), file=sys.stderr if "-" in self[:2] else sys.stdout)
+        if "-" not in self[:2]:
+            warn_of_shared_noise(result)
         if self.plot:
             result.plot(self.plot_kind, self.plot)
         if self.model:

@@ -6,19 +6,11 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fabjax.core import rounding
 from fabjax.core.matrices import eliminate
 from fabjax.core.numerics import epsilon
 from fabjax.trees import all_finite, choose
 
-RANK_ALLOWANCE = {"float64": 2000, "float32": 30}
-"""What is left of a column counts if it is this many times its rounding error."""
-RESPONSE_ALLOWANCE = {"float64": 16, "float32": 4}
-"""Likewise of the response, which may have few digits left after a large offset."""
-PERFECT_FROM = 1e10
-"""Residuals within rounding are a perfect fit only if the fit's squares are so many times that.
-Below, a large offset may be hiding them, and a p-value of 0 would be wrong."""
-NUDGE_ALLOWANCE = 4
-"""Where the data's own rounding is known, what is left must be this many times that too."""
 UNLIMITED_DF = {"float64": (1e13, 1e10), "float32": (2.0**17, 2.0**15)}
 """For one coefficient, and for more. A tail of t exceeds that of z by the share z^4 / (4 df), and
 from two coefficients rounding adds df times the machine's precision."""
@@ -124,15 +116,12 @@ def unit_point(summaries: Summaries) -> tuple[Array, Array]:
 
 
 def _remove(basis: Array, blur: Array, column: Array) -> tuple[Array, Array, Array]:
-    """The column's coordinates, what is left of it, and the rounding error that this carries.
-
-    That is its own, and that of the earlier columns that were subtracted from it.
-    """
+    """The column's coordinates, what is left of it, and the rounding error that this carries."""
     first = basis @ column
     left = column - first @ basis
     second = basis @ left
     own, shares = lax.stop_gradient((column, first + second))
-    noise = jnp.maximum(epsilon(own) * jnp.sqrt(own @ own), jnp.max(blur * abs(shares)))
+    noise = rounding.rounding_error(jnp.sqrt(own @ own), shares, blur)
     return first + second, left - second @ basis, noise
 
 
@@ -167,15 +156,15 @@ def decompose(
     def add(first: int, room: Array, state: Any, column: Array) -> tuple[Any, Array]:
         basis, blur, rank = state
         weights, left, noise = _remove(basis, blur, column)
-        allowed = RANK_ALLOWANCE[y.dtype.name] * noise
-        counts = ~(left @ left <= allowed**2) & (rank < room)
+        allowed = rounding.column_allowance(noise)
+        counts = rounding.adds_rank(left @ left, allowed, rank < room)
         length = jnp.sqrt(jnp.where(counts, left @ left, 1))
         slot = counts & (slots == first + rank)
         basis = jnp.where(slot[:, None], left / length, basis)
         blur = jnp.where(slot, noise / lax.stop_gradient(length), blur)
         weights = jnp.where(slot, length, weights)[first:]
-        if first:  # What the nuisance terms leave of a column may be all rounding.
-            weights = jnp.where(jnp.abs(weights).max() > allowed, weights, 0)
+        if first:
+            weights = rounding.tested_coordinates(weights, allowed)
         return (basis, blur, rank + counts.astype(rank.dtype)), weights
 
     none = jnp.int32(0)
@@ -188,16 +177,13 @@ def decompose(
     (basis, blur, rank), factor = lax.scan(step, (basis, blur, none), columns.T[skipped:])
 
     weights, residuals, noise = _remove(basis, blur, y)
-    effects, rounding = weights[skipped:], (RESPONSE_ALLOWANCE[y.dtype.name] * noise) ** 2
-    overflows = jnp.isinf(rounding)
-    rss, explained = residuals @ residuals, effects @ effects
-    doubtful = (explained > rounding) & (explained < PERFECT_FROM * rounding)
-    rss = jnp.where((rank < n) & ((rss > rounding) | doubtful), jnp.maximum(rss, noise**2), 0)
-    effects = jnp.where((rss > 0) | (explained > rounding), effects, 0)
+    effects, overflows = weights[skipped:], jnp.isinf(rounding.response_allowance(noise) ** 2)
+    rss, real = rounding.judge_response(residuals @ residuals, effects @ effects, noise, rank < n)
+    effects = jnp.where(real, effects, 0)
     rows = None
     if keep_rows:
         shares = basis.sum(1) ** 2 / jnp.maximum(count, 1).astype(y.dtype)
-        flip = (shares.sum() > 1 - 1e-5) & (shares[:skipped].sum() < 1 - 1e-5)
+        flip = rounding.tests_the_mean(shares, skipped)
         rows = Rows(
             basis[skipped:], basis[:skipped], residuals + effects @ basis[skipped:], flip, count
         )

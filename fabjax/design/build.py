@@ -75,7 +75,7 @@ def build_design(
     were then. Messages count rows from 1, by position.
     """
     saved_model, saved_linking = (like.model, like.linking) if like else (None, None)
-    table = Table(data)
+    table = Table.of(data)
     groups, loader = find_groups(table, group), Loader(table)
     model = _parse(formula, table, saved_model, response=True)
     response = model.response
@@ -211,7 +211,7 @@ def _respond(
         # Early releases fitted post - pre as post. Any prior keeps the level.
         notes.append(
             f"The saved model was fitted to {next(iter(like.states), '')!r}, not to "
-            f"{response.name!r}. The level is exact, but fit it again for the sake of power."
+            f"{response.name!r}. Fit it again for the sake of power."
         )
         like = None
     outcome = evaluate(response, columns, locate, like)

@@ -4,7 +4,7 @@ import decimal
 import itertools
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,11 @@ class Table:
         if not self.rows:
             raise InputError("The table has no rows.")
 
+    @classmethod
+    def of(cls, data: Any) -> "Table":
+        """A table that was opened already is kept, so that a lazy one is computed only once."""
+        return data if isinstance(data, cls) else cls(data)
+
     def find(self, name: object, role: str) -> str:
         """The table's own spelling of a column's name."""
         if str(name) in self.names:
@@ -71,6 +76,19 @@ class Table:
         else:
             column = _to_pandas(self._data.get_column(name))
         return column.reset_index(drop=True).rename(name)
+
+    def at_rows(self, rows: np.ndarray) -> Iterator[pd.Series]:
+        """Give these rows of every column, and of each level of a pandas index that has a name."""
+        if not isinstance(self._data, pd.DataFrame):
+            some = self._data[rows.tolist()]
+            yield from (_to_pandas(some.get_column(name)).rename(name) for name in self.names)
+            return
+        some = self._data.iloc[rows]
+        some.attrs = {}  # pandas would copy them for every column.
+        yield from (column.rename(str(name)) for name, column in some.items())
+        for level, name in enumerate(some.index.names):
+            if name is not None:
+                yield pd.Series(some.index.get_level_values(level), name=str(name))
 
 
 def composed(text: str) -> str:

@@ -125,7 +125,7 @@ def read_estimates(
     like: Coding | None = None,
 ) -> Estimates:
     """Messages count rows from 1, by position."""
-    table = Table(data)
+    table = Table.of(data)
     groups, loader = _groups(table, group), Loader(table)
     reasons = {f"missing {name}": absent for name, absent in groups.missing.items()}
     labelled, dropped = rows_to_keep(reasons, table.rows)

@@ -1,7 +1,7 @@
 """Summaries of many regressions from their rows, in NumPy, so that no shape needs compiling.
 
-This is `summaries.decompose` on batches of groups of similar size. It also knows of data that
-were rounded to float32.
+This is `summaries.decompose` on batches of groups of similar size, under the same rules from
+`core/rounding.py`. It also knows of data that were rounded to float32.
 """
 
 from collections.abc import Iterator
@@ -9,16 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabjax.core.summaries import (
-    NUDGE_ALLOWANCE,
-    RANK_ALLOWANCE,
-    RESPONSE_ALLOWANCE,
-    Rows,
-    Summaries,
-)
+from fabjax.core import rounding
+from fabjax.core.summaries import Rows, Summaries
 
 BATCH_VALUES = 2**15
-_EPSILON = float(np.finfo(float).eps)
 
 
 class GroupedRows(NamedTuple):
@@ -99,29 +93,35 @@ def _decompose(data: GroupedRows, groups: np.ndarray, positions: np.ndarray) -> 
     y = basis[-1]
     scale = np.ldexp(1.0, np.frexp(np.abs(y).max(1))[1] - 1)
     y /= scale[:, None]
-    sizes = _EPSILON * np.sqrt(np.einsum("jgr,jgr->jg", basis, basis))
+    lengths = np.sqrt(np.einsum("jgr,jgr->jg", basis, basis))
     nudges, gram = None, np.zeros((size, size))
     if data.nudges is not None:
         nudges = np.stack([column[positions] for column in data.nudges.T]) * present
         nudges[-1] /= scale[:, None]
     triangle = np.zeros((len(basis), len(basis), len(groups)))
-    blur, rank = np.zeros_like(sizes), np.zeros(len(groups), int)
+    blur, rank = np.zeros_like(lengths), np.zeros(len(groups), int)
     for j, column in enumerate(basis):
         triangle[:j, j] = _remove(basis[:j], column)
-        noise = np.maximum(sizes[j], (blur[:j] * np.abs(triangle[:j, j])).max(0, initial=0))
-        length = np.sqrt(_dot(column, column))
-        allowed = noise * (RANK_ALLOWANCE if j < len(basis) - 1 else RESPONSE_ALLOWANCE)["float64"]
+        noise = rounding.rounding_error(lengths[j], triangle[:j, j], blur[:j])
+        square, nudge = _dot(column, column), np.zeros(len(groups))
         if nudges is not None:  # They take the same steps, so errors that cancel do so here too.
             if j == skipped:
                 shares = np.einsum("igr,jgr->ijg", basis[:j], basis[j:-1])
                 projected = nudges[j:-1] - np.einsum("ijg,igr->jgr", shares, nudges[:j])
                 gram = np.einsum("igr,jgr->ij", projected, projected)
             nudges[j] -= np.einsum("jg,jgr->gr", triangle[:j, j], nudges[:j])
-            allowed = np.maximum(allowed, NUDGE_ALLOWANCE * np.sqrt(_dot(nudges[j], nudges[j])))
-        counts = (length > allowed) & (rank < rows)
-        triangle[j, j] = length * counts
-        if j < len(basis) - 1:  # What the nuisance terms leave of a column may be all rounding.
-            triangle[skipped:, j] *= np.abs(triangle[skipped:, j]).max(0) > allowed
+            nudge = np.sqrt(_dot(nudges[j], nudges[j]))
+        length = np.sqrt(square)
+        if j < len(basis) - 1:
+            allowed = rounding.column_allowance(noise, nudge)
+            counts = rounding.adds_rank(square, allowed, rank < rows)
+            triangle[j, j] = length * counts
+            triangle[skipped:, j] = rounding.tested_coordinates(triangle[skipped:, j], allowed)
+        else:
+            explained = (triangle[skipped:j, j] ** 2).sum(0)
+            response = rounding.judge_response(square, explained, noise, rank < rows, nudge)
+            counts = (response.rss > 0) & (square > 0)
+            triangle[j, j] = length * counts
         inverse = counts / np.where(counts, length, 1)
         column *= inverse[:, None]
         if nudges is not None:
@@ -131,10 +131,9 @@ def _decompose(data: GroupedRows, groups: np.ndarray, positions: np.ndarray) -> 
     counted = np.einsum("jjg->jg", triangle) > 0
     slots = skipped + np.argsort(~counted[skipped:-1], axis=0, kind="stable")
     packed = triangle[slots, skipped:, np.arange(len(groups))].transpose(1, 0, 2)
-    effects, root = packed[:, :, size], triangle[-1, -1]
-    effects[(root == 0) & (np.sqrt((effects**2).sum(1)) <= allowed)] = 0
+    effects, root = np.where(response.has_effects[:, None], packed[:, :, size], 0), triangle[-1, -1]
     n, rank = rows - counted[:skipped].sum(0), counted[skipped:-1].sum(0)
-    summaries = Summaries(packed[:, :, :size], effects, root**2, n, rank)
+    summaries = Summaries(packed[:, :, :size], effects, response.rss, n, rank)
     return _Batch(
         groups, positions, summaries, scale, basis, slots, triangle[skipped:, -1], root, gram
     )
@@ -180,6 +179,17 @@ def residuals_of(data: GroupedRows) -> np.ndarray:
     return residuals[:-1]
 
 
+def orthonormal_columns(data: GroupedRows) -> np.ndarray:
+    """Give a basis of each group's [Z, X], and last its residuals scaled to length 1.
+
+    The result has a row for each row. A column that adds nothing to a group is zero there.
+    """
+    columns = np.zeros((len(data.y) + 1, data.nuisance.shape[1] + data.tested.shape[1] + 1))
+    for batch in _batches(data):
+        columns[batch.positions] = np.moveaxis(batch.basis, 0, -1)
+    return columns[:-1]
+
+
 def group_rows(data: GroupedRows) -> Iterator[tuple[np.ndarray, Rows]]:
     """What permutations need: some groups of similar size at a time, and their rows."""
     skipped = data.nuisance.shape[1]
@@ -187,14 +197,13 @@ def group_rows(data: GroupedRows) -> Iterator[tuple[np.ndarray, Rows]]:
         present = batch.positions >= 0
         ones = present * (1.0 if data.constant is None else data.constant[batch.positions])
         shares = _dot(batch.basis[:-1], ones) ** 2 / _dot(ones, ones)
-        tests_mean = (shares.sum(0) > 1 - 1e-9) & (shares[:skipped].sum(0) < 1 - 1e-9)
         yield (
             batch.groups,
             Rows(
                 batch.basis[batch.slots, np.arange(len(batch.groups))].transpose(1, 0, 2),
                 batch.basis[:skipped].transpose(1, 0, 2),
                 np.einsum("jg,jgr->gr", batch.projected, batch.basis[skipped:]),
-                tests_mean,
+                rounding.tests_the_mean(shares, skipped),
                 present.sum(1, dtype=np.int32),
             ),
         )

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
-from fabjax.core.summaries import NUDGE_ALLOWANCE, Summaries, without_residuals
+from fabjax.core.rounding import NUDGE_ALLOWANCE
+from fabjax.core.summaries import Summaries, without_residuals
 from fabjax.multigroup.likelihood import WhitenedGroups
 from fabjax.trees import all_finite, choose, namespace
 

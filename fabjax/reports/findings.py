@@ -125,7 +125,7 @@ def finding_parts(
                 "FAB is nearly blind to a group that runs against the rest "
                 f"({_some(badly['group'])}). "
                 "The option hedge=0.1 (--hedge 0.1) guards against that at little cost in power. "
-                "Choose it before looking at the results, or the level is not exact."
+                "Choose it before looking at the results: a later choice adds false rejections."
             )
     if "ci_low" in table:
         bounded = table[np.isfinite(table["ci_high"] - table["ci_low"])]
@@ -155,6 +155,13 @@ def status_parts(table: pd.DataFrame, perfect: np.ndarray) -> list[Part]:
             for status, labels in rows.groupby("status")["group"]:
                 parts.append(f"{status} ({len(labels):,}): {_some(labels)}")
     return parts
+
+
+def titled(title: Part, warnings: list[str]) -> list[Part]:
+    """Put any warnings straight under the title, and set them apart from what follows."""
+    if not warnings:
+        return [title]
+    return [title, Heading("WARNING"), *warnings, Heading("The analysis")]
 
 
 def note_parts(notes: tuple[str, ...]) -> list[Part]:

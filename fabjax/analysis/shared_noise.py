@@ -1,0 +1,228 @@
+"""The check for groups whose errors are correlated, which breaks the FAB test's level.
+
+A prior from such groups learns their common shock, and aims the test at the group's own noise. Each
+group's residuals are scaled to length 1 and laid out by occasion: the week, item or position that
+lines its rows up with those of the others. Two tests then look at all pairs of groups.
+`docs/level.md` describes both. They take a sample of the groups, so their cost has a bound.
+"""
+
+import math
+import statistics
+from typing import NamedTuple
+
+import numpy as np
+
+from fabjax.design.alignments import find_alignments
+from fabjax.design.build import Design
+from fabjax.design.columns import Table
+from fabjax.design.reduction import GroupedRows, ScaledSummaries, orthonormal_columns
+
+MOST_GROUPS, MOST_ROWS, LEAST_GROUPS = 400, 2**15, 32
+"""The sample ends at either of the first two limits, but not before it has the third."""
+MOST_OCCASIONS = 1024
+MOST_VECTORS = 768
+"""The second test takes a vector for each coefficient of a group, and so takes fewer groups."""
+FALSE_ALARM = 1e-3
+"""The level of each test on the likeliest alignment. The k-th gets this over k squared."""
+FEW_GROUPS, FALSE_ALARM_IF_FEW = 20, 4e-3
+"""The signs of so few groups hold little evidence, so the first test then has a higher level."""
+LEAST_COMMON, LEAST_EITHER_SIGN = 0.002, 0.07
+"""Weaker correlations hardly move the level, and skewed errors can mimic them."""
+
+
+class SharedNoise(NamedTuple):
+    """The finding that the errors of different groups are correlated."""
+
+    column: str | None
+    """What lines up the rows: a column, two as in "year:month", or None for their position."""
+    correlation: float
+    """That of two groups' residuals: its mean, or with `either_sign` its root mean square."""
+    either_sign: bool
+    """Whether some pairs of groups move together and others in opposite directions."""
+
+
+class _Evidence(NamedTuple):
+    pvalue: float
+    correlation: float
+
+
+NO_EVIDENCE = _Evidence(1.0, 0.0)
+
+
+def _sample(rows: GroupedRows, reduced: ScaledSummaries) -> tuple[np.ndarray, np.ndarray]:
+    """Draw groups that have residuals. Give their rows, sorted by group, and each row's group."""
+    drawn = np.random.default_rng(0).permutation(np.flatnonzero(reduced.summaries.rss > 0))
+    fitting = np.searchsorted(np.cumsum(reduced.rows[drawn]), MOST_ROWS, side="right")
+    drawn = drawn[: np.clip(fitting, LEAST_GROUPS, MOST_GROUPS)]
+    places = np.full(rows.groups, -1, np.int16)
+    places[drawn] = np.arange(len(drawn))
+    chosen = np.flatnonzero(places[rows.codes] >= 0)
+    chosen = chosen[np.argsort(places[rows.codes[chosen]], kind="stable")]
+    return chosen, places[rows.codes[chosen]].astype(np.int64)
+
+
+def _with_constant(rows: GroupedRows, chosen: np.ndarray, groups: np.ndarray) -> GroupedRows:
+    """Add a constant to the sample, since skewed errors would give its scaled residuals a mean."""
+    columns = np.column_stack([rows.nuisance[chosen], rows.tested[chosen]])
+    constant = np.ones((len(chosen), 1))
+    return GroupedRows(rows.y[chosen], constant, columns, groups, int(groups[-1]) + 1)
+
+
+def _commonest(occasions: np.ndarray) -> np.ndarray:
+    """Number the occasions that most rows share, in their order, and give the other rows -1."""
+    counts = np.bincount(occasions[occasions >= 0])
+    kept = np.argsort(-counts, kind="stable")[: min((counts > 1).sum(), MOST_OCCASIONS)]
+    numbers = np.full(len(counts) + 1, -1)
+    numbers[np.sort(kept)] = np.arange(len(kept))
+    return numbers[occasions]
+
+
+def _between_groups(left: np.ndarray) -> np.ndarray:
+    """Give the inner products of the rows, with zeros for a row with itself."""
+    products = left @ left.T
+    np.fill_diagonal(products, 0)
+    return products
+
+
+def _chi_squared_tail(z: float, skewness: float) -> float:
+    """Approximate the upper tail of a standardised sum with this skewness (Wilson and Hilferty)."""
+    spread = max(skewness, 1e-3) / 6
+    normal = (math.cbrt(1 + 3 * spread * z) - 1) / spread + spread
+    return statistics.NormalDist().cdf(-normal)
+
+
+def _without_skew(columns: np.ndarray, groups: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Take from the scaled residuals their part along the leverages, which skew gives a mean."""
+    starts, basis, residuals = (
+        np.searchsorted(groups, range(len(df))),
+        columns[:, :-1],
+        columns[:, -1],
+    )
+
+    def sums(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, starts)[groups]
+
+    leverages = (basis**2).sum(1)
+    along = leverages - (basis * sums(basis * leverages[:, None])).sum(1)
+    along *= (df[groups] > 2) / np.sqrt(np.maximum(sums(along**2), 1e-12))
+    left = residuals - along * sums(along * residuals)
+    return left / np.sqrt(np.maximum(sums(left**2), 1e-12))
+
+
+def _common_shock(residuals: np.ndarray, overlaps: np.ndarray) -> _Evidence:
+    """Test the mean of the groups' inner products, against giving each group a random sign.
+
+    That needs nothing of how a group's own errors vary or depend on one another.
+    """
+    products = _between_groups(residuals)
+    variance = 2 * np.vdot(products, products)
+    if not products.sum() > LEAST_COMMON * overlaps.sum():
+        return NO_EVIDENCE
+    # The sum's third cumulant is 8 tr(C^3), which is the dearest step, and is seldom needed.
+    z = products.sum() / math.sqrt(variance)
+    skewness = 8 * np.vdot(products @ products, products) / variance**1.5 if z > 2 else 0
+    return _Evidence(_chi_squared_tail(z, skewness), products.sum() / overlaps.sum())
+
+
+def _own_structure(scaled: np.ndarray, diagonals: np.ndarray, leverages: np.ndarray) -> float:
+    """Find how much of the second statistic could come from independent groups.
+
+    Their errors may be more variable on some occasions, which spills over to other occasions by way
+    of the leverages. Or they may be autocorrelated, which shows at each distance between occasions.
+    """
+    width = scaled.shape[-1]
+    spill = 1 / np.maximum(1 - leverages, 0.3) ** 2 - 1
+    spectra = (abs(np.fft.rfft(scaled, 2 * width)) ** 2).sum(1)
+    by_lag = np.fft.irfft(spectra)[:, 1:width] * np.sqrt(2 / np.arange(width - 1, 0, -1))
+    parts = (1.5 * _between_groups(diagonals * np.sqrt(spill)), _between_groups(by_lag))
+    return sum(max(part.sum(), 0) for part in parts)
+
+
+def _either_sign(
+    vectors: np.ndarray, present: np.ndarray, df: np.ndarray, overlaps: np.ndarray
+) -> _Evidence:
+    """Test whether groups agree on which pairs of occasions have residuals of the same sign.
+
+    `vectors` has shape (groups, columns, occasions): a basis B of each design, and last the
+    residuals e. Off its diagonal, ee' + BB'/df has mean 0 if the errors are independent. The
+    statistic sums the inner products of these matrices between groups.
+    """
+    count, columns, _ = vectors.shape
+    scaled = (
+        vectors / np.sqrt(np.where(np.arange(columns) < columns - 1, df[:, None], 1))[..., None]
+    )
+    flat = scaled.reshape(count * columns, -1)
+    agreement = ((flat @ flat.T) ** 2).reshape(count, columns, count, columns).sum((1, 3))
+    np.fill_diagonal(agreement, 0)
+    squares = (scaled**2).sum(1)
+    leverages = (vectors[:, :-1] ** 2).sum((0, 1)) / np.maximum(present.sum(0), 1)
+    excess = (agreement - _between_groups(squares)).sum()
+    unexplained = excess - _own_structure(scaled, squares - present / df[:, None], leverages)
+    # Each pair's term is like a centred chi-squared on 1 degree of freedom, of this scale.
+    scales = np.maximum(
+        overlaps / np.minimum(df, df[:, None]), _between_groups(vectors[:, -1] ** 2)
+    )
+    variance = 4 * (scales**2).sum()
+    if not (variance > 0 and unexplained > LEAST_EITHER_SIGN**2 * (overlaps**2).sum()):
+        return NO_EVIDENCE
+    # The sum is skewed both by having few pairs, and by each group's having few residuals.
+    skewness = 32 * (scales**3).sum() / variance**1.5 + 4 / np.median(df)
+    pvalue = _chi_squared_tail(unexplained / math.sqrt(variance), skewness)
+    return _Evidence(pvalue, math.sqrt(excess / (overlaps**2).sum()))
+
+
+def _evidence(
+    occasions: np.ndarray, groups: np.ndarray, columns: np.ndarray
+) -> tuple[_Evidence, _Evidence]:
+    """Run both tests on one alignment. `columns` are the rows' `orthonormal_columns`."""
+    occasions, sizes = _commonest(occasions), np.bincount(groups)
+    if occasions.max() < 0:
+        return NO_EVIDENCE, NO_EVIDENCE
+    count, width, used = len(sizes), occasions.max() + 1, occasions >= 0
+    cells = (groups * width + occasions)[used]
+
+    def laid_out(values: np.ndarray, first: int) -> np.ndarray:
+        """Give a row for each of the first groups, and a column for each occasion."""
+        return np.bincount(cells, values[used], count * width).reshape(count, width)[:first]
+
+    # For two groups, this is about the share of their rows that line up.
+    overlaps = _between_groups(laid_out(sizes[groups] ** -0.5, count))
+    fewer = max(MOST_VECTORS // columns.shape[1], 2)
+    vectors = np.stack([laid_out(column, fewer) for column in columns.T], axis=1)
+    df = np.rint(sizes - np.bincount(groups, (columns[:, :-1] ** 2).sum(1)))
+    present = laid_out(np.ones(len(groups)), fewer)
+    return (
+        _common_shock(laid_out(_without_skew(columns, groups, df), count), overlaps),
+        _either_sign(vectors, present, np.maximum(df[:fewer], 1), overlaps[:fewer, :fewer]),
+    )
+
+
+def find_shared_noise(
+    table: Table, design: Design, rows: GroupedRows, reduced: ScaledSummaries
+) -> SharedNoise | None:
+    """Check every way in which the rows line up, and report the first that shows shared noise."""
+    if np.count_nonzero(reduced.summaries.rss > 0) < 2:
+        return None
+    chosen, groups = _sample(rows, reduced)
+    predictors = {
+        variable.column
+        for term in design.products
+        for factor in term
+        for variable in factor.variables.values()
+    }
+    candidates = table.at_rows(np.flatnonzero(design.kept)[chosen])
+    alignments = find_alignments(candidates, predictors, groups, design.y[chosen])
+    if not alignments:
+        return None
+    columns = orthonormal_columns(_with_constant(rows, chosen, groups))
+    columns = columns[:, np.append(columns[:, :-1].any(0), True)]
+    first_level = FALSE_ALARM_IF_FEW if groups[-1] < FEW_GROUPS else FALSE_ALARM
+    for place, (name, occasions) in enumerate(alignments, 1):
+        common, either = _evidence(occasions, groups, columns)
+        is_common = common.pvalue < first_level / place**2
+        is_either = either.pvalue < FALSE_ALARM / place**2
+        if is_either and either.correlation > 2 * common.correlation:
+            return SharedNoise(name, min(float(either.correlation), 1.0), True)
+        if is_common or is_either:
+            return SharedNoise(name, min(float(common.correlation), 1.0), False)
+    return None

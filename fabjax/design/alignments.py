@@ -1,0 +1,137 @@
+"""The ways in which the rows of different groups line up, as weeks do across stores.
+
+A column lines rows up if its values recur across groups, and within a group far less often than
+chance would have it. That tells a week or an item from a covariate that happens to have ties.
+"""
+
+import contextlib
+import itertools
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fabjax.design.columns import factorize
+from fabjax.design.grouping import JOINER, constant_values
+from fabjax.errors import InputError
+
+MOST_ALIGNMENTS = 6
+MOST_CROSSED = 8
+"""So many columns of few values are also tried in pairs, as a year and a month would need."""
+FEW_STEPS = 5
+"""With fewer changes of value than this, rows may be in order by chance."""
+
+
+class Alignment(NamedTuple):
+    column: str | None
+    """The column's name, two names as in "year:month", or None for a row's position."""
+    occasions: np.ndarray
+    """For each row a code that it shares with the rows that it lines up with, or -1."""
+
+
+class _Column(NamedTuple):
+    name: str
+    codes: np.ndarray
+    """They are in the order of the values, and -1 where the value is missing."""
+    values: np.ndarray
+
+
+def _coded(columns: Iterable[pd.Series]) -> list[_Column]:
+    found = []
+    for column in columns:
+        with contextlib.suppress(InputError):  # A column of lists lines nothing up.
+            found.append(_Column(str(column.name), *factorize(column)))
+    return found
+
+
+def _pairs(codes: np.ndarray) -> float:
+    """Count the pairs of rows that have the same code."""
+    counts = np.bincount(codes if codes.max() < 4 * len(codes) else pd.factorize(codes)[0])
+    return float(counts @ (counts - 1.0)) / 2
+
+
+def _lines_up(occasions: np.ndarray, groups: np.ndarray) -> bool:
+    occasions, groups = occasions[occasions >= 0], groups[occasions >= 0]
+    if len(groups) < 2:
+        return False
+    in_one_group = _pairs(groups)
+    in_two_groups = len(groups) * (len(groups) - 1) / 2 - in_one_group
+    repeats = _pairs(groups * (occasions.max() + 1) + occasions)
+    by_chance = in_one_group * (_pairs(occasions) - repeats) / max(in_two_groups, 1)
+    return repeats <= by_chance / 4 - 2
+
+
+def _is_sorted(values: np.ndarray, groups: np.ndarray) -> bool:
+    """Decide whether the values only rise, or only fall, along the rows of every group."""
+    signs = np.sign(np.diff(values)[np.diff(groups) == 0])
+    return bool(FEW_STEPS <= np.count_nonzero(signs) == abs(signs.sum()))
+
+
+def _ranks_the_response(column: _Column, groups: np.ndarray, y: np.ndarray) -> bool:
+    """A rank lines up the largest residuals with one another, though the groups share nothing."""
+    if column.values.dtype.kind not in "iuf" or not 0 <= column.values[0] <= 1:
+        return False
+    order = np.lexsort((column.codes, groups))
+    order = order[column.codes[order] >= 0]
+    return _is_sorted(y[order], groups[order])
+
+
+def _sets_the_order(column: _Column, groups: np.ndarray, positions: np.ndarray) -> bool:
+    """Decide whether the rows were sorted by a column that is more than a count of them."""
+    known = column.codes >= 0
+    if not _is_sorted(column.codes[known], groups[known]):
+        return False
+    later = np.flatnonzero(positions > 0)
+    steps = column.codes[later] - column.codes[later - 1]
+    return bool(np.isnan(constant_values(positions[later], steps, positions.max() + 1)).any())
+
+
+def _is_measurement(column: _Column) -> bool:
+    return column.values.dtype.kind == "f" and bool((np.floor(column.values) < column.values).any())
+
+
+def _crossed(columns: list[_Column], groups: np.ndarray) -> Iterable[Alignment]:
+    sizes = np.bincount(groups)
+    few = [
+        column
+        for column in columns
+        if 1 < len(column.values) < sizes.max()
+        and np.isnan(constant_values(groups, column.codes, len(sizes))).any()
+    ]
+    for first, second in itertools.combinations(few[:MOST_CROSSED], 2):
+        if len(first.values) * len(second.values) < np.median(sizes):
+            continue
+        codes = first.codes * len(second.values) + second.codes
+        codes[(first.codes < 0) | (second.codes < 0)] = -1
+        yield Alignment(f"{first.name}{JOINER}{second.name}", codes)
+
+
+def find_alignments(
+    columns: Iterable[pd.Series], predictors: Collection[str], groups: np.ndarray, y: np.ndarray
+) -> list[Alignment]:
+    """List the different ways to line up these rows, the likeliest first.
+
+    The rows must be sorted by `groups`, and in the table's order within each. Where several columns
+    line them up alike, a label is named before a measurement, and any other before a predictor.
+    """
+    coded = sorted(
+        _coded(columns), key=lambda each: (_is_measurement(each), each.name in predictors)
+    )
+    found = [
+        Alignment(column.name, column.codes)
+        for column in coded
+        if _lines_up(column.codes, groups)
+        and (column.name in predictors or not _ranks_the_response(column, groups, y))
+    ]
+    if not found:
+        found = [each for each in _crossed(coded, groups) if _lines_up(each.occasions, groups)]
+    # In rows that were sorted by something that moves the response, a position is only a rank.
+    positions = np.arange(len(groups)) - np.searchsorted(groups, groups)
+    others = (column for column in coded if column.name not in predictors)
+    if not (_is_sorted(y, groups) or any(_sets_the_order(c, groups, positions) for c in others)):
+        found.insert(MOST_ALIGNMENTS - 1, Alignment(None, positions))
+    different: dict[bytes, Alignment] = {}
+    for each in found:
+        different.setdefault(pd.factorize(each.occasions)[0].tobytes(), each)
+    return list(different.values())[:MOST_ALIGNMENTS]
