@@ -1,12 +1,38 @@
 """The JAX settings that fabjax fixes around its own work, so that a user's change no answer."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax import Array
+from jax.sharding import AxisType, PartitionSpec
 
 from fabjax.signs import sign_of_life
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+_first_process: int | None = None
+"""The id of the process in which fabjax first used JAX. A forked child inherits it."""
+
+
+def _note_process() -> None:
+    global _first_process
+    _first_process = _first_process or os.getpid()
+
+
+def refuse_forked_child() -> None:
+    """JAX's threads do not survive a fork, so the child would wait for them for ever."""
+    _note_process()
+    if _first_process != os.getpid():
+        raise RuntimeError(
+            "fabjax cannot run in a process that was forked after JAX had started. Start the "
+            "workers with 'spawn', as in multiprocessing.get_context('spawn')."
+        )
 
 
 @contextlib.contextmanager
@@ -25,16 +51,54 @@ def own_settings() -> Iterator[None]:
         yield
 
 
-@contextlib.contextmanager
-def array_function() -> Iterator[None]:
-    """Decorates the public ones. JAX does not tell whether such a call compiles or computes."""
-    with own_settings(), sign_of_life("working"):
-        yield
+def _has_explicit_axes(leaf: Any) -> bool:
+    return (
+        isinstance(leaf, Array) and AxisType.Explicit in jax.typeof(leaf).sharding.mesh.axis_types
+    )
+
+
+def _with_automatic_sharding(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    """Leave it to the compiler to place the work on arrays that a mesh of explicit axes holds.
+
+    Otherwise every operation would have to state its sharding. The result is on all the devices.
+    """
+    leaves, structure = jax.tree.flatten((args, kwargs))
+    sharded = next(filter(_has_explicit_axes, leaves), None)
+    if sharded is None:
+        return function(*args, **kwargs)
+    # A traced array joins them, so that its derivative has their mesh. Constants stay constants.
+    moving = {
+        place: leaf
+        for place, leaf in enumerate(leaves)
+        if _has_explicit_axes(leaf) or isinstance(leaf, jax.core.Tracer)
+    }
+
+    def call(arrays: dict[int, Array]) -> Any:
+        args, kwargs = jax.tree.unflatten(
+            structure, [arrays.get(*each) for each in enumerate(leaves)]
+        )
+        return function(*args, **kwargs)
+
+    with jax.sharding.use_abstract_mesh(jax.typeof(sharded).sharding.mesh):
+        return jax.sharding.auto_axes(call, out_sharding=PartitionSpec())(moving)
+
+
+def array_function(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Decorate a public one. JAX does not tell whether such a call compiles or computes."""
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        _note_process()
+        with own_settings(), sign_of_life("working"):
+            return _with_automatic_sharding(function, args, kwargs)
+
+    return call
 
 
 @contextlib.contextmanager
 def host_settings(dtype: str = "float64") -> Iterator[None]:
     """For programs that take and give NumPy arrays, where NaN and infinity are fair results."""
+    refuse_forked_child()
     with (
         own_settings(),
         jax.enable_x64(dtype == "float64"),

@@ -85,6 +85,34 @@ def quadrature_pvalue(y, X, parts, latitudes=96):
     return weights @ (lower + law.sf(outer**2) * (score(one) >= observed))
 
 
+def quasi_random_power(X, truth, prior, alpha):
+    """The power, from a million Sobol points for the null and as many for the truth, to 1e-4.
+
+    X has full rank. `truth` and `prior` are each a mean, a cov and a variance.
+    """
+    (n, k), factor = X.shape, np.linalg.qr(X)[1]
+    points = stats.qmc.Sobol(k + 1, seed=0).random(2**20)
+    noise, levels = special.ndtri(points[:, :k]), np.linspace(-6, 6, 2001)
+    rss = np.interp(
+        special.ndtri(points[:, k]), levels, stats.chi2.ppf(special.ndtr(levels), n - k)
+    )
+
+    def of_effects(mean, cov, variance):
+        return factor @ mean / np.sqrt(variance), np.eye(k) + factor @ cov @ factor.T / variance
+
+    def statistic(z):
+        mu, sigma = of_effects(*prior)
+        precision, length = np.linalg.inv(sigma), np.sqrt((z**2).sum(1) + rss)
+        x = np.sqrt(((z @ precision) * z).sum(1) + rss) / length
+        r = z @ precision @ mu / (length * x)
+        reach = np.linspace(r.min(), r.max() + 1e-9, 801)
+        return interpolate.CubicSpline(reach, tilted_integral(n, reach))(r) - n * np.log(x)
+
+    mu, sigma = of_effects(*truth)
+    critical = np.quantile(statistic(noise), 1 - alpha)
+    return np.mean(statistic(mu + noise @ np.linalg.cholesky(sigma).T) >= critical)
+
+
 def f_pvalue(y, X):
     rank = np.linalg.matrix_rank(X)
     fitted = X @ np.linalg.lstsq(X, y)[0]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from experiments.benchmarks.measure import Row
 
-NEEDS_DATA = ("pvalues", "options", "scaling", "command", "hardware", "wide", "waiting")
+NEEDS_DATA = ("pvalues", "options", "scaling", "command", "hardware", "wide", "waiting", "noise")
 NAMES = (*NEEDS_DATA, "estimates", "linking", "mixtures", "reading", "sweeps")
 
 

@@ -1,7 +1,6 @@
 """Notes on what a correct result might be mistaken for."""
 
 import math
-import re
 from typing import Any
 
 import numpy as np
@@ -35,20 +34,6 @@ def _few_values(design: Design) -> list[str]:
         f"The response {design.response!r} has only {count} different values, so its errors are "
         "not normal. In small groups the p-values are approximate, and perfect fits happen by "
         "chance. method='permutation' does not assume normal errors."
-    ]
-
-
-def ratio_notes(design: Design) -> list[str]:
-    """For estimates that are tested against 0: all positive, and about 1 or named as ratios."""
-    name, values = design.response, design.y
-    named = re.search(r"ratio(?!n)|(?<![a-z])(or|rr|hr|irr|smr)(?![a-z])", name.lower())
-    near_one = len(values) > 2 and 1 / 3 < np.median(values) < 3 and values.max() > 1
-    logged = re.search(r"(?<![a-z])(log|ln)", name.lower())
-    if values.min() <= 0 or logged or not (named or near_one):
-        return []
-    return [
-        f"Every {name!r} is positive, as a ratio would be, yet the null is 0. For odds, risk or "
-        f"hazard ratios, test log({name}) with the standard error of the logarithm."
     ]
 
 

@@ -11,7 +11,7 @@ from fabjax.analysis.priors import GIVEN, SAVED
 from fabjax.analysis.statuses import perfect_fits
 from fabjax.analysis.tested import TestedTable
 from fabjax.core.variances import DiscreteVariance, EmpiricalVariance, VarianceModel
-from fabjax.design.estimates import Precision
+from fabjax.design.standard_errors import Precision
 from fabjax.errors import check_whole
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
 from fabjax.phrases import counted, listed
@@ -80,11 +80,16 @@ def _model_parts(model: FittedModel, independent: bool) -> list[Part]:
 
 
 def _precision(precision: Precision) -> str:
-    error, df, size = (each if isinstance(each, str | None) else f"{each:g}" for each in precision)
+    df, size = (f"{x:g}" if isinstance(x, float) else x for x in (precision.df, precision.size))
     kind = f"have degrees of freedom {df}" if df else "are taken as known"
+    source = precision.standard_error or f"from the p-values {precision.pvalue}"
+    if precision.limits:
+        source = f"from the {100 * precision.confidence:g}% limits {listed(precision.limits)}"
     return (
-        f"The standard errors, {error}, {kind}{f' and size {size}' if size else ''}. The level is "
-        "as exact as the normal approximation, and the groups must be independent."
+        "Estimates, standard errors and intervals are those of the ratio's logarithm. "
+        * precision.ratio
+        + f"The standard errors, {source}, {kind}{f' and size {size}' if size else ''}. The level "
+        "is as exact as the normal approximation, and the groups must be independent."
     )
 
 

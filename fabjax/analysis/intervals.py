@@ -126,4 +126,8 @@ def find_intervals(
         width = np.maximum(half[groups, None], 1e-9 * (np.abs(towards) + np.abs(centre)))
         grid = np.sort(centre + np.hstack([width * (_AROUND + 1e-3), towards * _BETWEEN]))
         ends[groups], broken[groups] = _hull(excess, groups, grid)
+    # The search passes over a perfect fit's estimate, which is a value that no test can reject.
+    perfect = (summaries.rss == 0)[:, None]
+    holding = np.column_stack([np.fmin(ends[:, 0], estimate), np.fmax(ends[:, 1], estimate)])
+    ends = np.where(perfect, holding, ends)
     return Intervals(estimate, ends[:, 0], ends[:, 1], usual[:, 0], usual[:, 1], broken)

@@ -2,21 +2,23 @@
 
 import math
 import numbers
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fabjax.analysis.caveats import design_notes, interaction_notes, ratio_notes
+from fabjax.analysis.caveats import design_notes, interaction_notes
 from fabjax.analysis.options import check_width
 from fabjax.analysis.shared_noise import SharedNoise, find_shared_noise
 from fabjax.design.build import Coding, Design, build_design
 from fabjax.design.columns import Table
-from fabjax.design.estimates import Precision, read_estimates
+from fabjax.design.estimates import read_estimates
 from fabjax.design.grouping import JOINER, Group
 from fabjax.design.hypothesis import Hypothesis, parse_hypothesis
 from fabjax.design.reduction import GroupedRows, ScaledSummaries, reduce_groups
 from fabjax.design.splitting import grouped_rows
+from fabjax.design.standard_errors import Precision
 from fabjax.errors import InputError
 
 
@@ -80,6 +82,17 @@ def pose(
     return _summarised(question, data, design, notes)
 
 
+def tested_null(null: Any, ratio: bool) -> float:
+    """Check the user's null value, and give it on the scale that is tested."""
+    if null is None:
+        return 0.0
+    if isinstance(null, bool) or not (isinstance(null, numbers.Real) and math.isfinite(null)):
+        raise InputError(f"null must be a finite number, not {null!r}.")
+    if ratio and null <= 0:
+        raise InputError(f"With ratio, null is a ratio too, and 1 means no effect. It is {null:g}.")
+    return math.log(null) if ratio else float(null)
+
+
 def pose_estimates(
     data: Any,
     estimate: str,
@@ -89,20 +102,22 @@ def pose_estimates(
     linking: str | None,
     like: Coding | None = None,
 ) -> SummarisedTable:
+    """`null` comes from `tested_null`."""
     if not isinstance(estimate, str):
         raise InputError("estimate must name a column, or be an expression such as log(ratio).")
-    if isinstance(null, bool) or not (isinstance(null, numbers.Real) and math.isfinite(null)):
-        raise InputError(f"null must be a finite number, not {null!r}.")
+    if precision.ratio and re.match(r"\s*(np\.)?log\w*\(", estimate):
+        raise InputError(
+            f"ratio takes the logarithms itself, and {estimate!r} is one already. Give the ratio "
+            "as it is, or leave out ratio and take the logarithms of any limits too."
+        )
     design, reduced, faults = read_estimates(data, estimate, precision, group, null, linking, like)
-    text = f"{estimate} is {null:.12g}"
+    text = f"{estimate} is {math.exp(null) if precision.ratio else null:.12g}"
     tested = Hypothesis(np.ones((1, 1)), np.array([null], float), design.names, text)
     question = Question(
         estimate, design.group, tested, design.names, linking, None, design.coding, precision
     )
-    rows, notes = grouped_rows(design, tested.matrix, tested.value), [*design.notes]
-    if null == 0:
-        notes += ratio_notes(design)
-    return SummarisedTable(question, design, rows, reduced, notes, faults)
+    rows = grouped_rows(design, tested.matrix, tested.value)
+    return SummarisedTable(question, design, rows, reduced, [*design.notes], faults)
 
 
 def pose_again(

@@ -23,6 +23,7 @@ from fabjax.multigroup.holdout import choose_holdout, fit_whole, fold_count, hol
 from fabjax.multigroup.learning import Learner, learned_priors, name_of
 from fabjax.multigroup.whitening import LARGEST_RESPONSE, in_whitened, too_large
 from fabjax.runtime.batches import Runner
+from fabjax.settings import refuse_forked_child
 from fabjax.trees import all_finite, choose
 
 GIVEN, SAVED = "given prior", "saved model"
@@ -128,6 +129,7 @@ def priors_by(table: SummarisedTable, learn: Learner, holdout: str | int) -> Tab
     design, summaries = table.design, in_data_units(*table.reduced[:2])
     covariates = design.covariates[:, [name != INTERCEPT for name in design.covariate_names]]
     holdout = choose_holdout(holdout, len(covariates), summaries.effects.shape[1], warm=False)
+    refuse_forked_child()
     with jax.enable_x64(True):
         priors = learned_priors(learn, summaries, covariates, fold_count(holdout, len(covariates)))
     found = _beside(table, jax.tree.map(np.asarray, priors))

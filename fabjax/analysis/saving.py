@@ -16,15 +16,16 @@ from fabjax.core.prior_checks import check_prior
 from fabjax.core.priors import Mixture, Prior, normal_parts
 from fabjax.core.variances import VARIANCE_MODELS, DiscreteVariance
 from fabjax.design.build import Coding
-from fabjax.design.estimates import check_precision
 from fabjax.design.hypothesis import Hypothesis
+from fabjax.design.standard_errors import Precision, check_precision
 from fabjax.errors import InputError
 from fabjax.files.atomic import atomic_path
 from fabjax.files.writing import check_destination
 
 FORMAT = "fabjax linking model"
-VERSIONS = (1, 2, 3, 4)
-"""The lowest that will do is written: 2 for several group columns, 3 a mixture, 4 estimates."""
+VERSIONS = (1, 2, 3, 4, 5)
+"""The lowest that will do is written: 2 for several group columns, 3 for a mixture, 4 for estimates
+with standard errors, and 5 for the other ways to read estimates."""
 _MODELS = VARIANCE_MODELS | {"discrete": DiscreteVariance}
 
 
@@ -53,7 +54,12 @@ def write_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
     check_destination(path, endings=[".json"])
     question = model._question
     version = 3 if model._mixing else 2 if len(question.group) > 1 else 1
-    version = 4 if question.precision else version
+    precision = question.precision._asdict() if question.precision else {}
+    if precision:
+        plain = {name: precision[name] for name in ("standard_error", "df", "size")}
+        version, precision = (
+            (4, plain) if Precision(**plain) == question.precision else (5, precision)
+        )
     record = {
         "format": FORMAT,
         "version": version,
@@ -61,7 +67,7 @@ def write_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
         "group": question.group if version > 1 else question.group[0],
         "linking": question.linking,
         "weights": question.weights,
-        **({"precision": question.precision._asdict()} if question.precision else {}),
+        **({"precision": precision} if precision else {}),
         "names": question.names,
         "hypothesis": dataclasses.asdict(question.hypothesis),
         "coding": question.coding.to_dict(),
@@ -137,7 +143,7 @@ def _from_record(record: dict[str, Any]) -> FittedModel:
         _typed(record, "linking", str | None),
         _typed(record, "weights", str | None),
         Coding.from_dict(record["coding"]),
-        check_precision(**_typed(record, "precision", dict)) if record["version"] == 4 else None,
+        check_precision(**_typed(record, "precision", dict)) if record["version"] >= 4 else None,
     )
     coefficients = _array(record, "coefficients", len(covariates), size)
     return FittedModel(

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 from fabjax.analysis.linking import fit_table
 from fabjax.analysis.options import TableOptions, check_options
-from fabjax.analysis.posing import SummarisedTable, pose, pose_estimates
+from fabjax.analysis.posing import SummarisedTable, pose, pose_estimates, tested_null
 from fabjax.analysis.priors import fitted_priors, given_priors, priors_by
 from fabjax.analysis.results import LinkingModel, MultigroupResult
 from fabjax.analysis.running import FORESEEN, rehearse
@@ -15,8 +16,8 @@ from fabjax.analysis.saving import read_model
 from fabjax.analysis.testing import check_applicable, run_table
 from fabjax.core.priors import AnyPrior
 from fabjax.core.variances import Variances
-from fabjax.design.estimates import check_precision
 from fabjax.design.grouping import Group
+from fabjax.design.standard_errors import check_precision
 from fabjax.errors import InputError
 from fabjax.hints import (
     AdjustName,
@@ -163,12 +164,17 @@ def multigroup_test(
 def estimates_test(
     data: TableLike,
     estimate: str,
-    standard_error: str,
+    standard_error: str | None = None,
     group: Group | None = None,
     df: str | float | None = None,
     size: str | float | None = None,
-    null: float = 0.0,
+    null: float | None = None,
     *,
+    limits: str | Sequence[str] | None = None,
+    confidence: float = 0.95,
+    pvalue: str | None = None,
+    ratio: bool = False,
+    keep_pooled: bool = False,
     estimator: EstimatorName | Learner = "ml",
     variances: Variances | None = None,
     components: ComponentCount = 1,
@@ -193,11 +199,19 @@ def estimates_test(
     Args:
         data: A pandas, polars or Arrow table, or a dict of arrays, with a row for each group.
         estimate: A column, or an expression such as "log(odds_ratio)".
-        standard_error: Likewise, such as "sqrt(vi)".
+        standard_error: Likewise, such as "sqrt(vi)". Give exactly one of this, `limits` and
+            `pvalue`.
         group: The column of labels, or a list of columns. By default rows count from 1.
         df: The standard errors' degrees of freedom: a number or a column. Without, they are known.
         size: With `df`, a number or a column such that standard_error^2 estimates sigma^2 / size.
-        null: The value to test.
+        null: The value to test. By default it is 0, or 1 for ratios.
+        limits: Two columns of confidence limits, or one column whose cells hold both, as in
+            "1.2 (0.9 to 1.6)".
+        confidence: The level of those limits.
+        pvalue: A column of two-sided p-values, against 0, or against 1 for ratios.
+        ratio: Take the logarithms of the estimates, the limits and `null`. A `standard_error` must
+            be that of the logarithm. Priors, estimates and intervals are of the logarithm too.
+        keep_pooled: Test rows with labels such as "Total (95% CI)", which are otherwise left out.
         variances: The model of sigma^2, which needs `df`. By default it is "constant" with a
             `size`, and "inverse-gamma" without.
         estimator, components, holdout, linking, prior: Where the priors come from, as in
@@ -213,12 +227,17 @@ def estimates_test(
     >>> table = fabjax.estimates_test(trials, "effect", "se").table
     >>> table[["p_f", "p_fab"]].round(3).iloc[0].tolist()
     [0.096, 0.048]
+    >>> printed = {"hr": ["1.23 (0.98-1.55)", "1.41 (1.02-1.95)", "0.96 (0.71-1.30)"]}
+    >>> fabjax.estimates_test(printed, "hr", limits="hr", ratio=True).table["p_f"].round(2).tolist()
+    [0.08, 0.04, 0.79]
     """
     options = check_options(
         statistic=statistic, method=method, adjust=adjust, alpha=alpha, draws=draws, seed=seed,
         hedge=hedge, intervals=intervals, variance_inflation=variance_inflation,
     )  # fmt: skip
-    precision = check_precision(standard_error, df, size)
+    precision = check_precision(
+        standard_error, df, size, limits, confidence, pvalue, ratio, keep_pooled
+    )
     if variances is None:
         usual = components == 1 and prior is None and not callable(estimator)
         unequal = usual and precision.df is not None and size is None
@@ -226,7 +245,7 @@ def estimates_test(
     if precision.df is None:
         check_known_variances(variances)
     fitting = _check_fitting(estimator, variances, components, holdout, linking, prior)
-    source = pose_estimates(data, estimate, precision, group, null, linking)
+    source = pose_estimates(data, estimate, precision, group, tested_null(null, ratio), linking)
     return _analyse(source, fitting, options, Runner(progress))
 
 

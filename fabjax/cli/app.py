@@ -66,7 +66,7 @@ def main() -> None:
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     try:
-        app(prog_name="fabjax")
+        app(prog_name="fabjax", windows_expand_args=False)  # Or --na "*" would list the folder.
     except InputError as error:
         _fail(str(error))
     except MemoryError:

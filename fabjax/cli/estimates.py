@@ -11,6 +11,9 @@ from fabjax.cli.terminal import progress_bar
 from fabjax.errors import InputError
 
 _VARIANCES_HELP = "As for test; needs --df. By default constant with --size, or else inverse-gamma."
+_LIMITS_HELP = "Or confidence limits: the flag once for each, or for a column that holds both."
+_RATIO_HELP = "The estimates are odds, risk or hazard ratios: test their logarithms."
+_POOLED_HELP = 'Test rows such as "Total (95% CI)" too.'
 _PLOT_KIND_HELP = (
     "overview, pvalues, sorted, estimates, variances (with --df), intervals or forest."
 )
@@ -26,10 +29,15 @@ def estimates(
     file: flags.File,
     estimate: Annotated[str | None, Option(help='A column, or such as "log(ratio)".')] = None,
     standard_error: Annotated[str | None, Option(help='A column, or such as "sqrt(vi)".')] = None,
+    limits: Annotated[list[str] | None, Option(help=_LIMITS_HELP)] = None,
+    confidence: Annotated[float, Option(help="The level of those limits.")] = 0.95,
+    pvalue: Annotated[str | None, Option(help="Or a column of two-sided p-values.")] = None,
+    ratio: Annotated[bool, Option("--ratio", help=_RATIO_HELP)] = False,
+    keep_pooled: Annotated[bool, Option("--keep-pooled", help=_POOLED_HELP)] = False,
     group: Annotated[list[str] | None, Option(help="The column of labels; may repeat.")] = None,
     df: Annotated[str | None, Option(help="Degrees of freedom: a number or a column.")] = None,
     size: Annotated[str | None, Option(help="With --df: the rows behind each estimate.")] = None,
-    null: Annotated[float, Option(help="The value to test.")] = 0.0,
+    null: Annotated[float | None, Option(help="The value to test: 0, or 1 for ratios.")] = None,
     output: flags.Output = None,
     estimates: flags.Estimates = None,
     plot: flags.Plot = None,
@@ -58,17 +66,23 @@ def estimates(
     sheet: flags.Sheet = None,
     header_row: flags.HeaderRow = None,
 ) -> None:
-    """Test estimates that were made elsewhere: one in each row, with its standard error.
+    """Test estimates that were made elsewhere: one in each row.
+
+    Each needs a standard error, confidence limits or a p-value.
 
     \b
     Example:
       fabjax estimates trials.csv --estimate effect --standard-error se --group study
+      fabjax estimates trials.csv --estimate hr --limits low --limits high --ratio
     """
-    fitting = (estimator, components, holdout, null) != ("ml", "1", "auto", 0)
-    if model and (estimate or standard_error or df or size or linking or variances or fitting):
+    sources = [each for each in (standard_error, limits, pvalue) if each]
+    fitting = (estimator, components, holdout, confidence) != ("ml", "1", "auto", 0.95)
+    reading = (estimate, sources, df, size, null, ratio, keep_pooled)
+    if model and (any(reading) or linking or variances or fitting):
         raise InputError("--model already fixes the columns, the null and how the prior is fitted.")
-    if not model and not (estimate and standard_error):
-        lacking = "--standard-error" if estimate else "--estimate"
+    if not model and not (estimate and len(sources) == 1):
+        lacking = "Exactly one of --standard-error, --limits and --pvalue"
+        lacking = lacking if estimate else "--estimate"
         raise InputError(f"{lacking} is needed. See fabjax estimates --help.")
     outputs = Outputs(output, estimates, plot, save_model, plot_kind)
     outputs.check([file, model], intervals, "t" if df or model else "z")
@@ -94,8 +108,9 @@ def estimates(
             result = saved.test(data, group, **testing)
         else:
             result = fabjax.estimates_test(
-                data, str(estimate), str(standard_error), group or None, _number_or_column(df),
-                _number_or_column(size), null, estimator=estimator,
+                data, str(estimate), standard_error or None, group or None, _number_or_column(df),
+                _number_or_column(size), null, limits=limits or None, confidence=confidence,
+                pvalue=pvalue or None, ratio=ratio, keep_pooled=keep_pooled, estimator=estimator,
                 variances=None if variances is None else flags.parse_variances(variances),
                 components=flags.word_or_number(components), holdout=flags.word_or_number(holdout),
                 linking=linking, **testing,

@@ -149,7 +149,7 @@ def warn_of_lost_rank(given: Any, converted: Any) -> None:
                 "The columns of X are too nearly dependent for float32, so the result may be "
                 "wrong. Centre them, turn on jax_enable_x64, or use fab_test.",
                 RuntimeWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
 
 

@@ -47,7 +47,7 @@ def _inverse_gram(design: Array) -> Array:
     return root @ root.T
 
 
-@array_function()
+@array_function
 def g_prior(
     X: Numbers,
     mean: Numbers,
@@ -81,7 +81,7 @@ def g_prior(
     return Prior(jnp.broadcast_to(jnp.asarray(mean, cov.dtype), cov.shape[:1]), cov, variance)
 
 
-@array_function()
+@array_function
 def hedged_prior(
     X: Numbers,
     prior: AnyPrior,

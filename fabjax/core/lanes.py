@@ -31,6 +31,16 @@ def default_width(lane_bytes: float, on_cpu: int = 1) -> int:
     return min(fitting, on_cpu) if jax.default_backend() == "cpu" else fitting
 
 
+def _of_no_entries(function: Callable[[Any], Any], stacked: Any, axes: int) -> Any:
+    """Give the empty results of a function of stacks, when the first `axes` hold no entry."""
+    leading = jax.tree.leaves(stacked)[0].shape[:axes]
+    one = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape[axes:]), leaf.dtype), stacked
+    )
+    shapes = jax.eval_shape(function, one)
+    return jax.tree.map(lambda leaf: jnp.zeros(leading + leaf.shape[1:], leaf.dtype), shapes)
+
+
 def map_batches(
     function: Callable[[Any], Any], stacked: Any, width: int, needed: Array | None = None
 ) -> Any:
@@ -40,6 +50,8 @@ def map_batches(
     gradient computes each batch again, and keeps nothing of it in between.
     """
     count, stacked = length(stacked), jax.tree.map(jnp.asarray, stacked)
+    if not count:
+        return _of_no_entries(function, stacked, 1)
     batches = -(-count // width)
     if needed is None and batches == 1:
         return function(stacked)
@@ -102,6 +114,10 @@ def spread(size: int, batched: Any, tree: Any) -> Any:
     return jax.tree.map(lambda has, leaf: leaf if has else repeated(leaf, size), batched, tree)
 
 
+def _like_an_entry(batched: bool, leaf: Array) -> Array:
+    return jnp.zeros(leaf.shape[1:], leaf.dtype) if batched else leaf
+
+
 def pooled(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     """From a function of (stacked entries, what they share) to one of a single entry.
 
@@ -114,8 +130,11 @@ def pooled(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     @own_settings()
     def rule(size: int, batched: Any, stacked: Any, shared: Any) -> tuple[Any, Any]:
         stacked = spread(size, batched[0], stacked)
-        inner = length(take(stacked, 0))
-        if any(jax.tree.leaves(batched[1])):
+        inner = jax.tree.leaves(stacked)[0].shape[1]
+        if not size * inner:
+            one = jax.tree.map(_like_an_entry, batched[1], shared)
+            results = _of_no_entries(lambda stack: function(stack, one), stacked, 2)
+        elif any(jax.tree.leaves(batched[1])):
             pools = (stacked, spread(size, batched[1], shared))
             width = default_width(POOL_LANE_BYTES * inner)
             results = map_lanes(lambda pool: function(*pool), pools, width)

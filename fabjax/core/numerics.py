@@ -235,12 +235,6 @@ def _refuse_second_order(primals: Any, tangents: Any) -> Any:
     raise TypeError("P-values, critical values, power and fits have first derivatives only.")
 
 
-def log_share(share: Array | float, like: Array) -> Array:
-    """The log of a weight, with a finite gradient at weight 0."""
-    share = jnp.asarray(share, like.dtype)
-    return jnp.where(share == 0, -1e30, jnp.log(jnp.where(share == 0, 1, share)))
-
-
 def quantiles(values: Array, counted: Array, levels: Sequence[float]) -> Array:
     """Order statistics of the values that are `counted`, or ones if none is."""
     order = jnp.argsort(jnp.where(counted, lax.stop_gradient(values), jnp.inf))

@@ -56,7 +56,7 @@ def _score_of(summaries: Summaries, prior: AnyPrior, statistic: str, X: Any, whe
     return dataclasses.replace(_score(summaries, prior, statistic), has_residuals=spare)
 
 
-@array_function()
+@array_function
 def critical_value(
     X: Numbers,
     prior: AnyPrior,
@@ -101,7 +101,7 @@ def critical_value(
     return threshold + origin + score.n / 2 * jnp.log(prior.variance)
 
 
-@array_function()
+@array_function
 def expected_power(
     X: Numbers,
     truth: AnyPrior,

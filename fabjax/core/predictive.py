@@ -8,9 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.numerics import invert_positive, log_share
-from fabjax.core.priors import HEDGE_SPREAD, AnyPrior, normal_parts, variance_nodes
+from fabjax.core.numerics import invert_positive
+from fabjax.core.priors import (
+    HEDGE_SPREAD,
+    AnyPrior,
+    normal_parts,
+    variance_nodes,
+    variance_weights,
+)
 from fabjax.core.sums import product
+from fabjax.core.weights import log_share, onset_of
 from fabjax.settings import own_settings
 
 
@@ -26,7 +33,13 @@ class Predictive:
     mean: Array
     cov: Array
     log_weight: Array
+    onset: Array
+    """It is 0, and carries the derivative in each weight of 0. See `core/weights.py`."""
     parts: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def weight(self) -> Array:
+        return jnp.exp(self.log_weight) + self.onset
 
 
 class NaturalForm(NamedTuple):
@@ -76,6 +89,7 @@ def _join(pieces: list[Predictive]) -> Predictive:
         jnp.concatenate([piece.mean for piece in pieces], axis=-1),
         jnp.concatenate([piece.cov for piece in pieces], axis=-1),
         jnp.concatenate([piece.log_weight for piece in pieces]),
+        jnp.concatenate([piece.onset for piece in pieces]),
         sum((piece.parts for piece in pieces), ()),
     )
 
@@ -85,12 +99,14 @@ def predict(factor: Array, prior: AnyPrior) -> Predictive:
     pieces = []
     for share, part in normal_parts(prior):
         variances, log_weights = variance_nodes(part.variance)
+        log_weights += log_share(share, factor)
         cov = factor @ part.cov @ factor.T
         pieces.append(
             Predictive(
                 (factor @ part.mean)[:, None] / jnp.sqrt(variances),
                 (cov + cov.T)[:, :, None] / (2 * variances),
-                log_weights + log_share(share, factor),
+                log_weights,
+                onset_of(share * variance_weights(part.variance), log_weights),
                 (len(variances),),
             )
         )
@@ -101,18 +117,20 @@ def g_predictive(mean: Array, gamma: Array | float, rank: Array) -> Predictive:
     """The predictive of a g-prior: `mean` is R mean / sigma, and `gamma` is in units of sigma^2."""
     used = jnp.arange(len(mean), dtype=rank.dtype) < rank
     cov = jnp.diag(jnp.where(used, jnp.asarray(gamma, mean.dtype), 0))
-    return Predictive(mean[:, None], cov[:, :, None], jnp.zeros(1, mean.dtype), (1,))
+    zero = jnp.zeros(1, mean.dtype)
+    return Predictive(mean[:, None], cov[:, :, None], zero, zero, (1,))
 
 
 def hedge_predictive(predictive: Predictive, hedge: Array, rank: Array) -> Predictive:
     """Give the share `hedge` of the weight to the diffuse g-prior centred on the null."""
     diffuse = g_predictive(jnp.zeros_like(predictive.mean[:, 0]), HEDGE_SPREAD, rank)
-    return _join(
-        [
-            dataclasses.replace(piece, log_weight=piece.log_weight + log_share(share, piece.mean))
-            for piece, share in ((predictive, 1 - hedge), (diffuse, hedge))
-        ]
-    )
+
+    def scaled(piece: Predictive, share: Array) -> Predictive:
+        log_weight = piece.log_weight + log_share(share, piece.mean)
+        onset = onset_of(share * piece.weight, log_weight)
+        return dataclasses.replace(piece, log_weight=log_weight, onset=onset)
+
+    return _join([scaled(predictive, 1 - hedge), scaled(diffuse, hedge)])
 
 
 def part_covariances(predictive: Predictive) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,29 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fabjax.core.parameters import register_parameters, store_as_floats
 from fabjax.core.variances import VarianceLike, VarianceModel
+from fabjax.errors import InputError
 from fabjax.hints import AnyArray, Numbers, OrAsDocumented
 
 HEDGE_SPREAD = 8.0
 """The hedge's cov is this many times sigma^2 (X'X)^-1: effects of about three standard errors."""
 
 
-def _freeze_lists(record: object, *names: str) -> None:
-    """Make a list one leaf of the pytree, not one leaf for each number."""
-    for name in names:
-        value = getattr(record, name)
-        if isinstance(value, list | tuple):
-            traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-            object.__setattr__(record, name, jnp.asarray(value) if traced else np.asarray(value))
-
-
-@jax.tree_util.register_dataclass
+@register_parameters
 @dataclasses.dataclass(frozen=True)
 class Prior:
     """beta ~ N(mean, cov), with errors of the given variance. A pytree.
 
     For a prior of each group, stack the arrays on leading axes. The arguments become attributes,
-    and lists become arrays.
+    lists become arrays, and whole numbers become floats.
 
     Args:
         mean: Of shape (p,).
@@ -53,16 +46,17 @@ class Prior:
         def __init__(self, mean: Numbers, cov: Numbers, variance: VarianceLike) -> None: ...
 
     def __post_init__(self) -> None:
-        _freeze_lists(self, "mean", "cov")
+        store_as_floats(self, "mean", "cov", "variance")
 
 
-@jax.tree_util.register_dataclass
+@register_parameters
 @dataclasses.dataclass(frozen=True)
 class Mixture:
     """A mixture of `Prior`s, accepted wherever one is. A pytree.
 
     Args:
-        priors: The k parts, each a `Prior` or a `Mixture`. They are kept as a tuple.
+        priors: The k parts, each a `Prior` or a `Mixture`. They are kept as a tuple. One
+            `Prior` whose arrays are stacked, with means of shape (k, p), stands for its k parts.
         weights: Of shape (k,), or stacked for groups. They are normalised where they are used.
 
     >>> up, down = fabjax.Prior([1.0], [[0.5]], 1.0), fabjax.Prior([-1.0], [[0.5]], 1.0)
@@ -76,15 +70,40 @@ class Mixture:
 
     if TYPE_CHECKING:
 
-        def __init__(self, priors: Sequence[Prior | Mixture], weights: Numbers) -> None: ...
+        def __init__(
+            self, priors: Sequence[Prior | Mixture] | Prior | Mixture, weights: Numbers
+        ) -> None: ...
 
     def __post_init__(self) -> None:
-        if isinstance(self.priors, list):
-            object.__setattr__(self, "priors", tuple(self.priors))
-        _freeze_lists(self, "weights")
+        store_as_floats(self, "weights")
+        parts: Any = self.priors
+        if isinstance(parts, Prior | Mixture):
+            count = np.shape(self.weights)[-1] if np.ndim(self.weights) else 1
+            parts = [_unstacked(parts, index, count) for index in range(count)]
+        if not isinstance(parts, Iterable):
+            raise InputError(f"A mixture needs a list of priors, not {type(parts).__name__}.")
+        object.__setattr__(self, "priors", tuple(parts))
 
 
 AnyPrior = Prior | Mixture
+
+
+def _unstacked(prior: AnyPrior, index: int, count: int) -> AnyPrior:
+    """Take one of the parts that lie on the last stacked axis. An array may be shared by all."""
+
+    def entry(values: Any, own_axes: int) -> Any:
+        if np.ndim(values) <= own_axes:
+            return values
+        if (found := np.shape(values)[-1 - own_axes]) != count:
+            raise InputError(f"The mixture has {count} weights, but {found} priors are stacked.")
+        return values[(..., index, *[slice(None)] * own_axes)]
+
+    if isinstance(prior, Mixture):
+        parts = [_unstacked(part, index, count) for part in prior.priors]
+        return Mixture(parts, entry(prior.weights, 1))
+    own_axes = getattr(prior.variance, "parameter_ndim", 0)
+    variance = jax.tree.map(lambda leaf: entry(leaf, own_axes), prior.variance)
+    return Prior(entry(prior.mean, 1), entry(prior.cov, 2), variance)
 
 
 def normal_parts(prior: AnyPrior) -> list[tuple[Array | float, Prior]]:
@@ -136,12 +155,16 @@ def variance_nodes(variance: Any) -> tuple[Array, Array]:
     return values, jnp.zeros_like(values)
 
 
+def variance_weights(variance: Any) -> Array | float:
+    """The weights of `variance_nodes`, not in logarithms."""
+    return variance.node_weights() if isinstance(variance, VarianceModel) else 1.0
+
+
 def typical_variance(variance: Any) -> Array:
     """The geometric mean of sigma^2, which exists for every model."""
     if not isinstance(variance, VarianceModel):
         return variance
-    values, log_weights = variance.nodes()
-    return jnp.exp(jnp.exp(log_weights) @ jnp.log(values))
+    return jnp.exp(variance.node_weights() @ jnp.log(variance.nodes()[0]))
 
 
 def inflated(prior: AnyPrior, factor: Any) -> AnyPrior:

@@ -69,7 +69,7 @@ def _statistic(summaries: Summaries, prior: Any, statistic: str, paper_scale: bo
     return _if_any_response(summaries, log_ratio(score, summaries))
 
 
-@array_function()
+@array_function
 def fab_statistic(
     y: Numbers,
     X: Numbers,
@@ -104,7 +104,7 @@ def fab_statistic(
     return _statistic(summaries, prior, statistic, True)
 
 
-@array_function()
+@array_function
 def log_likelihood_ratio(
     y: Numbers, X: Numbers, prior: AnyPrior, *, where: Numbers | None = None
 ) -> Array:
@@ -150,7 +150,7 @@ def fab_pvalue(
     draws: int | None = None, *, where: Numbers | None = None, statistic: StatisticName = "fab",
     log: bool = False, return_error: bool,
 ) -> Array | tuple[Array, Array]: ...  # fmt: skip
-@array_function()
+@array_function
 def fab_pvalue(
     y: Numbers,
     X: Numbers,
@@ -201,7 +201,7 @@ def _f_pvalue(summaries: Summaries) -> Array:
     return _if_any_response(summaries, jnp.exp(log_f_pvalue(summaries)))
 
 
-@array_function()
+@array_function
 def f_pvalue(y: Numbers, X: Numbers, *, where: Numbers | None = None) -> Array:
     """The F-test's p-value of beta = 0 in y = X beta + noise.
 

@@ -76,7 +76,7 @@ def tilted_log_integral(n: Array, r: Array) -> Array:
     return _evaluate(*jnp.broadcast_arrays(n.astype(r.dtype), r))[1]
 
 
-@array_function()
+@array_function
 def log_radial_integral(n: Numbers, r: Numbers) -> Array:
     """log I_n(r), where I_n(r) is the integral of z^(n-1) exp(-(z - r)^2 / 2) over z > 0.
 

@@ -219,8 +219,8 @@ def _changes(slopes: tuple[Array, Array, Array], change: Case) -> Array:
 
 
 @jax.jit
-def _averaged(each: Array, threshold: Array, log_weight: Array) -> Array:
-    mean = jnp.where(jnp.isposinf(threshold), 0, jnp.exp(log_weight) @ each)
+def _averaged(each: Array, threshold: Array, weight: Array) -> Array:
+    mean = jnp.where(jnp.isposinf(threshold), 0, weight @ each)
     return jnp.where(jnp.isnan(threshold), jnp.nan, mean)
 
 
@@ -229,4 +229,4 @@ def rejection_probability(score: Score, threshold: Array, truth: Predictive) -> 
     finite = jnp.where(threshold == jnp.inf, 0, threshold)
     form = natural_form(truth.mean, truth.cov)
     each = _rejections(Case(score, finite, truth.mean, truth.cov, form.precision, form.pull))
-    return _averaged(each, threshold, truth.log_weight)
+    return _averaged(each, threshold, truth.weight)

@@ -27,6 +27,7 @@ from fabjax.core.statistics import STATISTICS
 from fabjax.core.summaries import Summaries, unit_point
 from fabjax.core.sums import UNROLL_LIMIT, contracted, greatest, summed
 from fabjax.core.variances.base import PRIOR_NODES
+from fabjax.core.weights import by_onset, is_varied
 from fabjax.settings import own_settings
 from fabjax.trees import take
 
@@ -48,6 +49,8 @@ class Score:
     """b, of shape (k, components)."""
     offset: Array
     """Each component's constant, less `level`. Their exponentials sum to 1."""
+    unweighted_offset: Array
+    """The same, were each component's weight 1."""
     level: Array
     n: Array
     rank: Array
@@ -68,6 +71,8 @@ class Height(NamedTuple):
     by_shrinkage: Array
     by_pull: Array
     share: Array
+    terms: Array
+    """What each component would give alone."""
 
 
 def make_score(predictive: Predictive, n: Array, rank: Array, statistic: str = "fab") -> Score:
@@ -81,8 +86,9 @@ def make_score(predictive: Predictive, n: Array, rank: Array, statistic: str = "
         offset, level = offset - excess, level + excess
     n, rank = (count.astype(pull.dtype) for count in (jnp.maximum(n, 1), rank))
     return Score(
-        predictive, precision, shrinkage, pull, offset, level, n, rank, correction(n), statistic
-    )
+        predictive, precision, shrinkage, pull, offset, -exponent - level, level, n, rank,
+        correction(n), statistic,
+    )  # fmt: skip
 
 
 def resized(score: Score, size: int) -> Score:
@@ -100,7 +106,7 @@ def resized(score: Score, size: int) -> Score:
 
 
 def in_pairs(score: Score, count: int) -> tuple[Score, Array]:
-    """The score on so many pairs of components, and whether those hold all that have weight."""
+    """The score on so many pairs of components, and whether those hold all that matter."""
     sizes, dtype = score.predictive.parts, score.offset.dtype
     ends = np.cumsum(sizes)
     pairs = [
@@ -113,7 +119,8 @@ def in_pairs(score: Score, count: int) -> tuple[Score, Array]:
     picked = jnp.asarray(places)[jnp.argsort(~used)[:count]]
     # A pair that repeats its one component shares that one's weight.
     halved = jnp.repeat(picked[:, 0] == picked[:, 1], 2).astype(dtype) * math.log(2)
-    return _picked(score, picked.ravel(), -halved, (2,) * count), used.sum() <= count
+    enough = (used.sum() <= count) & (is_varied(score.predictive.onset) == 0)
+    return _picked(score, picked.ravel(), -halved, (2,) * count), enough
 
 
 def thinned(score: Score) -> Score | None:
@@ -137,6 +144,7 @@ def _picked(score: Score, index: Any, gain: Any, parts: tuple[int, ...]) -> Scor
     return dataclasses.replace(
         score, predictive=dataclasses.replace(predictive, parts=parts), precision=precision,
         shrinkage=shrinkage, pull=pull, offset=offset + gain,
+        unweighted_offset=score.unweighted_offset[index] + gain,
     )  # fmt: skip
 
 
@@ -162,9 +170,9 @@ def height_from_forms(score: Score, kept: Array, shrunk: Array, pulled: Array) -
     term = STATISTICS[score.statistic].term
     terms, by_shrinkage, by_pull = term(kept, shrunk, pulled, score.n, score.coefficients)
     if len(terms) == 1:
-        return Height(terms[0], by_shrinkage, by_pull, jnp.ones_like(terms))
+        return Height(terms[0], by_shrinkage, by_pull, jnp.ones_like(terms), terms)
     found, share = _log_mean_exp(settle(terms), score.offset)
-    return Height(settle(found), by_shrinkage * share, by_pull * share, share)
+    return Height(settle(found), by_shrinkage * share, by_pull * share, share, terms)
 
 
 def _log_mean_exp(terms: Array, log_weights: Array) -> tuple[Array, Array]:
@@ -213,6 +221,12 @@ def height(score: Score, points: Array, rest: Array) -> Height:
     return at._replace(value=settle(at.value)) if points.ndim == 1 else at
 
 
+def onset_slopes(score: Score, at: Height) -> Array:
+    """The derivative of the score in each component's onset."""
+    offset = score.unweighted_offset.reshape((-1,) + (1,) * at.value.ndim)
+    return by_onset(at.terms + offset - at.value)
+
+
 def _slopes(score: Score, at: Height, points: Array, steps: Array) -> Array:
     bend = 2 * at.by_shrinkage * bilinear(score.shrinkage, steps, points)
     return bend + at.by_pull * linear(score.pull, steps)
@@ -242,6 +256,8 @@ def _value_jvp(primals: tuple[Score, Array, Array], tangents: tuple[Any, ...]) -
         + _slopes(score, at, points, steps),
         axis=0,
     )
+    if len(score.offset) > 1:
+        own += jnp.tensordot(change.predictive.onset, onset_slopes(score, at), 1)
     return at.value, own
 
 
@@ -282,7 +298,11 @@ def log_ratio(score: Score, summaries: Summaries) -> Array:
     h = tilted_log_integral(score.n, jnp.append(r, jnp.zeros(1, r.dtype)))
     recurs = (score.n < SERIES_FROM**3) & (score.n == jnp.floor(score.n))
     radial = jnp.where(recurs, h[:-1] - h[-1], growth(r, score.n, score.coefficients))
-    return score.level + jax.nn.logsumexp(radial + spread + score.offset)
+    terms, mixed = radial + spread, jax.nn.logsumexp(radial + spread + score.offset)
+    if len(terms) > 1:
+        rising = score.predictive.onset @ by_onset(terms + score.unweighted_offset - mixed)
+        mixed += jnp.log1p(rising)
+    return score.level + mixed
 
 
 def paper_statistic(score: Score, summaries: Summaries, variance: Array) -> Array:

@@ -27,7 +27,7 @@ def _whole_prior(predictive: Predictive, rank: Array) -> Predictive:
 
 
 def _mean_alone(predictive: Predictive, rank: Array) -> Predictive:
-    return g_predictive(predictive.mean @ jnp.exp(predictive.log_weight), 0.0, rank)
+    return g_predictive(predictive.mean @ predictive.weight, 0.0, rank)
 
 
 def _every_direction(predictive: Predictive, rank: Array) -> Predictive:

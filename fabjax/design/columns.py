@@ -16,9 +16,11 @@ from fabjax.files.codebook import Codebook
 from fabjax.files.spellings import (
     MARKED_NUMBER,
     MISSING_AMONG_NUMBERS,
+    NOTATIONS,
     NUMBER,
     READ_AS_MISSING,
     READING_NOTES,
+    WITH_PLAIN_DASHES,
     but_for_case,
     case_note,
 )
@@ -35,12 +37,14 @@ class Table:
 
     def __init__(self, data: Any) -> None:
         self.read_as_missing: Mapping[str, Sequence[str]] = {}
+        self.notations: Mapping[str, Any] = {}
         self.notes: list[str] = []
         self.codebook = Codebook()
         if isinstance(data, Mapping):
             data = _from_arrays(data)
         if isinstance(data, pd.DataFrame):
             self.read_as_missing = data.attrs.get(READ_AS_MISSING, {})
+            self.notations = data.attrs.get(NOTATIONS, {})
             self.notes += data.attrs.get(READING_NOTES, ())
             self.codebook = Codebook.of(data)
         else:
@@ -237,9 +241,9 @@ def as_numbers(
     numbers = np.full(len(values) + 1, np.nan)
     is_word = np.zeros(len(values) + 1, dtype=bool)
     for index, value in enumerate(values.tolist()):
-        text = str(value).strip()
+        text = str(value).strip().translate(WITH_PLAIN_DASHES)
         if isinstance(value, bool | np.bool_) or NUMBER.fullmatch(text):
-            numbers[index] = float(value)
+            numbers[index] = float(text if isinstance(value, str) else value)
         else:
             is_word[index] = text.lower() not in MISSING_AMONG_NUMBERS
     converted, words = numbers[codes], np.flatnonzero(is_word[codes])
@@ -251,7 +255,7 @@ def as_numbers(
         others = f" ({len(words):,} rows are not numbers)" if len(words) > 1 else ""
         raise InputError(
             f"Column {name!r} is numeric, but row {row} holds {word!r}{others}. Correct it, "
-            f"or declare it missing with --na{or_factor}."
+            f"or declare it missing with --na{or_factor}.{heading_hint(words[-1] + 1)}"
         )
     if all(MARKED_NUMBER.fullmatch(str(value).strip()) for value in values[is_word[:-1]]):
         raise InputError(
@@ -261,6 +265,11 @@ def as_numbers(
     if role:
         raise InputError(f"{role} {name!r} is not numeric: row {row} holds {word!r}.")
     return None
+
+
+def heading_hint(row: int) -> str:
+    """Give a sentence for an error about a word among numbers, if that stands in the first row."""
+    return " If that row holds headings, give its line with --header-row." if row == 1 else ""
 
 
 def label_notes(name: str, labels: np.ndarray, table: Table, noun: str) -> list[str]:

@@ -1,31 +1,27 @@
-"""From a table with one estimate and its standard error in each row to summaries."""
+"""From a table with one estimate in each row to summaries."""
 
-import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fabjax.core.summaries import Summaries
+from fabjax.design import estimate_notes
 from fabjax.design.build import Design, linking_covariates, rows_to_keep
 from fabjax.design.coding import Coding, FormulaCoding
 from fabjax.design.columns import Table
 from fabjax.design.factors import row_by_row
-from fabjax.design.formulas import parse_formula
-from fabjax.design.grouping import Group, Grouping, find_groups
+from fabjax.design.formulas import parse_expression
+from fabjax.design.grouping import Group, Grouping, find_groups, without_rows
+from fabjax.design.pooled_rows import find_pooled
+from fabjax.design.published import Part, PublishedLoader
 from fabjax.design.reduction import ScaledSummaries
+from fabjax.design.standard_errors import Faults, Precision, are_zero, from_limits, from_pvalues
 from fabjax.design.variables import Loader
 from fabjax.errors import InputError
+from fabjax.trees import take
 
 MOST_DF = 1e7
 """More are taken as so many. The t-test is then the z-test, and the fit keeps its precision."""
-
-
-class Precision(NamedTuple):
-    """Where a table's standard errors are. Text is a column, or an expression of columns."""
-
-    standard_error: str
-    df: str | float | None
-    size: str | float | None
 
 
 class Estimates(NamedTuple):
@@ -36,30 +32,59 @@ class Estimates(NamedTuple):
     """Each group's status: "ok", or why it cannot be tested."""
 
 
-def check_precision(standard_error: Any, df: Any, size: Any) -> Precision:
-    if not isinstance(standard_error, str):
-        raise InputError("standard_error must name a column, or be an expression such as sqrt(vi).")
-    for name, value in (("df", df), ("size", size)):
-        if isinstance(value, bool) or not isinstance(value, str | numbers.Real | None):
-            raise InputError(f"{name} must be a number or the name of a column.")
-    if size is not None and df is None:
-        raise InputError("size needs df. Without df the standard errors are taken as known.")
-    df, size = (each if isinstance(each, str | None) else float(each) for each in (df, size))
-    return Precision(standard_error, None if df == np.inf and size is None else df, size)
+class _Rows(NamedTuple):
+    """The numbers of every row of the table."""
+
+    typed: np.ndarray
+    """The estimates as the table gives them."""
+    limits: np.ndarray | None
+    """They too are as the table gives them, in the shape (rows, 2)."""
+    values: np.ndarray
+    """The estimates that are tested, which for ratios are the logarithms."""
+    errors: np.ndarray
+    df: np.ndarray | None
+    size: np.ndarray | None
+    statuses: np.ndarray
 
 
-def _numbers(given: str | float, role: str, loader: Loader) -> np.ndarray:
-    table = loader.table
+def _column_named(given: str, role: str, table: Table) -> str | None:
+    """Find the column that this text names, or give None for an expression."""
+    alike = given.strip().casefold() in (name.strip().casefold() for name in table.names)
+    return table.find(given, role) if alike or given.isidentifier() else None
+
+
+def _numbers(given: str | float, role: str, loader: PublishedLoader, part: Part) -> np.ndarray:
+    table, loader.part = loader.table, part
     if not isinstance(given, str):
         return np.full(table.rows, given)
-    if given in table.names or given.isidentifier():
-        return loader.numbers(table.find(given, role), f"The {role} column").to_numpy(np.float64)
+    if name := _column_named(given, role, table):
+        return loader.numbers(name, f"The {role} column").to_numpy(np.float64)
     if "~" in given or not given.strip():
         raise InputError(f"The {role} must be a column or an expression of columns, not {given!r}.")
-    formula = parse_formula(f"{given} ~ 1", table.names, response=True)
-    assert formula.response is not None
-    table.notes += formula.notes
-    return row_by_row(formula.response, loader.load([formula.response], None, f"The {role}"))
+    expression, notes = parse_expression(given, table.names)
+    table.notes += notes
+    return row_by_row(expression, loader.load([expression], None, f"The {role}"))
+
+
+def _limits(given: tuple[str, ...], loader: PublishedLoader) -> np.ndarray:
+    if len(given) == 1:
+        name = loader.table.find(given[0], "limits")
+        if not loader.is_printed(name):
+            raise InputError(f"{name!r} does not hold two limits in a cell. Give both columns.")
+        return loader.cells(name, "limits").values
+    limits = np.column_stack([_numbers(each, "limit", loader, "number") for each in given])
+    if (limits[:, 0] > limits[:, 1]).any() and not (limits[:, 0] < limits[:, 1]).any():
+        loader.notes.append(f"{given[1]!r} was taken for the lower limit, as it is the smaller.")
+        return limits[:, ::-1]
+    return limits
+
+
+def _pvalues(given: str, loader: PublishedLoader) -> tuple[np.ndarray, np.ndarray]:
+    """Give the p-values, and whether each is only a bound."""
+    name = _column_named(given, "p-value", loader.table)
+    if name and loader.is_printed(name):
+        return loader.cells(name, "pvalue")
+    return _numbers(given, "p-value", loader, "number"), np.zeros(loader.table.rows, bool)
 
 
 def _refuse(wrong: np.ndarray, values: np.ndarray, given: Any, rule: str) -> None:
@@ -69,12 +94,75 @@ def _refuse(wrong: np.ndarray, values: np.ndarray, given: Any, rule: str) -> Non
         raise InputError(f"{rule}, {where if isinstance(given, str) else f'not {given:g}'}.")
 
 
-def _groups(table: Table, group: Group | None) -> Grouping:
-    if group is None:
-        return Grouping((), np.arange(table.rows), np.arange(1, table.rows + 1), {}, [])
-    groups = find_groups(table, group)
-    repeated = np.append(np.bincount(groups.codes[groups.codes >= 0]) > 1, False)[groups.codes]
-    if repeated.any():
+def _df_and_size(
+    precision: Precision, loader: PublishedLoader
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    df = size = None
+    if precision.df is not None:
+        df = np.where(loader.wanted, _numbers(precision.df, "df", loader, "number"), np.nan)
+        _refuse(df <= 0, df, precision.df, "The degrees of freedom must be positive")
+        _refuse(df < 1, df, precision.df, "The degrees of freedom must be at least 1")
+        df = np.minimum(df, MOST_DF)
+    if precision.size is not None:
+        size = np.where(loader.wanted, _numbers(precision.size, "size", loader, "number"), np.nan)
+        _refuse(size <= 0, size, precision.size, "A size must be positive")
+    return df, size
+
+
+def _not_finite(name: str, values: np.ndarray | None) -> Faults:
+    if values is None:
+        return {}
+    return {f"missing {name}": np.isnan(values), f"infinite {name}": np.isinf(values)}
+
+
+@np.errstate(all="ignore")  # A value that is not finite becomes its row's status.
+def _read_rows(estimate: str, precision: Precision, null: float, loader: PublishedLoader) -> _Rows:
+    def tested(values: np.ndarray) -> np.ndarray:
+        return np.log(values) if precision.ratio else values
+
+    typed, limits = _numbers(estimate, "estimate", loader, "estimate"), None
+    values, (df, size) = tested(typed), _df_and_size(precision, loader)
+    faults = _not_finite("estimate", typed)
+    faults["ratio is not positive"] = precision.ratio & (typed <= 0)
+    if precision.limits:
+        limits = _limits(precision.limits, loader)
+        faults["a limit of the ratio is not positive"] = precision.ratio & (limits <= 0).any(1)
+        errors, more = from_limits(values, tested(limits), precision.confidence, df)
+    elif precision.pvalue is not None:
+        errors, more = from_pvalues(values, *_pvalues(precision.pvalue, loader), df)
+    else:
+        given = str(precision.standard_error)
+        shares_cell = given == estimate and given in loader.table.names and loader.is_printed(given)
+        errors = _numbers(given, "standard error", loader, "second" if shares_cell else "spread")
+        more = _not_finite("standard error", errors)
+    faults |= more | _not_finite("degrees of freedom", df) | _not_finite("size", size)
+    sound = loader.wanted & ~np.any([*faults.values()], axis=0)
+    faults["zero standard error"] = are_zero(np.where(sound, errors, np.nan), values)
+    faults["negative standard error"] = errors < 0
+    in_range = (np.abs(values - null) < 1e140 * errors) & (errors > 1e-140) & (errors < 1e140)
+    faults["too extreme to compute"] = ~in_range
+    statuses = np.array([*faults, "ok"], object)[
+        np.select([*faults.values()], range(len(faults)), -1)
+    ]
+    return _Rows(typed, limits, values, errors, df, size, statuses)
+
+
+def _row_notes(estimate: str, precision: Precision, null: float, rows: _Rows) -> list[str]:
+    """Give the notes on some rows that can all be tested."""
+    notes = estimate_notes.name_notes(precision)
+    if rows.limits is not None:
+        notes += estimate_notes.symmetry_notes(rows.typed, rows.limits, precision.ratio)
+    if null == 0 and not precision.ratio:
+        notes += estimate_notes.ratio_notes(estimate, rows.values, rows.errors, rows.limits)
+    return notes
+
+
+def _repeated(groups: Grouping) -> np.ndarray:
+    return np.append(np.bincount(groups.codes[groups.codes >= 0]) > 1, False)[groups.codes]
+
+
+def _refuse_repeats(groups: Grouping) -> None:
+    if (repeated := _repeated(groups)).any():
         code = groups.codes[repeated.argmax()]
         first, second = np.flatnonzero(groups.codes == code)[:2] + 1
         raise InputError(
@@ -82,15 +170,15 @@ def _groups(table: Table, group: Group | None) -> Grouping:
             "Each needs one row, independent of the others. If these are different groups, "
             "add a column that tells them apart to group, or leave group out."
         )
-    return groups
 
 
-def _faults(columns: dict[str, np.ndarray], errors: np.ndarray, z: np.ndarray) -> np.ndarray:
-    cases = {f"missing {name}": np.isnan(values) for name, values in columns.items()}
-    cases |= {f"infinite {name}": np.isinf(values) for name, values in columns.items()}
-    cases |= {"zero standard error": errors == 0, "negative standard error": errors < 0}
-    cases["too extreme to compute"] = ~((np.abs(z) < 1e140) & (errors > 1e-140) & (errors < 1e140))
-    return np.array([*cases, "ok"], object)[np.select([*cases.values()], range(len(cases)), -1)]
+def _refuse_untestable(statuses: np.ndarray, precision: Precision) -> None:
+    advice = ""
+    if statuses[0] == "negative standard error":
+        advice = f" A spreadsheet reads (0.1) as -0.1. If so, give abs({precision.standard_error})."
+    elif statuses[0] == "limits do not hold the estimate":
+        advice = " Both must be on one scale. For ratios, give them as they are, with ratio=True."
+    raise InputError(f"No row can be tested. The first has: {statuses[0]}.{advice}")
 
 
 def _summaries(
@@ -124,43 +212,41 @@ def read_estimates(
     linking: str | None,
     like: Coding | None = None,
 ) -> Estimates:
-    """Messages count rows from 1, by position."""
+    """`null` is on the scale that is tested. Messages count rows from 1, by position."""
     table = Table.of(data)
-    groups, loader = _groups(table, group), Loader(table)
-    reasons = {f"missing {name}": absent for name, absent in groups.missing.items()}
+    groups = Grouping((), np.arange(table.rows), np.arange(1, table.rows + 1), {}, [])
+    groups = groups if group is None else find_groups(table, group)
+    reasons, notes = {f"missing {name}": absent for name, absent in groups.missing.items()}, []
+    if not precision.keep_pooled:
+        reasons["pools other rows"], pools = find_pooled(table, groups.columns)
+        notes += estimate_notes.pooled_notes(pools, int(reasons["pools other rows"].sum()))
+    loader = PublishedLoader(table, rows_to_keep(reasons, table.rows)[0])
+    rows = _read_rows(estimate, precision, null, loader)
+    # A forest plot repeats lines of text, such as that on heterogeneity, below each of its parts.
+    reasons["repeated heading"] = _repeated(groups) & np.isnan(rows.typed) & np.isnan(rows.errors)
     labelled, dropped = rows_to_keep(reasons, table.rows)
-    values = _numbers(estimate, "estimate", loader)
-    errors = _numbers(precision.standard_error, "standard error", loader)
-    columns = {"estimate": values, "standard error": errors}
-    df = size = None
-    if precision.df is not None:
-        df = _numbers(precision.df, "df", loader)
-        _refuse(df <= 0, df, precision.df, "The degrees of freedom must be positive")
-        _refuse(df < 1, df, precision.df, "The degrees of freedom must be at least 1")
-        df = columns["degrees of freedom"] = np.minimum(df, MOST_DF)
-    if precision.size is not None:
-        size = columns["size"] = _numbers(precision.size, "size", loader)
-        _refuse(size <= 0, size, precision.size, "A size must be positive")
-    with np.errstate(all="ignore"):
-        faults = _faults(columns, errors, (values - null) / errors)
-    kept = labelled & (faults == "ok")
+    groups = without_rows(groups, ~labelled)
+    _refuse_repeats(groups)
+    kept = labelled & (rows.statuses == "ok")
     if not kept.any():
-        raise InputError(f"No row can be tested. The first has: {faults[labelled.argmax()]}.")
-    notes: list[str] = []
-    saved = like.linking if like else None
-    covariates, blur = linking_covariates(linking, loader, groups, saved, notes)
+        _refuse_untestable(rows.statuses[labelled], precision)
+    notes += _row_notes(estimate, precision, null, take(rows, kept))
+    notes += estimate_notes.bound_notes(rows.statuses[labelled]) if precision.pvalue else []
+    saved, plain = like.linking if like else None, Loader(table)
+    covariates, blur = linking_covariates(linking, plain, groups, saved, notes)
+    notes = [*table.notes, *groups.notes, *loader.notes, *plain.notes, *notes]
+    name = f"log({estimate})" if precision.ratio else estimate
     design = Design(
-        formula=estimate, response=estimate, group=groups.columns, y=values[kept],
-        matrix=np.ones((kept.sum(), 1)), names=(estimate,), terms={}, products=(),
+        formula=estimate, response=name, group=groups.columns, y=rows.values[kept],
+        matrix=np.ones((kept.sum(), 1)), names=(name,), terms={}, products=(),
         codes=groups.codes[kept], labels=groups.labels, weights=None,
         covariates=covariates.values, covariate_names=covariates.names, nudged=None,
         covariate_blur=blur, kept=kept, dropped=dropped,
-        notes=tuple(dict.fromkeys([*table.notes, *groups.notes, *loader.notes, *notes])),
-        date_notes=(), coding=Coding(FormulaCoding(), covariates.coding),
+        notes=tuple(dict.fromkeys(notes)), date_notes=(),
+        coding=Coding(FormulaCoding(), covariates.coding),
     )  # fmt: skip
     order = np.empty(len(groups.labels), np.intp)
     order[groups.codes[labelled]] = np.flatnonzero(labelled)
-    by_group: list[Any] = [
-        None if each is None else each[order] for each in (kept, values - null, errors, df, size)
-    ]
-    return Estimates(design, _summaries(*by_group), faults[order])
+    own = take(rows, order)
+    reduced = _summaries(kept[order], own.values - null, own.errors, own.df, own.size)
+    return Estimates(design, reduced, own.statuses)

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from fabjax.design.expressions import Expression, check_expression, unmask
 from fabjax.design.placeholders import TOKEN, mask_columns
 from fabjax.design.row_syntax import normalised, reprinted
-from fabjax.design.terms import Loss, expand
+from fabjax.design.terms import MOST_TERMS, Loss, TooManyTermsError, expand
 from fabjax.errors import InputError, suggest
 
 INTERCEPT = "Intercept"
-MAX_TERMS_IN_PRODUCT = 12
 
 
 @dataclass(frozen=True)
@@ -49,6 +48,11 @@ def parse_formula(text: str, names: Sequence[str], *, response: bool) -> Formula
 
     try:
         products, losses = expand(right)
+    except TooManyTermsError:
+        raise InputError(
+            f"The formula {text!r} crosses too many columns. It has over {MOST_TERMS:,} terms, "
+            "which is far past the limit on coefficients. Cross fewer, or lower the power."
+        ) from None
     except Exception as error:  # formulaic lets Python's own errors through.
         _refuse_unknown_phrases(text, right, names)
         reason = unmask(str(error).split("\n")[0].split(" (<")[0].split(" (tip")[0], columns)
@@ -78,6 +82,18 @@ def parse_formula(text: str, names: Sequence[str], *, response: bool) -> Formula
     return Formula(outcome, terms, tuple(losses), tuple(notes))
 
 
+def parse_expression(text: str, names: Sequence[str]) -> tuple[Expression, list[str]]:
+    """Read arithmetic on columns that stands alone, such as "sqrt(vi)". Also give any notes."""
+    code, columns, notes = mask_columns(text, names)
+    if "#" in code or reprinted(code := _without_braces(code.strip())) is None:
+        _refuse_unknown_phrases(text, code, names)
+        raise InputError(
+            f"Cannot read {text!r}. It must be a column, or arithmetic such as sqrt(vi). Put a "
+            "name in backticks if it could be taken for something else, as in log(`or`)."
+        )
+    return check_expression(code, unmask(normalised(code), columns), columns, names), notes
+
+
 def _pieces(code: str) -> Iterator[str]:
     """Each whole call or {...}, and each token between them."""
     piece, depth = "", 0
@@ -95,8 +111,12 @@ def _pieces(code: str) -> Iterator[str]:
     yield piece
 
 
+def _without_braces(code: str) -> str:
+    return "".join(f"({each[1:-1]})" if each[:1] == "{" else each for each in _pieces(code))
+
+
 def _arithmetic(text: str, left: str, names: Sequence[str]) -> str:
-    code = "".join(f"({each[1:-1]})" if each[:1] == "{" else each for each in _pieces(left))
+    code = _without_braces(left)
     if reprinted(code) is None:
         _refuse_unknown_phrases(text, left, names)
         raise InputError(
@@ -149,9 +169,6 @@ def _refuse_other_dialects(text: str, code: str, right: str) -> None:
             f"In the formula {text!r}, a power crosses terms, and must be a whole number. "
             "For arithmetic, write it inside I(), as in I(x**0.5)."
         )
-    # Each * doubles the terms, and the parser would list them all before any width is known.
-    if any(part.count("*") >= MAX_TERMS_IN_PRODUCT for part in top_level.split("+")):
-        raise InputError(f"The formula {text!r} crosses too many columns with *.")
 
 
 def _refuse_unknown_phrases(text: str, code: str, names: Sequence[str]) -> None:

@@ -68,6 +68,14 @@ def _crossed(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np
     return crossed, np.array(list(map(joined, members)), object)
 
 
+def without_rows(groups: Grouping, left_out: np.ndarray) -> Grouping:
+    """Take these rows out of their groups, and drop the labels that then have no row."""
+    codes = np.where(left_out, -1, groups.codes)
+    used = np.bincount(codes[codes >= 0], minlength=len(groups.labels)) > 0
+    renumbered = np.append(np.cumsum(used) - 1, -1)
+    return groups._replace(codes=renumbered[codes], labels=groups.labels[used])
+
+
 def constant_values(codes: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
     """Each group's one value, NaN if it has several, and 0 if it has no rows."""
     some = np.zeros(groups)

@@ -59,11 +59,17 @@ def mask_columns(text: str, names: Sequence[str]) -> Masked:
     return Masked("".join(pieces), columns, notes)
 
 
+def _is_operand(text: str, start: int, word: str) -> bool:
+    """Decide whether a keyword stands where only a value can, as a column does in log(or)."""
+    before, after = text[:start].rstrip()[-1:], text[start + len(word) :].lstrip()[:1]
+    return before in "(,+-*/^~:=<>{&|" and (word != "not" or after in "),+*/^~:=<>}&|")
+
+
 def _column_at(text: str, start: int, names: Sequence[str], lengths: Sequence[int]) -> str:
     """The longest name that starts here, as it was typed. One in the right case comes first."""
     ends = [start + length for length in lengths if start + length <= len(text)]
     words = [text[start:end] for end in ends if not _NOT_A_COLUMN.match(text, end)]
-    words = [word for word in words if word not in _KEYWORDS]
+    words = [word for word in words if word not in _KEYWORDS or _is_operand(text, start, word)]
     exact = next((word for word in words if word in names), "")
     if exact and not _ANOTHER_WORD.match(text, start + len(exact)):
         return exact

@@ -7,7 +7,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import formulaic
-from formulaic.parser import DefaultFormulaParser
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser.types import Operator, OrderedSet
+
+MOST_TERMS = 4096
+"""An operator that would make more is refused before it lists them. A design has fewer columns."""
 
 Product = tuple[str, ...]
 
@@ -20,12 +24,55 @@ class Loss(NamedTuple):
     """What is multiplied by itself. Nothing is lost if that is a factor."""
 
 
+class TooManyTermsError(Exception):
+    pass
+
+
+def _crossed(left: Any, right: Any) -> Any:
+    """Multiply each term by each other, and stop once there are too many."""
+    products: dict[Any, None] = {}
+    for term in left:
+        products |= dict.fromkeys(term * other for other in right)
+        if len(products) > MOST_TERMS:
+            raise TooManyTermsError
+    return OrderedSet(products)
+
+
+def _power(terms: Any, power: Any) -> Any:
+    """Cross a step at a time. formulaic would first list every tuple of so many terms."""
+    (exponent,), found = power, terms
+    for _ in range(min(int(str(exponent)), len(terms)) - 1):
+        found = _crossed(found, terms)
+    return found
+
+
+def _with_interactions(left: Any, right: Any) -> Any:
+    return left | right | _crossed(left, right)
+
+
+class _BoundedOperators(DefaultOperatorResolver):
+    """formulaic's operators, of which those that multiply terms count them as they go."""
+
+    @property
+    def operators(self) -> list[Operator]:
+        own = {"**": _power, "*": _with_interactions, ":": _crossed}
+        return [
+            Operator(
+                each.symbol, arity=2, precedence=each.precedence,
+                associativity=each.associativity, to_terms=own[each.symbol],
+            )
+            if each.symbol in own else each
+            for each in super().operators
+        ]  # fmt: skip
+
+
 def expand(side: str) -> tuple[list[Product], list[Loss]]:
     """Each term as a product of expressions, of which the intercept has none."""
-    parsed = formulaic.Formula(side)
+    parser = DefaultFormulaParser(operator_resolver=_BoundedOperators())
+    parsed = formulaic.Formula(side, _parser=parser)
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise ValueError("It has too many parts.")
-    return _products(parsed), list(_losses(DefaultFormulaParser().get_ast(side)))
+    return _products(parsed), list(_losses(parser.get_ast(side)))
 
 
 def _products(terms: Any) -> list[Product]:

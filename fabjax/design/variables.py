@@ -53,8 +53,14 @@ class Loader:
     def numbers(self, name: str, role: str) -> pd.Series:
         return self._load(Variable(name, "term"), None, role)
 
+    def column(self, name: str) -> pd.Series:
+        """Give a column that may be used as numbers. A subclass may first read its cells."""
+        return self.table.column(name)
+
     def _load(self, variable: Variable, like: FormulaCoding | None, role: str | None) -> pd.Series:
         name, use, column = variable.column, variable.use, self.table.column(variable.column)
+        if use in ("term", "numbers", "steps"):
+            column = self.column(name)
         if use == "days":
             if holds_serials(column) and not variable.details[1]:
                 self.notes.append(

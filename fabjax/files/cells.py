@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from fabjax.errors import InputError
-from fabjax.files.spellings import MISSING, MISSING_AMONG_NUMBERS, NUMBER
+from fabjax.files.spellings import DASHES, MISSING, MISSING_AMONG_NUMBERS, NUMBER, WITH_PLAIN_DASHES
 from fabjax.files.whole import LARGEST_EXACT, factorize_whole
 
 PADDED = re.compile(r"0[0-9]+")
 
-_EITHER_MARK = re.compile(r"[-+\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_EITHER_MARK = re.compile(rf"[-+{DASHES}]?[1-9][0-9]{{0,2}}[.,][0-9]{{3}}")
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 
 
@@ -34,11 +34,11 @@ class Notation:
         # The optional pairs are the Indian grouping, as in 12,34,567.
         grouped = f"[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{2}})*(?:{gap}[0-9]{{3}})+|" if marks else ""
         self.pattern = re.compile(
-            rf"[-+\u2212]?(?:(?:(?:{grouped}[0-9]+)(?:{point}[0-9]*)?|{point}[0-9]+)"
-            r"(?:e[-+]?[0-9]+)?|inf|infinity)",
+            rf"[-+{DASHES}]?(?:(?:(?:{grouped}[0-9]+)(?:{point}[0-9]*)?|{point}[0-9]+)"
+            rf"(?:e[-+{DASHES}]?[0-9]+)?|inf|infinity)",
             re.I,
         )
-        self._plain = str.maketrans({decimal: ".", "\u2212": "-"} | dict.fromkeys(marks))
+        self._plain = str.maketrans({decimal: "."} | dict.fromkeys(marks)) | WITH_PLAIN_DASHES
 
     def plain(self, text: str) -> str | None:
         """The number as Python writes it, or None if the text is not one."""
@@ -97,6 +97,17 @@ class Text:
     def expand(self, values: Sequence[str | None]) -> pd.Series:
         return pd.Series(pd.Series(values).array.take(self.codes), copy=False)
 
+    def without(self, na: frozenset[str]) -> "Text":
+        """Blank the declared codes, so that none is read as a number or sways how others are."""
+        if na.isdisjoint(self.values):
+            return self
+        return Text(self.codes, ["" if value in na else value for value in self.values])
+
+    @property
+    def is_top_coded(self) -> bool:
+        """Whether a value such as 250,000+ shows that one such as 2,500- is a bound too."""
+        return any(value[-1:] == "+" and value[-2:-1].isdigit() for value in self.values)
+
     def with_plain_negatives(self, notation: Notation) -> "Text":
         """(1.5) and 1.5- as -1.5, among plain numbers of which none has a minus sign."""
         owed = {
@@ -142,7 +153,7 @@ class Text:
 
     def interpret(self, notation: Notation, na: frozenset[str]) -> tuple[pd.Series, list[str]]:
         """The column in its proper type, and the words that were taken for missing values."""
-        values = ["" if value in na else value for value in self.values]
+        values = self.without(na).values
         plain = [notation.plain(value) for value in values]
         counts = np.bincount(self.codes, minlength=len(values))
         is_number = np.array([each is not None for each in plain], dtype=bool)

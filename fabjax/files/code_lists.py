@@ -12,6 +12,12 @@ from fabjax.files.cells import numeric_codes
 from fabjax.files.options import Findings
 from fabjax.files.spellings import MISSING_AMONG_NUMBERS
 
+_THOUSANDS = r"[0-9]{1,3}(?:,[0-9]{3})+(?:\.[0-9]+)?"
+_PIECE = re.compile(
+    rf" *(?:[<>=\u2264\u2265($€£¥]+ ?{_THOUSANDS}|{_THOUSANDS}(?=[-+*)]| [a-z]))[^,]*|[^,]+"
+)
+"""One code of a list. The commas of a bound such as 250,000+ or <1,000 separate nothing."""
+
 
 def _is_number(text: str) -> bool:
     return bool(numeric_codes([text]))
@@ -22,7 +28,7 @@ def _pieces(code: str) -> list[str]:
     numbers = [piece.rstrip(",") for piece in re.split(r"[;\s]+", code) if piece.rstrip(",")]
     if len(numbers) > 1 and all(map(_is_number, numbers)):
         return numbers
-    return [piece.strip() for piece in code.split(",") if piece.strip()] or [code]
+    return [piece.strip() for piece in _PIECE.findall(code) if piece.strip()] or [code]
 
 
 def every_reading(codes: Iterable[str]) -> frozenset[str]:

@@ -7,6 +7,7 @@ read with a loss, are taken as text and interpreted in `cells`.
 import csv
 import functools
 import itertools
+import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -17,9 +18,10 @@ from fabjax.files import cells
 from fabjax.files.layout import Layout, find_layout, split_rows
 from fabjax.files.options import Findings, Options, clean_name
 from fabjax.files.parsing import in_threads, parse_columns, too_long
-from fabjax.files.spellings import MISSING_AMONG_NUMBERS, looks_numeric
+from fabjax.files.spellings import MISSING_AMONG_NUMBERS, NUMBER, looks_numeric
 from fabjax.files.whole import LARGEST_EXACT
 
+_DECIMAL = re.compile(r"[0-9][.,][0-9]")
 _SCAN_BYTES = 2**18  # Small enough to stay in the processor's cache.
 
 
@@ -32,6 +34,8 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
     options = options.among(names)
     labels = {index for index, name in enumerate(names) if options.is_label(name)}
     measured = (text for index in range(width) if index not in labels for text in samples[index])
+    worded = frozenset(code for code in options.na if not NUMBER.fullmatch(code.replace(",", ".")))
+    measured = (text for text in measured if text not in worded)
     decimal = options.decimal or cells.decimal_mark(itertools.islice(measured, 20_000))
     # Where semicolons separate, 1.234 is as doubtful as 1,234.
     doubtful = ".," if layout.sep == ";" else ","
@@ -60,7 +64,9 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
     if decimal is None:
         if any(each.dtype.kind == "f" and (each % 1 > 0).any() for each in columns.values()):
             decimal = "."
-        others = (value for i in texts if i not in labels for value in texts[i].values)
+        others = (
+            value for i in texts if i not in labels for value in texts[i].without(worded).values
+        )
         decimal = decimal or cells.decimal_mark(others)
     notation = cells.Notation(decimal or ".", options.thousands)
 
@@ -69,16 +75,21 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
         if index in labels:
             return texts[index].as_labels(options.na), [], texts[index].codes_held(options.na, None)
         if index in texts:
-            text = texts[index]
+            text = texts[index].without(worded)
             if decimal is None:
                 text.refuse_ambiguous(names[index], doubtful)
             # A column such as 0.5, 1.234 in a file of decimal commas holds no thousands.
             opposed = cells.decimal_mark(text.values[:1000]) not in (None, decimal)
             own = cells.Notation(decimal or ".", "") if opposed else notation
-            if (signed := text.with_plain_negatives(own)) is not text:
-                text = signed
+            signed = text if texts[index].is_top_coded else text.with_plain_negatives(own)
+            if signed is not text:
                 owing.append(index)
-            return *text.interpret(own, options.na), text.codes_held(options.na, own).values()
+            column, lost = signed.interpret(own, options.na)
+            if decimal and column.dtype.kind == "O" and _DECIMAL.search("\n".join(text.values)):
+                rewritten = not set(column.dropna().unique()) <= set(text.values)
+                findings.notations[clean_name(names[index])] = [decimal, rewritten]
+            codes = texts[index].codes_held(worded, None) | signed.codes_held(options.na, own)
+            return column, lost, codes.values()
         spelled = sorted(missing[index] - options.na - {""}) if columns[index].hasnans else []
         column, held = options.without_codes(columns[index])
         held += options.na.intersection(samples[index])

@@ -93,6 +93,12 @@ def find_layout(data: bytes, sep: str | None, header_row: int | None, notes: lis
     if _holds_units(sample[0], sample[1:]):
         above, sample = sample[0].line, sample[1:]
         notes.append(f"Line {above} was taken for the columns' units, and was skipped.")
+    elif _holds_headings(sample[0], sample[1:]):
+        above, sample = sample[0].line, sample[1:]
+        notes.append(
+            f"Line {above} was taken for a second row of headings, and was skipped. To take the "
+            f"columns' names from it, give --header-row {above}."
+        )
     # R's write.table leaves out the header's field for the row names.
     if all(len(row.cells) == len(names) + 1 for row in sample):
         unique = len({row.cells[0] for row in sample}) == len(sample)
@@ -174,11 +180,24 @@ def _find_header(rows: list[Row]) -> int:
     return index
 
 
-def _holds_units(row: Row, below: list[Row]) -> bool:
-    """Whether a row has no number, and words only in brackets or above numbers."""
+def _above_numbers(row: Row, below: list[Row]) -> list[tuple[str, bool]]:
+    """Pair each cell of a row with whether its column goes on with numbers."""
     columns = itertools.zip_longest(*(each.cells for each in below[:20]), fillvalue="")
     numeric = [2 * sum(map(looks_numeric, column)) > len(column) for column in columns]
-    filled = [(cell, over) for cell, over in zip(row.cells, numeric, strict=False) if cell]
+    return list(zip(row.cells, numeric, strict=False))
+
+
+def _holds_headings(row: Row, below: list[Row]) -> bool:
+    """Whether a row has no number, and different words above two or more columns of numbers."""
+    words = [cell for cell, over in _above_numbers(row, below) if over]
+    worded = all(re.search(r"[^\W\d]{2}", w) and w.lower() not in MISSING for w in words)
+    recurs = any(not set(words).isdisjoint(each.cells) for each in below)
+    return len(below) > 1 and not row.numbers and worded and len(set(words)) > 1 and not recurs
+
+
+def _holds_units(row: Row, below: list[Row]) -> bool:
+    """Whether a row has no number, and words only in brackets or above numbers."""
+    filled = [(cell, over) for cell, over in _above_numbers(row, below) if cell]
     return (
         len(below) > 1
         and not row.numbers

@@ -57,6 +57,7 @@ class Options:
 class Findings:
     notes: list[str] = field(default_factory=list)
     read_as_missing: dict[str, list[str]] = field(default_factory=dict)
+    notations: dict[str, list[str | bool]] = field(default_factory=dict)
     codebook: Codebook = field(default_factory=Codebook)
     decimal: str | None = None
     """The decimal mark of a text file, if anything shows it."""

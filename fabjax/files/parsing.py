@@ -14,6 +14,7 @@ import pandas as pd
 
 from fabjax.errors import InputError
 from fabjax.files.cells import Text
+from fabjax.files.filters import filtered
 from fabjax.files.layout import Layout
 
 Item = TypeVar("Item")
@@ -81,7 +82,8 @@ def in_threads(
     if len(layout.text) <= PIECE_BYTES:
         return [work(item) for item in items]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(min(cores or 1, _MAX_THREADS)) as pool:
+    # pandas changes the filters for a moment, and two of its threads can leave a change behind.
+    with warnings.catch_warnings(), ThreadPoolExecutor(min(cores or 1, _MAX_THREADS)) as pool:
         return list(pool.map(work, items))
 
 
@@ -105,9 +107,8 @@ def _in_pieces(layout: Layout, settings: dict[str, Any]) -> list[pd.DataFrame] |
     def parse(span: tuple[int, int]) -> pd.DataFrame:
         return pd.read_csv(io.BytesIO(layout.text[span[0] : span[1]]), **settings)
 
-    with warnings.catch_warnings():
-        # Where a piece starts with a row that is too long, the parser only warns.
-        warnings.simplefilter("error", pd.errors.ParserWarning)
+    # Where a piece starts with a row that is too long, the parser only warns.
+    with filtered("error", pd.errors.ParserWarning):
         try:
             frames = in_threads(layout, parse, itertools.pairwise(cuts))
         except (ValueError, pd.errors.ParserWarning):

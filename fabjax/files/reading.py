@@ -14,8 +14,15 @@ import pandas as pd
 from fabjax.errors import InputError, suggest
 from fabjax.files import code_lists, sources, typed
 from fabjax.files.delimited import read_delimited
+from fabjax.files.filters import ONE_READER
 from fabjax.files.options import DecimalMark, Findings, ThousandsMark, check_options, clean_name
-from fabjax.files.spellings import READ_AS_MISSING, READING_NOTES, but_for_case, case_note
+from fabjax.files.spellings import (
+    NOTATIONS,
+    READ_AS_MISSING,
+    READING_NOTES,
+    but_for_case,
+    case_note,
+)
 from fabjax.files.whole import is_whole
 from fabjax.files.workbooks import read_workbook
 
@@ -98,11 +105,12 @@ def read_table(
             raise InputError(f"Cannot read {name} as {kind}; it may be damaged: {error}") from None
 
     tried = code_lists.every_reading(options.na)
-    frame, findings = read(tried)
-    meant, doubts = code_lists.settle(options.na, findings)
-    if meant != tried:
-        frame, findings = read(meant)
-    frame = _tidy(frame)
+    with ONE_READER:
+        frame, findings = read(tried)
+        meant, doubts = code_lists.settle(options.na, findings)
+        if meant != tried:
+            frame, findings = read(meant)
+        frame = _tidy(frame)
     for label in sorted(options.labels):
         if (found := but_for_case(label, frame.columns)) is None:
             raise InputError(f"Unknown column {label!r}. {suggest(label, frame.columns)}")
@@ -110,6 +118,7 @@ def read_table(
     attributes = {
         READING_NOTES: [*findings.notes, *doubts, *notes],
         READ_AS_MISSING: findings.read_as_missing,
+        NOTATIONS: findings.notations,
     }
     frame.attrs = {key: value for key, value in attributes.items() if value}
     findings.codebook.attach(frame)

@@ -20,8 +20,18 @@ READ_AS_MISSING = "fabjax_read_as_missing"
 # The key under which the reader leaves sentences on what it assumed or left out.
 READING_NOTES = "fabjax_notes"
 
-# A number with any marks for thousands, decimals, a currency or a percentage.
-MARKED_NUMBER = re.compile(r"[-+\u2212(]?[$€£¥]?\s?-?[.,]?[0-9][0-9.,'\u2019\s]*[%$€£)]?")
+# The key under which the reader lists, for each column of text that holds decimals, the decimal
+# mark and whether the cells that are bare numbers have been rewritten with a point.
+NOTATIONS = "fabjax_notations"
+
+# The hyphens, dashes and minus signs that typesetters put before a negative number.
+DASHES = "\u2010\u2011\u2012\u2013\u2014\u2015\u2212\ufe63"
+WITH_PLAIN_DASHES = str.maketrans(dict.fromkeys(DASHES, "-"))
+
+# A number with any marks for thousands, decimals, a currency, a percentage or significance.
+MARKED_NUMBER = re.compile(
+    rf"[-+{DASHES}(\u00b1]?[$€£¥]?\s?-?[.,]?[0-9][0-9.,'\u2019\s]*[%$€£)]?\**"
+)
 
 
 def but_for_case(typed: str, names: Iterable[str]) -> str | None:

@@ -4,7 +4,6 @@ import io
 import json
 import numbers
 import tempfile
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,15 +13,15 @@ import pandas as pd
 from fabjax.files.cells import Notation, Text, numeric_codes
 from fabjax.files.codebook import Codebook
 from fabjax.files.extras import require
+from fabjax.files.filters import filtered
 from fabjax.files.options import Findings, Options, clean_name
 
 
 def read_stata(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
     with (
-        warnings.catch_warnings(),
+        filtered("ignore", UnicodeWarning),  # pandas falls back to Latin-1.
         pd.read_stata(io.BytesIO(data), convert_categoricals=False, iterator=True) as reader,
     ):
-        warnings.simplefilter("ignore", UnicodeWarning)  # pandas falls back to Latin-1.
         frame, sets = reader.read(), reader.value_labels()
         # pandas has no public way to tell which set of labels belongs to which column.
         chosen = zip(frame.columns, reader._lbllist, strict=True)

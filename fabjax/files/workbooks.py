@@ -5,7 +5,6 @@ import datetime
 import io
 import itertools
 import re
-import warnings
 import zipfile
 from dataclasses import replace
 from typing import Any
@@ -15,6 +14,7 @@ import pandas as pd
 from fabjax.errors import InputError, suggest
 from fabjax.files.delimited import read_delimited
 from fabjax.files.extras import require
+from fabjax.files.filters import filtered
 from fabjax.files.options import Findings, Options
 from fabjax.files.spellings import looks_numeric
 
@@ -24,9 +24,8 @@ def read_workbook(
 ) -> pd.DataFrame:
     openpyxl = require("openpyxl", "Reading Excel")
     text = io.StringIO()
-    with warnings.catch_warnings():
-        # openpyxl warns of styles and extensions that it skips, none of which hold data.
-        warnings.simplefilter("ignore", UserWarning)
+    # openpyxl warns of styles and extensions that it skips, none of which hold data.
+    with filtered("ignore", UserWarning, "openpyxl"):
         quick = not _has_merged_cells(data)  # The quick way of reading does not see them.
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=quick, data_only=True)
         try:

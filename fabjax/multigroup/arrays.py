@@ -55,7 +55,7 @@ def _summarise(rows: tuple[Any, ...], keep_rows: bool) -> Summaries:
     return unflattened(each(*flattened(rows, leading)), leading)
 
 
-@array_function()
+@array_function
 def summarise(
     y: Numbers,
     X: Numbers,
@@ -92,7 +92,7 @@ def _summarise_estimates(fields: tuple[Array, ...]) -> Summaries:
     return unflattened(jax.vmap(of_one)(*flattened(fields, leading)), leading)
 
 
-@array_function()
+@array_function
 def summarise_estimates(
     estimates: Numbers,
     covs: Numbers,
@@ -133,7 +133,8 @@ def _in_data_units(axes: Array, whitened: Prior) -> Prior:
 @functools.partial(jax.jit, static_argnames=("holdout", "width"))
 def _held_out(
     summaries: Summaries, covariates: Any, how: Estimation, holdout: str | int, width: int | None
-) -> AnyPrior:
+) -> tuple[AnyPrior, Array]:
+    """Give the priors, and whether any fit had groups enough and failed all the same."""
     if covariates is not None:
         # Centred, so that float32 can tell a covariate such as a year from the constant.
         known = choose(all_finite(covariates, 1), jax.lax.stop_gradient(covariates), jnp.nan)
@@ -144,7 +145,7 @@ def _held_out(
         data, holdout, lambda jobs: fit_jobs(jobs, data.groups, how, width), not how.mixed
     )
     priors = map_parts(functools.partial(_in_data_units, data.axes), held.priors)
-    return choose(held.usable, priors, jnp.nan)
+    return choose(held.usable, priors, jnp.nan), (held.fits.enough & ~held.fits.usable).any()
 
 
 @overload
@@ -159,7 +160,7 @@ def held_out_priors(
     estimator: EstimatorName | Learner = "ml", variances: Variances = "constant",
     components: ComponentCount = 1, batch_size: int | None = None,
 ) -> AnyPrior: ...  # fmt: skip
-@array_function()
+@array_function
 def held_out_priors(
     summaries: Summaries,
     holdout: HoldoutName | int = "auto",
@@ -216,7 +217,9 @@ def held_out_priors(
     check_room(how, 1 if covariates is None else 1 + np.shape(covariates)[1], size)
     summaries, rest = stack_checks.in_dtype_of(summaries, (covariates, how))
     chosen = choose_holdout(holdout, leading[0], size, warm=not how.mixed)
-    return _held_out(summaries, *rest, chosen, stack_checks.check_batch_size(batch_size))
+    priors, failed = _held_out(summaries, *rest, chosen, stack_checks.check_batch_size(batch_size))
+    stack_checks.warn_of_failed_fit(failed, summaries)
+    return priors
 
 
 @jax.jit
@@ -226,7 +229,7 @@ def _pvalues(summaries: Summaries, priors: AnyPrior, plan: TestPlan) -> GroupPVa
     return unflattened(run_tests(summaries, priors, plan), leading)
 
 
-@array_function()
+@array_function
 def group_pvalues(
     summaries: Summaries,
     priors: AnyPrior,
@@ -286,7 +289,7 @@ def _log_likelihoods(summaries: Summaries, priors: AnyPrior) -> Array:
     return map_groups(log_likelihood, *flattened((summaries, priors), leading)).reshape(leading)
 
 
-@array_function()
+@array_function
 def marginal_log_likelihood(summaries: Summaries, priors: AnyPrior) -> Array:
     """Each group's log density of its projected responses, y ~ N(X mean, X cov X' + variance I).
 
@@ -317,6 +320,7 @@ def fit_prior(
     y: Numbers, X: Numbers, where: Numbers | None = None, *, estimator: EstimatorName = "ml",
     variances: Variances = "constant", components: ComponentCount = 1,
 ) -> AnyPrior: ...  # fmt: skip
+@array_function
 def fit_prior(
     y: Numbers,
     X: Numbers,
@@ -351,10 +355,9 @@ def fit_prior(
     shapes = np.shape(cast(Any, y)), np.shape(cast(Any, X))
     if len(shapes[1]) != 3 or shapes[0] != shapes[1][:2] or 0 in shapes[1]:
         raise InputError(f"y and X must have shapes (groups, n) and (groups, n, p), not {shapes}.")
-    with array_function():
-        present = None if where is None else checks.as_numbers("where", where).astype(bool)
-        if present is not None and present.shape == shapes[0][:1]:
-            present = present[:, None] & np.ones(shapes[0], bool)
-        y, X = checks.check_numbers("y", y, present), checks.check_numbers("X", X, present)
-        summaries = summarise(y, X, present)
-        return take(held_out_priors(summaries, "none", None, estimator, variances, components), 0)
+    present = None if where is None else checks.as_numbers("where", where).astype(bool)
+    if present is not None and present.shape == shapes[0][:1]:
+        present = present[:, None] & np.ones(shapes[0], bool)
+    y, X = checks.check_numbers("y", y, present), checks.check_numbers("X", X, present)
+    summaries = summarise(y, X, present)
+    return take(held_out_priors(summaries, "none", None, estimator, variances, components), 0)

@@ -1,6 +1,7 @@
 """The checks at the door of the functions of many groups."""
 
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -68,6 +69,17 @@ def check_summaries(summaries: Any) -> tuple[int, ...]:
     if [shapes[0][:-2], shapes[1][:-1], *shapes[3:]] != [leading] * 4 or 0 in leading:
         raise InputError(f"The summaries must all be of the same groups, not of shapes {shapes}.")
     return leading
+
+
+def warn_of_failed_fit(failed: Any, summaries: Summaries) -> None:
+    """Say why a prior is NaN in float32. Under `jit` that cannot be seen."""
+    if summaries.rss.dtype == jnp.float32 and is_concrete(failed) and failed:
+        warnings.warn(
+            "A prior is NaN. Either the other groups fit perfectly, or their effects are too large "
+            "beside their standard errors for a fit in float32: then turn on jax_enable_x64.",
+            RuntimeWarning,
+            stacklevel=5,
+        )
 
 
 def check_batch_size(batch_size: Any) -> int | None:

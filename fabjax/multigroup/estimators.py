@@ -12,6 +12,7 @@ from jax import Array
 
 from fabjax.core.checks import is_concrete
 from fabjax.core.fusing import decided
+from fabjax.core.numerics import epsilon, invert_shifted
 from fabjax.core.variances import VARIANCE_MODELS, FoldedNormal, VarianceModel
 from fabjax.core.variances.base import SmoothVarianceModel
 from fabjax.errors import InputError, check_choice, check_whole
@@ -143,13 +144,21 @@ def informative(rank: Any, size: int, estimator: str) -> Any:
     return rank > 0 if ESTIMATORS[estimator].by_likelihood else rank == size
 
 
-def _within_rounding(spread: Array, signal: Array) -> Array:
+def _within_rounding(covs: Array, signal: Array) -> Array:
     """Beyond this the other groups fit all but perfectly, and the statistic would be rounding.
 
-    Both are in units of the error variance: the size of the cov, and the mean's square.
+    `covs` has shape (p, p, parts), and `signal` is the square of each part's mean. Both are in
+    units of the error variance.
     """
-    largest = 1e-2 / jnp.finfo(spread.dtype).eps
-    return (spread < largest) & (signal < largest**1.5)
+    covs, signal = jax.lax.stop_gradient((covs, signal))
+    spread, largest = jnp.trace(covs), 1e-2 / epsilon(signal)
+    if signal.dtype == jnp.float64:
+        return ((spread < largest) & (signal < largest**1.5)).all()
+    # Large groups soon pass those limits in float32. But only a cov that is much wider in one
+    # direction than in another loses digits, until the data themselves no longer hold the noise.
+    narrowest = len(covs) / jnp.trace(invert_shifted(covs)[0])
+    held = jnp.maximum(spread, signal) < largest / epsilon(signal)
+    return (held & (spread < largest * narrowest)).all()
 
 
 def fit_groups(groups: WhitenedGroups, included: Array, start: Maximum, how: Estimation) -> Fit:
@@ -165,7 +174,8 @@ def fit_groups(groups: WhitenedGroups, included: Array, start: Maximum, how: Est
     if how.mixed:
         found, variances = fit_mixture(groups, how.components)
         fitted, least = found.parameters, variances.values[0]
-        usable &= _within_rounding(fitted.cov.max() / least, (fitted.coefficients**2).max() / least)
+        signal = (fitted.coefficients**2).max((1, 2)) / least
+        usable &= _within_rounding(jnp.moveaxis(fitted.cov, 0, -1) / least, signal)
         return Fit(found, variances, usable & all_finite((found, variances)), enough)
     joint = model if model and by_likelihood and issubclass(model, SmoothVarianceModel) else None
     found = solve(groups, jax.lax.stop_gradient(start), joint)
@@ -181,5 +191,5 @@ def fit_groups(groups: WhitenedGroups, included: Array, start: Maximum, how: Est
         df = jnp.where(groups.rss.any(), groups.n - groups.rank, 1)
         variance = model.from_residuals(rss, df, included)
     signal = (parameters.coefficients**2).sum() / jnp.exp(parameters.log_variance)
-    usable &= _within_rounding(jnp.trace(parameters.relative_cov), signal)
+    usable &= _within_rounding(parameters.relative_cov[:, :, None], signal)
     return Fit(found, variance, usable & all_finite((found.loglik, variance)), enough)

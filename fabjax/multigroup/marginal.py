@@ -8,32 +8,40 @@ With M = (I + R cov R' / sigma^2)^-1 and d = z - R mean, one component's log-lik
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fabjax.core.numerics import invert_shifted, log_share
-from fabjax.core.priors import AnyPrior, Prior, normal_parts, variance_nodes
+from fabjax.core.numerics import invert_shifted
+from fabjax.core.priors import AnyPrior, Prior, normal_parts, variance_nodes, variance_weights
 from fabjax.core.procedure import stand_in
 from fabjax.core.summaries import Summaries, without_residuals
 from fabjax.core.variances.base import PRIOR_NODES, SmoothVarianceModel
+from fabjax.core.weights import log_mixture, log_share, onset_of
 from fabjax.trees import all_finite, choose, join
 
 
 class _Components(NamedTuple):
+    loglik: Array
     log_weight: Array
-    """The prior weight times the likelihood."""
+    onset: Array
     mean: Array
     cov: Array
+
+    def mixed(self) -> tuple[Array, Array]:
+        """Give the mixture's log-likelihood, and each component's posterior probability."""
+        return log_mixture(self.loglik, self.log_weight, self.onset)
 
 
 def _of_part(summaries: Summaries, share: Array | float, prior: Prior) -> _Components:
     factor, effects, rss = summaries[:3]
     n, rank = (count.astype(rss.dtype) for count in (summaries.n, summaries.rank))
     if isinstance(prior.variance, SmoothVarianceModel):
-        variances, log_weights = prior.variance.posterior_nodes(rss, n - rank, PRIOR_NODES)
+        # These nodes follow the data, so their weights, which may be tiny, join the likelihood.
+        variances, density = prior.variance.posterior_nodes(rss, n - rank, PRIOR_NODES)
+        weights = share * jnp.ones_like(density)
     else:
-        variances, log_weights = variance_nodes(prior.variance)
+        variances, density = variance_nodes(prior.variance)[0], jnp.zeros_like(rss)
+        weights = share * variance_weights(prior.variance) * jnp.ones_like(variances)
     cov = (prior.cov + prior.cov.T) / 2
     cross = factor @ cov
     precision, log_det = invert_shifted((cross @ factor.T)[:, :, None] / variances)
@@ -41,8 +49,11 @@ def _of_part(summaries: Summaries, share: Array | float, prior: Prior) -> _Compo
     distance = jnp.einsum("i,ijc,j->c", deviation, precision, deviation) + rss
     misfit = n * jnp.log(2 * math.pi * variances) + log_det + distance / variances
     gains = jnp.einsum("ip,ijc->cpj", cross, precision / variances)
-    log_weights = log_weights + log_share(share, rss) - misfit / 2
-    return _Components(log_weights, prior.mean + gains @ deviation, cov - gains @ cross)
+    log_weights = log_share(weights, rss)
+    return _Components(
+        density - misfit / 2, log_weights, onset_of(weights, log_weights),
+        prior.mean + gains @ deviation, cov - gains @ cross,
+    )  # fmt: skip
 
 
 def _components(summaries: Summaries, prior: AnyPrior) -> tuple[Array, _Components]:
@@ -53,15 +64,15 @@ def _components(summaries: Summaries, prior: AnyPrior) -> tuple[Array, _Componen
 
 def log_likelihood(summaries: Summaries, prior: AnyPrior) -> Array:
     sound, components = _components(summaries, prior)
-    found = jax.nn.logsumexp(components.log_weight)
+    found = components.mixed()[0]
     found = found if summaries.known is None else found + summaries.known
     return jnp.where(sound, jnp.where(summaries.n > 0, found, 0), jnp.nan)
 
 
 def posterior(summaries: Summaries, prior: AnyPrior) -> tuple[Array, Array]:
     """The mean and cov of theta."""
-    sound, (log_weights, means, covs) = _components(summaries, prior)
-    shares = jax.nn.softmax(log_weights)
+    sound, components = _components(summaries, prior)
+    shares, means, covs = components.mixed()[1], components.mean, components.cov
     mean = shares @ means
     between = (means - mean).T * shares @ (means - mean)
     return choose(sound, (mean, jnp.tensordot(shares, covs, 1) + between), jnp.nan)
@@ -70,5 +81,5 @@ def posterior(summaries: Summaries, prior: AnyPrior) -> tuple[Array, Array]:
 def part_shares(summaries: Summaries, prior: AnyPrior) -> Array:
     """The posterior probability of each normal part. The parts must share their variance model."""
     sound, components = _components(summaries, prior)
-    shares = jax.nn.softmax(components.log_weight).reshape(len(normal_parts(prior)), -1)
+    shares = components.mixed()[1].reshape(len(normal_parts(prior)), -1)
     return jnp.where(sound, shares.sum(1), jnp.nan)

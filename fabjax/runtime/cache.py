@@ -1,7 +1,7 @@
 """Compiled programs kept between runs, so that a later run neither traces nor compiles.
 
-Loading a program runs its code, so only a folder that is private to the user is used. Any
-trouble with the folder or an entry just means compiling again.
+Loading a program runs its code, so only a folder and entries that are private to the user are
+used. Any trouble with the folder or an entry just means compiling again.
 """
 
 import contextlib
@@ -36,6 +36,13 @@ _SOURCES = hashlib.sha256(
 _seen = threading.local()
 
 
+def _is_private(status: os.stat_result) -> bool:
+    """Whether no other user can write to it. Windows does not tell, and is taken on trust."""
+    return not hasattr(os, "getuid") or (
+        status.st_uid == os.getuid() and not status.st_mode & 0o022
+    )
+
+
 def _folder() -> Path | None:
     chosen = os.environ.get("FABJAX_CACHE")
     if chosen == "":
@@ -47,9 +54,7 @@ def _folder() -> Path | None:
         status = folder.stat()
     except (OSError, RuntimeError):
         return None
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-        return None
-    return folder
+    return folder if _is_private(status) else None
 
 
 def _processor() -> list[str]:
@@ -72,7 +77,8 @@ def _fingerprint() -> bytes:
     """Everything that a program depends on, but for its name and shapes."""
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
     versions = (sys.version, jax.__version__, jaxlib.__version__, np.__version__, version("optax"))
-    machine = (platform.machine(), _processor(), jax.devices()[0].device_kind)
+    device = jax.devices()[0]
+    machine = (platform.machine(), _processor(), device.device_kind, device.client.platform_version)
     return _SOURCES + repr((versions, machine, settings)).encode()
 
 
@@ -101,7 +107,8 @@ def entry_for(function: Callable[..., Any], key: tuple[Any, ...]) -> Path | None
 def load(entry: Path) -> Any | None:
     """An entry is the SHA-256 of a pickled program, followed by that pickle."""
     with contextlib.suppress(Exception):
-        content = entry.read_bytes()
+        with entry.open("rb") as file:
+            content = file.read() if _is_private(os.fstat(file.fileno())) else b""
         if hashlib.sha256(content[32:]).digest() == content[:32]:
             with contextlib.suppress(OSError):
                 os.utime(entry)
@@ -142,7 +149,9 @@ def compile_into(entry: Path | None, lowered: Any, options: dict[str, Any]) -> A
     if entry and _seen.fresh:
         with contextlib.suppress(Exception):
             content = pickle.dumps(serialize_executable.serialize(program))
+            entry.unlink(missing_ok=True)  # Or the new file would take over its permissions.
             with atomic_path(entry) as path:
+                path.touch(mode=0o600)
                 path.write_bytes(hashlib.sha256(content).digest() + content)
         _trim(entry.parent)
     return program

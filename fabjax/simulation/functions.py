@@ -4,6 +4,7 @@ Python compares functions by identity, which misses a change in a global or a ca
 """
 
 import dataclasses
+import functools
 import hashlib
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -14,9 +15,19 @@ import numpy as np
 
 from fabjax.errors import InputError
 
-# JAX keeps its traces of the functions that the user's own jits and loops call, and would not see
-# a change in their globals either. It traces them again under each new value of this context.
-_traced_for = jax.make_user_context()
+
+@functools.cache
+def _user_context() -> Any:
+    """Make it only once a user's function needs it, since that makes every `jit` trace anew."""
+    return jax.make_user_context()
+
+
+def _traced_for(name: str) -> Any:
+    """Make JAX trace again, under each new name, the functions that a user's jits and loops call.
+
+    It keeps their traces, and would not see a change in their globals either.
+    """
+    return _user_context()(name)
 
 
 class Call(NamedTuple):
@@ -48,6 +59,7 @@ class UserFunction:
 
 def identify(title: str, function: Callable[..., Any], calls: Sequence[Call]) -> UserFunction:
     """Check that the function traces and returns the right shapes, and digest its programs."""
+    _user_context()  # It must not be made in the middle of a trace.
     digest, calls_back = hashlib.sha256(), False
     for args, returns in calls:
         try:

@@ -9,7 +9,8 @@ from fabjax.cli.sections import SECTIONS, USUAL
 COMMANDS = typer.main.get_command(app).commands
 FIRST = {
     "test": "--formula --group --hypothesis --output --plot --help",
-    "estimates": "--estimate --standard-error --group --df --size --null --output --plot --help",
+    "estimates": "--estimate --standard-error --limits --confidence --pvalue --ratio --keep-pooled"
+    " --group --df --size --null --output --plot --help",
     "compare": "--formula --group --groups --hypothesis --output --help",
     "sweep": "--output --scheduler --memory-mb --help",
     "demo": "--plot --help",

@@ -41,25 +41,59 @@ def test_monte_carlo_counts_the_observation_itself():
     assert fabjax.fab_test(y, X, Prior(*prior), method="monte-carlo", draws=99).pvalue == 0.01
 
 
+def normal_pvalue(y, log_ratio):
+    """By 400,000 normal vectors in NumPy, each of the length of y."""
+    draws = np.random.default_rng(0).normal(size=(400_000, len(y)))
+    draws *= np.linalg.norm(y) / np.linalg.norm(draws, axis=1, keepdims=True)
+    return np.mean(log_ratio(draws) >= log_ratio(y))
+
+
+def permutation_pvalue(y, log_ratio):
+    """By 400,000 shuffles in NumPy. Under normal theory a p-value is near this, but not equal."""
+    shuffled = np.random.default_rng(0).permuted(np.tile(y, (400_000, 1)), axis=1)
+    return np.mean(log_ratio(shuffled) >= log_ratio(y))
+
+
+def ratio_on_a_line(y, X, parts):
+    """log LR for one column, where it depends only on the cosine of y to that column."""
+    axis = X[:, 0] / np.linalg.norm(X)
+    across = y - (y @ axis) * axis
+    cosines = np.linspace(-0.999, 0.999, 2001)
+    points = np.outer(cosines, axis) + np.outer(
+        np.sqrt(1 - cosines**2), across / np.linalg.norm(across)
+    )
+    terms = [np.log(weight) + oracles.log_ratio(points, X, *prior) for weight, *prior in parts]
+    table = np.logaddexp.reduce(terms)
+    return lambda rows: np.interp(rows @ axis / np.linalg.norm(y), cosines, table)
+
+
+def assert_counts_agree(found, expected, draws):
+    """Within four standard errors of the two counts, which is a sixth of a p-value of 0.003."""
+    error = np.sqrt(expected * (1 - expected) * (1 / draws + 1 / 400_000))
+    assert np.all(np.abs(np.asarray(found) - expected) < 4 * error + 1 / draws)
+
+
 @pytest.mark.parametrize("method", ["monte-carlo", "permutation"])
 def test_array_functions_count_under_vmap(method):
     y, X, *prior = oracles.random_problem(1, 40, 1)
-    keys = jax.random.split(jax.random.key(0), 4)
-    found = jax.vmap(lambda key: fabjax.fab_pvalue(y, X, Prior(*prior), method, key, 5000))(keys)
+    keys, draws = jax.random.split(jax.random.key(0), 4), 400_000
+    found = jax.vmap(lambda key: fabjax.fab_pvalue(y, X, Prior(*prior), method, key, draws))(keys)
     assert len(set(found.tolist())) > 1
-    np.testing.assert_allclose(found, fabjax.fab_test(y, X, Prior(*prior)).pvalue, atol=0.05)
+    log_ratio = ratio_on_a_line(y, X, [(1, *prior)])
+    expected = permutation_pvalue if method == "permutation" else normal_pvalue
+    assert_counts_agree(found, expected(y, log_ratio), draws)
 
 
 @pytest.mark.large
-def test_every_method_takes_a_variance_model():
+@pytest.mark.parametrize("method", ["auto", "monte-carlo", "permutation"])
+def test_every_method_takes_a_variance_model(method):
     y, X, mean, cov, _ = oracles.random_problem(2, 30, 1)
-    prior = Prior(mean, cov, InverseGamma(3.0, 2.0))
-    exact, drawn, shuffled = (
-        fabjax.fab_test(y, X, prior, method=method, draws=20_000)
-        for method in ("auto", "monte-carlo", "permutation")
-    )
-    assert abs(drawn.pvalue - exact.pvalue) < 4 * drawn.pvalue_error
-    assert shuffled.pvalue == pytest.approx(exact.pvalue, abs=0.05)
+    variances = stats.invgamma.ppf((np.arange(40) + 0.5) / 40, 3, scale=2)
+    log_ratio = ratio_on_a_line(y, X, [(1 / 40, mean, cov, each) for each in variances])
+    prior, draws = Prior(mean, cov, InverseGamma(3.0, 2.0)), 400_000
+    expected = permutation_pvalue if method == "permutation" else normal_pvalue
+    found = fabjax.fab_test(y, X, prior, method=method, draws=draws).pvalue
+    assert_counts_agree(found, expected(y, log_ratio), draws)
 
 
 def assert_matches_enumeration(test, rearranged, X, prior):

@@ -181,6 +181,36 @@ def test_gradients_are_finite_at_awkward_points_under_jit_and_vmap():
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
 
 
+@pytest.mark.parametrize("p", [1, pytest.param(3, marks=pytest.mark.large)])
+@pytest.mark.parametrize("name", ["fab_pvalue", "critical_value", "power"])
+def test_forward_mode_matches_differences_and_reverse_mode(name, p):
+    y, X, prior = problem(2, 12, p)
+    prior = Prior(prior.mean, prior.cov + 2 * np.eye(p), prior.variance)
+    others = {
+        "fab_pvalue": lambda scale: (y + scale * X[:, 0], X),
+        "critical_value": lambda scale: (scale * X,),
+        "power": lambda scale: (X, scale * np.linspace(2, -1, p), 1.3),
+    }[name]
+
+    def function(scales):
+        moved = Prior(scales[0] * prior.mean, scales[1] * prior.cov, scales[2] * prior.variance)
+        return getattr(fabjax, name)(*others(scales[3]), moved)
+
+    point = np.ones(4)
+    forward = np.asarray(jax.jacfwd(function)(point))
+    differences = [(function(point + s) - function(point - s)) / 2e-2 for s in 1e-2 * np.eye(4)]
+    np.testing.assert_allclose(forward, differences, atol=0.01 * np.linalg.norm(forward))
+    np.testing.assert_allclose(forward, jax.grad(function)(point), rtol=1e-8, atol=1e-12)
+
+
+@pytest.mark.large
+def test_forward_mode_through_a_fit_matches_the_closed_form():
+    """With balanced groups the fitted mean is the grand mean, so it moves as that does."""
+    y, move = np.random.default_rng(0).normal(size=(2, 20, 6)) + np.arange(20)[:, None]
+    _, change = jax.jvp(lambda y: fabjax.fit_prior(y, np.ones((20, 6, 1))).mean, (y,), (move,))
+    np.testing.assert_allclose(change, [move.mean()], rtol=1e-4)
+
+
 def test_a_count_refuses_to_be_differentiated():
     y, X, prior = problem(6, 12, 1)
     with pytest.raises(fabjax.InputError, match="no gradient"):

@@ -47,6 +47,17 @@ def test_power_without_residual_degrees_of_freedom():
     assert fabjax.f_power(np.eye(3), beta, 1.0) == 0
 
 
+@pytest.mark.parametrize(("n", "p"), [(12, 1), (8, 2), (15, 3), (6, 3)])
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.large
+def test_power_under_a_general_cov_is_within_the_manuals_bound(n, p, seed):
+    _, X, *prior = oracles.random_problem(seed, n, p)
+    mean, cov, _ = prior
+    for truth in ((mean / 2, 2 * cov, 1.0), (np.linspace(3, -1, p), 0 * cov, 1.5)):
+        found = fabjax.expected_power(X, Prior(*truth), Prior(*prior), 0.1)
+        assert abs(found - oracles.quasi_random_power(X, truth, prior, 0.1)) < 1e-3
+
+
 @pytest.mark.parametrize("p", [3, 5])
 @pytest.mark.large
 def test_critical_value_and_expected_power_match_simulation(p):

@@ -15,7 +15,7 @@ from tests import oracles
 @jax.jit
 def judged(mean, cov, n, rank, points, rest):
     """Whether the shortcut applies, and which points reach the score of the first."""
-    score = make_score(Predictive(mean[:, None], cov[:, :, None], np.zeros(1), (1,)), n, rank)
+    score = make_score(Predictive(mean[:, None], cov[:, :, None], *np.zeros((2, 1)), (1,)), n, rank)
     shortcut = make_shortcut(score, height(score, points[:, 0], rest[0]).value)
     return shortcut.accurate, shortcut_hits(shortcut, points)
 

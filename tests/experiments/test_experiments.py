@@ -12,6 +12,7 @@ from experiments import (
     lemmas,
     level,
     mixtures,
+    shared_noise,
     tuning,
     wrong_prior,
 )
@@ -105,3 +106,14 @@ def test_tuning_reaches_the_true_priors_power(tmp_path):
 def test_a_mixture_comes_near_the_true_prior(tmp_path):
     found = run(mixtures, tmp_path)["mixtures"].iloc[0]
     assert found.mixture > found.true_prior - 0.15 > found.f
+
+
+@pytest.mark.large
+def test_shared_noise_breaks_the_level_and_an_earlier_prior_restores_it(tmp_path):
+    tables = run(shared_noise, tmp_path)
+    strong = tables["shared-noise"].query("correlation >= 0.3 and effect == 0")
+    assert strong["fab"].mean() > 0.1
+    assert strong[["f", "fab_earlier_prior"]].mean().max() < 0.1
+    found = tables["shared-noise-check"]
+    assert found.query("correlation == 0.2 and stores == 60")["found"].min() >= 0.8
+    assert found.query("correlation == 0 and errors == 'normal'")["found"].max() <= 0.1

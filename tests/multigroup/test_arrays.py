@@ -55,7 +55,10 @@ def test_real_schools_get_the_tables_pvalues(schools, wide):
     for summaries in [fabjax.summarise(*rows)] + [result.summaries] * (not wide):
         found = procedure(summaries, wide)[1]
         assert (np.isnan(found.p_fab) == table.p_fab.isna()).all()
-        assert not (np.abs(found.p_fab - table.p_fab) > table.p_fab_error).any()
+        tested = table.p_fab.notna()
+        assert (np.abs(found.p_fab - table.p_fab) <= table.p_fab_error)[tested].all()
+        for errors in (found.p_fab_error, table.p_fab_error):
+            assert ((errors >= 0) & (errors < 0.02 * table.p_fab))[tested].all()
         np.testing.assert_allclose(found.p_f, table.p_f, rtol=1e-9)
         np.testing.assert_allclose(found.log_lr, table.log_lr, atol=1e-5)
         np.testing.assert_allclose(np.exp(found.log_p_fab), found.p_fab, rtol=1e-12)

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import types
 
 import jax
 import numpy as np
@@ -166,3 +167,26 @@ def test_the_cache_tells_processors_apart(monkeypatch, tmp_path):
     others = [info.replace("sse4a ", ""), info.replace(": 1", ": 49"), "processor: 0", None]
     assert first not in {key("a", text) for text in others}
     assert key("a") != key("b")
+
+
+def test_only_entries_that_are_private_are_written_or_loaded(folder, run_afresh):
+    folder.mkdir(mode=0o755)
+    before = os.umask(0o002)
+    try:
+        run_afresh()
+        (entry,) = folder.iterdir()
+        assert entry.stat().st_mode & 0o777 == 0o600
+        entry.chmod(0o664)
+        assert [run_afresh(), run_afresh()] == [True, False]
+    finally:
+        os.umask(before)
+
+
+def test_the_cache_tells_versions_of_the_backend_apart(monkeypatch):
+    def key(version):
+        client = types.SimpleNamespace(platform_version=version)
+        device = types.SimpleNamespace(device_kind="NVIDIA H100", client=client)
+        monkeypatch.setattr(jax, "devices", lambda: [device])
+        return cache._fingerprint.__wrapped__()
+
+    assert key("cuda 12090") == key("cuda 12090") != key("cuda 13000")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.core.fusing import settle, together
-from fabjax.core.score import Score, height
+from fabjax.core.score import Score, height, onset_slopes
 from fabjax.core.sums import row_sums
 
 LOG_ZERO = -1e30
@@ -22,8 +22,8 @@ class Tail(NamedTuple):
     """Relative to p."""
     surface: Array
     """The sum above, by what it multiplies, in the shape (2 + k, components, 1 + k): the sums of
-    (by offset, by pull, u by shrinkage) times (1, u). When no gradient is wanted it is the `rate`
-    alone, in the shape (1, 1, 1)."""
+    (by offset, by pull, u by shrinkage) times (1, u). With several components, those by onset come
+    third. When no gradient is wanted it is the `rate` alone, in the shape (1, 1, 1)."""
 
 
 def rate(surface: Array) -> Array:
@@ -33,7 +33,7 @@ def rate(surface: Array) -> Array:
 
 def empty_surface(score: Score, gradient: bool) -> Array:
     size, components = score.pull.shape[-2:]
-    shape = (2 + size, components, 1 + size) if gradient else (1, 1, 1)
+    shape = (2 + (components > 1) + size, components, 1 + size) if gradient else (1, 1, 1)
     return jnp.zeros(score.n.shape + shape, score.n.dtype)
 
 
@@ -46,16 +46,19 @@ def integrate_surface(
     right = jnp.concatenate([jnp.ones_like(rest)[None], points.reshape(len(points), -1)])
     right = lax.optimization_barrier(right)
     at = height(score, right[1:], rest)
-    parts = (at.share, at.by_pull, at.by_shrinkage)
+    onsets = [onset_slopes(score, at)] if len(score.offset) > 1 else []
+    parts = (at.share, at.by_pull, *onsets, at.by_shrinkage)
     left = together(*(jnp.where(weights != 0, weights * part, 0) for part in parts))
-    left = jnp.concatenate([left[:2], right[1:, None] * left[2]])
+    left = jnp.concatenate([left[:-1], right[1:, None] * left[-1]])
     return jnp.tensordot(left, right, (2, 1))
 
 
 def score_change(surface: Array, change: Score) -> Array:
     """The change in log p from a change in the score, at a fixed threshold."""
-    return (
+    mixed = len(change.offset) > 1
+    found = (
         (surface[0, :, 0] * change.offset).sum()
         + (surface[1, :, 1:].T * change.pull).sum()
-        + (surface[2:, :, 1:].swapaxes(1, 2) * change.shrinkage).sum()
+        + (surface[2 + mixed :, :, 1:].swapaxes(1, 2) * change.shrinkage).sum()
     )
+    return found + (surface[2, :, 0] * change.predictive.onset).sum() if mixed else found

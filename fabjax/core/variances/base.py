@@ -26,6 +26,10 @@ class VarianceModel(abc.ABC):
     def nodes(self) -> tuple[Array, Array]:
         """Variances and their log weights, which sum to 1."""
 
+    def node_weights(self) -> Array:
+        """The weights of `nodes`, not in logarithms."""
+        return jnp.exp(self.nodes()[1])
+
     @abc.abstractmethod
     def scaled(self, factor: Array | float) -> Self:
         """The distribution of factor * sigma^2."""

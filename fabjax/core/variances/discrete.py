@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.core.numerics import log_share, quantiles
+from fabjax.core.numerics import quantiles
+from fabjax.core.parameters import register_parameters, store_as_floats
 from fabjax.core.variances.base import VarianceModel
+from fabjax.core.weights import log_share
 from fabjax.hints import AnyArray, Numbers
 
 START_LEVELS, START_WEIGHTS = (0.3, 0.6, 0.9, 1.0), (0.4, 0.4, 0.17, 0.03)
 """The last value starts at the largest mean square, so that a wild group has one of its own."""
 
 
-@jax.tree_util.register_dataclass
+@register_parameters
 @dataclasses.dataclass(frozen=True)
 class DiscreteVariance(VarianceModel):
     """sigma^2 is one of a few values, with given chances. A pytree, for a `Prior`'s `variance`.
@@ -41,14 +42,14 @@ class DiscreteVariance(VarianceModel):
         def __init__(self, values: Numbers, weights: Numbers) -> None: ...
 
     def __post_init__(self) -> None:
-        for name in ("values", "weights"):
-            if isinstance(getattr(self, name), list | tuple):
-                object.__setattr__(self, name, np.asarray(getattr(self, name), float))
+        store_as_floats(self, "values", "weights")
 
     def nodes(self) -> tuple[Array, Array]:
         values = jnp.asarray(self.values)
-        shares: Any = self.weights / self.weights.sum()
-        return values, log_share(shares, values)
+        return values, log_share(self.node_weights(), values)
+
+    def node_weights(self) -> Array:
+        return jnp.asarray(self.weights / self.weights.sum())
 
     def scaled(self, factor: Array | float) -> Self:
         return type(self)(self.values * factor, self.weights)

@@ -5,18 +5,18 @@ from __future__ import annotations
 import dataclasses
 from typing import TYPE_CHECKING, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fabjax.core.parameters import register_parameters, store_as_floats
 from fabjax.core.variances.base import VarianceModel
 from fabjax.hints import AnyArray, Numbers
 
 QUANTILES = 24
 
 
-@jax.tree_util.register_dataclass
+@register_parameters
 @dataclasses.dataclass(frozen=True)
 class EmpiricalVariance(VarianceModel):
     """sigma^2 is one of a few values, each equally likely. A pytree, for a `Prior`'s `variance`.
@@ -36,8 +36,7 @@ class EmpiricalVariance(VarianceModel):
         def __init__(self, values: Numbers) -> None: ...
 
     def __post_init__(self) -> None:
-        if isinstance(self.values, list | tuple):
-            object.__setattr__(self, "values", np.asarray(self.values, float))
+        store_as_floats(self, "values")
 
     def nodes(self) -> tuple[Array, Array]:
         values = jnp.asarray(self.values)

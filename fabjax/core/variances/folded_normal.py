@@ -6,11 +6,11 @@ import dataclasses
 import math
 from typing import TYPE_CHECKING, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fabjax.core.parameters import register_parameters, store_as_floats
 from fabjax.core.variances.base import (
     LEAST_SPREAD,
     SmoothVarianceModel,
@@ -20,7 +20,7 @@ from fabjax.core.variances.base import (
 from fabjax.hints import Number, OrAsDocumented
 
 
-@jax.tree_util.register_dataclass
+@register_parameters
 @dataclasses.dataclass(frozen=True)
 class FoldedNormal(SmoothVarianceModel):
     """sigma^2 = scale * |z|, where z is normal. A pytree.
@@ -43,6 +43,9 @@ class FoldedNormal(SmoothVarianceModel):
     if TYPE_CHECKING:
 
         def __init__(self, loc: Number, var: Number, scale: Number | None = None) -> None: ...
+
+    def __post_init__(self) -> None:
+        store_as_floats(self, "loc", "var", "scale")
 
     def scaled(self, factor: Array | float) -> Self:
         return type(self)(self.loc, self.var, factor if self.scale is None else self.scale * factor)

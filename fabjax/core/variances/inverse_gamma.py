@@ -14,6 +14,7 @@ from jax import Array, lax
 from fabjax.core.beta import stirling_remainder
 from fabjax.core.fusing import settle
 from fabjax.core.numerics import horner, log1p, rsqrt
+from fabjax.core.parameters import register_parameters, store_as_floats
 from fabjax.core.variances.base import (
     LEAST_SPREAD,
     SmoothVarianceModel,
@@ -33,7 +34,7 @@ def _curve(x: Array, grown: Array) -> Array:
 _curve.defjvps(lambda tangent, curve, x, _: (curve + x) * tangent, None)
 
 
-@jax.tree_util.register_dataclass
+@register_parameters
 @dataclasses.dataclass(frozen=True)
 class InverseGamma(SmoothVarianceModel):
     """sigma^2 has density proportional to v^(-shape-1) exp(-scale/v). A pytree.
@@ -55,6 +56,9 @@ class InverseGamma(SmoothVarianceModel):
     if TYPE_CHECKING:
 
         def __init__(self, shape: Number, scale: Number) -> None: ...
+
+    def __post_init__(self) -> None:
+        store_as_floats(self, "shape", "scale")
 
     def scaled(self, factor: Array | float) -> Self:
         return type(self)(self.shape, self.scale * factor)

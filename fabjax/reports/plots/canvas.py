@@ -82,12 +82,26 @@ def view(values: np.ndarray, *keep: Any) -> tuple[float, float]:
         low, high = np.quantile(values, [0.25, 0.75])
         if high > low:
             values = values[np.abs(values - (low + high) / 2) <= 5 * (high - low)]
+    elif len(values) > 3:  # The quartiles of so few are rough, and one wild value can move them.
+        distances = np.abs(values - np.median(values))
+        values = values[distances <= (25 * np.median(distances) or np.inf)]
     values = np.concatenate([values, *map(np.ravel, keep)])
     values = values[np.abs(values) < 1e150]
     low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
     size = max(abs(low), abs(high))
     margin = 0.05 * (high - low) if high - low > 1e-11 * size else 0.05 * size or 1.0
     return float(low - margin), float(high + margin)
+
+
+def view_with_near(values: np.ndarray, others: Any, *keep: Any) -> tuple[float, float]:
+    """Widen the `view` to those of the `others` that are near enough not to flatten the values.
+
+    One wild group can drag a fitted model, and so every interval, far from the rest.
+    """
+    low, high = view(values, *keep)
+    others = np.concatenate([[], *map(np.ravel, others)])
+    near = np.abs(others - (low + high) / 2) < 2 * (high - low)
+    return view(values, *keep, others[near | (not np.isfinite(values).any())])
 
 
 def beyond(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:

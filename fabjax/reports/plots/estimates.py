@@ -93,7 +93,7 @@ def _band(normal: Normal, radius: float) -> np.ndarray:
 
 def _limits(found: Estimates, index: int) -> tuple[float, float]:
     bands = [_band(normal, _RADIUS[2])[:, index] for normal, *_ in _drawn(found)]
-    return canvas.view(found.least_squares[:, index], *bands, found.null[index])
+    return canvas.view_with_near(found.least_squares[:, index], bands, found.null[index])
 
 
 def _draw_one(axes: Axes, found: Estimates) -> None:
@@ -151,7 +151,7 @@ def _draw_strips(axes: Axes, found: Estimates) -> None:
     rows = np.arange(size) + np.random.default_rng(0).uniform(-0.25, 0.25, (groups, 1))
     bands = [(_band(normal, _RADIUS[1]) - found.null) / units for normal, *_ in drawn]
     distances = distances / units
-    limits = canvas.view(distances.ravel(), *bands, 0.0)
+    limits = canvas.view_with_near(distances.ravel(), bands, 0.0)
     for members, colour, label in _clouds(found):
         dots(axes, distances[members].ravel(), rows[members].ravel(), colour, label, rows.size)
     if _has_shrunken(found):

@@ -44,6 +44,13 @@ def _confidence(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
 
 
+def _view(
+    estimates: np.ndarray, fab: np.ndarray, usual: np.ndarray, null: float
+) -> tuple[float, float]:
+    """Find limits that show every estimate but a wild one, which would flatten the others."""
+    return canvas.view_with_near(np.append(usual, estimates), (fab, estimates), null)
+
+
 def draw_intervals(axes: Axes, found: Intervals) -> None:
     """A caterpillar, sorted by estimate. An arrowhead marks an end beyond the axes."""
     title = f"{_confidence(found.alpha)} intervals"
@@ -56,7 +63,7 @@ def draw_intervals(axes: Axes, found: Intervals) -> None:
         shown = shown[np.linspace(0, len(known) - 1, MOST_INTERVALS).round().astype(int)]
         axes.set_xlabel(f"{MOST_INTERVALS} of {len(known):,} groups, evenly spaced by estimate")
     places, estimates, fab = np.arange(len(shown)), found.estimates[shown], found.fab[shown]
-    low, high = canvas.view(np.append(fab, found.usual[shown]), estimates, found.null)
+    low, high = _view(estimates, fab, found.usual[shown], found.null)
     width = float(np.clip(130 / len(shown), 0.9, 2.5))
     for ends, colour, label, thickness in (
         (found.usual[shown], "#CCCCCC", f"{found.usual_name} interval", 2.6 * width),
@@ -66,14 +73,19 @@ def draw_intervals(axes: Axes, found: Intervals) -> None:
         axes.vlines(places, bottom, top, color=colour, linewidth=thickness, label=label)
     for cut, edge, marker in ((fab[:, 0] < low, low, "v"), (fab[:, 1] > high, high, "^")):
         axes.plot(places[cut], np.full(cut.sum(), edge), marker, color=BLUE, markersize=4)
-    inside = np.clip(estimates, low, high)
-    axes.plot(places, inside, "o", color=INK, markersize=1.5 + width, label="Estimate")
+    wild = canvas.beyond(estimates, (low, high))
+    axes.plot(
+        places[~wild], estimates[~wild], "o", color=INK, markersize=1.5 + width, label="Estimate"
+    )
+    if wild.any():
+        edges = np.clip(estimates[wild], low, high)
+        axes.plot(places[wild], edges, "X", color=ORANGE, label=canvas.off_scale(wild.sum()))
     axes.axhline(found.null, color=INK, linewidth=0.8, linestyle=":", label="Null")
     labelled = shown if len(shown) <= MOST_LABELS else shown[:0]
     labels = [plain(found.labels[index], 16) for index in labelled]
     axes.set_xticks(places[: len(labels)], labels, rotation=90, fontsize=7)
     axes.set_xlim(-1, len(shown))
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, fontsize=8, frameon=False)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, fontsize=8, frameon=False)
 
 
 def draw_forest(axes: Axes, found: Intervals, shrunken: np.ndarray, total: int) -> None:
@@ -85,7 +97,7 @@ def draw_forest(axes: Axes, found: Intervals, shrunken: np.ndarray, total: int) 
         return blank(axes, "No group has an estimate")
     order = np.argsort(found.estimates, kind="stable")
     places, level = np.argsort(order), _confidence(found.alpha)
-    low, high = canvas.view(np.append(found.fab, found.usual), found.estimates, found.null)
+    low, high = _view(found.estimates, found.fab, found.usual, found.null)
     for ends, colour, name, thickness in (
         (found.usual, "#CCCCCC", found.usual_name, 5),
         (found.fab, BLUE, "FAB", 1.6),
@@ -96,6 +108,9 @@ def draw_forest(axes: Axes, found: Intervals, shrunken: np.ndarray, total: int) 
             axes.hlines(places, left, right, color=colour, linewidth=thickness, label=label)
     axes.plot(found.estimates, places, "s", color=INK, markersize=4, label="Estimate")
     axes.plot(shrunken, places, "D", color=ORANGE, markersize=3.5, label="Shrunken")
+    if (wild := canvas.beyond(found.estimates, (low, high))).any():
+        edges, remark = np.clip(found.estimates[wild], low, high), canvas.off_scale(wild.sum())
+        axes.plot(edges, places[wild], "X", color=INK, clip_on=False, label=remark)
     axes.axvline(found.null, color=INK, linewidth=0.8, linestyle=":", label="Null")
     axes.set_yticks(places, [plain(label) for label in found.labels], fontsize=8)
     axes.set(xlim=(low, high), ylim=(count - 0.3, -0.7))

@@ -38,7 +38,8 @@ def draw_variances(
     if not known.any():
         return blank(axes, "No group has residuals")
     mean_squares, df = mean_squares[known], df[known]
-    low, high = canvas.view(mean_squares, *(m.values @ m.weights for m in models.values()))
+    centres = {name: model.values @ model.weights for name, model in models.items()}
+    low, high = canvas.view_with_near(mean_squares, centres.values(), 0.0)
     edges = np.linspace(max(low, 0), high, int(np.clip(1.5 * np.sqrt(len(df)), 10, 60)) + 1)
     counts = np.histogram(mean_squares, edges)[0]
     axes.stairs(counts, edges, fill=True, color=GREY, label="Observed")
@@ -47,7 +48,8 @@ def draw_variances(
     styles = ((BLUE, "-"), (ORANGE, "--"), (GREEN, "-."), (INK, ":"))
     for (name, model), (colour, dashes) in zip(models.items(), styles, strict=False):
         below = len(df) * mean_square_cdf(fine, df, model)
-        axes.plot(fine[2:-2], below[4:] - below[:-4], dashes, color=colour, label=name)
+        label = name if below[-1] > len(df) / 2 else f"{name}, about {centres[name]:.3g}"
+        axes.plot(fine[2:-2], below[4:] - below[:-4], dashes, color=colour, label=label)
     axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
     legend(axes, "upper right", canvas.off_scale(len(df) - counts.sum()))
 

@@ -1,0 +1,33 @@
+"""What the check for shared noise adds to a compiled analysis."""
+
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+import fabjax
+from experiments import els_data
+from experiments.benchmarks.measure import Row, best, simulated
+
+
+def _with_and_without(question: tuple, repeats: int) -> list[float]:
+    analysis = partial(fabjax.multigroup_test, *question)
+
+    def unchecked() -> None:
+        with mock.patch("fabjax.analysis.posing.find_shared_noise", return_value=None):
+            analysis()
+
+    return best(analysis, unchecked, repeats=repeats)
+
+
+def run(data: Path) -> list[Row]:
+    formula, table, group = simulated([20] * 75_000)
+    panel = table.assign(week=np.arange(len(table)) % 20)
+    return [
+        ("ELS | without the check", *_with_and_without(els_data.question(data), 20)),
+        (
+            "75,000 groups over 20 weeks | without it",
+            *_with_and_without((formula, panel, group), 2),
+        ),
+    ]

@@ -1,0 +1,50 @@
+"""What the priors and the variance models share as pytrees of parameters."""
+
+import dataclasses
+import numbers
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Record = TypeVar("Record", bound=type)
+
+
+def register_parameters(cls: Record) -> Record:
+    """Register a frozen dataclass as a pytree that is rebuilt from any leaves, as a dict is.
+
+    `jax.tree_util.register_dataclass` would call the constructor, which turns lists into arrays.
+    """
+    names = [field.name for field in dataclasses.fields(cls)]
+
+    def flatten(record: Any) -> tuple[list[Any], None]:
+        return [getattr(record, name) for name in names], None
+
+    def flatten_with_keys(record: Any) -> tuple[list[Any], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in names], None
+
+    def unflatten(_: None, children: Iterable[Any]) -> Any:
+        record: Any = object.__new__(cls)
+        vars(record).update(zip(names, children, strict=True))
+        return record
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
+
+
+def _as_floats(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+        value = jnp.asarray(value) if traced else np.asarray(value)
+    if isinstance(value, numbers.Integral):
+        return float(value)
+    whole = isinstance(value, jax.Array | np.ndarray) and np.issubdtype(value.dtype, np.integer)
+    return value.astype(float) if whole else value
+
+
+def store_as_floats(record: object, *names: str) -> None:
+    """Make a list one leaf, and make whole numbers floats, so that `grad` accepts them."""
+    for name in names:
+        object.__setattr__(record, name, _as_floats(getattr(record, name)))

@@ -1,0 +1,122 @@
+"""Notes on a table of estimates whose columns may not be what they were taken for."""
+
+import re
+
+import numpy as np
+
+from fabjax.design.standard_errors import Precision
+from fabjax.phrases import counted, listed
+
+_RATIOS = {"ratio", "ratios", "odds", "or", "aor", "rr", "arr", "hr", "ahr", "irr", "smr", "sir"}
+_LOGARITHMS = {"log", "ln", "log2", "log10", "logit"}
+_DIFFERENCES = {
+    *("smd", "md", "wmd", "g", "d", "es", "yi", "z", "r", "hedges", "cohen", "effect", "change"),
+    *("diff", "difference", "beta", "b", "coef", "coefficient", "slope", "mean"),
+}
+_VARIANCES = {"v", "vi", "var", "vari", "variance", "variances", "vg", "vd"}
+
+
+def _words(name: str) -> set[str]:
+    """Split a name such as oddsRatio_2 into its words."""
+    words = re.findall(r"[a-z]+[0-9]*", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    return {*words, *(word.rstrip("0123456789") for word in words)}
+
+
+def is_logarithm(name: str) -> bool:
+    words = _words(name)
+    return bool(words & _LOGARITHMS) or any(re.fullmatch("(log|ln)(or|rr|hr)", w) for w in words)
+
+
+def ratio_notes(
+    name: str, estimates: np.ndarray, errors: np.ndarray, limits: np.ndarray | None
+) -> list[str]:
+    """For estimates that are tested against 0, though they may be ratios.
+
+    Ratios are positive, and so are their limits. Beyond that it takes their name, or values on
+    both sides of 1 that are all far from 0.
+    """
+    if estimates.min() <= 0 or is_logarithm(name) or (limits is not None and limits.min() <= 0):
+        return []
+    words = _words(name)
+    named = bool(words & _RATIOS) or any(word.endswith("ratio") for word in words)
+    about_one = 2 / 3 < np.median(estimates) < 3 / 2 and estimates.min() < 1 < estimates.max()
+    far_from_zero = len(estimates) > 2 and np.median(estimates / errors) > 4
+    if not (named or (about_one and far_from_zero and not words & _DIFFERENCES)):
+        return []
+    return [
+        f"Every {name!r} is positive, as a ratio would be, yet the null is 0. For odds, risk or "
+        f"hazard ratios, ratio=True (--ratio) tests log({name}). A standard error must then be "
+        "that of the logarithm."
+    ]
+
+
+def _last_place(values: np.ndarray) -> float:
+    """Find the unit to which the values were rounded, or 0 if that is less than a millionth."""
+    for digits in range(7):
+        if np.allclose(values, values.round(digits), rtol=1e-12, atol=0):
+            return 10.0**-digits
+    return 0.0
+
+
+def symmetry_notes(estimates: np.ndarray, limits: np.ndarray, ratio: bool) -> list[str]:
+    """For limits, as they were typed, that lie further from symmetric than rounding explains."""
+    values = np.column_stack([limits[:, 0], estimates, limits[:, 1]])
+    rounding = _last_place(values) / 2 / (values if ratio else np.ones_like(values)) @ [1, 2, 1]
+    low, middle, high = (np.log(values) if ratio else values).T
+    lopsided = (np.abs(high + low - 2 * middle) - rounding) / (high - low)
+    odd = np.count_nonzero(lopsided > 0.04)
+    odd = odd if 2 * odd >= len(lopsided) else np.count_nonzero(lopsided > 0.2)
+    if not odd:
+        return []
+    advice = (
+        "If they are not ratios, leave out ratio (--ratio)."
+        if ratio
+        else "If the estimates are odds, risk or hazard ratios, give ratio=True (--ratio)."
+    )
+    return [
+        f"In {counted(int(odd), 'row')} the {'logarithms of the ' * ratio}limits are far from "
+        f"symmetric about the estimate, so their width gives a poor standard error. {advice}"
+    ]
+
+
+def name_notes(precision: Precision) -> list[str]:
+    """For a column whose name says that it holds something other than it was taken for."""
+    name, notes = precision.standard_error or "", []
+    words = set() if re.search(r"sqrt|[/*^]", name) else _words(name)
+    shown = name if name.isidentifier() else f"`{name}`"
+    if "se2" in words or (words & _VARIANCES and not words & {"se", "sei", "stderr", "standard"}):
+        notes.append(f"{name!r} is named like a variance. If it is one, give sqrt({shown}).")
+    elif words & {"moe", "margin"}:
+        notes.append(
+            f"{name!r} is named like a margin of error. If it is one, give {shown}/1.645 for a "
+            f"90% margin, or {shown}/1.96 for a 95% one."
+        )
+    for limit in precision.limits or ():
+        stated = re.search(r"(?<![0-9.])([5-9][0-9](?:\.[0-9]+)?) ?%", limit)
+        level = float(stated[1]) / 100 if stated else precision.confidence
+        if not np.isclose([level, 2 * level - 1], precision.confidence).any():
+            notes.append(
+                f"{limit!r} names another level than confidence={precision.confidence:g} "
+                "(--confidence), which was used."
+            )
+    return notes
+
+
+def pooled_notes(labels: list[str], rows: int) -> list[str]:
+    if not rows:
+        return []
+    return [
+        f"Left out {counted(rows, 'row')} that {'seems' if rows == 1 else 'seem'} to pool others: "
+        f"{listed(list(map(repr, labels)))}. To test such rows as groups, rename them, or give "
+        "keep_pooled=True (--keep-pooled)."
+    ]
+
+
+def bound_notes(statuses: np.ndarray) -> list[str]:
+    count = np.count_nonzero(np.isin(statuses, ["p-value is only a bound", "p-value of 0"]))
+    if not count:
+        return []
+    return [
+        f"In {counted(int(count), 'row')} the p-value is 0 or only a bound, and gives no standard "
+        "error. Such rows may hold the clearest effects. They are in no count and in no prior."
+    ]
