@@ -10,7 +10,7 @@ from pathlib import Path
 from experiments.benchmarks.measure import Row
 
 NEEDS_DATA = ("pvalues", "options", "scaling", "command", "hardware", "wide", "waiting", "noise")
-NAMES = (*NEEDS_DATA, "estimates", "linking", "mixtures", "reading", "sweeps")
+NAMES = (*NEEDS_DATA, "estimates", "linking", "mixtures", "reading", "sweeps", "device")
 
 
 def earlier_figures(checkout: Path, data: Path, name: str) -> dict[tuple[str, ...], float]:

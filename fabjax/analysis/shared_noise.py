@@ -77,11 +77,31 @@ def _commonest(occasions: np.ndarray) -> np.ndarray:
     return numbers[occasions]
 
 
-def _between_groups(left: np.ndarray) -> np.ndarray:
-    """Give the inner products of the rows, with zeros for a row with itself."""
-    products = left @ left.T
+def _gram(rows: np.ndarray) -> np.ndarray:
+    """Give the rows' inner products.
+
+    A small product avoids BLAS, whose threads would go on spinning while the priors are fitted.
+    """
+    return np.einsum("it,jt->ij", rows, rows) if len(rows) * rows.size < 2**23 else rows @ rows.T
+
+
+def _between_groups(rows: np.ndarray) -> np.ndarray:
+    """Give the inner products of the groups' rows, with zeros for a group with itself."""
+    products = _gram(rows)
     np.fill_diagonal(products, 0)
     return products
+
+
+def _sum_between(rows: np.ndarray) -> float:
+    """Give the sum of `_between_groups`, without that matrix."""
+    return float((rows.sum(0) ** 2).sum() - (rows**2).sum())
+
+
+def _squares_between(vectors: np.ndarray) -> float:
+    """Sum the squared inner products of different groups' vectors, which lie on the last axis."""
+    flat = vectors.reshape(-1, vectors.shape[-1])
+    everything = _gram(flat if len(flat) < flat.shape[1] else np.ascontiguousarray(flat.T))
+    return float((everything**2).sum() - ((vectors @ vectors.mT) ** 2).sum())
 
 
 def _chi_squared_tail(z: float, skewness: float) -> float:
@@ -109,19 +129,19 @@ def _without_skew(columns: np.ndarray, groups: np.ndarray, df: np.ndarray) -> np
     return left / np.sqrt(np.maximum(sums(left**2), 1e-12))
 
 
-def _common_shock(residuals: np.ndarray, overlaps: np.ndarray) -> _Evidence:
+def _common_shock(residuals: np.ndarray, overlap: float) -> _Evidence:
     """Test the mean of the groups' inner products, against giving each group a random sign.
 
     That needs nothing of how a group's own errors vary or depend on one another.
     """
-    products = _between_groups(residuals)
-    variance = 2 * np.vdot(products, products)
-    if not products.sum() > LEAST_COMMON * overlaps.sum():
+    total, variance = _sum_between(residuals), 2 * _squares_between(residuals[:, None])
+    if not (total > LEAST_COMMON * overlap and variance > 1e-9):
         return NO_EVIDENCE
-    # The sum's third cumulant is 8 tr(C^3), which is the dearest step, and is seldom needed.
-    z = products.sum() / math.sqrt(variance)
-    skewness = 8 * np.vdot(products @ products, products) / variance**1.5 if z > 2 else 0
-    return _Evidence(_chi_squared_tail(z, skewness), products.sum() / overlaps.sum())
+    z, skewness = total / math.sqrt(variance), 0.0
+    if z > 2:  # The third cumulant is the dearest step, and a smaller z needs none.
+        products = _between_groups(residuals)
+        skewness = 8 * (_gram(products) * products).sum() / variance**1.5
+    return _Evidence(_chi_squared_tail(z, skewness), total / overlap)
 
 
 def _own_structure(scaled: np.ndarray, diagonals: np.ndarray, leverages: np.ndarray) -> float:
@@ -134,8 +154,7 @@ def _own_structure(scaled: np.ndarray, diagonals: np.ndarray, leverages: np.ndar
     spill = 1 / np.maximum(1 - leverages, 0.3) ** 2 - 1
     spectra = (abs(np.fft.rfft(scaled, 2 * width)) ** 2).sum(1)
     by_lag = np.fft.irfft(spectra)[:, 1:width] * np.sqrt(2 / np.arange(width - 1, 0, -1))
-    parts = (1.5 * _between_groups(diagonals * np.sqrt(spill)), _between_groups(by_lag))
-    return sum(max(part.sum(), 0) for part in parts)
+    return 1.5 * max(_sum_between(diagonals * np.sqrt(spill)), 0) + max(_sum_between(by_lag), 0)
 
 
 def _either_sign(
@@ -147,16 +166,13 @@ def _either_sign(
     residuals e. Off its diagonal, ee' + BB'/df has mean 0 if the errors are independent. The
     statistic sums the inner products of these matrices between groups.
     """
-    count, columns, _ = vectors.shape
+    columns = vectors.shape[1]
     scaled = (
         vectors / np.sqrt(np.where(np.arange(columns) < columns - 1, df[:, None], 1))[..., None]
     )
-    flat = scaled.reshape(count * columns, -1)
-    agreement = ((flat @ flat.T) ** 2).reshape(count, columns, count, columns).sum((1, 3))
-    np.fill_diagonal(agreement, 0)
     squares = (scaled**2).sum(1)
     leverages = (vectors[:, :-1] ** 2).sum((0, 1)) / np.maximum(present.sum(0), 1)
-    excess = (agreement - _between_groups(squares)).sum()
+    excess = _squares_between(scaled) - _sum_between(squares)
     unexplained = excess - _own_structure(scaled, squares - present / df[:, None], leverages)
     # Each pair's term is like a centred chi-squared on 1 degree of freedom, of this scale.
     scales = np.maximum(
@@ -185,15 +201,15 @@ def _evidence(
         """Give a row for each of the first groups, and a column for each occasion."""
         return np.bincount(cells, values[used], count * width).reshape(count, width)[:first]
 
-    # For two groups, this is about the share of their rows that line up.
-    overlaps = _between_groups(laid_out(sizes[groups] ** -0.5, count))
+    # The inner product of two of these is about the share of the two groups' rows that line up.
+    even = laid_out(sizes[groups] ** -0.5, count)
     fewer = max(MOST_VECTORS // columns.shape[1], 2)
     vectors = np.stack([laid_out(column, fewer) for column in columns.T], axis=1)
     df = np.rint(sizes - np.bincount(groups, (columns[:, :-1] ** 2).sum(1)))
     present = laid_out(np.ones(len(groups)), fewer)
     return (
-        _common_shock(laid_out(_without_skew(columns, groups, df), count), overlaps),
-        _either_sign(vectors, present, np.maximum(df[:fewer], 1), overlaps[:fewer, :fewer]),
+        _common_shock(laid_out(_without_skew(columns, groups, df), count), _sum_between(even)),
+        _either_sign(vectors, present, np.maximum(df[:fewer], 1), _between_groups(even[:fewer])),
     )
 
 

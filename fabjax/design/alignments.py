@@ -48,7 +48,7 @@ def _coded(columns: Iterable[pd.Series]) -> list[_Column]:
 def _pairs(codes: np.ndarray) -> float:
     """Count the pairs of rows that have the same code."""
     counts = np.bincount(codes if codes.max() < 4 * len(codes) else pd.factorize(codes)[0])
-    return float(counts @ (counts - 1.0)) / 2
+    return float((counts * (counts - 1)).sum()) / 2
 
 
 def _lines_up(occasions: np.ndarray, groups: np.ndarray) -> bool:
