@@ -216,7 +216,7 @@ def _evidence(
 def find_shared_noise(
     table: Table, design: Design, rows: GroupedRows, reduced: ScaledSummaries
 ) -> SharedNoise | None:
-    """Check every way in which the rows line up, and report the first that shows shared noise."""
+    """Check every way in which the rows line up, and report the strongest finding."""
     if np.count_nonzero(reduced.summaries.rss > 0) < 2:
         return None
     chosen, groups = _sample(rows, reduced)
@@ -233,12 +233,15 @@ def find_shared_noise(
     columns = orthonormal_columns(_with_constant(rows, chosen, groups))
     columns = columns[:, np.append(columns[:, :-1].any(0), True)]
     first_level = FALSE_ALARM_IF_FEW if groups[-1] < FEW_GROUPS else FALSE_ALARM
+    found = []
     for place, (name, occasions) in enumerate(alignments, 1):
         common, either = _evidence(occasions, groups, columns)
         is_common = common.pvalue < first_level / place**2
         is_either = either.pvalue < FALSE_ALARM / place**2
         if is_either and either.correlation > 2 * common.correlation:
-            return SharedNoise(name, min(float(either.correlation), 1.0), True)
-        if is_common or is_either:
-            return SharedNoise(name, min(float(common.correlation), 1.0), False)
-    return None
+            found.append(SharedNoise(name, min(float(either.correlation), 1.0), True))
+        elif is_common or is_either:
+            found.append(SharedNoise(name, min(float(common.correlation), 1.0), False))
+    # Of those that are about as strong as any, the likeliest is named.
+    strongest = max((each.correlation for each in found), default=0)
+    return next((each for each in found if each.correlation >= 0.8 * strongest), None)

@@ -6,6 +6,7 @@ chance would have it. That tells a week or an item from a covariate that happens
 
 import contextlib
 import itertools
+import re
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
@@ -14,13 +15,15 @@ import pandas as pd
 
 from fabjax.design.columns import factorize
 from fabjax.design.grouping import JOINER, constant_values
-from fabjax.errors import InputError
 
 MOST_ALIGNMENTS = 6
 MOST_CROSSED = 8
 """So many columns of few values are also tried in pairs, as a year and a month would need."""
 FEW_STEPS = 5
 """With fewer changes of value than this, rows may be in order by chance."""
+_RANK = re.compile(r"(?<![a-z])rank|percentile|quantile|decile|pctl", re.I)
+_OCCASION = re.compile(r"year|quarter|month|week|day|date|time|wave|visit|period|\bage", re.I)
+"""A rank and a week cannot always be told apart by their values, and then their names decide."""
 
 
 class Alignment(NamedTuple):
@@ -40,7 +43,8 @@ class _Column(NamedTuple):
 def _coded(columns: Iterable[pd.Series]) -> list[_Column]:
     found = []
     for column in columns:
-        with contextlib.suppress(InputError):  # A column of lists lines nothing up.
+        # A column that cannot be coded, such as one of lists, lines nothing up.
+        with contextlib.suppress(ValueError, TypeError):
             found.append(_Column(str(column.name), *factorize(column)))
     return found
 
@@ -70,8 +74,10 @@ def _is_sorted(values: np.ndarray, groups: np.ndarray) -> bool:
 
 def _ranks_the_response(column: _Column, groups: np.ndarray, y: np.ndarray) -> bool:
     """A rank lines up the largest residuals with one another, though the groups share nothing."""
-    if column.values.dtype.kind not in "iuf" or not 0 <= column.values[0] <= 1:
-        return False
+    if _RANK.search(column.name):
+        return True
+    if column.values.dtype.kind in "mM" or _OCCASION.search(column.name):
+        return False  # The response may well rise with every one.
     order = np.lexsort((column.codes, groups))
     order = order[column.codes[order] >= 0]
     return _is_sorted(y[order], groups[order])
@@ -118,14 +124,13 @@ def find_alignments(
     coded = sorted(
         _coded(columns), key=lambda each: (_is_measurement(each), each.name in predictors)
     )
-    found = [
-        Alignment(column.name, column.codes)
-        for column in coded
-        if _lines_up(column.codes, groups)
-        and (column.name in predictors or not _ranks_the_response(column, groups, y))
-    ]
-    if not found:
-        found = [each for each in _crossed(coded, groups) if _lines_up(each.occasions, groups)]
+    found, coarse = [], []
+    for column in coded:
+        if not _lines_up(column.codes, groups):
+            coarse.append(column)
+        elif column.name in predictors or not _ranks_the_response(column, groups, y):
+            found.append(Alignment(column.name, column.codes))
+    found += [each for each in _crossed(coarse, groups) if _lines_up(each.occasions, groups)]
     # In rows that were sorted by something that moves the response, a position is only a rank.
     positions = np.arange(len(groups)) - np.searchsorted(groups, groups)
     others = (column for column in coded if column.name not in predictors)

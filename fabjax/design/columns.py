@@ -82,17 +82,26 @@ class Table:
         return column.reset_index(drop=True).rename(name)
 
     def at_rows(self, rows: np.ndarray) -> Iterator[pd.Series]:
-        """Give these rows of every column, and of each level of a pandas index that has a name."""
-        if not isinstance(self._data, pd.DataFrame):
-            some = self._data[rows.tolist()]
-            yield from (_to_pandas(some.get_column(name)).rename(name) for name in self.names)
-            return
-        some = self._data.iloc[rows]
-        some.attrs = {}  # pandas would copy them for every column.
-        yield from (column.rename(str(name)) for name, column in some.items())
-        for level, name in enumerate(some.index.names):
-            if name is not None:
-                yield pd.Series(some.index.get_level_values(level), name=str(name))
+        """Give these rows of each column, and of each level of a pandas index but a plain count.
+
+        The user named none of these, so one of a type that cannot be read is passed over.
+        """
+        names = [*self.names]
+        if isinstance(self._data, pd.DataFrame) and not isinstance(self._data.index, pd.RangeIndex):
+            names += ["index" if name is None else str(name) for name in self._data.index.names]
+        for place, name in enumerate(names):
+            try:
+                column = self._at_rows(place, rows)
+            except Exception:  # Each library has errors of its own for such a type.
+                continue
+            yield column.rename(name)
+
+    def _at_rows(self, place: int, rows: np.ndarray) -> pd.Series:
+        data, level = self._data, place - len(self.names)
+        if not isinstance(data, pd.DataFrame):
+            return _to_pandas(data.get_column(self.names[place])[rows])
+        whole = data.iloc[:, place] if level < 0 else data.index.get_level_values(level)
+        return pd.Series(whole.array.take(rows))
 
 
 def composed(text: str) -> str:
@@ -156,6 +165,11 @@ def _to_pandas(column: Any) -> pd.Series:
 
 def is_number_type(column: pd.Series) -> bool:
     return column.dtype.kind in "biuf"
+
+
+def holds_text(column: pd.Series) -> bool:
+    """Whether its type is for text or for any objects, in NumPy or in Arrow."""
+    return column.dtype.kind in "OU"
 
 
 def factorize(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:

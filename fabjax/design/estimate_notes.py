@@ -3,17 +3,19 @@
 import re
 
 import numpy as np
+import pandas as pd
 
 from fabjax.design.standard_errors import Precision
 from fabjax.phrases import counted, listed
 
 _RATIOS = {"ratio", "ratios", "odds", "or", "aor", "rr", "arr", "hr", "ahr", "irr", "smr", "sir"}
+_RATIOS |= {"exp", "relative"}
 _LOGARITHMS = {"log", "ln", "log2", "log10", "logit"}
 _DIFFERENCES = {
     *("smd", "md", "wmd", "g", "d", "es", "yi", "z", "r", "hedges", "cohen", "effect", "change"),
     *("diff", "difference", "beta", "b", "coef", "coefficient", "slope", "mean"),
 }
-_VARIANCES = {"v", "vi", "var", "vari", "variance", "variances", "vg", "vd"}
+_VARIANCES = {"v", "vi", "var", "vari", "variance", "variances", "vg", "vd", "sigma2"}
 
 
 def _words(name: str) -> set[str]:
@@ -35,7 +37,7 @@ def ratio_notes(
     Ratios are positive, and so are their limits. Beyond that it takes their name, or values on
     both sides of 1 that are all far from 0.
     """
-    if estimates.min() <= 0 or is_logarithm(name) or (limits is not None and limits.min() <= 0):
+    if estimates.min() < 0 or is_logarithm(name) or (limits is not None and limits.min() < 0):
         return []
     words = _words(name)
     named = bool(words & _RATIOS) or any(word.endswith("ratio") for word in words)
@@ -79,27 +81,45 @@ def symmetry_notes(estimates: np.ndarray, limits: np.ndarray, ratio: bool) -> li
     ]
 
 
-def name_notes(precision: Precision) -> list[str]:
+def name_notes(estimate: str, precision: Precision, null: float) -> list[str]:
     """For a column whose name says that it holds something other than it was taken for."""
     name, notes = precision.standard_error or "", []
+    squared = re.fullmatch(r"se ?(2|\u00b2|\^2|squared)", name.lower())
     words = set() if re.search(r"sqrt|[/*^]", name) else _words(name)
     shown = name if name.isidentifier() else f"`{name}`"
-    if "se2" in words or (words & _VARIANCES and not words & {"se", "sei", "stderr", "standard"}):
+    if squared or (words & _VARIANCES and not words & {"se", "sei", "stderr", "standard"}):
         notes.append(f"{name!r} is named like a variance. If it is one, give sqrt({shown}).")
     elif words & {"moe", "margin"}:
         notes.append(
             f"{name!r} is named like a margin of error. If it is one, give {shown}/1.645 for a "
             f"90% margin, or {shown}/1.96 for a 95% one."
         )
-    for limit in precision.limits or ():
-        stated = re.search(r"(?<![0-9.])([5-9][0-9](?:\.[0-9]+)?) ?%", limit)
-        level = float(stated[1]) / 100 if stated else precision.confidence
-        if not np.isclose([level, 2 * level - 1], precision.confidence).any():
-            notes.append(
-                f"{limit!r} names another level than confidence={precision.confidence:g} "
-                "(--confidence), which was used."
-            )
+    if precision.ratio and is_logarithm(estimate):
+        notes.append(f"{estimate!r} is named like a logarithm. If it is one, leave out ratio.")
+    if precision.pvalue and null == 1 and not precision.ratio:
+        notes.append(
+            "The p-values were taken to be against 0, though the null is 1. For odds, risk or "
+            "hazard ratios, give ratio=True (--ratio)."
+        )
     return notes
+
+
+def level_notes(names: list[str], cells: list[pd.Series], confidence: float) -> list[str]:
+    """For a heading or a cell that states another level than the one that was used."""
+    heading = r"(?<![0-9.])([5-9][0-9](?:\.[0-9]+)?) ?%|(?:ci|lower|upper|cl)_?([89][0-9])$"
+    texts = [(name, heading) for name in names]
+    texts += [(str(cell), r"([0-9.]+) ?% ?c") for column in cells for cell in column.unique()]
+    for text, pattern in texts:
+        if stated := re.search(pattern, text.lower()):
+            level = float(stated[stated.lastindex or 0].strip(".") or 0) / 100
+            # R heads the upper limit of a 95% interval with its quantile, 97.5 %.
+            level = 2 * level - 1 if re.fullmatch(r"[0-9.]+ ?%", text) else level
+            if not np.isclose([level, 2 * level - 1], confidence).any():
+                return [
+                    f"{text!r} names another level than confidence={confidence:g} (--confidence), "
+                    "which was used."
+                ]
+    return []
 
 
 def pooled_notes(labels: list[str], rows: int) -> list[str]:

@@ -73,6 +73,11 @@ def _limits(given: tuple[str, ...], loader: PublishedLoader) -> np.ndarray:
             raise InputError(f"{name!r} does not hold two limits in a cell. Give both columns.")
         return loader.cells(name, "limits").values
     limits = np.column_stack([_numbers(each, "limit", loader, "number") for each in given])
+    if len(bracketed := loader.bracketed.intersection(given)) == 1:
+        raise InputError(
+            f"Only the limits in {bracketed.pop()!r} are in brackets, which may mean that they "
+            "are negative. Write them with minus signs, or without the brackets."
+        )
     if (limits[:, 0] > limits[:, 1]).any() and not (limits[:, 0] < limits[:, 1]).any():
         loader.notes.append(f"{given[1]!r} was taken for the lower limit, as it is the smaller.")
         return limits[:, ::-1]
@@ -131,13 +136,13 @@ def _read_rows(estimate: str, precision: Precision, null: float, loader: Publish
     elif precision.pvalue is not None:
         errors, more = from_pvalues(values, *_pvalues(precision.pvalue, loader), df)
     else:
-        given = str(precision.standard_error)
-        shares_cell = given == estimate and given in loader.table.names and loader.is_printed(given)
-        errors = _numbers(given, "standard error", loader, "second" if shares_cell else "spread")
+        errors = _numbers(str(precision.standard_error), "standard error", loader, "spread")
         more = _not_finite("standard error", errors)
     faults |= more | _not_finite("degrees of freedom", df) | _not_finite("size", size)
     sound = loader.wanted & ~np.any([*faults.values()], axis=0)
-    faults["zero standard error"] = are_zero(np.where(sound, errors, np.nan), values)
+    faults["zero standard error"] = are_zero(
+        np.where(sound, errors, np.nan), np.maximum(abs(values), abs(null)), precision
+    )
     faults["negative standard error"] = errors < 0
     in_range = (np.abs(values - null) < 1e140 * errors) & (errors > 1e-140) & (errors < 1e140)
     faults["too extreme to compute"] = ~in_range
@@ -149,7 +154,7 @@ def _read_rows(estimate: str, precision: Precision, null: float, loader: Publish
 
 def _row_notes(estimate: str, precision: Precision, null: float, rows: _Rows) -> list[str]:
     """Give the notes on some rows that can all be tested."""
-    notes = estimate_notes.name_notes(precision)
+    notes = estimate_notes.name_notes(estimate, precision, null)
     if rows.limits is not None:
         notes += estimate_notes.symmetry_notes(rows.typed, rows.limits, precision.ratio)
     if null == 0 and not precision.ratio:
@@ -231,6 +236,10 @@ def read_estimates(
     if not kept.any():
         _refuse_untestable(rows.statuses[labelled], precision)
     notes += _row_notes(estimate, precision, null, take(rows, kept))
+    if precision.limits:
+        names = [estimate, *precision.limits]
+        cells = [table.column(n)[kept] for n in names if n in table.names and loader.is_printed(n)]
+        notes += estimate_notes.level_notes(names, cells, precision.confidence)
     notes += estimate_notes.bound_notes(rows.statuses[labelled]) if precision.pvalue else []
     saved, plain = like.linking if like else None, Loader(table)
     covariates, blur = linking_covariates(linking, plain, groups, saved, notes)

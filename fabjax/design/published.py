@@ -7,35 +7,51 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fabjax.design.columns import Table, factorize, heading_hint
+from fabjax.design.columns import Table, factorize, heading_hint, holds_text
 from fabjax.design.variables import Loader
 from fabjax.errors import InputError
 from fabjax.files.cells import Notation
 from fabjax.files.spellings import MISSING_AMONG_NUMBERS, NUMBER, WITH_PLAIN_DASHES
 
-Part = Literal["estimate", "spread", "second", "limits", "pvalue", "number"]
-"""What is wanted of a cell. A spread is a standard error or a margin, which has no sign. The second
-number is that of a cell such as 0.21 (0.10)."""
+Part = Literal["estimate", "spread", "limits", "pvalue", "number"]
+"""What is wanted of a cell. A spread is a standard error or a margin, which has no sign, and
+may follow its estimate as in 0.21 (0.10)."""
 
-_MARKS = re.compile(r"[*\u2217\u204e\u2020\u2021\u00a7\u00b6]+|\(ns\)$|(?<=[0-9)\]]) ?n\.?s\.?$")
-_POWER = re.compile(r" ?[x\u00d7\u00b7] ?10 ?\^? ?\(?([-+]?[0-9]+)\)?")
+_RAISED = "\u2070\u00b9\u00b2\u00b3\u2074-\u2079"
+_RAISED_POWER = re.compile(rf"([x*\u00d7\u00b7] ?10)(?=\u207b?[{_RAISED}])")
+_FOOTNOTE = re.compile(rf"(?<![\^\u207b{_RAISED}])[{_RAISED}]+|[\u1d43-\u1d4d\u1d9c]+")
+_POWER = re.compile(r" ?(?:[x\u00d7] ?10 ?\^?|[*\u00b7] ?10 ?\^) ?\(?([-+]?[0-9]+)\)?")
+_MARKS = re.compile(
+    r"[*\u2217\u204e\u2020\u2021\u00a7\u00b6]+|\(ns\)$|(?<=[0-9)\]]) ?n\.?s\.?$|(?<=[)\]])[a-f]$"
+    r"|(?<=[0-9]) \.$"
+)
 _LEVEL = re.compile(r"(?:[0-9.]+ ?% ?)?(?:ci|cri|c\.i\.|confidence interval) ?[:=,]? ?")
-_NO_NUMBER = re.compile(r"not (estimable|reported)|n\.?[re]\.?|\([-x.]\)|\(?(excluded|omitted)\)?")
-_BOUND = re.compile(r"(?:p ?)?[<>\u2264\u2265]=? ?[0-9.,].*|n\.?s\.?")
+_NO_NUMBER = re.compile(
+    r"not (estimable|reported)|n\.?[re]\.?|\([-x.]\)|\(?(excluded|omitted)\)?"
+    r"|(1([.,]0+)? ?)?[(\[]?(ref\.?|reference|referent|base)[)\]]?"
+)
+_BOUND = re.compile(r"[(\[]?(?:p ?)?[<>\u2264\u2265]=? ?[0-9.,].*|n\.?s\.?")
+_THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
 _OPEN, _CLOSE, _PLUS_MINUS = r"[(\[] ?", r" ?[)\]]", r"(?:\u00b1|\+/?-) ?"
 _TO = r"(?: ?(?:to|[,;:~]) ?| - |- ?| )"
-_RANGE = rf"(#){_TO}(#)"
-_THEN_RANGE = rf"(?:[,;]? ?{_OPEN}#{_TO}#{_CLOSE}|(?:[,;] | ?; ?| )#{_TO}#)"
+_END = r"(?:#|n[aer])"
+"""A limit, which may be one that was not reached or not estimable."""
+_RANGE = rf"({_END}){_TO}({_END})"
+_THEN_RANGE = rf"(?:[,;]? ?{_OPEN}{_END}{_TO}{_END}{_CLOSE}|(?:[,;] | ?; ?| )#{_TO}#)"
 _FORMS: dict[Part, tuple[str, ...]] = {
     "number": ("(#)",),
     "estimate": ("(#)", rf"(#) ?{_OPEN}#{_CLOSE}", rf"(#) ?{_PLUS_MINUS}#", rf"(#){_THEN_RANGE}"),
-    "spread": ("(#)", rf"{_OPEN}(#){_CLOSE}", rf"(?:{_OPEN})?{_PLUS_MINUS}(#)(?:{_CLOSE})?"),
-    "second": (rf"# ?{_OPEN}(#){_CLOSE}", rf"# ?{_PLUS_MINUS}(#)"),
+    "spread": (
+        "(#)",
+        rf"(?:# ?)?{_OPEN}(#){_CLOSE}",
+        rf"(?:# ?|{_OPEN})?{_PLUS_MINUS}(#)(?:{_CLOSE})?",
+    ),
     "limits": (
         _RANGE,
         f"{_OPEN}{_RANGE}{_CLOSE}",
         rf"#[,;]? ?{_OPEN}{_RANGE}{_CLOSE}",
         rf"#(?:[,;] | ?; ?| ){_RANGE}",
+        "#()()",  # An estimate alone, as in the row of a baseline.
     ),
     "pvalue": ("(?:p ?)?(?:= ?)?(#)", rf"{_OPEN}(#){_CLOSE}"),
 }
@@ -50,13 +66,13 @@ class Published(NamedTuple):
 
 
 def _tidied(cell: object) -> str:
-    """Spell one cell in one way. A superscript power of ten becomes an exponent."""
-    text = re.sub("(?<=10)(?=[\u207b\u2070\u00b9\u00b2\u00b3\u2074-\u2079])", "^", str(cell))
-    text = re.sub("[\u00b9\u00b2\u00b3\u2074-\u2079]+$", "*", text) if "^" not in text else text
-    text = re.sub("[\u1d43-\u1d4d\u1d9c]+", "*", text)  # These are the letters of footnotes.
+    """Spell one cell in one way. A power of ten becomes an exponent, and a footnote a star."""
+    text = re.sub(r'^="(.*)"$', r"\1", str(cell).strip())  # Stata's esttab writes cells so.
+    text = _FOOTNOTE.sub("*", _RAISED_POWER.sub(r"\1^", text))
     text = " ".join(unicodedata.normalize("NFKC", text).translate(WITH_PLAIN_DASHES).split())
-    text = _POWER.sub(r"e\1", _LEVEL.sub("", text.lower()))
-    return re.sub(r"(^|[(\[])- ", r"\1-", re.sub(r"(?<=[0-9])\u00b7(?=[0-9])", ".", text))
+    text = _POWER.sub(r"e\1", _LEVEL.sub("", text.lower())).replace("\u221e", "inf")
+    text = re.sub(r"(?<=[0-9])\u00b7(?=[0-9])", ".", text)
+    return re.sub(r"(^|[(\[,;] ?|to )- ", r"\1-", text)
 
 
 def _read(texts: list[str], forms: tuple[str, ...], decimal: str) -> list[tuple[float, ...] | None]:
@@ -67,7 +83,9 @@ def _read(texts: list[str], forms: tuple[str, ...], decimal: str) -> list[tuple[
     def of_cell(text: str) -> tuple[float, ...] | None:
         found = next(filter(None, (pattern.fullmatch(text) for pattern in patterns)), None)
         return (
-            tuple(float(notation.plain(each) or "") for each in found.groups()) if found else None
+            tuple(float(notation.plain(each) or "nan") for each in found.groups())
+            if found
+            else None
         )
 
     return list(map(of_cell, texts))
@@ -82,6 +100,8 @@ class PublishedLoader(Loader):
         self.wanted = wanted
         self.part: Part = "number"
         """What an expression wants of its columns' cells."""
+        self.bracketed: set[str] = set()
+        """The columns that were all in brackets."""
 
     def column(self, name: str) -> pd.Series:
         if not self.is_printed(name):
@@ -91,7 +111,7 @@ class PublishedLoader(Loader):
     def is_printed(self, name: str) -> bool:
         """Decide whether a column is text that has digits, and is not all plain numbers."""
         column = self.table.column(name)
-        if column.dtype.kind != "O" or name in self.table.codebook.labels:
+        if not holds_text(column) or name in self.table.codebook.labels:
             return False
         texts = [str(value).strip() for value in factorize(column)[1].tolist()]
         has_digits = any(re.search(r"\d", text) for text in texts)
@@ -101,6 +121,8 @@ class PublishedLoader(Loader):
         """Read that part of each cell of a column of text."""
         codes, typed = factorize(self.table.column(name).where(self.wanted))
         tidied = list(map(_tidied, typed))
+        if any("*" in text for text in tidied):  # Beside stars, a plus marks the 10% level.
+            tidied = [re.sub(r"(?<=[.,][0-9])([0-9]*)\+$", r"\1*", text) for text in tidied]
         texts = [" ".join(_MARKS.sub("", text).split()) for text in tidied]
         bounded = [part == "pvalue" and bool(_BOUND.fullmatch(text)) for text in texts]
         given = np.flatnonzero([
@@ -119,6 +141,7 @@ class PublishedLoader(Loader):
         if marked := [typed[index] for index in given if texts[index] != tidied[index]]:
             self.notes.append(f"In {name!r}, marks such as those of {marked[0]!r} were dropped.")
         if bracketed and len(given) and part in ("estimate", "number", "spread"):
+            self.bracketed.add(name)
             self.notes.append(f"All of {name!r} is in brackets, and was read as positive.")
         values = values if part == "limits" else values[:, 0]
         return Published(values[codes], np.append(bounded, False).astype(bool)[codes])
@@ -126,29 +149,37 @@ class PublishedLoader(Loader):
     def _in_its_notation(
         self, name: str, texts: list[str], typed: np.ndarray, forms: tuple[str, ...]
     ) -> list[tuple[float, ...] | None]:
-        """Use the file's decimal mark, or else the one under which more of the cells are read."""
+        """Use the decimal mark under which more of the cells are read, or else the file's."""
         decimal, rewritten = self.table.notations.get(name, (None, False))
         with_point = _read(texts, forms, ".")
-        if decimal == "." or not (decimal or any(re.search(r"\d,\d", text) for text in texts)):
+        if decimal != "," and not any(re.search(r"\d,\d", text) for text in texts):
             return with_point
-        with_comma = _read(texts, forms, ",")
-        if decimal:
-            plain = [rewritten and bool(NUMBER.fullmatch(str(cell))) for cell in typed]
-            return [pair[not p] for p, *pair in zip(plain, with_point, with_comma, strict=True)]
-        readings = sorted((with_point, with_comma), key=lambda reading: reading.count(None))
-        if with_point != with_comma and None not in readings[1]:
-            cell = next(t for t, a, b in zip(typed, with_point, with_comma, strict=True) if a != b)
+        # A plain number keeps its point, unless it is as typed in a file of decimal commas.
+        plain = [(rewritten or decimal != ",") and NUMBER.fullmatch(str(cell)) for cell in typed]
+        with_comma = [
+            point if is_plain else comma
+            for is_plain, point, comma in zip(
+                plain, with_point, _read(texts, forms, ","), strict=True
+            )
+        ]
+        readings = [with_comma, with_point] if decimal == "," else [with_point, with_comma]
+        readings.sort(key=lambda reading: reading.count(None))
+        differing = [
+            t for t, *pair in zip(typed, *readings, strict=True) if len(set(map(str, pair))) > 1
+        ]
+        differing *= None not in readings[1]
+        if readings[0] is with_comma:
+            differing += [t for t in typed if isinstance(t, str) and _THOUSANDS.fullmatch(t)]
+        if differing and not decimal:
             raise InputError(
-                f"In column {name!r}, {cell!r} could hold a decimal comma or a number of "
-                "thousands. Settle it with --decimal ',' or --thousands ','."
+                f"In column {name!r}, {differing[0]!r} could be a decimal or a number of "
+                "thousands. Read the file with --decimal ',' or --thousands ',', which are also "
+                "options of read_table."
             )
         return readings[0]
 
     def _refuse(self, name: str, part: Part, cell: object, row: int) -> None:
-        wanted = {
-            "limits": "two limits, as in 0.9 to 1.6",
-            "second": "an estimate and its standard error, as in 0.21 (0.10)",
-        }.get(part, "a number")
+        wanted = "two limits, as in 0.9 to 1.6" if part == "limits" else "a number"
         raise InputError(
             f"Column {name!r} should hold {wanted}, but row {row} holds {cell!r}. Correct it, or "
             f"declare it missing with --na.{heading_hint(row)}"

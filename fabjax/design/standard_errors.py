@@ -109,14 +109,16 @@ def from_pvalues(
     return np.abs(estimates) / _two_sided_quantile(pvalues, df), faults
 
 
-def are_zero(errors: np.ndarray, estimates: np.ndarray) -> np.ndarray:
+def are_zero(errors: np.ndarray, sizes: np.ndarray, precision: Precision) -> np.ndarray:
     """Find the standard errors that are 0, or that are what rounding leaves of a true 0.
 
-    Such a one is negligible beside the median, or beside both its estimate and the largest.
+    Such a one is negligible beside the median, or beside both the largest and its own size,
+    which is that of its estimate or of the null. The root of a variance keeps half as many zeros.
     """
     usual = errors[np.isfinite(errors) & (errors > 0)]
     if not len(usual):
         return errors == 0
-    beside_others = np.abs(errors) < 1e-10 * np.quantile(usual, 0.5, method="lower")
-    beside_own = np.abs(errors) < np.minimum(1e-12 * np.abs(estimates), 1e-6 * usual.max())
+    negligible = 1e-6 if "sqrt(" in (precision.standard_error or "") else 1e-10
+    beside_others = np.abs(errors) < negligible * np.quantile(usual, 0.5, method="lower")
+    beside_own = np.abs(errors) < np.minimum(1e-12 * sizes, 1e-6 * usual.max())
     return (errors == 0) | beside_others | beside_own

@@ -164,7 +164,11 @@ class Text:
         lost = sorted({value for value in values if value and value.lower() in missing})
         codes = numeric_codes(na)
         plain = [None if each and float(each) in codes else each for each in plain]
-        kept = [None if value.lower() in missing else value for value in values]
+        coded = is_number & np.array([each is None for each in plain], dtype=bool)
+        kept = [
+            None if is_code or value.lower() in missing else value
+            for value, is_code in zip(values, coded, strict=True)
+        ]
         if not numeric:
             if {value.lower() for value in kept if value} <= {"true", "false"}:
                 truths = pd.array([value and value.lower() == "true" for value in kept], "boolean")

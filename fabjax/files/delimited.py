@@ -26,7 +26,7 @@ _SCAN_BYTES = 2**18  # Small enough to stay in the processor's cache.
 
 
 def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
-    layout = find_layout(data, options.sep, options.header_row, findings.notes)
+    layout = find_layout(data, options.sep, options.header_row, options.na, findings.notes)
     width = max(len(layout.names), *(len(row.cells) for row in layout.sample), 0)
     names = [*layout.names, *[""] * (width - len(layout.names))]
     samples = list(itertools.zip_longest(*(row.cells for row in layout.sample), fillvalue=""))
@@ -35,7 +35,8 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
     labels = {index for index, name in enumerate(names) if options.is_label(name)}
     measured = (text for index in range(width) if index not in labels for text in samples[index])
     worded = frozenset(code for code in options.na if not NUMBER.fullmatch(code.replace(",", ".")))
-    measured = (text for text in measured if text not in worded)
+    marks = "*()" * (layout.sep == ";")  # There even a starred number shows the decimal mark.
+    measured = (text.strip(marks) for text in measured if text not in worded)
     decimal = options.decimal or cells.decimal_mark(itertools.islice(measured, 20_000))
     # Where semicolons separate, 1.234 is as doubtful as 1,234.
     doubtful = ".," if layout.sep == ";" else ","

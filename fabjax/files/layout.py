@@ -54,7 +54,9 @@ def split_rows(text: str, sep: str, limit: int | None = None) -> list[Row]:
     return list(itertools.islice((row for row in rows if any(row.cells)), limit))
 
 
-def find_layout(data: bytes, sep: str | None, header_row: int | None, notes: list[str]) -> Layout:
+def find_layout(
+    data: bytes, sep: str | None, header_row: int | None, na: frozenset[str], notes: list[str]
+) -> Layout:
     if sep is not None:
         sep = _SEPARATOR_NAMES.get(str(sep), sep)
         if not isinstance(sep, str) or len(sep.encode()) != 1 or sep in '"\n\r\0':
@@ -93,7 +95,7 @@ def find_layout(data: bytes, sep: str | None, header_row: int | None, notes: lis
     if _holds_units(sample[0], sample[1:]):
         above, sample = sample[0].line, sample[1:]
         notes.append(f"Line {above} was taken for the columns' units, and was skipped.")
-    elif _holds_headings(sample[0], sample[1:]):
+    elif na.isdisjoint(sample[0].cells) and _holds_headings(sample[0], sample[1:]):
         above, sample = sample[0].line, sample[1:]
         notes.append(
             f"Line {above} was taken for a second row of headings, and was skipped. To take the "
@@ -190,7 +192,9 @@ def _above_numbers(row: Row, below: list[Row]) -> list[tuple[str, bool]]:
 def _holds_headings(row: Row, below: list[Row]) -> bool:
     """Whether a row has no number, and different words above two or more columns of numbers."""
     words = [cell for cell, over in _above_numbers(row, below) if over]
-    worded = all(re.search(r"[^\W\d]{2}", w) and w.lower() not in MISSING for w in words)
+    worded = all(
+        re.search(r"[^\W\d]{2}", w) and w.lower() not in MISSING | {"nr", "ne"} for w in words
+    )
     recurs = any(not set(words).isdisjoint(each.cells) for each in below)
     return len(below) > 1 and not row.numbers and worded and len(set(words)) > 1 and not recurs
 

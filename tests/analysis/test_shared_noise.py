@@ -54,6 +54,7 @@ def test_it_is_found_in_grunfelds_firms():
 @pytest.mark.parametrize("order", ["school", "math", "ses", "minority"])
 def test_it_is_silent_on_pupils_however_they_are_sorted(hsb, formula, order):
     ranked = hsb.assign(rank=hsb.groupby("school")["math"].rank(method="first"))
+    ranked["place"] = (hsb.groupby("school")["math"].rank(pct=True) * 100).round()
     assert finding(ranked.sort_values(order, kind="stable"), formula, "school") is None
 
 
@@ -105,6 +106,11 @@ def own_design(data):
         (lambda d: d.assign(week=d.week.mask(d.y > 2).astype("category")), "week"),
         (lambda d: d.assign(notes=[[]] * len(d), empty=np.nan), "week"),
         (lambda d: d.set_index("week"), "week"),
+        (lambda d: d.set_index("week").rename_axis(None), "index"),
+        (lambda d: d.assign(age=d.week + d.store % 3).iloc[:, ::-1], "week"),
+        (lambda d: d.assign(y=d.y + 10 * d.week, x1=d.week + d.x1 / 100), "week"),
+        (lambda d: d.assign(odd=np.arange(len(d), dtype=">f8")), "week"),
+        (lambda d: pl.DataFrame(d.to_dict("list")).with_columns(odd=pl.struct("y")), "week"),
         (lambda d: pl.DataFrame(d.to_dict("list")).lazy(), "week"),
         (lambda d: d.assign(year=d.week // 6, week=d.week % 6), "week:year"),
         (lambda d: d.sort_values("week").drop(columns="week"), None),

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -97,8 +98,9 @@ def test_each_file_gets_its_answers_and_again_under_its_saved_model(command_line
         ("keyword_column", "log(`or`)", {"standard_error": f"log(upper / lower) / {2 * Z}"}),
     ],
 )
-def test_a_frame_that_pandas_read_gets_them_too(name, estimate, options):
-    data = pd.read_csv(FILES / f"{name}.csv")
+@pytest.mark.parametrize("backend", [{}, {"dtype_backend": "pyarrow"}])
+def test_a_frame_that_pandas_read_gets_them_too(name, estimate, options, backend):
+    data = pd.read_csv(FILES / f"{name}.csv", **backend)
     assert_right(
         fabjax.estimates_test(data, estimate, group=data.columns[0], **options).table, name
     )
@@ -111,10 +113,13 @@ def test_a_frame_that_pandas_read_gets_them_too(name, estimate, options):
             "Overall (I-squared = 41%, p = 0.1)", "RE Model", "Random effects model", "POOLED",
             "Pooled estimate", "D+L Subtotal", "Subtotal: adults", "All studies", "Summary OR",
             "Fixed-effect model", "Total 95% CI", "Combined", "Adults subtotal",
+            "Pooled odds ratio",
+            "Subgroup, DL (I2 = 0.0%, p = 0.9)", "Overall, I2 = 0%", "Random-effects REML model",
         )],
         *[(each, False) for each in (
             "Overall 2009", "Overall (1962)", "Overall et al.", "Total hip study", "TOTAL trial",
             "Subtotal gastrectomy", "Totaland", "Model A", "Combined therapy", "All Saints",
+            "ALL", "TOTAL [23]", "Total, 2015",
         )],
     ],
 )  # fmt: skip
@@ -164,6 +169,10 @@ def test_beside_a_top_code_a_bottom_code_is_not_taken_for_a_negative():
         ("\u22120.21\u2020", "[0.10]", (-0.21, 0.1)),
         ("\u2014 .21 *", "+/-0.1", (-0.21, 0.1)),
         ("0\u00b721\u1d43", "\u00b1 0.1", (0.21, 0.1)),
+        ("1\u00b7102", "0\u00b7101", (1.102, 0.101)),
+        ("15\u00b9*", "0.10\u00b2", (15, 0.1)),
+        ("0.21\u00b9\u2070", "1.2*10^-1", (0.21, 0.12)),
+        ("0.0712 .", '="0.1"', (0.0712, 0.1)),
         ("0.21\u00b2", "(0.1)**", (0.21, 0.1)),
         ("2.1 \u00d7 10\u207b\u00b3", "1e\u20133", (0.0021, 0.001)),
         ("1,234.5*", "\u00b11,154.0", (1234.5, 1154)),
@@ -191,6 +200,8 @@ def test_a_comma_that_could_be_either_mark_is_refused():
     text = 'e,se\n5,"\u00b11,154"\n6,\u00b1200\n'
     with pytest.raises(InputError, match="--thousands"):
         analyse(text, "e", "se")
+    with pytest.raises(InputError, match=r"'1\.200' could be"):
+        analyse({"e": ["1.200", "0,5*"], "se": [1, 1]}, "e", "se")
     settled = fabjax.read_table(io.StringIO(text), thousands=",")
     np.testing.assert_allclose(numbers(analyse(settled, "e", "se"))[:, 1], [1154, 200])
 
@@ -343,3 +354,71 @@ def test_keywords_and_dashes_in_a_table_of_rows():
     for data in (fabjax.read_table(io.StringIO(text)), pd.read_csv(io.StringIO(text))):
         result = fabjax.multigroup_test("y ~ I(or + (or > 9))", data, "g", prior=PRIOR)
         assert result.estimates["estimate"][0] == pytest.approx(expected.slope)
+
+
+def test_which_column_holds_the_labels():
+    data = pd.DataFrame({"who": ["All", "Men", "Men", "Men"], "e": [1, 2, 3, 4], "se": 1})
+    data["study"] = ["a", "b", "c", "Total"]
+    with_struct = pl.DataFrame({"odd": [{"a": 1}] * 4} | data.to_dict("list"))
+    for table, group in ((data, "study"), (data, None), (data.set_index("study"), None)):
+        assert numbers(analyse(table, "e", "se", group))[:, 0].tolist() == [1, 2, 3]
+    assert len(analyse(with_struct, "e", "se", "study").table) == 3
+
+
+def test_more_standard_errors_that_are_only_rounding():
+    zeros = {"e": [0, 0, 0, 52, 50], "se": [1e-15, 2e-15, 1e-16, 3, 4]}
+    assert analyse(zeros, "e", "se", null=40).table["p_f"].count() == 2
+    variances = {"e": [50, 51, 52, 53], "v": [25, 16, 36, 4e-15]}
+    assert analyse(variances, "e", "sqrt(v)").table["status"][3] == "zero standard error"
+
+
+def test_numbers_among_marked_cells_keep_their_meaning():
+    mixed = {"e": [1.234, "1,25*", "0,5**", "0.5+"], "se": [1] * 4}
+    np.testing.assert_allclose(
+        numbers(analyse(pd.DataFrame(mixed)[:3], "e", "se"))[:, 0], [1.234, 1.25, 0.5]
+    )
+    coded = fabjax.read_table(io.StringIO("e,se\n-9.0,1\n1*,1\n.4+,1\n1**,1\n"), na=-9)
+    np.testing.assert_allclose(numbers(analyse(coded, "e", "se"))[:, 0], [np.nan, 1, 0.4, 1])
+
+
+def test_a_cell_without_two_limits_gets_a_status():
+    cells = [
+        "\u2212 0.5 (\u2212 0.9, \u2212 0.1)a",
+        "1.00 (ref)",
+        "1.00",
+        "0.5 (0.1-NE)",
+        "1 (0-\u221e)",
+    ]
+    result = analyse({"e": cells}, "e", limits="e")
+    assert result.table["status"].tolist() == [
+        "ok", "missing estimate", "missing limit", "missing limit", "infinite limit",
+    ]  # fmt: skip
+    np.testing.assert_allclose(numbers(result)[0], [-0.5, 0.4 / Z])
+
+
+def test_one_limit_in_brackets_may_be_negative_and_is_refused():
+    with pytest.raises(InputError, match="may mean that they are negative"):
+        analyse({"e": [0.2], "lo": ["(0.1)"], "hi": [0.5]}, "e", limits=["lo", "hi"])
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "phrase"),
+    [
+        ({"e": ["1 (90% CI -1 to 3)"]}, {"limits": "e"}, "another level"),
+        ({"e": [1], "5 %": [-1], "95 %": [3]}, {"limits": ["5 %", "95 %"]}, "another level"),
+        ({"e": [2.5], "p": [0.01]}, {"pvalue": "p", "null": 1}, "against 0, though the null is 1"),
+        ({"logOR": [0.5], "p": [0.1]}, {"pvalue": "p", "ratio": True}, "like a logarithm"),
+        ({"exp(coef)": [2.5], "s": [1]}, {"standard_error": "s"}, "as a ratio would be"),
+        ({"e": [-1], "SE^2": [1]}, {"standard_error": "SE^2"}, "like a variance"),
+    ],
+)
+def test_a_likely_slip_gets_a_note(data, options, phrase):
+    assert phrase in analyse(data, next(iter(data)), **options).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("words", "na"), [("NR,NE", []), ("hidden,withheld", ["hidden", "withheld"])]
+)
+def test_a_first_study_without_numbers_is_no_heading(words, na):
+    data = fabjax.read_table(io.StringIO(f"study,e,se\nSmith,{words}\na,1,1\nb,2,1\n"), na=na)
+    assert analyse(data, "e", "se", "study").table["status"][0] == "missing estimate"
