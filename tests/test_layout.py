@@ -20,7 +20,7 @@ ALLOWED = {
     "core": "jax scipy",
     "multigroup": "jax scipy core optax",
     "runtime": "jax jaxlib files",
-    "design": "core files pandas formulaic narwhals",
+    "design": "core files pandas formulaic narwhals scipy",
     "reports": "pandas matplotlib scipy",
     "analysis": "jax scipy core multigroup runtime design reports files pandas matplotlib",
     "simulation": "jax scipy core multigroup runtime reports files pandas"

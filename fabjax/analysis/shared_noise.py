@@ -113,11 +113,8 @@ def _chi_squared_tail(z: float, skewness: float) -> float:
 
 def _without_skew(columns: np.ndarray, groups: np.ndarray, df: np.ndarray) -> np.ndarray:
     """Take from the scaled residuals their part along the leverages, which skew gives a mean."""
-    starts, basis, residuals = (
-        np.searchsorted(groups, range(len(df))),
-        columns[:, :-1],
-        columns[:, -1],
-    )
+    starts = np.searchsorted(groups, range(len(df)))
+    basis, residuals = columns[:, :-1], columns[:, -1]
 
     def sums(values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, starts)[groups]
@@ -166,10 +163,8 @@ def _either_sign(
     residuals e. Off its diagonal, ee' + BB'/df has mean 0 if the errors are independent. The
     statistic sums the inner products of these matrices between groups.
     """
-    columns = vectors.shape[1]
-    scaled = (
-        vectors / np.sqrt(np.where(np.arange(columns) < columns - 1, df[:, None], 1))[..., None]
-    )
+    scaled = vectors.copy()
+    scaled[:, :-1] /= np.sqrt(df)[:, None, None]
     squares = (scaled**2).sum(1)
     leverages = (vectors[:, :-1] ** 2).sum((0, 1)) / np.maximum(present.sum(0), 1)
     excess = _squares_between(scaled) - _sum_between(squares)

@@ -16,16 +16,17 @@ def register_parameters(cls: Record) -> Record:
     """Register a frozen dataclass as a pytree that is rebuilt from any leaves, as a dict is.
 
     `jax.tree_util.register_dataclass` would call the constructor, which turns lists into arrays.
+    The static data are () as they are there, since a sweep's stored digest prints the structure.
     """
     names = [field.name for field in dataclasses.fields(cls)]
 
-    def flatten(record: Any) -> tuple[list[Any], None]:
-        return [getattr(record, name) for name in names], None
+    def flatten(record: Any) -> tuple[list[Any], tuple[()]]:
+        return [getattr(record, name) for name in names], ()
 
-    def flatten_with_keys(record: Any) -> tuple[list[Any], None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in names], None
+    def flatten_with_keys(record: Any) -> tuple[list[Any], tuple[()]]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in names], ()
 
-    def unflatten(_: None, children: Iterable[Any]) -> Any:
+    def unflatten(_: tuple[()], children: Iterable[Any]) -> Any:
         record: Any = object.__new__(cls)
         vars(record).update(zip(names, children, strict=True))
         return record

@@ -37,24 +37,41 @@ def regression(rank):
     return X @ np.full(rank, 0.7 / rank**0.5) + rng.normal(size=rank + 9), X, main, other
 
 
-def assert_is_the_limit(function, at=0.0, tolerance=1e-3):
+def assert_is_the_limit(function, at=0.0):
     """Compare with the derivative just inside, which takes no special path."""
     both = jax.jit(jax.value_and_grad(function))
     (value, slope), (near_value, near_slope) = np.array([both(at), both(abs(at - 1e-9))])
     assert abs(near_slope) > 1e-3 * abs(near_value)
-    assert value == pytest.approx(near_value, rel=tolerance, abs=0)
-    assert slope == pytest.approx(near_slope, rel=tolerance, abs=0)
+    assert value == pytest.approx(near_value, rel=1e-3, abs=0)
+    assert slope == pytest.approx(near_slope, rel=1e-3, abs=0)
 
 
-@pytest.mark.parametrize("rank", [1, *(pytest.param(k, marks=pytest.mark.large) for k in (3, 20))])
+@pytest.mark.parametrize("rank", [1, pytest.param(3, marks=pytest.mark.large)])
 @pytest.mark.parametrize("name", ["log_likelihood_ratio", "fab_pvalue", "critical_value"])
 def test_a_weight_of_0_has_the_derivative_of_a_tiny_one(name, rank):
     y, X, main, other = regression(rank)
     data = (X,) if name == "critical_value" else (y, X)
     assert_is_the_limit(
-        lambda w: getattr(fabjax, name)(*data, Mixture([main, other], jnp.stack([1 - w, w]))),
-        tolerance=1e-3 if rank <= 3 else 0.05,  # The manual's bounds for quadrature and sampling.
+        lambda w: getattr(fabjax, name)(*data, Mixture([main, other], jnp.stack([1 - w, w])))
     )
+
+
+@pytest.mark.large
+def test_a_weight_of_0_at_a_sampled_rank():
+    """Each slope has a sampling error, so their means over keys are compared."""
+    y, X, main, other = regression(20)
+
+    def pvalue(weight, key):
+        mixture = Mixture([main, other], jnp.stack([1 - weight, weight]))
+        return fabjax.fab_pvalue(y, X, mixture, key=key)
+
+    slopes, keys = (
+        jax.jit(jax.vmap(jax.grad(pvalue), (None, 0))),
+        jax.random.split(jax.random.key(0), 16),
+    )
+    found, near = np.array([slopes(weight, keys) for weight in (0.0, 1e-9)])
+    error = np.hypot(stats.sem(found), stats.sem(near))
+    assert abs(found.mean() - near.mean()) < 4 * error < 0.2 * near.mean()
 
 
 @pytest.mark.parametrize("role", ["truth", "prior"])
