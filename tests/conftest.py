@@ -28,9 +28,9 @@ hypothesis.settings.load_profile("fabjax")
 
 @pytest.fixture(scope="session", autouse=True)
 def private_caches(tmp_path_factory, worker_id):
-    """The workers of one run share what they compile."""
+    """The workers of one run share what they compile. Runs share it in FABJAX_TEST_CACHE."""
     base = tmp_path_factory.getbasetemp()
-    base = base if worker_id == "master" else base.parent
+    base = Path(os.environ.get("FABJAX_TEST_CACHE", base if worker_id == "master" else base.parent))
     jax.config.update("jax_compilation_cache_dir", str(base / "compiled"))
     os.environ["FABJAX_CACHE"] = str(base / "programs")
 

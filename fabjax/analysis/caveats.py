@@ -152,9 +152,8 @@ def singular_notes(singular: bool, priors: Any, independent: bool) -> list[str]:
     if not (singular or flat):
         return []
     which = "" if singular else f" for {counted(flat, 'group')}"
+    comfort = " P-values and intervals still hold." if independent else ""
     return [
         f"The fit is singular{which}: the prior has no spread in some direction. shrunken_error is "
-        "too small, as it leaves out the fit's own uncertainty."
-        + " P-values and intervals still hold."
-        * independent
+        f"too small, as it leaves out the fit's own uncertainty.{comfort}"
     ]

@@ -46,6 +46,7 @@ def expected_means(y, folds=5):
 
 
 @pytest.mark.parametrize("learn", [line, plain_line])
+@pytest.mark.large
 def test_each_prior_is_learnt_from_the_other_folds(learn):
     result = analyse(learn, hypothesis="Intercept = 2")
     np.testing.assert_allclose(result.priors.mean[:, 0], expected_means(Y))

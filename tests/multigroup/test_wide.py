@@ -124,6 +124,7 @@ def scan_lengths(jaxpr):
                 yield from scan_lengths(inner)
 
 
+@pytest.mark.large
 def test_at_full_width_it_is_one_cuda_program_with_no_loop_over_the_groups():
     function, arguments = traced_procedure(101, 101)
     oracles.assert_lowers_for_cuda(function, *arguments)

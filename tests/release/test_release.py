@@ -62,7 +62,8 @@ def test_the_program_gives_the_same_numbers(
 
 @pytest.mark.parametrize(
     "section",
-    ["padded", "groups", "tables", "commands", pytest.param("mixtures", marks=pytest.mark.large)],
+    ["padded", "tables", "commands"]
+    + [pytest.param(name, marks=pytest.mark.large) for name in ("groups", "mixtures")],
 )
 def test_the_later_program_gives_the_same_numbers(section, command_line):
     assert_same(program_967f7a5.SECTIONS[section](), LATER_NUMBERS[section])

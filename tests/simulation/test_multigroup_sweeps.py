@@ -23,6 +23,7 @@ def run(spec, grid, **options):
     return fabjax.sweep(spec | options | {"grid": spec["grid"] | grid})
 
 
+@pytest.mark.large
 def test_levels_hold_under_wrong_models_and_fab_gains_under_the_right_one(multigroup):
     table = run(multigroup, {"null_share": 0.25, "linking": ["normal", "bimodal"]})
     assert_near(table, "level", 0.05)
