@@ -23,11 +23,14 @@ def seconds(work: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
+def in_turns(*works: Callable[[], Any], repeats: int) -> list[list[float]]:
+    """Each turn's times, after a first call. The works take turns, to share any busy moment."""
+    return [[seconds(work) for work in works] for _ in range(repeats + 1)][1:]
+
+
 def best(*works: Callable[[], Any], repeats: int = 3) -> list[float]:
-    """Each work's least time after a first call. They take turns, to share any busy moment."""
-    return np.min(
-        [[seconds(work) for work in works] for _ in range(repeats + 1)][1:], axis=0
-    ).tolist()
+    """Each work's least time."""
+    return np.min(in_turns(*works, repeats=repeats), axis=0).tolist()
 
 
 def peak_megabytes() -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 import fabjax
 from experiments import els_data
-from experiments.benchmarks.measure import Row, seconds, simulated
+from experiments.benchmarks.measure import Row, in_turns, simulated
 
 
 def _with_and_without(question: tuple, repeats: int) -> list[float]:
@@ -19,8 +19,7 @@ def _with_and_without(question: tuple, repeats: int) -> list[float]:
         with mock.patch("fabjax.analysis.posing.find_shared_noise", return_value=None):
             analysis()
 
-    turns = [[seconds(analysis), seconds(unchecked)] for _ in range(repeats + 1)]
-    return np.median(turns[1:], axis=0).tolist()
+    return np.median(in_turns(analysis, unchecked, repeats=repeats), axis=0).tolist()
 
 
 def run(data: Path) -> list[Row]:
