@@ -113,6 +113,40 @@ def quasi_random_power(X, truth, prior, alpha):
     return np.mean(statistic(mu + noise @ np.linalg.cholesky(sigma).T) >= critical)
 
 
+def simulated_pvalue(y, X, parts, from_prior=False, draws=200_000):
+    """Give p and its standard error, for X of full rank. `parts` is as for `quadrature_pvalue`.
+
+    The draws are from the null. Far in the tail they can come `from_prior`, with weights 1 / LR.
+    """
+    (n, k), rng = X.shape, np.random.default_rng(0)
+    basis, factor = np.linalg.qr(X)
+    weights = np.array([part[0] for part in parts]) / sum(part[0] for part in parts)
+    normals = [
+        (factor @ mean / np.sqrt(variance), np.eye(k) + factor @ cov @ factor.T / variance)
+        for _, mean, cov, variance in parts
+    ]
+    z = rng.normal(size=(draws, k))
+    if from_prior:
+        source = rng.choice(len(parts), draws, p=weights)
+        for index, (mu, sigma) in enumerate(normals):
+            z[source == index] = mu + z[source == index] @ np.linalg.cholesky(sigma).T
+    z = np.vstack([basis.T @ y, z])
+    rss = np.append(((y - basis @ z[0]) ** 2).sum(), 2 * rng.gamma((n - k) / 2, size=draws))
+
+    ratio = np.full(len(z), -np.inf)
+    for weight, (mu, sigma) in zip(weights, normals, strict=True):
+        precision = np.linalg.inv(sigma)
+        kept = ((z @ precision) * z).sum(1) + rss
+        r = z @ precision @ mu / np.sqrt(kept)
+        reach = np.linspace(r.min(), r.max() + 1e-9, 801)
+        h = interpolate.CubicSpline(reach, tilted_integral(n, reach) - tilted_integral(n, 0))
+        constant = np.log(weight) - (np.linalg.slogdet(sigma)[1] + mu @ precision @ mu) / 2
+        term = h(r) - n / 2 * np.log(kept / ((z * z).sum(1) + rss)) + constant
+        ratio = np.logaddexp(ratio, term)
+    hits = (ratio[1:] >= ratio[0]) * np.exp(-np.maximum(ratio[1:], ratio[0]) * from_prior)
+    return hits.mean(), stats.sem(hits)
+
+
 def f_pvalue(y, X):
     rank = np.linalg.matrix_rank(X)
     fitted = X @ np.linalg.lstsq(X, y)[0]

@@ -11,7 +11,8 @@ import numpy as np
 
 from fabjax.core.lanes import map_lanes
 from fabjax.core.null.observed import Observation, PValue, tail_beyond
-from fabjax.core.null.tail import SAMPLER_DRAWS, Sampling, routes_for
+from fabjax.core.null.rule import RAYS
+from fabjax.core.null.tail import Sampling, routes_for
 from fabjax.core.priors import AnyPrior, Mixture, Prior, mapped
 from fabjax.core.procedure import (
     GroupPValues,
@@ -54,7 +55,7 @@ class Method:
 
     statistic: str = dataclasses.field(default="fab", metadata={"static": True})
     name: str = dataclasses.field(default="auto", metadata={"static": True})
-    draws: Any = SAMPLER_DRAWS
+    draws: Any = RAYS
     seed: Any = 0
     hedge: Any = None
 

@@ -92,9 +92,9 @@ def fab_test(
         nuisance: Columns to project out, of shape (n, q) or (n,). No intercept is added, so pass a
             column of ones.
         statistic: "fab", "afab", "cone" (about X mean) or "f".
-        method: "auto" is quadrature up to rank 3 and importance sampling above. "monte-carlo" and
+        method: "auto" is quadrature up to rank 3 and a lattice rule above. "monte-carlo" and
             "permutation" count draws.
-        draws: By default 20,000, 100,000 and 10,000 for the three methods.
+        draws: By default 4,096 rays, 100,000 and 10,000 for the three methods.
         seed: That of the draws.
         where: Of shape (n,), and false for rows of padding.
 

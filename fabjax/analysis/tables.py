@@ -130,7 +130,7 @@ def multigroup_test(
         method: "auto", "monte-carlo" or "permutation".
         adjust: "bh", "by", "holm", "bonferroni" or "e-bh".
         alpha: The level of the summary's counts, and of the intervals.
-        draws: By default 20,000 ("auto" above rank 3), 100,000 and 10,000.
+        draws: By default 4,096 rays ("auto" above rank 3), 100,000 and 10,000.
         seed: That of the draws.
         linking: A formula of group-level covariates for the prior's mean, such as "flp + urban".
         weights: A column of known precision weights, as in R's `lm`.

@@ -10,14 +10,15 @@ import numpy as np
 
 from fabjax.core.null.monte_carlo import MONTE_CARLO_DRAWS
 from fabjax.core.null.permutation import PERMUTATION_DRAWS
-from fabjax.core.null.tail import SAMPLER_DRAWS, Sampling, routes_for
+from fabjax.core.null.rule import RAYS
+from fabjax.core.null.tail import Sampling, routes_for
 from fabjax.core.statistics import STATISTICS
 from fabjax.errors import InputError, check_choice, check_probability, check_whole
 from fabjax.settings import seeded_key
 from fabjax.trees import choose
 
 DEFAULT_DRAWS = {
-    "auto": SAMPLER_DRAWS,
+    "auto": RAYS,
     "monte-carlo": MONTE_CARLO_DRAWS,
     "permutation": PERMUTATION_DRAWS,
 }

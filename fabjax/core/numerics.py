@@ -85,8 +85,9 @@ def _log_jvp(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[A
     return log(*primals), tangents[0] / primals[0]
 
 
+@jax.custom_jvp
 def two_logs(x: Array, x_excess: Array, y: Array, y_excess: Array) -> tuple[Array, Array]:
-    """Each one's `log`, for the price of one division. They have no derivative."""
+    """Each one's `log`, for the price of one division."""
     if x.dtype != np.float64:
         return log(x, x_excess), log(y, y_excess)
     (x_exponent, x_near), (y_exponent, y_near) = _reduced(x, x_excess), _reduced(y, y_excess)
@@ -96,6 +97,11 @@ def two_logs(x: Array, x_excess: Array, y: Array, y_excess: Array) -> tuple[Arra
         _from_series(x, x_exponent, x_near * y_below * inverse),
         _from_series(y, y_exponent, y_near * x_below * inverse),
     )
+
+
+@two_logs.defjvp
+def _two_logs_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    return two_logs(*primals), (tangents[0] / primals[0], tangents[2] / primals[2])
 
 
 def log1p(x: Array) -> Array:
@@ -222,17 +228,6 @@ def normal_lattice(count: int, *generator: int) -> np.ndarray:
     """Standard normal points from a lattice rule, of shape (len(generator), count)."""
     levels = np.vectorize(statistics.NormalDist().inv_cdf)((np.arange(count) + 0.5) / count)
     return levels[np.outer(generator, np.arange(count)) % count]
-
-
-@jax.custom_jvp
-def first_order_only(tree: Any) -> Any:
-    """Mark the inputs of a derivative rule that must not itself be differentiated."""
-    return tree
-
-
-@first_order_only.defjvp
-def _refuse_second_order(primals: Any, tangents: Any) -> Any:
-    raise TypeError("P-values, critical values, power and fits have first derivatives only.")
 
 
 def quantiles(values: Array, counted: Array, levels: Sequence[float]) -> Array:

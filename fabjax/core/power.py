@@ -11,7 +11,7 @@ from typing import Any, get_args
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from fabjax.core import checks
 from fabjax.core.null.critical import critical_score
@@ -22,10 +22,11 @@ from fabjax.core.procedure import score_of
 from fabjax.core.pvalues import has_paper_scale, summarise_one
 from fabjax.core.radial import tilted_log_integral
 from fabjax.core.rejection import rejection_probability
-from fabjax.core.score import Score
+from fabjax.core.score import SMOOTH_DF, Score, without_constants
 from fabjax.core.statistics import CLASSICAL
 from fabjax.core.summaries import Summaries
 from fabjax.core.variances import VarianceLike
+from fabjax.core.weights import by_onset
 from fabjax.errors import InputError, check_choice
 from fabjax.hints import Number, Numbers, ScaleName, StatisticName
 from fabjax.settings import array_function
@@ -49,11 +50,25 @@ def _point_prior(X: Any, where: Any, name: str, beta: Any, variance: Any) -> Pri
 # Compiled apart, so that critical values and power share what they can.
 _score = jax.jit(score_of, static_argnums=2)
 _predict = jax.jit(predict)
+_varying = jax.jit(without_constants)
 
 
-def _score_of(summaries: Summaries, prior: AnyPrior, statistic: str, X: Any, where: Any) -> Score:
-    spare = where is None and len(X) > summaries.factor.shape[1]
-    return dataclasses.replace(_score(summaries, prior, statistic), has_residuals=spare)
+def _score_of(
+    summaries: Summaries, prior: AnyPrior, statistic: str, X: Any, where: Any
+) -> tuple[Score, Array]:
+    """Give the results of `without_constants`."""
+    spare = np.clip(len(X) - summaries.factor.shape[1], 0, SMOOTH_DF) if where is None else 0
+    return _varying(dataclasses.replace(_score(summaries, prior, statistic), least_df=int(spare)))
+
+
+@jax.jit
+def _plus_constant(log_ratio: Array, constant: Array) -> Array:
+    """Give log(ratio + constant), with a derivative also where the constant is 0."""
+    larger = lax.stop_gradient(jnp.maximum(log_ratio, jnp.log(constant)))
+    finite = jnp.isfinite(larger)
+    larger, own = jnp.where(finite, larger, 0), jnp.where(finite, log_ratio, 0)
+    total = larger + jnp.log(jnp.exp(own - larger) + constant * by_onset(-larger))
+    return jnp.where(finite, total, log_ratio)
 
 
 @array_function
@@ -75,8 +90,8 @@ def critical_value(
         alpha: The level.
         where: Of shape (n,), and false for rows of padding.
         scale: "log-lr"; or "fab" or "afab" for the critical value of that `fab_statistic`.
-        key: A JAX key, for the sampling above rank 3. By default a fixed one.
-        draws: The size of that sample, by default 20,000.
+        key: A JAX key, which shifts the lattice rule above rank 3. By default a fixed one.
+        draws: That rule's rays, by default and at least 4,096.
 
     Returns:
         An array of shape (). It is infinite if the test never rejects.
@@ -89,14 +104,14 @@ def critical_value(
     if scale != "log-lr" and not has_paper_scale(prior):
         raise InputError(f"scale={scale!r} needs one Prior with a constant variance.")
     sampling = checks.check_sampling("fab", "auto", key, draws)
-    score = _score_of(summaries, prior, "afab" if scale == "afab" else "fab", X, where)
+    score, constant = _score_of(summaries, prior, "afab" if scale == "afab" else "fab", X, where)
     threshold = critical_score(
         score,
         alpha,
         dataclasses.replace(sampling, routes=checks.routes_of(summaries.rank, X, where)),
     )
     if scale == "log-lr":
-        return threshold + score.level
+        return _plus_constant(threshold + score.level, constant)
     origin = tilted_log_integral(score.n, 0 * alpha) if scale == "fab" else 0
     return threshold + origin + score.n / 2 * jnp.log(prior.variance)
 
@@ -122,8 +137,8 @@ def expected_power(
         alpha: The level.
         where: Of shape (n,), and false for rows of padding.
         statistic: "fab", "afab", "cone" (about X mean) or "f".
-        key: A JAX key, for the sampling above rank 3. By default a fixed one.
-        draws: The size of that sample, by default 20,000.
+        key: A JAX key, which shifts the critical value's lattice rule. By default a fixed one.
+        draws: That rule's rays, by default and at least 4,096.
 
     Returns:
         An array of shape (), with a gradient in both priors.
@@ -135,10 +150,10 @@ def expected_power(
     sampling = checks.check_sampling(statistic, "auto", key, draws)
     summaries, alpha, truth, prior = _checked(X, where, alpha, truth, prior)
     routes = () if statistic in CLASSICAL else checks.routes_of(summaries.rank, X, where)
-    score = _score_of(summaries, prior, statistic, X, where)
-    if summaries.factor.shape[0] > 1 and "cubature" in routes:
-        # A traced rank may be 1. The cubature serves for that, since power needs few digits.
-        routes = tuple(name for name in routes if name != "line")
+    score, _ = _score_of(summaries, prior, statistic, X, where)
+    if summaries.factor.shape[0] > 1 and set(routes) - {"line"}:
+        # Power needs few digits, so the fixed rule serves every rank, and nothing else is compiled.
+        routes = ("rule",)
     threshold = critical_score(score, alpha, dataclasses.replace(sampling, routes=routes))
     return rejection_probability(score, threshold, _predict(summaries.factor, truth))
 
@@ -165,8 +180,8 @@ def power(
         alpha: The level.
         where: Of shape (n,), and false for rows of padding.
         statistic: "fab", "afab", "cone" (about X mean) or "f".
-        key: A JAX key, for the sampling above rank 3. By default a fixed one.
-        draws: The size of that sample, by default 20,000.
+        key: A JAX key, which shifts the critical value's lattice rule. By default a fixed one.
+        draws: That rule's rays, by default and at least 4,096.
 
     Returns:
         An array of shape (). For a power curve, `vmap` over beta.

@@ -20,13 +20,11 @@ from fabjax.core.null.permutation import count_permutation_hits
 from fabjax.core.null.tail import Sampling
 from fabjax.core.predictive import hedge_predictive, predict
 from fabjax.core.priors import HEDGE_SPREAD, AnyPrior
-from fabjax.core.score import Score, in_pairs, log_ratio, make_score
+from fabjax.core.score import Score, in_pairs, log_ratio, make_score, without_constants
 from fabjax.core.summaries import Rows, Summaries, unit_point, with_unlimited_df
+from fabjax.core.weights import is_varied
 from fabjax.errors import InputError
 from fabjax.trees import all_finite, choose, namespace, take
-
-FEW_PAIRS = 4
-"""A fitted mixture has room for many components, and mostly uses no more than so many pairs."""
 
 
 class Status(enum.IntEnum):
@@ -126,10 +124,10 @@ def _refuse_gradient(primals: Any, tangents: Any) -> Any:
 
 def _observations(summaries: Summaries, score: Score, needed: Array) -> tuple[Observation, ...]:
     """One, or for a large mixture two, of which at most one is needed."""
-    point, rest = unit_point(summaries)
-    if len(score.predictive.parts) <= FEW_PAIRS or len(score.offset) <= 4 * FEW_PAIRS:
+    (point, rest), score = unit_point(summaries), without_constants(score)[0]
+    if not (pairs := in_pairs(score)):
         return (observe(score, point, rest, needed),)
-    fewer, enough = in_pairs(score, FEW_PAIRS)
+    fewer, enough = pairs[0], pairs[1] & (is_varied(score.predictive.onset) == 0)
     quick = observe(fewer, point, rest, needed & enough)
     return quick, observe(score, point, rest, needed & ~enough)
 

@@ -170,10 +170,10 @@ def fab_pvalue(
         y: The responses, of shape (n,).
         X: The tested columns, of shape (n, p) and any rank.
         prior: A `Prior` or `Mixture` of beta, chosen without y.
-        method: "auto" is quadrature up to rank 3 and importance sampling above, and has a
-            gradient. "monte-carlo" and "permutation" count draws, and need a key.
+        method: "auto" is quadrature up to rank 3 and a lattice rule above, and has two
+            derivatives. "monte-carlo" and "permutation" count draws, and need a key.
         key: A JAX key. Above rank 3, "auto" uses a fixed one by default.
-        draws: By default 20,000, 100,000 and 10,000 for the three methods.
+        draws: By default 4,096 rays, 100,000 and 10,000 for the three methods.
         where: Of shape (n,), and false for rows of padding.
         statistic: "fab", "afab", "cone" (about X mean) or "f".
         log: Return log p, which never underflows.

@@ -17,14 +17,15 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.core.beta import log_beta
+from fabjax.core.derivatives import last_derivative, with_tangent
 from fabjax.core.expansion import at_origin, correction, exact_term
 from fabjax.core.fusing import inline, together
 from fabjax.core.lanes import default_width, map_lanes, pooled
-from fabjax.core.matrices import cholesky
-from fabjax.core.null.rays import find_boundary
-from fabjax.core.null.surface import integrate_surface, rate, score_change
+from fabjax.core.matrices import cholesky, eliminate
+from fabjax.core.null.chords import make_chords
+from fabjax.core.null.rays import Boundary, moving_boundary, solve_chords
+from fabjax.core.null.surface import sum_surface, tail_change
 from fabjax.core.numerics import (
-    first_order_only,
     gauss_legendre,
     normal_lattice,
     rsqrt,
@@ -32,14 +33,18 @@ from fabjax.core.numerics import (
     two_logs,
 )
 from fabjax.core.predictive import Predictive, natural_form
-from fabjax.core.score import Score, bilinear, height, linear, tie_tolerance
+from fabjax.core.score import SMOOTH_DF, Score, bilinear, fixed_counts, linear, tie_tolerance
 from fabjax.core.sums import row_sums, total, weighted_total
 from fabjax.settings import own_settings
+from fabjax.trees import take
 
 DIRECTIONS = 2**14
 LATTICE = (1, 3739, 6851)
 """From a search for a small worst-case error. Up to rank 3 it does as well as a Sobol sample."""
 ANGLE_NODES = 28
+SMOOTHING = 0.15
+"""With few residual degrees of freedom, a root's flux is averaged over this share of a typical
+gap to either side. Otherwise the few roots next to the sphere would decide a gradient."""
 WINDOW = 6.0
 """The angle is followed this many standard deviations, at least, to either side of its mode."""
 
@@ -73,7 +78,8 @@ def _directions(mean: Array, cov: Array, rank: Array) -> Array:
     """A sample of z / |z|. At rank 1 it is each sign equally often."""
     noise = jnp.asarray(_normal_points(len(mean)), mean.dtype)
     used = np.arange(len(mean), dtype=rank.dtype)[:, None] < rank
-    root = cholesky(cov + np.eye(len(mean), dtype=cov.dtype))
+    cov = cov + np.eye(len(mean), dtype=cov.dtype)
+    root = with_tangent(cholesky(cov), jnp.tril(cov @ eliminate(cov)))
     effects = jnp.where(rank > 1, mean[:, None] + linear(root.T, noise), jnp.sign(noise))
     effects = jnp.where(used, effects, 0)
     return effects * rsqrt(jnp.maximum(total(effects**2), tiny(mean)))
@@ -82,7 +88,8 @@ def _directions(mean: Array, cov: Array, rank: Array) -> Array:
 def _radial_constant(r: Array, rank: Array) -> tuple[Array, Array]:
     """h_k(r) - h_k(0), and h_k'(r). At rank 1 the expansion's slope is too rough."""
     term = at_origin(exact_term, r, rank, correction(rank))
-    slope = r + math.sqrt(2 / math.pi) * jnp.exp(-r * r / 2) / (1 + lax.erf(r / math.sqrt(2)))
+    near = jnp.maximum(r, -4)
+    slope = r + math.sqrt(2 / math.pi) * jnp.exp(-r * r / 2) / (1 + lax.erf(near / math.sqrt(2)))
     return term.value, jnp.where((rank == 1) & (r > -3), slope, term.by_pull)
 
 
@@ -119,15 +126,36 @@ def _angle_mass(score: Score, r: Array, ends: Array) -> tuple[Array, Array, Arra
     return jnp.minimum(mass, 1), at_ends, jnp.where(mass < 1, by_r, 0), base_by_r
 
 
-def _on_sphere(score: Score, threshold: Array, unit: Array) -> tuple[Array, Array]:
+def _ends(gap: Array, stretch: Array, signs: np.ndarray | int) -> tuple[Array, Array]:
+    """Give sin / (sin + cos) at these gaps, and its derivative in |u|."""
+    radius = jnp.maximum((1 - gap) * signs, 0)
+    across = inline(jnp.sqrt(jnp.maximum(gap * (2 - gap), tiny(gap) ** 0.5)))
+    share = inline(1 / (stretch * radius + across))
+    ends, by_radius = together(stretch * radius * share, stretch * share**2 / across)
+    return ends, by_radius
+
+
+def _smoothed_flux(score: Score, r: Array, stretch: Array, outer: Boundary, lost: Array) -> Array:
+    """Give the density at each outer root, as the mass of a band about it over the band's width.
+
+    A ray that ends accepted has a root beyond the sphere, whose band may still reach inside.
+    `lost` is each ray's rejected mass.
+    """
+    gap = jnp.where(outer.gap > 0, outer.gap, outer.at_end / outer.slope)
+    lost = jnp.where((outer.gap > 0) & (outer.gap < 1), lost, 0)
+    width = SMOOTHING * (lost @ outer.gap) / (lost.sum() + tiny(r)) + tiny(r) ** 0.25
+    band = jnp.clip(gap + lax.stop_gradient(width) * np.array([[1], [-1]], r.dtype), 0, 1)
+    return _angle_mass(score, r, _ends(band, stretch, 1)[0])[0] / lax.stop_gradient(2 * width)
+
+
+def _on_sphere(score: Score, threshold: Array, excess: Array) -> tuple[Array, Array]:
     """With no residual degrees of freedom: the indicator, and a smooth step's derivative."""
-    excess = height(score, unit, jnp.zeros_like(unit[0])).value - threshold
     sides = [
         jnp.maximum(sign * excess, 0).sum()
         / jnp.maximum((sign * excess > 0).sum(), 1).astype(excess.dtype)
         for sign in (1, -1)
     ]
-    width = jnp.maximum(0.05 * jnp.minimum(*sides), tiny(excess) ** 0.25)
+    width = lax.stop_gradient(jnp.maximum(0.05 * jnp.minimum(*sides), tiny(excess) ** 0.25))
     step = jnp.where(score.rank > 1, jax.nn.sigmoid(excess / width), 0)
     rejected = excess >= -tie_tolerance(score, threshold)
     return rejected.astype(step.dtype), step * (1 - step) / width
@@ -136,26 +164,31 @@ def _on_sphere(score: Score, threshold: Array, unit: Array) -> tuple[Array, Arra
 @functools.partial(jax.jit, static_argnums=0)
 def _normal_rejection(gradient: bool, case: Case) -> Any:
     """The probability. If `gradient`, also its derivatives in the score, precision and pull."""
-    score, threshold = case.score, case.threshold
+    score, threshold, signs = (
+        fixed_counts(case.score),
+        case.threshold,
+        np.array([[-1], [1]], np.int8),
+    )
     rank, spare = jnp.maximum(score.rank, 1), score.residual_df > 0
     unit = _directions(case.mean, case.cov, rank)
-    steps = lax.optimization_barrier(np.array([[-1], [1]], unit.dtype) * unit[:, None])
+    steps = lax.optimization_barrier(signs * unit[:, None])
     unit = steps[:, 1]
-    gap, slope, _, _ = find_boundary(score, threshold, steps, jnp.where(spare, 2, 0 * threshold))
+    chords, longest = make_chords(score, steps), jnp.where(spare, 2, 0 * threshold)
+    found = solve_chords(*lax.stop_gradient((score, threshold, chords, longest)))
+    if gradient:
+        found, at = moving_boundary(score, threshold, chords, found)
+    gap = found.gap
 
     stretch = inline(jnp.sqrt(bilinear(case.precision[:, :, None], unit, unit)[0]))
     r = inline(linear(case.pull[:, None], unit)[0] / stretch)
     weights = jnp.where(rank > 1, 1, 1 + lax.erf(r / math.sqrt(2))) / len(r)
     stretch, r, weights = together(stretch, r, weights)
-    # |u| and sqrt(1 - |u|^2) at the inner and the outer end of each ray's accepted interval.
-    radius = jnp.maximum((1 - gap) * np.array([[-1], [1]], gap.dtype), 0)
-    across = inline(jnp.sqrt(jnp.maximum(gap * (2 - gap), tiny(gap) ** 0.5)))
-    share = inline(1 / (stretch * radius + across))
-    ends, by_radius = together(stretch * radius * share, stretch * share**2 / across)
+    # The inner and the outer end of each ray's accepted interval.
+    ends, by_radius = _ends(gap, stretch, signs)
     mass, at_ends, mass_by_r, weight_by_r = _angle_mass(score, r, ends)
     rejected = 1 - mass
     if not score.has_residuals:
-        on_sphere, bell = _on_sphere(score, threshold, unit)
+        on_sphere, bell = _on_sphere(score, threshold, found.at_end[1])
         rejected = jnp.where(spare, rejected, on_sphere)
     probability = row_sums(weights * rejected)[0]
     if not gradient:
@@ -163,11 +196,22 @@ def _normal_rejection(gradient: bool, case: Case) -> Any:
 
     # A root moves as the implicit function theorem says. Where the score's lowest point is above
     # the threshold, both ends lie there and nothing is accepted.
-    crossed = (gap > 0) & (radius > 0) & (gap < 2) & (slope > 0) & (gap[0] + gap[1] < 2 - 1e-4)
-    flux = jnp.where(crossed, at_ends * by_radius / slope, 0)
+    real = (found.slope > tiny(gap) ** 0.25) & (gap[0] + gap[1] < 2 - 1e-4)
+    found = found._replace(slope=jnp.where(real, found.slope, 1))
+    flux = jnp.where((gap > 0) & ((1 - gap) * signs > 0) & (gap < 2), at_ends * by_radius, 0)
+    if score.least_df < SMOOTH_DF and len(unit) > 1:
+        outer = lax.cond(
+            (score.residual_df < SMOOTH_DF) & (rank > 1),
+            lambda: _smoothed_flux(
+                score, r, stretch, Boundary(*take(found[:3], 1), None), rejected
+            ),
+            lambda: flux[1],
+        )
+        flux = jnp.stack([flux[0], outer])
+    flux = jnp.where(real, flux / found.slope, 0)
     if not score.has_residuals:
         flux = jnp.where(spare, flux, jnp.stack([0 * bell, bell]))
-    surface = integrate_surface(score, (1 - gap) * steps, gap * (2 - gap), weights * flux, True)
+    surface = sum_surface(score, at, (1 - gap) * steps, weights * flux)
 
     # The directions stay fixed, and their weights carry a change in their density, which is
     # exp(h_k(r)) / stretch^k. The stretch also moves the ends.
@@ -206,15 +250,42 @@ def _rejections(cases: Case) -> Array:
 @_rejections.defjvp
 @own_settings()
 def _rejections_jvp(primals: tuple[Case], tangents: tuple[Case]) -> tuple[Array, Array]:
-    found, slopes = _values_and_slopes(first_order_only(primals[0]))
-    return found, _changes(slopes, tangents[0])
+    found, slopes = _with_slopes(*primals)
+    return found, _changes(slopes, *tangents)
+
+
+@jax.custom_jvp
+def _with_slopes(cases: Case) -> Any:
+    return _values_and_slopes(cases)
+
+
+@_with_slopes.defjvp
+@own_settings()
+def _with_slopes_jvp(primals: tuple[Case], tangents: tuple[Case]) -> tuple[Any, Any]:
+    cases = last_derivative(*primals)
+    found, slopes = _with_slopes(cases)
+    return (found, slopes), (_changes(slopes, *tangents), _slope_changes(cases, *tangents))
+
+
+@jax.jit
+def _slope_changes(cases: Case, change: Case) -> Any:
+    """The directions move with the truth, so these are the very derivatives of the slopes."""
+
+    def slopes(cases: Case) -> Any:
+        @jax.checkpoint
+        def of_component(truth: tuple[Array, ...]) -> Any:
+            return _normal_rejection(True, Case(*cases[:2], *truth))[1]
+
+        return lax.map(of_component, tuple(jnp.moveaxis(each, -1, 0) for each in cases[2:]))
+
+    return jax.jvp(slopes, (cases,), (change,))[1]
 
 
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(0, _COMPONENTS))
 def _changes(slopes: tuple[Array, Array, Array], change: Case) -> Array:
     surface, by_precision, by_pull = slopes
-    of_test = score_change(surface, change.score) - rate(surface) * change.threshold
+    of_test = tail_change(surface, change.score, change.threshold)
     return of_test + (by_precision * change.precision).sum() + (by_pull * change.pull).sum()
 
 

@@ -16,8 +16,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from fabjax.core.derivatives import with_tangent
 from fabjax.core.expansion import SERIES_FROM, at_origin, correction, growth
 from fabjax.core.fusing import apart, settle
 from fabjax.core.numerics import epsilon, expm1_series, fitted, log, rsqrt, series_reach, tiny
@@ -27,12 +28,18 @@ from fabjax.core.statistics import STATISTICS
 from fabjax.core.summaries import Summaries, unit_point
 from fabjax.core.sums import UNROLL_LIMIT, contracted, greatest, summed
 from fabjax.core.variances.base import PRIOR_NODES
-from fabjax.core.weights import by_onset, is_varied
+from fabjax.core.weights import LOG_OF_NO_WEIGHT, by_onset
 from fabjax.settings import own_settings
-from fabjax.trees import take
+from fabjax.trees import choose, take
 
+FEW_PAIRS = 4
+"""A fitted mixture has room for many components, and mostly uses no more than so many pairs."""
 ROUGH_NODES = slice(4, 46, 3)
 """The nodes of a variance model that a rough score keeps."""
+ROUND_SLACK = {"float64": 1e-11, "float32": 1e-5}
+"""Only rounding of this relative size keeps a g-prior's cov from being a multiple of I."""
+SMOOTH_DF = 3
+"""With fewer residual degrees of freedom, the density of u does not vanish at the sphere."""
 
 
 @jax.tree_util.register_dataclass
@@ -56,12 +63,16 @@ class Score:
     rank: Array
     coefficients: Array
     statistic: str = dataclasses.field(metadata={"static": True})
-    has_residuals: bool = dataclasses.field(default=False, metadata={"static": True})
-    """True if the shapes show that n > rank, so that nothing is compiled for the other case."""
+    least_df: int = dataclasses.field(default=0, metadata={"static": True})
+    """The shapes show that n - rank is at least this, so nothing is compiled for fewer."""
 
     @property
     def residual_df(self) -> Array:
         return self.n - self.rank
+
+    @property
+    def has_residuals(self) -> bool:
+        return self.least_df > 0
 
 
 class Height(NamedTuple):
@@ -75,20 +86,52 @@ class Height(NamedTuple):
     """What each component would give alone."""
 
 
-def make_score(predictive: Predictive, n: Array, rank: Array, statistic: str = "fab") -> Score:
-    predictive = STATISTICS[statistic].aim(predictive, rank)
-    precision, shrinkage, pull, exponent = natural_form(predictive.mean, predictive.cov)
-    offset = predictive.log_weight - exponent
+def _normalised(log_weight: Array, exponent: Array) -> dict[str, Any]:
+    """Give the fields of a `Score` that depend on the components' weights."""
+    offset = log_weight - exponent
     level = offset.max()
     offset = offset - level
     if len(offset) > 1:
         excess = jnp.log(jnp.exp(offset).sum())
         offset, level = offset - excess, level + excess
+    return {"offset": offset, "unweighted_offset": -exponent - level, "level": level}
+
+
+def make_score(predictive: Predictive, n: Array, rank: Array, statistic: str = "fab") -> Score:
+    predictive = STATISTICS[statistic].aim(predictive, rank)
+    precision, shrinkage, pull, exponent = natural_form(predictive.mean, predictive.cov)
     n, rank = (count.astype(pull.dtype) for count in (jnp.maximum(n, 1), rank))
     return Score(
-        predictive, precision, shrinkage, pull, offset, -exponent - level, level, n, rank,
-        correction(n), statistic,
+        predictive, precision, shrinkage, pull, **_normalised(predictive.log_weight, exponent),
+        n=n, rank=rank, coefficients=correction(n), statistic=statistic,
     )  # fmt: skip
+
+
+def without_constants(score: Score) -> tuple[Score, Array]:
+    """Give the same test, less the components whose ratio is 1 everywhere; and their weight.
+
+    With no residual degrees of freedom that is so of a hedge, and of the null. They change no
+    p-value, and the other components could be lost in the rounding of a sum with them.
+    """
+    predictive = score.predictive
+    if len(predictive.parts) == 1 or score.has_residuals:
+        return score, jnp.zeros_like(score.level)
+    even = _round_components(lax.stop_gradient(score), ROUND_SLACK[score.n.dtype.name])
+    dropped = even & (score.residual_df == 0) & (~even & (score.offset > -1e29)).any()
+    log_weight = jnp.where(dropped, LOG_OF_NO_WEIGHT, predictive.log_weight)
+    rest = dataclasses.replace(
+        predictive, log_weight=log_weight, onset=jnp.where(dropped, 0, predictive.onset)
+    )
+    fields = _normalised(log_weight, -score.unweighted_offset - score.level)
+    fields = choose(dropped.any(), fields, {name: getattr(score, name) for name in fields})
+    weight = jnp.where(dropped, predictive.weight, 0).sum()
+    return dataclasses.replace(score, predictive=rest, **fields), weight
+
+
+def fixed_counts(score: Score) -> Score:
+    """Give the score with no derivative in n and the rank, which a rule would have to carry."""
+    n, rank, coefficients = lax.stop_gradient((score.n, score.rank, score.coefficients))
+    return dataclasses.replace(score, n=n, rank=rank, coefficients=coefficients)
 
 
 def resized(score: Score, size: int) -> Score:
@@ -105,9 +148,11 @@ def resized(score: Score, size: int) -> Score:
     )
 
 
-def in_pairs(score: Score, count: int) -> tuple[Score, Array]:
-    """The score on so many pairs of components, and whether those hold all that matter."""
-    sizes, dtype = score.predictive.parts, score.offset.dtype
+def in_pairs(score: Score) -> tuple[Score, Array] | None:
+    """Give a large mixture on a few pairs of components, and whether those hold all its weight."""
+    sizes, dtype, count = score.predictive.parts, score.offset.dtype, FEW_PAIRS
+    if len(sizes) <= count or sum(sizes) <= 4 * count:
+        return None
     ends = np.cumsum(sizes)
     pairs = [
         (j, min(j + 1, end - 1))
@@ -119,12 +164,11 @@ def in_pairs(score: Score, count: int) -> tuple[Score, Array]:
     picked = jnp.asarray(places)[jnp.argsort(~used)[:count]]
     # A pair that repeats its one component shares that one's weight.
     halved = jnp.repeat(picked[:, 0] == picked[:, 1], 2).astype(dtype) * math.log(2)
-    enough = (used.sum() <= count) & (is_varied(score.predictive.onset) == 0)
-    return _picked(score, picked.ravel(), -halved, (2,) * count), enough
+    return _picked(score, picked.ravel(), -halved, (2,) * count), used.sum() <= count
 
 
-def thinned(score: Score) -> Score | None:
-    """Nearly the same score, on a few nodes of each smooth variance model, if it has any."""
+def thinned(score: Score) -> tuple[Score, np.ndarray] | None:
+    """Give nearly the same score on a few nodes of each smooth variance model, and their places."""
     sizes = score.predictive.parts
     if PRIOR_NODES not in sizes:
         return None
@@ -134,7 +178,7 @@ def thinned(score: Score) -> Score | None:
     sums = np.array([np.isin(np.arange(sum(sizes)), each) for each in whole + kept])
     before, after = jax.nn.logsumexp(jnp.where(sums, score.offset, -jnp.inf), 1).reshape(2, -1)
     gain = (before - after)[np.repeat(np.arange(len(parts), dtype=np.int32), parts)]
-    return _picked(score, np.concatenate(kept), gain, parts)
+    return _picked(score, np.concatenate(kept), gain, parts), np.concatenate(kept)
 
 
 def _picked(score: Score, index: Any, gain: Any, parts: tuple[int, ...]) -> Score:
@@ -158,6 +202,8 @@ def linear(vectors: Array | np.ndarray, points: Array | np.ndarray) -> Array:
 
 def bilinear(matrices: Array, left: Array, right: Array) -> Array:
     """left' A right for each component's matrix A."""
+    if UNROLL_LIMIT < len(left) < matrices.shape[2]:
+        return jnp.tensordot(matrices, right[:, None] * left, ((0, 1), (0, 1)))
     if len(left) > UNROLL_LIMIT:
         return (jnp.tensordot(matrices, right, (0, 0)) * left[:, None]).sum(0)
     matrices = matrices.reshape(matrices.shape + (1,) * (right.ndim - 1))
@@ -227,6 +273,23 @@ def onset_slopes(score: Score, at: Height) -> Array:
     return by_onset(at.terms + offset - at.value)
 
 
+def moving_height(score: Score, kept: Array, shrunk: Array, pulled: Array) -> Height:
+    """Give `height_from_forms`, with true derivatives also at a cov of 0 and a weight of 0."""
+    at = height_from_forms(*lax.stop_gradient((score, kept, shrunk, pulled)))
+    # The derivative goes by u'Nu alone, and the floors on the forms must not halve it.
+    kept = with_tangent(jnp.maximum(kept, tiny(kept) ** 0.5), -shrunk)
+    shrunk = with_tangent(jnp.maximum(shrunk, 0), shrunk)
+    term = STATISTICS[score.statistic].term(kept, shrunk, pulled, score.n, score.coefficients)
+    weights = (score.offset, score.predictive.onset, score.unweighted_offset)
+    offset, onset, unweighted = (each.reshape(-1, *[1] * (kept.ndim - 1)) for each in weights)
+    ratios = term.value - lax.stop_gradient(at.value)
+    masses = jnp.exp(ratios + offset) + onset * by_onset(ratios + unweighted)
+    total = masses.sum(0)
+    share = masses / total
+    moving = jnp.log(total), term.by_shrinkage * share, term.by_pull * share, share, term.value
+    return Height._make(map(with_tangent, at, moving))
+
+
 def _slopes(score: Score, at: Height, points: Array, steps: Array) -> Array:
     bend = 2 * at.by_shrinkage * bilinear(score.shrinkage, steps, points)
     return bend + at.by_pull * linear(score.pull, steps)
@@ -248,7 +311,7 @@ def value(score: Score, points: Array, rest: Array) -> Array:
 def _value_jvp(primals: tuple[Score, Array, Array], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     score, points, _ = primals
     change, steps, _ = tangents
-    at = height(*primals)
+    at = moving_height(score, *_forms(*primals))
     own = jnp.sum(
         at.by_shrinkage * bilinear(change.shrinkage, points, points)
         + at.by_pull * linear(change.pull, points)
@@ -258,15 +321,19 @@ def _value_jvp(primals: tuple[Score, Array, Array], tangents: tuple[Any, ...]) -
     )
     if len(score.offset) > 1:
         own += jnp.tensordot(change.predictive.onset, onset_slopes(score, at), 1)
-    return at.value, own
+    return with_tangent(height(*lax.stop_gradient(primals)).value, at.value), own
+
+
+def _round_components(score: Score, slack: float) -> Array:
+    used = jnp.arange(len(score.pull), dtype=score.rank.dtype) < score.rank
+    cov = score.predictive.cov
+    uneven = jnp.abs(cov - jnp.where(jnp.diag(used)[:, :, None], cov[0, 0], 0)) > slack * cov[0, 0]
+    return ~(uneven.any(0) | (score.pull != 0)).any(0)
 
 
 def is_round(score: Score, slack: float) -> Array:
     """Whether it depends on |u| alone, but for this share of each cov."""
-    used = jnp.arange(len(score.pull), dtype=score.rank.dtype) < score.rank
-    cov = score.predictive.cov
-    uneven = jnp.abs(cov - jnp.where(jnp.diag(used)[:, :, None], cov[0, 0], 0)) > slack * cov[0, 0]
-    return ~((uneven.any(0) | (score.pull != 0)) & (score.offset > -1e29)).any()
+    return (_round_components(score, slack) | (score.offset <= -1e29)).all()
 
 
 def tie_tolerance(score: Score, observed: Array) -> Array:

@@ -250,7 +250,7 @@ def group_pvalues(
             `summarise(..., keep_rows=True)`, and is approximate with nuisance terms other than
             a constant. The last two need a key.
         key: A JAX key. The groups share its draws.
-        draws: By default 20,000 ("auto" above rank 3), 100,000 and 10,000.
+        draws: By default 4,096 rays ("auto" above rank 3), 100,000 and 10,000.
         statistic: "fab", "afab", "cone" or "f".
         hedge: The share of each prior's weight to give to a diffuse prior centred on the null.
         batch_size: The groups that are computed at once. By default it suits the device.

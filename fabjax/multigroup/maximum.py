@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fabjax.core.derivatives import last_derivative
 from fabjax.core.matrices import eigh, matrix_function
-from fabjax.core.numerics import first_order_only, run_if, tiny
+from fabjax.core.numerics import run_if, tiny
 from fabjax.core.sums import product, times
 from fabjax.multigroup import likelihood
 from fabjax.multigroup.ascent import GOAL, MEMORY, Point, ascend, shift_of_maximum, symmetric_basis
@@ -214,7 +215,7 @@ def maximise(groups: WhitenedGroups, start: Maximum, model: Model) -> Maximum:
 @maximise.defjvp
 @own_settings()
 def _maximise_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Maximum, Maximum]:
-    groups, start = first_order_only(primals)
+    groups, start = last_derivative(primals)
     found = _maximise(groups, start, model)
     frame = _reframe(groups, found, model)[0]
     centre = _pack(found.parameters, _root(found.parameters.relative_cov))

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.numerics import first_order_only, quantiles, run_if, tiny
+from fabjax.core.derivatives import last_derivative
+from fabjax.core.numerics import quantiles, run_if, tiny
 from fabjax.core.priors import Mixture, Prior
 from fabjax.core.variances import DiscreteVariance
 from fabjax.multigroup import mixture_likelihood as model
@@ -206,7 +207,7 @@ def _maximise(data: Data, start: Free, choosing: bool) -> _Fitted:
 @_maximise.defjvp
 @own_settings()
 def _maximise_jvp(choosing: bool, primals: Any, tangents: Any) -> tuple[_Fitted, _Fitted]:
-    data, start = first_order_only(primals)
+    data, start = last_derivative(primals)
     found = _grow(data, start, choosing)
     zeros, _, at = _frame(found.free, found.components, data)
 

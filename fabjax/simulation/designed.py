@@ -14,7 +14,7 @@ from jax import Array
 
 from fabjax.core.predictive import hedge_predictive, predict
 from fabjax.core.priors import Prior, normal_parts, typical_variance
-from fabjax.core.score import height, make_score
+from fabjax.core.score import height, make_score, without_constants
 from fabjax.core.statistics import CLASSICAL
 from fabjax.errors import InputError
 from fabjax.multigroup.whitening import whitening
@@ -94,7 +94,9 @@ def _scores(factor: Array, prior: Any, hedge: Any, n: Array, *, statistics: tupl
     predictive, rank = predict(factor, prior), jnp.int32(len(factor))
     if hedge is not None:
         predictive = hedge_predictive(predictive, hedge, rank)
-    return {name: make_score(predictive, n, rank, name) for name in statistics}
+    return {
+        name: without_constants(make_score(predictive, n, rank, name))[0] for name in statistics
+    }
 
 
 def _frame(design: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

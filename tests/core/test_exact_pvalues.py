@@ -135,7 +135,7 @@ def test_a_tiny_pvalue_is_not_rounded_to_zero():
 
 
 @pytest.mark.parametrize(("p", "effect"), [(5, 0), (5, 1.5), (20, 0), (20, 2)])
-def test_the_sampler_matches_full_length_draws_under_a_general_cov(p, effect):
+def test_the_rule_matches_full_length_draws_under_a_general_cov(p, effect):
     y, X, *prior = oracles.random_problem(p, 30, p, effect)
     draws = np.random.default_rng(0).normal(size=(20_000, 30))
     expected = (oracles.log_ratio(draws, X, *prior) >= oracles.log_ratio(y, X, *prior)).mean()
@@ -144,7 +144,7 @@ def test_the_sampler_matches_full_length_draws_under_a_general_cov(p, effect):
 
 
 @pytest.mark.parametrize("p", [5, 20])
-def test_the_samplers_error_is_honest_far_in_the_tail(p):
+def test_the_rules_error_is_honest_far_in_the_tail(p):
     y, X, *prior = oracles.random_problem(1, 80, p, 7)
     tests = [fabjax.fab_test(y, X, Prior(*prior), seed=seed) for seed in range(12)]
     found, errors = np.array([(test.pvalue, test.pvalue_error) for test in tests]).T

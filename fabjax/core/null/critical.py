@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.core.classical import log_closed_form
+from fabjax.core.derivatives import last_derivative, with_tangent
 from fabjax.core.fusing import held_in, settle, together
-from fabjax.core.null.surface import empty_surface, rate, score_change
-from fabjax.core.null.tail import Sampling, Shape, shape_of, tail_of
-from fabjax.core.numerics import first_order_only
+from fabjax.core.null.surface import Tail, empty_surface, rate, score_change
+from fabjax.core.null.tail import Sampling, Shape, shape_of, surface_change, tail_of
 from fabjax.core.score import Score, height, value
 from fabjax.core.statistics import CLASSICAL
 from fabjax.settings import own_settings
@@ -55,8 +55,12 @@ def _closed_angle(
 @jax.jit
 def _classical(score: Score, alpha: Array) -> Array:
     axis, angle, log_p = _closed_angle(score, alpha, jnp.array(score.statistic == "cone"))
-    slope = jax.jvp(log_p, (angle,), (jnp.ones_like(angle),))[1]
-    angle = angle + (alpha / lax.stop_gradient(alpha) - 1) / jnp.where(slope > 0, slope, 1)
+    # The root is known, and Newton's steps from it only carry its derivatives in alpha.
+    for _ in range(2):
+        found, slope = jax.jvp(log_p, (angle,), (jnp.ones_like(angle),))
+        angle = with_tangent(
+            angle, angle + (jnp.log(alpha) - found) / jnp.where(slope > 0, slope, 1)
+        )
     return value(score, jnp.cos(angle) * axis, jnp.sin(angle) ** 2)
 
 
@@ -96,7 +100,7 @@ def _search(score: Score, alpha: Array, sampling: Sampling, gradient: bool) -> t
         usable = (newton >= low) & (newton <= high) & (falling > 0)
         outwards = threshold + jnp.sign(excess) * (jnp.abs(threshold) + 1e-3) / 2
         fallback = jnp.where(jnp.isfinite(high - low), (low + high) / 2, outwards)
-        near = jnp.abs(excess) < jnp.clip(3 * tail.error, 1e-3, 0.05)
+        near = jnp.abs(excess) < jnp.clip(tail.error, 1e-3, 0.05)
         following = jnp.where(usable, newton, jnp.where(near, threshold, fallback))
         following = jnp.where(closed, threshold, following)
         going = ~(near | closed) & (count + 1 < MOST_STEPS)
@@ -116,15 +120,29 @@ def _solve(score: Score, alpha: Array, sampling: Sampling) -> Array:
 @_solve.defjvp
 @own_settings()
 def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    score, alpha, sampling = first_order_only(primals)
-    threshold, surface = _search(score, alpha, sampling, True)
-    return threshold, _change(surface, alpha, *tangents[:2])
+    threshold, surface = _with_surface(*primals)
+    return threshold, _change(surface, primals[1], *tangents[:2])
+
+
+@jax.custom_jvp
+def _with_surface(score: Score, alpha: Array, sampling: Sampling) -> tuple[Array, Array]:
+    return _search(score, alpha, sampling, True)
+
+
+@_with_surface.defjvp
+@own_settings()
+def _with_surface_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    score, alpha, sampling = last_derivative(primals)
+    threshold, surface = _with_surface(score, alpha, sampling)
+    change, tail = _change(surface, alpha, *tangents[:2]), Tail(jnp.log(alpha), 0 * alpha, surface)
+    bending = surface_change(score, threshold, sampling, 0 * alpha, tail, tangents[0], change)
+    return (threshold, surface), (change, bending)
 
 
 @jax.jit
 def _change(surface: Array, alpha: Array, in_score: Score, in_alpha: Array) -> Array:
     change, falling = score_change(surface, in_score) - in_alpha / alpha, rate(surface)
-    return change * jnp.where(falling > 0, 1 / falling, 0)
+    return change * jnp.where(falling > 0, 1 / jnp.where(falling > 0, falling, 1), 0)
 
 
 @jax.jit
@@ -140,7 +158,7 @@ def _with_exceptions(score: Score, alpha: Array, threshold: Array) -> Array:
 def critical_score(score: Score, alpha: Array, sampling: Sampling) -> Array:
     """The test rejects when the score reaches this. It is infinite if the test never rejects.
 
-    Without the route for a line, the cubature takes rank 1 too, at its own accuracy.
+    Without the route for a line, the next route takes rank 1 too, at its own accuracy.
     Only its parts are jitted. As a whole, a gradient would trace the search twice.
     """
     if score.statistic in CLASSICAL:

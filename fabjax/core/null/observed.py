@@ -20,7 +20,7 @@ from fabjax.trees import choose
 class PValue(NamedTuple):
     log_p: Array
     error: Array
-    """Relative to p: a bound for quadrature, and a standard error for sampling."""
+    """Relative to p: a bound for quadrature, and a standard error for the rule and for counts."""
 
 
 class Observation(NamedTuple):
@@ -101,7 +101,7 @@ def _general_pvalue(seen: Observation, tail: PValue) -> PValue:
 
 
 def log_pvalue(seen: Observation, tail: PValue) -> PValue:
-    """Given `tail_beyond`. Differentiable once."""
+    """Given `tail_beyond`. Differentiable twice."""
     if seen.score.statistic in CLASSICAL:
         found = _classical_pvalue(seen.score, seen.point, seen.rest)
     else:

@@ -1,26 +1,39 @@
 """Where chords of the unit ball leave the acceptance region.
 
-The score is convex, so a chord meets that region in one interval. A chord is base + s * step,
-with `base` perpendicular to the unit vector `step` and |s| <= half. A point on it is held as its
-gap, half - s, so that 1 - |u|^2 = gap * (2 * half - gap) keeps its precision in the far tail.
+The score is convex, so a chord meets that region in one interval. `chords.py` defines a gap.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.fusing import apart, held_in, in_rows, settle, together
-from fabjax.core.numerics import epsilon
-from fabjax.core.score import Score, bilinear, height_from_forms, linear, sum_size, thinned
-from fabjax.core.sums import summed, weighted_total
+from fabjax.core.derivatives import with_tangent
+from fabjax.core.fusing import held_in, in_rows, settle, together
+from fabjax.core.null.chords import FEW_CHORDS, Chords, make_chords, separate
+from fabjax.core.numerics import epsilon, tiny
+from fabjax.core.score import (
+    Height,
+    Score,
+    height_from_forms,
+    moving_height,
+    sum_size,
+    thinned,
+)
+from fabjax.core.sums import greatest, summed, weighted_total
 
-FEW_CHORDS = 2
-"""As at rank 1. A rough search would then save less than it costs to compile, and under `vmap`
-stacked arrays would leave loops too short to vectorise."""
 ROUGH_TOLERANCE = 2e-2
 """Its square is below the error of a rough score."""
+
+
+class Tangent(NamedTuple):
+    """Planes under the score, one in each row, as functions of each component's u'Nu and u'b."""
+
+    by_shrinkage: Array
+    by_pull: Array
+    intercept: Array
 
 
 class Boundary(NamedTuple):
@@ -30,7 +43,7 @@ class Boundary(NamedTuple):
     """The score's derivative in s there."""
     at_end: Array
     """The score less the threshold, at the chord's end. It may be rough where the gap is not 0."""
-    shares: Array
+    shares: Any
     """The share of each part of the prior in the likelihood ratio there."""
 
 
@@ -42,34 +55,54 @@ def part_shares(score: Score, share: Array) -> Array:
     return weighted_total(np.repeat(np.eye(len(parts)), parts, axis=1), share)
 
 
-def _separate(*arrays: Array) -> Any:
-    """Stands in for `together`."""
-    return apart(tuple(each.astype(arrays[0].dtype) for each in arrays))
+def _root_of(tangent: Tangent, threshold: Array, chords: Chords) -> tuple[Array, Array]:
+    """Give the gap and `at_end` of the highest tangent. Along a chord each one is a parabola."""
+    forms, half = chords
 
+    def weighed(weights: Array, form: Array) -> Array:
+        if len(form) == 1:
+            return weights.reshape(-1, *[1] * (form.ndim - 1)) * form
+        return jnp.tensordot(weights, form, 1)
 
-def _by_parabola(
-    score: Score, threshold: Array, shrunk: Array, pulled: Array, half: Array | float
-) -> tuple[Array, Array]:
-    """The gap and `at_end` of a parabola in s that lies close under the score of one normal.
-
-    A component's term is about the maximum over q of n log q + n (1 - a q^2) / 2 + sqrt(n) q u'b.
-    This fixes q by the threshold, and averages the components. `shrunk` and `pulled` hold u'Nu and
-    u'b as polynomials in s, highest power first.
-    """
-    weights = jnp.exp(score.offset)
-    log_q = jnp.clip(0.75 * threshold / score.n, -1, 3)
-    q = settle(jnp.exp(log_q))
-
-    def averaged(form: Array) -> Array:
-        return form[0] if len(form) == 1 else jnp.tensordot(weights, form, 1)
-
-    a, b, c = (score.n * q * q / 2 * averaged(each) for each in shrunk)
-    tilt, lift = (jnp.sqrt(score.n) * q * averaged(each) for each in pulled)
-    b, c = b + tilt, c + lift + (score.n * (log_q + (1 - q * q) / 2) - threshold)
+    c = (tangent.intercept - threshold).reshape(-1, *[1] * (forms[0].ndim - 1))
+    if len(forms) == 3:
+        a, b = weighed(tangent.by_shrinkage, forms[1]), weighed(tangent.by_pull, forms[2])
+    else:
+        a, b, level = (weighed(tangent.by_shrinkage, each) for each in forms[3:6])
+        tilt, lift = (weighed(tangent.by_pull, each) for each in forms[6:])
+        b, c = b + tilt, c + level + lift
     square = b * b - 4 * a * c
     root, rising = jnp.sqrt(jnp.maximum(square, 0)), (b > 0) & (square > 0)
     s = jnp.where(rising, -2 * c, root - b) / jnp.where(rising, b + root, 2 * a)
-    return jnp.where(s < half, half - s, 0), (a * half + b) * half + c
+    gap, at_end = jnp.where(s < half, half - s, 0), (a * half + b) * half + c
+    return (gap[0], at_end[0]) if len(gap) == 1 else (greatest(gap), greatest(at_end))
+
+
+def _rough_tangent(score: Score, threshold: Array) -> Tangent:
+    """Give one for a single normal prior, when no point of the edge is known.
+
+    A component's term is about the maximum over q of n log q + n (1 - a q^2) / 2 + sqrt(n) q u'b.
+    This fixes q by the threshold, and averages the components.
+    """
+    weights, log_q = jnp.exp(score.offset)[None], jnp.clip(0.75 * threshold / score.n, -1, 3)
+    q = settle(jnp.exp(log_q))
+    intercept = score.n * (log_q + (1 - q * q) / 2)
+    return Tangent(score.n * q * q / 2 * weights, jnp.sqrt(score.n) * q * weights, intercept[None])
+
+
+def _height_along(
+    height: Callable[..., Height], score: Score, chords: Chords, gap: Array
+) -> tuple[Height, Array]:
+    """Give the score at these gaps, and its derivative in s."""
+    rows, s = chords.forms, chords.half - gap
+    if len(rows) == 3:
+        kept, shrunk, pulled = rows[0] * s * s, rows[1] * s * s, rows[2] * s
+        rise, pull = 2 * s * rows[1], rows[2]
+    else:
+        kept, shrunk = ((rows[j] * s + rows[j + 1]) * s + rows[j + 2] for j in (0, 3))
+        pulled, rise, pull = rows[6] * s + rows[7], 2 * s * rows[3] + rows[4], rows[6]
+    at = height(score, kept + gap * (2 * chords.half - gap), shrunk, pulled)
+    return at, summed(at.by_shrinkage * rise + at.by_pull * pull)
 
 
 def find_boundary(
@@ -81,41 +114,47 @@ def find_boundary(
     half: Array | float = 1.0,
     tolerance: float = 1e-3,
 ) -> Boundary:
+    return solve_chords(score, threshold, make_chords(score, steps, base, half), longest, tolerance)
+
+
+def solve_chords(
+    score: Score,
+    threshold: Array,
+    chords: Chords,
+    longest: Array | float,
+    tolerance: float = 1e-3,
+    tangent: Tangent | None = None,
+) -> Boundary:
     """The outer end of the accepted interval, among gaps up to `longest`, by guarded Newton steps.
 
     The last step is at most `tolerance` times the gap, and times the distance from the chord's
     middle, near which a large n puts all the mass. So the error is about its square.
     Under a variance model, a few of its nodes take all the steps but the last one or two.
+    A `tangent` near the edge gives a better start.
     """
-    many = steps[0].size > FEW_CHORDS
-    rough, joined = (thinned(score), together) if many else (None, _separate)
-    warm = rough and find_boundary(rough, threshold, steps, longest, base, half, ROUGH_TOLERANCE)
-    pairs = [(steps, steps)] + ([] if base is None else [(2 * steps, base), (base, base)])
-    forms = joined(
-        *(bilinear(each, *pair) for each in (score.precision, score.shrinkage) for pair in pairs),
-        *(linear(score.pull, each) for each in (steps, base) if each is not None),
-    )
-    zeros = jnp.zeros_like(steps[0])
+    forms, half = chords
+    central, zeros = len(forms) == 3, jnp.zeros_like(forms[0][0])
+    joined = together if zeros.size > FEW_CHORDS else separate
+    warm = None
+    if tangent is None and zeros.size > FEW_CHORDS and (rough := thinned(score)):
+        fewer = Chords(forms[:, rough[1]], half)
+        warm = solve_chords(rough[0], threshold, fewer, longest, ROUGH_TOLERANCE)
     longest = longest + zeros
     typical = jnp.sqrt((score.rank + 2) / (score.n + 2))
     shares = jnp.zeros((len(score.predictive.parts), *zeros.shape), zeros.dtype)
-    # The sampler, and the sectors of a mixture, are steered by `at_end`, and need a true one.
-    if warm is None and base is not None and len(shares) == 1:
-        gap, at_end = _by_parabola(score, threshold, forms[3:6], forms[6:], half)
+    # The sectors of a mixture are steered by `at_end`, and need a true one.
+    if warm is None and tangent is None and len(shares) == 1 and zeros.size > FEW_CHORDS:
+        tangent = _rough_tangent(score, threshold)
+    if tangent is not None:
+        gap, at_end = _root_of(tangent, threshold, chords)
         warm = Boundary(jnp.minimum(gap, longest), zeros, at_end, shares)
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, (gap, _, at_end, outside, inside, spare, moving), _ = state
         own, rows, limit = held_in((score, forms, threshold), count)
         s, moving = half - gap, moving > 0
-        if base is None:
-            kept, shrunk, pulled = rows[0] * s * s, rows[1] * s * s, rows[2] * s
-            rise, pull = 2 * s * rows[1], rows[2]
-        else:
-            kept, shrunk = ((rows[j] * s + rows[j + 1]) * s + rows[j + 2] for j in (0, 3))
-            pulled, rise, pull = rows[6] * s + rows[7], 2 * s * rows[3] + rows[4], rows[6]
-        at = height_from_forms(own, kept + gap * (2 * half - gap), shrunk, pulled)
-        excess, slope = joined(at.value - limit, summed(at.by_shrinkage * rise + at.by_pull * pull))
+        at, slope = _height_along(height_from_forms, own, Chords(rows, half), gap)
+        excess, slope = joined(at.value - limit, slope)
 
         beyond = (excess >= 0) & (slope > 0)
         outside, inside = jnp.where(beyond, gap, outside), jnp.where(beyond, inside, gap)
@@ -126,13 +165,13 @@ def find_boundary(
         usable = (proposal >= outside) & (proposal <= inside)
         proposal = jnp.where(usable, proposal, (outside + inside) / 2)
         if warm is None:
-            start = jnp.minimum(inside, half) if base is None else inside
+            start = jnp.minimum(inside, half) if central else inside
             guess = jnp.maximum(start - typical, start / 16)
             proposal = jnp.where((count == 0) & beyond, jnp.maximum(proposal, guess), proposal)
         room = jnp.minimum(longest - gap, jnp.abs(s) + typical)
         size = jnp.minimum(gap, jnp.maximum(room, typical / 100))
         moving_on = jnp.abs(proposal - gap) > jnp.where(usable, tolerance, tolerance**2) * size
-        rounding = 4 * epsilon(steps) * (jnp.abs(limit) + sum_size(own))
+        rounding = 4 * epsilon(gap) * (jnp.abs(limit) + sum_size(own))
         moving &= ~((jnp.abs(excess) <= rounding) & (slope > 0))
         found = jnp.where(moving, proposal, gap), slope, jnp.where(gap == 0, excess, at_end)
         rays = joined(*found, outside, inside, spare, moving & moving_on)
@@ -144,3 +183,18 @@ def find_boundary(
         lambda state: (state[0] < 64) & (in_rows(state[1][-1]).max() > 0), advance, start
     )
     return Boundary(rays[0], rays[1], rays[2], shares)
+
+
+def moving_boundary(
+    score: Score, threshold: Array, chords: Chords, found: Boundary
+) -> tuple[Boundary, Height]:
+    """Give a boundary that was found its derivatives, and give the score's height on it.
+
+    A root moves as one Newton step from it does.
+    """
+    found = lax.stop_gradient(found)
+    excess = _height_along(moving_height, score, chords, found.gap)[0].value - threshold
+    moves = (found.gap > 0) & (found.slope > tiny(excess) ** 0.25)
+    gap = with_tangent(found.gap, jnp.where(moves, excess, 0) / jnp.where(moves, found.slope, 1))
+    at, slope = _height_along(moving_height, score, chords, gap)
+    return Boundary(gap, slope, at.value - threshold, found.shares), at

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core.fusing import settle, together
-from fabjax.core.score import Score, height, onset_slopes
+from fabjax.core.fusing import apart, settle, together
+from fabjax.core.score import Height, Score, height, onset_slopes
 from fabjax.core.sums import row_sums
 
 LOG_ZERO = -1e30
@@ -43,14 +43,44 @@ def integrate_surface(
     if not gradient:
         return row_sums(settle(weights).ravel()).reshape(1, 1, 1)
     rest, weights = together(rest, weights).reshape(2, -1)
-    right = jnp.concatenate([jnp.ones_like(rest)[None], points.reshape(len(points), -1)])
-    right = lax.optimization_barrier(right)
-    at = height(score, right[1:], rest)
+    points = lax.optimization_barrier(points.reshape(len(points), -1))
+    return sum_surface(score, height(score, points, rest), points, weights)
+
+
+def sum_surface(score: Score, at: Height, points: Array, weights: Array) -> Array:
+    """Give the surface of a `Tail` from weighted points, and the score's height at them."""
     onsets = [onset_slopes(score, at)] if len(score.offset) > 1 else []
     parts = (at.share, at.by_pull, *onsets, at.by_shrinkage)
     left = together(*(jnp.where(weights != 0, weights * part, 0) for part in parts))
-    left = jnp.concatenate([left[:-1], right[1:, None] * left[-1]])
-    return jnp.tensordot(left, right, (2, 1))
+    left, points = left.reshape(*left.shape[:2], -1), points.reshape(len(points), -1)
+    left = jnp.concatenate([left[:-1], points[:, None] * left[-1]])
+    return jnp.tensordot(left, jnp.concatenate([jnp.ones_like(points[:1]), points]), (2, 1))
+
+
+def sum_along_lines(
+    score: Score, at: Height, centre: Array, directions: Array, reach: Array, weights: Array
+) -> Array:
+    """Give `sum_surface` at the points centre + reach * direction, two on each line.
+
+    The two share their direction, which halves the work. Sums that nothing multiplies are left 0.
+    """
+
+    def moment(part: Array, power: int) -> Array:
+        terms = jnp.where(weights != 0, weights * reach**power * part, 0)
+        return terms[:, 0] + terms[:, 1]
+
+    at, (size, count) = apart(at), score.pull.shape
+    onsets = [onset_slopes(score, at)] if count > 1 else []
+    parts = (at.share, at.by_pull, *onsets, at.by_shrinkage)
+    totals = row_sums(*apart([moment(part, 0) for part in parts])).reshape(-1, count)
+    once = together(moment(at.by_pull, 1), moment(at.by_shrinkage, 1))
+    by_pull, by_shrinkage = once @ directions.T
+    scaled = directions[:, None] * settle(moment(at.by_shrinkage, 2))
+    by_centre = by_shrinkage + totals[-1, :, None] * centre
+    second = scaled @ directions.T + by_shrinkage.T[:, :, None] * centre
+    surface = empty_surface(score, True).at[: len(parts) - 1, :, 0].set(totals[:-1])
+    surface = surface.at[1, :, 1:].set(by_pull + totals[1, :, None] * centre)
+    return surface.at[-size:, :, 1:].set(second + centre[:, None, None] * by_centre)
 
 
 def score_change(surface: Array, change: Score) -> Array:
@@ -62,3 +92,8 @@ def score_change(surface: Array, change: Score) -> Array:
         + (surface[2 + mixed :, :, 1:].swapaxes(1, 2) * change.shrinkage).sum()
     )
     return found + (surface[2, :, 0] * change.predictive.onset).sum() if mixed else found
+
+
+def tail_change(surface: Array, in_score: Score, in_threshold: Array) -> Array:
+    """Give the change in log p from changes in the score and the threshold."""
+    return score_change(surface, in_score) - rate(surface) * in_threshold

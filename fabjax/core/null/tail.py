@@ -10,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fabjax.core.derivatives import last_derivative
 from fabjax.core.fusing import held_in
 from fabjax.core.lanes import default_width, map_lanes, pooled
 from fabjax.core.null.cubature import cubature_tail
 from fabjax.core.null.line import line_tail
-from fabjax.core.null.sampler import sampled_tail
-from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface, rate, score_change
-from fabjax.core.numerics import epsilon, first_order_only, fitted
-from fabjax.core.score import Score, is_round, resized, sum_size
+from fabjax.core.null.rule import RAYS, rule_tail
+from fabjax.core.null.rule_surface import held_surface
+from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface, rate, tail_change
+from fabjax.core.numerics import epsilon, fitted
+from fabjax.core.score import ROUND_SLACK, Score, fixed_counts, is_round, resized, sum_size
 from fabjax.settings import own_settings
 from fabjax.trees import choose
 
-SAMPLER_DRAWS = 20_000
 WIDENING = 200
 """A rejection region that rounding hides is widened by so many rounding errors, which bounds p."""
 
@@ -37,7 +38,7 @@ class Route(NamedTuple):
 ROUTES = {
     "line": Route(1, 1, 2, 512),
     "cubature": Route(2, 3, 384, 1),
-    "sampler": Route(4, float("inf"), 2048, 1),
+    "rule": Route(4, float("inf"), RAYS, 8),
 }
 
 
@@ -80,7 +81,7 @@ def _by_route(
         elif route == "cubature":
             tail = cubature_tail(resized(score, 3), level, needed, gradient)
         else:
-            tail = sampled_tail(score, level, sampling.key, sampling.draws, needed, gradient)
+            tail = rule_tail(score, level, sampling.key, sampling.draws, needed, gradient)
         rows, _, columns = blank.surface.shape
         return tail._replace(surface=fitted(fitted(tail.surface, rows, 0), columns, 2))
 
@@ -105,11 +106,16 @@ def _tails(gradient: bool, searching: bool, stacked: tuple[Any, Array], _: None)
     size, components = score.pull.shape[1:]
     zero = jnp.zeros_like(threshold)
     tails = Tail(zero, zero, empty_surface(score, gradient))
-    names = [name for name in sampling.routes if size >= ROUTES[name].least_rank]
+    routes = {name: ROUTES[name] for name in sampling.routes}
+    if "rule" in routes and "cubature" not in routes:
+        routes["rule"] = routes["rule"]._replace(least_rank=2)
+    names = [name for name in routes if size >= routes[name].least_rank]
     for name in names:
-        route, function = ROUTES[name], functools.partial(_by_route, name, gradient, searching)
+        route, function = routes[name], functools.partial(_by_route, name, gradient, searching)
         lane_bytes = 8 * route.rays * (size + 16) * (components + 4)
-        width = sampling.width or default_width(lane_bytes, route.cpu_width)
+        # One group of many components gives arrays that are wide enough.
+        on_cpu = 1 if name == "rule" and components > 2 else route.cpu_width
+        width = sampling.width or default_width(lane_bytes, on_cpu)
         if searching and len(needed) == len(names) == 1:
             return map_lanes(function, group, width)
         mine = needed & (score.rank >= route.least_rank) & (score.rank <= route.most_rank)
@@ -148,9 +154,55 @@ def log_tail(*arguments: Any) -> tuple[Array, Array]:
 @log_tail.defjvp
 @own_settings()
 def _log_tail_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    tail = tail_of(*first_order_only(primals), gradient=True)  # type: ignore[misc]
-    change = score_change(tail.surface, tangents[0]) - rate(tail.surface) * tangents[1]
+    tail = _with_surface(*primals)
+    change = tail_change(tail.surface, *tangents[:2])
     return tail[:2], (change, jnp.zeros_like(change))
+
+
+@jax.custom_jvp
+def _with_surface(*arguments: Any) -> Tail:
+    return tail_of(*arguments, gradient=True)  # type: ignore[misc]
+
+
+@_with_surface.defjvp
+@own_settings()
+def _with_surface_jvp(primals: Any, tangents: Any) -> tuple[Tail, Tail]:
+    score, threshold, sampling, omit, _ = primals = last_derivative(primals)
+    tail = _with_surface(*primals)
+    change = tail_change(tail.surface, *tangents[:2])
+    bending = surface_change(score, threshold, sampling, omit, tail, *tangents[:2])
+    return tail, Tail(change, jnp.zeros_like(change), bending)
+
+
+@jax.jit
+def surface_change(
+    score: Score,
+    threshold: Array,
+    sampling: Sampling,
+    omit: Array,
+    tail: Tail,
+    in_score: Score,
+    in_threshold: Array,
+) -> Array:
+    """Give the change in a tail's surface, by the fixed rule whichever route gave the tail.
+
+    Far in the tail its two terms nearly cancel, so both come from the same lines.
+    """
+    size = 1 if sampling.routes == ("line",) else len(score.pull)
+    # A group with no surface may have any threshold, and must bring no NaN into a derivative.
+    exists = rate(tail.surface) > 0
+    threshold, log_p = choose(exists, (threshold, tail.log_p), 0)
+
+    def held(score: Score, threshold: Array) -> Array:
+        found = held_surface(
+            fixed_counts(resized(score, size)), threshold, sampling.key, omit, log_p
+        )
+        rows, _, columns = tail.surface.shape
+        return fitted(fitted(found, rows, 0), columns, 2)
+
+    surface, change = jax.jvp(held, (score, threshold), (in_score, in_threshold))
+    scale = jnp.where(exists & (rate(surface) > 0), rate(tail.surface) / rate(surface), 0)
+    return scale * (change - surface * tail_change(scale * surface, in_score, in_threshold))
 
 
 class Shape(NamedTuple):
@@ -164,9 +216,11 @@ class Shape(NamedTuple):
 
 def shape_of(score: Score) -> Shape:
     """Judged to within rounding, which is all that keeps a g-prior's score from being round."""
-    even = is_round(score, 1e-11 if score.pull.dtype == jnp.float64 else 1e-5)
+    even = is_round(score, ROUND_SLACK[score.n.dtype.name])
     spread = (score.predictive.cov != 0) & (score.offset > LOG_ZERO / 2)
-    cone = ~spread.any() & (len(score.predictive.parts) == 1) & (score.n > 1)
+    parts = score.predictive.parts
+    pulling = np.repeat(np.eye(len(parts), dtype=bool), parts, axis=1) & score.pull.any(0)
+    cone = ~spread.any() & (pulling.any(1).sum() <= 1) & (score.n > 1)
     if score.statistic == "afab":
         # Its parabola turns up again at r = -2 sqrt(n).
         cone &= ((score.pull**2).sum(0) < 4 * score.n).all()
