@@ -9,7 +9,9 @@ from pathlib import Path
 
 from experiments.benchmarks.measure import Row
 
-NEEDS_DATA = ("pvalues", "options", "scaling", "command", "hardware", "wide", "waiting", "noise")
+NEEDS_DATA = (
+    "pvalues", "ranks", "options", "scaling", "command", "hardware", "wide", "waiting", "noise",
+)  # fmt: skip
 NAMES = (*NEEDS_DATA, "estimates", "linking", "mixtures", "reading", "sweeps", "device")
 
 

@@ -3,12 +3,8 @@
 The two take turns, in processes of their own, to share any busy moment.
 """
 
-import io
-import os
 import shutil
 import subprocess
-import sys
-import tarfile
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -16,7 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.benchmarks.measure import ROOT, Row, as_installed, seconds
+from experiments.benchmarks.measure import Row, seconds
+from experiments.benchmarks.releases import answer, checkouts, started
 
 RELEASE = "42147ef"
 HSB = """
@@ -56,35 +53,17 @@ for options in map(eval, sys.stdin):
 """
 
 
-def _checkouts(folder: Path) -> list[Path]:
-    archive = subprocess.check_output(["git", "archive", RELEASE, "fabjax"], cwd=ROOT)
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder / "released", filter="data")
-    return [as_installed(folder / name) for name in ("ours", "released")]
-
-
-def _started(program: str, checkout: Path) -> subprocess.Popen:
-    settings = os.environ | {"FABJAX_CACHE": str(checkout / "cache")}
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    return subprocess.Popen([sys.executable, "-c", program], cwd=checkout, env=settings, **pipes)
-
-
 def _to_the_end(program: str, checkout: Path) -> None:
-    with _started(program, checkout) as process:
+    with started(program, checkout) as process:
         if process.wait():
             raise subprocess.CalledProcessError(process.returncode, program)
 
 
-def _answer(process: subprocess.Popen, options: dict) -> float:
-    print(options, file=process.stdin, flush=True)
-    return float(process.stdout.readline())
-
-
-def _first_calls(checkouts: list[Path]) -> list[list[float]]:
-    for checkout in checkouts:
+def _first_calls(folders: list[Path]) -> list[list[float]]:
+    for checkout in folders:
         shutil.rmtree(checkout / "cache", ignore_errors=True)
     return [
-        [seconds(partial(_to_the_end, program, checkout)) for checkout in checkouts]
+        [seconds(partial(_to_the_end, program, checkout)) for checkout in folders]
         for program in FIRST_CALLS.values()
     ]
 
@@ -105,16 +84,16 @@ def _compiled_works(data: Path) -> Iterator[tuple[str, dict[str, dict], int]]:
 
 def run(data: Path) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        checkouts = _checkouts(Path(folder))
-        least = np.min([_first_calls(checkouts) for _ in range(2)], axis=0)
+        folders = checkouts(Path(folder), RELEASE)
+        least = np.min([_first_calls(folders) for _ in range(2)], axis=0)
         for title, times in zip(FIRST_CALLS, least, strict=True):
             yield f"{title} | {RELEASE}", *times
         for setup, rows, repeats in _compiled_works(data):
-            ours, released = (_started(setup + ON_REQUEST, checkout) for checkout in checkouts)
+            ours, released = (started(setup + ON_REQUEST, checkout) for checkout in folders)
             with ours, released:
                 for title, options in rows.items():
                     times = [
-                        [_answer(ours, options), _answer(released, options)]
+                        [answer(ours, options), answer(released, options)]
                         for _ in range(repeats + 1)
                     ]
                     yield f"{title}, compiled | {RELEASE}", *np.min(times[1:], axis=0)
