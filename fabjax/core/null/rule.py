@@ -30,6 +30,8 @@ RAYS = 2 * POINTS * COPIES
 """The default and the least number of rays."""
 MOST_EFFORT = 8
 """An uneven prior at a high rank takes up to so many times the rays."""
+LEAST_ERROR = 1e-4
+"""The roots and the table of masses can be off by this share of p, alike in every copy."""
 GRAZING = (0.05, 0.25)
 """Between these p-values the lines through the origin lose their say in how fast p falls."""
 
@@ -101,7 +103,9 @@ def _tail(
         # In the tail, a flux and a mass from the same lines err together, and their ratio hardly.
         say = jnp.clip((GRAZING[1] - jnp.exp(log_p)) / (GRAZING[1] - GRAZING[0]), 0, 1)
         surface *= jnp.where(rate(surface) > 0, 1 + say * (falling / rate(surface) - 1), 1)
-    return Tail(log_p, jnp.where(found, error / p, 1), jnp.where(found, surface, 0))
+    return Tail(
+        log_p, jnp.where(found, jnp.hypot(error / p, LEAST_ERROR), 1), jnp.where(found, surface, 0)
+    )
 
 
 def rule_tail(

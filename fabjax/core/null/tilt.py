@@ -27,7 +27,9 @@ from fabjax.core.score import Height, Score, height_from_forms
 from fabjax.trees import choose
 
 MIXTURE_ROUNDS = 3
-HALVINGS = 14
+LEAST_HALVINGS = 12
+CLOSE_DIVERGENCE = 0.02
+"""The search goes on until the divergences at the two ends of its bracket are this close."""
 LEAST_LOG_PUSH = -8
 """The search starts from this tilt, in units of the prior's strength. It is as good as none."""
 
@@ -62,13 +64,13 @@ class _Normal(NamedTuple):
     pull: Array
 
 
-class _Bracket(NamedTuple):
-    """Two logs of a push, and how far the score at each lies from the threshold."""
+class _Trial(NamedTuple):
+    """One end of the bisection's bracket."""
 
-    low: Array
-    high: Array
-    shortfall: Array
+    log_push: Array
     excess: Array
+    """How far the typical score has passed the threshold. It is infinite beyond any valid tilt."""
+    divergence: Array
 
 
 def _used(score: Score) -> Array:
@@ -116,13 +118,14 @@ def _tilted_by(score: Score, normal: _Normal, push: Array) -> tuple[Tilted, Arra
 
 
 def _tilted_to(
-    score: Score, threshold: Array, sign: Array, normal: _Normal
+    score: Score, threshold: Array, sign: Array, tilts: Array, normal: _Normal
 ) -> tuple[Tilted, Height]:
-    """Tilt upwards if `sign` is 1, and downwards if it is -1. Also give the score there."""
+    """If it `tilts`, do so upwards for a `sign` of 1 and downwards for -1. Also give the score."""
     matrices = jnp.stack([score.precision, score.shrinkage])
     matrices = jnp.einsum("aijc,ip,jq->acpq", matrices, normal.axes, normal.axes)
     pulls, diagonals = score.pull.T @ normal.axes, jnp.einsum("acpp->acp", matrices)
-    strength = normal.shrinkage[0] + jnp.sqrt(normal.pull @ normal.pull) + tiny(sign) ** 0.25
+    square = normal.pull @ normal.pull
+    strength = normal.shrinkage[0] + jnp.sqrt(square) + square / score.n + tiny(sign) ** 0.25
 
     def at(log_push: Array) -> tuple[Tilted, Height]:
         tilted, rest = _tilted_by(score, normal, sign * jnp.exp(log_push) / strength)
@@ -133,21 +136,30 @@ def _tilted_to(
         intercept = found.value - (found.by_shrinkage * shrunk + found.by_pull * pulled).sum()
         return tilted._replace(tangent=Tangent(found.by_shrinkage, found.by_pull, intercept)), found
 
-    def halve(_: Array, bracket: _Bracket) -> _Bracket:
-        middle = (bracket.low + bracket.high) / 2
-        tilted, found = at(middle)
+    def halve(state: tuple[Array, _Trial, _Trial]) -> tuple[Array, _Trial, _Trial]:
+        count, low, high = state
+        log_push = (low.log_push + high.log_push) / 2
+        tilted, found = at(log_push)
         # The score cannot tell apart directions that are closer than its rounding allows.
-        least = epsilon(middle) * (tilted.mean**2 + tilted.variances).sum()
+        least = epsilon(log_push) * (tilted.mean**2 + tilted.variances).sum()
         resolved = ((tilted.variances > least) | ~_used(score)).all()
-        excess = jnp.where(resolved, sign * (found.value - threshold), jnp.inf)
-        raised = bracket._replace(low=middle, shortfall=-excess)
-        return choose(excess < 0, raised, bracket._replace(high=middle, excess=excess))
+        figures = sign * (found.value - threshold), tilted.divergence
+        middle = _Trial(log_push, *choose(resolved, figures, jnp.inf))
+        return count + 1, *choose(middle.excess < 0, (middle, high), (low, middle))
 
-    zero, most = jnp.zeros_like(sign), 0.8 * jnp.finfo(sign.dtype).nmant
-    start = _Bracket(zero + LEAST_LOG_PUSH, zero + most, zero, zero + jnp.inf)
-    low, high, shortfall, excess = lax.fori_loop(0, HALVINGS, halve, start)
-    # The chord's root moves with the prior, where the bracket's ends would jump.
-    return at(low + (high - low) * jnp.nan_to_num(shortfall / (shortfall + excess)))
+    def is_wide(state: tuple[Array, _Trial, _Trial]) -> Array:
+        count, low, high = state
+        apart = high.divergence - low.divergence > CLOSE_DIVERGENCE
+        return (count < LEAST_HALVINGS) | apart & (count < bits - 2)
+
+    zero, bits = jnp.zeros_like(sign), jnp.finfo(sign.dtype).nmant
+    first = _Trial(zero + LEAST_LOG_PUSH, zero, zero)
+    last = _Trial(jnp.log1p(square / score.n) + 0.8 * bits, zero + jnp.inf, zero + jnp.inf)
+    _, low, high = lax.while_loop(is_wide, halve, (jnp.int32(0), first, last))
+    # The secant's root moves with the prior, where the bracket's ends would jump.
+    share = jnp.nan_to_num(low.excess / (low.excess - high.excess))
+    log_push = low.log_push + share * (high.log_push - low.log_push)
+    return at(jnp.where(tilts, log_push, LEAST_LOG_PUSH))
 
 
 def is_below_typical(score: Score, threshold: Array) -> Array:
@@ -159,17 +171,24 @@ def is_below_typical(score: Score, threshold: Array) -> Array:
 
 
 def tilted_nulls(score: Score, threshold: Array, downwards: Array, starts: np.ndarray) -> Tilted:
-    """Give one for each row of `starts`, which marks the components that it sets out from."""
+    """Give one for each row of `starts`, which marks the components that it sets out from.
+
+    Going downwards from one part of a mixture leads nowhere, since the other parts then hold the
+    score up. So only the first row is tilted downwards, and the others stay at the null.
+    """
     sign = jnp.where(downwards, -1, 1).astype(threshold.dtype)
 
-    def again(weights: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Tilted]:
-        tilted, found = _tilted_to(score, threshold, sign, _averaged(score, *weights))
-        return (found.share, found.by_shrinkage), tilted
+    def follow(row: tuple[Array, Array]) -> Tilted:
+        start, first = row
 
-    def follow(start: Array) -> Tilted:
+        def again(weights: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Tilted]:
+            normal = _averaged(score, *weights)
+            tilted, found = _tilted_to(score, threshold, sign, first | ~downwards, normal)
+            return (found.share, found.by_shrinkage), tilted
+
         shares = jax.nn.softmax(jnp.where(start, score.offset, -jnp.inf))
         rounds = MIXTURE_ROUNDS if len(shares) > 1 else 1
         each = lax.scan(again, (shares, shares), length=rounds)[1]
         return jax.tree.map(lambda field: field[-1], each)
 
-    return lax.map(follow, jnp.asarray(starts))
+    return lax.map(follow, (starts, np.arange(len(starts)) == 0))
