@@ -6,6 +6,7 @@ The two take turns, in processes of their own, to share any busy moment.
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -89,19 +90,22 @@ def _cases(data: Path) -> Iterator[tuple[str, str]]:
         yield "The tests of the tax plans, under a given prior", f"taxes, {str(path)!r}"
 
 
-def _timed(call: str, folders: list[Path], turns: int) -> list[list[float]]:
+def _timed(call: str, folders: list[Path], compiled: bool = True) -> list[list[float]]:
+    """Give the two times in each of several turns, or in the first call alone."""
     ours, released = (started(SERVER.format(call), folder) for folder in folders)
-    with ours, released:
-        return [[answer(ours, ""), answer(released, "")] for _ in range(turns)]
+    with ours, released, ThreadPoolExecutor() as pool:
+        if compiled:
+            list(pool.map(answer, (ours, released), ("", "")))
+        return [[answer(ours, ""), answer(released, "")] for _ in range(3 if compiled else 1)]
 
 
 def run(data: Path) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         folders = checkouts(Path(folder), RELEASE)
         for title, call in _cases(data):
-            yield f"{title} | {RELEASE}", *np.min(_timed(call, folders, 4)[1:], axis=0)
+            yield f"{title} | {RELEASE}", *np.min(_timed(call, folders), axis=0)
         for rank in (3, 8):
-            firsts = [_timed(f"power_gradient, {rank}", folders, 1)[0] for _ in range(2)]
+            firsts = [_timed(f"power_gradient, {rank}", folders, False)[0] for _ in range(2)]
             title = f"The first gradient of `expected_power` at rank {rank}"
             yield f"{title} | {RELEASE}", *np.min(firsts, axis=0)
     setup = "from experiments.benchmarks.ranks import *; jax.config.update('jax_enable_x64', True)"

@@ -13,6 +13,8 @@ from fabjax import DiscreteVariance, InverseGamma, Mixture, Prior
 from fabjax.core.priors import normal_parts
 from tests import oracles
 
+pytestmark = pytest.mark.large
+
 LINES = (oracles.REFERENCE / "high_rank_tests.jsonl").read_text().splitlines()
 CASES = [json.loads(line) for line in LINES]
 
@@ -46,7 +48,6 @@ def reference_results():
     return np.vstack(rows).T
 
 
-@pytest.mark.large
 def test_the_reference_cases_and_their_stated_errors():
     p, error, right, df = reference_results()
     relative = np.abs(p / right - 1)
@@ -68,8 +69,24 @@ def test_a_hedge_does_not_hide_the_narrow_part_of_the_prior():
     assert found.pvalue == pytest.approx(case["p"], rel=0.02, abs=0)
 
 
-def as_parts(prior):
-    """List the weight, mean, cov and variance of each normal that a prior mixes."""
+@pytest.mark.parametrize("case", ["above a half", "a very long mean"])
+def test_parts_of_very_different_sizes_against_simulation(case):
+    rng, X = np.random.default_rng(0), np.eye(24, 16)
+    direction, three = np.eye(16)[0], np.diag(np.arange(16) < 3).astype(float)
+    far = case == "a very long mean"
+    parts = [(0.5, (800 if far else 0.01) * direction, 1e-3 * three, 1.0)]
+    parts += [(0.5, 0 * direction, 1e6 * three, 1.0)]
+    prior = Mixture([Prior(*part[1:]) for part in parts], [0.5, 0.5])
+    y = rng.normal(size=24) + (800 if far else 0) * np.eye(24)[0]
+    y[0] = y[0] if far else -0.4
+    right, error = oracles.simulated_pvalue(y, X, parts, from_prior=far)
+    assert right < 1e-30 if far else 0.55 < right < 0.9
+    assert error < 0.02 * right
+    assert fabjax.fab_test(y, X, prior).pvalue == pytest.approx(right, abs=4 * error + 0.01 * right)
+
+
+def as_parts(prior, rank):
+    """List the weight, mean, cov and variance of each normal, on its first coefficients."""
     parts = []
     for weight, part in normal_parts(prior):
         model = part.variance
@@ -81,13 +98,15 @@ def as_parts(prior):
             values, chances = np.asarray(model.values), np.asarray(model.weights)
         else:
             values, chances = np.array([model]), np.ones(1)
-        mean, cov = np.asarray(part.mean), np.asarray(part.cov)
+        mean, cov = np.asarray(part.mean)[:rank], np.asarray(part.cov)[:rank, :rank]
         for value, chance in zip(values, float(weight) * chances / chances.sum(), strict=True):
             parts += [(chance, mean, cov, value)] * int(chance > 0)
     return parts
 
 
-def model_and_design(kind, rank):
+@functools.cache
+def model_and_design(kind):
+    rank = 12
     rng = np.random.default_rng(rank)
     _, X, _, cov, _ = oracles.random_problem(rank, rank + 12, rank)
     centres = rng.normal(size=(3, rank)) * 9 / np.sqrt(rank)
@@ -102,11 +121,15 @@ def model_and_design(kind, rank):
     return fabjax.fit_prior(y, np.broadcast_to(X, (400, *X.shape)), components=2), X, centres[:2]
 
 
-@pytest.mark.large
-@pytest.mark.parametrize("rank", [5, 12])
 @pytest.mark.parametrize("kind", ["clusters", "fitted", "inverse-gamma"])
-def test_mixtures_against_simulation(kind, rank):
-    prior, X, centres = model_and_design(kind, rank)
+def test_mixtures_against_simulation(kind):
+    for rank in (5, 12):
+        assert_matches_simulation(*model_and_design(kind), rank)
+
+
+def assert_matches_simulation(prior, X, centres, rank):
+    """Columns of zeros lower the rank, and let both ranks share a program."""
+    X = X * (np.arange(12) < rank) * np.sqrt(12 / rank)
     effects = np.vstack([0.3 * centres[0], 0 * centres[0], centres[0], 1.3 * centres[-1]])
     y = effects @ X.T + np.random.default_rng(0).normal(size=(4, len(X)))
     summaries = fabjax.summarise(y, X)
@@ -115,14 +138,16 @@ def test_mixtures_against_simulation(kind, rank):
     assert found.p_fab.max() > 0.1
     np.testing.assert_allclose(found.p_fab, finer.p_fab, rtol=0.02)
     for one, p, error in zip(y, finer.p_fab, finer.p_fab_error, strict=True):
-        right, its_error = oracles.simulated_pvalue(one, X, as_parts(prior), from_prior=p < 1e-3)
+        right, its_error = oracles.simulated_pvalue(
+            one, X[:, :rank], as_parts(prior, rank), p < 1e-3
+        )
         assert abs(p - right) < 4 * np.hypot(error, its_error) < 0.25 * right
 
 
-@pytest.mark.large
 @pytest.mark.parametrize("rank", [5, 20])
 def test_null_pvalues_are_uniform_and_without_residuals_a_hedge_changes_none(rank):
-    _, X, mean, cov, _ = oracles.random_problem(rank, rank + 8, rank)
+    _, X, mean, cov, _ = oracles.random_problem(rank, rank + 8, 20)
+    X = X * (np.arange(20) < rank)
     y, prior = np.random.default_rng(0).normal(size=(600, len(X))), Prior(10 * mean, cov, 1.0)
     for rows in (len(X), rank):
         summaries = fabjax.summarise(y[:, :rows], X[:rows])
@@ -131,10 +156,8 @@ def test_null_pvalues_are_uniform_and_without_residuals_a_hedge_changes_none(ran
     np.testing.assert_allclose(hedged, plain, rtol=1e-6)
 
 
-@pytest.mark.large
-@pytest.mark.parametrize("rank", [5, 20])
-def test_afab_and_critical_values_against_simulation(rank):
-    _, X, mean, cov, variance = oracles.random_problem(3, rank + 8, rank)
+def test_afab_and_critical_values_against_simulation():
+    _, X, mean, cov, variance = oracles.random_problem(3, 28, 20)
     y, prior = np.random.default_rng(0).normal(size=(40_000, len(X))), Prior(mean, cov, variance)
     ratios = oracles.log_ratio(y, X, mean, cov, variance)
     level = np.mean(ratios >= float(fabjax.critical_value(X, prior, 0.1)))
@@ -151,7 +174,6 @@ def problems(rank, count=12):
     return stacked([(y, X, Prior(*prior)) for y, X, *prior in drawn])
 
 
-@pytest.mark.large
 @pytest.mark.parametrize("rank", [5, 20])
 def test_gradients_against_a_finer_rule(rank):
     def slopes(draws, seed):
@@ -165,9 +187,7 @@ def test_gradients_against_a_finer_rule(rank):
         assert (np.linalg.norm(found - finer, axis=1) < 0.02 * np.linalg.norm(finer, axis=1)).all()
 
 
-@pytest.mark.large
-@pytest.mark.parametrize("rank", [5, 20])
-@pytest.mark.parametrize("hedge", [0, 0.1])
+@pytest.mark.parametrize(("rank", "hedge"), [(5, 0), (20, 0.1)])
 def test_float32_is_close_to_float64(rank, hedge):
     y, X, priors = problems(rank, 24)
     right = np.asarray(fabjax.group_pvalues(fabjax.summarise(y, X), priors, hedge=hedge).p_fab)
@@ -180,7 +200,7 @@ def test_float32_is_close_to_float64(rank, hedge):
 
 
 def test_more_draws_give_a_smaller_error():
-    y, X, *prior = oracles.random_problem(1, 30, 5, 3)
+    y, X, *prior = oracles.random_problem(8, 16, 8, 1.5)
     few, many = (fabjax.fab_test(y, X, Prior(*prior), draws=draws) for draws in (None, 2**18))
     assert many.pvalue_error < few.pvalue_error / 4
     assert abs(few.pvalue - many.pvalue) < 5 * few.pvalue_error

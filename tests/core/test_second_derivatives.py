@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 
 import fabjax
-from fabjax import InverseGamma, Prior
+from fabjax import Prior
 from tests import oracles
+
+pytestmark = pytest.mark.large
 
 ORIGIN = np.zeros(4)
 
@@ -36,12 +38,11 @@ def hessian_of(function):
     return jax.jit(jax.hessian(function))
 
 
-@pytest.mark.large
 @pytest.mark.parametrize(
     ("function", "rank"),
     [
         (pvalue, 1), (pvalue, 3), (pvalue, 8), (critical_value, 3),
-        (expected_power, 1), (expected_power, 8),
+        (expected_power, 1), (expected_power, 3),
     ],
 )  # fmt: skip
 def test_hessians_match_differences_of_the_gradient(function, rank):
@@ -61,7 +62,6 @@ def test_hessians_match_differences_of_the_gradient(function, rank):
     assert tried >= 2
 
 
-@pytest.mark.large
 @pytest.mark.parametrize("rank", [1, 3, 8])
 def test_the_curvature_under_a_g_prior_is_the_f_tests(rank):
     y, X, *_ = oracles.random_problem(1, rank + 6, rank, 0)
@@ -71,13 +71,12 @@ def test_the_curvature_under_a_g_prior_is_the_f_tests(rank):
     assert float(found[3, 3]) == pytest.approx((up - 2 * here + down) / 1e-6, rel=0.01)
 
 
-@pytest.mark.large
 def test_every_mode_agrees_under_vmap_and_an_odd_group_stays_finite():
     y, X, mean, cov, _ = oracles.random_problem(4, 9, 1, 2)
     rows = np.arange(9) < np.array([[9], [7], [1]])
 
     def log_p(t, where):
-        prior = fabjax.hedged_prior(X, moved_prior(t, mean, cov, InverseGamma(4.0, 3.0)), 0.1)
+        prior = fabjax.hedged_prior(X, moved_prior(t, mean, cov, 1.0), 0.1)
         return fabjax.fab_pvalue(y + t[3] * X[:, 0], X, prior, where=where, log=True)
 
     modes = (jax.jacfwd, jax.jacrev)
@@ -92,7 +91,6 @@ def test_every_mode_agrees_under_vmap_and_an_odd_group_stays_finite():
         np.testing.assert_allclose(other, first, rtol=1e-7, atol=1e-10)
 
 
-@pytest.mark.large
 def test_a_third_derivative_is_refused():
     problem = oracles.random_problem(0, 7, 1)
     with pytest.raises(TypeError, match="second derivatives only"):

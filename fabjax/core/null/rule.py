@@ -98,7 +98,7 @@ def _tail(
     surface = falling.reshape(1, 1, 1)
     if gradient:
         # The gradient in the cov has rank^2 entries to get right.
-        effort = jnp.maximum(effort, jnp.minimum(same.rank // 7, MOST_EFFORT))
+        effort = jnp.maximum(2 * effort - 2, jnp.clip(same.rank // 7, 1, MOST_EFFORT))
         surface = rule_surface(score, same, threshold, aim, key, bought * effort, log_p)
         # In the tail, a flux and a mass from the same lines err together, and their ratio hardly.
         say = jnp.clip((GRAZING[1] - jnp.exp(log_p)) / (GRAZING[1] - GRAZING[0]), 0, 1)

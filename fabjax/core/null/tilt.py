@@ -30,6 +30,9 @@ MIXTURE_ROUNDS = 3
 LEAST_HALVINGS = 12
 CLOSE_DIVERGENCE = 0.02
 """The search goes on until the divergences at the two ends of its bracket are this close."""
+MOST_DOWNWARDS = 1.0
+"""The greatest divergence of a downward tilt. Its path need not lead to the accepted region, and
+near p = 1 only an absolute error matters."""
 LEAST_LOG_PUSH = -8
 """The search starts from this tilt, in units of the prior's strength. It is as good as none."""
 
@@ -143,7 +146,11 @@ def _tilted_to(
         # The score cannot tell apart directions that are closer than its rounding allows.
         least = epsilon(log_push) * (tilted.mean**2 + tilted.variances).sum()
         resolved = ((tilted.variances > least) | ~_used(score)).all()
-        figures = sign * (found.value - threshold), tilted.divergence
+        excess = sign * (found.value - threshold)
+        excess = jnp.where(
+            sign > 0, excess, jnp.maximum(excess, tilted.divergence - MOST_DOWNWARDS)
+        )
+        figures = excess, tilted.divergence
         middle = _Trial(log_push, *choose(resolved, figures, jnp.inf))
         return count + 1, *choose(middle.excess < 0, (middle, high), (low, middle))
 
