@@ -28,7 +28,7 @@ from fabjax.core.score import Score, in_pairs
 
 RAYS = 2 * POINTS * COPIES
 """The default and the least number of rays."""
-MOST_EFFORT = 8
+MOST_EFFORT = 16
 """An uneven prior at a high rank takes up to so many times the rays."""
 LEAST_ERROR = 1e-4
 """The roots and the table of masses can be off by this share of p, alike in every copy."""
