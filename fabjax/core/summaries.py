@@ -1,12 +1,12 @@
 """The summaries of a group: all that its test needs, in shapes that do not depend on its rows."""
 
-import functools
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.core import rounding
+from fabjax.core.gram_schmidt import gram_schmidt, remove
 from fabjax.core.matrices import eliminate
 from fabjax.core.numerics import epsilon
 from fabjax.trees import all_finite, choose
@@ -115,16 +115,6 @@ def unit_point(summaries: Summaries) -> tuple[Array, Array]:
     return summaries.effects * lax.rsqrt(total), jnp.where(empty, 1, summaries.rss / total)
 
 
-def _remove(basis: Array, blur: Array, column: Array) -> tuple[Array, Array, Array]:
-    """The column's coordinates, what is left of it, and the rounding error that this carries."""
-    first = basis @ column
-    left = column - first @ basis
-    second = basis @ left
-    own, shares = lax.stop_gradient((column, first + second))
-    noise = rounding.rounding_error(jnp.sqrt(own @ own), shares, blur)
-    return first + second, left - second @ basis, noise
-
-
 def decompose(
     y: Array,
     design: Array,
@@ -151,32 +141,10 @@ def decompose(
     sound = sound_design & all_finite(y)
     y, columns = choose(sound, y, 0), choose(sound_design, columns, 0)
     skipped = nuisance.shape[1]
-    slots = jnp.arange(skipped + (size or design.shape[1]), dtype=jnp.int32)
+    slots = skipped + (size or design.shape[1])
+    basis, blur, factor, n, rank, _ = gram_schmidt(columns, count, skipped, slots)
 
-    def add(first: int, room: Array, state: Any, column: Array) -> tuple[Any, Array]:
-        basis, blur, rank = state
-        weights, left, noise = _remove(basis, blur, column)
-        allowed = rounding.column_allowance(noise)
-        counts = rounding.adds_rank(left @ left, allowed, rank < room)
-        length = jnp.sqrt(jnp.where(counts, left @ left, 1))
-        slot = counts & (slots == first + rank)
-        basis = jnp.where(slot[:, None], left / length, basis)
-        blur = jnp.where(slot, noise / lax.stop_gradient(length), blur)
-        weights = jnp.where(slot, length, weights)[first:]
-        if first:
-            weights = rounding.tested_coordinates(weights, allowed)
-        return (basis, blur, rank + counts.astype(rank.dtype)), weights
-
-    none = jnp.int32(0)
-    basis, blur, n = jnp.zeros((len(slots), len(y)), y.dtype), jnp.zeros(len(slots), y.dtype), count
-    if skipped:
-        step = functools.partial(add, 0, count)
-        basis, blur, used = lax.scan(step, (basis, blur, none), columns.T[:skipped])[0]
-        n = count - used
-    step = functools.partial(add, skipped, n)
-    (basis, blur, rank), factor = lax.scan(step, (basis, blur, none), columns.T[skipped:])
-
-    weights, residuals, noise = _remove(basis, blur, y)
+    weights, residuals, noise = remove(basis, blur, y)
     effects, overflows = weights[skipped:], jnp.isinf(rounding.response_allowance(noise) ** 2)
     rss, real = rounding.judge_response(residuals @ residuals, effects @ effects, noise, rank < n)
     effects = jnp.where(real, effects, 0)
@@ -188,4 +156,4 @@ def decompose(
             basis[skipped:], basis[:skipped], residuals + effects @ basis[skipped:], flip, count
         )
     effects, rss = choose(sound & ~overflows, (effects, rss), jnp.nan)
-    return Summaries(choose(sound_design, factor.T, jnp.nan), effects, rss, n, rank, rows)
+    return Summaries(choose(sound_design, factor, jnp.nan), effects, rss, n, rank, rows)
