@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from fabjax.core import checks
 from fabjax.core.null.critical import critical_score
+from fabjax.core.null.tail import ROUTES
 from fabjax.core.predictive import predict
 from fabjax.core.prior_checks import check_prior
 from fabjax.core.priors import AnyPrior, Prior
@@ -137,7 +138,7 @@ def expected_power(
         alpha: The level.
         where: Of shape (n,), and false for rows of padding.
         statistic: "fab", "afab", "cone" (about X mean) or "f".
-        key: A JAX key, which shifts the critical value's lattice rule. By default a fixed one.
+        key: A JAX key, which shifts the lattice rule above rank 3. By default a fixed one.
         draws: That rule's rays, by default and at least 4,096.
 
     Returns:
@@ -151,9 +152,8 @@ def expected_power(
     summaries, alpha, truth, prior = _checked(X, where, alpha, truth, prior)
     routes = () if statistic in CLASSICAL else checks.routes_of(summaries.rank, X, where)
     score, _ = _score_of(summaries, prior, statistic, X, where)
-    if summaries.factor.shape[0] > 1 and set(routes) - {"line"}:
-        # Power needs few digits, so the fixed rule serves every rank, and nothing else is compiled.
-        routes = ("rule",)
+    # Power needs few digits, so the route of the highest rank serves the lower ones too.
+    routes = tuple(name for name in routes if ROUTES[name].least_rank <= len(score.pull))[-1:]
     threshold = critical_score(score, alpha, dataclasses.replace(sampling, routes=routes))
     return rejection_probability(score, threshold, _predict(summaries.factor, truth))
 
@@ -180,7 +180,7 @@ def power(
         alpha: The level.
         where: Of shape (n,), and false for rows of padding.
         statistic: "fab", "afab", "cone" (about X mean) or "f".
-        key: A JAX key, which shifts the critical value's lattice rule. By default a fixed one.
+        key: A JAX key, which shifts the lattice rule above rank 3. By default a fixed one.
         draws: That rule's rays, by default and at least 4,096.
 
     Returns:
