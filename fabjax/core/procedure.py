@@ -20,7 +20,8 @@ from fabjax.core.null.permutation import count_permutation_hits
 from fabjax.core.null.tail import Sampling
 from fabjax.core.predictive import hedge_predictive, predict
 from fabjax.core.priors import HEDGE_SPREAD, AnyPrior
-from fabjax.core.score import Score, in_pairs, log_ratio, make_score, without_constants
+from fabjax.core.pruning import in_pairs
+from fabjax.core.score import Score, log_ratio, make_score, without_constants
 from fabjax.core.summaries import Rows, Summaries, unit_point, with_unlimited_df
 from fabjax.core.weights import is_varied
 from fabjax.errors import InputError
@@ -127,8 +128,8 @@ def _observations(summaries: Summaries, score: Score, needed: Array) -> tuple[Ob
     (point, rest), score = unit_point(summaries), without_constants(score)[0]
     if not (pairs := in_pairs(score)):
         return (observe(score, point, rest, needed),)
-    fewer, enough = pairs[0], pairs[1] & (is_varied(score.predictive.onset) == 0)
-    quick = observe(fewer, point, rest, needed & enough)
+    enough = pairs.enough & (is_varied(score.predictive.onset) == 0)
+    quick = observe(pairs.score, point, rest, needed & enough)
     return quick, observe(score, point, rest, needed & ~enough)
 
 

@@ -10,7 +10,6 @@ strong prior and 1 - a under a weak one. Points have shape (k, ...), and compone
 """
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -27,15 +26,10 @@ from fabjax.core.radial import tilted_log_integral
 from fabjax.core.statistics import STATISTICS
 from fabjax.core.summaries import Summaries, unit_point
 from fabjax.core.sums import UNROLL_LIMIT, contracted, greatest, summed
-from fabjax.core.variances.base import PRIOR_NODES
 from fabjax.core.weights import LOG_OF_NO_WEIGHT, by_onset
 from fabjax.settings import own_settings
-from fabjax.trees import choose, take
+from fabjax.trees import choose
 
-FEW_PAIRS = 4
-"""A fitted mixture has room for many components, and mostly uses no more than so many pairs."""
-ROUGH_NODES = slice(4, 46, 3)
-"""The nodes of a variance model that a rough score keeps."""
 ROUND_SLACK = {"float64": 1e-11, "float32": 1e-5}
 """Only rounding of this relative size keeps a g-prior's cov from being a multiple of I."""
 SMOOTH_DF = 3
@@ -146,50 +140,6 @@ def resized(score: Score, size: int) -> Score:
     return dataclasses.replace(
         score, predictive=predictive, precision=precision, shrinkage=shrinkage, pull=pull
     )
-
-
-def in_pairs(score: Score) -> tuple[Score, Array] | None:
-    """Give a large mixture on a few pairs of components, and whether those hold all its weight."""
-    sizes, dtype, count = score.predictive.parts, score.offset.dtype, FEW_PAIRS
-    if len(sizes) <= count or sum(sizes) <= 4 * count:
-        return None
-    ends = np.cumsum(sizes)
-    pairs = [
-        (j, min(j + 1, end - 1))
-        for size, end in zip(sizes, ends, strict=True)
-        for j in range(end - size, end, 2)
-    ]
-    places = np.array(pairs, np.int32)
-    used = (score.offset[places] > -1e29).any(1)
-    picked = jnp.asarray(places)[jnp.argsort(~used)[:count]]
-    # A pair that repeats its one component shares that one's weight.
-    halved = jnp.repeat(picked[:, 0] == picked[:, 1], 2).astype(dtype) * math.log(2)
-    return _picked(score, picked.ravel(), -halved, (2,) * count), used.sum() <= count
-
-
-def thinned(score: Score) -> tuple[Score, np.ndarray] | None:
-    """Give nearly the same score on a few nodes of each smooth variance model, and their places."""
-    sizes = score.predictive.parts
-    if PRIOR_NODES not in sizes:
-        return None
-    whole = np.split(np.arange(sum(sizes), dtype=np.int32), np.cumsum(sizes)[:-1])
-    kept = [each[ROUGH_NODES] if len(each) == PRIOR_NODES else each for each in whole]
-    parts = tuple(map(len, kept))
-    sums = np.array([np.isin(np.arange(sum(sizes)), each) for each in whole + kept])
-    before, after = jax.nn.logsumexp(jnp.where(sums, score.offset, -jnp.inf), 1).reshape(2, -1)
-    gain = (before - after)[np.repeat(np.arange(len(parts), dtype=np.int32), parts)]
-    return _picked(score, np.concatenate(kept), gain, parts), np.concatenate(kept)
-
-
-def _picked(score: Score, index: Any, gain: Any, parts: tuple[int, ...]) -> Score:
-    """The score on these components, with `gain` added to their log weights."""
-    fields = (score.predictive, score.precision, score.shrinkage, score.pull, score.offset)
-    predictive, precision, shrinkage, pull, offset = take(fields, (..., index))
-    return dataclasses.replace(
-        score, predictive=dataclasses.replace(predictive, parts=parts), precision=precision,
-        shrinkage=shrinkage, pull=pull, offset=offset + gain,
-        unweighted_offset=score.unweighted_offset[index] + gain,
-    )  # fmt: skip
 
 
 def linear(vectors: Array | np.ndarray, points: Array | np.ndarray) -> Array:

@@ -187,6 +187,25 @@ def test_gradients_against_a_finer_rule(rank):
         assert (np.linalg.norm(found - finer, axis=1) < 0.02 * np.linalg.norm(finer, axis=1)).all()
 
 
+def test_the_gradient_in_a_weight_of_zero_matches_differences():
+    """Most of a fitted mixture's components have no weight, and are left out of the search."""
+    y, X, mean, cov, _ = oracles.random_problem(2, 17, 5, 0.5)
+    means = mean + 0.3 * np.random.default_rng(0).normal(size=(18, 5))
+    parts = [Prior(each, 0.2 * cov, 1.0) for each in means]
+    weights = np.bincount([2, 11, 11, 17]) / 4
+
+    @jax.jit
+    @jax.value_and_grad
+    def log_p(weights, draws):
+        return fabjax.fab_pvalue(y, X, Mixture(parts, weights), draws=draws, log=True)
+
+    # Each step puts weight on every component, so the differences leave none out.
+    moves, start = np.eye(18) - weights, weights + 1e-9 * (1 / 18 - weights)
+    ends = np.array([log_p(start + 2e-3 * move, 2**18)[0] for move in moves])
+    right, found = (ends - log_p(start, 2**18)[0]) / 2e-3, moves @ log_p(weights, 4096)[1]
+    assert np.linalg.norm(found - right) < 0.02 * np.linalg.norm(right)
+
+
 @pytest.mark.parametrize(("rank", "hedge"), [(5, 0), (20, 0.1)])
 def test_float32_is_close_to_float64(rank, hedge):
     y, X, priors = problems(rank, 24)

@@ -210,7 +210,7 @@ def draw_lines(proposal: Proposal, rank: Array, points: Points) -> tuple[Array, 
     others = jnp.where(used, proposal.root[:, :, 1:], 0) @ points.normal
     vectors = own(others + proposal.root[:, :, :1] * along)
     shrink = settle(rsqrt(summed(vectors * vectors)))
-    directions = vectors * shrink
+    directions = settle(vectors * shrink)
     if len(mine) == 1:
         along, across = (along * shrink)[None], (across * shrink**2)[None]
     else:

@@ -14,13 +14,13 @@ from fabjax.core.derivatives import with_tangent
 from fabjax.core.fusing import held_in, in_rows, settle, together
 from fabjax.core.null.chords import FEW_CHORDS, Chords, make_chords, separate
 from fabjax.core.numerics import epsilon, tiny
+from fabjax.core.pruning import thinned
 from fabjax.core.score import (
     Height,
     Score,
     height_from_forms,
     moving_height,
     sum_size,
-    thinned,
 )
 from fabjax.core.sums import greatest, summed, weighted_total
 
@@ -90,7 +90,7 @@ def _rough_tangent(score: Score, threshold: Array) -> Tangent:
     return Tangent(score.n * q * q / 2 * weights, jnp.sqrt(score.n) * q * weights, intercept[None])
 
 
-def _height_along(
+def height_along(
     height: Callable[..., Height], score: Score, chords: Chords, gap: Array
 ) -> tuple[Height, Array]:
     """Give the score at these gaps, and its derivative in s."""
@@ -153,7 +153,7 @@ def solve_chords(
         count, (gap, _, at_end, outside, inside, spare, moving), _ = state
         own, rows, limit = held_in((score, forms, threshold), count)
         s, moving = half - gap, moving > 0
-        at, slope = _height_along(height_from_forms, own, Chords(rows, half), gap)
+        at, slope = height_along(height_from_forms, own, Chords(rows, half), gap)
         excess, slope = joined(at.value - limit, slope)
 
         beyond = (excess >= 0) & (slope > 0)
@@ -193,8 +193,8 @@ def moving_boundary(
     A root moves as one Newton step from it does.
     """
     found = lax.stop_gradient(found)
-    excess = _height_along(moving_height, score, chords, found.gap)[0].value - threshold
+    excess = height_along(moving_height, score, chords, found.gap)[0].value - threshold
     moves = (found.gap > 0) & (found.slope > tiny(excess) ** 0.25)
     gap = with_tangent(found.gap, jnp.where(moves, excess, 0) / jnp.where(moves, found.slope, 1))
-    at, slope = _height_along(moving_height, score, chords, gap)
+    at, slope = height_along(moving_height, score, chords, gap)
     return Boundary(gap, slope, at.value - threshold, found.shares), at

@@ -4,6 +4,7 @@ A line through the origin gives its rejected mass exactly, as two beta tails, an
 mean of those masses. The directions are in closed form, and nothing is learnt from them.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,7 +25,8 @@ from fabjax.core.null.rule_lines import (
 )
 from fabjax.core.null.rule_surface import rule_surface
 from fabjax.core.null.surface import LOG_ZERO, Tail, rate
-from fabjax.core.score import Score, in_pairs
+from fabjax.core.pruning import Pairs, in_pairs
+from fabjax.core.score import Score
 
 RAYS = 2 * POINTS * COPIES
 """The default and the least number of rays."""
@@ -74,18 +76,18 @@ def _add_lines(
 
 
 def _tail(
-    score: Score, same: Score, threshold: Array, key: Array, bought: Array, gradient: bool
+    score: Score, pairs: Pairs | None, threshold: Array, key: Array, bought: Array, gradient: bool
 ) -> Tail:
-    """`same` has the values of `score`, and `bought` is the multiple of the default rays."""
-    aim, at_once = take_aim(same, threshold), copies_at_once(same)
-    proposal = make_proposal(aim, jnp.zeros_like(same.pull[:, 0]), same.rank)
+    """`bought` is the multiple of the default rays. With `pairs`, `score` is theirs."""
+    aim, at_once = take_aim(score, threshold), copies_at_once(score)
+    proposal = make_proposal(aim, jnp.zeros_like(score.pull[:, 0]), score.rank)
     # This keeps the standard error near 1% or below, and sets it before any line is drawn.
-    effort = jnp.maximum(unevenness(same, aim) * same.rank**2 / 500, 1) ** 1.5
+    effort = jnp.maximum(unevenness(score, aim) * score.rank**2 / 500, 1) ** 1.5
     effort = jnp.minimum(effort, MOST_EFFORT)
 
     def add(block: Array, weight: Array, sums: _Sums) -> _Sums:
-        lines = block_of_lines(same, proposal, key, block, at_once)
-        return _add_lines(same, threshold, aim, lines, weight, sums)
+        lines = block_of_lines(score, proposal, key, block, at_once)
+        return _add_lines(score, threshold, aim, lines, weight, sums)
 
     zero, copies = jnp.zeros_like(threshold), bought * effort * COPIES
     sums = over_blocks(add, copies / at_once, _Sums(zero + LOG_ZERO, zero, zero, zero))
@@ -98,8 +100,8 @@ def _tail(
     surface = falling.reshape(1, 1, 1)
     if gradient:
         # The gradient in the cov has rank^2 entries to get right.
-        effort = jnp.maximum(2 * effort - 2, jnp.clip(same.rank // 7, 1, MOST_EFFORT))
-        surface = rule_surface(score, same, threshold, aim, key, bought * effort, log_p)
+        effort = jnp.maximum(2 * effort - 2, jnp.clip(score.rank // 7, 1, MOST_EFFORT))
+        surface = rule_surface(score, pairs, threshold, aim, key, bought * effort, log_p)
         # In the tail, a flux and a mass from the same lines err together, and their ratio hardly.
         say = jnp.clip((GRAZING[1] - jnp.exp(log_p)) / (GRAZING[1] - GRAZING[0]), 0, 1)
         surface *= jnp.where(rate(surface) > 0, 1 + say * (falling / rate(surface) - 1), 1)
@@ -113,11 +115,9 @@ def rule_tail(
 ) -> Tail:
     """For a rank of at least 2. The error is a standard error."""
     bought = jnp.where(needed, jnp.maximum(draws.astype(threshold.dtype) / RAYS, 1), 0)
-
-    def by(same: Score) -> Tail:
-        return _tail(score, same, threshold, key, bought, gradient)
-
+    whole = functools.partial(_tail, score, None, threshold, key, bought, gradient)
     if not (gradient and (pairs := in_pairs(score))):
-        return by(score)
+        return whole()
     # The components of no weight have derivatives, but take no part in finding the edge.
-    return lax.cond(pairs[1], lambda: by(pairs[0]), lambda: by(score))
+    few = functools.partial(_tail, pairs.score, pairs, threshold, key, bought, gradient)
+    return lax.cond(pairs.enough, few, whole)
