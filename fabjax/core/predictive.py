@@ -133,7 +133,8 @@ def hedge_predictive(predictive: Predictive, hedge: Array, rank: Array) -> Predi
     return _join([scaled(predictive, 1 - hedge), scaled(diffuse, hedge)])
 
 
-def part_covariances(predictive: Predictive) -> Array:
-    """One cov for each normal part, on a leading axis. A part's components share their axes."""
+def part_shapes(predictive: Predictive) -> tuple[Array, Array]:
+    """One mean and cov for each normal part, on a leading axis. Its components differ in scale."""
     firsts = np.cumsum((0, *predictive.parts[:-1]))
-    return jnp.stack([predictive.cov[:, :, first] for first in firsts])
+    means = jnp.stack([predictive.mean[:, first] for first in firsts])
+    return means, jnp.stack([predictive.cov[:, :, first] for first in firsts])

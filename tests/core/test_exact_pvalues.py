@@ -69,6 +69,34 @@ def test_a_ring_or_a_wide_part_matches_quadrature(effect, wide):
     assert abs(test.pvalue - expected) <= allowed(expected, 5)
 
 
+# The first three rows of y, and then the mean and the standard deviations of each part.
+EXTREME = {
+    "a part near the null": (
+        [0.6, 0.5, 0.4], ([0, 0, 0], [0.003, 0.007, 0.02]), ([20, 0, 0], [40, 60, 60]),
+    ),
+    "a small accepted region": (
+        [0.1, 0.1, 0.01], ([0, 0, 0], [4e-4, 0.004, 0.3]), ([2, 0, 0], [6, 8, 30]),
+    ),
+    "a second cap": ([-2.87, -1.69, -70.29], *[([-4.6, -4.3, 8.8], [0.43, 1.121, 60.826])] * 2),
+    "a narrow part beside a wide one": (
+        [170, 240, 81], ([170, 240, 80], [1, 0.07, 0.04]), ([0, 270, -160], [70, 50, 40]),
+    ),
+    "two narrow parts": (
+        [0, -500, 600], ([500, 100, 100], [0.003, 0.2, 20]), ([0, -500, 600], [0.01, 0.02, 0.2]),
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("case", EXTREME)
+def test_extreme_mixtures_match_simulation(case):
+    effects, *normals = EXTREME[case]
+    y, X = np.r_[effects, np.ones(20)], np.eye(23, 3)
+    parts = [(0.5, np.array(mean, float), np.diag(np.square(sd)), 1.0) for mean, sd in normals]
+    expected, error = oracles.simulated_pvalue(y, X, parts, from_prior=np.abs(y).max() > 10)
+    test = fabjax.fab_test(y, X, Mixture([Prior(*part[1:]) for part in parts], [0.5, 0.5]))
+    assert abs(test.pvalue - expected) < 4 * error < 0.06 * expected
+
+
 @pytest.mark.large
 def test_a_mixture_with_more_caps_than_a_meridian_has_cuts():
     y, X = np.array([7.1, 2.0, 1.436, 0, 0, 0]), np.eye(6, 2)

@@ -20,7 +20,7 @@ from fabjax.core.null.queue import block_summer
 from fabjax.core.null.rays import part_shares
 from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface
 from fabjax.core.numerics import epsilon, tiny
-from fabjax.core.predictive import part_covariances
+from fabjax.core.predictive import part_shapes
 from fabjax.core.score import Score, bilinear, linear, radial_growth, radial_reach
 from fabjax.core.sums import outer, row_sums, total
 from fabjax.trees import choose
@@ -35,6 +35,8 @@ FEW_DF, FEW_DF_SLACK = 4, 3
 """Below 4 residual degrees of freedom the rule converges slowly, and only 1% is promised."""
 SINGULAR_DF = 3
 """Below this the derivative's integrand is singular at the cuts, and one block is too coarse."""
+GLIMPSE = 0.3
+"""With this relative error the rays have only touched a cap, whose mass may be far greater."""
 SETTLED_VOLUME = 0.6
 """A frame that keeps this share of its volume has found the mass, so the rule is refined."""
 ROUND_ENOUGH = 0.7
@@ -100,12 +102,14 @@ def _frame(spread: Array, rank: Array, from_origin: Array) -> tuple[Frame, Array
     return frame, jnp.sqrt(values[0])
 
 
-def _first_spread(pilot: Pilot, sector: Sector, trial: Array) -> Array:
+def _first_spread(pilot: Pilot, sector: Sector, trial: Array, aim: Array) -> Array:
+    """`aim` is the direction of the sector's cap where that is known, and otherwise 0."""
     capped = jnp.minimum(pilot.excess, 0)
     weights = jnp.exp(capped - jnp.minimum(in_rows(pilot.excess).max(), 0))
     weights *= sector_weight(sector, pilot.points, pilot.shares) / total(pilot.points**2)
     moment = row_sums(outer(pilot.points, settle(weights))).reshape(3, 3)
     moment = moment / jnp.maximum(_trace(moment), tiny(moment))
+    moment = jnp.where(aim.any(), aim[:, None] * aim, moment)
     blur = jnp.where(trial, WHOLE_BLUR, FIRST_BLUR * np.ones((), moment.dtype))
     return jnp.where(sector.from_origin, moment + blur * np.eye(3, dtype=blur.dtype), pilot.spread)
 
@@ -129,7 +133,7 @@ def _accurate(df: Array, from_origin: Array, earlier: Sums, sums: Sums) -> Array
 def _sum_sector(
     score: Score,
     threshold: Array,
-    pilot: Pilot,
+    first_spread: Array,
     sector: Sector,
     earlier: Sums,
     needed: Array,
@@ -154,7 +158,8 @@ def _sum_sector(
         sums = block_summer(gradient)(Rule(score, threshold, sector, frame, spacing), blocks)
 
         accurate = _accurate(df, from_origin, before, sums)
-        accurate &= (spacing < 1) | (df >= SINGULAR_DF)
+        glimpsed = adapting & (_error(sums) > GLIMPSE * sums.mass)
+        accurate &= (spacing < 1) | (df >= SINGULAR_DF) & ~glimpsed
         least = LEAST_ASPECT * epsilon(size)
         exhausted = frame.volume < 2 * jnp.where(rank > 2, least, least**0.5 + 0 * rank)
         exhausted |= step >= SEARCH_ROUNDS
@@ -174,7 +179,7 @@ def _sum_sector(
         return _Round(progress, sums, jnp.where(adapting, spread[0], last.spread))
 
     progress = together(jnp.zeros_like(threshold), 1, 1, ~needed, ~needed)
-    start = _Round(progress, no_sums(score, gradient), _first_spread(pilot, sector, trial))
+    start = _Round(progress, no_sums(score, gradient), first_spread)
     end = lax.while_loop(lambda state: state.progress[3] == 0, refine, start)
     return end.sums, end.progress[4] > 0
 
@@ -201,14 +206,18 @@ def cubature_tail(score: Score, threshold: Array, needed: Array, gradient: bool)
     """For a score of three coordinates and rank 2 or 3.
 
     Far in the tail the rejection region breaks into caps: each part of the prior has at most
-    two, on either side of its principal axis. Each is then summed in a frame of its own.
+    two, on either side of its principal axis, or one about its mean if that is long beside its
+    spread. Each is then summed in a frame of its own.
     Elsewhere those sectors' edges would cut through the mass, so the whole sphere is tried first.
     """
     pilot = take_pilot(score, threshold)
-    covariances = part_covariances(score.predictive)
+    means, covariances = part_shapes(score.predictive)
     values, vectors = map_lanes(lambda cov: _eigen(cov, score.rank), covariances, 1)
     traces = jnp.maximum(jnp.einsum("cii->c", covariances), tiny(values))
     speaking = _speaking(score, threshold, values[:, 0] / traces)
+    squares = total(means.T**2)[:, None]
+    pointed = squares > score.n * values[:, :1] + tiny(squares) ** 0.5
+    axes = jnp.where(pointed, means * lax.rsqrt(squares), vectors[:, :, 0])
     speakers = jnp.argsort(~speaking).astype(jnp.int32)
     whole = ~pilot.from_origin | (pilot.rejected > 0.5)
     halves = jnp.where(pilot.rejected > 0, 1, 2).astype(jnp.int32)
@@ -218,15 +227,16 @@ def cubature_tail(score: Score, threshold: Array, needed: Array, gradient: bool)
 
     def add_sector(state: tuple[Array, Sums]) -> tuple[Array, Sums]:
         (index, sectors, halved, whole), earlier = state
-        seen, pull, axes = held_in((pilot, score.pull, vectors), index)
+        seen, pull, own_axes, by_mean = held_in((pilot, score.pull, axes, pointed), index)
         part, trial = speakers[index >> halved], index < 0
-        axis = axes[part, :, 0]
+        axis, aimed = own_axes[part], by_mean[part, 0] & ~trial & (whole == 0) & (sectors > 1)
         axis = jnp.where((linear(axis[:, None], pull).sum() < 0) ^ (index & 1 == 1), -axis, axis)
         side = jnp.where((halved > 0) & ~trial, axis, 0)
         part = jnp.where((whole > 0) | trial, -1, part)
         sector = Sector(pilot.centre, pilot.from_origin, part, side, speaking)
+        spread = _first_spread(seen, sector, trial, jnp.where(aimed, axis, 0))
         sums, trusted = _sum_sector(
-            score, threshold, seen, sector, earlier, index < sectors, trial, gradient
+            score, threshold, spread, sector, earlier, index < sectors, trial, gradient
         )
         # The errors of sectors may not cancel in the estimate.
         ripples = np.isin(range(len(sums.totals)), np.r_[RIPPLE])

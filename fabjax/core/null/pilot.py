@@ -24,6 +24,11 @@ DF_SHIFT, LEAST_DF = 0.5, 0.3
 """The first cloud divides by a typical rss, a little under df, which keeps it inside the ball."""
 DESCENT = 0.65
 """Each look keeps the points this share of the way from the mean score down to the lowest."""
+ENOUGH_ACCEPTED = 32
+"""So many points show the region. Where the score is flat inside it and steep beyond, as under a
+long mean or a part near the null, the mean score would never come down."""
+PLAIN_LOOKS = 3
+"""After so many, each look also comes down to about the lowest tenth of the scores."""
 EVEN_SHARE = 0.3
 """A few deep points would give a flat covariance, so all points count a little."""
 MOST_LOOKS = 12
@@ -80,10 +85,15 @@ def take_pilot(score: Score, threshold: Array) -> Pilot:
         at = height(own, points, jnp.maximum(rest, 0))
         excess = in_rows(settle(at.value - limit))
         inside = (rest > 0).reshape(excess.shape)
-        lowest = jnp.where(inside, excess, jnp.inf).min()
+        lows = jnp.where(inside, excess, jnp.inf).reshape(-1, 8).min(0)
+        lowest = lows.min()
         excess, inside = excess.ravel(), inside.ravel()
-        summed, within, beyond = row_sums(jnp.where(inside, excess, 0), inside, excess >= 0)
-        level = jnp.maximum(DESCENT * lowest + (1 - DESCENT) * summed / within, 0)
+        summed, within, beyond, accepted = row_sums(
+            jnp.where(inside, excess, 0), inside, excess >= 0, inside & (excess < 0)
+        )
+        level = DESCENT * lowest + (1 - DESCENT) * summed / within
+        level = jnp.where(count < PLAIN_LOOKS, level, jnp.minimum(level, lows.max()))
+        level = jnp.where(accepted >= ENOUGH_ACCEPTED, 0, jnp.maximum(level, 0))
         depth = jnp.where(inside, jnp.maximum(level - excess, 0), 0)
         sums = row_sums(depth, depth * depth, depth * points)
         share = 1 / jnp.maximum(sums[0], tiny(depth))
