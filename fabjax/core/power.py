@@ -32,6 +32,9 @@ from fabjax.errors import InputError, check_choice
 from fabjax.hints import Number, Numbers, ScaleName, StatisticName
 from fabjax.settings import array_function
 
+POWER_RAYS = 2**15
+"""Power's derivative in the prior is a small difference, which magnifies the rule's error."""
+
 
 def _checked(X: Any, where: Any, alpha: Any, *priors: Any) -> tuple[Any, ...]:
     present = checks.check_where(where)
@@ -139,7 +142,7 @@ def expected_power(
         where: Of shape (n,), and false for rows of padding.
         statistic: "fab", "afab", "cone" (about X mean) or "f".
         key: A JAX key, which shifts the lattice rule above rank 3. By default a fixed one.
-        draws: That rule's rays, by default and at least 4,096.
+        draws: That rule's rays, by default 32,768 and at least 4,096.
 
     Returns:
         An array of shape (), with a gradient in both priors.
@@ -148,7 +151,7 @@ def expected_power(
     >>> round(float(fabjax.expected_power([[1.0]] * 4, prior, prior)), 2)
     0.47
     """
-    sampling = checks.check_sampling(statistic, "auto", key, draws)
+    sampling = checks.check_sampling(statistic, "auto", key, POWER_RAYS if draws is None else draws)
     summaries, alpha, truth, prior = _checked(X, where, alpha, truth, prior)
     routes = () if statistic in CLASSICAL else checks.routes_of(summaries.rank, X, where)
     score, _ = _score_of(summaries, prior, statistic, X, where)
@@ -181,7 +184,7 @@ def power(
         where: Of shape (n,), and false for rows of padding.
         statistic: "fab", "afab", "cone" (about X mean) or "f".
         key: A JAX key, which shifts the lattice rule above rank 3. By default a fixed one.
-        draws: That rule's rays, by default and at least 4,096.
+        draws: That rule's rays, by default 32,768 and at least 4,096.
 
     Returns:
         An array of shape (). For a power curve, `vmap` over beta.

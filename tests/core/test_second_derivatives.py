@@ -56,7 +56,7 @@ def test_hessians_match_differences_of_the_gradient(function, rank):
             np.array([gradient(step * each, 2**20, *problem)[1] for each in np.eye(4)])
             for step in (0.003, -0.003)
         )
-        right, found = (up - down).T / 0.006, hessian_of(function)(ORIGIN, 4096, *problem)
+        right, found = (up - down).T / 0.006, hessian_of(function)(ORIGIN, None, *problem)
         assert np.linalg.norm(found - right) < 0.03 * np.linalg.norm(right)
         tried += 1
     assert tried >= 2
@@ -67,7 +67,7 @@ def test_the_curvature_under_a_g_prior_is_the_f_tests(rank):
     y, X, *_ = oracles.random_problem(1, rank + 6, rank, 0)
     y = y + 6 * X[:, 0]
     down, here, up = (oracles.f_pvalue(y + step * X[:, 0], X) for step in (-1e-3, 0, 1e-3))
-    found = hessian_of(pvalue)(ORIGIN, 4096, y, X, np.zeros(rank), np.linalg.inv(X.T @ X), 1.0)
+    found = hessian_of(pvalue)(ORIGIN, None, y, X, np.zeros(rank), np.linalg.inv(X.T @ X), 1.0)
     assert float(found[3, 3]) == pytest.approx((up - 2 * here + down) / 1e-6, rel=0.01)
 
 
