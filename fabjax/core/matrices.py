@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from fabjax.core.numerics import epsilon, tiny
 from fabjax.core.sums import times
@@ -19,6 +19,8 @@ from fabjax.settings import own_settings
 
 MOST_SWEEPS = 30
 """Jacobi's method converges quadratically, and takes about 10 sweeps for 200 rows."""
+LARGEST_FOR_JACOBI = 12
+"""On a CPU, larger matrices are quicker with one LAPACK call after another."""
 
 
 def _when_stacked(plain: Callable[[Array], Any]) -> Callable[[Any], Callable[[Array], Any]]:
@@ -86,11 +88,21 @@ def _jacobi(matrix: Array) -> tuple[Array, Array]:
     return jnp.diagonal(work)[order] * unit, vectors[:, order]
 
 
-@_when_stacked(lambda matrix: _jacobi((matrix + matrix.T) / 2))
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues, smallest first, and eigenvectors, whose signs are arbitrary."""
+def _lapack_eigh(matrix: Array) -> tuple[Array, Array]:
     vectors, values = lax.linalg.eigh(matrix)
     return values, vectors
+
+
+def _eigh_in_a_stack(matrix: Array) -> tuple[Array, Array]:
+    if len(matrix) > LARGEST_FOR_JACOBI and jax.default_backend() == "cpu":
+        return sequential_vmap(_lapack_eigh)(matrix)
+    return _jacobi((matrix + matrix.T) / 2)
+
+
+@_when_stacked(_eigh_in_a_stack)
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues, smallest first, and eigenvectors, whose signs are arbitrary."""
+    return _lapack_eigh(matrix)
 
 
 @jax.jit

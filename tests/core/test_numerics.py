@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from fabjax.core import matrices
 from fabjax.core.fusing import in_rows
 from fabjax.core.numerics import horner, sine_of_turns, two_logs, with_root_power
 from fabjax.core.sums import times
@@ -58,3 +59,12 @@ def test_polynomials_match_numpy(size):
     coefficients, x = np.random.default_rng(size).normal(size=size), np.linspace(-1, 1, 9)
     expected = np.polynomial.polynomial.polyval(x, coefficients)
     np.testing.assert_allclose(horner(coefficients, x), expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("size", [matrices.LARGEST_FOR_JACOBI, matrices.LARGEST_FOR_JACOBI + 1])
+def test_stacks_of_stacks_have_numpys_eigenvalues(size):
+    roots = np.random.default_rng(0).normal(size=(2, 3, size, size))
+    stack = roots + roots.swapaxes(2, 3)
+    values, vectors = jax.jit(jax.vmap(jax.vmap(matrices.eigh)))(stack)
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(stack), atol=1e-12)
+    np.testing.assert_allclose(stack @ vectors, vectors * values[:, :, None], atol=1e-12)

@@ -31,7 +31,7 @@ class Lines(NamedTuple):
 def copies_at_once(score: Score) -> int:
     """Give as many as keep the working arrays small. It is the same on every device."""
     size, components = score.pull.shape
-    return 1 if components > 16 else 2 if size > 12 else COPIES
+    return 1 if components > 16 else 4 if size > 12 else COPIES
 
 
 def block_of_lines(
