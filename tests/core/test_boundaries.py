@@ -57,6 +57,7 @@ def test_a_weight_of_0_has_the_derivative_of_a_tiny_one(name, rank):
 
 
 @pytest.mark.large
+@pytest.mark.beyond_ci
 def test_a_weight_of_0_at_a_sampled_rank():
     """Each slope has a sampling error, so their means over keys are compared."""
     y, X, main, other = regression(20)

@@ -121,7 +121,9 @@ def model_and_design(kind):
     return fabjax.fit_prior(y, np.broadcast_to(X, (400, *X.shape)), components=2), X, centres[:2]
 
 
-@pytest.mark.parametrize("kind", ["clusters", "fitted", "inverse-gamma"])
+@pytest.mark.parametrize(
+    "kind", ["clusters", "fitted", pytest.param("inverse-gamma", marks=pytest.mark.beyond_ci)]
+)
 def test_mixtures_against_simulation(kind):
     for rank in (5, 12):
         assert_matches_simulation(*model_and_design(kind), rank)
@@ -144,7 +146,7 @@ def assert_matches_simulation(prior, X, centres, rank):
         assert abs(p - right) < 4 * np.hypot(error, its_error) < 0.25 * right
 
 
-@pytest.mark.parametrize("rank", [5, 20])
+@pytest.mark.parametrize("rank", [pytest.param(5, marks=pytest.mark.beyond_ci), 20])
 def test_null_pvalues_are_uniform_and_without_residuals_a_hedge_changes_none(rank):
     _, X, mean, cov, _ = oracles.random_problem(rank, rank + 8, 20)
     X = X * (np.arange(20) < rank)
@@ -174,7 +176,7 @@ def problems(rank, count=12):
     return stacked([(y, X, Prior(*prior)) for y, X, *prior in drawn])
 
 
-@pytest.mark.parametrize("rank", [5, 20])
+@pytest.mark.parametrize("rank", [5, pytest.param(20, marks=pytest.mark.beyond_ci)])
 def test_gradients_against_a_finer_rule(rank):
     def slopes(draws, seed):
         def log_p(y, X, prior):
@@ -206,7 +208,9 @@ def test_the_gradient_in_a_weight_of_zero_matches_differences():
     assert np.linalg.norm(found - right) < 0.02 * np.linalg.norm(right)
 
 
-@pytest.mark.parametrize(("rank", "hedge"), [(5, 0), (20, 0.1)])
+@pytest.mark.parametrize(
+    ("rank", "hedge"), [pytest.param(5, 0, marks=pytest.mark.beyond_ci), (20, 0.1)]
+)
 def test_float32_is_close_to_float64(rank, hedge):
     y, X, priors = problems(rank, 24)
     right = np.asarray(fabjax.group_pvalues(fabjax.summarise(y, X), priors, hedge=hedge).p_fab)

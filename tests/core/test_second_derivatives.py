@@ -42,7 +42,7 @@ def hessian_of(function):
     ("function", "rank"),
     [
         (pvalue, 1), (pvalue, 3), (pvalue, 8), (critical_value, 3),
-        (expected_power, 1), (expected_power, 3),
+        (expected_power, 1), pytest.param(expected_power, 3, marks=pytest.mark.beyond_ci),
     ],
 )  # fmt: skip
 def test_hessians_match_differences_of_the_gradient(function, rank):
