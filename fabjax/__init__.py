@@ -6,8 +6,6 @@ Names load on first use, so that importing fabjax loads neither JAX nor pandas.
 import importlib
 from typing import TYPE_CHECKING
 
-from fabjax.collector import collector_paused as _collector_paused
-
 __version__ = "0.1.0"
 __all__ = [
     "Comparison", "DiscreteVariance", "EmpiricalVariance", "FoldedNormal", "GroupPValues",
@@ -94,8 +92,7 @@ else:
     def __getattr__(name: str) -> object:
         if name not in _MODULE_OF:
             raise AttributeError(f"module 'fabjax' has no attribute {name!r}")
-        with _collector_paused():
-            module = importlib.import_module(f"fabjax.{_MODULE_OF[name]}")
+        module = importlib.import_module(f"fabjax.{_MODULE_OF[name]}")
         globals()[name] = getattr(module, name)
         return globals()[name]
 

@@ -15,7 +15,7 @@ MODULES = {
     ): source
     for source in PACKAGE.rglob("*.py")
 }
-EVERYWHERE = "fabjax collector errors hints phrases settings signs trees numpy"
+EVERYWHERE = "fabjax errors hints phrases settings signs trees numpy"
 ALLOWED = {
     "core": "jax scipy",
     "multigroup": "jax scipy core optax",

@@ -1,15 +1,11 @@
 """A user's JAX settings change no answer."""
 
-import gc
-import weakref
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import fabjax
-from fabjax.collector import collector_paused
 from fabjax.runtime import batches, programs
 from fabjax.settings import seeded_key
 from tests import oracles
@@ -48,39 +44,3 @@ def test_a_users_own_jit_and_grad_at_a_sampled_rank():
 def test_an_unknown_compiler_option_does_not_take_the_others_with_it(monkeypatch, hot):
     monkeypatch.setattr(programs, "QUICK_COMPILE", {"xla_cpu_no_such_option": False})
     assert programs.compiler_options(hot) == programs.ALWAYS | ({} if hot else programs.PLAIN_SUMS)
-
-
-@pytest.mark.parametrize("collecting", [False, True])
-def test_a_trace_leaves_the_collector_as_it_was_even_if_it_fails(collecting):
-    (gc.enable if collecting else gc.disable)()
-    try:
-        with pytest.raises(ZeroDivisionError):
-            programs.compiled(lambda x: 1 / 0, np.ones(1))
-        assert gc.isenabled() == collecting
-    finally:
-        gc.enable()
-
-
-def test_garbage_from_a_pause_is_still_found():
-    with collector_paused():
-
-        def circle():
-            pass
-
-        circle.itself = circle
-        alive = weakref.ref(circle)
-        del circle
-    gc.collect()
-    assert alive() is None
-
-
-def test_a_pause_leaves_frozen_what_a_user_froze():
-    kept = []
-    gc.freeze()
-    try:
-        with collector_paused():
-            fresh = []
-        searched = {id(each) for each in gc.get_objects()}
-    finally:
-        gc.unfreeze()
-    assert id(kept) not in searched and id(fresh) in searched

@@ -1,7 +1,5 @@
 """The commands, and how the process ends."""
 
-import atexit
-import gc
 import os
 import signal
 import sys
@@ -60,11 +58,6 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    # Imports and traces make objects that last, and searching them for garbage takes a tenth of a
-    # short run. At the exit there is no need to.
-    thresholds = gc.get_threshold()
-    gc.set_threshold(200_000)
-    atexit.register(gc.freeze)
     try:
         app(prog_name="fabjax", windows_expand_args=False)  # Or --na "*" would list the folder.
     except InputError as error:
@@ -77,5 +70,3 @@ def main() -> None:
         # A thread that is compiling cannot be stopped, and would hold up the exit.
         print("Interrupted.", file=sys.stderr, flush=True)
         os._exit(130)
-    finally:
-        gc.set_threshold(*thresholds)

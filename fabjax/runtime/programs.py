@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 
-from fabjax.collector import collector_paused
 from fabjax.runtime import cache
 from fabjax.signs import sign_of_life
 
@@ -119,7 +118,7 @@ def compiled(
         if entry and (program := cache.load(entry)):
             return program
         with sign_of_life():
-            with _tracing, collector_paused():
+            with _tracing:
                 lowered = jax.jit(functools.partial(function, **static)).lower(*args)
             return cache.compile_into(entry, lowered, compiler_options(hot, one_core, slight))
 
