@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 from fabjax.analysis.linking import fit_table
@@ -11,7 +10,6 @@ from fabjax.analysis.options import TableOptions, check_options
 from fabjax.analysis.posing import SummarisedTable, pose, pose_estimates, tested_null
 from fabjax.analysis.priors import fitted_priors, given_priors, priors_by
 from fabjax.analysis.results import LinkingModel, MultigroupResult
-from fabjax.analysis.running import FORESEEN, rehearse
 from fabjax.analysis.saving import read_model
 from fabjax.analysis.testing import check_applicable, run_table
 from fabjax.core.priors import AnyPrior
@@ -39,7 +37,7 @@ from fabjax.multigroup.estimators import (
 from fabjax.multigroup.holdout import check_holdout
 from fabjax.multigroup.learning import Learner
 from fabjax.phrases import listed
-from fabjax.runtime.batches import Progress, Runner, alongside
+from fabjax.runtime.batches import Progress, Runner
 
 
 class _Fitting(NamedTuple):
@@ -73,16 +71,12 @@ def _analyse(
 ) -> MultigroupResult:
     check_applicable(source, options)
     how, holdout, learner, prior = fitting
-    summaries, fit = source.reduced.summaries, partial(fitted_priors, source, how, holdout, runner)
-    foreseen = how.variances in FORESEEN and how.given is None and not how.mixed
     if prior is not None:
         origin = given_priors(source, prior)
     elif learner:
         origin = priors_by(source, learner, holdout)
-    elif foreseen and options.method.name == "auto":
-        origin = alongside(fit, partial(rehearse, summaries, how.variances, options.method))
     else:
-        origin = fit()
+        origin = fitted_priors(source, how, holdout, runner)
     return MultigroupResult._of(run_table(source, origin, options, runner))
 
 

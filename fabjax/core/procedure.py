@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from fabjax.core.fusing import decided, settle
 from fabjax.core.lanes import default_width, map_lanes
 from fabjax.core.null.counting import counted_pvalue
 from fabjax.core.null.monte_carlo import count_hits
-from fabjax.core.null.observed import Observation, PValue, log_pvalue, observe, tail_beyond
+from fabjax.core.null.observed import Observation, PValue, log_pvalue, observe
 from fabjax.core.null.permutation import count_permutation_hits
 from fabjax.core.null.tail import Sampling
 from fabjax.core.predictive import hedge_predictive, predict
@@ -91,21 +92,6 @@ class TestPlan:
     method: str = dataclasses.field(default="auto", metadata={"static": True})
 
 
-class OpenTest(NamedTuple):
-    """One group's test, as far as it goes without the null distribution."""
-
-    rows: Rows | None
-    status: Array
-    """Whatever the prior."""
-    has_prior: Array
-    log_lr: Array
-    seen: tuple[Observation, ...]
-
-
-Tails = tuple[PValue, ...]
-"""The `tail_beyond` each observation of an open test."""
-
-
 def score_of(summaries: Summaries, prior: AnyPrior, statistic: str, hedge: Any = None) -> Score:
     predictive = predict(summaries.factor, prior)
     if hedge is not None:
@@ -144,30 +130,28 @@ def _by_counting(seen: Observation, rows: Rows | None, plan: TestPlan) -> tuple[
     return p, PValue(jnp.log(p), error / p)
 
 
-def _pvalue(
-    seen: tuple[Observation, ...], rows: Rows | None, plan: TestPlan, known: Tails | None = None
+def pvalue_of(
+    summaries: Summaries, score: Score, plan: TestPlan, needed: Array | bool = True
 ) -> tuple[Array, PValue]:
-    def of_one(index: int) -> tuple[Array, PValue]:
+    """Give p, and its logarithm with the relative error. No tail is computed unless `needed`."""
+
+    def of_observation(seen: Observation) -> tuple[Array, PValue]:
         if plan.method != "auto":
-            return _by_counting(seen[index], rows, plan)
-        tail = tail_beyond(seen[index], plan.sampling)
-        tail = jax.tree.map(jnp.add, tail, known[index]) if known else tail
-        found = log_pvalue(seen[index], tail)
+            return _by_counting(seen, summaries.rows, plan)
+        found = log_pvalue(seen, plan.sampling)
         return jnp.exp(found.log_p), found
 
-    return of_one(0) if len(seen) == 1 else choose(seen[0].needed, of_one(0), of_one(1))
-
-
-def pvalue_of(summaries: Summaries, score: Score, plan: TestPlan) -> tuple[Array, PValue]:
-    """p, and its logarithm with the relative error."""
-    return _pvalue(_observations(summaries, score, jnp.array(True)), summaries.rows, plan)
+    first, *others = _observations(summaries, score, jnp.asarray(needed))
+    if not others:
+        return of_observation(first)
+    return choose(first.needed, of_observation(first), of_observation(*others))
 
 
 def status_of(summaries: Summaries) -> Any:
     """For one group or stacked ones, in NumPy or JAX, if each has a prior."""
-    factor, effects, rss, n, rank = summaries[:5]
+    effects, rss, n, rank = summaries.effects, summaries.rss, summaries.n, summaries.rank
     xp = namespace(summaries)
-    finite = all_finite((factor, effects, rss), rss.ndim)
+    finite = all_finite((summaries.factor, effects, rss), rss.ndim)
     cases = {
         Status.PERFECT_FIT: rss == 0,
         Status.NO_RESIDUAL_DF: n == rank,
@@ -186,41 +170,37 @@ def stand_in(usable: Array, prior: AnyPrior) -> AnyPrior:
     return choose(usable, prior, 1)
 
 
-def open_test(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> OpenTest:
+def _without_prior(summaries: Summaries, n: Array, rank: Array, status: Array) -> GroupPValues:
+    """Give the results under the diffuse g-prior of mean 0, whose FAB test is the F-test."""
+    point, rest = unit_point(summaries)
+    log_p = log_f_tail(point, rest, n, rank)
+    log_a = jnp.log1p(HEDGE_SPREAD * rest) - math.log1p(HEDGE_SPREAD)
+    log_lr = -(n * log_a + rank * math.log1p(HEDGE_SPREAD)) / 2
+    p, status = jnp.exp(log_p), jnp.maximum(status, Status.NO_PRIOR.value)
+    return GroupPValues(p, log_p, 0 * lax.stop_gradient(p), p, log_lr, status)
+
+
+def run_test(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> GroupPValues:
+    """Give one group's FAB test and F-test. If its prior cannot be used, both are the F-test."""
     summaries = with_unlimited_df(summaries)
     status = status_of(summaries)
+    # Harmless numbers stand in for unusable ones, so that no NaN reaches a gradient.
     testable = decided(status < Status.NOTHING_TO_TEST.value)
     blank = jax.tree.map(jnp.zeros_like, summaries)._replace(rss=jnp.ones_like(summaries.rss))
     summaries, has_prior = choose(testable, summaries, blank), decided(all_finite(prior))
     prior = stand_in(has_prior, prior)
-    score = full = score_of(summaries, prior, "fab", plan.hedge)
+
+    score = fab_score = score_of(summaries, prior, "fab", plan.hedge)
     if plan.statistic != "fab":
         score = score_of(summaries, prior, plan.statistic, plan.hedge)
-    log_lr = settle(log_ratio(full, summaries))
+    log_lr = settle(log_ratio(fab_score, summaries))
     has_prior &= jnp.isfinite(log_lr)
-    seen = _observations(summaries, score, testable & has_prior)
-    return OpenTest(summaries.rows, status, has_prior, log_lr, seen)
+    p, (log_p, error) = pvalue_of(summaries, score, plan, testable & has_prior)
 
-
-def close_test(test: OpenTest, plan: TestPlan, known: Tails | None = None) -> GroupPValues:
-    """`known` holds the tails by any routes that the plan leaves out."""
-    rows, status, has_prior, log_lr, seen = test
-    p, (log_p, error) = _pvalue(seen, rows, plan, known)
-    point, rest, n, rank = seen[0].point, seen[0].rest, seen[0].score.n, seen[0].score.rank
-    log_p_f, has_prior = log_f_tail(point, rest, n, rank), has_prior & ~jnp.isnan(p)
-
-    # Without a prior, the diffuse g-prior of mean 0 stands in. Its test is the F-test.
-    p_f = jnp.exp(log_p_f)
-    shrunk = jnp.log1p(HEDGE_SPREAD * rest) - math.log1p(HEDGE_SPREAD)
-    diffuse = -(n * shrunk + rank * math.log1p(HEDGE_SPREAD)) / 2
-    p, log_p, error, log_lr = choose(
-        has_prior,
-        (p, log_p, lax.stop_gradient(error * p), log_lr),
-        (p_f, log_p_f, 0 * lax.stop_gradient(p_f), diffuse),
-    )
-    numbers = choose(status < Status.NOTHING_TO_TEST.value, (p, log_p, error, p_f, log_lr), jnp.nan)
-    status = jnp.where(has_prior, status, jnp.maximum(status, Status.NO_PRIOR.value))
-    return GroupPValues(*numbers, status)
+    fallback = _without_prior(summaries, score.n, score.rank, status)
+    found = GroupPValues(p, log_p, lax.stop_gradient(error * p), fallback.p_f, log_lr, status)
+    found = choose(has_prior & ~jnp.isnan(p), found, fallback)
+    return choose(testable, found, GroupPValues(*[jnp.nan] * 5, status=status))
 
 
 def map_groups(
@@ -236,9 +216,6 @@ def map_groups(
 
 
 def run_tests(summaries: Summaries, priors: AnyPrior, plan: TestPlan) -> GroupPValues:
-    """The FAB test and the F-test of each of some stacked groups."""
-
-    def run(group: Summaries, prior: AnyPrior) -> GroupPValues:
-        return close_test(open_test(group, prior, plan), plan)
-
-    return map_groups(run, summaries, priors, plan.sampling.width)
+    """Give `run_test` for each of some stacked groups."""
+    test = functools.partial(run_test, plan=plan)
+    return map_groups(test, summaries, priors, plan.sampling.width)

@@ -37,16 +37,6 @@ def run_all(
     return results
 
 
-def alongside(task: Callable[[], Any], other: Callable[[], Any]) -> Any:
-    """The result of `task`, which keeps this thread, while `other` runs on another."""
-    pool = concurrent.futures.ThreadPoolExecutor(1)
-    future = pool.submit(other)
-    pool.shutdown(wait=False)
-    result = task()
-    future.result()
-    return result
-
-
 def padded_count(count: int) -> int:
     """Few sizes, so that a similar table needs no compiling, and more where padding costs time."""
     if count <= 256:
@@ -66,28 +56,8 @@ def padded(tree: Any, size: int, axis: int = 0) -> Any:
     return jax.tree.map(pad, tree)
 
 
-def batch_size(total: int, on_cpu: int) -> int:
-    """An accelerator takes all entries in one batch."""
-    return padded_count(total) if jax.default_backend() != "cpu" and total > 1 else on_cpu
-
-
 def _as_arrays(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else np.array(leaf), tree)
-
-
-class Program:
-    """A function compiled for arguments like these. `compiled` takes the options."""
-
-    def __init__(self, function: Any, *args: Any, **options: Any) -> None:
-        with host_settings():
-            self._compiled = compiled(function, *_as_arrays(args), one_core=True, **options)
-
-    def __call__(self, *args: Any) -> Any:
-        with host_settings():
-            return jax.tree.map(np.asarray, self._compiled(*_as_arrays(args)))
-
-    def blank_result(self) -> Any:
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self._compiled.out_info)
 
 
 class Runner(NamedTuple):
@@ -96,29 +66,29 @@ class Runner(NamedTuple):
     progress: Progress | None = None
 
     def call(self, function: Any, *args: Any, **options: Any) -> Any:
-        return Program(function, *args, **options)(*args)
+        """Give `function(*args)` as NumPy arrays. `compiled` takes the options."""
+        args = _as_arrays(args)
+        with host_settings():
+            program = compiled(function, *args, one_core=True, **options)
+            return jax.tree.map(np.asarray, program(*args))
 
     def in_batches(
         self, function: Any, stacked: Any, *shared: Any, size: int, stage: str = "", **options: Any
     ) -> Any:
-        """`over_batches` with the one program `function(batch, *shared)`."""
+        """Join `function(batch, *shared)` over batches, which are filled up with zeros.
 
-        def step(batch: Any) -> Any:
-            return self.call(function, batch, *shared, **options)
-
-        return self.over_batches(step, stacked, size, stage, options.get("hot", False))
-
-    def over_batches(
-        self, step: Callable[[Any], Any], stacked: Any, size: int, stage: str, hot: bool
-    ) -> Any:
-        """Join `step(batch)` over batches of `batch_size`, which are filled up with zeros."""
-        total, threads = length(stacked), workers() if jax.default_backend() == "cpu" else 1
-        size = batch_size(total, size)
+        A CPU takes batches of this `size`, and an accelerator takes all the entries at once.
+        """
+        total, threads = length(stacked), 1
+        if jax.default_backend() != "cpu":
+            size = padded_count(total) if total > 1 else size
+        elif size < LIGHT_FROM or options.get("hot"):
+            threads = workers()
 
         def run(index: np.ndarray) -> Any:
-            return take(step(padded(take(stacked, index), size)), slice(len(index)))
+            found = self.call(function, padded(take(stacked, index), size), *shared, **options)
+            return take(found, slice(len(index)))
 
-        threads = threads if size < LIGHT_FROM or hot else 1
         count = -(-total // (size * threads)) * threads
         parts = np.array_split(np.arange(total), min(count, total))
         tasks = (functools.partial(run, part) for part in parts)

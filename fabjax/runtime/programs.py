@@ -34,8 +34,6 @@ ONE_CORE = {
     "xla_disable_hlo_passes": f"{LOOP_PASSES},cpu-parallel-task-assigner,tree_reduction_rewriter"
 }
 """Where every core has a batch of its own, sharing out a loop or a sum only costs time."""
-UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
-"""It runs two or three times as long, and compiles too quickly to repay sharing out."""
 
 
 class Recent:
@@ -67,16 +65,14 @@ _tracing = threading.RLock()
 """Threads would trace by turns anyway. This way the first compiles while the second traces."""
 
 
-def compiler_options(
-    hot: bool = False, one_core: bool = False, slight: bool = False
-) -> dict[str, Any]:
-    """A `hot` program runs longer than it compiles, and a `slight` one for next to no time.
+def compiler_options(hot: bool = False, one_core: bool = False) -> dict[str, Any]:
+    """A `hot` program runs longer than it compiles.
 
     Each option is given only if this backend and this version of XLA know it.
     """
     wanted: dict[str, Any] = ALWAYS | (PLAIN_SUMS if one_core or not hot else {})
-    wanted |= (ONE_CORE if one_core else {}) | (UNOPTIMISED if slight else {})
-    known = _known(UNOPTIMISED | ONE_CORE | PLAIN_SUMS | ALWAYS)  # One probe serves every program.
+    wanted |= ONE_CORE if one_core else {}
+    known = _known(ONE_CORE | PLAIN_SUMS | ALWAYS)  # One probe serves every program.
     options = {name: value for name, value in wanted.items() if name in known}
     return options if hot else options | _known(QUICK_COMPILE)
 
@@ -103,7 +99,6 @@ def compiled(
     *args: Any,
     hot: bool = False,
     one_core: bool = False,
-    slight: bool = False,
     **static: Hashable,
 ) -> Any:
     """The program for `function(*args, **static)`. Call this under `host_settings`."""
@@ -111,7 +106,7 @@ def compiled(
     shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
     if hot and one_core:  # Without the quick way, one program serves tables of any size.
         hot = bool(_known(QUICK_COMPILE))
-    key = (structure, shapes, tuple(static.items()), hot, one_core, slight)
+    key = (structure, shapes, tuple(static.items()), hot, one_core)
 
     def build() -> Any:
         entry = cache.entry_for(function, key)
@@ -120,6 +115,6 @@ def compiled(
         with sign_of_life():
             with _tracing:
                 lowered = jax.jit(functools.partial(function, **static)).lower(*args)
-            return cache.compile_into(entry, lowered, compiler_options(hot, one_core, slight))
+            return cache.compile_into(entry, lowered, compiler_options(hot, one_core))
 
     return _programs.get((function, key), build)

@@ -49,14 +49,6 @@ def observe(score: Score, point: Array, rest: Array, needed: Array) -> Observati
     return Observation(score, shape_of(fixed), point, rest, observed, threshold, side, needed)
 
 
-def tail_beyond(seen: Observation, sampling: Sampling) -> PValue:
-    """The tail, without the observed end at rank 1. It is zeros unless a route serves the rank."""
-    needed = seen.needed & jnp.isfinite(seen.value) & ~seen.shape.constant
-    if seen.score.statistic in CLASSICAL:
-        return PValue(jnp.zeros_like(seen.rest), jnp.zeros_like(seen.rest))
-    return PValue(*log_tail(seen.score, seen.threshold, sampling, seen.side, needed))
-
-
 def _classical_pvalue(score: Score, point: Array, rest: Array) -> PValue:
     """The cone and F statistics need no route: whatever the prior, their tests stay closed."""
     cone, direction = score.statistic == "cone", score.pull.sum(1)
@@ -72,9 +64,12 @@ def _rounding_error(log_p: Array) -> Array:
     return 1e3 * epsilon(log_p) * (1 + jnp.abs(jnp.maximum(lax.stop_gradient(log_p), -1e3)))
 
 
-def _general_pvalue(seen: Observation, tail: PValue) -> PValue:
-    score, shape, point, rest, observed, _, side, _ = seen
-    fixed, on_line, (log_p, error) = lax.stop_gradient(score), side != 0, tail
+def _general_pvalue(seen: Observation, sampling: Sampling) -> PValue:
+    score, shape, point, rest = seen.score, seen.shape, seen.point, seen.rest
+    fixed, observed, side, on_line = lax.stop_gradient(score), seen.value, seen.side, seen.side != 0
+    # At rank 1 this tail leaves out the end of the line at which the observed point lies.
+    needed = seen.needed & jnp.isfinite(observed) & ~shape.constant
+    log_p, error = log_tail(score, seen.threshold, sampling, side, needed)
 
     # The tail beyond the observed end is a cone test's, so one closed form serves the shapes too.
     first_axis = np.eye(len(point), dtype=rest.dtype)[0]
@@ -100,10 +95,10 @@ def _general_pvalue(seen: Observation, tail: PValue) -> PValue:
     return PValue(log_p, _rounding_error(log_p) + error)
 
 
-def log_pvalue(seen: Observation, tail: PValue) -> PValue:
-    """Given `tail_beyond`. Differentiable twice."""
+def log_pvalue(seen: Observation, sampling: Sampling) -> PValue:
+    """Give the observed point's p-value. It has first and second derivatives."""
     if seen.score.statistic in CLASSICAL:
         found = _classical_pvalue(seen.score, seen.point, seen.rest)
     else:
-        found = _general_pvalue(seen, tail)
+        found = _general_pvalue(seen, sampling)
     return choose(jnp.isfinite(seen.value), choose(~seen.shape.constant, found, 0), jnp.nan)
