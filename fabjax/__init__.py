@@ -12,8 +12,8 @@ __all__ = [
     "InputError", "InverseGamma", "LinkingModel", "Mixture", "MultigroupResult", "Prior",
     "SingleTest", "Status", "Summaries", "compare_groups", "cone_power", "critical_value",
     "estimates_test", "expected_power", "f_power", "f_pvalue", "fab_pvalue", "fab_statistic",
-    "fab_test", "fit_linking_model", "fit_prior", "g_prior", "group_pvalues", "hedged_prior",
-    "held_out_priors", "load_hsb", "load_linking_model", "log_likelihood_ratio",
+    "fab_test", "fit_linking_model", "fit_prior", "g_prior", "group_intervals", "group_pvalues",
+    "hedged_prior", "held_out_priors", "load_hsb", "load_linking_model", "log_likelihood_ratio",
     "log_radial_integral", "marginal_log_likelihood", "multigroup_test", "power", "read_table",
     "summarise", "summarise_estimates", "sweep",
 ]  # fmt: skip
@@ -31,6 +31,7 @@ _HOMES = {
     "core.summaries": ("Summaries",),
     "multigroup.arrays": (
         "fit_prior",
+        "group_intervals",
         "group_pvalues",
         "held_out_priors",
         "marginal_log_likelihood",
@@ -80,6 +81,7 @@ if TYPE_CHECKING:
     from fabjax.files.reading import read_table
     from fabjax.multigroup.arrays import (
         fit_prior,
+        group_intervals,
         group_pvalues,
         held_out_priors,
         marginal_log_likelihood,

@@ -37,6 +37,8 @@ class SupportsColumns(Protocol):
 Number: TypeAlias = float | SupportsArray
 Numbers: TypeAlias = Number | NestedNumbers
 AnyArray: TypeAlias = jax.Array | NDArray[np.floating[Any]]
+NumPyOrJax: TypeAlias = jax.Array | NDArray[Any]
+"""An array of any dtype, in code that runs both on the host and under `jit`."""
 TableLike: TypeAlias = SupportsColumns | Mapping[Any, Any]
 HypothesisLike: TypeAlias = str | Sequence[str] | tuple[Numbers, Numbers]
 PathLike: TypeAlias = str | os.PathLike[str]

@@ -11,7 +11,7 @@ from experiments.benchmarks.measure import Row, best, simulated
 from fabjax.analysis.linking import linking_data, table_fitter
 from fabjax.analysis.posing import SummarisedTable, pose
 from fabjax.multigroup.estimators import Estimation
-from fabjax.multigroup.holdout import hold_out
+from fabjax.multigroup.holdout import folds_for, hold_out
 from fabjax.runtime.batches import Runner
 
 SAMPLE = 15
@@ -29,7 +29,8 @@ def _peer_fit(y, x, group, start=None):
 
 def leave_one_out(table: SummarisedTable):
     data = linking_data(table.design, table.reduced)
-    return lambda: hold_out(data, "loo", table_fitter(data.groups, Estimation(), Runner()))
+    folds = folds_for("loo", len(data.linked), warm=True)
+    return lambda: hold_out(data, folds, table_fitter(data.groups, Estimation(), Runner()))
 
 
 def _leave_one_out_rows() -> list[Row]:

@@ -21,7 +21,7 @@ from fabjax.analysis.outliers import find_dominance, response_notes
 from fabjax.analysis.running import Method
 from fabjax.analysis.shared_noise import SharedNoise, find_shared_noise
 from fabjax.analysis.single import SingleTest, run_single
-from fabjax.analysis.statuses import add_status, fallback_reasons
+from fabjax.analysis.statuses import fallback_reasons
 from fabjax.core.priors import Prior, inflated
 from fabjax.core.variances import Variances
 from fabjax.design.build import Design, build_design
@@ -39,13 +39,12 @@ from fabjax.hints import (
     TableLike,
     TableStatisticName,
 )
-from fabjax.multigroup.coverage import determined
 from fabjax.multigroup.estimators import Estimation, check_estimation
-from fabjax.multigroup.holdout import fit_whole, priors_of
+from fabjax.multigroup.holdout import hold_out, one_fold
 from fabjax.reports.findings import dropped_rows, note_parts, titled
 from fabjax.reports.text import Grid, Heading, Report, Reportable
 from fabjax.runtime.batches import Runner
-from fabjax.trees import repeated, take
+from fabjax.trees import take
 
 MOST_STACKED = 1000
 
@@ -184,15 +183,16 @@ def _prior(
     check_enough_groups(remaining, how.estimator, held_out=0)
     dominance = find_dominance(remaining, how)
     notes += response_notes(design, rows, dominance._replace(groups=others[dominance.groups]))
-    fit = fit_whole(remaining, table_fitter(remaining, how, runner))
-    covered = determined(data.groups, compared.astype(int), 2)[positions].all()
-    if not (fit.usable and covered):
-        return str(fallback_reasons(True, fit.enough, covered))
-    parameters = repeated(fit.maximum.parameters, len(positions))
-    each: Any = priors_of(data.groups.features[:, positions], parameters, None)
+    held = hold_out(data, one_fold(compared), table_fitter(data.groups, how, runner))
+    if not held.usable[positions].all():
+        enough, covered = held.fits.enough[positions].all(), held.determined[positions].all()
+        return str(fallback_reasons(True, enough, covered))
+    each = take(held.priors, positions)
+    assert isinstance(each, Prior)
     blocks = blocks[:, :, involved] @ data.axes
     cov = np.einsum("agi,gij,bgj->ab", blocks, each.cov, blocks)
-    return Prior(np.einsum("agi,gi->a", blocks, each.mean) - tested.value, cov, fit.variance)
+    mean = np.einsum("agi,gi->a", blocks, each.mean) - tested.value
+    return Prior(mean, cov, take(each.variance, 0))
 
 
 def compare_groups(
@@ -256,12 +256,8 @@ def compare_groups(
     prior: Any = None
     if isinstance(found, str):
         size = len(tested.value)
-        plain = Prior(np.zeros(size), np.zeros((size, size)), 1.0)
-        test = run_single(stacked, plain, Method("f"), runner)
-        p = test.f_pvalue
-        test = dataclasses.replace(test, pvalue=p, pvalue_error=0 * p, log_lr=np.nan)
-        reason = f"{found}: F-test used"
-        test = dataclasses.replace(test, status=add_status(test.status, reason))
+        missing = Prior(np.full(size, np.nan), np.full((size, size), np.nan), np.nan)
+        test = run_single(stacked, missing, Method("f"), runner, reason=found)
     else:
         prior = inflated(found, options.variance_inflation)
         test = run_single(stacked, prior, options.method, runner)

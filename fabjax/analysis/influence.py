@@ -1,7 +1,6 @@
 """Which other groups a p-value leans on."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,32 +12,35 @@ from fabjax.analysis.running import Method
 from fabjax.analysis.tested import TestedTable
 from fabjax.core.null.tail import routes_for
 from fabjax.core.priors import inflated
-from fabjax.core.procedure import run_tests
+from fabjax.core.procedure import run_test
 from fabjax.core.summaries import Summaries
 from fabjax.errors import InputError
-from fabjax.multigroup.estimators import Estimation, fit_groups, no_start
-from fabjax.multigroup.holdout import fold_count, priors_of
-from fabjax.multigroup.likelihood import WhitenedGroups
+from fabjax.multigroup.estimators import Estimation
+from fabjax.multigroup.holdout import Folds, folds_for, hold_out, one_fold, traced_fitter
+from fabjax.multigroup.whitening import LinkingData
 from fabjax.trees import take
 
 
 def _gradients(
-    groups: WhitenedGroups,
-    included: Array,
-    own: tuple[Summaries, Array],
-    settings: tuple[Estimation, Method, Array],
+    data: LinkingData,
+    folds: Folds,
+    position: Array,
+    summaries: Summaries,
+    how: Estimation,
+    method: Method,
+    inflation: Array,
     *,
-    routes: Any,
+    routes: tuple[str, ...],
 ) -> tuple[Array, Array]:
-    """Of one group's log p, in every group's effects and rss. `own` includes its features."""
-    (summaries, features), (how, method, inflation) = own, settings
+    """Differentiate the log p of the group at `position` in every group's effects and rss."""
 
     def log_p(effects: Array, rss: Array) -> Array:
-        fit = fit_groups(groups._replace(effects=effects, rss=rss), included, no_start(groups), how)
-        priors = priors_of(features, *take((fit.maximum.parameters, fit.variance), None))
-        return run_tests(summaries, inflated(priors, inflation), method.plan(routes)).log_p_fab[0]
+        groups = data.groups._replace(effects=effects, rss=rss)
+        held = hold_out(data._replace(groups=groups), folds, traced_fitter(groups, how))
+        prior = inflated(take(held.priors, position), inflation)
+        return run_test(summaries, prior, method.plan(routes)).log_p_fab
 
-    return jax.grad(log_p, (0, 1))(groups.effects, groups.rss)
+    return jax.grad(log_p, (0, 1))(data.groups.effects, data.groups.rss)
 
 
 def influence_table(result: TestedTable, position: int) -> pd.DataFrame:
@@ -51,13 +53,13 @@ def influence_table(result: TestedTable, position: int) -> pd.DataFrame:
         raise InputError("influence needs priors fitted to this table with estimator='ml'.")
     if not origin.groups.usable[position] or np.isnan(result.table["p_fab"].iloc[position]):
         raise InputError(f"That group has no FAB test: {result.table['status'].iloc[position]}.")
-    groups = linking_data(result._source.design, result._source.reduced).groups
-    folds = np.arange(len(groups.n)) % fold_count(result.holdout, len(groups.n))
-    included = (groups.n > 0) & ((folds != folds[position]) | (result.holdout == "none"))
-    summaries = take(origin.groups.summaries, np.array([position]))
-    settings = (how, dataclasses.replace(options.method, name="auto"), options.variance_inflation)
+    data = linking_data(result._source.design, result._source.reduced)
+    groups, summaries = data.groups, take(origin.groups.summaries, position)
+    fold = folds_for(result.holdout, len(groups.n), warm=False).of_group
+    own_fold = one_fold(np.asarray(fold == fold[position]), held_out=result.holdout != "none")
+    method = dataclasses.replace(options.method, name="auto")
     by_effects, by_rss = result._runner.call(
-        _gradients, groups, included, (summaries, groups.features[:, [position]]), settings,
+        _gradients, data, own_fold, position, summaries, how, method, options.variance_inflation,
         routes=routes_for(summaries.rank),
     )  # fmt: skip
     used = np.arange(len(by_effects))[:, None] < groups.rank

@@ -10,14 +10,16 @@ from fabjax.analysis.posing import SummarisedTable
 from fabjax.design.build import Design
 from fabjax.design.reduction import ScaledSummaries, in_data_units
 from fabjax.errors import InputError
+from fabjax.hints import NumPyOrJax
 from fabjax.multigroup.estimators import (
     ESTIMATORS,
     LEAST_GROUPS,
     Estimation,
+    Fit,
     check_room,
     informative,
 )
-from fabjax.multigroup.holdout import Fitter, fit_jobs, fit_whole
+from fabjax.multigroup.holdout import Fitter, Jobs, fit_jobs, fit_whole
 from fabjax.multigroup.likelihood import WhitenedGroups
 from fabjax.multigroup.whitening import LinkingData, whiten
 from fabjax.runtime.batches import Runner, padded, padded_count
@@ -52,9 +54,13 @@ def table_fitter(groups: WhitenedGroups, how: Estimation, runner: Runner) -> Fit
     batch, width = (LIGHT_BATCH, LIGHT_LANES) if light else (BATCH, None)
     width = width if jax.default_backend() == "cpu" else None
     hot = how.variances in ("inverse-gamma", "folded-normal") and how.estimator == "ml"
-    return lambda jobs: runner.in_batches(
-        fit_jobs, jobs, groups, how, size=batch, stage="Priors", hot=hot and count > 64, width=width
-    )
+
+    def fitter(jobs: Jobs, fold: NumPyOrJax) -> Fit:
+        shared = padded(fold, room), groups, how
+        options = {"hot": hot and count > 64, "width": width}
+        return runner.in_batches(fit_jobs, jobs, *shared, size=batch, stage="Priors", **options)
+
+    return fitter
 
 
 def spoiler_notes(table: SummarisedTable, data: LinkingData, how: Estimation) -> list[str]:

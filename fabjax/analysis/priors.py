@@ -19,7 +19,7 @@ from fabjax.design.formulas import INTERCEPT
 from fabjax.design.reduction import in_data_units
 from fabjax.errors import InputError
 from fabjax.multigroup.estimators import Estimation
-from fabjax.multigroup.holdout import choose_holdout, fit_whole, fold_count, hold_out
+from fabjax.multigroup.holdout import choose_holdout, fit_whole, fold_count, folds_for, hold_out
 from fabjax.multigroup.learning import Learner, learned_priors, name_of
 from fabjax.multigroup.whitening import LARGEST_RESPONSE, in_whitened, too_large
 from fabjax.runtime.batches import Runner
@@ -76,7 +76,8 @@ def fitted_priors(
     holdout = choose_holdout(holdout, len(data.linked), len(data.axes), warm=not how.mixed)
     linking.check_enough_groups(data.groups, how.estimator, held_out=int(holdout != "none"))
     fitter = linking.table_fitter(data.groups, how, runner)
-    held, whole = hold_out(data, holdout, fitter, not how.mixed), fit_whole(data.groups, fitter)
+    held = hold_out(data, folds_for(holdout, len(data.linked), warm=not how.mixed), fitter)
+    whole = fit_whole(data.groups, fitter)
     spoilers = linking.spoiler_notes(table, data, how)
     model = describe(table, data, whole, how, spoilers) if whole.usable else None
     notes = [n for n in (model.notes if model else spoilers) if not is_model_warning(n)]
@@ -92,8 +93,7 @@ def fitted_priors(
     if too_large(in_data_units(reduced.summaries, reduced.scale)).any():
         largest = LARGEST_RESPONSE["float64"]
         notes.append(f"Groups with responses above {largest:.0e} lend nothing to the priors.")
-    priors = choose(held.usable, held.priors, np.nan)
-    groups = GroupsWithPriors(in_whitened(reduced.summaries, data), reduced.scale, priors)
+    groups = GroupsWithPriors(in_whitened(reduced.summaries, data), reduced.scale, held.priors)
     reasons = fallback_reasons(data.linked, held.fits.enough, held.determined)
     return TablePriors(
         groups, data.axes, reasons, holdout, notes, model, how, spoilt=bool(spoilers),

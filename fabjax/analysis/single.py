@@ -130,7 +130,10 @@ def fab_test(
     return run_single(data, check_prior(prior, design.shape[1]), chosen, Runner())
 
 
-def run_single(data: GroupedRows, prior: AnyPrior, method: Method, runner: Runner) -> SingleTest:
+def run_single(
+    data: GroupedRows, prior: AnyPrior, method: Method, runner: Runner, reason: str = UNUSABLE_PRIOR
+) -> SingleTest:
+    """Test one regression. If the prior cannot be used, the status gives this `reason`."""
     prior = jax.tree.map(lambda leaf: np.asarray(leaf, float), prior)
     summaries, _, rows, _ = reduce_groups(data)
     (status,), own = statuses(summaries, rows, np.ptp(data.y) > 0), take(summaries, 0)
@@ -139,7 +142,7 @@ def run_single(data: GroupedRows, prior: AnyPrior, method: Method, runner: Runne
         return SingleTest(nan, nan, nan, nan, nan, nan, rank, df, status)
     found = take(table_pvalues(data, summaries, take(prior, None), method, runner), 0)
     if found.status == Status.NO_PRIOR:
-        status = add_status(status, f"{UNUSABLE_PRIOR}: F-test used")
+        status = add_status(status, f"{reason}: F-test used")
     observed = f = f_statistics(own)
     if method.statistic != "f":
         observed = runner.call(_statistic, own, prior, method.hedge, statistic=method.statistic)

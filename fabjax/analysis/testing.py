@@ -118,7 +118,7 @@ def _interval_columns(
     ends = np.sort(ends, axis=1)
     ends[..., status == "constant response"] = np.nan
     status, hull = status.copy(), "the accepted set has a gap: the interval is its hull"
-    status[found.broken] = [add_status(old, hull) for old in status[found.broken]]
+    status[found.has_gap] = [add_status(old, hull) for old in status[found.has_gap]]
     names = ("ci_low", "ci_high", "t_low", "t_high")
     columns = dict(zip(names, ends.reshape(4, -1), strict=True))
     return {"status": status, "estimate": found.estimate * unit + null, **columns}

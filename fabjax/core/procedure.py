@@ -203,6 +203,12 @@ def run_test(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> GroupPVal
     return choose(testable, found, GroupPValues(*[jnp.nan] * 5, status=status))
 
 
+def bytes_per_test(summaries: Summaries, priors: AnyPrior) -> int:
+    """Estimate the working memory of one stacked group's test, apart from its null distribution."""
+    one = jax.eval_shape(lambda each: predict(*take(each, 0)), (summaries.factor, priors))
+    return 128 * (one.cov.size + 64)
+
+
 def map_groups(
     function: Callable[[Summaries, AnyPrior], Any],
     summaries: Summaries,
@@ -210,8 +216,7 @@ def map_groups(
     width: int | None = None,
 ) -> Any:
     """Over stacked groups and their priors, by default as many at once as memory allows."""
-    one = jax.eval_shape(lambda each: predict(*take(each, 0)), (summaries.factor, priors))
-    width = width or default_width(128 * (one.cov.size + 64), on_cpu=2**14)
+    width = width or default_width(bytes_per_test(summaries, priors), on_cpu=2**14)
     return map_lanes(lambda pair: function(*pair), (summaries, priors), width)
 
 

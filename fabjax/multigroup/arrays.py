@@ -15,10 +15,11 @@ import numpy as np
 from jax import Array
 
 from fabjax.core import checks
+from fabjax.core.intervals import run_intervals
 from fabjax.core.null.tail import routes_for
 from fabjax.core.numerics import epsilon
 from fabjax.core.priors import AnyPrior, Prior, map_parts, mapped
-from fabjax.core.procedure import GroupPValues, TestPlan, map_groups, run_tests
+from fabjax.core.procedure import GroupPValues, TestPlan, map_groups, run_tests, stand_in
 from fabjax.core.summaries import Summaries, decompose, of_estimate, of_studentised
 from fabjax.core.variances import Variances
 from fabjax.errors import InputError
@@ -40,7 +41,14 @@ from fabjax.multigroup.estimators import (
     check_learner,
     check_room,
 )
-from fabjax.multigroup.holdout import check_holdout, choose_holdout, fit_jobs, fold_count, hold_out
+from fabjax.multigroup.holdout import (
+    check_holdout,
+    choose_holdout,
+    fold_count,
+    folds_for,
+    hold_out,
+    traced_fitter,
+)
 from fabjax.multigroup.learning import Learner, learned_priors
 from fabjax.multigroup.marginal import log_likelihood
 from fabjax.multigroup.whitening import whiten
@@ -141,10 +149,10 @@ def _held_out(
         centred = covariates - jnp.nanmean(known, 0)
         covariates = jnp.column_stack([jnp.ones_like(summaries.rss), centred])
     data = whiten(summaries, covariates)
-    held = hold_out(
-        data, holdout, lambda jobs: fit_jobs(jobs, data.groups, how, width), not how.mixed
-    )
-    priors = map_parts(functools.partial(_in_data_units, data.axes), held.priors)
+    folds = folds_for(holdout, len(summaries.rss), warm=not how.mixed)
+    held = hold_out(data, folds, traced_fitter(data.groups, how, width))
+    in_data_units = functools.partial(_in_data_units, data.axes)
+    priors = map_parts(in_data_units, stand_in(held.usable, held.priors))
     return choose(held.usable, priors, jnp.nan), (held.fits.enough & ~held.fits.usable).any()
 
 
@@ -281,6 +289,65 @@ def group_pvalues(
     summaries, priors = stack_checks.check_groups(summaries, priors)
     hedge = stack_checks.in_dtype_of(summaries, checks.check_hedge(hedge, statistic))[1]
     return _pvalues(summaries, priors, TestPlan(sampling, hedge, statistic, method))
+
+
+@jax.jit
+def _intervals(
+    summaries: Summaries, priors: AnyPrior, plan: TestPlan, alpha: Array
+) -> tuple[Array, Array]:
+    leading = summaries.rss.shape
+    summaries, priors = flattened((summaries, priors), leading)
+    found = run_intervals(summaries, jnp.ones_like(summaries.rss), priors, plan, alpha)
+    return unflattened((found.low, found.high), leading)
+
+
+@array_function
+def group_intervals(
+    summaries: Summaries,
+    priors: AnyPrior,
+    alpha: Number = 0.05,
+    statistic: StatisticName = "fab",
+    hedge: Number = 0.0,
+    batch_size: int | None = None,
+) -> tuple[Array, Array]:
+    """Give each group's confidence interval for one coefficient, by inverting its FAB test.
+
+    It covers with probability at least 1 - alpha if no prior saw its group's responses. The ends
+    have derivatives in the summaries, the priors, `alpha` and `hedge`.
+
+    Args:
+        summaries: Of one tested coefficient, with any leading axes.
+        priors: One `Prior` or `Mixture` for all, or one for each group, as in `group_pvalues`.
+        alpha: The level of the test.
+        statistic: "fab", "afab", "cone" or "f". The last gives the usual t interval.
+        hedge: The share of each prior's weight to give to a diffuse prior centred on the null.
+        batch_size: The groups that are computed at once. By default it suits the device.
+
+    Returns:
+        The lower and the upper ends, each with the leading axes of the summaries. If the accepted
+        values have a gap, the interval spans it. A group whose prior is NaN has the t interval,
+        one with no residual degrees of freedom has infinite ends, and NaN summaries give NaN.
+
+    >>> summaries = fabjax.summarise([1.2, 0.4, 1.9, 0.7], [[1.0]] * 4)
+    >>> low, high = fabjax.group_intervals(summaries, fabjax.Prior([1.0], [[0.5]], 1.0))
+    >>> f"{low:.2f} to {high:.2f}"
+    '0.28 to 1.82'
+    """
+    sampling = checks.check_sampling(statistic, "auto", None, None)
+    width = stack_checks.check_batch_size(batch_size)
+    stack_checks.check_summaries(summaries)
+    if (size := summaries.factor.shape[-1]) != 1:
+        raise InputError(
+            f"An interval is for one coefficient, and these summaries have {size}. Give the other "
+            "columns to summarise as nuisance."
+        )
+    if np.ndim(cast(Any, alpha)):
+        raise InputError("alpha must be one number. For several, use jax.vmap.")
+    summaries, priors = stack_checks.check_groups(summaries._replace(rows=None), priors)
+    options = checks.check_alpha(alpha), checks.check_hedge(hedge, statistic)
+    _, (alpha, hedge) = stack_checks.in_dtype_of(summaries, options)
+    sampling = dataclasses.replace(sampling, routes=("line",), width=width)
+    return _intervals(summaries, priors, TestPlan(sampling, hedge, statistic), alpha)
 
 
 @jax.jit

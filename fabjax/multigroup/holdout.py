@@ -1,21 +1,29 @@
 """Each group's prior, fitted without that group.
 
-A group's responses reach neither its prior's data nor its starting value: a leave-one-out fit
-starts from the fit that leaves out the group's whole fold. Only `fit_jobs` needs JAX, so a table
-runs that as a compiled program, and the rest in NumPy.
+`hold_out` is the one way from whitened summaries to fitted priors. Arrays, tables, comparisons,
+influence and sweeps differ only in the `Folds` and the `Fitter` that they hand to it. Only
+`fit_jobs` needs JAX, so a table runs that as a compiled program, and the rest in NumPy.
+
+A group's responses reach neither the data nor the starting value of the fit that gives its prior.
 """
 
+from __future__ import annotations
+
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from fabjax.core.checks import is_concrete
 from fabjax.core.lanes import default_width, map_lanes
 from fabjax.core.priors import AnyPrior, Prior
 from fabjax.core.variances.discrete import START_LEVELS
 from fabjax.errors import InputError, check_whole
+from fabjax.hints import NumPyOrJax
 from fabjax.multigroup.coverage import determined
 from fabjax.multigroup.estimators import Estimation, Fit, fit_groups, no_start
 from fabjax.multigroup.likelihood import POSTERIOR_NODES, Parameters, WhitenedGroups
@@ -26,29 +34,44 @@ from fabjax.trees import choose, namespace, repeated, take
 
 FOLDS = 10
 LEAVE_ONE_OUT_GROUPS = 2000
+NO_FOLD = -1
+"""A fit that leaves out this fold sees every group."""
+
+
+class Folds(NamedTuple):
+    """This says which fits are made. Fit j gives the priors of the groups in fold j."""
+
+    of_group: NumPyOrJax
+    """Each group's fold. The groups of a fold that has no fit get no prior."""
+    left_out: NumPyOrJax
+    """The fold that each fit leaves out, which is its own or `NO_FOLD`."""
+    wanted: NumPyOrJax
+    """It is false for the spare fits that a traced number of folds leaves over."""
+    coarser: Folds | None = None
+    """If each fold is a single group, its fit may start from that group's fit in these folds."""
 
 
 class Jobs(NamedTuple):
-    """Stacked fits to be made. Group g lies in fold g mod `folds`."""
+    """These are stacked fits to be made. An entry of zeros is padding."""
 
-    folds: Any
-    """With 1 nothing is held out, and with 0 the job is padding."""
-    left_out: Any
+    left_out: NumPyOrJax
+    wanted: NumPyOrJax
     start: Maximum
 
 
-Fitter = Callable[[Jobs], Fit]
-"""`fit_jobs`, for one table's groups."""
+Fitter = Callable[[Jobs, NumPyOrJax], Fit]
+"""This is `fit_jobs` for one table, as a function of the jobs and each group's fold."""
 
 
 class HeldOut(NamedTuple):
-    """An entry for each group."""
+    """Every field has an entry for each group."""
 
     priors: AnyPrior
-    """Of whitened theta. Harmless numbers stand in where it is not `usable`."""
-    usable: Any
+    """They are priors of whitened theta, and NaN where they are not `usable`."""
+    usable: NumPyOrJax
     fits: Fit
-    determined: Any
+    determined: NumPyOrJax
+    """This tells whether the other groups determine the mean of all that the group tests."""
 
 
 def check_holdout(holdout: Any) -> None:
@@ -88,33 +111,67 @@ def fit_bytes(groups: int, coefficients: int, how: Estimation, covariates: int =
     return 8 * (of_groups + 8 * coefficients**4 + 8 * parameters**2)
 
 
-def fit_jobs(jobs: Jobs, groups: WhitenedGroups, how: Estimation, width: int | None = None) -> Fit:
+def dealt_folds(groups: int, count: int | Array) -> Folds:
+    """Put group g in fold g mod `count`, which may be traced. One fold holds nothing out."""
+    xp, index = namespace(count), np.arange(groups, dtype=np.int32)
+    fits = index[:count] if xp is np else index
+    return Folds(index % count, xp.where(count == 1, NO_FOLD, fits), fits < count)
+
+
+def folds_for(holdout: str | int, groups: int, warm: bool) -> Folds:
+    """Give the folds of "loo", "none" or a number. `warm` allows fits to start from others."""
+    folds = dealt_folds(groups, fold_count(holdout, groups))
+    # With few groups a coarser fold would be a single group, and its fit is the answer.
+    if warm and holdout == "loo" and groups > 2 * FOLDS:
+        return folds._replace(coarser=dealt_folds(groups, FOLDS))
+    return folds
+
+
+def one_fold(inside: np.ndarray, held_out: bool = True) -> Folds:
+    """Make a single fit, which gives the priors of the groups `inside`."""
+    left_out = np.array([0 if held_out else NO_FOLD], np.int32)
+    return Folds(np.where(inside, 0, 1).astype(np.int32), left_out, np.array([True]))
+
+
+def fit_jobs(
+    jobs: Jobs, fold: NumPyOrJax, groups: WhitenedGroups, how: Estimation, width: int | None = None
+) -> Fit:
+    """Fit the linking model for each job, `width` at a time. `fold` holds each group's fold."""
     _, size, count = groups.factor.shape
-    index = jnp.arange(count, dtype=jnp.int32)
 
     def fit(job: Jobs) -> Fit:
-        included = (index % job.folds != job.left_out) | (job.folds == 1)
-        return fit_groups(groups, included & (groups.n > 0), job.start, how)
+        return fit_groups(groups, (fold != job.left_out) & (groups.n > 0), job.start, how)
 
     width = width or default_width(fit_bytes(count, size, how, len(groups.features)))
-    return map_lanes(fit, jobs, width, jnp.asarray(jobs.folds > 0))
+    return map_lanes(fit, jobs, width, jnp.asarray(jobs.wanted))
+
+
+def traced_fitter(groups: WhitenedGroups, how: Estimation, width: int | None = None) -> Fitter:
+    """Give the fitter that works inside `jit`, `vmap` and `grad`."""
+    return functools.partial(fit_jobs, groups=groups, how=how, width=width)
+
+
+def _fit_of_each_group(groups: WhitenedGroups, folds: Folds, fitter: Fitter) -> Fit:
+    count = len(folds.left_out)
+    if folds.coarser:
+        start = _fit_of_each_group(groups, folds.coarser, fitter).maximum
+    else:
+        start = repeated(no_start(groups), count)
+    fits = fitter(Jobs(folds.left_out, folds.wanted, start), folds.of_group)
+    return take(fits, namespace(folds).minimum(folds.of_group, count - 1))
 
 
 def fit_whole(groups: WhitenedGroups, fitter: Fitter) -> Fit:
-    return take(fitter(take(Jobs(np.int32(1), np.int32(0), no_start(groups)), None)), 0)
+    """Fit the linking model to all the groups."""
+    folds = dealt_folds(len(groups.n), 1)
+    jobs = Jobs(folds.left_out, folds.wanted, repeated(no_start(groups), 1))
+    return take(fitter(jobs, folds.of_group), 0)
 
 
-def fit_folds(data: LinkingData, folds: Any, fitter: Fitter, start: Maximum | None = None) -> Fit:
-    """For each group, the fit without its fold. The number of folds may be traced."""
-    xp, index = namespace(folds), np.arange(len(data.linked), dtype=np.int32)
-    left_out = index[:folds] if xp is np else index
-    start = start or repeated(no_start(data.groups), len(left_out))
-    jobs = Jobs(xp.where(left_out < folds, folds, 0).astype(np.int32), left_out, start)
-    return take(fitter(jobs), index % folds)
-
-
-def priors_of(features: Any, parameters: Parameters | Components, variance: Any) -> AnyPrior:
-    """Of whitened theta, for some groups that each have their own parameters."""
+def _priors_of(
+    features: NumPyOrJax, parameters: Parameters | Components, variance: Any
+) -> AnyPrior:
+    """Give the priors of whitened theta, for groups that each have their own parameters."""
     if isinstance(parameters, Components):
         return mixture_of(features, parameters, variance)
     xp = namespace(parameters)
@@ -123,19 +180,14 @@ def priors_of(features: Any, parameters: Parameters | Components, variance: Any)
     return Prior(mean, cov, variance)
 
 
-def priors_from(data: LinkingData, fits: Fit, covered: Any = True) -> HeldOut:
-    """Each group's prior from its own entry in `fits`."""
-    usable = fits.usable & data.linked & covered
-    found = choose(usable, (fits.maximum.parameters, fits.variance), 1)
-    return HeldOut(priors_of(data.groups.features, *found), usable, fits, covered)
-
-
-def hold_out(data: LinkingData, holdout: str | int, fitter: Fitter, warm: bool = True) -> HeldOut:
-    """`holdout` is "loo", "none" or a number of folds."""
-    count = len(data.linked)
-    folds = fold_count(holdout, count)
-    # With few groups a fold would be a single group, and its fit is the answer.
-    warm = warm and holdout == "loo" and count > 2 * FOLDS
-    fits = fit_folds(data, folds, fitter, fit_folds(data, FOLDS, fitter).maximum if warm else None)
-    covered = folds == 1 or determined(data.groups, np.arange(count) % folds, folds)
-    return priors_from(data, fits, covered)
+def hold_out(data: LinkingData, folds: Folds, fitter: Fitter) -> HeldOut:
+    """Give each group the prior that is fitted to the groups outside its fold."""
+    fits, count = _fit_of_each_group(data.groups, folds, fitter), len(folds.left_out)
+    covered = folds.left_out[0] == NO_FOLD
+    if not (is_concrete(covered) and covered):
+        covered |= determined(data.groups, folds.of_group, count + 1)
+    usable = fits.usable & data.linked & covered & (folds.of_group < count)
+    # Harmless numbers stand in for a failed fit's, so that no NaN reaches a gradient.
+    parameters, variance = choose(usable, (fits.maximum.parameters, fits.variance), 1)
+    priors = _priors_of(data.groups.features, parameters, variance)
+    return HeldOut(choose(usable, priors, np.nan), usable, fits, covered)

@@ -19,6 +19,7 @@ from jax import Array, lax
 from scipy import special
 
 from fabjax.core.predictive import g_predictive, hedge_predictive
+from fabjax.core.roots import MOST_STEPS, Bracket, narrowed, secant
 from fabjax.core.score import Score, height, make_score
 from fabjax.core.statistics import CLASSICAL
 from fabjax.runtime.batches import Runner
@@ -170,24 +171,20 @@ def _null_tail(
 
 
 def _solve(excess: Callable[[np.ndarray, np.ndarray], np.ndarray], ends: np.ndarray) -> np.ndarray:
-    """Roots by the Anderson-Bjorck method. Each stops by itself, whatever the others need."""
-    active = np.arange(len(ends))
-    other, last = ends.T.copy()
-    at_other, at_last = excess(active, other), excess(active, last)
-    for _ in range(60):
-        active = np.flatnonzero(
-            (np.abs(at_last) > TOLERANCE) & (at_last != at_other) & (last != other)
-        )
+    """Give a root between each pair of `ends`. Each search stops whatever the others need."""
+    everyone, (older, newer) = np.arange(len(ends)), ends.T.copy()
+    bracket = Bracket(older, newer, excess(everyone, older), excess(everyone, newer))
+    for _ in range(MOST_STEPS):
+        distinct = (bracket.at_newer != bracket.at_older) & (bracket.newer != bracket.older)
+        active = np.flatnonzero((np.abs(bracket.at_newer) > TOLERANCE) & distinct)
         if not len(active):
             break
-        a, b, at_a, at_b = other[active], last[active], at_other[active], at_last[active]
-        trial = b - at_b * (b - a) / (at_b - at_a)
-        found = excess(active, trial)
-        crossed, shrink = found * at_b < 0, 1 - found / at_b
-        other[active] = np.where(crossed, b, a)
-        at_other[active] = np.where(crossed, at_b, at_a * np.where(shrink > 0, shrink, 0.5))
-        last[active], at_last[active] = trial, found
-    return last
+        some = take(bracket, active)
+        trial = np.asarray(secant(some))
+        moved = narrowed(some, trial, excess(active, trial))
+        for field, values in zip(bracket, moved, strict=True):
+            np.put(np.asarray(field), active, values)
+    return newer
 
 
 def critical_scores(scores: Score, cells: Setting) -> np.ndarray:

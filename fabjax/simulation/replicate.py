@@ -19,12 +19,12 @@ from fabjax.core.procedure import Status, TestPlan, run_tests, stand_in, status_
 from fabjax.core.statistics import CLASSICAL
 from fabjax.core.summaries import Summaries
 from fabjax.multigroup.estimators import Estimation
-from fabjax.multigroup.holdout import fit_folds, fit_jobs, priors_from
+from fabjax.multigroup.holdout import dealt_folds, hold_out, traced_fitter
 from fabjax.multigroup.learning import Learner, learned_priors
 from fabjax.multigroup.whitening import in_whitened, whiten
 from fabjax.runtime.devices import map_first
 from fabjax.simulation.population import Population, Sample, draw_sample
-from fabjax.trees import all_finite, choose, take
+from fabjax.trees import all_finite, take
 
 OWN_DRAWS = 250
 """Null draws at a time, for a statistic of the user's."""
@@ -116,9 +116,8 @@ def _held_out(static: Static, folds: Any, summaries: Summaries) -> tuple[Summari
         return summaries, priors, jnp.eye(size, dtype=summaries.rss.dtype)
     # Every fit starts afresh, since the number of folds is data.
     data = whiten(summaries)
-    fits = fit_folds(data, folds, lambda jobs: fit_jobs(jobs, data.groups, how, static.width))
-    held = priors_from(data, fits)
-    return in_whitened(summaries, data), choose(held.usable, held.priors, jnp.nan), data.axes
+    held = hold_out(data, dealt_folds(count, folds), traced_fitter(data.groups, how, static.width))
+    return in_whitened(summaries, data), held.priors, data.axes
 
 
 def run_replicate(static: Static, scenario: Scenario, key: Array, _: Array) -> Outcome:
@@ -146,6 +145,7 @@ def run_replicate(static: Static, scenario: Scenario, key: Array, _: Array) -> O
             shown = mapped(stand_in(usable, priors), axes)
             hits = _own_hits(function, sample, shown, null_key, scenario.draws).astype(p_f.dtype)
             p = jnp.where(hits < 0, -1, counted_pvalue(hits, scenario.draws.astype(p_f.dtype))[0])
+            # A group that has no prior keeps the p-value that every other test gives it.
             guided = (some.status < Status.NO_PRIOR.value) | (hits < 0)
-            pvalues[name] = jnp.where(guided, p, some.p_f)
-    return Outcome(*outcome[:2], some.status, pvalues, usable, some.log_lr)
+            pvalues[name] = jnp.where(guided, p, some.p_fab)
+    return outcome._replace(status=some.status, pvalues=pvalues, usable=usable, log_lr=some.log_lr)
