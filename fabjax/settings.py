@@ -10,6 +10,7 @@ import jax
 from jax import Array
 from jax.sharding import AxisType, PartitionSpec
 
+from fabjax.backend.device import default_device, device_for, following
 from fabjax.signs import sign_of_life
 
 Arguments = ParamSpec("Arguments")
@@ -43,7 +44,8 @@ def own_settings() -> Iterator[None]:
     """
     with (
         jax.default_matmul_precision("highest"),  # Or a GPU keeps 10 bits of a float32.
-        jax.threefry_partitionable(True),
+        # This is JAX's default, and the switch is due to be removed.
+        getattr(jax, "threefry_partitionable", contextlib.nullcontext)(True),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
         jax.disable_jit(False),
@@ -89,7 +91,7 @@ def array_function(function: Callable[Arguments, Result]) -> Callable[Arguments,
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         _note_process()
-        with own_settings(), sign_of_life("working"):
+        with own_settings(), following((args, kwargs)), sign_of_life("working"):
             return _with_automatic_sharding(function, args, kwargs)
 
     return call
@@ -99,8 +101,10 @@ def array_function(function: Callable[Arguments, Result]) -> Callable[Arguments,
 def host_settings(dtype: str = "float64") -> Iterator[None]:
     """For programs that take and give NumPy arrays, where NaN and infinity are fair results."""
     refuse_forked_child()
+    device = device_for(dtype)
     with (
         own_settings(),
+        contextlib.nullcontext() if device == default_device() else jax.default_device(device),
         jax.enable_x64(dtype == "float64"),
         jax.debug_nans(False),
         jax.debug_infs(False),
@@ -111,5 +115,5 @@ def host_settings(dtype: str = "float64") -> Iterator[None]:
 
 def seeded_key(seed: Array | int) -> Array:
     """The same key for a seed, whichever generator and offset the user has given JAX."""
-    offset = jax.config.values["jax_random_seed_offset"]
+    offset = getattr(jax.config, "jax_random_seed_offset", 0)
     return jax.random.key(seed - offset, impl="threefry2x32")

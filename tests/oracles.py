@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from scipy import interpolate, special, stats
 
+from fabjax.backend.device import as_accelerator
+
 REFERENCE = Path(__file__).parent / "reference"
 CASES = [json.loads(line) for line in (REFERENCE / "single_tests.jsonl").read_text().splitlines()]
 
@@ -183,7 +185,8 @@ def simulate_table(seed, groups=40, rows=12, mean=(1.0,), sd=0.5, noise=1.0):
 
 def assert_lowers_for_cuda(function, *args):
     """Export refuses a host callback, and any call that has no CUDA version."""
-    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*args)
+    with as_accelerator():
+        exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*args)
     calls = set(re.findall(r"custom_call @([\w.]+)", exported.mlir_module()))
     assert exported.platforms == ("cuda",)
     assert not [name for name in calls if "callback" in name or "lapack" in name]

@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -15,8 +16,9 @@ MODULES = {
     ): source
     for source in PACKAGE.rglob("*.py")
 }
-EVERYWHERE = "fabjax errors hints phrases settings signs trees numpy"
+EVERYWHERE = "fabjax backend errors hints phrases settings signs trees numpy"
 ALLOWED = {
+    "backend": "jax",
     "core": "jax scipy",
     "multigroup": "jax scipy core optax",
     "runtime": "jax jaxlib files",
@@ -51,6 +53,14 @@ def test_imports_follow_the_arrows(folder):
     }
     if folder in ("core", "multigroup"):
         assert not used & {"concurrent", "threading", "os", "pathlib"}
+
+
+def test_one_module_knows_the_device_and_none_touches_the_collector():
+    asking = re.compile(r"jax\.(default_backend|devices|local_devices|local_device_count)\(")
+    assert [name for name, source in MODULES.items() if asking.search(source.read_text())] == [
+        "fabjax.backend.device"
+    ]
+    assert not any("gc" in imported(source) for source in MODULES.values())
 
 
 def test_no_files_import_one_another_in_a_circle():

@@ -7,6 +7,7 @@ import jax
 from fabjax.analysis.models import FittedModel, describe
 from fabjax.analysis.outliers import find_dominance, response_notes, wild_response_notes
 from fabjax.analysis.posing import SummarisedTable
+from fabjax.backend.device import host_is_cpu
 from fabjax.design.build import Design
 from fabjax.design.reduction import ScaledSummaries, in_data_units
 from fabjax.errors import InputError
@@ -40,7 +41,7 @@ def _room(groups: WhitenedGroups, how: Estimation) -> int:
     """The number of groups to compile for. The usual fit skips its padding, and takes plenty."""
     _, size, count = groups.factor.shape
     skips = how.estimator == "ml" and how.variances != "empirical" and not how.mixed
-    if skips and size <= 8 and count <= ROOMS[-1] and jax.default_backend() == "cpu":
+    if skips and size <= 8 and count <= ROOMS[-1] and host_is_cpu():
         return min(room for room in ROOMS if room >= count)
     return padded_count(count)
 
@@ -52,7 +53,7 @@ def table_fitter(groups: WhitenedGroups, how: Estimation, runner: Runner) -> Fit
         groups = jax.device_put(padded(groups, room, -1))
     light = size == 1 and how.variances == "constant" and not how.mixed and 256 < room <= 2048
     batch, width = (LIGHT_BATCH, LIGHT_LANES) if light else (BATCH, None)
-    width = width if jax.default_backend() == "cpu" else None
+    width = width if host_is_cpu() else None
     hot = how.variances in ("inverse-gamma", "folded-normal") and how.estimator == "ml"
 
     def fitter(jobs: Jobs, fold: NumPyOrJax) -> Fit:

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from fabjax.backend.device import default_width
 from fabjax.core.beta import log_tails
-from fabjax.core.lanes import default_width, map_lanes
+from fabjax.core.lanes import map_lanes
 from fabjax.core.numerics import epsilon, tiny
 from fabjax.core.priors import AnyPrior, mean_of, shifted
 from fabjax.core.procedure import Status, TestPlan, bytes_per_test, run_test, stand_in, status_of
@@ -180,5 +181,5 @@ def run_intervals(
     interval = functools.partial(_interval, plan=plan, alpha=alpha)
     grid = len(AROUND_ESTIMATE) + len(TOWARDS_PRIOR)
     lane_bytes = grid * bytes_per_test(summaries, priors)
-    width = plan.sampling.width or default_width(lane_bytes, CPU_WIDTH)
+    width = plan.sampling.width or default_width(summaries, lane_bytes, CPU_WIDTH)
     return map_lanes(lambda group: interval(*group), (summaries, scale, priors), width)

@@ -14,21 +14,11 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from fabjax.backend.device import default_width
 from fabjax.settings import own_settings
 from fabjax.trees import choose, length, repeated, take
 
-MEMORY_SHARE = 0.25
-"""Of an accelerator's memory, for one loop's working arrays. The rest is left to the caller."""
-CPU_BYTES = 2**28
-"""Stands for the memory of a device that does not state it, as a CPU does not."""
 POOL_LANE_BYTES = 2**24
-
-
-def default_width(lane_bytes: float, on_cpu: int = 1) -> int:
-    """As many lanes as memory allows. A CPU is fastest while its work stays in the cache."""
-    stated = jax.local_devices()[0].memory_stats() or {}
-    fitting = max(int(MEMORY_SHARE * stated.get("bytes_limit", CPU_BYTES) // lane_bytes), 1)
-    return min(fitting, on_cpu) if jax.default_backend() == "cpu" else fitting
 
 
 def _of_no_entries(function: Callable[[Any], Any], stacked: Any, axes: int) -> Any:
@@ -136,7 +126,7 @@ def pooled(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
             results = _of_no_entries(lambda stack: function(stack, one), stacked, 2)
         elif any(jax.tree.leaves(batched[1])):
             pools = (stacked, spread(size, batched[1], shared))
-            width = default_width(POOL_LANE_BYTES * inner)
+            width = default_width(pools, POOL_LANE_BYTES * inner)
             results = map_lanes(lambda pool: function(*pool), pools, width)
         else:
             flat = jax.tree.map(lambda leaf: leaf.reshape(size * inner, *leaf.shape[2:]), stacked)

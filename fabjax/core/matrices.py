@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
+from fabjax.backend.device import on_cpu
 from fabjax.core.numerics import epsilon, tiny
 from fabjax.core.sums import times
 from fabjax.settings import own_settings
@@ -94,7 +95,7 @@ def _lapack_eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 def _eigh_in_a_stack(matrix: Array) -> tuple[Array, Array]:
-    if len(matrix) > LARGEST_FOR_JACOBI and jax.default_backend() == "cpu":
+    if len(matrix) > LARGEST_FOR_JACOBI and on_cpu(matrix):
         return sequential_vmap(_lapack_eigh)(matrix)
     return _jacobi((matrix + matrix.T) / 2)
 

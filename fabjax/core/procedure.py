@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fabjax.backend.device import default_width
 from fabjax.core.classical import log_f_tail
 from fabjax.core.fusing import decided, settle
-from fabjax.core.lanes import default_width, map_lanes
+from fabjax.core.lanes import map_lanes
 from fabjax.core.null.counting import counted_pvalue
 from fabjax.core.null.monte_carlo import count_hits
 from fabjax.core.null.observed import Observation, PValue, log_pvalue, observe
@@ -216,7 +217,7 @@ def map_groups(
     width: int | None = None,
 ) -> Any:
     """Over stacked groups and their priors, by default as many at once as memory allows."""
-    width = width or default_width(bytes_per_test(summaries, priors), on_cpu=2**14)
+    width = width or default_width(summaries, bytes_per_test(summaries, priors), most_on_cpu=2**14)
     return map_lanes(lambda pair: function(*pair), (summaries, priors), width)
 
 

@@ -16,11 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fabjax.backend.device import default_width
 from fabjax.core.beta import log_beta
 from fabjax.core.derivatives import last_derivative, with_tangent
 from fabjax.core.expansion import at_origin, correction, exact_term
 from fabjax.core.fusing import inline, together
-from fabjax.core.lanes import default_width, map_lanes, pooled
+from fabjax.core.lanes import map_lanes, pooled
 from fabjax.core.matrices import cholesky, eliminate
 from fabjax.core.null.chords import make_chords
 from fabjax.core.null.rays import Boundary, moving_boundary, solve_chords
@@ -229,7 +230,7 @@ def _few_at_a_time(gradient: bool) -> Callable[[Case], Any]:
     def of_stack(cases: Case, _: None) -> Any:
         size, components = cases.score.pull.shape[1:]
         lane_bytes = 8 * _normal_points(size).shape[1] * 16 * (ANGLE_NODES + size * components)
-        return map_lanes(function, cases, default_width(lane_bytes, 1 if size > 1 else 512))
+        return map_lanes(function, cases, default_width(cases, lane_bytes, 1 if size > 1 else 512))
 
     of_case = pooled(of_stack)
     return jax.jit(jax.vmap(lambda case: of_case(case, None), (_COMPONENTS,)))

@@ -24,8 +24,15 @@ def read_stata(data: bytes, options: Options, findings: Findings) -> pd.DataFram
     ):
         frame, sets = reader.read(), reader.value_labels()
         # pandas has no public way to tell which set of labels belongs to which column.
-        chosen = zip(frame.columns, reader._lbllist, strict=True)
-    return _tidy(frame, {name: sets.get(each, {}) for name, each in chosen}, options, findings)
+        set_names = getattr(reader, "_lbllist", [])
+    if sets and len(set_names) != len(frame.columns):
+        findings.notes.append(
+            f"pandas {pd.__version__} does not tell which column each of the file's sets of value "
+            "labels belongs to, so coded columns keep their numbers."
+        )
+        set_names = []
+    labels = {name: sets.get(each, {}) for name, each in zip(frame, set_names, strict=False)}
+    return _tidy(frame, labels, options, findings)
 
 
 def read_spss(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from fabjax.backend.device import on_cpu
 from fabjax.core.numerics import fitted
 from fabjax.multigroup.likelihood import Model, WhitenedGroups
 
@@ -23,7 +24,7 @@ Total = Callable[[Callable[[WhitenedGroups], Any]], Any]
 def total_over(groups: WhitenedGroups, model: Model = None) -> Total:
     """Groups without rows must add nothing. The sums have no reverse derivative."""
     count, width = len(groups.n), BLOCK_WITH_NODES if model else BLOCK
-    if count <= ONE_PIECE or jax.default_backend() != "cpu":
+    if count <= ONE_PIECE or not on_cpu(groups):
         return lambda function: function(groups)
     groups = jax.tree.map(
         lambda field: fitted(field, -(-count // width) * width, field.ndim - 1), groups

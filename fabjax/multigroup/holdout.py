@@ -18,8 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fabjax.backend.device import default_width
 from fabjax.core.checks import is_concrete
-from fabjax.core.lanes import default_width, map_lanes
+from fabjax.core.lanes import map_lanes
 from fabjax.core.priors import AnyPrior, Prior
 from fabjax.core.variances.discrete import START_LEVELS
 from fabjax.errors import InputError, check_whole
@@ -142,7 +143,7 @@ def fit_jobs(
     def fit(job: Jobs) -> Fit:
         return fit_groups(groups, (fold != job.left_out) & (groups.n > 0), job.start, how)
 
-    width = width or default_width(fit_bytes(count, size, how, len(groups.features)))
+    width = width or default_width(groups, fit_bytes(count, size, how, len(groups.features)))
     return map_lanes(fit, jobs, width, jnp.asarray(jobs.wanted))
 
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
+from fabjax.backend.device import on_cpu
 from fabjax.core.rounding import NUDGE_ALLOWANCE
 from fabjax.core.summaries import Summaries, without_residuals
 from fabjax.multigroup.likelihood import WhitenedGroups
@@ -53,7 +54,7 @@ def whitening(rows: Any, count: Any, blur: Any = None) -> Any:
         rounding = 0 if blur is None else np.einsum("ia,ij,ja->a", axes, blur, axes)
         return axes * (NUDGE_ALLOWANCE**2 * rounding < count)
     # Batched LAPACK calls can deadlock a CPU, so under `vmap` it takes the tables in turn.
-    find = sequential_vmap(_axes) if jax.default_backend() == "cpu" else _axes
+    find = sequential_vmap(_axes) if on_cpu(rows) else _axes
     axes = find(jax.lax.stop_gradient(rows), count)
     # To first order this keeps the rows round as they change, with no derivative of the SVD.
     gram = (rows @ axes).T @ (rows @ axes) / jax.numpy.maximum(count, 1)

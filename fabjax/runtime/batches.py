@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from fabjax.backend.device import chosen_device, host_is_cpu
 from fabjax.runtime.programs import compiled, workers
 from fabjax.settings import host_settings
 from fabjax.trees import join, length, take
@@ -16,6 +17,17 @@ Progress = Callable[[str, int, int], None]
 """Told the name of a stage, how much of it is done, and its size."""
 LIGHT_FROM = 128
 """A batch so large is light work unless it is hot, and is not split just to keep threads busy."""
+
+
+def on_this_device(task: Callable[[], Any]) -> Callable[[], Any]:
+    """Let a task for another thread keep the device that this thread has made the default."""
+    chosen = chosen_device()
+
+    def run() -> Any:
+        with jax.default_device(chosen):
+            return task()
+
+    return run
 
 
 def run_all(
@@ -28,7 +40,7 @@ def run_all(
     pool = concurrent.futures.ThreadPoolExecutor(workers())
     results = []
     try:
-        for future in [pool.submit(task) for task in tasks]:
+        for future in [pool.submit(on_this_device(task)) for task in tasks]:
             results.append(future.result())
             if progress:
                 progress(stage, len(results), len(tasks))
@@ -80,7 +92,7 @@ class Runner(NamedTuple):
         A CPU takes batches of this `size`, and an accelerator takes all the entries at once.
         """
         total, threads = length(stacked), 1
-        if jax.default_backend() != "cpu":
+        if not host_is_cpu():
             size = padded_count(total) if total > 1 else size
         elif size < LIGHT_FROM or options.get("hot"):
             threads = workers()

@@ -7,6 +7,7 @@ used. Any trouble with the folder or an entry just means compiling again.
 import contextlib
 import functools
 import hashlib
+import importlib
 import os
 import pickle
 import platform
@@ -21,8 +22,8 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-from jax.experimental import serialize_executable
 
+from fabjax.backend.device import chosen_device, default_device
 from fabjax.files.atomic import atomic_path
 
 MOST_BYTES = 256 * 2**20
@@ -77,7 +78,7 @@ def _fingerprint() -> bytes:
     """Everything that a program depends on, but for its name and shapes."""
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
     versions = (sys.version, jax.__version__, jaxlib.__version__, np.__version__, version("optax"))
-    device = jax.devices()[0]
+    device = default_device()
     machine = (platform.machine(), _processor(), device.device_kind, device.client.platform_version)
     return _SOURCES + repr((versions, machine, settings)).encode()
 
@@ -98,10 +99,15 @@ def entry_for(function: Callable[..., Any], key: tuple[Any, ...]) -> Path | None
     name = f"{function.__module__}.{function.__qualname__}"
     if not name.startswith("fabjax.") or "<" in name or not _is_ours(key):
         return None
-    if jax.config.values["jax_default_device"] is not None or not (folder := _folder()):
+    if chosen_device() is not None or not (folder := _folder()):
         return None
     digest = hashlib.sha256(_fingerprint() + f"{name} {key}".encode())
     return folder / f"{digest.hexdigest()}.program"
+
+
+def _serialiser() -> Any:
+    """This part of JAX is experimental. If it goes, programs are compiled and not kept."""
+    return importlib.import_module("jax.experimental.serialize_executable")
 
 
 def load(entry: Path) -> Any | None:
@@ -114,8 +120,8 @@ def load(entry: Path) -> Any | None:
                 os.utime(entry)
             _register_lapack()
             serialized, inputs, outputs = pickle.loads(content[32:])
-            return serialize_executable.deserialize_and_load(
-                serialized, inputs, outputs, execution_devices=jax.devices()[:1]
+            return _serialiser().deserialize_and_load(
+                serialized, inputs, outputs, execution_devices=[default_device()]
             )
     return None
 
@@ -140,15 +146,16 @@ def compile_into(entry: Path | None, lowered: Any, options: dict[str, Any]) -> A
 
     Such a program loses its code when it is saved again, and fails only once it is run.
     """
-    settings = jax.config.values
-    in_use = settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"]
+    # If JAX no longer has these settings, its cache may well be in use.
+    names = ("jax_compilation_cache_dir", "jax_enable_compilation_cache")
+    in_use = all(getattr(jax.config, name, True) for name in names)
     if entry and in_use:
         _listen()
     _seen.fresh = not in_use
     program = lowered.compile(options)
     if entry and _seen.fresh:
         with contextlib.suppress(Exception):
-            content = pickle.dumps(serialize_executable.serialize(program))
+            content = pickle.dumps(_serialiser().serialize(program))
             entry.unlink(missing_ok=True)  # Or the new file would take over its permissions.
             with atomic_path(entry) as path:
                 path.touch(mode=0o600)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from fabjax.backend.device import host_is_cpu, local_devices
 from fabjax.errors import InputError
 from fabjax.runtime.programs import compiled
 from fabjax.settings import host_settings, seeded_key
@@ -56,16 +57,16 @@ def map_first(function: Callable[[Any], Any], stacked: Any, count: Array, width:
     return jax.lax.fori_loop(np.int32(0), count, step, blank)
 
 
-def lanes(memory: float, fixed: float, each: float, on_cpu: int) -> int:
+def lanes(memory: float, fixed: float, each: float, dtype: str) -> int:
     """How many computations of `each` bytes to vmap: a power of two that fits in `memory` bytes.
 
-    A CPU takes at most `on_cpu`, since it is fastest while its work stays in the cache.
+    A CPU takes one, since it is fastest while its work stays in the cache.
     """
     if memory < fixed + each:
         needed = np.ceil((fixed + each) / 2**20)
         raise InputError(f"This sweep needs a memory budget of at least {needed:,.0f} MB.")
     fitting = 1 << int((memory - fixed) // each).bit_length() - 1
-    return min(fitting, on_cpu) if jax.default_backend() == "cpu" else fitting
+    return 1 if host_is_cpu(dtype) else fitting
 
 
 def spread(data: Any, seed: Array, indices: Array, *, how: tuple[Any, Hashable, Mesh]) -> Any:
@@ -90,7 +91,7 @@ def spread(data: Any, seed: Array, indices: Array, *, how: tuple[Any, Hashable, 
 
 def load(job: Job, seed: int, units: range) -> tuple[Any, Any, np.ndarray]:
     """The compiled program, the arguments that its calls share, and each call's indices."""
-    mesh = Mesh(np.array(jax.local_devices()), ("units",))
+    mesh = Mesh(np.array(local_devices(job.dtype)), ("units",))
     at_once = mesh.size * min(job.width, 1 << (-(-len(units) // mesh.size) - 1).bit_length())
     calls = np.resize(np.array(units, np.int32), (-(-len(units) // at_once), at_once))
     with host_settings(job.dtype):

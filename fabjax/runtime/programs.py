@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 
+from fabjax.backend.device import on_cpu, route_key
 from fabjax.runtime import cache
 from fabjax.signs import sign_of_life
 
@@ -78,7 +79,7 @@ def compiler_options(hot: bool = False, one_core: bool = False) -> dict[str, Any
 
 
 def _known(wanted: dict[str, Any]) -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return {}
     if _are_known(*wanted.items()):
         return wanted
@@ -106,7 +107,7 @@ def compiled(
     shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
     if hot and one_core:  # Without the quick way, one program serves tables of any size.
         hot = bool(_known(QUICK_COMPILE))
-    key = (structure, shapes, tuple(static.items()), hot, one_core)
+    key = (structure, shapes, tuple(static.items()), hot, one_core, route_key())
 
     def build() -> Any:
         entry = cache.entry_for(function, key)

@@ -218,7 +218,7 @@ class DesignedPlan(Plan):
 
     def job(self, chunk: int, memory: float) -> Job:
         cell = self.spec.cell(self.cells_of(chunk).start)
-        width = lanes(memory, 0, self.least_memory(), on_cpu=1)
+        width = lanes(memory, 0, self.least_memory(), self.spec.dtype)
         key = tuple(cell.get(name) for name in ("design", "p", *Setting._fields))
         model, back, thresholds = self.prepared.get(key, lambda: self._calibrated(cell, width))
         beta = self.sigma * back[:, :2] @ shifts(cell["effect"], cell["angle"])[: back.shape[1]]

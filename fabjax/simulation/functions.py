@@ -3,6 +3,7 @@
 Python compares functions by identity, which misses a change in a global or a captured value.
 """
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -18,8 +19,13 @@ from fabjax.errors import InputError
 
 @functools.cache
 def _user_context() -> Any:
-    """Make it only once a user's function needs it, since that makes every `jit` trace anew."""
-    return jax.make_user_context()
+    """Make it only once a user's function needs it, since that makes every `jit` trace anew.
+
+    The interface is experimental. Without it a function that the user has jitted keeps its first
+    trace, as it does anywhere else in JAX.
+    """
+    make = getattr(jax, "make_user_context", None)
+    return make() if make else contextlib.nullcontext
 
 
 def _traced_for(name: str) -> Any:

@@ -1,12 +1,14 @@
 """Computing chunks on this machine."""
 
 import concurrent.futures
+import functools
 import itertools
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
+from fabjax.backend.device import host_is_cpu, local_devices
+from fabjax.runtime.batches import on_this_device
 from fabjax.runtime.programs import workers
 from fabjax.simulation.plan import Plan
 
@@ -16,7 +18,8 @@ def compute_here(plan: Plan, chunks: list[int], memory: float) -> Iterator[tuple
 
     A CPU device keeps about one core busy, so several chunks share the cores and the budget.
     """
-    spare = workers() // jax.local_device_count() if jax.default_backend() == "cpu" else 1
+    dtype = plan.spec.dtype
+    spare = workers() // len(local_devices(dtype)) if host_is_cpu(dtype) else 1
     threads = int(max(min(spare, memory // plan.least_memory()), 1))
     waiting = iter(chunks)
     running: dict[concurrent.futures.Future[np.ndarray], int] = {}
@@ -24,7 +27,8 @@ def compute_here(plan: Plan, chunks: list[int], memory: float) -> Iterator[tuple
     try:
         while True:
             for chunk in itertools.islice(waiting, 2 * threads - len(running)):
-                running[pool.submit(plan.count, chunk, memory / threads)] = chunk
+                count = functools.partial(plan.count, chunk, memory / threads)
+                running[pool.submit(on_this_device(count))] = chunk
             if not running:
                 return
             for future in concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done:

@@ -191,8 +191,8 @@ class MultigroupPlan(Plan):
         folds, learner = self._folds(groups, p), self.functions.get("learner")
         draws = spec.draws or default_draws(groups, cell["alpha"])
         fixed, each = self._bytes(padded, p)
-        fits = min(lanes(memory, fixed, each, on_cpu=1), padded)
-        width = lanes(memory, 0, fixed + fits * each, on_cpu=1)
+        fits = min(lanes(memory, fixed, each, self.spec.dtype), padded)
+        width = lanes(memory, 0, fixed + fits * each, self.spec.dtype)
         shares_draws = fits == 1 and memory >= fixed + SHARING * each
         static = Static(
             self.tests, self.generator, self.rows,

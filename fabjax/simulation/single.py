@@ -99,8 +99,8 @@ class SinglePlan(Plan):
         return TABLE_BYTES + CELL_BYTES
 
     def _job(self, tile: Tile, memory: float) -> Job:
-        width = min(lanes(memory, TABLE_BYTES, CELL_BYTES, on_cpu=1), TILE)
-        blocks = lanes(memory, 0, TABLE_BYTES + width * CELL_BYTES, on_cpu=1)
+        width = min(lanes(memory, TABLE_BYTES, CELL_BYTES, self.spec.dtype), TILE)
+        blocks = lanes(memory, 0, TABLE_BYTES + width * CELL_BYTES, self.spec.dtype)
         return Job(count_block, (self.spec.tests, width), tile, blocks, self.spec.dtype, hot=True)
 
     def _prepare(self, chunk: int, memory: float) -> Tile:

@@ -186,7 +186,7 @@ def test_the_cache_tells_versions_of_the_backend_apart(monkeypatch):
     def key(version):
         client = types.SimpleNamespace(platform_version=version)
         device = types.SimpleNamespace(device_kind="NVIDIA H100", client=client)
-        monkeypatch.setattr(jax, "devices", lambda: [device])
+        monkeypatch.setattr(cache, "default_device", lambda: device)
         return cache._fingerprint.__wrapped__()
 
     assert key("cuda 12090") == key("cuda 12090") != key("cuda 13000")

@@ -23,13 +23,11 @@ from tests.oracles import assert_lowers_for_cuda
 
 AS_ON_FOUR_GPUS = """
 import json, pickle, sys, jax, fabjax
-from fabjax.simulation import multigroup, single
-from fabjax.runtime import devices
+from fabjax.backend.device import as_accelerator
 
 assert jax.local_device_count() == 4
-# Let the budget alone decide how much is vmapped, as it does on a GPU.
-single.lanes = multigroup.lanes = lambda *sizes, on_cpu: devices.lanes(*sizes, on_cpu=10**6)
-tables = [fabjax.sweep(spec, memory_mb=budget) for spec, budget in json.loads(sys.argv[1])]
+with as_accelerator():
+    tables = [fabjax.sweep(spec, memory_mb=budget) for spec, budget in json.loads(sys.argv[1])]
 pickle.dump(tables, sys.stdout.buffer)
 """
 

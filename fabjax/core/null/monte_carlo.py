@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fabjax.backend.device import default_width
 from fabjax.core.fusing import settle, together
-from fabjax.core.lanes import default_width, pooled
+from fabjax.core.lanes import pooled
 from fabjax.core.null.counting import count_by_size
 from fabjax.core.null.shortcut import make_shortcut, shortcut_hits
 from fabjax.core.null.tail import Sampling
@@ -89,7 +90,8 @@ def count_hits(stacked: tuple[Score, Array, Array, Array], sampling: Sampling) -
         )
 
     sharing = SHARING if components == 1 else 1
-    width = sampling.width or default_width(8 * chunk * (size + 8) * (components + 2), sharing)
+    lane_bytes = 8 * chunk * (size + 8) * (components + 2)
+    width = sampling.width or default_width(rest, lane_bytes, sharing)
     groups = jnp.arange(len(rest), dtype=jnp.int32), shortcuts
     sizes = jnp.where(needed, scores.n, 0)
     return count_by_size(groups, sizes, drawer, count, -(-sampling.draws // chunk), width, sharing)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core.lanes import default_width, pooled
+from fabjax.backend.device import default_width
+from fabjax.core.lanes import pooled
 from fabjax.core.null.counting import count_by_size
 from fabjax.core.null.tail import Sampling
 from fabjax.core.numerics import epsilon, rsqrt, tiny
@@ -63,6 +64,7 @@ def count_permutation_hits(stacked: tuple[Score, Rows, Array], sampling: Samplin
         return jax.vmap(hits, (axis, 0))(drawn, groups)
 
     sharing = SHARING if width <= 256 else 1
-    lanes = sampling.width or default_width(64 * chunk * (width + scores.pull[0].size), sharing)
+    lane_bytes = 64 * chunk * (width + scores.pull[0].size)
+    lanes = sampling.width or default_width(rows, lane_bytes, sharing)
     groups, sizes = (scores, rows, thresholds), jnp.where(needed, rows.size, 0)
     return count_by_size(groups, sizes, drawer, count, -(-sampling.draws // chunk), lanes, sharing)

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fabjax.backend.device import default_width
 from fabjax.core.derivatives import last_derivative
 from fabjax.core.fusing import held_in
-from fabjax.core.lanes import default_width, map_lanes, pooled
+from fabjax.core.lanes import map_lanes, pooled
 from fabjax.core.null.cubature import cubature_tail
 from fabjax.core.null.line import line_tail
 from fabjax.core.null.rule import RAYS, rule_tail
@@ -115,7 +116,7 @@ def _tails(gradient: bool, searching: bool, stacked: tuple[Any, Array], _: None)
         lane_bytes = 8 * route.rays * (size + 16) * (components + 4)
         # One group of many components gives arrays that are wide enough.
         on_cpu = 1 if name == "rule" and components > 2 else route.cpu_width
-        width = sampling.width or default_width(lane_bytes, on_cpu)
+        width = sampling.width or default_width(group, lane_bytes, on_cpu)
         if searching and len(needed) == len(names) == 1:
             return map_lanes(function, group, width)
         mine = needed & (score.rank >= route.least_rank) & (score.rank <= route.most_rank)
