@@ -20,13 +20,13 @@ __all__ = [
 
 _HOMES = {
     "errors": ("InputError",),
-    "core.priors": ("Mixture", "Prior"),
-    "core.g_priors": ("g_prior", "hedged_prior"),
+    "core.priors.normal": ("Mixture", "Prior"),
+    "core.priors.g_priors": ("g_prior", "hedged_prior"),
     "core.variances": ("DiscreteVariance", "EmpiricalVariance", "FoldedNormal", "InverseGamma"),
-    "core.radial": ("log_radial_integral",),
+    "core.numerics.radial": ("log_radial_integral",),
     "core.pvalues": ("f_pvalue", "fab_pvalue", "fab_statistic", "log_likelihood_ratio"),
-    "core.power": ("cone_power", "critical_value", "expected_power", "f_power", "power"),
-    "analysis.single": ("SingleTest", "fab_test"),
+    "core.power.functions": ("cone_power", "critical_value", "expected_power", "f_power", "power"),
+    "analysis.one_regression": ("SingleTest", "fab_test"),
     "core.procedure": ("GroupPValues", "Status"),
     "core.summaries": ("Summaries",),
     "multigroup.arrays": (
@@ -40,7 +40,7 @@ _HOMES = {
     ),
     "files.reading": ("read_table",),
     "files.examples": ("load_hsb",),
-    "analysis.tables": (
+    "analysis.table_functions": (
         "estimates_test",
         "fit_linking_model",
         "load_linking_model",
@@ -55,20 +55,26 @@ _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names
 # A checker that saw `__getattr__` would accept any name.
 if TYPE_CHECKING:
     from fabjax.analysis.comparing import Comparison, compare_groups
+    from fabjax.analysis.one_regression import SingleTest, fab_test
     from fabjax.analysis.results import LinkingModel, MultigroupResult
-    from fabjax.analysis.single import SingleTest, fab_test
-    from fabjax.analysis.tables import (
+    from fabjax.analysis.table_functions import (
         estimates_test,
         fit_linking_model,
         load_linking_model,
         multigroup_test,
     )
-    from fabjax.core.g_priors import g_prior, hedged_prior
-    from fabjax.core.power import cone_power, critical_value, expected_power, f_power, power
-    from fabjax.core.priors import Mixture, Prior
+    from fabjax.core.numerics.radial import log_radial_integral
+    from fabjax.core.power.functions import (
+        cone_power,
+        critical_value,
+        expected_power,
+        f_power,
+        power,
+    )
+    from fabjax.core.priors.g_priors import g_prior, hedged_prior
+    from fabjax.core.priors.normal import Mixture, Prior
     from fabjax.core.procedure import GroupPValues, Status
     from fabjax.core.pvalues import f_pvalue, fab_pvalue, fab_statistic, log_likelihood_ratio
-    from fabjax.core.radial import log_radial_integral
     from fabjax.core.summaries import Summaries
     from fabjax.core.variances import (
         DiscreteVariance,

@@ -16,7 +16,7 @@ MODULES = {
     ): source
     for source in PACKAGE.rglob("*.py")
 }
-EVERYWHERE = "fabjax backend errors hints phrases settings signs trees numpy"
+EVERYWHERE = "fabjax backend config errors messages spinner tree_utils type_hints numpy"
 ALLOWED = {
     "backend": "jax",
     "core": "jax scipy",

@@ -8,8 +8,8 @@ from mixedlm_rs import MixedLM
 
 import fabjax
 from experiments.benchmarks.measure import Row, best, simulated
-from fabjax.analysis.linking import linking_data, table_fitter
-from fabjax.analysis.posing import SummarisedTable, pose
+from fabjax.analysis.fitting import linking_data, table_fitter
+from fabjax.analysis.questions import SummarisedTable, pose
 from fabjax.multigroup.estimators import Estimation
 from fabjax.multigroup.holdout import folds_for, hold_out
 from fabjax.runtime.batches import Runner

@@ -16,7 +16,7 @@ def _with_and_without(question: tuple, repeats: int) -> list[float]:
     analysis = partial(fabjax.multigroup_test, *question)
 
     def unchecked() -> None:
-        with mock.patch("fabjax.analysis.posing.find_shared_noise", return_value=None):
+        with mock.patch("fabjax.analysis.questions.find_shared_noise", return_value=None):
             analysis()
 
     return np.median(in_turns(analysis, unchecked, repeats=repeats), axis=0).tolist()

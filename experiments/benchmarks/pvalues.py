@@ -10,9 +10,9 @@ import fabjax
 from experiments import els_data
 from experiments.benchmarks import recipe
 from experiments.benchmarks.measure import Row, best, seconds
-from fabjax.analysis.running import Method, find_pvalues
+from fabjax.analysis.pvalues import Method, find_pvalues
 from fabjax.runtime.batches import Runner
-from fabjax.trees import take
+from fabjax.tree_utils import take
 
 DRAWS = 100_000
 SAMPLE = 20

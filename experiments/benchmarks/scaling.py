@@ -7,9 +7,9 @@ import fabjax
 from experiments.benchmarks.linking import leave_one_out
 from experiments.benchmarks.measure import Row, best, in_new_process, simulated
 from experiments.benchmarks.options import els_setup
-from fabjax.analysis.linking import linking_data
-from fabjax.analysis.posing import pose
-from fabjax.analysis.running import Method, find_pvalues
+from fabjax.analysis.fitting import linking_data
+from fabjax.analysis.pvalues import Method, find_pvalues
+from fabjax.analysis.questions import pose
 from fabjax.multigroup.whitening import in_whitened
 from fabjax.runtime.batches import Runner
 

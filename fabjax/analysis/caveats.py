@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from fabjax.analysis.outliers import wild_term_notes
-from fabjax.analysis.running import Method
+from fabjax.analysis.pvalues import Method
 from fabjax.design.build import Design
 from fabjax.design.expressions import Expression
 from fabjax.design.formulas import INTERCEPT
 from fabjax.design.grouping import constant_values
 from fabjax.design.hypothesis import Hypothesis
 from fabjax.design.reduction import ScaledSummaries
+from fabjax.messages import counted, listed
 from fabjax.multigroup.multiplicity import ADJUSTMENTS, adjust_pvalues
-from fabjax.phrases import counted, listed
 
 FEW_VALUES = 10
 """A response with at most so many values, each in five rows on average, is called discrete."""

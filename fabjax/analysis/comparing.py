@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from fabjax.analysis import caveats
-from fabjax.analysis.linking import (
+from fabjax.analysis.fitted_model import with_plain_numbers
+from fabjax.analysis.fitting import (
     check_enough_groups,
     linking_data,
     table_fitter,
 )
-from fabjax.analysis.models import with_plain_numbers
 from fabjax.analysis.noise_warnings import comparison_warnings
+from fabjax.analysis.one_regression import SingleTest, run_single
 from fabjax.analysis.options import check_options, check_width
 from fabjax.analysis.outliers import find_dominance, response_notes
-from fabjax.analysis.running import Method
+from fabjax.analysis.pvalues import Method
 from fabjax.analysis.shared_noise import SharedNoise, find_shared_noise
-from fabjax.analysis.single import SingleTest, run_single
 from fabjax.analysis.statuses import fallback_reasons
-from fabjax.core.priors import Prior, inflated
+from fabjax.core.priors.normal import Prior, inflated
 from fabjax.core.variances import Variances
 from fabjax.design.build import Design, build_design
 from fabjax.design.columns import Table
@@ -31,7 +31,13 @@ from fabjax.design.hypothesis import Hypothesis, parse_hypothesis
 from fabjax.design.reduction import GroupedRows, reduce_groups
 from fabjax.design.splitting import grouped_rows
 from fabjax.errors import InputError
-from fabjax.hints import (
+from fabjax.multigroup.estimators import Estimation, check_estimation
+from fabjax.multigroup.holdout import hold_out, one_fold
+from fabjax.reports.findings import dropped_rows, note_parts, titled
+from fabjax.reports.text import Grid, Heading, Report, Reportable
+from fabjax.runtime.batches import Runner
+from fabjax.tree_utils import take
+from fabjax.type_hints import (
     EstimatorName,
     HypothesisLike,
     MethodName,
@@ -39,12 +45,6 @@ from fabjax.hints import (
     TableLike,
     TableStatisticName,
 )
-from fabjax.multigroup.estimators import Estimation, check_estimation
-from fabjax.multigroup.holdout import hold_out, one_fold
-from fabjax.reports.findings import dropped_rows, note_parts, titled
-from fabjax.reports.text import Grid, Heading, Report, Reportable
-from fabjax.runtime.batches import Runner
-from fabjax.trees import take
 
 MOST_STACKED = 1000
 

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from fabjax.analysis.models import FittedModel, named_parts
+from fabjax.analysis.fitted_model import FittedModel, named_parts
 from fabjax.analysis.noise_warnings import is_model_warning, result_warnings
-from fabjax.analysis.priors import GIVEN, SAVED
+from fabjax.analysis.prior_sources import GIVEN, SAVED
+from fabjax.analysis.result_numbers import TestedTable
 from fabjax.analysis.statuses import perfect_fits
-from fabjax.analysis.tested import TestedTable
 from fabjax.core.variances import DiscreteVariance, EmpiricalVariance, VarianceModel
 from fabjax.design.standard_errors import Precision
 from fabjax.errors import check_whole
+from fabjax.messages import counted, listed
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
-from fabjax.phrases import counted, listed
 from fabjax.reports.findings import (
     dropped_rows,
     finding_parts,

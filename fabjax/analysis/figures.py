@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from fabjax.analysis.models import named_parts
+from fabjax.analysis.fitted_model import named_parts
+from fabjax.analysis.result_numbers import TestedTable
 from fabjax.analysis.statuses import perfect_fits
-from fabjax.analysis.tested import TestedTable
-from fabjax.core.priors import mean_of
+from fabjax.core.priors.normal import mean_of
 from fabjax.core.variances import VARIANCE_MODELS, VarianceModel
 from fabjax.core.variances.base import SmoothVarianceModel
 from fabjax.design.grouping import find_group
@@ -21,12 +21,12 @@ from fabjax.design.reduction import residuals_of
 from fabjax.errors import InputError, check_choice
 from fabjax.files.atomic import atomic_path
 from fabjax.files.writing import check_destination
-from fabjax.hints import PathLike
-from fabjax.phrases import interval_name
+from fabjax.messages import interval_name
 from fabjax.reports.plots import estimates, intervals, pvalues, residuals
 from fabjax.reports.plots.canvas import new_figure, plain
 from fabjax.reports.plots.residuals import VarianceNodes
 from fabjax.runtime.batches import Runner
+from fabjax.type_hints import PathLike
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg")
 REFERENCE_RESIDUALS = 100_000

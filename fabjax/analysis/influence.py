@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from fabjax.analysis.linking import linking_data
-from fabjax.analysis.running import Method
-from fabjax.analysis.tested import TestedTable
+from fabjax.analysis.fitting import linking_data
+from fabjax.analysis.pvalues import Method
+from fabjax.analysis.result_numbers import TestedTable
 from fabjax.core.null.tail import routes_for
-from fabjax.core.priors import inflated
+from fabjax.core.priors.normal import inflated
 from fabjax.core.procedure import run_test
 from fabjax.core.summaries import Summaries
 from fabjax.errors import InputError
 from fabjax.multigroup.estimators import Estimation
 from fabjax.multigroup.holdout import Folds, folds_for, hold_out, one_fold, traced_fitter
 from fabjax.multigroup.whitening import LinkingData
-from fabjax.trees import take
+from fabjax.tree_utils import take
 
 
 def _gradients(

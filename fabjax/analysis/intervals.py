@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from fabjax.analysis.priors import GroupsWithPriors
-from fabjax.analysis.running import Method, find_pvalues, without_unused
+from fabjax.analysis.prior_sources import GroupsWithPriors
+from fabjax.analysis.pvalues import Method, find_pvalues, without_unused
 from fabjax.core.intervals import Interval, less_null, run_intervals
-from fabjax.core.priors import shifted
+from fabjax.core.priors.normal import shifted
 from fabjax.core.summaries import with_unlimited_df
 from fabjax.runtime.batches import Runner
-from fabjax.trees import take
+from fabjax.tree_utils import take
 
 BATCH = 64
 

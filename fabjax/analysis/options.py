@@ -5,11 +5,11 @@ import numbers
 from collections.abc import Sequence
 from typing import NamedTuple, TypedDict, get_args
 
-from fabjax.analysis.running import Method
+from fabjax.analysis.pvalues import Method
 from fabjax.core.checks import CONE_LIMIT, check_hedge, check_method
 from fabjax.errors import InputError, check_choice, check_probability, check_whole
-from fabjax.hints import AdjustName, MethodName, TableStatisticName
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
+from fabjax.type_hints import AdjustName, MethodName, TableStatisticName
 
 MOST_TESTED = 60
 """The linking model's cov has p (p + 1) / 2 entries, and their information matrix the square."""

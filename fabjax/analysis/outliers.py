@@ -6,9 +6,9 @@ import numpy as np
 
 from fabjax.design.build import Design
 from fabjax.design.reduction import GroupedRows
+from fabjax.messages import listed
 from fabjax.multigroup.estimators import Estimation
 from fabjax.multigroup.likelihood import WhitenedGroups
-from fabjax.phrases import listed
 
 MOST_SHARE = 0.1
 """Of the groups. If more stand out, they are a part of the population."""

@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 import pandas as pd
 
 from fabjax.analysis import describing
+from fabjax.analysis.fitted_model import FittedModel
 from fabjax.analysis.influence import influence_table
-from fabjax.analysis.models import FittedModel
 from fabjax.analysis.options import TestKeywords, check_options
-from fabjax.analysis.posing import pose_again
-from fabjax.analysis.priors import saved_priors
+from fabjax.analysis.prior_sources import saved_priors
+from fabjax.analysis.questions import pose_again
+from fabjax.analysis.result_columns import check_applicable, run_table
+from fabjax.analysis.result_numbers import TestedTable
 from fabjax.analysis.saving import write_model
-from fabjax.analysis.tested import TestedTable
-from fabjax.analysis.testing import check_applicable, run_table
 from fabjax.design.grouping import Group, find_group
 from fabjax.errors import check_choice
 from fabjax.files.writing import write_table
-from fabjax.hints import OrAsDocumented, PathLike, PlotKind, TableLike
 from fabjax.reports.text import Report, Reportable
 from fabjax.runtime.batches import Progress, Runner
+from fabjax.type_hints import OrAsDocumented, PathLike, PlotKind, TableLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

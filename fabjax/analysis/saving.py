@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fabjax.analysis.models import FittedModel, Mixing
-from fabjax.analysis.posing import Question
+from fabjax.analysis.fitted_model import FittedModel, Mixing
+from fabjax.analysis.questions import Question
 from fabjax.core.checks import check_numbers
-from fabjax.core.prior_checks import check_prior
-from fabjax.core.priors import Mixture, Prior, normal_parts
+from fabjax.core.priors.checks import check_prior
+from fabjax.core.priors.normal import Mixture, Prior, normal_parts
 from fabjax.core.variances import VARIANCE_MODELS, DiscreteVariance
 from fabjax.design.build import Coding
 from fabjax.design.hypothesis import Hypothesis

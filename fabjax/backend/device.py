@@ -10,6 +10,8 @@ from typing import Any
 
 import jax
 
+Device = Any
+"""This is `jax.Device`, which type checkers cannot see into."""
 PLATFORMS_WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 MEMORY_SHARE = 0.25
 """One loop's working arrays may take this share of an accelerator's memory."""
@@ -43,17 +45,17 @@ def chosen_device() -> Any:
     return getattr(jax.config, "jax_default_device", None)
 
 
-def default_device() -> jax.Device:
+def default_device() -> Device:
     """Give the device on which JAX would put a new array."""
     chosen = chosen_device()
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
-def has_float64(device: jax.Device) -> bool:
+def has_float64(device: Device) -> bool:
     return device.platform.lower() in PLATFORMS_WITH_FLOAT64
 
 
-def device_for(dtype: str) -> jax.Device:
+def device_for(dtype: str) -> Device:
     """Give the default device, or the CPU if that cannot compute in this float type."""
     device = default_device()
     if dtype == "float64" and not has_float64(device):
@@ -61,7 +63,7 @@ def device_for(dtype: str) -> jax.Device:
     return device
 
 
-def local_devices(dtype: str) -> list[jax.Device]:
+def local_devices(dtype: str) -> list[Device]:
     """Give this machine's devices of the kind that `device_for` chooses."""
     return jax.local_devices(backend=device_for(dtype).client)
 

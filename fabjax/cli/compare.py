@@ -51,7 +51,7 @@ def compare(
     import pandas as pd
 
     import fabjax
-    from fabjax.analysis.single import SingleTest
+    from fabjax.analysis.one_regression import SingleTest
     from fabjax.files.writing import check_destination, write_table
 
     if output is not None:

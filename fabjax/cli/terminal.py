@@ -4,7 +4,7 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
-from fabjax.signs import silenced
+from fabjax.spinner import silenced
 
 
 @contextlib.contextmanager

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fabjax.core.null.monte_carlo import MONTE_CARLO_DRAWS
-from fabjax.core.null.permutation import PERMUTATION_DRAWS
-from fabjax.core.null.rule import RAYS
+from fabjax.config import seeded_key
+from fabjax.core.null.counting.monte_carlo import MONTE_CARLO_DRAWS
+from fabjax.core.null.counting.permutation import PERMUTATION_DRAWS
+from fabjax.core.null.rule.tail import RAYS
 from fabjax.core.null.tail import Sampling, routes_for
-from fabjax.core.statistics import STATISTICS
+from fabjax.core.score.statistics import STATISTICS
 from fabjax.errors import InputError, check_choice, check_probability, check_whole
-from fabjax.settings import seeded_key
-from fabjax.trees import choose
+from fabjax.tree_utils import choose
 
 DEFAULT_DRAWS = {
     "auto": RAYS,

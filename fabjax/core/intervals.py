@@ -5,7 +5,7 @@ finds the first and the last accepted value, and a search then closes in on each
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +14,16 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from fabjax.backend.device import default_width
-from fabjax.core.beta import log_tails
+from fabjax.config import own_settings
 from fabjax.core.lanes import map_lanes
-from fabjax.core.numerics import epsilon, tiny
-from fabjax.core.priors import AnyPrior, mean_of, shifted
+from fabjax.core.numerics.beta import log_tails
+from fabjax.core.numerics.elementary import epsilon, tiny
+from fabjax.core.numerics.roots import Bracket, find_root
+from fabjax.core.priors.normal import AnyPrior, mean_of, shifted
 from fabjax.core.procedure import Status, TestPlan, bytes_per_test, run_test, stand_in, status_of
-from fabjax.core.roots import Bracket, find_root
 from fabjax.core.summaries import Summaries, with_unlimited_df
-from fabjax.hints import NumPyOrJax
-from fabjax.settings import own_settings
-from fabjax.trees import all_finite, choose, namespace
+from fabjax.tree_utils import all_finite, choose, namespace
+from fabjax.type_hints import NumPyOrJax
 
 AROUND_ESTIMATE = np.array([-1.3, -1.0, -0.7, 0.0, 0.7, 1.0, 1.3]) + 1e-3
 """These points of the grid are in half-widths of the t interval. None is the estimate itself,
@@ -124,7 +124,7 @@ def _accepted_ends(problem: _Problem) -> tuple[Array, Array]:
         start = Bracket(grid[older], grid[newer], values[inner], values[newer])
         return find_root(excess, start, TOLERANCE[dtype.name], has_prior & accepted.any())
 
-    sides = np.array([-1, 1], inner.dtype)
+    sides = jnp.array([-1, 1], inner.dtype)
     ends = jnp.where(accepted.any(), jax.vmap(end)(inner, sides), jnp.nan)
     has_gap = has_prior & accepted.any() & (accepted.sum() <= inner[1] - inner[0])
     return jnp.where(has_prior, ends, estimate + half_width * sides.astype(dtype)), has_gap
@@ -134,7 +134,7 @@ def _accepted_ends(problem: _Problem) -> tuple[Array, Array]:
 @own_settings()
 def _accepted_ends_jvp(
     primals: tuple[_Problem], tangents: tuple[_Problem]
-) -> tuple[tuple[Array, Array], tuple[Array, np.ndarray]]:
+) -> tuple[tuple[Array, Array], tuple[Array, Any]]:
     """An end moves so that p stays at alpha there."""
     (problem,), (change,) = primals, tangents
     ends, has_gap = _accepted_ends(problem)
@@ -175,7 +175,7 @@ def _interval(
 
 
 def run_intervals(
-    summaries: Summaries, scale: Array, priors: AnyPrior, plan: TestPlan, alpha: Array
+    summaries: Summaries, scale: NumPyOrJax, priors: AnyPrior, plan: TestPlan, alpha: Array
 ) -> Interval:
     """Give the interval of each of some stacked groups, whose summaries are those of y / scale."""
     interval = functools.partial(_interval, plan=plan, alpha=alpha)

@@ -15,8 +15,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from fabjax.backend.device import default_width
-from fabjax.settings import own_settings
-from fabjax.trees import choose, length, repeated, take
+from fabjax.config import own_settings
+from fabjax.tree_utils import choose, length, repeated, take
 
 POOL_LANE_BYTES = 2**24
 
@@ -99,7 +99,7 @@ def map_lanes(
     return map_batches(of_batch, stacked, width, needed)
 
 
-def spread(size: int, batched: Any, tree: Any) -> Any:
+def with_batch_axis(size: int, batched: Any, tree: Any) -> Any:
     """The arguments of a `custom_vmap` rule, all with the mapped axis."""
     return jax.tree.map(lambda has, leaf: leaf if has else repeated(leaf, size), batched, tree)
 
@@ -119,13 +119,13 @@ def pooled(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     @of_stack.def_vmap
     @own_settings()
     def rule(size: int, batched: Any, stacked: Any, shared: Any) -> tuple[Any, Any]:
-        stacked = spread(size, batched[0], stacked)
+        stacked = with_batch_axis(size, batched[0], stacked)
         inner = jax.tree.leaves(stacked)[0].shape[1]
         if not size * inner:
             one = jax.tree.map(_like_an_entry, batched[1], shared)
             results = _of_no_entries(lambda stack: function(stack, one), stacked, 2)
         elif any(jax.tree.leaves(batched[1])):
-            pools = (stacked, spread(size, batched[1], shared))
+            pools = (stacked, with_batch_axis(size, batched[1], shared))
             width = default_width(pools, POOL_LANE_BYTES * inner)
             results = map_lanes(lambda pool: function(*pool), pools, width)
         else:

@@ -12,22 +12,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.backend.device import default_width
-from fabjax.core.classical import log_f_tail
 from fabjax.core.fusing import decided, settle
 from fabjax.core.lanes import map_lanes
-from fabjax.core.null.counting import counted_pvalue
-from fabjax.core.null.monte_carlo import count_hits
+from fabjax.core.null.classical import log_f_tail
+from fabjax.core.null.counting.draws import counted_pvalue
+from fabjax.core.null.counting.monte_carlo import count_hits
+from fabjax.core.null.counting.permutation import count_permutation_hits
 from fabjax.core.null.observed import Observation, PValue, log_pvalue, observe
-from fabjax.core.null.permutation import count_permutation_hits
 from fabjax.core.null.tail import Sampling
-from fabjax.core.predictive import hedge_predictive, predict
-from fabjax.core.priors import HEDGE_SPREAD, AnyPrior
-from fabjax.core.pruning import in_pairs
-from fabjax.core.score import Score, log_ratio, make_score, without_constants
+from fabjax.core.priors.normal import HEDGE_SPREAD, AnyPrior
+from fabjax.core.score.height import Score, log_ratio, make_score, without_constants
+from fabjax.core.score.predictive import hedge_predictive, predict
+from fabjax.core.score.pruning import in_pairs
+from fabjax.core.score.weights import is_varied
 from fabjax.core.summaries import Rows, Summaries, unit_point, with_unlimited_df
-from fabjax.core.weights import is_varied
 from fabjax.errors import InputError
-from fabjax.trees import all_finite, choose, namespace, take
+from fabjax.tree_utils import all_finite, choose, namespace, take
+from fabjax.type_hints import NumPyOrJax
 
 
 class Status(enum.IntEnum):
@@ -166,7 +167,7 @@ def status_of(summaries: Summaries) -> Any:
     return status
 
 
-def stand_in(usable: Array, prior: AnyPrior) -> AnyPrior:
+def stand_in(usable: NumPyOrJax, prior: AnyPrior) -> AnyPrior:
     """The prior, or else a harmless one of its shape, so that no NaN reaches a gradient."""
     return choose(usable, prior, 1)
 
@@ -201,7 +202,8 @@ def run_test(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> GroupPVal
     fallback = _without_prior(summaries, score.n, score.rank, status)
     found = GroupPValues(p, log_p, lax.stop_gradient(error * p), fallback.p_f, log_lr, status)
     found = choose(has_prior & ~jnp.isnan(p), found, fallback)
-    return choose(testable, found, GroupPValues(*[jnp.nan] * 5, status=status))
+    undefined = jax.tree.map(lambda _: jnp.nan, found)._replace(status=status)
+    return choose(testable, found, undefined)
 
 
 def bytes_per_test(summaries: Summaries, priors: AnyPrior) -> int:

@@ -15,19 +15,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fabjax.config import array_function
 from fabjax.core import checks
-from fabjax.core.classical import log_f_pvalue
+from fabjax.core.null.classical import log_f_pvalue
 from fabjax.core.null.observed import PValue
-from fabjax.core.prior_checks import check_prior
-from fabjax.core.priors import AnyPrior, Prior
+from fabjax.core.priors.checks import check_prior
+from fabjax.core.priors.normal import AnyPrior, Prior
 from fabjax.core.procedure import TestPlan, pvalue_of, score_of
-from fabjax.core.score import log_ratio, paper_statistic
+from fabjax.core.score.height import log_ratio, paper_statistic
 from fabjax.core.summaries import Summaries, decompose
 from fabjax.core.variances import VarianceModel
 from fabjax.errors import InputError, check_choice
-from fabjax.hints import MethodName, Numbers, PaperStatisticName, StatisticName
-from fabjax.settings import array_function
-from fabjax.trees import choose
+from fabjax.tree_utils import choose
+from fabjax.type_hints import MethodName, Numbers, PaperStatisticName, StatisticName
 
 
 def _checked(y: Any, X: Any, where: Any, *priors: Any, keep_rows: bool = False) -> tuple[Any, ...]:

@@ -5,11 +5,11 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core import rounding
-from fabjax.core.gram_schmidt import gram_schmidt, remove
-from fabjax.core.matrices import eliminate
-from fabjax.core.numerics import epsilon
-from fabjax.trees import all_finite, choose
+from fabjax.core.numerics import rounding
+from fabjax.core.numerics.elementary import epsilon
+from fabjax.core.numerics.gram_schmidt import gram_schmidt, remove
+from fabjax.core.numerics.matrices import eliminate
+from fabjax.tree_utils import all_finite, choose
 
 UNLIMITED_DF = {"float64": (1e13, 1e10), "float32": (2.0**17, 2.0**15)}
 """For one coefficient, and for more. A tail of t exceeds that of z by the share z^4 / (4 df), and

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fabjax.design.standard_errors import Precision
-from fabjax.phrases import counted, listed
+from fabjax.messages import counted, listed
 
 _RATIOS = {"ratio", "ratios", "odds", "or", "aor", "rr", "arr", "hr", "ahr", "irr", "smr", "sir"}
 _RATIOS |= {"exp", "relative"}

@@ -18,7 +18,7 @@ from fabjax.design.reduction import ScaledSummaries
 from fabjax.design.standard_errors import Faults, Precision, are_zero, from_limits, from_pvalues
 from fabjax.design.variables import Loader
 from fabjax.errors import InputError
-from fabjax.trees import take
+from fabjax.tree_utils import take
 
 MOST_DF = 1e7
 """More are taken as so many. The t-test is then the z-test, and the fit keeps its precision."""

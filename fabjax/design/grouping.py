@@ -8,7 +8,7 @@ import numpy as np
 from fabjax.design.columns import Table, factorize, label_notes, label_text
 from fabjax.errors import InputError, suggest
 from fabjax.files.whole import factorize_whole, is_whole
-from fabjax.phrases import listed
+from fabjax.messages import listed
 
 Group = str | Sequence[str]
 JOINER = ":"

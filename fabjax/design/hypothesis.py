@@ -11,7 +11,7 @@ from formulaic.utils.constraints import LinearConstraintParser
 from fabjax.design.formulas import INTERCEPT
 from fabjax.design.tokens import Token, Vocabulary, tokenize
 from fabjax.errors import InputError
-from fabjax.phrases import listed
+from fabjax.messages import listed
 
 _TOLERANCE = 1e-10
 

@@ -1,7 +1,7 @@
 """Summaries of many regressions from their rows, in NumPy, so that no shape needs compiling.
 
 This is `summaries.decompose` on batches of groups of similar size, under the same rules from
-`core/rounding.py`. It also knows of data that were rounded to float32.
+`core/numerics/rounding.py`. It also knows of data that were rounded to float32.
 """
 
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabjax.core import rounding
+from fabjax.core.numerics import rounding
 from fabjax.core.summaries import Rows, Summaries
 
 BATCH_VALUES = 2**15

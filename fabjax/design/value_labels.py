@@ -9,7 +9,7 @@ import pandas as pd
 
 from fabjax.design.columns import Table, as_numbers
 from fabjax.files.spellings import NUMBER
-from fabjax.phrases import listed
+from fabjax.messages import listed
 
 Labels = Mapping[Any, str]
 

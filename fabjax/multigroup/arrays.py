@@ -14,24 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fabjax.config import array_function
 from fabjax.core import checks
 from fabjax.core.intervals import run_intervals
 from fabjax.core.null.tail import routes_for
-from fabjax.core.numerics import epsilon
-from fabjax.core.priors import AnyPrior, Prior, map_parts, mapped
+from fabjax.core.numerics.elementary import epsilon
+from fabjax.core.priors.normal import AnyPrior, Prior, map_parts, mapped
 from fabjax.core.procedure import GroupPValues, TestPlan, map_groups, run_tests, stand_in
 from fabjax.core.summaries import Summaries, decompose, of_estimate, of_studentised
 from fabjax.core.variances import Variances
 from fabjax.errors import InputError
-from fabjax.hints import (
-    ComponentCount,
-    EstimatorName,
-    HoldoutName,
-    MethodName,
-    Number,
-    Numbers,
-    StatisticName,
-)
 from fabjax.multigroup import checks as stack_checks
 from fabjax.multigroup.checks import flattened, unflattened
 from fabjax.multigroup.estimators import (
@@ -52,8 +44,16 @@ from fabjax.multigroup.holdout import (
 from fabjax.multigroup.learning import Learner, learned_priors
 from fabjax.multigroup.marginal import log_likelihood
 from fabjax.multigroup.whitening import whiten
-from fabjax.settings import array_function
-from fabjax.trees import all_finite, choose, take
+from fabjax.tree_utils import all_finite, choose, take
+from fabjax.type_hints import (
+    ComponentCount,
+    EstimatorName,
+    HoldoutName,
+    MethodName,
+    Number,
+    Numbers,
+    StatisticName,
+)
 
 
 @functools.partial(jax.jit, static_argnames="keep_rows")

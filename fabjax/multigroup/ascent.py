@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.matrices import matrix_function
-from fabjax.trees import choose
+from fabjax.core.numerics.matrices import matrix_function
+from fabjax.tree_utils import choose
 
 MEMORY = 6
 GOAL = {"float64": 1e-5, "float32": 3e-3}

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from fabjax.backend.device import on_cpu
-from fabjax.core.numerics import fitted
+from fabjax.core.numerics.elementary import cut_or_padded
 from fabjax.multigroup.likelihood import Model, WhitenedGroups
 
 BLOCK, BLOCK_WITH_NODES = 256, 192
@@ -27,7 +27,7 @@ def total_over(groups: WhitenedGroups, model: Model = None) -> Total:
     if count <= ONE_PIECE or not on_cpu(groups):
         return lambda function: function(groups)
     groups = jax.tree.map(
-        lambda field: fitted(field, -(-count // width) * width, field.ndim - 1), groups
+        lambda field: cut_or_padded(field, -(-count // width) * width, field.ndim - 1), groups
     )
     end = jnp.where(groups.n > 0, jnp.arange(len(groups.n), dtype=jnp.int32), 0).max()
 

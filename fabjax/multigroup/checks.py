@@ -15,11 +15,11 @@ from fabjax.core.checks import (
     is_concrete,
     warn_of_lost_rank,
 )
-from fabjax.core.prior_checks import check_prior
-from fabjax.core.priors import AnyPrior
+from fabjax.core.priors.checks import check_prior
+from fabjax.core.priors.normal import AnyPrior
 from fabjax.core.summaries import Summaries
 from fabjax.errors import InputError, check_whole
-from fabjax.trees import choose, namespace
+from fabjax.tree_utils import choose, namespace
 
 
 def _columns(name: str, values: Any, shape: tuple[int, ...]) -> Any:

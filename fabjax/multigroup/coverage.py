@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fabjax.core import matrices
+from fabjax.core.numerics import matrices
 from fabjax.multigroup.likelihood import WhitenedGroups
-from fabjax.trees import namespace
+from fabjax.tree_utils import namespace
 
 ROUNDING = {"float64": (1e-10, 1e-11, 1e-8), "float32": (1e-5, 3e-5, 1e-3)}
 """The shares that count as none: of the largest information, of a direction's information that

@@ -12,7 +12,7 @@ from jax import Array
 
 from fabjax.core.checks import is_concrete
 from fabjax.core.fusing import decided
-from fabjax.core.numerics import epsilon, invert_shifted
+from fabjax.core.numerics.elementary import epsilon, invert_shifted
 from fabjax.core.variances import VARIANCE_MODELS, FoldedNormal, VarianceModel
 from fabjax.core.variances.base import SmoothVarianceModel
 from fabjax.errors import InputError, check_choice, check_whole
@@ -20,7 +20,7 @@ from fabjax.multigroup import likelihood, moments
 from fabjax.multigroup.likelihood import Parameters, WhitenedGroups
 from fabjax.multigroup.maximum import Maximum, maximise
 from fabjax.multigroup.mixture import fit_mixture, parameter_count
-from fabjax.trees import all_finite, choose
+from fabjax.tree_utils import all_finite, choose
 
 LEAST_GROUPS = 2
 """A prior needs this many groups that say something about the tested coefficients."""

@@ -21,17 +21,17 @@ from jax import Array
 from fabjax.backend.device import default_width
 from fabjax.core.checks import is_concrete
 from fabjax.core.lanes import map_lanes
-from fabjax.core.priors import AnyPrior, Prior
+from fabjax.core.priors.normal import AnyPrior, Prior
 from fabjax.core.variances.discrete import START_LEVELS
 from fabjax.errors import InputError, check_whole
-from fabjax.hints import NumPyOrJax
 from fabjax.multigroup.coverage import determined
 from fabjax.multigroup.estimators import Estimation, Fit, fit_groups, no_start
 from fabjax.multigroup.likelihood import POSTERIOR_NODES, Parameters, WhitenedGroups
 from fabjax.multigroup.maximum import Maximum
 from fabjax.multigroup.mixture import Components, mixture_of, parameter_count, room_for
 from fabjax.multigroup.whitening import LinkingData
-from fabjax.trees import choose, namespace, repeated, take
+from fabjax.tree_utils import choose, namespace, repeated, take
+from fabjax.type_hints import NumPyOrJax
 
 FOLDS = 10
 LEAVE_ONE_OUT_GROUPS = 2000

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.core.fusing import settle
-from fabjax.core.matrices import inverse_root
-from fabjax.core.numerics import invert_shifted, log
-from fabjax.core.sums import greatest, product, times
+from fabjax.core.numerics.elementary import invert_shifted, log
+from fabjax.core.numerics.matrices import inverse_root
+from fabjax.core.numerics.sums import greatest, product, times
 from fabjax.core.variances.base import SmoothVarianceModel
 from fabjax.multigroup.nodes import over_nodes, solve
 

@@ -11,13 +11,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fabjax.core.numerics import invert_shifted
-from fabjax.core.priors import AnyPrior, Prior, normal_parts, variance_nodes, variance_weights
+from fabjax.core.numerics.elementary import invert_shifted
+from fabjax.core.priors.normal import (
+    AnyPrior,
+    Prior,
+    normal_parts,
+    variance_nodes,
+    variance_weights,
+)
 from fabjax.core.procedure import stand_in
+from fabjax.core.score.weights import log_mixture, log_share, onset_of
 from fabjax.core.summaries import Summaries, without_residuals
 from fabjax.core.variances.base import PRIOR_NODES, SmoothVarianceModel
-from fabjax.core.weights import log_mixture, log_share, onset_of
-from fabjax.trees import all_finite, choose, join
+from fabjax.tree_utils import all_finite, choose, join
 
 
 class _Components(NamedTuple):

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.derivatives import last_derivative
-from fabjax.core.matrices import eigh, matrix_function
-from fabjax.core.numerics import run_if, tiny
-from fabjax.core.sums import product, times
+from fabjax.config import own_settings
+from fabjax.core.numerics.derivatives import last_derivative
+from fabjax.core.numerics.elementary import run_if, tiny
+from fabjax.core.numerics.matrices import eigh, matrix_function
+from fabjax.core.numerics.sums import product, times
 from fabjax.multigroup import likelihood
 from fabjax.multigroup.ascent import GOAL, MEMORY, Point, ascend, shift_of_maximum, symmetric_basis
 from fabjax.multigroup.blocks import total_over
 from fabjax.multigroup.likelihood import Model, Parameters, WhitenedGroups
-from fabjax.settings import own_settings
 
 ROUNDS = 30
 LEAST_RATIO = 1e-24

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.derivatives import last_derivative
-from fabjax.core.numerics import quantiles, run_if, tiny
-from fabjax.core.priors import Mixture, Prior
+from fabjax.config import own_settings
+from fabjax.core.numerics.derivatives import last_derivative
+from fabjax.core.numerics.elementary import quantiles, run_if, tiny
+from fabjax.core.priors.normal import Mixture, Prior
 from fabjax.core.variances import DiscreteVariance
 from fabjax.multigroup import mixture_likelihood as model
 from fabjax.multigroup.ascent import GOAL, Point, ascend, shift_of_maximum
@@ -22,8 +23,7 @@ from fabjax.multigroup.likelihood import WhitenedGroups, steadied_root
 from fabjax.multigroup.maximum import Maximum
 from fabjax.multigroup.mixture_likelihood import FIRST, NULL, WIDE, Data, Free
 from fabjax.multigroup.mixture_variances import is_constant, merged
-from fabjax.settings import own_settings
-from fabjax.trees import choose, namespace
+from fabjax.tree_utils import choose, namespace
 
 AUTO_COMPONENTS, AUTO_PARAMETERS = 6, 700
 """The most components that "auto" tries, and the most parameters that they may have in all."""

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from fabjax.core.fusing import settle
-from fabjax.core.matrices import cholesky
-from fabjax.core.numerics import fitted, invert_positive, tiny
+from fabjax.core.numerics.elementary import cut_or_padded, invert_positive, tiny
+from fabjax.core.numerics.matrices import cholesky
 from fabjax.multigroup.ascent import symmetric_basis
 from fabjax.multigroup.likelihood import GroupSlopes, WhitenedGroups, slopes_by_group
 
@@ -110,7 +110,7 @@ def under_normal(
         nodes = jnp.log(parts.variances[:count, None]), parts.variance_log_weights[:count, None]
         found = slopes_by_group(groups, coefficients, cov, jnp.ones((), cov.dtype), *nodes)
         by_node = jnp.broadcast_arrays(found.by_log_ratio, found.shares)
-        by_log_ratio, shares = (fitted(each, most, 0) for each in by_node)
+        by_log_ratio, shares = (cut_or_padded(each, most, 0) for each in by_node)
         return found._replace(by_log_ratio=by_log_ratio, shares=shares)
 
     most, several = len(parts.variances), parts.variance_log_weights[1] > -1e29

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from fabjax.core.variances import DiscreteVariance
 from fabjax.multigroup.likelihood import WhitenedGroups
-from fabjax.trees import choose, take
+from fabjax.tree_utils import choose, take
 
 VARIANCE_COST = 2.0
 """What a further value of the variance must add to the residuals' log-likelihood, as under AIC."""

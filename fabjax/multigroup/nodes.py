@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.core.fusing import settle
-from fabjax.core.numerics import invert_shifted, log
-from fabjax.core.sums import product, summed, total
+from fabjax.core.numerics.elementary import invert_shifted, log
+from fabjax.core.numerics.sums import product, summed, total
 
 BY_ENTRY = 3
 """Up to so many rows. Each entry is a kernel to compile."""

@@ -10,10 +10,10 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 
 from fabjax.backend.device import on_cpu
-from fabjax.core.rounding import NUDGE_ALLOWANCE
+from fabjax.core.numerics.rounding import NUDGE_ALLOWANCE
 from fabjax.core.summaries import Summaries, without_residuals
 from fabjax.multigroup.likelihood import WhitenedGroups
-from fabjax.trees import all_finite, choose, namespace
+from fabjax.tree_utils import all_finite, choose, namespace
 
 LARGEST_RESPONSE = {"float64": 1e100, "float32": 1e15}
 """A group beyond this is still tested, but lends nothing to a prior: its squares would overflow."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fabjax.phrases import counted, interval_name
+from fabjax.messages import counted, interval_name
 from fabjax.reports.text import Grid, Heading, Part, printable
 
 MOST_IN_TRIANGLE, STRONGEST = 5, 10

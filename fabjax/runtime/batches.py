@@ -9,14 +9,14 @@ import jax
 import numpy as np
 
 from fabjax.backend.device import chosen_device, host_is_cpu
+from fabjax.config import host_settings
 from fabjax.runtime.programs import compiled, workers
-from fabjax.settings import host_settings
-from fabjax.trees import join, length, take
+from fabjax.tree_utils import join, length, take
 
 Progress = Callable[[str, int, int], None]
 """Told the name of a stage, how much of it is done, and its size."""
 LIGHT_FROM = 128
-"""A batch so large is light work unless it is hot, and is not split just to keep threads busy."""
+"""So large a batch is light work, and gets one thread unless the program is long-running."""
 
 
 def on_this_device(task: Callable[[], Any]) -> Callable[[], Any]:
@@ -94,7 +94,7 @@ class Runner(NamedTuple):
         total, threads = length(stacked), 1
         if not host_is_cpu():
             size = padded_count(total) if total > 1 else size
-        elif size < LIGHT_FROM or options.get("hot"):
+        elif size < LIGHT_FROM or options.get("long_running"):
             threads = workers()
 
         def run(index: np.ndarray) -> Any:

@@ -11,7 +11,7 @@ import jax
 
 from fabjax.backend.device import on_cpu, route_key
 from fabjax.runtime import cache
-from fabjax.signs import sign_of_life
+from fabjax.spinner import sign_of_life
 
 
 def workers() -> int:
@@ -66,16 +66,16 @@ _tracing = threading.RLock()
 """Threads would trace by turns anyway. This way the first compiles while the second traces."""
 
 
-def compiler_options(hot: bool = False, one_core: bool = False) -> dict[str, Any]:
-    """A `hot` program runs longer than it compiles.
+def compiler_options(long_running: bool = False, one_core: bool = False) -> dict[str, Any]:
+    """A `long_running` program runs longer than it compiles.
 
     Each option is given only if this backend and this version of XLA know it.
     """
-    wanted: dict[str, Any] = ALWAYS | (PLAIN_SUMS if one_core or not hot else {})
+    wanted: dict[str, Any] = ALWAYS | (PLAIN_SUMS if one_core or not long_running else {})
     wanted |= ONE_CORE if one_core else {}
     known = _known(ONE_CORE | PLAIN_SUMS | ALWAYS)  # One probe serves every program.
     options = {name: value for name, value in wanted.items() if name in known}
-    return options if hot else options | _known(QUICK_COMPILE)
+    return options if long_running else options | _known(QUICK_COMPILE)
 
 
 def _known(wanted: dict[str, Any]) -> dict[str, Any]:
@@ -98,16 +98,16 @@ def _are_known(*options: tuple[str, Any]) -> bool:
 def compiled(
     function: Callable[..., Any],
     *args: Any,
-    hot: bool = False,
+    long_running: bool = False,
     one_core: bool = False,
     **static: Hashable,
 ) -> Any:
     """The program for `function(*args, **static)`. Call this under `host_settings`."""
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
-    if hot and one_core:  # Without the quick way, one program serves tables of any size.
-        hot = bool(_known(QUICK_COMPILE))
-    key = (structure, shapes, tuple(static.items()), hot, one_core, route_key())
+    if long_running and one_core:  # Without the quick way, one program serves tables of any size.
+        long_running = bool(_known(QUICK_COMPILE))
+    key = (structure, shapes, tuple(static.items()), long_running, one_core, route_key())
 
     def build() -> Any:
         entry = cache.entry_for(function, key)
@@ -116,6 +116,6 @@ def compiled(
         with sign_of_life():
             with _tracing:
                 lowered = jax.jit(functools.partial(function, **static)).lower(*args)
-            return cache.compile_into(entry, lowered, compiler_options(hot, one_core))
+            return cache.compile_into(entry, lowered, compiler_options(long_running, one_core))
 
     return _programs.get((function, key), build)

@@ -18,13 +18,13 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from fabjax.core.predictive import g_predictive, hedge_predictive
-from fabjax.core.roots import MOST_STEPS, Bracket, narrowed, secant
-from fabjax.core.score import Score, height, make_score
-from fabjax.core.statistics import CLASSICAL
+from fabjax.core.numerics.roots import MOST_STEPS, Bracket, narrowed, secant
+from fabjax.core.score.height import Score, height, make_score
+from fabjax.core.score.predictive import g_predictive, hedge_predictive
+from fabjax.core.score.statistics import CLASSICAL
 from fabjax.runtime.batches import Runner
-from fabjax.runtime.devices import map_first
-from fabjax.trees import take
+from fabjax.runtime.sharding import map_first
+from fabjax.tree_utils import take
 
 TILE = 64
 NODES = 32

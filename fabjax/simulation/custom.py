@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from fabjax.config import host_settings
 from fabjax.core import checks
-from fabjax.core.prior_checks import check_prior
-from fabjax.core.priors import AnyPrior
-from fabjax.core.statistics import STATISTICS
+from fabjax.core.priors.checks import check_prior
+from fabjax.core.priors.normal import AnyPrior
+from fabjax.core.score.statistics import STATISTICS
 from fabjax.errors import InputError
-from fabjax.settings import host_settings
 
 MOST_ENTRIES = 10**7
 """Of the design matrices that one replicate holds in full."""

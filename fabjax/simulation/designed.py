@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.core.predictive import hedge_predictive, predict
-from fabjax.core.priors import Prior, normal_parts, typical_variance
-from fabjax.core.score import height, make_score, without_constants
-from fabjax.core.statistics import CLASSICAL
+from fabjax.config import host_settings
+from fabjax.core.priors.normal import Prior, normal_parts, typical_variance
+from fabjax.core.score.height import height, make_score, without_constants
+from fabjax.core.score.predictive import hedge_predictive, predict
+from fabjax.core.score.statistics import CLASSICAL
 from fabjax.errors import InputError
 from fabjax.multigroup.whitening import whitening
 from fabjax.runtime.batches import Runner
-from fabjax.runtime.devices import Job, in_dtype, lanes, run_units
-from fabjax.settings import host_settings
+from fabjax.runtime.sharding import Job, in_dtype, lanes, run_units
 from fabjax.simulation import calibration
 from fabjax.simulation import custom as customs
 from fabjax.simulation.calibration import Setting, classical_critical

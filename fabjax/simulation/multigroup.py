@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from fabjax.core.null.monte_carlo import SHARING, chunk_size
-from fabjax.core.priors import Prior, typical_variance
+from fabjax.config import host_settings
+from fabjax.core.null.counting.monte_carlo import SHARING, chunk_size
+from fabjax.core.priors.normal import Prior, typical_variance
 from fabjax.core.summaries import Summaries
 from fabjax.core.variances.base import PRIOR_NODES
 from fabjax.core.variances.discrete import START_LEVELS
@@ -17,8 +18,7 @@ from fabjax.multigroup.estimators import Estimation, check_room
 from fabjax.multigroup.holdout import choose_holdout, fit_bytes, fold_count
 from fabjax.multigroup.learning import fault
 from fabjax.multigroup.mixture import room_for
-from fabjax.runtime.devices import Job, in_dtype, lanes, run_units
-from fabjax.settings import host_settings
+from fabjax.runtime.sharding import Job, in_dtype, lanes, run_units
 from fabjax.simulation import custom as customs
 from fabjax.simulation import tallies
 from fabjax.simulation.axes import AXES, ERROR_LAWS, LINKING_LAWS, MOST_COEFFICIENTS, ODD_GROUPS

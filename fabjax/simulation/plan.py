@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from fabjax.config import host_settings, seeded_key
 from fabjax.errors import InputError
-from fabjax.runtime.devices import Job
 from fabjax.runtime.programs import Recent
-from fabjax.settings import host_settings, seeded_key
+from fabjax.runtime.sharding import Job
 from fabjax.simulation.custom import Custom
 from fabjax.simulation.functions import Call, UserFunction, identify
 from fabjax.simulation.spec import Spec

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core.numerics import tiny
+from fabjax.core.numerics.elementary import tiny
 from fabjax.core.summaries import Summaries, decompose
 from fabjax.simulation.axes import ERROR_LAWS, LINKING_LAWS
 from fabjax.simulation.variates import chi_square, draw_laws, pick, t_scale

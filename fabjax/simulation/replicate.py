@@ -10,21 +10,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core.classical import log_f_pvalue
-from fabjax.core.null.counting import counted_pvalue
+from fabjax.core.null.classical import log_f_pvalue
+from fabjax.core.null.counting.draws import counted_pvalue
 from fabjax.core.null.tail import Sampling
-from fabjax.core.numerics import epsilon, tiny
-from fabjax.core.priors import AnyPrior, mapped
+from fabjax.core.numerics.elementary import epsilon, tiny
+from fabjax.core.priors.normal import AnyPrior, mapped
 from fabjax.core.procedure import Status, TestPlan, run_tests, stand_in, status_of
-from fabjax.core.statistics import CLASSICAL
+from fabjax.core.score.statistics import CLASSICAL
 from fabjax.core.summaries import Summaries
 from fabjax.multigroup.estimators import Estimation
 from fabjax.multigroup.holdout import dealt_folds, hold_out, traced_fitter
 from fabjax.multigroup.learning import Learner, learned_priors
 from fabjax.multigroup.whitening import in_whitened, whiten
-from fabjax.runtime.devices import map_first
+from fabjax.runtime.sharding import map_first
 from fabjax.simulation.population import Population, Sample, draw_sample
-from fabjax.trees import all_finite, take
+from fabjax.tree_utils import all_finite, take
 
 OWN_DRAWS = 250
 """Null draws at a time, for a statistic of the user's."""

@@ -12,16 +12,16 @@ import numpy as np
 from jax import Array
 
 from fabjax.core.fusing import settle
-from fabjax.core.score import Score, height
+from fabjax.core.score.height import Score, height
 from fabjax.errors import InputError
 from fabjax.runtime.batches import run_all
-from fabjax.runtime.devices import Job, lanes, load, map_first, run_units
+from fabjax.runtime.sharding import Job, lanes, load, map_first, run_units
 from fabjax.simulation import calibration
 from fabjax.simulation.calibration import TILE, Setting
 from fabjax.simulation.plan import Plan
 from fabjax.simulation.spec import Spec
 from fabjax.simulation.variates import chi_square, chi_square_rule
-from fabjax.trees import take
+from fabjax.tree_utils import take
 
 BLOCK = 2048
 SPAN = 128 * BLOCK
@@ -101,7 +101,9 @@ class SinglePlan(Plan):
     def _job(self, tile: Tile, memory: float) -> Job:
         width = min(lanes(memory, TABLE_BYTES, CELL_BYTES, self.spec.dtype), TILE)
         blocks = lanes(memory, 0, TABLE_BYTES + width * CELL_BYTES, self.spec.dtype)
-        return Job(count_block, (self.spec.tests, width), tile, blocks, self.spec.dtype, hot=True)
+        return Job(
+            count_block, (self.spec.tests, width), tile, blocks, self.spec.dtype, long_running=True
+        )
 
     def _prepare(self, chunk: int, memory: float) -> Tile:
         spec, count = self.spec, len(self.cells_of(chunk))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fabjax.core.statistics import STATISTICS
+from fabjax.core.score.statistics import STATISTICS
 from fabjax.errors import InputError, check_choice, check_whole, suggest
 from fabjax.multigroup.estimators import check_estimation, check_learner
 from fabjax.multigroup.holdout import check_holdout

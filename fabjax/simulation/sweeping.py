@@ -15,11 +15,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from fabjax.core.priors import AnyPrior, Prior
+from fabjax.core.priors.normal import AnyPrior, Prior
 from fabjax.errors import InputError
 from fabjax.files.atomic import atomic_path
 from fabjax.files.writing import write_table
-from fabjax.hints import Numbers, OrAsDocumented, PathLike
 from fabjax.multigroup.learning import Learner
 from fabjax.runtime.batches import Progress
 from fabjax.simulation.cluster import compute_on, connected
@@ -31,6 +30,7 @@ from fabjax.simulation.plan import Plan
 from fabjax.simulation.single import SinglePlan
 from fabjax.simulation.spec import read_spec
 from fabjax.simulation.store import PLOT, TABLE, Store
+from fabjax.type_hints import Numbers, OrAsDocumented, PathLike
 
 QUIET_SECONDS = 10.0
 OwnGenerator = Callable[[Array, Array, Array, dict[str, Array]], Numbers]

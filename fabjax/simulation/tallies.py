@@ -7,7 +7,7 @@ so the standard error comes from the variation between replicates.
 import numpy as np
 
 from fabjax.core.procedure import Status
-from fabjax.core.statistics import CLASSICAL
+from fabjax.core.score.statistics import CLASSICAL
 from fabjax.errors import InputError
 from fabjax.multigroup.multiplicity import adjust_pvalues
 from fabjax.simulation.replicate import Outcome

@@ -10,7 +10,7 @@ from numpy.polynomial import chebyshev, polynomial
 from scipy import special
 
 from fabjax.core.fusing import settle
-from fabjax.core.numerics import horner
+from fabjax.core.numerics.elementary import horner
 
 REACH = 6.5
 DEGREE = 28

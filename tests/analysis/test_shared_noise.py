@@ -11,7 +11,7 @@ import statsmodels.api as sm
 import fabjax
 from experiments import els_data
 from experiments.shared_noise import FORMULA, Panel
-from fabjax.analysis.posing import pose
+from fabjax.analysis.questions import pose
 from fabjax.analysis.shared_noise import find_shared_noise
 from fabjax.design.columns import Table
 

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fabjax
-from fabjax.analysis.posing import pose
+from fabjax.analysis.questions import pose
 from fabjax.design.build import build_design
 
 FORMATS = ["csv", "xlsx", "parquet", "dta", "sav"]

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import fabjax
-from fabjax.analysis import linking
-from fabjax.analysis.posing import pose
+from fabjax.analysis import fitting
+from fabjax.analysis.questions import pose
 from fabjax.design.build import build_design
 from fabjax.multigroup.estimators import Estimation
 from tests import oracles
@@ -20,8 +20,8 @@ def has_note(notes, *phrases):
 
 def spoilers(table, formula="y ~ x0"):
     source = pose(formula, table, "g", None, None, None)
-    data = linking.linking_data(source.design, source.reduced)
-    return source.notes + linking.spoiler_notes(source, data, Estimation())
+    data = fitting.linking_data(source.design, source.reduced)
+    return source.notes + fitting.spoiler_notes(source, data, Estimation())
 
 
 def test_one_wild_value_is_named_and_the_good_groups_are_not_blamed(files):

@@ -11,8 +11,8 @@ from scipy import special, stats
 import fabjax
 from experiments import mixtures
 from fabjax import InputError, Prior
-from fabjax.core.priors import normal_parts
-from fabjax.trees import take
+from fabjax.core.priors.normal import normal_parts
+from fabjax.tree_utils import take
 from tests import oracles
 
 pytestmark = pytest.mark.large

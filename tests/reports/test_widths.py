@@ -12,8 +12,8 @@ from rich.cells import cell_len
 
 import fabjax
 from fabjax.analysis.comparing import Comparison
-from fabjax.analysis.models import Mixing
-from fabjax.analysis.posing import pose
+from fabjax.analysis.fitted_model import Mixing
+from fabjax.analysis.questions import pose
 from fabjax.analysis.results import LinkingModel
 from fabjax.reports.text import Grid, Report, printable
 

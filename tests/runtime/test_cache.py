@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import fabjax
-from fabjax.core.numerics import log_of
+from fabjax.core.numerics.elementary import log_of
 from fabjax.runtime import cache, programs
 from fabjax.runtime.batches import Runner
 
@@ -121,7 +121,7 @@ def test_a_program_from_the_cache_of_jax_is_not_kept(folder, tmp_path):
     """It would load, and then fail to run."""
     program = """
 import os, shutil, numpy as np
-from fabjax.core.numerics import log_of
+from fabjax.core.numerics.elementary import log_of
 from fabjax.runtime import batches, programs
 for turn in range(3):
     programs._programs = programs.Recent(1)

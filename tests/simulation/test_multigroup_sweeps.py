@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import fabjax
 from experiments.benchmarks import recipe
-from fabjax.runtime import devices
+from fabjax.runtime import sharding
 from fabjax.simulation import tallies, variates
 from fabjax.simulation.custom import Custom
 from fabjax.simulation.population import _draw_groups, draw_sample
@@ -96,9 +96,9 @@ def test_own_designs_generator_and_statistic_with_a_hedge():
 def test_a_replicate_agrees_with_a_general_purpose_optimiser(multigroup):
     """Each group's log LR, with a prior that SciPy fits to the other groups' rows."""
     job = make_plan(multigroup, Custom()).job(0, 1e9)
-    outcome = devices.run_units(job, 0, range(1))
+    outcome = sharding.run_units(job, 0, range(1))
     key = jax.random.split(jax.random.fold_in(jax.random.key(0), 0))[0]
-    population = devices.in_dtype(job.data.population, "float64")
+    population = sharding.in_dtype(job.data.population, "float64")
     y, X = jax.device_get(jax.jit(lambda *args: draw_sample(*args, 16, None)[2:])(population, key))
     groups = [(y[g, :n], X[g, :n]) for g, n in enumerate(population.sizes[:12])]
 

@@ -14,8 +14,8 @@ from jax.sharding import Mesh
 from pandas.testing import assert_frame_equal
 
 import fabjax
-from fabjax.runtime import devices
-from fabjax.settings import host_settings
+from fabjax.config import host_settings
+from fabjax.runtime import sharding
 from fabjax.simulation import calibration, cluster, designed
 from fabjax.simulation.custom import Custom, check_custom
 from fabjax.simulation.sweeping import make_plan
@@ -53,7 +53,7 @@ def test_counts_are_the_same_on_four_devices_and_any_budget(classical, multigrou
 def test_the_compiled_kernels_fit_the_least_budget(single, multigroup):
     for spec in (single, multigroup):
         plan = make_plan(spec, Custom())
-        program = devices.load(plan.job(0, plan.least_memory()), 0, range(128))[0]
+        program = sharding.load(plan.job(0, plan.least_memory()), 0, range(128))[0]
         assert 0 < program.memory_analysis().temp_size_in_bytes <= plan.least_memory()
 
 
@@ -130,9 +130,9 @@ def test_an_unreachable_scheduler_is_named(classical, tmp_path, monkeypatch):
 
 def assert_job_lowers(job, dtype):
     mesh = Mesh(np.array(jax.local_devices()[:1]), ("units",))
-    function = functools.partial(devices.spread, how=(job.kernel, job.static, mesh))
+    function = functools.partial(sharding.run_on_mesh, how=(job.kernel, job.static, mesh))
     with host_settings(dtype):
-        assert_lowers_for_cuda(function, *devices.in_dtype((job.data, 0, np.arange(2)), dtype))
+        assert_lowers_for_cuda(function, *sharding.in_dtype((job.data, 0, np.arange(2)), dtype))
 
 
 def test_the_single_group_kernels_lower_for_cuda(single):

@@ -10,11 +10,11 @@ from typing import get_args
 import pytest
 
 import fabjax
-from fabjax import hints
+from fabjax import type_hints
 from fabjax.analysis import options
 from fabjax.analysis.figures import PLOT_KINDS
 from fabjax.core.checks import DEFAULT_DRAWS
-from fabjax.core.statistics import STATISTICS
+from fabjax.core.score.statistics import STATISTICS
 from fabjax.core.variances import VARIANCE_MODELS
 from fabjax.multigroup.estimators import ESTIMATORS
 from fabjax.multigroup.holdout import check_holdout
@@ -59,12 +59,12 @@ def test_a_users_type_checker_sees_real_types_and_rejects_mistakes(tmp_path):
 @pytest.mark.parametrize(
     ("literal", "choices"),
     [
-        (hints.StatisticName, STATISTICS),
-        (hints.MethodName, DEFAULT_DRAWS),
-        (hints.EstimatorName, ESTIMATORS),
-        (hints.VariancesName, ["constant", *VARIANCE_MODELS]),
-        (hints.AdjustName, ADJUSTMENTS),
-        (hints.PlotKind, PLOT_KINDS),
+        (type_hints.StatisticName, STATISTICS),
+        (type_hints.MethodName, DEFAULT_DRAWS),
+        (type_hints.EstimatorName, ESTIMATORS),
+        (type_hints.VariancesName, ["constant", *VARIANCE_MODELS]),
+        (type_hints.AdjustName, ADJUSTMENTS),
+        (type_hints.PlotKind, PLOT_KINDS),
     ],
 )
 def test_each_literal_has_the_registered_choices(literal, choices):
@@ -72,11 +72,11 @@ def test_each_literal_has_the_registered_choices(literal, choices):
 
 
 def test_the_holdouts_are_those_that_the_check_allows():
-    for name in get_args(hints.HoldoutName):
+    for name in get_args(type_hints.HoldoutName):
         check_holdout(name)
     with pytest.raises(fabjax.InputError) as refusal:
         check_holdout(None)
-    assert tuple(re.findall(r"'(\w+)'", str(refusal.value))) == get_args(hints.HoldoutName)
+    assert tuple(re.findall(r"'(\w+)'", str(refusal.value))) == get_args(type_hints.HoldoutName)
 
 
 def test_a_models_test_declares_and_describes_the_options_that_it_takes():

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from fabjax.core.fusing import apart, together
-from fabjax.core.score import (
+from fabjax.core.score.height import (
     Score,
     bilinear,
     linear,

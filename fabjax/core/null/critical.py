@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.classical import log_closed_form
-from fabjax.core.derivatives import last_derivative, with_tangent
+from fabjax.config import own_settings
 from fabjax.core.fusing import held_in, settle, together
+from fabjax.core.null.classical import log_closed_form
 from fabjax.core.null.surface import Tail, empty_surface, rate, score_change
 from fabjax.core.null.tail import Sampling, Shape, shape_of, surface_change, tail_of
-from fabjax.core.score import Score, height, value
-from fabjax.core.statistics import CLASSICAL
-from fabjax.settings import own_settings
+from fabjax.core.numerics.derivatives import last_derivative, with_tangent
+from fabjax.core.score.height import Score, height, value
+from fabjax.core.score.statistics import CLASSICAL
 
 CLOUD, LINE_CLOUD = 2048, 128
 """Points for the first guess. With one coefficient a step costs less than sorting a large cloud."""

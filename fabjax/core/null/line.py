@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.beta import log_density, log_tails
 from fabjax.core.fusing import settle
 from fabjax.core.null.rays import find_boundary
 from fabjax.core.null.surface import LOG_ZERO, Tail, integrate_surface
-from fabjax.core.numerics import epsilon, log1p, tiny
-from fabjax.core.score import Score
+from fabjax.core.numerics.beta import log_density, log_tails
+from fabjax.core.numerics.elementary import epsilon, log1p, tiny
+from fabjax.core.score.height import Score
 
 
 def _log_upper_tail(position: Array, rest: Array, residual_df: Array) -> Array:

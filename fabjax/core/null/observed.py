@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.classical import log_closed_form
 from fabjax.core.fusing import apart
+from fabjax.core.null.classical import log_closed_form
 from fabjax.core.null.surface import LOG_ZERO
 from fabjax.core.null.tail import Sampling, Shape, log_tail, shape_of
-from fabjax.core.numerics import epsilon
-from fabjax.core.score import Score, height, slope_along, tie_tolerance, value
-from fabjax.core.statistics import CLASSICAL
-from fabjax.trees import choose
+from fabjax.core.numerics.elementary import epsilon
+from fabjax.core.score.height import Score, height, slope_along, tie_tolerance, value
+from fabjax.core.score.statistics import CLASSICAL
+from fabjax.tree_utils import choose
 
 
 class PValue(NamedTuple):

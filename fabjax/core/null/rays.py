@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.derivatives import with_tangent
 from fabjax.core.fusing import held_in, in_rows, settle, together
 from fabjax.core.null.chords import FEW_CHORDS, Chords, make_chords, separate
-from fabjax.core.numerics import epsilon, tiny
-from fabjax.core.pruning import thinned
-from fabjax.core.score import (
+from fabjax.core.numerics.derivatives import with_tangent
+from fabjax.core.numerics.elementary import epsilon, tiny
+from fabjax.core.numerics.sums import greatest, summed, weighted_total
+from fabjax.core.score.height import (
     Height,
     Score,
     height_from_forms,
     moving_height,
     sum_size,
 )
-from fabjax.core.sums import greatest, summed, weighted_total
+from fabjax.core.score.pruning import thinned
 
 ROUGH_TOLERANCE = 2e-2
 """Its square is below the error of a rough score."""

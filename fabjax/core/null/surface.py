@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.core.fusing import apart, settle, together
-from fabjax.core.score import Height, Score, height, onset_slopes
-from fabjax.core.sums import row_sums
+from fabjax.core.numerics.sums import row_sums
+from fabjax.core.score.height import Height, Score, height, onset_slopes
 
 LOG_ZERO = -1e30
 """Stands for the log of 0, so that differences and gradients stay finite."""

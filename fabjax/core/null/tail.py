@@ -11,18 +11,18 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.backend.device import default_width
-from fabjax.core.derivatives import last_derivative
+from fabjax.config import own_settings
 from fabjax.core.fusing import held_in
 from fabjax.core.lanes import map_lanes, pooled
-from fabjax.core.null.cubature import cubature_tail
+from fabjax.core.null.cubature.tail import cubature_tail
 from fabjax.core.null.line import line_tail
-from fabjax.core.null.rule import RAYS, rule_tail
-from fabjax.core.null.rule_surface import held_surface
+from fabjax.core.null.rule.surface import held_surface
+from fabjax.core.null.rule.tail import RAYS, rule_tail
 from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface, rate, tail_change
-from fabjax.core.numerics import epsilon, fitted
-from fabjax.core.score import ROUND_SLACK, Score, fixed_counts, is_round, resized, sum_size
-from fabjax.settings import own_settings
-from fabjax.trees import choose
+from fabjax.core.numerics.derivatives import last_derivative
+from fabjax.core.numerics.elementary import cut_or_padded, epsilon
+from fabjax.core.score.height import ROUND_SLACK, Score, fixed_counts, is_round, resized, sum_size
+from fabjax.tree_utils import choose
 
 WIDENING = 200
 """A rejection region that rounding hides is widened by so many rounding errors, which bounds p."""
@@ -84,7 +84,9 @@ def _by_route(
         else:
             tail = rule_tail(score, level, sampling.key, sampling.draws, needed, gradient)
         rows, _, columns = blank.surface.shape
-        return tail._replace(surface=fitted(fitted(tail.surface, rows, 0), columns, 2))
+        return tail._replace(
+            surface=cut_or_padded(cut_or_padded(tail.surface, rows, 0), columns, 2)
+        )
 
     def attempt(state: tuple[Array, Array, Tail]) -> tuple[Array, Array, Tail]:
         needed, again, _ = state
@@ -199,7 +201,7 @@ def surface_change(
             fixed_counts(resized(score, size)), threshold, sampling.key, omit, log_p
         )
         rows, _, columns = tail.surface.shape
-        return fitted(fitted(found, rows, 0), columns, 2)
+        return cut_or_padded(cut_or_padded(found, rows, 0), columns, 2)
 
     surface, change = jax.jvp(held, (score, threshold), (in_score, in_threshold))
     scale = jnp.where(exists & (rate(surface) > 0), rate(tail.surface) / rate(surface), 0)

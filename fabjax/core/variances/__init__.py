@@ -5,7 +5,7 @@ from fabjax.core.variances.discrete import DiscreteVariance
 from fabjax.core.variances.empirical import EmpiricalVariance
 from fabjax.core.variances.folded_normal import FoldedNormal
 from fabjax.core.variances.inverse_gamma import InverseGamma
-from fabjax.hints import Numbers, VariancesName
+from fabjax.type_hints import Numbers, VariancesName
 
 __all__ = ["DiscreteVariance", "EmpiricalVariance", "FoldedNormal", "InverseGamma", "VarianceModel"]
 

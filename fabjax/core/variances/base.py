@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from fabjax.core.fusing import settle
-from fabjax.core.numerics import log
+from fabjax.core.numerics.elementary import log
 
 PRIOR_NODES = 48
 LEAST_SPREAD = 1e-8

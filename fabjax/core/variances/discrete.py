@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.core.numerics import quantiles
+from fabjax.core.numerics.elementary import quantiles
 from fabjax.core.parameters import register_parameters, store_as_floats
+from fabjax.core.score.weights import log_share
 from fabjax.core.variances.base import VarianceModel
-from fabjax.core.weights import log_share
-from fabjax.hints import AnyArray, Numbers
+from fabjax.type_hints import AnyArray, Numbers
 
 START_LEVELS, START_WEIGHTS = (0.3, 0.6, 0.9, 1.0), (0.4, 0.4, 0.17, 0.03)
 """The last value starts at the largest mean square, so that a wild group has one of its own."""

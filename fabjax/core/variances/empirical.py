@@ -11,7 +11,7 @@ from jax import Array
 
 from fabjax.core.parameters import register_parameters, store_as_floats
 from fabjax.core.variances.base import VarianceModel
-from fabjax.hints import AnyArray, Numbers
+from fabjax.type_hints import AnyArray, Numbers
 
 QUANTILES = 24
 

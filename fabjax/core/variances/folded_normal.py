@@ -17,7 +17,7 @@ from fabjax.core.variances.base import (
     residual_moments,
     skewed_grid,
 )
-from fabjax.hints import Number, OrAsDocumented
+from fabjax.type_hints import Number, OrAsDocumented
 
 
 @register_parameters

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.beta import stirling_remainder
 from fabjax.core.fusing import settle
-from fabjax.core.numerics import horner, log1p, rsqrt
+from fabjax.core.numerics.beta import stirling_remainder
+from fabjax.core.numerics.elementary import horner, log1p, rsqrt
 from fabjax.core.parameters import register_parameters, store_as_floats
 from fabjax.core.variances.base import (
     LEAST_SPREAD,
@@ -21,7 +21,7 @@ from fabjax.core.variances.base import (
     residual_moments,
     skewed_grid,
 )
-from fabjax.hints import Number, OrAsDocumented
+from fabjax.type_hints import Number, OrAsDocumented
 
 
 @jax.custom_jvp

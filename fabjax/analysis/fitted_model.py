@@ -1,0 +1,170 @@
+"""A fitted linking model in the data's units, and the priors that it gives to groups."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from fabjax.analysis.noise_warnings import model_warnings
+from fabjax.analysis.questions import Question, SummarisedTable
+from fabjax.core.priors.normal import AnyPrior, Mixture, Prior, normal_parts, shifted, with_null
+from fabjax.core.variances import FoldedNormal, InverseGamma
+from fabjax.design.formulas import INTERCEPT
+from fabjax.messages import counted
+from fabjax.multigroup.estimators import Estimation, Fit
+from fabjax.multigroup.mixture import Components
+from fabjax.multigroup.whitening import LinkingData
+from fabjax.tree_utils import repeated, take
+from fabjax.type_hints import OrAsDocumented
+
+SINGULAR_BELOW = 1e-7
+"""On the eigenvalues of cov, in units of a typical group's sampling variance."""
+
+
+class Mixing(NamedTuple):
+    """What a fitted mixture has beside its prior."""
+
+    null_share: float
+    coefficients: np.ndarray
+    """Like the model's, for each part of the prior."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class FittedModel:
+    """The numbers of a `LinkingModel`."""
+
+    prior: Prior | OrAsDocumented
+    """With covariates, it is that of a group whose covariates are average. A mixture has its
+    components, heaviest first, and then the wide part. It leaves out the null groups."""
+    coefficients: pd.DataFrame
+    """The prior's mean: a row for each covariate, and a column for each tested coefficient."""
+    loglik: float
+    converged: bool
+    singular: bool
+    """Whether cov lacks full rank. That is a result, not a failure."""
+    estimator: str
+    groups: tuple[str, ...]
+    """The labels of the groups that it was fitted to."""
+    notes: tuple[str, ...]
+    _question: Question
+    _mixing: Mixing | None = None
+
+    @property
+    def null_share(self) -> float | OrAsDocumented:
+        """The share of groups in which the null is true, if the model is a mixture."""
+        return self._mixing.null_share if self._mixing else None
+
+    @property
+    def components(self) -> pd.DataFrame:
+        """A row for each part and tested coefficient, with its share of all groups as `weight`."""
+        tested = self._question.hypothesis
+        rows = [
+            (name, weight, *entry)
+            for name, weight, part in named_parts(self)
+            for entry in zip(
+                tested.labels, part.mean, np.sqrt(np.maximum(np.diag(part.cov), 0)), strict=True
+            )
+        ]
+        return pd.DataFrame(rows, columns=["component", "weight", "coefficient", "mean", "sd"])
+
+
+def named_parts(model: FittedModel) -> list[tuple[str, float, Any]]:
+    """Priors in NumPy. A mixture's are "null", "1", "2" and so on, and "wide"."""
+    if model._mixing is None:
+        return [("1", 1.0, model.prior)]
+    value = model._question.hypothesis.value
+    whole = shifted(with_null(shifted(model.prior, -value), model._mixing.null_share), value)
+    parts = normal_parts(whole)
+    names = ["null", *map(str, range(1, len(parts) - 1)), "wide"]
+    return [(name, float(share), part) for name, (share, part) in zip(names, parts, strict=True)]
+
+
+def priors_for(model: FittedModel, table: SummarisedTable) -> AnyPrior:
+    """Of each group's theta = A beta - v."""
+    covariates, count = table.design.covariates, len(table.design.labels)
+    null = table.question.hypothesis.value * (INTERCEPT in table.design.covariate_names)
+
+    def of_part(part: Any, coefficients: np.ndarray) -> Prior:
+        return Prior(covariates @ coefficients - null, *repeated((part.cov, part.variance), count))
+
+    prior: Any = model.prior
+    if model._mixing is None:
+        return of_part(prior, model.coefficients.to_numpy())
+    parts = tuple(map(of_part, prior.priors, model._mixing.coefficients))
+    return Mixture(parts, repeated(prior.weights, count))
+
+
+def with_plain_numbers(variance: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), variance)
+
+
+def _constant_variance(variance: Any) -> float | None:
+    """The variance that a fitted model stands for, if it has no spread."""
+    if isinstance(variance, InverseGamma) and variance.shape > 1e6:
+        return variance.scale / variance.shape
+    if isinstance(variance, FoldedNormal) and variance.var < 1e-6:
+        return variance.scale * variance.loc
+    return None
+
+
+def fewer_notes(asked: int | str, weights: np.ndarray, subject: str) -> list[str]:
+    """If fits with these stacked weights have fewer components than were asked for."""
+    found = (weights[:, :-1] > 0).sum(1)
+    short = found[found < (asked if isinstance(asked, int) else 1)]
+    if not len(short):
+        return []
+    most = counted(int(short.max()), "component")
+    which = subject.format(counted(len(short), "group"))
+    return [
+        f"{which} {'at most ' * bool(np.ptp(short))}{most}"
+        + ("" if asked == "auto" else f", fewer than the {asked} asked for")
+        + ", because too few groups would belong to another."
+    ]
+
+
+def describe(
+    table: SummarisedTable, data: LinkingData, fit: Fit, how: Estimation, spoilers: list[str]
+) -> FittedModel:
+    design, tested, axes = table.design, table.question.hypothesis, data.axes
+    fitted, variance, notes = fit.maximum.parameters, with_plain_numbers(fit.variance), []
+    if how.mixed:
+        notes += fewer_notes(how.components, fitted.weights[None], "The mixture has")
+        fitted, singular = (
+            Components._make([*take(fitted[:3], fitted.weights > 0), fitted[3]]),
+            False,
+        )
+        variance = take(variance, variance.weights > 0)
+    else:
+        singular = np.linalg.eigvalsh(fitted.relative_cov)[0] < SINGULAR_BELOW
+        cov = fitted.relative_cov * np.exp(fitted.log_variance)
+        fitted = Components(fitted.coefficients[None], cov[None], np.ones(1), None)
+    slopes, covs = data.feature_axes @ fitted.coefficients @ axes.T, axes @ fitted.cov @ axes.T
+    means = design.covariates[data.linked].mean(0) @ slopes + tested.value
+    slopes += np.outer([name == INTERCEPT for name in design.covariate_names], tested.value)
+    if how.given is None and (constant := _constant_variance(variance)) is not None:
+        variance = constant
+        notes.append(
+            "The groups' variances are no more spread than chance, so a constant variance is used."
+        )
+    spanned = axes.any(0)
+    if not spanned.all():
+        notes.append("No group determines some combination of the tested coefficients.")
+    parts = [Prior(m, (cov + cov.T) / 2, variance) for m, cov in zip(means, covs, strict=True)]
+    return FittedModel(
+        prior=Mixture(tuple(parts), fitted.weights) if how.mixed else parts[0],
+        coefficients=pd.DataFrame(
+            np.tensordot(fitted.weights, slopes, 1), [*design.covariate_names], [*tested.labels]
+        ),
+        loglik=float(
+            fit.maximum.loglik + (0 if data.groups.known is None else data.groups.known.sum())
+        ),
+        converged=bool(fit.maximum.converged),
+        singular=bool(singular or not spanned.all()),
+        estimator=how.estimator,
+        groups=tuple(map(str, design.labels[data.groups.n > 0].tolist())),
+        notes=(*model_warnings(table.shared_noise), *notes, *spoilers),
+        _question=table.question,
+        _mixing=Mixing(float(fitted.null_share), slopes) if how.mixed else None,
+    )

@@ -1,0 +1,124 @@
+"""From a table's summaries and priors to its rows of results."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fabjax.analysis import caveats
+from fabjax.analysis.intervals import find_intervals
+from fabjax.analysis.noise_warnings import result_warnings
+from fabjax.analysis.options import TableOptions
+from fabjax.analysis.prior_sources import GIVEN, TablePriors
+from fabjax.analysis.pvalues import table_pvalues
+from fabjax.analysis.questions import SummarisedTable
+from fabjax.analysis.result_numbers import TestedTable
+from fabjax.analysis.statuses import add_status, f_statistics, perfect_fits, residual_df, statuses
+from fabjax.core.priors.normal import Prior, inflated
+from fabjax.core.procedure import Status
+from fabjax.design.grouping import constant_values
+from fabjax.errors import InputError
+from fabjax.multigroup.multiplicity import adjust_pvalues
+from fabjax.runtime.batches import Runner
+
+FIT_ERROR = 1e-6
+"""The share of a p-value that the stopping rule of its prior's fit leaves undecided."""
+
+
+def check_applicable(source: SummarisedTable, options: TableOptions) -> None:
+    if options.method.name == "permutation" and source.question.precision:
+        raise InputError("method='permutation' needs rows, and a table of estimates has none.")
+    labels = source.question.hypothesis.labels
+    if options.intervals and len(labels) > 1:
+        raise InputError(
+            f"intervals need a hypothesis on one coefficient or contrast, and this one has "
+            f"{len(labels)}: {', '.join(labels)}. For several, use the result's pvalue_at or "
+            "plot_region."
+        )
+
+
+def _statuses(source: SummarisedTable) -> np.ndarray:
+    """A constant response is named so even where it differs from the null, as in R's t.test."""
+    if source.faults is not None:
+        return source.faults.copy()
+    design, reduced = source.design, source.reduced
+    varies = np.isnan(constant_values(design.codes, design.y, len(reduced.rows)))
+    status = statuses(reduced.summaries, reduced.rows, varies)
+    status[(status == "perfect fit") & ~varies] = "constant response"
+    return status
+
+
+def _test_columns(
+    source: SummarisedTable, origin: TablePriors, options: TableOptions, runner: Runner
+) -> dict[str, np.ndarray]:
+    (summaries, _, priors), status = origin.groups, _statuses(source)
+    tested = summaries._replace(rank=summaries.rank * (status != "constant response"))
+    found: Any = table_pvalues(source.rows, tested, priors, options.method, runner)
+    plain = found.status == Status.NO_PRIOR
+    status[plain] = [
+        add_status(
+            old, str(reason) if np.isnan(p) else f"{reason}: {source.question.usual_test}-test used"
+        )
+        for old, reason, p in zip(
+            status[plain], origin.reasons[plain], found.p_f[plain], strict=True
+        )
+    ]
+    fitted = (
+        ~plain & (options.method.name == "auto") & (origin.holdout != GIVEN) & (not origin.learner)
+    )
+    p_f, p_fab = np.where(perfect_fits(status), np.nan, [found.p_f, found.p_fab])
+    return {
+        "group": source.design.labels,
+        "n": source.reduced.rows,
+        "df_test": summaries.rank.astype(np.int64),
+        "df_resid": residual_df(summaries),
+        "f_statistic": f_statistics(tested),
+        "p_f": found.p_f,
+        "log_lr": found.log_lr,
+        "p_fab": found.p_fab,
+        "p_fab_error": found.p_fab_error + FIT_ERROR * fitted * found.p_fab,
+        "p_f_adj": adjust_pvalues(p_f, options.adjust),
+        "p_fab_adj": adjust_pvalues(p_fab, options.adjust, found.log_lr),
+        "status": status,
+    }
+
+
+def run_table(
+    source: SummarisedTable, origin: TablePriors, options: TableOptions, runner: Runner
+) -> TestedTable:
+    if options.variance_inflation != 1:
+        priors = inflated(origin.groups.priors, options.variance_inflation)
+        origin = origin._replace(groups=origin.groups._replace(priors=priors))
+    columns, tested = _test_columns(source, origin, options, runner), source.question.hypothesis
+    runner = runner._replace(progress=None)
+    if options.intervals:
+        columns |= _interval_columns(origin, tested.value[0], columns["status"], options, runner)
+    notes = [*result_warnings(source.shared_noise, origin.is_earlier), *source.notes, *origin.notes]
+    if options.method.name == "permutation" and np.ptp(source.rows.nuisance, axis=0).any():
+        notes.append(
+            "With nuisance terms other than a constant, the null model's residuals "
+            "are permuted, and the level is approximate."
+        )
+    family = int(np.count_nonzero(~np.isnan(columns["p_fab_adj"])))
+    notes += caveats.rank_notes(source.design, tested, source.reduced)
+    notes += caveats.draws_notes(options.method, family, options.adjust, options.alpha)
+    if origin.holdout != GIVEN and not origin.learner and isinstance(origin.groups.priors, Prior):
+        singular = bool(origin.model and origin.model.singular)
+        notes += caveats.singular_notes(singular, origin.groups.priors, not source.shared_noise)
+    table, unique = pd.DataFrame(columns), tuple(dict.fromkeys(notes))
+    return TestedTable(table, origin.model, origin.holdout, unique, source, origin, options, runner)
+
+
+def _interval_columns(
+    origin: TablePriors, null: float, status: np.ndarray, options: TableOptions, runner: Runner
+) -> dict[str, np.ndarray]:
+    found = find_intervals(origin.groups, options.method, options.alpha, runner)
+    unit = origin.axes[0, 0] or 1.0
+    ends = np.array([[found.low, found.high], [found.t_low, found.t_high]]) * unit + null
+    ends = np.sort(ends, axis=1)
+    ends[..., status == "constant response"] = np.nan
+    status, hull = status.copy(), "the accepted set has a gap: the interval is its hull"
+    status[found.has_gap] = [add_status(old, hull) for old in status[found.has_gap]]
+    names = ("ci_low", "ci_high", "t_low", "t_high")
+    columns = dict(zip(names, ends.reshape(4, -1), strict=True))
+    return {"status": status, "estimate": found.estimate * unit + null, **columns}

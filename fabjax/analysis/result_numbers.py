@@ -1,0 +1,128 @@
+"""A table's results, and the further numbers that can be had from them."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from fabjax.analysis.fitted_model import FittedModel
+from fabjax.analysis.intervals import log_pvalues_at
+from fabjax.analysis.options import TableOptions
+from fabjax.analysis.prior_sources import TablePriors
+from fabjax.analysis.questions import SummarisedTable
+from fabjax.analysis.shared_noise import SharedNoise
+from fabjax.analysis.shrinkage import least_squares, membership, shrunken
+from fabjax.core.checks import check_numbers
+from fabjax.core.priors.normal import Prior, mapped, shifted
+from fabjax.core.summaries import Summaries
+from fabjax.design.grouping import find_group
+from fabjax.design.reduction import in_data_units
+from fabjax.errors import InputError
+from fabjax.runtime.batches import Runner
+from fabjax.type_hints import Numbers, OrAsDocumented
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class TestedTable:
+    table: pd.DataFrame
+    """One row for every group, sorted by label."""
+    model: FittedModel | None
+    """Fitted to all groups. None if they are too few, or the priors are the user's."""
+    holdout: str | int
+    """"loo", the number of folds, "none", "saved model" or "given prior"."""
+    notes: tuple[str, ...]
+    _source: SummarisedTable
+    _origin: TablePriors
+    _options: TableOptions
+    _runner: Runner
+
+    @property
+    def prior(self) -> Prior | OrAsDocumented:
+        """The prior of A beta that was fitted to all groups, or the one that was given."""
+        return self.model.prior if self.model else self._origin.given
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """The number of rows dropped, by reason."""
+        return dict(self._source.design.dropped)
+
+    @property
+    def shared_noise(self) -> SharedNoise | None:
+        """The finding that the groups' errors are correlated, or None."""
+        return self._source.shared_noise
+
+    @functools.cached_property
+    def priors(self) -> Prior | OrAsDocumented:
+        """Each row's held-out prior, before any hedge. NaN where there is none."""
+        priors = mapped(self._origin.groups.priors, self._origin.axes)
+        return shifted(priors, self._source.question.hypothesis.value)
+
+    @functools.cached_property
+    def summaries(self) -> Summaries[NDArray[Any]]:
+        """Of theta = A beta - v, in the data's units and the table's order, for `group_pvalues`."""
+        return jax.tree.map(np.array, in_data_units(*self._source.reduced[:2]))
+
+    @functools.cached_property
+    def estimates(self) -> pd.DataFrame:
+        """A row for each group and tested coefficient: least squares, and the posterior."""
+        tested, labels = self._source.question.hypothesis, self._source.design.labels
+        plain, plain_error = least_squares(self._source.reduced)
+        pulled, pulled_error = shrunken(self._origin, self._runner)
+        return pd.DataFrame(
+            {
+                "group": np.repeat(labels, len(tested.labels)),
+                "coefficient": np.tile(tested.labels, len(labels)),
+                "estimate": (plain + tested.value).ravel(),
+                "standard_error": plain_error.ravel(),
+                "shrunken": (pulled + tested.value).ravel(),
+                "shrunken_error": pulled_error.ravel(),
+            }
+        )
+
+    @functools.cached_property
+    def membership(self) -> pd.DataFrame | OrAsDocumented:
+        """Under a mixture as `model`, each group's likeliest `component`, and a column for the
+        probability of each. It describes the groups, and is not held out."""
+        if self.model is None or self.model.null_share is None:
+            return None
+        return membership(self._source, self.model, self._runner)
+
+    def pvalue_at(self, group: object, values: Numbers) -> NDArray[np.float64] | OrAsDocumented:
+        """One group's FAB p-value for A beta = value, at each value. The method is "auto".
+
+        Args:
+            group: The label of that group.
+            values: Of shape (...) for one tested coefficient, and (..., p) for several.
+
+        Returns:
+            A NumPy array of shape (...), or a number for a single value.
+
+        >>> data, formula = fabjax.load_hsb(), "math ~ ses + minority + sex"
+        >>> result = fabjax.multigroup_test(formula, data, "school", "minority + sex")
+        >>> result.pvalue_at(1224, [[0, 0], [-3, 1]]).round(2).tolist()
+        [0.01, 0.34]
+        """
+        axes, tested = self._origin.axes, self._source.question.hypothesis
+        position = find_group(self._source.design.labels, group)
+        values = np.asarray(check_numbers("values", values), float)
+        values = values[..., None] if len(axes) == 1 else values
+        if values.shape[-1:] != (len(axes),) or not values.size:
+            raise InputError(
+                f"values has shape {values.shape}, but needs a last axis for the {len(axes)} "
+                f"tested coefficients: {', '.join(tested.labels)}."
+            )
+        sizes = np.abs(axes).max(1) + ~axes.any(1)
+        inverse = np.linalg.pinv(axes / sizes[:, None], rcond=1e-15) / sizes
+        shifts = (values - tested.value).reshape(-1, len(axes)) @ inverse.T
+        index = np.full(len(shifts), position)
+        log_p = log_pvalues_at(
+            self._origin.groups, self._options.method, self._runner, index, shifts
+        )
+        log_p = np.where(self.table["status"][position] == "constant response", np.nan, log_p)
+        return np.exp(log_p).reshape(values.shape[:-1])[()]

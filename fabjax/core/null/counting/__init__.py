@@ -1,0 +1,1 @@
+"""Null distributions by counting random draws: Monte Carlo and permutations."""

@@ -1,0 +1,97 @@
+"""The paper's Monte Carlo null, at a cost free of n.
+
+A draw is the first k coordinates of a uniform unit vector in n dimensions. Groups share the
+random numbers, and groups of the same n share the draw itself, so they are tested in blocks.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fabjax.backend.device import default_width
+from fabjax.core.fusing import settle, together
+from fabjax.core.lanes import pooled
+from fabjax.core.null.counting.draws import count_by_size
+from fabjax.core.null.counting.shortcut import make_shortcut, shortcut_hits
+from fabjax.core.null.tail import Sampling
+from fabjax.core.numerics.elementary import expm1, log1p, sine_of_turns
+from fabjax.core.score.height import Score, height, tie_tolerance
+from fabjax.tree_utils import take
+
+MONTE_CARLO_DRAWS = 100_000
+SHARING = 4
+"""Groups of one n that a CPU tests in one pass over the draws."""
+
+
+def chunk_size(score_size: int, components: int) -> int:
+    """Draws at a time: few enough to stay in a processor's cache."""
+    return 8192 if score_size * components <= 8 else 2048
+
+
+def _noise(key: Array, size: int, count: int, dtype: np.dtype) -> tuple[Array, Array]:
+    """For each pair of coordinates, an exponential variable and a direction in their plane."""
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(-(-size // 2), dtype=jnp.uint32))
+    uniform = jax.vmap(lambda each: jax.random.uniform(each, (2, count), dtype))(keys)
+    plane = sine_of_turns(uniform[:, 1:] + np.array([[0.25], [0]], dtype))
+    return -log1p(-uniform[:, 0]), plane
+
+
+def null_points(noise: tuple[Array, Array], n: Array, size: int) -> tuple[Array, Array]:
+    """u and 1 - |u|^2. Pair j leaves a Beta((n - 2j) / 2, 1) share of what remained before it."""
+    exponential, plane = noise
+    left = (n - 2 * jnp.arange(1, len(plane) + 1, dtype=n.dtype))[:, None]
+    taken = jnp.where(left > 0, -expm1(exponential * (-2 / jnp.where(left > 0, left, 1))), 1)
+    taken = settle(taken)
+    remaining = together(*itertools.accumulate(1 - taken, lax.mul, initial=jnp.ones_like(taken[0])))
+    length = jnp.sqrt(remaining[:-1] * taken)
+    lone = jnp.where(plane < 0, -1, 1) * np.array([[1], [0]], plane.dtype)
+    points = length[:, None] * jnp.where(left[:, None] < 0, lone, plane)
+    points = lax.optimization_barrier(points).reshape(-1, plane.shape[-1])
+    return points[:size], remaining[-1] + (points[size] ** 2 if size % 2 else 0)
+
+
+@pooled
+def count_hits(stacked: tuple[Score, Array, Array, Array], sampling: Sampling) -> Array:
+    """How many draws reach the score at the observed point, for a group that is needed."""
+    scores, point, rest, needed = stacked
+    size, components = scores.pull.shape[1:]
+    chunk = chunk_size(size, components)
+    observed = jax.vmap(height)(scores, point, rest).value
+    thresholds = observed - jax.vmap(tie_tolerance)(scores, observed)
+    quick = components == 1 and rest.dtype == jnp.float64
+    shortcuts = jax.vmap(make_shortcut)(scores, thresholds) if quick else None
+
+    def drawer(index: Array) -> Callable[[Array], Any]:
+        noise = _noise(jax.random.fold_in(sampling.key, index), size, chunk, rest.dtype)
+        wanted = jnp.arange(chunk, dtype=jnp.int32) < sampling.draws - index * chunk
+        return lambda n: (*null_points(noise, n, size), wanted)
+
+    def count(drawn: Any, axis: int | None, groups: tuple[Array, Any]) -> Array:
+        (points, left, wanted), (places, shortcuts) = drawn, groups
+
+        def in_full() -> Array:
+            values = jax.vmap(height, (0, axis, axis))(take(scores, places), points, left).value
+            return ((values >= thresholds[places, None]) & wanted).sum(1, dtype=jnp.int32)
+
+        def in_short() -> Array:
+            reached = jax.vmap(shortcut_hits, (0, axis))(shortcuts, points)
+            return (reached & wanted).sum(1, dtype=jnp.int32)
+
+        if shortcuts is None:
+            return in_full()
+        short, accurate = in_short(), shortcuts.accurate
+        return lax.cond(
+            accurate.all(), lambda: short, lambda: jnp.where(accurate, short, in_full())
+        )
+
+    sharing = SHARING if components == 1 else 1
+    lane_bytes = 8 * chunk * (size + 8) * (components + 2)
+    width = sampling.width or default_width(rest, lane_bytes, sharing)
+    groups = jnp.arange(len(rest), dtype=jnp.int32), shortcuts
+    sizes = jnp.where(needed, scores.n, 0)
+    return count_by_size(groups, sizes, drawer, count, -(-sampling.draws // chunk), width, sharing)

@@ -1,0 +1,87 @@
+"""Whether a draw reaches a threshold, for one normal prior, without a logarithm or a root.
+
+The score g(r) - (n/2) log a rises with u'Nu = 1 - a wherever u'b = r sqrt(a) is fixed. So it
+reaches a threshold above one curve in the plane of u'b and u'Nu. Each r gives a point of that curve
+in closed form, and a polynomial through a few such points stands for it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import chebyshev
+
+from fabjax.core.fusing import together
+from fabjax.core.numerics.elementary import horner, tiny
+from fabjax.core.score.height import Score, bilinear, linear, radial_growth, radial_reach
+
+DEGREE = 10
+STEPS = 32
+"""Of a grid in r, on which the stretch of the curve that a draw can cross is found."""
+TOLERANCE = 1e-7
+"""On the polynomial's error in the score, as a share of a weak prior's strength."""
+LEAST_STRENGTH = 1e-4
+"""A weaker prior may make the score constant, and its ties need the score itself."""
+
+
+class Shortcut(NamedTuple):
+    """A draw is a hit if u'Nu reaches the polynomial at u'pull - shift, clipped to [-1, 1]."""
+
+    form: Array
+    """N."""
+    pull: Array
+    shift: Array
+    coefficients: Array
+    accurate: Array
+
+
+def _through(nodes: Array, values: Array) -> Array:
+    """The coefficients of the polynomial through these points, by Lagrange's formula."""
+    index = np.arange(len(nodes), dtype=np.int32)
+
+    def multiply(j: Array, terms: Array) -> Array:
+        raised = jnp.concatenate([jnp.zeros_like(terms[:1]), terms[:-1]])
+        gaps = jnp.where(index == j, 1, nodes - nodes[j])
+        return jnp.where(index == j, terms, (raised - nodes[j] * terms) / gaps)
+
+    constants = jnp.where(index[:, None] == 0, values, 0)
+    return lax.fori_loop(np.int32(0), np.int32(len(nodes)), multiply, constants).sum(1)
+
+
+def make_shortcut(score: Score, threshold: Array) -> Shortcut:
+    """For a score of one component, in float64."""
+
+    def log_kept(r: Array) -> Array:
+        return 2 * (radial_growth(score, r) - threshold) / score.n
+
+    reach = jnp.maximum(radial_reach(score)[0], tiny(threshold) ** 0.5)
+    # Every draw has |r| <= reach, and 1 / (1 + trace cov) <= a <= 1. A step more is kept on either
+    # side, so that the curve's ends lie clear of the draws beyond them.
+    along = log_kept(reach * np.linspace(-1, 1, STEPS + 1))
+    below = (along < -jnp.log1p(jnp.trace(score.predictive.cov[:, :, 0]))).sum()
+    steps = jnp.clip(jnp.stack([below - 2, (along <= 0).sum() + 1]), 0, STEPS)
+    low, high = reach * (steps.astype(reach.dtype) * (2 / STEPS) - 1)
+
+    # The nodes are every other point. The error is largest at the rest.
+    r = low + (high - low) * (1 + chebyshev.chebpts2(2 * DEGREE + 3)) / 2
+    logs = log_kept(r)
+    pulled, shrunk, kept = together(r * jnp.exp(logs / 2), -jnp.expm1(logs), jnp.exp(logs))
+    scale = 2 / (pulled[-1] - pulled[0])
+    shift = pulled[0] * scale + 1
+    x = pulled * scale - shift
+    coefficients = _through(x[1::2], shrunk[1::2])
+    miss = jnp.abs(horner(coefficients, x) - shrunk).max()
+
+    strength = jnp.minimum(reach + jnp.trace(score.shrinkage[:, :, 0]), 1)
+    close = miss * score.n / 2 < TOLERANCE * strength * kept[0]
+    rising = (along[1:] >= along[:-1]).all()
+    accurate = close & rising & (strength > LEAST_STRENGTH) & (score.residual_df > 0)
+    # Lowered by more than its error, the curve loses no hit, and the level stays exact.
+    coefficients = coefficients.at[0].add(-2 * miss)
+    return Shortcut(score.shrinkage, score.pull * scale, shift, coefficients, accurate)
+
+
+def shortcut_hits(shortcut: Shortcut, points: Array) -> Array:
+    x = jnp.clip(linear(shortcut.pull, points)[0] - shortcut.shift, -1, 1)
+    return bilinear(shortcut.form, points, points)[0] >= horner(shortcut.coefficients, x)

@@ -1,0 +1,234 @@
+"""One block of the cubature at rank 2 or 3: the null mass along the rays of 16 meridians."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fabjax.core.fusing import held_in, inline, settle, together
+from fabjax.core.null.cubature.meridians import (
+    MERIDIANS,
+    NODES,
+    Frame,
+    directions,
+    find_cuts,
+    meridians_through,
+    place_nodes,
+)
+from fabjax.core.null.rays import find_boundary, part_shares
+from fabjax.core.null.surface import LOG_ZERO, empty_surface, integrate_surface
+from fabjax.core.numerics.beta import log_beta
+from fabjax.core.numerics.elementary import gauss_legendre, log_of, tiny, with_root_power
+from fabjax.core.numerics.sums import outer, row_sums, weighted_total
+from fabjax.core.score.height import Score, height, linear
+
+RADIAL_NODES = 12
+SMOOTH_FROM = 8
+"""A ray's mass vanishes as the power df/2 of its gap, so from this df it has no kink to cut at."""
+CUT_PRECISION = (5e-4, 2e-2)
+"""Relative, for up to 2 residual degrees of freedom, where a cut is a jump or nearly, and above."""
+LEAST_SAY = 0.2
+"""A part of the prior answers for no ray where it has less than this much of an even share."""
+TWIST = 0.31
+"""Of a step in azimuth. It keeps the meridians off the frame's planes of symmetry."""
+DECAY = 15.0
+"""A ray is followed until the null density has fallen by this many factors of e."""
+RIPPLE, MOMENT = slice(1, 6), slice(6, 15)
+
+
+class Sector(NamedTuple):
+    """The rays that are summed together, which a single frame must suit."""
+
+    centre: Array
+    from_origin: Array
+    """If so the rejected mass is summed, and otherwise the accepted mass."""
+    part: Array
+    """The part of the prior that answers for these rays, or -1 for all."""
+    side: Array
+    """Only rays with side'direction >= 0 count."""
+    speaking: Array
+    """Which parts of the prior answer for rays. The others are too weak to make a cap."""
+
+
+class Rule(NamedTuple):
+    """One quadrature rule for one sector of a tail. It has 1 / spacing^2 blocks."""
+
+    score: Score
+    threshold: Array
+    sector: Sector
+    frame: Frame
+    spacing: Array
+
+
+class Sums(NamedTuple):
+    """Sums over rays, all in units of exp(`scale`). They lie in one array, to be added at once."""
+
+    scale: Array
+    totals: Array
+
+    @property
+    def mass(self) -> Array:
+        return self.totals[0]
+
+    @property
+    def ripple(self) -> Array:
+        """The mass's highest harmonics over the meridians, which estimate the error."""
+        return self.totals[RIPPLE]
+
+    @property
+    def moment(self) -> Array:
+        """Of v v'. Where no mass is found it points, faintly, to the highest score."""
+        return self.totals[MOMENT].reshape(3, 3)
+
+    @property
+    def surface(self) -> Array:
+        """Flattened."""
+        return self.totals[MOMENT.stop :]
+
+
+def no_sums(score: Score, gradient: bool) -> Sums:
+    totals = jnp.zeros(MOMENT.stop + empty_surface(score, gradient).size, score.n.dtype)
+    return Sums(jnp.full_like(score.n, LOG_ZERO), totals)
+
+
+def add_sums(left: Sums, right: Sums) -> Sums:
+    scale = jnp.maximum(left.scale, right.scale)
+    factors = jnp.exp(jnp.stack([left.scale, right.scale]) - scale)
+    return Sums(scale, left.totals * factors[0] + right.totals * factors[1])
+
+
+def sector_weight(sector: Sector, unit: Array, shares: Array) -> Array:
+    """A smooth partition of unity over the prior's parts, 0 where a part has little say."""
+    counted = (linear(sector.side[:, None], unit)[0] >= 0).astype(unit.dtype)
+    if len(shares) == 1:
+        return counted
+    claims = jnp.maximum(shares - LEAST_SAY / len(shares), 0) ** 2
+    claims = jnp.where(sector.speaking[:, None], claims, 0)
+    own = claims[sector.part] / jnp.maximum(claims.sum(0), tiny(claims))
+    return counted * jnp.where(sector.part < 0, 1, own)
+
+
+def _chords(centre: Array, unit: Array) -> tuple[Array, Array, Array]:
+    """Each ray's chord: its midpoint, its half length, and the gap at which the ray starts."""
+    along = linear(centre[:, None], unit)[0]
+    half = inline(jnp.sqrt(along * along + (1 - centre @ centre)))
+    return centre.reshape((3,) + (1,) * along.ndim) - along * unit, half, half - along
+
+
+def _radial_mass(
+    score: Score, half: Array, reach: Array, near: Array, far: Array
+) -> tuple[Array, Array]:
+    """The integral of rest^(df/2 - 1) radius^(rank - 1) between two gaps, as (log scale, factor).
+
+    The square root of the gap is the variable, in which the integrand is smooth for every df.
+    """
+    df = jnp.maximum(score.residual_df, 1)
+    top = jnp.minimum(near, half)
+    highest = jnp.maximum(top * (2 * half - top), tiny(half) ** 0.5)
+    lowest = highest * jnp.exp(-2 * DECAY / df)
+    start = inline(jnp.sqrt(jnp.maximum(far, lowest / (half + jnp.sqrt(half * half - lowest)))))
+    length = jnp.maximum(jnp.sqrt(near) - start, 0)
+    rays = together(start, length, half, reach, 1 / highest, (df / 2 - 1) * log_of(highest))
+    nodes, weights = gauss_legendre(RADIAL_NODES, half)
+
+    def integral(power: Callable[[Array], Array]) -> Array:
+        start, length, half, reach, inverse, _ = rays
+        root = start + length * nodes
+        gap = root * root
+        radius = reach - gap
+        heights = power(gap * (2 * half - gap) * inverse)
+        terms = root * heights * radius * jnp.where(score.rank > 2, radius, 1)
+        return weighted_total(2 * weights.ravel(), terms)
+
+    return rays[5], rays[1] * with_root_power(df - 2, integral)
+
+
+def _layout(rank: Array, spacing: Array, index: Array) -> tuple[Array, Array, Array]:
+    """The block's harmonics of azimuth, the shift of its nodes, and alternating signs.
+
+    The harmonics are 1, cos, sin, cos 2 and sin 2. The spacing, 1 / refinement, is a power of two.
+    """
+    # The place of each meridian among all of the rule's, in units of those of one block.
+    row = jnp.floor(index * spacing)
+    place = np.arange(MERIDIANS, dtype=rank.dtype) + (index * spacing - row)
+    number = jnp.where(spacing == 1, np.arange(MERIDIANS, dtype=np.int32), index)
+    odd = (number & 1).astype(rank.dtype)
+    # At rank 2 there are two meridians, and the others repeat them with shifted nodes.
+    second = (np.arange(MERIDIANS) >= MERIDIANS // 2).astype(rank.dtype)
+    turns = jnp.where(rank > 2, (place + TWIST * spacing) / MERIDIANS, second / 2)
+    orders, lags = np.array([[0, 1, 1, 2, 2], [0, 0, 0.25, 0, 0.25]], rank.dtype)[:, :, None]
+    waves = jnp.where((rank > 2) | (lags == 0), jnp.cos(2 * math.pi * (orders * turns - lags)), 0)
+    repeat = (place + spacing / 2) * (2 / MERIDIANS) - second
+    shift = (row + jnp.where(rank > 2, 0.25 + odd / 2, repeat)) * spacing
+    rows = lax.optimization_barrier(jnp.concatenate([waves, jnp.stack([shift, 1 - 2 * odd])]))
+    return rows[:5], rows[5], rows[6]
+
+
+@functools.partial(jax.jit, static_argnames="gradient")
+def sum_block(rule: Rule, index: Array, gradient: bool) -> Sums:
+    score, threshold, sector, frame, spacing = rule
+    rank, df = score.rank, score.residual_df
+    waves, shift, signs = _layout(rank, spacing, index)
+    meridians = meridians_through(frame, waves[:3] * np.array([[0], [1], [1]], waves.dtype))
+    each = spacing**2 / MERIDIANS
+
+    def at_end(t: Array) -> tuple[Array, Array]:
+        own, limit, within, _, _ = held_in(rule, t)
+        unit = directions(frame, rank, meridians, t.ravel()).unit
+        base, half, _ = _chords(within.centre, unit)
+        ends = settle(base + half * unit)
+        excess = height(own, ends, jnp.zeros_like(half)).value - limit
+        return excess.reshape(t.shape), linear(within.side[:, None], unit)[0].reshape(t.shape) >= 0
+
+    kinked = (df < SMOOTH_FROM) | sector.side.any() | (spacing < 1 / 4)
+    cuts = find_cuts(
+        at_end, threshold, kinked, jnp.where(df > 2, CUT_PRECISION[1], CUT_PRECISION[0] + 0 * df)
+    )
+    # A rare event on a whole circle may lie at the poles, where nodes must crowd as at a cut.
+    crowded = kinked | (rank < 3) & sector.from_origin & (sector.part < 0)
+    t, widths = place_nodes(cuts, shift, ~sector.from_origin, crowded).reshape(2, -1)
+    rays = directions(frame, rank, meridians, t)
+    base, half, reach = _chords(sector.centre, rays.unit)
+    found = find_boundary(score, threshold, rays.unit, jnp.where(df > 0, reach, 0), base, half)
+    claim = sector_weight(sector, rays.unit, found.shares)
+
+    near = jnp.where(sector.from_origin, found.gap, reach)
+    far = jnp.where(sector.from_origin, 0, found.gap)
+    log_heights, masses = _radial_mass(score, half, reach, near, far)
+    log_heights = jnp.where((masses > 0) & (claim > 0), log_heights, LOG_ZERO)
+    promise = found.at_end
+    if len(found.shares) > 1:
+        promise = promise + log_of(found.shares[sector.part])
+    promise = jnp.where(linear(sector.side[:, None], rays.unit)[0] >= 0, promise, LOG_ZERO)
+    heights = together(log_heights, promise)
+    top, best = heights.reshape(2, NODES, MERIDIANS).max((1, 2))
+    scale = jnp.where(df > 0, top + math.log(2) - log_beta(rank / 2, jnp.maximum(df, 1) / 2), 0)
+
+    weights = each * widths * rays.density * claim
+    masses = weights * jnp.where(df > 0, masses * jnp.exp(heights[0] - top), found.at_end >= 0)
+    rest, radius = found.gap * (2 * half - found.gap), reach - found.gap
+    flux = jnp.exp((df / 2 - 1) * log_of(rest) - top) * radius * jnp.where(rank > 2, radius, 1)
+    flux = jnp.where((found.gap > 0) & (found.slope > 0) & (claim > 0), flux / found.slope, 0)
+    masses, flux = settle(masses), weights * flux
+    leads = (masses + (heights[1] == best).astype(t.dtype) * tiny(t) ** 0.5) / rays.length**2
+    surface = integrate_surface(score, base + (half - found.gap) * rays.unit, rest, flux, gradient)
+    if not score.has_residuals:
+        # With no residual degrees of freedom all the mass is on the sphere, and the cuts bound it.
+        edge, crossing = (
+            directions(frame, rank, meridians, cuts.position.ravel()),
+            cuts.slope.ravel(),
+        )
+        flux = jnp.where((df == 0) & (crossing > 0), each * edge.density / crossing, 0)
+        if len(found.shares) > 1:
+            shares = part_shares(score, height(score, edge.unit, 0 * flux).share)
+            flux = flux * sector_weight(sector._replace(side=0 * sector.side), edge.unit, shares)
+        surface += integrate_surface(score, edge.unit, 0 * flux, flux, gradient)
+
+    ripples = masses.reshape(NODES, MERIDIANS) * (waves * signs)[:, None]
+    totals = row_sums(masses, ripples.reshape(len(waves), -1), outer(rays.plain, leads))
+    return Sums(scale, jnp.concatenate([totals, surface.ravel()]))

@@ -1,0 +1,1 @@
+"""Special functions, small matrices, sums and roots. Nothing here is about testing."""

@@ -1,0 +1,97 @@
+"""An orthonormal basis of a design's columns, at any rank, with derivatives in closed form.
+
+Reverse mode through the loop would keep the whole basis once for each column.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fabjax.config import own_settings
+from fabjax.core.numerics import rounding
+
+
+class Basis(NamedTuple):
+    """It has a fixed number of slots. Those of the nuisance terms come first."""
+
+    vectors: Array
+    """One in each row. A slot that is not used holds zeros."""
+    blur: Array
+    """Each vector's rounding error."""
+    factor: Array
+    """The coordinates of the tested columns, in their own slots."""
+    n: Array
+    """The rows, less the rank of the nuisance terms."""
+    rank: Array
+    recipe: Array
+    """The combinations of columns that give the vectors: vectors = recipe @ columns.T."""
+
+
+def remove(vectors: Array, blur: Array, column: Array) -> tuple[Array, Array, Array]:
+    """Give the column's coordinates, what is left of it, and the rounding error in that."""
+    first = vectors @ column
+    left = column - first @ vectors
+    second = vectors @ left
+    own, shares = lax.stop_gradient((column, first + second))
+    noise = rounding.rounding_error(jnp.sqrt(own @ own), shares, blur)
+    return first + second, left - second @ vectors, noise
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def gram_schmidt(columns: Array, rows: Array, skipped: int, slots: int) -> Basis:
+    """The first `skipped` columns are nuisance terms. `rows` counts those that are not padding."""
+    index, dtype = np.arange(slots, dtype=np.int32), columns.dtype
+
+    def add(first: int, room: Array, found: Basis, entry: tuple[Array, Array]) -> tuple[Any, Array]:
+        column, place = entry
+        weights, left, noise = remove(found.vectors, found.blur, column)
+        allowed = rounding.column_allowance(noise)
+        counts = rounding.adds_rank(left @ left, allowed, found.rank < room)
+        length = jnp.sqrt(jnp.where(counts, left @ left, 1))
+        slot = counts & (index == first + found.rank)
+        combination = (place - weights @ found.recipe) / length
+        found = found._replace(
+            vectors=jnp.where(slot[:, None], left / length, found.vectors),
+            blur=jnp.where(slot, noise / length, found.blur),
+            rank=found.rank + counts.astype(found.rank.dtype),
+            recipe=jnp.where(slot[:, None], combination, found.recipe),
+        )
+        weights = jnp.where(slot, length, weights)[first:]
+        return found, rounding.tested_coordinates(weights, allowed) if first else weights
+
+    places, none = np.eye(columns.shape[1], dtype=dtype), jnp.int32(0)
+    vectors, recipe = (jnp.zeros((slots, size), dtype) for size in columns.shape)
+    found = Basis(vectors, jnp.zeros(slots, dtype), vectors[:0], rows, none, recipe)
+    if skipped:
+        step = functools.partial(add, 0, rows)
+        found = lax.scan(step, found, (columns.T[:skipped], places[:skipped]))[0]
+        found = found._replace(n=rows - found.rank, rank=none)
+    step = functools.partial(add, skipped, found.n)
+    found, factor = lax.scan(step, found, (columns.T[skipped:], places[skipped:]))
+    return found._replace(factor=factor.T)
+
+
+@gram_schmidt.defjvp
+@own_settings()
+def _gram_schmidt_jvp(skipped: int, slots: int, primals: Any, tangents: Any) -> tuple[Basis, Basis]:
+    (columns, rows), change = primals, tangents[0]
+    found = gram_schmidt(columns, rows, skipped, slots)
+    moved = found.recipe @ change.T
+    # To stay orthonormal, each vector gives up a share of itself and of those before it.
+    overlap = moved @ found.vectors.T
+    lower = np.tri(slots, dtype=moved.dtype) - np.eye(slots, dtype=moved.dtype) / 2
+    excess = lower * (overlap + overlap.T)
+    vectors = moved - excess @ found.vectors
+    own = slice(skipped, None)
+    factor = vectors[own] @ columns[:, own] + found.vectors[own] @ change[:, own]
+    # A column has no coordinate along the vectors that later columns add.
+    order = np.arange(factor.shape[1], dtype=np.int32)
+    earlier = jnp.where(found.recipe[own, own] != 0, order, 0).max(1, keepdims=True) <= order
+    factor = jnp.where(earlier & found.factor.any(0) if skipped else earlier, factor, 0)
+    count: Any = np.zeros((), jax.dtypes.float0)
+    blur = jnp.zeros_like(found.blur)
+    return found, Basis(vectors, blur, factor, count, count, -excess @ found.recipe)

@@ -1,0 +1,155 @@
+"""Factorisations of small symmetric matrices that are safe and quick under `vmap`.
+
+One matrix goes to LAPACK. On a CPU a batched LAPACK call takes the matrices one by one, and two
+such calls at once can deadlock XLA's threads, so a stack is factorised by plain arithmetic.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap, sequential_vmap
+
+from fabjax.backend.device import on_cpu
+from fabjax.config import own_settings
+from fabjax.core.numerics.elementary import epsilon, tiny
+from fabjax.core.numerics.sums import times
+
+MOST_SWEEPS = 30
+"""Jacobi's method converges quadratically, and takes about 10 sweeps for 200 rows."""
+LARGEST_FOR_JACOBI = 12
+"""On a CPU, larger matrices are quicker with one LAPACK call after another."""
+
+
+def _when_stacked(plain: Callable[[Array], Any]) -> Callable[[Any], Callable[[Array], Any]]:
+    """Use `plain` in place of the decorated function under `vmap`. Neither has a derivative."""
+
+    def decorate(single: Callable[[Array], Any]) -> Callable[[Array], Any]:
+        function = custom_vmap(single)
+
+        @function.def_vmap
+        @own_settings()
+        def rule(size: int, batched: Any, stack: Array) -> tuple[Any, Any]:
+            results = jax.vmap(plain)(stack)
+            return results, jax.tree.map(lambda _: True, results)
+
+        return lambda matrix: function(lax.stop_gradient(matrix))
+
+    return decorate
+
+
+def _rounds(size: int) -> np.ndarray:
+    """Each index's partner in rounds that meet every pair once. The odd one out meets itself."""
+    odd = size - 1 + size % 2
+    partners = (np.arange(odd)[:, None] - np.arange(odd)) % odd
+    if odd < size:
+        alone = partners == np.arange(odd)
+        partners = np.column_stack([np.where(alone, odd, partners), alone.argmax(1)])
+    return partners.astype(np.int32)
+
+
+@jax.jit
+def _jacobi(matrix: Array) -> tuple[Array, Array]:
+    index = np.arange(len(matrix), dtype=np.int32)
+    unit = jnp.maximum(jnp.abs(matrix).max(), tiny(matrix))
+
+    def rotate(state: tuple[Array, Array], partner: Array) -> tuple[tuple[Array, Array], None]:
+        work, vectors = state
+        side, diagonal = jnp.sign(partner - index).astype(unit.dtype), jnp.diagonal(work)
+        off = 2 * work[jnp.minimum(index, partner), jnp.maximum(index, partner)]
+        gap = (diagonal[partner] - diagonal) * side
+        reach = jnp.maximum(jnp.abs(gap) + jnp.hypot(gap, off), tiny(gap))
+        tangent = side * jnp.where(gap < 0, -off, off) / reach
+        cosine = 1 / jnp.sqrt(1 + tangent * tangent)
+
+        def turn(columns: Array) -> Array:
+            return cosine * (columns - tangent * columns[:, partner])
+
+        settled = (partner[:, None] == index) & (side != 0)
+        return (jnp.where(settled, 0, turn(turn(work).T)), turn(vectors)), None
+
+    def unsettled(state: tuple[Array, tuple[Array, Array]]) -> Array:
+        count, (work, _) = state
+        largest = jnp.abs(jnp.where(index[:, None] == index, 0, work)).max()
+        return (count < MOST_SWEEPS) & (largest > epsilon(work) ** 1.5)
+
+    start = (matrix / unit, jnp.eye(len(matrix), dtype=matrix.dtype))
+    work, vectors = lax.while_loop(
+        unsettled,
+        lambda state: (
+            state[0] + 1,
+            lax.scan(rotate, state[1], jnp.asarray(_rounds(len(matrix))))[0],
+        ),
+        (jnp.int32(0), start),
+    )[1]
+    order = jnp.argsort(jnp.diagonal(work))
+    return jnp.diagonal(work)[order] * unit, vectors[:, order]
+
+
+def _lapack_eigh(matrix: Array) -> tuple[Array, Array]:
+    vectors, values = lax.linalg.eigh(matrix)
+    return values, vectors
+
+
+def _eigh_in_a_stack(matrix: Array) -> tuple[Array, Array]:
+    if len(matrix) > LARGEST_FOR_JACOBI and on_cpu(matrix):
+        return sequential_vmap(_lapack_eigh)(matrix)
+    return _jacobi((matrix + matrix.T) / 2)
+
+
+@_when_stacked(_eigh_in_a_stack)
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues, smallest first, and eigenvectors, whose signs are arbitrary."""
+    return _lapack_eigh(matrix)
+
+
+@jax.jit
+def eliminate(matrix: Array) -> Array:
+    """`inverse_root` by plain arithmetic, which has derivatives."""
+    index = np.arange(len(matrix), dtype=np.int32)
+
+    def step(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        multiples = jnp.where(index > j, state[0][:, j] / state[0][j, j], 0)[:, None]
+        return state[0] - multiples * state[0][j], state[1] - multiples * state[1][j]
+
+    start = (matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    upper, lower = lax.fori_loop(np.int32(0), np.int32(len(matrix) - 1), step, start)
+    return lower.T / jnp.sqrt(jnp.diagonal(upper))
+
+
+@_when_stacked(eliminate)
+def inverse_root(matrix: Array) -> Array:
+    """The upper triangle P with P P' = matrix^-1, for a positive definite matrix."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    root = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+    return lax.linalg.triangular_solve(root, identity, left_side=True, lower=True).T
+
+
+@_when_stacked(lambda matrix: jnp.tril(matrix @ eliminate(matrix)))
+def cholesky(matrix: Array) -> Array:
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def matrix_function(matrix: Array, function: Callable[[Array], Array]) -> Array:
+    values, vectors = eigh(matrix)
+    return times(vectors * function(values), vectors.T)
+
+
+@jax.custom_jvp
+def positive_part(matrix: Array) -> Array:
+    """The matrix with its negative eigenvalues set to 0. Differentiable at repeated ones too."""
+    return matrix_function(matrix, lambda values: jnp.maximum(values, 0))
+
+
+@positive_part.defjvp
+@own_settings()
+def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    values, vectors = eigh(*primals)
+    kept, sizes = jnp.maximum(values, 0), jnp.abs(values)
+    # The divided differences of max(x, 0), in a form that needs no gap between the two values.
+    slopes = (kept[:, None] + kept) / jnp.maximum(sizes[:, None] + sizes, tiny(values))
+    change = vectors @ (slopes * (vectors.T @ tangents[0] @ vectors)) @ vectors.T
+    return (vectors * kept) @ vectors.T, change

@@ -1,0 +1,1 @@
+"""Critical values, and the power of each test."""

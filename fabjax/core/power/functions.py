@@ -1,0 +1,262 @@
+"""Critical values and power, as pure functions of arrays that work under `jit`, `vmap`, `grad`.
+
+`where` is false for the rows of X that are padding.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fabjax.config import array_function
+from fabjax.core import checks
+from fabjax.core.null.critical import critical_score
+from fabjax.core.null.tail import ROUTES
+from fabjax.core.numerics.radial import tilted_log_integral
+from fabjax.core.power.rejection import rejection_probability
+from fabjax.core.priors.checks import check_prior
+from fabjax.core.priors.normal import AnyPrior, Prior
+from fabjax.core.procedure import score_of
+from fabjax.core.pvalues import has_paper_scale, summarise_one
+from fabjax.core.score.height import SMOOTH_DF, Score, without_constants
+from fabjax.core.score.predictive import predict
+from fabjax.core.score.statistics import CLASSICAL
+from fabjax.core.score.weights import by_onset
+from fabjax.core.summaries import Summaries
+from fabjax.core.variances import VarianceLike
+from fabjax.errors import InputError, check_choice
+from fabjax.type_hints import Number, Numbers, ScaleName, StatisticName
+
+POWER_RAYS = 2**15
+"""Power's derivative in the prior is a small difference, which magnifies the rule's error."""
+
+
+def _checked(X: Any, where: Any, alpha: Any, *priors: Any) -> tuple[Any, ...]:
+    present = checks.check_where(where)
+    given = checks.check_design(X, present=present)
+    checked = [check_prior(prior, given.shape[1]) for prior in priors]
+    design, rest = checks.in_common_dtype(given, (checks.check_alpha(alpha), *checked))
+    checks.warn_of_lost_rank(given, design)
+    return summarise_one(jnp.zeros_like(design[:, 0]), design, present), *rest
+
+
+def _point_prior(X: Any, where: Any, name: str, beta: Any, variance: Any) -> Prior:
+    columns = checks.check_design(X, present=checks.check_where(where)).shape[1]
+    mean = checks.check_vector(name, beta, columns, "columns")
+    return Prior(mean, np.zeros((columns, columns), int), variance)
+
+
+# Compiled apart, so that critical values and power share what they can.
+_score = jax.jit(score_of, static_argnums=2)
+_predict = jax.jit(predict)
+_varying = jax.jit(without_constants)
+
+
+def _score_of(
+    summaries: Summaries, prior: AnyPrior, statistic: str, X: Any, where: Any
+) -> tuple[Score, Array]:
+    """Give the results of `without_constants`."""
+    spare = np.clip(len(X) - summaries.factor.shape[1], 0, SMOOTH_DF) if where is None else 0
+    return _varying(dataclasses.replace(_score(summaries, prior, statistic), least_df=int(spare)))
+
+
+@jax.jit
+def _plus_constant(log_ratio: Array, constant: Array) -> Array:
+    """Give log(ratio + constant), with a derivative also where the constant is 0."""
+    larger = lax.stop_gradient(jnp.maximum(log_ratio, jnp.log(constant)))
+    finite = jnp.isfinite(larger)
+    larger, own = jnp.where(finite, larger, 0), jnp.where(finite, log_ratio, 0)
+    total = larger + jnp.log(jnp.exp(own - larger) + constant * by_onset(-larger))
+    return jnp.where(finite, total, log_ratio)
+
+
+@array_function
+def critical_value(
+    X: Numbers,
+    prior: AnyPrior,
+    alpha: Number = 0.05,
+    *,
+    where: Numbers | None = None,
+    scale: ScaleName = "log-lr",
+    key: Array | None = None,
+    draws: int | None = None,
+) -> Array:
+    """The test of level alpha rejects when `log_likelihood_ratio` is at least this.
+
+    Args:
+        X: The tested columns, of shape (n, p) and any rank.
+        prior: A `Prior` or `Mixture` of beta.
+        alpha: The level.
+        where: Of shape (n,), and false for rows of padding.
+        scale: "log-lr"; or "fab" or "afab" for the critical value of that `fab_statistic`.
+        key: A JAX key, which shifts the lattice rule above rank 3. By default a fixed one.
+        draws: That rule's rays, by default and at least 4,096.
+
+    Returns:
+        An array of shape (). It is infinite if the test never rejects.
+
+    >>> round(float(fabjax.critical_value([[1.0]] * 4, fabjax.Prior([1.0], [[0.5]], 1.0))), 2)
+    1.38
+    """
+    check_choice("scale", scale, get_args(ScaleName))
+    summaries, alpha, prior = _checked(X, where, alpha, prior)
+    if scale != "log-lr" and not has_paper_scale(prior):
+        raise InputError(f"scale={scale!r} needs one Prior with a constant variance.")
+    sampling = checks.check_sampling("fab", "auto", key, draws)
+    score, constant = _score_of(summaries, prior, "afab" if scale == "afab" else "fab", X, where)
+    threshold = critical_score(
+        score,
+        alpha,
+        dataclasses.replace(sampling, routes=checks.routes_of(summaries.rank, X, where)),
+    )
+    if scale == "log-lr":
+        return _plus_constant(threshold + score.level, constant)
+    origin = tilted_log_integral(score.n, 0 * alpha) if scale == "fab" else 0
+    return threshold + origin + score.n / 2 * jnp.log(prior.variance)
+
+
+@array_function
+def expected_power(
+    X: Numbers,
+    truth: AnyPrior,
+    prior: AnyPrior,
+    alpha: Number = 0.05,
+    *,
+    where: Numbers | None = None,
+    statistic: StatisticName = "fab",
+    key: Array | None = None,
+    draws: int | None = None,
+) -> Array:
+    """The chance of rejecting beta = 0, when beta and the error variance are random.
+
+    Args:
+        X: The tested columns, of shape (n, p) and any rank.
+        truth: The `Prior` or `Mixture` that they come from.
+        prior: The one that the test uses. The power is greatest when it is `truth`.
+        alpha: The level.
+        where: Of shape (n,), and false for rows of padding.
+        statistic: "fab", "afab", "cone" (about X mean) or "f".
+        key: A JAX key, which shifts the lattice rule above rank 3. By default a fixed one.
+        draws: That rule's rays, by default 32,768 and at least 4,096.
+
+    Returns:
+        An array of shape (), with a gradient in both priors.
+
+    >>> prior = fabjax.Prior([1.0], [[0.5]], 1.0)
+    >>> round(float(fabjax.expected_power([[1.0]] * 4, prior, prior)), 2)
+    0.47
+    """
+    sampling = checks.check_sampling(statistic, "auto", key, POWER_RAYS if draws is None else draws)
+    summaries, alpha, truth, prior = _checked(X, where, alpha, truth, prior)
+    routes = () if statistic in CLASSICAL else checks.routes_of(summaries.rank, X, where)
+    score, _ = _score_of(summaries, prior, statistic, X, where)
+    # Power needs few digits, so the route of the highest rank serves the lower ones too.
+    routes = tuple(name for name in routes if ROUTES[name].least_rank <= len(score.pull))[-1:]
+    threshold = critical_score(score, alpha, dataclasses.replace(sampling, routes=routes))
+    return rejection_probability(score, threshold, _predict(summaries.factor, truth))
+
+
+def power(
+    X: Numbers,
+    beta: Numbers,
+    variance: VarianceLike,
+    prior: AnyPrior,
+    alpha: Number = 0.05,
+    *,
+    where: Numbers | None = None,
+    statistic: StatisticName = "fab",
+    key: Array | None = None,
+    draws: int | None = None,
+) -> Array:
+    """The chance that the FAB test rejects beta = 0, when y ~ N(X beta, variance I).
+
+    Args:
+        X: The tested columns, of shape (n, p) and any rank.
+        beta: The true coefficients, of shape (p,).
+        variance: The true error variance: a number, or a model such as an `InverseGamma`.
+        prior: The `Prior` or `Mixture` that the test uses.
+        alpha: The level.
+        where: Of shape (n,), and false for rows of padding.
+        statistic: "fab", "afab", "cone" (about X mean) or "f".
+        key: A JAX key, which shifts the lattice rule above rank 3. By default a fixed one.
+        draws: That rule's rays, by default 32,768 and at least 4,096.
+
+    Returns:
+        An array of shape (). For a power curve, `vmap` over beta.
+
+    >>> prior = fabjax.Prior([1.0], [[0.5]], 1.0)
+    >>> round(float(fabjax.power([[1.0]] * 4, [1.0], 1.0, prior)), 2)
+    0.46
+    """
+    truth = _point_prior(X, where, "beta", beta, variance)
+    return expected_power(
+        X, truth, prior, alpha, where=where, statistic=statistic, key=key, draws=draws
+    )
+
+
+def f_power(
+    X: Numbers,
+    beta: Numbers,
+    variance: VarianceLike,
+    alpha: Number = 0.05,
+    *,
+    where: Numbers | None = None,
+) -> Array:
+    """The chance that the F-test rejects beta = 0, when y ~ N(X beta, variance I).
+
+    Args:
+        X: The tested columns, of shape (n, p) and any rank.
+        beta: The true coefficients, of shape (p,).
+        variance: The true error variance: a number, or a model such as an `InverseGamma`.
+        alpha: The level.
+        where: Of shape (n,), and false for rows of padding.
+
+    Returns:
+        An array of shape (). It is 0 where X leaves no residual degrees of freedom.
+
+    >>> round(float(fabjax.f_power([[1.0]] * 4, [1.0], 1.0)), 2)
+    0.29
+    """
+    return power(
+        X,
+        beta,
+        variance,
+        _point_prior(X, where, "beta", beta, 1.0),
+        alpha,
+        where=where,
+        statistic="f",
+    )
+
+
+def cone_power(
+    X: Numbers,
+    beta: Numbers,
+    variance: VarianceLike,
+    direction: Numbers,
+    alpha: Number = 0.05,
+    *,
+    where: Numbers | None = None,
+) -> Array:
+    """The chance that the cone test rejects beta = 0, when y ~ N(X beta, variance I).
+
+    Args:
+        X: The tested columns, of shape (n, p) and any rank.
+        beta: The true coefficients, of shape (p,).
+        variance: The true error variance: a number, or a model such as an `InverseGamma`.
+        direction: Of shape (p,). The test rejects when y is at a small angle to X direction.
+        alpha: The level.
+        where: Of shape (n,), and false for rows of padding.
+
+    Returns:
+        An array of shape ().
+
+    >>> round(float(fabjax.cone_power([[1.0]] * 4, [1.0], 1.0, direction=[1.0])), 2)
+    0.46
+    """
+    aim = _point_prior(X, where, "direction", direction, 1.0)
+    return power(X, beta, variance, aim, alpha, where=where, statistic="cone")

@@ -1,0 +1,138 @@
+"""The checks of a prior, or of one for each group. Shapes are checked even when traced."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fabjax.core.checks import as_numbers, check_numbers, is_concrete
+from fabjax.core.numerics.elementary import invert_positive, tiny
+from fabjax.core.priors.normal import AnyPrior, Mixture, Prior, normal_parts, variance_nodes
+from fabjax.core.variances import VarianceModel
+from fabjax.errors import InputError
+from fabjax.tree_utils import all_finite, namespace
+
+
+class _Wanted(NamedTuple):
+    columns: int
+    groups: tuple[int, ...]
+    """The leading shape of the groups, if each may have its own numbers."""
+    because: str
+
+
+def _field(name: str, values: Any, shape: tuple[int, ...], wanted: _Wanted, complaint: str) -> Any:
+    """Of this shape, or stacked. In a stack NaN stands for a group that has no prior."""
+    given = as_numbers(name, values).shape
+    count = given[: max(len(given) - len(shape), 0)]
+    if wanted.groups and count and given[len(count) :] == shape:
+        if count not in (wanted.groups, (1,)):
+            found, needed = (" by ".join(map(str, each)) for each in (count, wanted.groups))
+            raise InputError(
+                f"{name} has shape {given}, so there are {found} priors for {needed} groups. "
+                "Give one for all, or one for each."
+            )
+        if is_concrete(values) and np.isinf(np.asarray(values, float)).any():
+            raise InputError(f"{name} has an infinite value.")
+        return as_numbers(name, values)
+    values = check_numbers(name, values)
+    if given != shape and not (shape and math.prod(shape) == math.prod(given) == 1):
+        raise InputError(f"{name} has shape {given}, but {complaint}.")
+    return values if given == shape else np.reshape(values, shape)
+
+
+def _refuse(faulty: Any, message: str) -> None:
+    if np.any(faulty):
+        place = ", ".join(map(str, np.argwhere(faulty)[0])) if np.ndim(faulty) else ""
+        raise InputError(f"{message}{place and f' (at position {place} of the groups)'}.")
+
+
+def _spread(values: Any, ndim: int, wanted: _Wanted) -> Any:
+    shape = wanted.groups + np.shape(values)[np.ndim(values) - ndim :]
+    return namespace(values).broadcast_to(values, shape) if wanted.groups else values
+
+
+def _variance(variance: Any, wanted: _Wanted) -> Any:
+    if not isinstance(variance, VarianceModel):
+        rule = "must be one positive number or a model"
+        variance = _field("The variance", variance, (), wanted, rule)
+        if is_concrete(variance):
+            _refuse(np.asarray(variance) <= 0, f"The variance {rule}")
+        return _spread(variance, 0, wanted)
+    name, ndim = type(variance).__name__, variance.parameter_ndim
+
+    def checked(leaf: Any) -> Any:
+        shape = np.shape(leaf)[np.ndim(leaf) - ndim :]
+        return _field(name, leaf, shape, wanted, "needs one set of parameters")
+
+    def least(leaf: Any) -> np.ndarray:
+        """Every limit on a parameter is a lower one."""
+        values = np.asarray(leaf, float) if is_concrete(leaf) else np.ones(np.shape(leaf))
+        return np.nan_to_num(values, nan=1).min(tuple(range(values.ndim - ndim)))
+
+    variance = jax.tree.map(checked, variance)
+    if problem := jax.tree.map(least, variance).problem():
+        raise InputError(f"{problem}.")
+    return jax.tree.map(lambda leaf: _spread(leaf, ndim, wanted), variance)
+
+
+def _slack(cov: Any) -> float:
+    """How far rounding may take an eigenvalue of the correlations below 0."""
+    return (1e-4 if cov.dtype == np.float32 else 1e-7) * cov.shape[-1]
+
+
+def _cov(values: Any, wanted: _Wanted) -> Any:
+    cov = _field("The prior's cov", values, (wanted.columns,) * 2, wanted, wanted.because)
+    if is_concrete(cov):
+        matrix = np.asarray(cov, float)
+        matrix = np.where(np.isnan(matrix).any((-2, -1), keepdims=True), 0, matrix)
+        # On the scale of correlations, so that the columns' units do not matter.
+        diagonal = np.abs(np.einsum("...ii->...i", matrix))
+        largest = diagonal.max(-1, keepdims=True)
+        sd = np.sqrt(np.maximum(diagonal, 1e-30 * largest) + (largest == 0))
+        matrix = matrix / sd[..., None] / sd[..., None, :]
+        _refuse(np.abs(matrix - matrix.mT).max((-2, -1)) > 1e-3, "The prior's cov is not symmetric")
+        negative = np.linalg.eigvalsh(matrix + matrix.mT)[..., 0] < -2 * _slack(cov)
+        _refuse(negative, "The prior's cov is not positive semi-definite")
+    return _spread(cov, 2, wanted)
+
+
+def check_prior(
+    prior: Any, columns: int, groups: tuple[int, ...] = (), because: str | None = None
+) -> AnyPrior:
+    """With `groups`, each array may be shared or stacked, and all come back stacked."""
+    wanted = _Wanted(columns, groups, because or f"X has {columns} columns")
+    if isinstance(prior, Mixture):
+        complaint = "a mixture needs one weight for each of its priors"
+        weights = _field("weights", prior.weights, (len(prior.priors),), wanted, complaint)
+        if is_concrete(weights):
+            shares = np.asarray(weights)
+            faulty = (shares < 0).any(-1) | ~shares.any(-1)
+            _refuse(faulty, "A mixture's weights must not be negative, nor all 0")
+        parts = tuple(check_prior(part, columns, groups, because) for part in prior.priors)
+        return Mixture(parts, _spread(weights, 1, wanted))
+    if not isinstance(prior, Prior):
+        hint = " Stack their arrays in one Prior." if isinstance(prior, list | tuple) else ""
+        raise InputError(
+            f"The prior must be a Prior or a Mixture, not {type(prior).__name__}.{hint}"
+        )
+    mean = _field("The prior's mean", prior.mean, (columns,), wanted, wanted.because)
+    return Prior(
+        _spread(mean, 1, wanted), _cov(prior.cov, wanted), _variance(prior.variance, wanted)
+    )
+
+
+def is_proper(priors: AnyPrior) -> Any:
+    """Whether the values of each of some stacked priors would pass, for when they are traced."""
+    priors = jax.lax.stop_gradient(priors)
+    proper = all_finite(priors, 1)
+    for share, part in normal_parts(priors):
+        cov = jnp.moveaxis(part.cov, 0, -1)
+        sd = jnp.sqrt(jnp.maximum(jnp.abs(jnp.einsum("iig->ig", cov)), tiny(cov) ** 0.5))
+        identity = np.eye(len(cov), dtype=cov.dtype)[:, :, None]
+        pivots = invert_positive(cov / sd / sd[:, None] + _slack(part.cov) * identity, 0)[1]
+        variances, log_weights = jax.vmap(variance_nodes)(part.variance)
+        proper &= (share >= 0) & (pivots > 0).all(0)
+        proper &= ((variances > 0) & jnp.isfinite(log_weights)).all(1)
+    return proper

@@ -1,0 +1,1 @@
+"""From a prior to the test statistic, as a convex function on the unit ball."""

@@ -1,0 +1,340 @@
+"""A test statistic as a function on the unit ball, where every null distribution is taken.
+
+For each component, with M = (I + cov)^-1, N = I - M and b = M mean, at the point u = z / |y|,
+
+    a = u'Mu + (1 - |u|^2) = 1 - u'Nu,    r = u'b / sqrt(a),
+    log LR = h(r) - h(0) - (n/2) log a + (log det M - mean'b) / 2.
+
+Both M and N are kept, and 1 - |u|^2 is carried beside u, so that a keeps its precision under a
+strong prior and 1 - a under a weak one. Points have shape (k, ...), and components come first.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fabjax.config import own_settings
+from fabjax.core.fusing import apart, settle
+from fabjax.core.numerics.derivatives import with_tangent
+from fabjax.core.numerics.elementary import (
+    cut_or_padded,
+    epsilon,
+    expm1_series,
+    log,
+    rsqrt,
+    series_reach,
+    tiny,
+)
+from fabjax.core.numerics.expansion import SERIES_FROM, at_origin, correction, growth
+from fabjax.core.numerics.radial import tilted_log_integral
+from fabjax.core.numerics.sums import UNROLL_LIMIT, contracted, greatest, summed
+from fabjax.core.score.predictive import Predictive, natural_form
+from fabjax.core.score.statistics import STATISTICS
+from fabjax.core.score.weights import LOG_OF_NO_WEIGHT, by_onset
+from fabjax.core.summaries import Summaries, unit_point
+from fabjax.tree_utils import choose
+
+ROUND_SLACK = {"float64": 1e-11, "float32": 1e-5}
+"""Only rounding of this relative size keeps a g-prior's cov from being a multiple of I."""
+SMOOTH_DF = 3
+"""With fewer residual degrees of freedom, the density of u does not vanish at the sphere."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Score:
+    """The statistic of one group, less the constant `level`. Under FAB their sum is log LR."""
+
+    predictive: Predictive
+    precision: Array
+    """M, of shape (k, k, components)."""
+    shrinkage: Array
+    """N, likewise."""
+    pull: Array
+    """b, of shape (k, components)."""
+    offset: Array
+    """Each component's constant, less `level`. Their exponentials sum to 1."""
+    unweighted_offset: Array
+    """The same, were each component's weight 1."""
+    level: Array
+    n: Array
+    rank: Array
+    coefficients: Array
+    statistic: str = dataclasses.field(metadata={"static": True})
+    least_df: int = dataclasses.field(default=0, metadata={"static": True})
+    """The shapes show that n - rank is at least this, so nothing is compiled for fewer."""
+
+    @property
+    def residual_df(self) -> Array:
+        return self.n - self.rank
+
+    @property
+    def has_residuals(self) -> bool:
+        return self.least_df > 0
+
+
+class Height(NamedTuple):
+    """The score at some points, and its derivatives in each component's u'Nu, u'b and offset."""
+
+    value: Array
+    by_shrinkage: Array
+    by_pull: Array
+    share: Array
+    terms: Array
+    """What each component would give alone."""
+
+
+def _normalised(log_weight: Array, exponent: Array) -> dict[str, Any]:
+    """Give the fields of a `Score` that depend on the components' weights."""
+    offset = log_weight - exponent
+    level = offset.max()
+    offset = offset - level
+    if len(offset) > 1:
+        excess = jnp.log(jnp.exp(offset).sum())
+        offset, level = offset - excess, level + excess
+    return {"offset": offset, "unweighted_offset": -exponent - level, "level": level}
+
+
+def make_score(predictive: Predictive, n: Array, rank: Array, statistic: str = "fab") -> Score:
+    predictive = STATISTICS[statistic].aim(predictive, rank)
+    precision, shrinkage, pull, exponent = natural_form(predictive.mean, predictive.cov)
+    n, rank = (count.astype(pull.dtype) for count in (jnp.maximum(n, 1), rank))
+    return Score(
+        predictive, precision, shrinkage, pull, **_normalised(predictive.log_weight, exponent),
+        n=n, rank=rank, coefficients=correction(n), statistic=statistic,
+    )  # fmt: skip
+
+
+def without_constants(score: Score) -> tuple[Score, Array]:
+    """Give the same test, less the components whose ratio is 1 everywhere; and their weight.
+
+    With no residual degrees of freedom that is so of a hedge, and of the null. They change no
+    p-value, and the other components could be lost in the rounding of a sum with them.
+    """
+    predictive = score.predictive
+    if len(predictive.parts) == 1 or score.has_residuals:
+        return score, jnp.zeros_like(score.level)
+    even = _round_components(lax.stop_gradient(score), ROUND_SLACK[score.n.dtype.name])
+    dropped = even & (score.residual_df == 0) & (~even & (score.offset > -1e29)).any()
+    log_weight = jnp.where(dropped, LOG_OF_NO_WEIGHT, predictive.log_weight)
+    rest = dataclasses.replace(
+        predictive, log_weight=log_weight, onset=jnp.where(dropped, 0, predictive.onset)
+    )
+    fields = _normalised(log_weight, -score.unweighted_offset - score.level)
+    fields = choose(dropped.any(), fields, {name: getattr(score, name) for name in fields})
+    weight = jnp.where(dropped, predictive.weight, 0).sum()
+    return dataclasses.replace(score, predictive=rest, **fields), weight
+
+
+def fixed_counts(score: Score) -> Score:
+    """Give the score with no derivative in n and the rank, which a rule would have to carry."""
+    n, rank, coefficients = lax.stop_gradient((score.n, score.rank, score.coefficients))
+    return dataclasses.replace(score, n=n, rank=rank, coefficients=coefficients)
+
+
+def resized(score: Score, size: int) -> Score:
+    """One score, or stacked ones, on `size` coordinates. Those beyond the rank are all zero."""
+    axis = score.pull.ndim - 2
+    mean, pull = (cut_or_padded(each, size, axis) for each in (score.predictive.mean, score.pull))
+    cov, precision, shrinkage = (
+        cut_or_padded(each, size, axis, axis + 1)
+        for each in (score.predictive.cov, score.precision, score.shrinkage)
+    )
+    predictive = dataclasses.replace(score.predictive, mean=mean, cov=cov)
+    return dataclasses.replace(
+        score, predictive=predictive, precision=precision, shrinkage=shrinkage, pull=pull
+    )
+
+
+def linear(vectors: Array | np.ndarray, points: Array | np.ndarray) -> Array:
+    """v'u for each component's vector v and each point u."""
+    if len(points) > UNROLL_LIMIT:
+        return jnp.tensordot(vectors, points, (0, 0))
+    vectors = vectors.reshape(vectors.shape + (1,) * (points.ndim - 1))
+    return contracted(vectors, points[:, None])
+
+
+def bilinear(matrices: Array, left: Array, right: Array) -> Array:
+    """left' A right for each component's matrix A."""
+    if UNROLL_LIMIT < len(left) < matrices.shape[2]:
+        return jnp.tensordot(matrices, right[:, None] * left, ((0, 1), (0, 1)))
+    if len(left) > UNROLL_LIMIT:
+        return (jnp.tensordot(matrices, right, (0, 0)) * left[:, None]).sum(0)
+    matrices = matrices.reshape(matrices.shape + (1,) * (right.ndim - 1))
+    return contracted(contracted(matrices, right[:, None, None]), left[:, None])
+
+
+def height_from_forms(score: Score, kept: Array, shrunk: Array, pulled: Array) -> Height:
+    """The score from each component's a, u'Nu and u'b."""
+    kept, shrunk = jnp.maximum(kept, tiny(kept) ** 0.5), jnp.maximum(shrunk, 0)
+    term = STATISTICS[score.statistic].term
+    terms, by_shrinkage, by_pull = term(kept, shrunk, pulled, score.n, score.coefficients)
+    if len(terms) == 1:
+        return Height(terms[0], by_shrinkage, by_pull, jnp.ones_like(terms), terms)
+    found, share = _log_mean_exp(settle(terms), score.offset)
+    return Height(settle(found), by_shrinkage * share, by_pull * share, share, terms)
+
+
+def _log_mean_exp(terms: Array, log_weights: Array) -> tuple[Array, Array]:
+    """Under weights that sum to 1, with each term's share.
+
+    The plain sum would round a weak prior's score away, so near 0 the sum less 1 is taken.
+    """
+    offset = log_weights.reshape((-1,) + (1,) * (terms.ndim - 1))
+    top, weights = greatest(terms + offset), settle(jnp.exp(offset))
+    top = settle(jnp.where(abs(top - log_weights.max()) < 0.25, 0, top))
+    share = jnp.exp(terms + offset - top)
+    one = (top == 0).astype(terms.dtype)
+    small = (top == 0) & (abs(terms) < series_reach(terms))
+    less = summed(jnp.where(small, weights * expm1_series(terms), share - one * weights))
+    return top + log(less + one, less + (one - 1)), share * (1 / (less + one))
+
+
+def sum_size(score: Score) -> Array | float:
+    """The size of what rounds in the sum over components, however near 0 the score is."""
+    if len(score.offset) == 1:
+        return 0.0
+    strength = jnp.abs(score.pull).sum(0) + jnp.trace(score.shrinkage)
+    return jnp.exp(score.offset) @ jnp.minimum(strength / series_reach(strength), 1)
+
+
+def radial_reach(score: Score) -> Array:
+    """Each component's greatest |r| in the ball, which is sqrt(mean'b)."""
+    return jnp.sqrt(jnp.maximum((score.pull * score.predictive.mean).sum(0), 0))
+
+
+def radial_growth(score: Score, r: Array) -> Array:
+    """The statistic's g(r) - g(0)."""
+    return at_origin(STATISTICS[score.statistic].term, r, score.n, score.coefficients).value
+
+
+def _forms(score: Score, points: Array, rest: Array) -> tuple[Array, Array, Array]:
+    kept = bilinear(score.precision, points, points) + rest
+    forms = kept, bilinear(score.shrinkage, points, points), linear(score.pull, points)
+    return apart(forms) if points.ndim == 1 else forms
+
+
+def height(score: Score, points: Array, rest: Array) -> Height:
+    """The score at points u, where rest = 1 - |u|^2. To differentiate it, use `value`."""
+    at = height_from_forms(score, *_forms(score, points, rest))
+    # One point's score has many users, and XLA would repeat it in each.
+    return at._replace(value=settle(at.value)) if points.ndim == 1 else at
+
+
+def onset_slopes(score: Score, at: Height) -> Array:
+    """The derivative of the score in each component's onset."""
+    offset = score.unweighted_offset.reshape((-1,) + (1,) * at.value.ndim)
+    return by_onset(at.terms + offset - at.value)
+
+
+def moving_height(score: Score, kept: Array, shrunk: Array, pulled: Array) -> Height:
+    """Give `height_from_forms`, with true derivatives also at a cov of 0 and a weight of 0."""
+    at = height_from_forms(*lax.stop_gradient((score, kept, shrunk, pulled)))
+    # The derivative goes by u'Nu alone, and the floors on the forms must not halve it.
+    kept = with_tangent(jnp.maximum(kept, tiny(kept) ** 0.5), -shrunk)
+    shrunk = with_tangent(jnp.maximum(shrunk, 0), shrunk)
+    term = STATISTICS[score.statistic].term(kept, shrunk, pulled, score.n, score.coefficients)
+    weights = (score.offset, score.predictive.onset, score.unweighted_offset)
+    offset, onset, unweighted = (each.reshape(-1, *[1] * (kept.ndim - 1)) for each in weights)
+    ratios = term.value - lax.stop_gradient(at.value)
+    masses = jnp.exp(ratios + offset) + onset * by_onset(ratios + unweighted)
+    total = masses.sum(0)
+    share = masses / total
+    moving = jnp.log(total), term.by_shrinkage * share, term.by_pull * share, share, term.value
+    return Height._make(map(with_tangent, at, moving))
+
+
+def _slopes(score: Score, at: Height, points: Array, steps: Array) -> Array:
+    bend = 2 * at.by_shrinkage * bilinear(score.shrinkage, steps, points)
+    return bend + at.by_pull * linear(score.pull, steps)
+
+
+def slope_along(score: Score, at: Height, points: Array, steps: Array) -> Array:
+    """The derivative of the score at `points` in the directions `steps`."""
+    return summed(_slopes(score, at, points, steps))
+
+
+@jax.custom_jvp
+def value(score: Score, points: Array, rest: Array) -> Array:
+    """The score at points u, differentiable in the score and in u."""
+    return height(score, points, rest).value
+
+
+@value.defjvp
+@own_settings()
+def _value_jvp(primals: tuple[Score, Array, Array], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    score, points, _ = primals
+    change, steps, _ = tangents
+    at = moving_height(score, *_forms(*primals))
+    own = jnp.sum(
+        at.by_shrinkage * bilinear(change.shrinkage, points, points)
+        + at.by_pull * linear(change.pull, points)
+        + at.share * change.offset.reshape((-1,) + (1,) * (points.ndim - 1))
+        + _slopes(score, at, points, steps),
+        axis=0,
+    )
+    if len(score.offset) > 1:
+        own += jnp.tensordot(change.predictive.onset, onset_slopes(score, at), 1)
+    return with_tangent(height(*lax.stop_gradient(primals)).value, at.value), own
+
+
+def _round_components(score: Score, slack: float) -> Array:
+    used = jnp.arange(len(score.pull), dtype=score.rank.dtype) < score.rank
+    cov = score.predictive.cov
+    uneven = jnp.abs(cov - jnp.where(jnp.diag(used)[:, :, None], cov[0, 0], 0)) > slack * cov[0, 0]
+    return ~(uneven.any(0) | (score.pull != 0)).any(0)
+
+
+def is_round(score: Score, slack: float) -> Array:
+    """Whether it depends on |u| alone, but for this share of each cov."""
+    return (_round_components(score, slack) | (score.offset <= -1e29)).all()
+
+
+def tie_tolerance(score: Score, observed: Array) -> Array:
+    """How far below the observed score a value still counts as a tie.
+
+    With no residual degrees of freedom the statistic can be constant, up to the rounding in the
+    prior's cov, so ties are then judged more widely. In float32 that would inflate a small
+    p-value, and is kept to the scores that can tie.
+    """
+    size = jnp.abs(observed) + sum_size(score)
+    wide: Any = 1e-9
+    if observed.dtype != jnp.float64:
+        wide = jnp.where((score.rank <= 1) | is_round(score, 1e-3), 2e-5, 4 * epsilon(observed))
+    return size * jnp.where(score.residual_df > 0, 4 * epsilon(observed), wide).astype(size.dtype)
+
+
+def _exact_terms(score: Score, summaries: Summaries) -> tuple[Array, Array]:
+    """Each component's r and -(n/2) log a."""
+    kept, shrunk, pulled = _forms(score, *unit_point(summaries))
+    return pulled * rsqrt(kept), score.n / 2 * jnp.log1p(shrunk / kept)
+
+
+def log_ratio(score: Score, summaries: Summaries) -> Array:
+    """log LR of the observed data, with h from the recursion where that applies.
+
+    It needs a whole n, and the difference of its values loses digits in proportion to n.
+    """
+    r, spread = _exact_terms(score, summaries)
+    h = tilted_log_integral(score.n, jnp.append(r, jnp.zeros(1, r.dtype)))
+    recurs = (score.n < SERIES_FROM**3) & (score.n == jnp.floor(score.n))
+    radial = jnp.where(recurs, h[:-1] - h[-1], growth(r, score.n, score.coefficients))
+    terms, mixed = radial + spread, jax.nn.logsumexp(radial + spread + score.offset)
+    if len(terms) > 1:
+        rising = score.predictive.onset @ by_onset(terms + score.unweighted_offset - mixed)
+        mixed += jnp.log1p(rising)
+    return score.level + mixed
+
+
+def paper_statistic(score: Score, summaries: Summaries, variance: Array) -> Array:
+    """T_FAB or T_AFAB on the paper's scale, for a prior of one component."""
+    r, spread = _exact_terms(score, summaries)
+    if score.statistic == "fab":
+        radial = tilted_log_integral(score.n, r)
+    else:
+        radial = radial_growth(score, r)
+    return (radial + spread)[0] + score.n / 2 * jnp.log(variance)
