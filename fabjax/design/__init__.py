@@ -1,1 +1,1 @@
-"""From a table, a formula and a hypothesis to the summaries of its groups."""
+"""This package turns a table, a formula and a hypothesis into the summaries of its groups."""

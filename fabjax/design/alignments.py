@@ -1,4 +1,4 @@
-"""The ways in which the rows of different groups line up, as weeks do across stores.
+"""Find the ways in which the rows of different groups line up, as weeks do across stores.
 
 A column lines rows up if its values recur across groups, and within a group far less often than
 chance would have it. That tells a week or an item from a covariate that happens to have ties.
@@ -18,7 +18,7 @@ from fabjax.design.grouping import JOINER, constant_values
 
 MOST_ALIGNMENTS = 6
 MOST_CROSSED = 8
-"""So many columns of few values are also tried in pairs, as a year and a month would need."""
+"""Up to this many columns of few values are also tried in pairs, such as a year and a month."""
 FEW_STEPS = 5
 """With fewer changes of value than this, rows may be in order by chance."""
 _RANK = re.compile(r"(?<![a-z])rank|percentile|quantile|decile|pctl", re.I)
@@ -28,15 +28,15 @@ _OCCASION = re.compile(r"year|quarter|month|week|day|date|time|wave|visit|period
 
 class Alignment(NamedTuple):
     column: str | None
-    """The column's name, two names as in "year:month", or None for a row's position."""
+    """This is the column's name, two names as in "year:month", or None for a row's position."""
     occasions: np.ndarray
-    """For each row a code that it shares with the rows that it lines up with, or -1."""
+    """Rows that line up share a code. The code is -1 for a row that lines up with none."""
 
 
 class _Column(NamedTuple):
     name: str
     codes: np.ndarray
-    """They are in the order of the values, and -1 where the value is missing."""
+    """The codes follow the order of the values, and are -1 where the value is missing."""
     values: np.ndarray
 
 
@@ -56,6 +56,7 @@ def _pairs(codes: np.ndarray) -> float:
 
 
 def _lines_up(occasions: np.ndarray, groups: np.ndarray) -> bool:
+    """Tell whether occasions repeat within a group far less often than they would by chance."""
     occasions, groups = occasions[occasions >= 0], groups[occasions >= 0]
     if len(groups) < 2:
         return False
@@ -73,7 +74,10 @@ def _is_sorted(values: np.ndarray, groups: np.ndarray) -> bool:
 
 
 def _ranks_the_response(column: _Column, groups: np.ndarray, y: np.ndarray) -> bool:
-    """A rank lines up the largest residuals with one another, though the groups share nothing."""
+    """Tell whether a column is a rank of the response within each group.
+
+    A rank lines up the largest residuals with one another, though the groups share nothing.
+    """
     if _RANK.search(column.name):
         return True
     if column.values.dtype.kind in "mM" or _OCCASION.search(column.name):
@@ -98,6 +102,7 @@ def _is_measurement(column: _Column) -> bool:
 
 
 def _crossed(columns: list[_Column], groups: np.ndarray) -> Iterable[Alignment]:
+    """Give pairs of columns that have few values each, but together could line the rows up."""
     sizes = np.bincount(groups)
     few = [
         column

@@ -1,4 +1,4 @@
-"""From a table and a formula to the arrays of every group's regression."""
+"""Build the arrays of every group's regression from a table and a formula."""
 
 import functools
 from dataclasses import dataclass, replace
@@ -24,28 +24,46 @@ __all__ = ["Coding", "Design", "build_design"]
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The rows that the model uses, in the table's order. No array shares memory with it."""
+    """A design holds the rows that the model uses, in the table's order.
+
+    None of its arrays shares memory with the table.
+    """
 
     formula: str
     response: str
     group: tuple[str, ...]
-    y: np.ndarray  # (rows,)
-    matrix: np.ndarray  # (rows, coefficients), stored column by column
+    y: np.ndarray
+    """The response has shape (rows,)."""
+    matrix: np.ndarray
+    """The model matrix has shape (rows, coefficients), and is stored column by column."""
     names: tuple[str, ...]
-    terms: dict[str, tuple[int, ...]]  # Term -> its columns; "Intercept" is a term.
-    products: tuple[tuple[Expression, ...], ...]  # What each of `terms` multiplies.
-    codes: np.ndarray  # (rows,), into labels
-    labels: np.ndarray  # (groups,), sorted, with the groups that lost all their rows
-    weights: np.ndarray | None  # (rows,), positive, not applied to y or matrix
-    covariates: np.ndarray  # (groups, q); a row of NaN where a group lacks a covariate
+    terms: dict[str, tuple[int, ...]]
+    """This maps each term to its columns of `matrix`. "Intercept" is a term."""
+    products: tuple[tuple[Expression, ...], ...]
+    """These are the expressions that each of `terms` multiplies."""
+    codes: np.ndarray
+    """This is each row's group, as an index into `labels`."""
+    labels: np.ndarray
+    """The groups' labels are sorted, and include the groups that lost all their rows."""
+    weights: np.ndarray | None
+    """Each row has a positive weight, which has not been applied to `y` or `matrix`."""
+    covariates: np.ndarray
+    """The linking covariates have shape (groups, q). A group that lacks one has a row of NaN."""
     covariate_names: tuple[str, ...]
-    # y and matrix from data that were moved as by rounding, where that rounding could matter.
     nudged: tuple[np.ndarray, np.ndarray] | None
-    covariate_blur: np.ndarray | None  # E'E, where E is what such moves do to the covariates.
-    kept: np.ndarray  # For each row of the table, whether it is used.
-    dropped: dict[str, int]  # Each row counts once, under its first reason.
+    """These are `y` and `matrix`, computed again from data perturbed by their rounding error.
+
+    It is None where that rounding cannot matter. See `precision.nudged`.
+    """
+    covariate_blur: np.ndarray | None
+    """This is E'E, where E is the change that the same perturbation makes in the covariates."""
+    kept: np.ndarray
+    """This tells for each row of the table whether it is used."""
+    dropped: dict[str, int]
+    """This counts the dropped rows by reason. Each row counts once, under its first reason."""
     notes: tuple[str, ...]
-    date_notes: tuple[str, ...]  # Those of `notes` on dates that became factors.
+    date_notes: tuple[str, ...]
+    """These are the `notes` that concern dates which became factors."""
     coding: Coding
 
     @property
@@ -53,10 +71,11 @@ class Design:
         return len(self.kept)
 
     def locate(self, position: int) -> str:
-        return _row(self.kept, position)
+        """Name the table's row, as in "row 17", that has this position among the rows used."""
+        return _row_name(self.kept, position)
 
 
-def _row(kept: np.ndarray, position: int) -> str:
+def _row_name(kept: np.ndarray, position: int) -> str:
     return f"row {np.flatnonzero(kept)[position] + 1}"
 
 
@@ -93,27 +112,27 @@ def build_design(
     for variable in doubtful:
         column = columns[variable]
         missing[variable.column] = missing.get(variable.column, False) | column.isna().to_numpy()
-    precision = None
+    row_weights = None
     if weights is not None:
         weights = table.find(weights, "weights")
-        precision = _checked_weights(loader.numbers(weights, "The weights column"))
-        missing[weights] = missing.get(weights, False) | np.isnan(precision)
+        row_weights = _checked_weights(loader.numbers(weights, "The weights column"))
+        missing[weights] = missing.get(weights, False) | np.isnan(row_weights)
     for name, absent in missing.items():
         if absent.all():
             raise InputError(f"Column {name!r} is entirely missing.")
     reasons = {f"missing {name}": absent for name, absent in missing.items()}
-    if precision is not None:
-        reasons[f"weight 0 in {weights}"] = precision == 0
+    if row_weights is not None:
+        reasons[f"weight 0 in {weights}"] = row_weights == 0
     keep, dropped = rows_to_keep(reasons, table.rows)
     if dropped:
-        columns = {key: _kept(column, keep) for key, column in columns.items()}
+        columns = {key: _select_rows(column, keep) for key, column in columns.items()}
 
-    locate = functools.partial(_row, keep)
+    locate = functools.partial(_row_name, keep)
     for variable in doubtful:
-        if is_number_type(columns[variable]):  # Checked before a transform can hide or spread it.
+        if is_number_type(columns[variable]):  # A transform could hide or multiply the fault.
             check_finite(variable.column, columns[variable].to_numpy(), locate)
     notes: list[str] = []
-    outcome = _respond(response, columns, locate, saved_model, notes)
+    outcome = _evaluate_response(response, columns, locate, saved_model, notes)
     (y,) = outcome.columns.values()
     try:
         matrix = build_matrix(model, columns, len(y), locate, saved_model)
@@ -140,7 +159,7 @@ def build_design(
         products=model.terms,
         codes=groups.codes[keep] if dropped else groups.codes,
         labels=groups.labels,
-        weights=None if precision is None else precision[keep],
+        weights=None if row_weights is None else row_weights[keep],
         covariates=covariates.values,
         covariate_names=covariates.names,
         nudged=nudged,
@@ -160,7 +179,10 @@ def linking_covariates(
     like: FormulaCoding | None,
     notes: list[str],
 ) -> tuple[Matrix, np.ndarray | None]:
-    """A row for each group, and the design's `covariate_blur`. It adds to `notes`."""
+    """Give the linking formula's matrix, with a row for each group, and its `covariate_blur`.
+
+    Any notes are added to `notes`.
+    """
     if linking is None:
         ones = np.ones((len(groups.labels), 1))
         return Matrix(ones, (INTERCEPT,), {}, FormulaCoding(), None), None
@@ -178,7 +200,10 @@ def linking_covariates(
 
 
 def _parse(text: str, table: Table, like: FormulaCoding | None, *, response: bool) -> Formula:
-    """Under a saved model, terms keep their saved names whatever the case of the new columns."""
+    """Parse a formula against the table's columns.
+
+    Under a saved model, terms keep their saved names whatever the case of the new columns.
+    """
     formula = parse_formula(text, table.names, response=response)
     table.notes += formula.notes
     if like is None:
@@ -193,20 +218,20 @@ def _parse(text: str, table: Table, like: FormulaCoding | None, *, response: boo
     return replace(formula, response=formula.response and renamed(formula.response), terms=terms)
 
 
-def _kept(column: pd.Series, keep: np.ndarray) -> pd.Series:
+def _select_rows(column: pd.Series, keep: np.ndarray) -> pd.Series:
     kept = pd.Series(column.array[keep], name=column.name, copy=False)
     kept.attrs = column.attrs
     return kept
 
 
-def _respond(
+def _evaluate_response(
     response: Expression,
     columns: Columns,
     locate: Locate,
     like: FormulaCoding | None,
     notes: list[str],
 ) -> Numeric:
-    """A response such as scale(y) has constants to save, like any term."""
+    """Evaluate the response. One such as scale(y) has constants to save, like any term."""
     if like is not None and response.name not in like.states:
         # Early releases fitted post - pre as post. Any prior keeps the level.
         notes.append(
@@ -221,7 +246,10 @@ def _respond(
 
 
 def _term_notes(formula: Formula, matrix: Matrix, fresh: bool) -> list[str]:
-    """What the formula loses. A saved model has to keep its terms, so it is never refused."""
+    """Give notes on what the algebra of terms drops from a formula, or refuse the formula.
+
+    Only a `fresh` formula is refused, since a saved model has to keep its terms.
+    """
     losses = [loss for loss in formula.losses if loss.squared not in matrix.coding.levels]
     for loss in losses:
         if loss.refused and fresh:
@@ -255,6 +283,7 @@ def _checked_weights(column: pd.Series) -> np.ndarray:
 
 
 def rows_to_keep(reasons: dict[str, np.ndarray], rows: int) -> tuple[np.ndarray, dict[str, int]]:
+    """Give a mask of the rows to which no reason applies, and count the others by reason."""
     keep = np.ones(rows, dtype=bool)
     dropped = {}
     for reason, applies in reasons.items():

@@ -1,4 +1,4 @@
-"""What a formula learnt from one table, kept so that another table gets the same columns."""
+"""Keep what a formula learnt from one table, so that another table gets the same columns."""
 
 import copy
 from dataclasses import asdict, dataclass, field
@@ -11,7 +11,7 @@ from fabjax.errors import InputError
 
 @dataclass(frozen=True)
 class FormulaCoding:
-    """By expression: a factor's levels in order, or the constants of a numeric transform."""
+    """This holds, by expression, a factor's levels in order or a numeric transform's constants."""
 
     levels: dict[str, list[str]] = field(default_factory=dict)
     states: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -19,7 +19,7 @@ class FormulaCoding:
 
 @dataclass(frozen=True)
 class Coding:
-    """The coding of the model's formula and of the linking formula, as plain data."""
+    """This holds the coding of the model's formula and of the linking formula, as plain data."""
 
     model: FormulaCoding
     linking: FormulaCoding
@@ -49,7 +49,7 @@ def _is_sound(coding: FormulaCoding) -> bool:
 
 
 def pack_state(state: Any) -> Any:
-    """A transform's state as JSON holds it, marking arrays and numbered keys."""
+    """Convert a transform's state to what JSON can hold, marking arrays and numbered keys."""
     if isinstance(state, dict):
         if state and all(isinstance(key, int) for key in state):
             return {"numbered": [[key, pack_state(value)] for key, value in state.items()]}

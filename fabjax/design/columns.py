@@ -1,4 +1,4 @@
-"""The columns of a user's table, as numbers or as labels, whichever library holds them."""
+"""Read the columns of a user's table as numbers or as labels, whichever library holds them."""
 
 import decimal
 import itertools
@@ -27,13 +27,13 @@ from fabjax.files.spellings import (
 from fabjax.files.whole import factorize_whole
 
 _INVISIBLE = re.compile(r"[\s\u00ad\u200b-\u200f\u2060\ufeff]")
-# A point, a sign or a leading zero, with which one number can be written in two ways.
+# With a point, a sign or a leading zero, one number can be written in two ways.
 _WRITTEN_OUT = re.compile(r"[.+]|(?:^|[\0-])0[0-9]")
 _EXACT = decimal.Context(prec=decimal.MAX_PREC, traps=[])
 
 
 class Table:
-    """Read-only access to a pandas, polars or Arrow table or a dict of arrays, by position."""
+    """This reads a pandas, polars or Arrow table, or a dict of arrays, with rows by position."""
 
     def __init__(self, data: Any) -> None:
         self.read_as_missing: Mapping[str, Sequence[str]] = {}
@@ -57,11 +57,11 @@ class Table:
 
     @classmethod
     def of(cls, data: Any) -> "Table":
-        """A table that was opened already is kept, so that a lazy one is computed only once."""
+        """Wrap the data unless they are a Table already, so that a lazy table is computed once."""
         return data if isinstance(data, cls) else cls(data)
 
     def find(self, name: object, role: str) -> str:
-        """The table's own spelling of a column's name."""
+        """Give the table's own spelling of a column's name."""
         if str(name) in self.names:
             return str(name)
         typed = composed(str(name)).strip()
@@ -105,7 +105,7 @@ class Table:
 
 
 def composed(text: str) -> str:
-    """One spelling for accents, which macOS and keyboards encode in different ways."""
+    """Give accents one encoding, since macOS and keyboards encode them in different ways."""
     return unicodedata.normalize("NFC", text)
 
 
@@ -168,12 +168,12 @@ def is_number_type(column: pd.Series) -> bool:
 
 
 def holds_text(column: pd.Series) -> bool:
-    """Whether its type is for text or for any objects, in NumPy or in Arrow."""
+    """Tell whether the column's type is for text or for any objects, in NumPy or in Arrow."""
     return column.dtype.kind in "OU"
 
 
 def factorize(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's code (-1 where missing or blank) and the sorted distinct values."""
+    """Give each row's code (-1 where missing or blank) and the sorted distinct values."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
         return factorize_whole(column.to_numpy())
     try:
@@ -196,7 +196,7 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _text_order(texts: list[str]) -> np.ndarray:
-    """The texts that are not blank, by value if all are numbers, and else by character."""
+    """Give the order of the texts that are not blank: by value if all are numbers, else as text."""
     trimmed = list(map(str.strip, texts))
     order = sorted(itertools.compress(range(len(texts)), trimmed), key=texts.__getitem__)
     joined = "".join(trimmed)
@@ -206,13 +206,16 @@ def _text_order(texts: list[str]) -> np.ndarray:
 
 
 def label_text(label: Any) -> str:
-    """2.0 is named 2, since one missing value turns a column of whole numbers into floats."""
+    """Give a label as text.
+
+    The label 2.0 is written 2, since one missing value turns a column of whole numbers into floats.
+    """
     whole = isinstance(label, float | np.floating) and float(label).is_integer()
     return str(int(label) if whole else label)
 
 
 def as_labels(column: pd.Series) -> pd.Series:
-    """The column as a categorical one. An order that the user gave to its levels is kept."""
+    """Make the column categorical. An order that the user gave to its levels is kept."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         blank = [level for level in column.cat.categories if not str(level).strip()]
         return column.cat.remove_categories(blank) if blank else column
@@ -221,7 +224,7 @@ def as_labels(column: pd.Series) -> pd.Series:
 
 
 def narrow_type_of(column: pd.Series) -> Any:
-    """float32 or float16 if the column was rounded to that, and None otherwise."""
+    """Give float32 or float16 if the column was rounded to that type, and None otherwise."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = pd.Series(column.cat.categories)
     stored = getattr(column.dtype, "numpy_dtype", column.dtype)
@@ -231,7 +234,7 @@ def narrow_type_of(column: pd.Series) -> Any:
 def as_numbers(
     column: pd.Series, role: str | None = None, lenient: bool = False
 ) -> pd.Series | None:
-    """The column in float64, or None if it is a factor.
+    """Give the column in float64, or None if it is a factor.
 
     With a `role` such as "The response", it has to be numeric. A column of mostly numbers with
     some words is an error either way, since a typing slip would otherwise make it a factor.
@@ -287,7 +290,7 @@ def heading_hint(row: int) -> str:
 
 
 def label_notes(name: str, labels: np.ndarray, table: Table, noun: str) -> list[str]:
-    """What a person should check about the group labels, or the levels, of a column."""
+    """Give notes on what a person should check in a column's group labels or levels."""
     notes = []
     if lost := table.read_as_missing.get(name):
         notes.append(
@@ -298,7 +301,7 @@ def label_notes(name: str, labels: np.ndarray, table: Table, noun: str) -> list[
         notes.append(f"The labels in {name!r} are decimal numbers, so 1.1 and 1.10 are one group.")
     if labels.dtype.kind != "O" or not len(labels):
         return notes
-    # As one text, which is several times as quick as label by label.
+    # The labels are normalised as one text, which is several times as quick as one by one.
     joined = "\0".join([str(label).replace("\0", "") for label in labels.tolist()])
     joined = _INVISIBLE.sub("", unicodedata.normalize("NFKC", joined).casefold())
     keys = joined.split("\0")

@@ -1,4 +1,4 @@
-"""Comparing a column with constants: by number, code, label or date, in its own precision."""
+"""Compare a column with constants: by number, code, label or date, in its own precision."""
 
 import functools
 import operator
@@ -24,19 +24,19 @@ from fabjax.files.spellings import NUMBER
 
 class Compared(NamedTuple):
     truths: pd.Series
-    """1 or 0, and NaN where the column is missing."""
+    """This is 1 where the comparison holds, 0 where it fails, and NaN for a missing value."""
     unknown: list[str]
-    """A sentence for each constant that is none of the column's levels or codes."""
+    """This has a sentence for each constant that is none of the column's levels or codes."""
     notes: list[str]
 
 
 def stepwise(numbers: pd.Series, narrow: Any) -> pd.Series:
-    """The numbers as they were typed, for a function that jumps."""
+    """Give the numbers as they were typed, for use in a function that jumps, such as floor."""
     return pd.Series(as_typed(numbers, narrow), name=numbers.name) if narrow else numbers
 
 
 def compare(table: Table, name: str, relation: str, constants: Sequence[Any]) -> Compared:
-    """`relation` is "in", or the name of a comparison in `operator`."""
+    """Compare a column with constants. `relation` is "in" or a name in `operator`."""
     column = _Column(table, name)
     each = "eq" if relation in ("in", "ne") else relation
     truths = np.logical_or.reduce([column.test(each, constant) for constant in constants])
@@ -78,11 +78,11 @@ class _Column:
             meant = [code for code, label in self.labels.items() if label == constant]
             meant = meant or ([float(constant)] if NUMBER.fullmatch(constant) else [])
         if not meant or (len(meant) > 1 and relation != "eq"):
-            raise InputError(self._neither(constant))
+            raise InputError(self._unknown_message(constant))
         if self.labels and relation == "eq" and meant[0] not in self.labels:
             present = np.unique(numbers.dropna())
             if meant[0] not in present and is_mostly_labelled(present, self.labels):
-                self._doubt(constant)
+                self._note_unknown(constant)
         meant = as_typed(meant, self.narrow).tolist() if self.narrow else meant
         return np.logical_or.reduce([self._apply(relation, self._steps, each) for each in meant])
 
@@ -121,7 +121,7 @@ class _Column:
         meant = meant or [level for level in levels if level in aliases]
         if relation == "eq":
             if not meant and len(aliases - {None}) == 1 and constant not in self.labels.values():
-                self._doubt(constant)
+                self._note_unknown(constant)
             self.used.append(factor)
             return factor.isin(meant).to_numpy()
         if not factor.cat.ordered:
@@ -130,16 +130,19 @@ class _Column:
                 f"{constant!r} by < or >. List them, as in I({self.name} in {tuple(levels[:2])})."
             )
         if not meant:
-            raise InputError(self._neither(constant))
+            raise InputError(self._unknown_message(constant))
         return self._apply(relation, factor, meant[0])
 
-    def _doubt(self, constant: Any) -> None:
-        """A value that was read as missing is no slip, though no row has it now."""
+    def _note_unknown(self, constant: Any) -> None:
+        """Record a constant that the column does not hold, since it may be a typing slip.
+
+        A value that was read as missing is no slip, though no row has it now.
+        """
         lost = self.table.codebook.declared_missing.get(self.name, [])
         if str(constant) not in (*lost, *self.table.read_as_missing.get(self.name, ())):
-            self.unknown.append(self._neither(constant))
+            self.unknown.append(self._unknown_message(constant))
 
-    def _neither(self, constant: Any) -> str:
+    def _unknown_message(self, constant: Any) -> str:
         if self.labels:
             pairs = [f"{code:.12g}" if isinstance(code, float) else code for code in self.labels]
             known = self.labels.values() if isinstance(constant, str) else pairs

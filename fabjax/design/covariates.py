@@ -1,4 +1,4 @@
-"""Group-level covariates: one row of the linking formula's matrix for each group."""
+"""Build the linking formula's matrix, which has one row of covariates for each group."""
 
 from dataclasses import replace
 
@@ -20,7 +20,10 @@ def build_covariates(
     labels: np.ndarray,
     like: FormulaCoding | None,
 ) -> Matrix:
-    """Use every row of the table, dropped or not. A group that lacks a value gets NaN."""
+    """Build the matrix from every row of the table, dropped or not.
+
+    A group that lacks a value gets a row of NaN.
+    """
     by_group = {key: _per_group(column, codes, labels) for key, column in columns.items()}
     complete = np.ones(len(labels), dtype=bool)
     for column in by_group.values():
@@ -45,6 +48,7 @@ def build_covariates(
 
 
 def _per_group(column: pd.Series, codes: np.ndarray, labels: np.ndarray) -> pd.Series:
+    """Give each group's one value, and refuse a column that varies within a group."""
     name, is_factor = str(column.name), isinstance(column.dtype, pd.CategoricalDtype)
     rows = np.flatnonzero(column.notna().to_numpy() & (codes >= 0))
     if not len(rows):

@@ -1,4 +1,4 @@
-"""Dates as a number of days, whether a file holds them as dates or as text."""
+"""Convert dates to a number of days, whether a file holds them as dates or as text."""
 
 import contextlib
 import datetime
@@ -28,7 +28,7 @@ def has_date_type(values: pd.Series | np.ndarray) -> bool:
 
 
 def holds_dates(column: pd.Series) -> bool:
-    """Judged by its type, or else by its first values."""
+    """Tell whether a column holds dates, judging by its type or else by its first values."""
     if column.dtype.kind in "Mbiufc":
         return column.dtype.kind == "M"
     first = column.dropna().head(50).tolist()
@@ -49,7 +49,7 @@ def _is_school_year(text: str) -> bool:
 
 
 def holds_digit_dates(numbers: pd.Series) -> bool:
-    """Whether its first numbers are like 20230131."""
+    """Tell whether the first numbers are dates written like 20230131."""
     first = numbers.to_numpy()[:50]
     first = first[~np.isnan(first)]
     if not (len(first) and ((first > 19e6) & (first < 21e6)).all()):
@@ -58,12 +58,15 @@ def holds_digit_dates(numbers: pd.Series) -> bool:
 
 
 def holds_serials(column: pd.Series) -> bool:
-    """Whether its numbers could be a spreadsheet's dates, from 1927 to 2173."""
+    """Tell whether the numbers could be a spreadsheet's dates, from 1927 to 2173."""
     return column.dtype.kind in "iuf" and bool(column.dropna().between(1e4, 1e5).all())
 
 
 def iso_days(text: str, beside: pd.Series | None = None) -> float:
-    """A text with no zone is in that of the column that it stands `beside`."""
+    """Give an ISO date as days since 1970-01-01.
+
+    A text with no time zone takes the zone of the column `beside`.
+    """
     moment = pd.to_datetime(text, format="ISO8601", errors="coerce")
     if pd.isna(moment):
         raise InputError(f"{text!r} is not a date in the form '2023-01-31'.")
@@ -74,7 +77,7 @@ def iso_days(text: str, beside: pd.Series | None = None) -> float:
 
 
 def as_days(column: pd.Series, since: str | None = None, form: str | None = None) -> pd.Series:
-    """Days since `since`, or 1970-01-01, with NaN where the column is missing."""
+    """Give the days since `since`, or since 1970-01-01, with NaN where the column is missing."""
     name = column.name
     if column.dtype.kind == "m" and since is None and form is None:
         return pd.Series((column / _DAY).to_numpy(np.float64, na_value=np.nan), name=name)
@@ -112,7 +115,7 @@ def as_days(column: pd.Series, since: str | None = None, form: str | None = None
 
 
 def _forms(texts: pd.Series) -> list[str]:
-    """The formats that fit one of the first texts. A lone number such as 2023 fits none."""
+    """List the formats that fit one of the first texts. A lone number such as 2023 fits none."""
     first = texts.head(3).tolist()
     if all(re.match(r"\d{4}-\d\d", text) for text in first):
         return ["ISO8601"]

@@ -1,4 +1,4 @@
-"""Notes on a table of estimates whose columns may not be what they were taken for."""
+"""Write notes on a table of estimates whose columns may not be what they were taken for."""
 
 import re
 
@@ -32,10 +32,10 @@ def is_logarithm(name: str) -> bool:
 def ratio_notes(
     name: str, estimates: np.ndarray, errors: np.ndarray, limits: np.ndarray | None
 ) -> list[str]:
-    """For estimates that are tested against 0, though they may be ratios.
+    """Give a note if estimates that are tested against 0 may be ratios.
 
-    Ratios are positive, and so are their limits. Beyond that it takes their name, or values on
-    both sides of 1 that are all far from 0.
+    Ratios are positive, and so are their limits. The note also needs either a name that suggests a
+    ratio, or values that lie on both sides of 1 and are typically many standard errors from 0.
     """
     if estimates.min() < 0 or is_logarithm(name) or (limits is not None and limits.min() < 0):
         return []
@@ -61,7 +61,7 @@ def _last_place(values: np.ndarray) -> float:
 
 
 def symmetry_notes(estimates: np.ndarray, limits: np.ndarray, ratio: bool) -> list[str]:
-    """For limits, as they were typed, that lie further from symmetric than rounding explains."""
+    """Give a note if the limits, as typed, are further from symmetric than rounding explains."""
     values = np.column_stack([limits[:, 0], estimates, limits[:, 1]])
     rounding = _last_place(values) / 2 / (values if ratio else np.ones_like(values)) @ [1, 2, 1]
     low, middle, high = (np.log(values) if ratio else values).T
@@ -82,7 +82,7 @@ def symmetry_notes(estimates: np.ndarray, limits: np.ndarray, ratio: bool) -> li
 
 
 def name_notes(estimate: str, precision: Precision, null: float) -> list[str]:
-    """For a column whose name says that it holds something other than it was taken for."""
+    """Give notes on columns whose names suggest something other than they were taken for."""
     name, notes = precision.standard_error or "", []
     squared = re.fullmatch(r"se ?(2|\u00b2|\^2|squared)", name.lower())
     words = set() if re.search(r"sqrt|[/*^]", name) else _words(name)
@@ -105,7 +105,7 @@ def name_notes(estimate: str, precision: Precision, null: float) -> list[str]:
 
 
 def level_notes(names: list[str], cells: list[pd.Series], confidence: float) -> list[str]:
-    """For a heading or a cell that states another level than the one that was used."""
+    """Give a note if a heading or a cell states another confidence level than the one used."""
     heading = r"(?<![0-9.])([5-9][0-9](?:\.[0-9]+)?) ?%|(?:ci|lower|upper|cl)_?([89][0-9])$"
     texts = [(name, heading) for name in names]
     texts += [(str(cell), r"([0-9.]+) ?% ?c") for column in cells for cell in column.unique()]

@@ -1,4 +1,4 @@
-"""From a table with one estimate in each row to summaries."""
+"""Turn a table with one estimate in each row into summaries."""
 
 from typing import Any, NamedTuple
 
@@ -21,26 +21,26 @@ from fabjax.errors import InputError
 from fabjax.tree_utils import take
 
 MOST_DF = 1e7
-"""More are taken as so many. The t-test is then the z-test, and the fit keeps its precision."""
+"""Degrees of freedom are capped here. The t-test is then the z-test, and the fit stays precise."""
 
 
 class Estimates(NamedTuple):
     design: Design
-    """With a row for each group that can be tested."""
+    """The design has a row for each group that can be tested."""
     reduced: ScaledSummaries
     faults: np.ndarray
-    """Each group's status: "ok", or why it cannot be tested."""
+    """This is each group's status: "ok", or why it cannot be tested."""
 
 
 class _Rows(NamedTuple):
-    """The numbers of every row of the table."""
+    """This holds the numbers of every row of the table."""
 
     typed: np.ndarray
-    """The estimates as the table gives them."""
+    """These are the estimates as the table gives them."""
     limits: np.ndarray | None
-    """They too are as the table gives them, in the shape (rows, 2)."""
+    """These are the limits as the table gives them, in the shape (rows, 2)."""
     values: np.ndarray
-    """The estimates that are tested, which for ratios are the logarithms."""
+    """These are the estimates that are tested, which for ratios are the logarithms."""
     errors: np.ndarray
     df: np.ndarray | None
     size: np.ndarray | None
@@ -54,6 +54,7 @@ def _column_named(given: str, role: str, table: Table) -> str | None:
 
 
 def _numbers(given: str | float, role: str, loader: PublishedLoader, part: Part) -> np.ndarray:
+    """Give a number for each row, from a constant, a column or an expression of columns."""
     table, loader.part = loader.table, part
     if not isinstance(given, str):
         return np.full(table.rows, given)
@@ -136,7 +137,7 @@ def _read_rows(estimate: str, precision: Precision, null: float, loader: Publish
     elif precision.pvalue is not None:
         errors, more = from_pvalues(values, *_pvalues(precision.pvalue, loader), df)
     else:
-        errors = _numbers(str(precision.standard_error), "standard error", loader, "spread")
+        errors = _numbers(str(precision.standard_error), "standard error", loader, "uncertainty")
         more = _not_finite("standard error", errors)
     faults |= more | _not_finite("degrees of freedom", df) | _not_finite("size", size)
     sound = loader.wanted & ~np.any([*faults.values()], axis=0)
@@ -163,6 +164,7 @@ def _row_notes(estimate: str, precision: Precision, null: float, rows: _Rows) ->
 
 
 def _repeated(groups: Grouping) -> np.ndarray:
+    """Tell for each row whether its group has another row too."""
     return np.append(np.bincount(groups.codes[groups.codes >= 0]) > 1, False)[groups.codes]
 
 
@@ -189,7 +191,10 @@ def _refuse_untestable(statuses: np.ndarray, precision: Precision) -> None:
 def _summaries(
     usable: np.ndarray, effect: np.ndarray, errors: np.ndarray, df: Any, size: Any
 ) -> ScaledSummaries:
-    """An estimated standard error is part of the response, so it must stay out of R."""
+    """Give the summaries of regressions that would have these estimates and standard errors.
+
+    An estimated standard error is part of the response, so it must stay out of the factor R.
+    """
     effect, errors = np.where(usable, effect, 0), np.where(usable, errors, 1)
     rank, scale = usable.astype(np.int32), np.ones(len(usable))
     rows: np.ndarray
@@ -204,7 +209,7 @@ def _summaries(
         rss = df * (errors * factor / scale) ** 2
         rows, n = (each if (each % 1).any() else each.astype(np.int64) for each in (rows, n))
     effects = (factor * effect / scale)[:, None]
-    summaries = Summaries(factor[:, None, None], effects, rss, n, rank, None, known)
+    summaries = Summaries(factor[:, None, None], effects, rss, n, rank, rows=None, known=known)
     return ScaledSummaries(summaries, scale, rows)
 
 
@@ -217,7 +222,10 @@ def read_estimates(
     linking: str | None,
     like: Coding | None = None,
 ) -> Estimates:
-    """`null` is on the scale that is tested. Messages count rows from 1, by position."""
+    """Read a table of estimates into a design, summaries and a status for each group.
+
+    `null` is on the scale that is tested. Messages count rows from 1, by position.
+    """
     table = Table.of(data)
     groups = Grouping((), np.arange(table.rows), np.arange(1, table.rows + 1), {}, [])
     groups = groups if group is None else find_groups(table, group)

@@ -1,4 +1,4 @@
-"""The expressions inside a formula, such as `np.log(x)`.
+"""Check the expressions inside a formula, such as `np.log(x)`.
 
 A formula may arrive in a saved model, so it is limited to arithmetic, comparisons and a list of
 functions: it cannot run other code.
@@ -35,7 +35,7 @@ _SYNTAX = (
     *(ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
 )
 _BASES = ("poly", "bs", "cr", "cs", "cc")
-# Functions that jump, where it matters whether a stored 0.2 lies above 0.2.
+# These functions jump, so it matters whether a stored 0.2 lies above 0.2.
 _STEPS = (
     *("floor", "ceil", "rint", "trunc", "round", "digitize", "isin", "between", "sign"),
     *("heaviside", "mod", "fmod", "remainder", "floor_divide", "equal", "not_equal"),
@@ -56,26 +56,39 @@ Use = Literal["term", "labels", "numbers", "steps", "compared", "matched", "days
 
 @dataclass(frozen=True)
 class Variable:
-    """One use of a column."""
+    """A variable is one use of a column."""
 
     column: str
     use: Use
-    """As it comes; as labels; in arithmetic, smooth or with steps; compared with constants;
-    matched with another column; or as a number of days."""
+    """This says in which form the column is needed.
+
+    A "term" is the column as it comes, and "labels" is the column as a factor. Smooth arithmetic
+    takes "numbers", and a function that jumps takes "steps". A column is "compared" with constants,
+    "matched" with another column, or converted to "days".
+    """
     details: tuple[Any, ...] = ()
-    """The operator and the constants; the other column; or the origin and the format."""
+    """These are the further arguments of the use.
+
+    They are the operator and the constants for "compared", the other column for "matched", and the
+    origin and the format for "days".
+    """
 
 
 @dataclass(frozen=True)
 class Expression:
-    name: str  # As people read it.
-    code: str  # Python, in terms of the keys of `variables`.
+    name: str
+    """This is the expression as people read it."""
+    code: str
+    """This is the expression in Python, in terms of the keys of `variables`."""
     variables: Mapping[str, Variable]
-    summarises: bool  # It uses, say, a column's mean, which would differ in a new table.
-    needs_formulaic: bool  # It uses one of formulaic's transforms or contrasts.
+    summarises: bool
+    """It is true if the code uses, say, a column's mean, which would differ in a new table."""
+    needs_formulaic: bool
+    """It is true if the code uses one of formulaic's transforms or contrasts."""
 
 
 def unmask(code: str, columns: Mapping[str, str]) -> str:
+    """Put the columns' names back in the place of their placeholders."""
     return re.sub(r"_column\d+_", lambda found: columns.get(found[0], found[0]), code)
 
 
@@ -100,7 +113,7 @@ def check_expression(
 
 
 class _Checker:
-    """Refuses what is not allowed, and puts a variable in the place of each use of a column."""
+    """This refuses what is not allowed, and replaces each use of a column by a variable."""
 
     def __init__(self, name: str, columns: Mapping[str, str], names: Sequence[str]) -> None:
         self.name, self.columns, self.names = name, columns, names
@@ -155,7 +168,10 @@ class _Checker:
         return ast.Name(key, ast.Load())
 
     def _direct_comparison(self, node: ast.Compare) -> ast.expr | None:
-        """Of a bare column with a constant, or with another bare column for equality."""
+        """Rewrite a comparison of a bare column with a constant, or its equality with another.
+
+        Any other comparison gives None.
+        """
         operator, left, right = _OPERATORS.get(type(node.ops[0])), node.left, node.comparators[0]
         if operator is None:
             return None
@@ -220,7 +236,7 @@ class _Checker:
 
 
 def _constants(nodes: Sequence[ast.expr]) -> list[Any] | None:
-    """Their values, if each is a number or a text."""
+    """Give the nodes' values if each is a number or a text, and None otherwise."""
     try:
         values = list(map(ast.literal_eval, nodes))
     except (ValueError, TypeError):
@@ -246,6 +262,6 @@ def _is_text(node: ast.AST) -> bool:
 
 
 def _has_text(node: Any) -> bool:
-    """Whether a comparison or a call has text among its operands, or in a list that is one."""
+    """Tell whether a comparison or a call has text in an operand, or in a list that is one."""
     operands = [node.left, *node.comparators] if isinstance(node, ast.Compare) else node.args
     return any(_is_text(each) for part in operands for each in getattr(part, "elts", [part]))

@@ -1,4 +1,4 @@
-"""Evaluating one expression of a formula, to numbers or to the levels of a factor."""
+"""Evaluate one expression of a formula, to numbers or to the levels of a factor."""
 
 import ast
 import contextlib
@@ -19,7 +19,8 @@ from fabjax.design.variables import ALIASES, NARROW
 from fabjax.errors import InputError, suggest
 
 Columns = Mapping[Variable, pd.Series]
-Locate = Callable[[int], str]  # From a position to words such as "row 17".
+Locate = Callable[[int], str]
+"""Such a function turns a position into words such as "row 17"."""
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,11 @@ class Factor:
     name: str
     codes: np.ndarray
     levels: list[str]
-    contrasts: Any  # formulaic's, or None to compare each level with the first.
+    contrasts: Any
+    """These are formulaic's contrasts, or None to compare each level with the first."""
 
     def coding(self, reduced: bool) -> dict[str, np.ndarray]:
-        """By coefficient name, the column's value at each level."""
+        """Give, by coefficient name, the column's value at each level."""
         if reduced and len(self.levels) == 1:
             return {}
         if self.contrasts is None:
@@ -51,7 +53,7 @@ class Factor:
 
 @dataclass(frozen=True)
 class _FactorRequest:
-    """What C(...) returns. Nothing is encoded until the design's width is known to be sane."""
+    """C(...) returns this. Nothing is encoded until the design's width is known to be sane."""
 
     data: Any
     contrasts: Any = None
@@ -61,6 +63,7 @@ class _FactorRequest:
 def evaluate(
     expression: Expression, columns: Columns, locate: Locate, like: FormulaCoding | None
 ) -> Numeric | Factor:
+    """Evaluate an expression. With `like`, it uses the saved levels and constants."""
     name = expression.name
     if like is not None and name not in like.levels and name not in like.states:
         raise InputError(f"The term {name!r} is not in the saved model.")
@@ -93,8 +96,8 @@ def evaluate(
 
 
 def row_by_row(expression: Expression, columns: Columns) -> np.ndarray:
-    """The numbers of an expression in which each row stands alone. They need not be finite."""
-    values = _run(expression, columns, {})[0]
+    """Evaluate an expression in which each row stands alone. The numbers need not be finite."""
+    values, _ = _run(expression, columns, {})
     if expression.summarises or expression.needs_formulaic:
         raise InputError(f"{expression.name!r} uses other rows, so the groups would be dependent.")
     if np.ndim(values) != 1 or values.dtype.kind not in "iuf":
@@ -105,7 +108,10 @@ def row_by_row(expression: Expression, columns: Columns) -> np.ndarray:
 def nudge(
     expression: Expression, found: Numeric, columns: Columns, like: FormulaCoding | None
 ) -> Numeric:
-    """The expression again, from data that were moved as by their rounding. `found` if none are."""
+    """Evaluate the expression again, from data that are perturbed by their rounding error.
+
+    The result is `found` itself if no column needs to be perturbed, or if the evaluation fails.
+    """
     own = {variable: columns[variable] for variable in expression.variables.values()}
     # A difference of columns, such as post - pre, shows the rounding of double precision too.
     smooth = [variable for variable in own if variable.use == "numbers"]
@@ -132,6 +138,7 @@ def check_finite(name: str, values: np.ndarray, locate: Locate) -> None:
 
 
 def _run(expression: Expression, columns: Columns, saved: dict[str, Any]) -> tuple[Any, Any]:
+    """Run the expression's code, and give its values and the state of its transforms."""
     variables = {
         key: columns[variable] > 0 if variable.use == "compared" else columns[variable]
         for key, variable in expression.variables.items()
@@ -162,9 +169,10 @@ def _run(expression: Expression, columns: Columns, saved: dict[str, Any]) -> tup
 
 
 def _rekeyed(state: dict[str, Any], code: str) -> dict[str, Any]:
-    """formulaic files a transform's constants under its code, which releases spell differently.
+    """Move each transform's saved constants to the key that this expression's code has.
 
-    It would take new constants from the new table, in silence, for a code that it did not find.
+    formulaic files the constants under the transform's code, which releases spell differently.
+    If it did not find them, it would take new constants from the new table in silence.
     """
     calls = (node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Call))
     keys = [ast.unparse(each) for each in calls if ast.unparse(each.func) in expressions.TRANSFORMS]
@@ -197,7 +205,7 @@ def _factor(name: str, request: _FactorRequest, saved: list[str] | None, locate:
     aliases = getattr(request.data, "attrs", {}).get(ALIASES, {})
 
     def level_of(value: Any) -> str:
-        """A code may stand for its label, and a label for its code."""
+        """Give the level that a value names. A code may stand for its label, and the reverse."""
         own = label_text(value)
         return own if own in names or value not in list(aliases) else label_text(aliases[value])
 

@@ -1,4 +1,4 @@
-"""Parsing a formula: arithmetic to the left of ~, and terms to the right."""
+"""Parse a formula, which has arithmetic to the left of ~ and terms to the right."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -15,7 +15,7 @@ INTERCEPT = "Intercept"
 
 @dataclass(frozen=True)
 class Formula:
-    """A response (None if one-sided), and terms that are products of expressions."""
+    """A formula has a response (None if one-sided) and terms, which are products of expressions."""
 
     response: Expression | None
     terms: tuple[tuple[Expression, ...], ...]  # The intercept is the empty product.
@@ -95,7 +95,7 @@ def parse_expression(text: str, names: Sequence[str]) -> tuple[Expression, list[
 
 
 def _pieces(code: str) -> Iterator[str]:
-    """Each whole call or {...}, and each token between them."""
+    """Split the code into whole calls, whole {...} and the tokens between them."""
     piece, depth = "", 0
     tokens = TOKEN.findall(code)
     for token, following in zip(tokens, [*tokens[1:], ""], strict=False):
@@ -127,7 +127,10 @@ def _arithmetic(text: str, left: str, names: Sequence[str]) -> str:
 
 
 def _as_typed(text: str, right: str) -> dict[str, str]:
-    """Calls as they were typed, by formulaic's spelling, which may lack brackets that matter."""
+    """Map formulaic's spelling of each call to the call as it was typed.
+
+    The former may lack brackets that matter.
+    """
     typed: dict[str, str] = {}
     for piece in _pieces(right):
         code = piece[1:-1].strip() if piece[:1] == "{" else piece
@@ -172,6 +175,9 @@ def _refuse_other_dialects(text: str, code: str, right: str) -> None:
 
 
 def _refuse_unknown_phrases(text: str, code: str, names: Sequence[str]) -> None:
-    """A misspelt name with a space in it looks like a missing operator to the parser."""
+    """Report words with spaces between them as an unknown column.
+
+    To the parser, a misspelt name with a space in it looks like a missing operator.
+    """
     for phrase in re.findall(r"(?<![\w.])[^\W\d_][\w.]*(?: +[^\W_][\w.]*)+(?![\w(])", code):
         raise InputError(f"Unknown column {phrase!r} in {text!r}. {suggest(phrase, names)}")

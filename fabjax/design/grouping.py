@@ -1,4 +1,4 @@
-"""The groups of a table, named by one column or by several together."""
+"""Find the groups of a table, which are named by one column or by several together."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,10 +17,10 @@ JOINER = ":"
 class Grouping(NamedTuple):
     columns: tuple[str, ...]
     codes: np.ndarray
-    """Into `labels`, and -1 where a row has no group."""
+    """This is each row's index into `labels`, or -1 where a row has no group."""
     labels: np.ndarray
     missing: dict[str, np.ndarray]
-    """By column, the rows that lack it."""
+    """This marks, for each of the columns, the rows that lack a value in it."""
     notes: list[str]
 
 
@@ -45,7 +45,10 @@ def find_groups(table: Table, group: Group) -> Grouping:
 
 
 def _labelled(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """12.0 is 12, since one missing label turns whole numbers into floats."""
+    """Give a column's codes and labels.
+
+    The label 12.0 becomes 12, since one missing label turns whole numbers into floats.
+    """
     codes, labels = factorize(table.column(name))
     if labels.dtype.kind == "f" and is_whole(labels):
         labels = labels.astype(np.int64)
@@ -53,7 +56,7 @@ def _labelled(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _crossed(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    """A group for each combination that occurs, in the order of the columns' own labels."""
+    """Make a group of each combination that occurs, in the order of the columns' own labels."""
     complete = np.flatnonzero(np.logical_and.reduce([codes >= 0 for codes, _ in parts]))
     crossed = np.full(len(parts[0][0]), -1)
     if not len(complete):
@@ -77,20 +80,20 @@ def without_rows(groups: Grouping, left_out: np.ndarray) -> Grouping:
 
 
 def constant_values(codes: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
-    """Each group's one value, NaN if it has several, and 0 if it has no rows."""
+    """Give each group's one value, NaN if it has several, and 0 if it has no rows."""
     some = np.zeros(groups)
     some[codes] = values
     return np.where(np.bincount(codes, values != some[codes], groups) > 0, np.nan, some)
 
 
 def joined(labels: Sequence[Any]) -> str:
-    """Such as 3:B. A label that could be mistaken for two is quoted."""
+    """Join labels into one, such as 3:B. A label that could be mistaken for two is quoted."""
     texts = map(label_text, labels)
     return JOINER.join(repr(each) if JOINER in each or each[0] in "'\"" else each for each in texts)
 
 
 def find_group(labels: np.ndarray, label: Any) -> int:
-    """A group's position. The number 1224 and the text "1224" both find either."""
+    """Give a group's position. The number 1224 and the text "1224" find the same group."""
     texts = [str(each) for each in labels.tolist()]
     text = str(label)
     if text not in texts:

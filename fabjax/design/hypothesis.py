@@ -1,4 +1,4 @@
-"""From terms, equations or a pair of arrays to the hypothesis A beta = v."""
+"""Turn terms, equations or a pair of arrays into the hypothesis A beta = v."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -18,11 +18,17 @@ _TOLERANCE = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
-    """`matrix @ beta = value`, with linearly independent rows in the order they were given."""
+    """This states `matrix @ beta = value`.
 
-    matrix: np.ndarray  # (p, coefficients)
-    value: np.ndarray  # (p,)
-    labels: tuple[str, ...]  # A name for each row of matrix @ beta.
+    The rows are linearly independent, and are in the order in which they were given.
+    """
+
+    matrix: np.ndarray
+    """This is A, of shape (p, coefficients)."""
+    value: np.ndarray
+    """This is v, of shape (p,)."""
+    labels: tuple[str, ...]
+    """These name the rows of `matrix @ beta`."""
     text: str
 
 
@@ -109,7 +115,7 @@ def _from_texts(
                 rows = sides[:-1] - (sides[-1] if ends_in_number else sides[1:])
             rows[~sides[:-1, :-1].any(axis=1)] *= -1  # "2 = a" is about a, not -a.
             parts.append((rows[:, :-1], -rows[:, -1]))
-    return np.vstack([part[0] for part in parts]), np.hstack([part[1] for part in parts])
+    return np.vstack([matrix for matrix, _ in parts]), np.hstack([value for _, value in parts])
 
 
 def _split(tokens: list[Token], kind: str) -> list[list[Token]]:
@@ -134,7 +140,7 @@ def _term_columns(text: str, tokens: list[Token], vocabulary: Vocabulary) -> lis
 
 
 def _linear_form(text: str, side: list[Token], names: Sequence[str]) -> np.ndarray:
-    """One side of an equation: a multiple of each coefficient, and last a constant."""
+    """Read one side of an equation as a multiple of each coefficient, followed by a constant."""
     form = np.zeros(len(names) + 1)
     placeholders: dict[int, str] = {}
     pieces = []
@@ -175,9 +181,12 @@ def _linear_form(text: str, side: list[Token], names: Sequence[str]) -> np.ndarr
 
 
 def _independent_rows(matrix: np.ndarray, value: np.ndarray, names: Sequence[str]) -> list[int]:
-    """The rows that earlier ones do not imply, by Gram-Schmidt with the values carried along."""
+    """List the rows that earlier rows do not imply, and refuse any that contradict them.
+
+    It uses Gram-Schmidt on the matrix, and carries the values along.
+    """
     used = matrix[:, matrix.any(axis=0)]
-    # Scaled by row and by column, so that the units of neither decide the rank.
+    # The matrix is scaled by row and by column, so that the units of neither decide the rank.
     sizes = np.abs(used).max(axis=1, initial=0.0)
     sizes[sizes == 0] = 1.0
     scaled = used / sizes[:, None]

@@ -1,4 +1,4 @@
-"""The matrix of a formula: formulaic decides the columns, and they are filled in place."""
+"""Build the matrix of a formula. formulaic decides the columns, and they are filled in place."""
 
 import itertools
 import math
@@ -31,7 +31,10 @@ class Matrix:
     terms: dict[str, tuple[int, ...]]
     coding: FormulaCoding
     nudged: np.ndarray | None
-    """From data that were moved as by rounding, where that rounding could matter."""
+    """This is `values`, computed again from data perturbed by their rounding error.
+
+    It is None where that rounding cannot matter.
+    """
 
 
 class TooWideError(InputError):
@@ -64,16 +67,16 @@ def build_matrix(
         each.name: nudge(each, value, columns, like) if isinstance(value, Numeric) else value
         for each, value in zip(formula.factors, values.values(), strict=True)
     }
-    twin, start = None, 0
+    nudged, start = None, 0
     if any(moved[name] is not values[name] for name in values):
-        twin = np.empty_like(matrix)
+        nudged = np.empty_like(matrix)
         for block in itertools.chain(*blocks):
-            start += len(_fill(twin[:, start:], block, moved, locate))
-    return Matrix(matrix, tuple(names), terms, coding, twin)
+            start += len(_fill(nudged[:, start:], block, moved, locate))
+    return Matrix(matrix, tuple(names), terms, coding, nudged)
 
 
 def _blocks(products: list[list[str]], values: Values) -> list[list[Block]]:
-    """For each term, its blocks: which factors drop their baseline to keep the rank full."""
+    """Give each term's blocks, which say where a factor drops its baseline to keep full rank."""
     is_factor = {name: isinstance(each, Factor) for name, each in values.items()}
     # The choice depends only on which expressions are factors, so two made-up rows settle it.
     keys = {name: f"x{index}" for index, name in enumerate(values)}

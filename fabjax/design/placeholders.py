@@ -1,4 +1,4 @@
-"""Finding the columns in a formula's text, whatever they are called.
+"""Find the columns in a formula's text, whatever they are called.
 
 Columns are replaced by placeholders before a parser sees the text, so that a name may hold any
 character, or be that of a function, such as `center`. Saved models hold these placeholders.
@@ -15,7 +15,7 @@ from fabjax.files.spellings import but_for_case, case_note
 
 TOKEN = re.compile(r""""[^"]*"|'[^']*'|[\w.]+|.""", re.S)
 _QUOTED_COLUMN = re.compile(r"""`([^`]*)`|Q\(\s*"([^"]*)"\s*\)|Q\(\s*'([^']*)'\s*\)""")
-# What follows a word that is not a whole column: more of it, a call, or a keyword's value.
+# A word is not a whole column if more of it, a call's brackets or a keyword's value follows.
 _NOT_A_COLUMN = re.compile(rf"\w|\.(?!(?:{'|'.join(METHODS)})\()|\s*\(|\s*=(?!=)")
 _KEYWORDS = ("in", "and", "or", "not")
 _ANOTHER_WORD = re.compile(rf"\s+(?!(?:{'|'.join(_KEYWORDS)})\b)\w")
@@ -24,7 +24,7 @@ _ANOTHER_WORD = re.compile(rf"\s+(?!(?:{'|'.join(_KEYWORDS)})\b)\w")
 class Masked(NamedTuple):
     code: str
     columns: dict[str, str]
-    """By placeholder."""
+    """This maps each placeholder to its column's name."""
     notes: list[str]
 
 
@@ -66,7 +66,7 @@ def _is_operand(text: str, start: int, word: str) -> bool:
 
 
 def _column_at(text: str, start: int, names: Sequence[str], lengths: Sequence[int]) -> str:
-    """The longest name that starts here, as it was typed. One in the right case comes first."""
+    """Give the longest name that starts here, as typed. One in the right case is preferred."""
     ends = [start + length for length in lengths if start + length <= len(text)]
     words = [text[start:end] for end in ends if not _NOT_A_COLUMN.match(text, end)]
     words = [word for word in words if word not in _KEYWORDS or _is_operand(text, start, word)]

@@ -1,4 +1,4 @@
-"""The rows of a table of estimates that pool other rows, as the totals of a forest plot do.
+"""Find the rows of a table of estimates that pool other rows, as a forest plot's totals do.
 
 They are not independent of the rest, and they are its most precise rows, so they would lead every
 prior. A row is known by its whole label, so a study that has such a word in its name stays.
@@ -21,7 +21,8 @@ _FILLERS = {
     *("odds", "risk", "relative", "hazard", "ratio", "difference", "prevalence", "proportion"),
     *("meta", "analysis", "sample", "population", "patients", "men", "women", "adults", "children"),
 }
-"""Words that may stand beside one of `_POOLING`. Stata writes "D+L Overall" and "M-H Subtotal"."""
+"""These words may stand beside one of `_POOLING`, as in Stata's "D+L Overall" and "M-H Subtotal".
+"""
 _OTHER_SPELLINGS = re.compile(
     r"(?:(?:random|fixed|common|equal)[ -]effects?|[rfe]e(?= model))"
     r"(?: (?:reml|ml|dl))?(?: model| meta-?analysis| estimate)?(?: for .*)?"
@@ -44,7 +45,7 @@ def _names_a_pool(label: str) -> bool:
 
 
 def find_pooled(table: Table, group_columns: Sequence[str]) -> tuple[np.ndarray, list[str]]:
-    """Find these rows, and their labels.
+    """Mark the rows that pool others, and list their labels.
 
     The labels are in the groups' columns. If those hold no text, they are in the first column, or
     level of the index, whose text differs from row to row.

@@ -1,17 +1,17 @@
-"""Data that came in single precision, whose rounding must not pass for information."""
+"""Recognise data that came in single precision, whose rounding must not pass for information."""
 
 from typing import Any
 
 import numpy as np
 
 SAMPLE = 200
-"""The values of a float64 column that are looked at to tell whether it was once float32."""
+"""About this many values of a float64 column are examined to tell whether it was once float32."""
 PRINTED_DIGITS = (8, 9, 15, 16, 17)
-"""With which Stata, C, R and spreadsheets write a float32."""
+"""Stata, C, R and spreadsheets write a float32 with these numbers of digits."""
 
 
 def narrow_type(values: np.ndarray) -> Any:
-    """float32 or float16 if the values were rounded to that, and None otherwise.
+    """Give float32 or float16 if the values were rounded to that type, and None otherwise.
 
     A float32 column is still known after it was widened or written as text: it has values of more
     than seven digits, and none that float32 could not have given.
@@ -37,7 +37,7 @@ def _could_be_single(value: float) -> bool:
 
 
 def as_typed(values: Any, narrow: Any) -> np.ndarray:
-    """The shortest decimals that round to the same values: a stored 0.2 is 0.2 again."""
+    """Give the shortest decimals that round to the same values, so a stored 0.2 is 0.2 again."""
     with np.errstate(over="ignore"):
         distinct, index = np.unique(np.asarray(values).astype(narrow), return_inverse=True)
     whole = np.floor(distinct) == distinct
@@ -45,7 +45,7 @@ def as_typed(values: Any, narrow: Any) -> np.ndarray:
 
 
 def nudged(values: np.ndarray, narrow: Any) -> np.ndarray:
-    """The values, each moved as rounding might have moved it: by half a step to one step.
+    """Perturb each value by about its rounding error: by half to one step of the type `narrow`.
 
     What is computed from these differs from the real thing by about its rounding error. Equal
     values move alike, and stay within the values' range. Whole numbers stay as they are
@@ -69,7 +69,7 @@ def nudged(values: np.ndarray, narrow: Any) -> np.ndarray:
 
 
 def nudges_of(columns: list[np.ndarray]) -> np.ndarray | None:
-    """What `nudged` adds to each of these columns, or None if all are in double precision."""
+    """Give what `nudged` adds to each column, or None if all are in double precision."""
     types = list(map(narrow_type, columns))
     if not any(types):
         return None

@@ -1,4 +1,4 @@
-"""Numbers as journals and statistical offices print them, such as 0.21** or 1.2 (0.9 to 1.6)."""
+"""Read numbers as journals and statistical offices print them: 0.21** or 1.2 (0.9 to 1.6)."""
 
 import re
 import unicodedata
@@ -13,9 +13,12 @@ from fabjax.errors import InputError
 from fabjax.files.cells import Notation
 from fabjax.files.spellings import MISSING_AMONG_NUMBERS, NUMBER, WITH_PLAIN_DASHES
 
-Part = Literal["estimate", "spread", "limits", "pvalue", "number"]
-"""What is wanted of a cell. A spread is a standard error or a margin, which has no sign, and
-may follow its estimate as in 0.21 (0.10)."""
+Part = Literal["estimate", "uncertainty", "limits", "pvalue", "number"]
+"""This names the part of a cell that is wanted.
+
+An uncertainty is a standard error or a margin of error. It has no sign, and may follow its estimate
+as in 0.21 (0.10).
+"""
 
 _RAISED = "\u2070\u00b9\u00b2\u00b3\u2074-\u2079"
 _RAISED_POWER = re.compile(rf"([x*\u00d7\u00b7] ?10)(?=\u207b?[{_RAISED}])")
@@ -35,13 +38,13 @@ _THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
 _OPEN, _CLOSE, _PLUS_MINUS = r"[(\[] ?", r" ?[)\]]", r"(?:\u00b1|\+/?-) ?"
 _TO = r"(?: ?(?:to|[,;:~]) ?| - |- ?| )"
 _END = r"(?:#|n[aer])"
-"""A limit, which may be one that was not reached or not estimable."""
+"""This matches a limit, which may be one that was not reached or not estimable."""
 _RANGE = rf"({_END}){_TO}({_END})"
 _THEN_RANGE = rf"(?:[,;]? ?{_OPEN}{_END}{_TO}{_END}{_CLOSE}|(?:[,;] | ?; ?| )#{_TO}#)"
 _FORMS: dict[Part, tuple[str, ...]] = {
     "number": ("(#)",),
     "estimate": ("(#)", rf"(#) ?{_OPEN}#{_CLOSE}", rf"(#) ?{_PLUS_MINUS}#", rf"(#){_THEN_RANGE}"),
-    "spread": (
+    "uncertainty": (
         "(#)",
         rf"(?:# ?)?{_OPEN}(#){_CLOSE}",
         rf"(?:# ?|{_OPEN})?{_PLUS_MINUS}(#)(?:{_CLOSE})?",
@@ -51,18 +54,18 @@ _FORMS: dict[Part, tuple[str, ...]] = {
         f"{_OPEN}{_RANGE}{_CLOSE}",
         rf"#[,;]? ?{_OPEN}{_RANGE}{_CLOSE}",
         rf"#(?:[,;] | ?; ?| ){_RANGE}",
-        "#()()",  # An estimate alone, as in the row of a baseline.
+        "#()()",  # An estimate may stand alone, as in the row of a baseline.
     ),
     "pvalue": ("(?:p ?)?(?:= ?)?(#)", rf"{_OPEN}(#){_CLOSE}"),
 }
-"""Patterns of a whole cell, in which # is a number. Their groups are what is wanted."""
+"""These patterns match a whole cell, with # for a number. Their groups capture the wanted part."""
 
 
 class Published(NamedTuple):
     values: np.ndarray
-    """Of shape (rows,), or (rows, 2) for limits. It is NaN where a cell has none."""
+    """The shape is (rows,), or (rows, 2) for limits. A cell with no number gives NaN."""
     bounded: np.ndarray
-    """Whether the cell gives only a bound on a p-value, as "<0.001" and "NS" do."""
+    """This tells whether the cell gives only a bound on a p-value, as "<0.001" and "NS" do."""
 
 
 def _tidied(cell: object) -> str:
@@ -92,16 +95,16 @@ def _read(texts: list[str], forms: tuple[str, ...], decimal: str) -> list[tuple[
 
 
 class PublishedLoader(Loader):
-    """Loads the columns of a table of estimates. What it takes from a cell gets a note."""
+    """This loads the columns of a table of estimates, and notes what it drops from a cell."""
 
     def __init__(self, table: Table, wanted: np.ndarray) -> None:
         """Rows that are not `wanted` may hold any text."""
         super().__init__(table)
         self.wanted = wanted
         self.part: Part = "number"
-        """What an expression wants of its columns' cells."""
+        """This is the part of its columns' cells that an expression wants."""
         self.bracketed: set[str] = set()
-        """The columns that were all in brackets."""
+        """These are the columns whose cells were all in brackets."""
 
     def column(self, name: str) -> pd.Series:
         if not self.is_printed(name):
@@ -140,7 +143,7 @@ class PublishedLoader(Loader):
             values[index] = numbers
         if marked := [typed[index] for index in given if texts[index] != tidied[index]]:
             self.notes.append(f"In {name!r}, marks such as those of {marked[0]!r} were dropped.")
-        if bracketed and len(given) and part in ("estimate", "number", "spread"):
+        if bracketed and len(given) and part in ("estimate", "number", "uncertainty"):
             self.bracketed.add(name)
             self.notes.append(f"All of {name!r} is in brackets, and was read as positive.")
         values = values if part == "limits" else values[:, 0]

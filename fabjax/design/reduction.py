@@ -1,4 +1,4 @@
-"""Summaries of many regressions from their rows, in NumPy, so that no shape needs compiling.
+"""Summarise many regressions from their rows, in NumPy, so that no shape needs compiling.
 
 This is `summaries.decompose` on batches of groups of similar size, under the same rules from
 `core/numerics/rounding.py`. It also knows of data that were rounded to float32.
@@ -16,7 +16,7 @@ BATCH_VALUES = 2**15
 
 
 class GroupedRows(NamedTuple):
-    """The rows of every group's y = Z alpha + X theta + noise, in any order."""
+    """This holds the rows of every group's y = Z alpha + X theta + noise, in any order."""
 
     y: np.ndarray
     tested: np.ndarray
@@ -24,18 +24,18 @@ class GroupedRows(NamedTuple):
     codes: np.ndarray
     groups: int
     constant: np.ndarray | None = None
-    """The column that an intercept would have, where weights make that other than ones."""
+    """This is the column that an intercept would have, if weights make it other than ones."""
     nudges: np.ndarray | None = None
-    """What rounding might have added to [Z, X, y], where that exceeds their own last digits."""
+    """This is what rounding might have added to [Z, X, y], if that exceeds their last digits."""
 
 
 class ScaledSummaries(NamedTuple):
     summaries: Summaries
-    """Of y / scale, so that its squares neither overflow nor vanish."""
+    """These summarise y / scale, so that its squares neither overflow nor vanish."""
     scale: np.ndarray
     rows: np.ndarray
     blur: np.ndarray | None = None
-    """E'E over all groups, where E is what `nudges` do to the projected X."""
+    """This is E'E over all groups, where E is the change that `nudges` make in the projected X."""
 
 
 def in_data_units(summaries: Summaries, scale: np.ndarray) -> Summaries:
@@ -45,21 +45,27 @@ def in_data_units(summaries: Summaries, scale: np.ndarray) -> Summaries:
 
 
 class _Batch(NamedTuple):
+    """This holds the QR decomposition of [Z, X, y] for some groups of similar size."""
+
     groups: np.ndarray
     positions: np.ndarray
-    """Of shape (groups, width): each entry's row in the table, or -1."""
+    """This is each entry's row in the table, or -1 for padding. Its shape is (groups, width)."""
     summaries: Summaries
     scale: np.ndarray
     basis: np.ndarray
-    """Of shape (columns, groups, width), with zeros for a column that adds nothing."""
+    """This is Q, of shape (columns, groups, width). A column that adds no rank is zero."""
     slots: np.ndarray
+    """These index the tested columns of `basis`, with those that add rank first."""
     projected: np.ndarray
-    residuals: np.ndarray
+    """These are the coordinates of y / scale on the columns of `basis` that follow Z."""
+    residual_norm: np.ndarray
+    """This is the length of each group's residuals, in units of `scale`."""
     blur: np.ndarray
+    """This is the batch's share of `ScaledSummaries.blur`."""
 
 
 def _canonical_order(data: GroupedRows) -> np.ndarray:
-    """By group and then by a hash of the row, so that the table's order changes no digit."""
+    """Order the rows by group and then by a hash, so that the table's order changes no digit."""
     mixed = np.zeros(len(data.y), np.uint64)
     for column in (data.y, *data.tested.T, *data.nuisance.T):
         mixed ^= column.view(np.uint64)
@@ -86,8 +92,9 @@ def _remove(basis: np.ndarray, column: np.ndarray) -> np.ndarray:
 
 
 def _decompose(data: GroupedRows, groups: np.ndarray, positions: np.ndarray) -> _Batch:
+    """Decompose [Z, X, y] by Gram-Schmidt, for all the groups of one batch at once."""
     present = positions >= 0
-    rows, skipped, size = present.sum(1), data.nuisance.shape[1], data.tested.shape[1]
+    rows, n_nuisance, size = present.sum(1), data.nuisance.shape[1], data.tested.shape[1]
     basis = np.stack([column[positions] for column in (*data.nuisance.T, *data.tested.T, data.y)])
     basis *= present
     y = basis[-1]
@@ -104,8 +111,9 @@ def _decompose(data: GroupedRows, groups: np.ndarray, positions: np.ndarray) -> 
         triangle[:j, j] = _remove(basis[:j], column)
         noise = rounding.rounding_error(lengths[j], triangle[:j, j], blur[:j])
         square, nudge = _dot(column, column), np.zeros(len(groups))
-        if nudges is not None:  # They take the same steps, so errors that cancel do so here too.
-            if j == skipped:
+        # The nudges take the same steps as the columns, so errors that cancel do so here too.
+        if nudges is not None:
+            if j == n_nuisance:
                 shares = np.einsum("igr,jgr->ijg", basis[:j], basis[j:-1])
                 projected = nudges[j:-1] - np.einsum("ijg,igr->jgr", shares, nudges[:j])
                 gram = np.einsum("igr,jgr->ij", projected, projected)
@@ -116,9 +124,11 @@ def _decompose(data: GroupedRows, groups: np.ndarray, positions: np.ndarray) -> 
             allowed = rounding.column_allowance(noise, nudge)
             counts = rounding.adds_rank(square, allowed, rank < rows)
             triangle[j, j] = length * counts
-            triangle[skipped:, j] = rounding.tested_coordinates(triangle[skipped:, j], allowed)
+            triangle[n_nuisance:, j] = rounding.tested_coordinates(
+                triangle[n_nuisance:, j], allowed
+            )
         else:
-            explained = (triangle[skipped:j, j] ** 2).sum(0)
+            explained = (triangle[n_nuisance:j, j] ** 2).sum(0)
             response = rounding.judge_response(square, explained, noise, rank < rows, nudge)
             counts = (response.rss > 0) & (square > 0)
             triangle[j, j] = length * counts
@@ -129,13 +139,22 @@ def _decompose(data: GroupedRows, groups: np.ndarray, positions: np.ndarray) -> 
         blur[j], rank = noise * inverse, rank + counts
 
     counted = np.einsum("jjg->jg", triangle) > 0
-    slots = skipped + np.argsort(~counted[skipped:-1], axis=0, kind="stable")
-    packed = triangle[slots, skipped:, np.arange(len(groups))].transpose(1, 0, 2)
-    effects, root = np.where(response.has_effects[:, None], packed[:, :, size], 0), triangle[-1, -1]
-    n, rank = rows - counted[:skipped].sum(0), counted[skipped:-1].sum(0)
+    slots = n_nuisance + np.argsort(~counted[n_nuisance:-1], axis=0, kind="stable")
+    packed = triangle[slots, n_nuisance:, np.arange(len(groups))].transpose(1, 0, 2)
+    effects = np.where(response.has_effects[:, None], packed[:, :, size], 0)
+    residual_norm = triangle[-1, -1]
+    n, rank = rows - counted[:n_nuisance].sum(0), counted[n_nuisance:-1].sum(0)
     summaries = Summaries(packed[:, :, :size], effects, response.rss, n, rank)
     return _Batch(
-        groups, positions, summaries, scale, basis, slots, triangle[skipped:, -1], root, gram
+        groups=groups,
+        positions=positions,
+        summaries=summaries,
+        scale=scale,
+        basis=basis,
+        slots=slots,
+        projected=triangle[n_nuisance:, -1],
+        residual_norm=residual_norm,
+        blur=gram,
     )
 
 
@@ -156,26 +175,30 @@ def _batches(data: GroupedRows) -> Iterator[_Batch]:
 
 
 def reduce_groups(data: GroupedRows) -> ScaledSummaries:
+    """Give the summaries of every group. A group with no rows gets zeros."""
     count, size = data.groups, data.tested.shape[1]
-    whole = (np.zeros(count, np.int32) for _ in range(2))
     summaries: Summaries = Summaries(
-        np.zeros((count, size, size)), np.zeros((count, size)), np.zeros(count), *whole
+        factor=np.zeros((count, size, size)),
+        effects=np.zeros((count, size)),
+        rss=np.zeros(count),
+        n=np.zeros(count, np.int32),
+        rank=np.zeros(count, np.int32),
     )
     scale, blur = np.ones(count), np.zeros((size, size))
     for batch in _batches(data):
         scale[batch.groups] = batch.scale
         blur += batch.blur
-        for field, part in zip(summaries[:5], batch.summaries, strict=False):
-            field[batch.groups] = part
+        for field in ("factor", "effects", "rss", "n", "rank"):
+            getattr(summaries, field)[batch.groups] = getattr(batch.summaries, field)
     rows = np.bincount(data.codes, minlength=count)
     return ScaledSummaries(summaries, scale, rows, None if data.nudges is None else blur)
 
 
 def residuals_of(data: GroupedRows) -> np.ndarray:
-    """Each row's least-squares residual."""
+    """Give each row's least-squares residual."""
     residuals = np.zeros(len(data.y) + 1)
     for batch in _batches(data):
-        residuals[batch.positions] = batch.basis[-1] * (batch.residuals * batch.scale)[:, None]
+        residuals[batch.positions] = batch.basis[-1] * (batch.residual_norm * batch.scale)[:, None]
     return residuals[:-1]
 
 
@@ -191,8 +214,8 @@ def orthonormal_columns(data: GroupedRows) -> np.ndarray:
 
 
 def group_rows(data: GroupedRows) -> Iterator[tuple[np.ndarray, Rows]]:
-    """What permutations need: some groups of similar size at a time, and their rows."""
-    skipped = data.nuisance.shape[1]
+    """Yield some groups of similar size at a time, with the rows that permutation tests need."""
+    n_nuisance = data.nuisance.shape[1]
     for batch in _batches(data):
         present = batch.positions >= 0
         ones = present * (1.0 if data.constant is None else data.constant[batch.positions])
@@ -201,9 +224,9 @@ def group_rows(data: GroupedRows) -> Iterator[tuple[np.ndarray, Rows]]:
             batch.groups,
             Rows(
                 batch.basis[batch.slots, np.arange(len(batch.groups))].transpose(1, 0, 2),
-                batch.basis[:skipped].transpose(1, 0, 2),
-                np.einsum("jg,jgr->gr", batch.projected, batch.basis[skipped:]),
-                rounding.tests_the_mean(shares, skipped),
+                batch.basis[:n_nuisance].transpose(1, 0, 2),
+                np.einsum("jg,jgr->gr", batch.projected, batch.basis[n_nuisance:]),
+                rounding.tests_the_mean(shares, n_nuisance),
                 present.sum(1, dtype=np.int32),
             ),
         )

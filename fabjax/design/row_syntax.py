@@ -1,4 +1,4 @@
-"""Python's syntax, rewritten to work on each row of a column as it does in R."""
+"""Rewrite Python's syntax to work on each row of a column, as it does in R."""
 
 import ast
 import copy
@@ -12,7 +12,7 @@ def parse_rows(code: str) -> ast.expr:
 
 
 def reprinted(code: str) -> str | None:
-    """The code as Python prints it, or None if it is no expression."""
+    """Give the code as Python prints it, or None if it is not an expression."""
     try:
         return ast.unparse(ast.parse(code, mode="eval"))
     except (SyntaxError, ValueError):
@@ -20,7 +20,7 @@ def reprinted(code: str) -> str | None:
 
 
 def normalised(code: str) -> str:
-    """The code reprinted, unless that would lose brackets that matter here."""
+    """Give the code reprinted, unless that would lose brackets that matter here."""
     printed = reprinted(code)
     try:
         return printed if printed and _meaning(printed) == _meaning(code) else code
@@ -29,7 +29,7 @@ def normalised(code: str) -> str:
 
 
 def _meaning(code: str) -> str:
-    """The same for (a | b) | c as for a | b | c."""
+    """Give a key for the code's meaning, which is the same for (a | b) | c as for a | b | c."""
     tree = _parse(code)
     for node in ast.walk(tree):
         while isinstance(node, ast.BoolOp) and isinstance(first := node.values[0], ast.BoolOp):
@@ -40,7 +40,7 @@ def _meaning(code: str) -> str:
 
 
 def _parse(code: str) -> ast.expr:
-    """With the precedence that & and | have in R, so that a == 1 | a == 2 works."""
+    """Parse with the precedence that & and | have in R, so that a == 1 | a == 2 works."""
     words = {"&": " and ", "|": " or "}
     pattern = r""""[^"]*"|'[^']*'|[&|]"""
     code = re.sub(pattern, lambda found: words.get(found[0], found[0]), code)
@@ -92,7 +92,10 @@ def _as_float(node: ast.expr) -> ast.expr:
 
 
 def _against_zero(node: ast.expr, operator: ast.cmpop) -> ast.expr:
-    """A bare column is made a number first, since this 0 is not one of its codes."""
+    """Compare with 0.
+
+    A bare column is made a number first, since this 0 is not one of its codes.
+    """
     value = _as_float(node) if isinstance(node, ast.Name) else node
     return ast.Compare(value, [operator], [ast.Constant(0)])
 

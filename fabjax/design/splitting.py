@@ -1,4 +1,4 @@
-"""From a design D and the hypothesis A beta = v to regressions that test theta = 0.
+"""Turn a design D and the hypothesis A beta = v into regressions that test theta = 0.
 
 With theta = A beta - v, y - X v = Z alpha + X theta + noise. Solving A for some pivot columns, in
 place of its pseudo-inverse, gives the same test and never mixes columns of different units.
@@ -14,6 +14,7 @@ _ROUNDING = 16 * np.finfo(float).eps
 
 
 def _pivots(restrictions: np.ndarray, sizes: np.ndarray) -> list[int]:
+    """Choose a column for each restriction, by Gaussian elimination on the scaled restrictions."""
     work = restrictions / sizes
     pivots = []
     for index, row in enumerate(work):
@@ -24,7 +25,7 @@ def _pivots(restrictions: np.ndarray, sizes: np.ndarray) -> list[int]:
 
 
 def _subtract(columns: np.ndarray, tested: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-    """columns - tested @ amounts, with 0 where they cancel to within rounding."""
+    """Give columns - tested @ amounts, with 0 where they cancel to within rounding."""
     if not amounts.any():
         return columns
     left = columns - tested @ amounts
@@ -46,7 +47,7 @@ def _split(
     restrictions: np.ndarray,
     value: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """y - X v, X and Z."""
+    """Give the shifted response y - X v, the tested columns X and the nuisance columns Z."""
     pivots = _pivots(restrictions, sizes)
     others = np.setdiff1d(np.arange(matrix.shape[1]), pivots)
     tested = matrix.T[pivots].T
@@ -57,6 +58,7 @@ def _split(
 
 
 def grouped_rows(design: Design, restrictions: np.ndarray, value: np.ndarray) -> GroupedRows:
+    """Give the weighted rows of the regressions that test `restrictions @ beta = value`."""
     sizes = _column_sizes(design)
     root = None if design.weights is None else np.sqrt(design.weights)
 
@@ -66,7 +68,10 @@ def grouped_rows(design: Design, restrictions: np.ndarray, value: np.ndarray) ->
             return y, tested, nuisance
         return y * root, tested * root[:, None], nuisance * root[:, None]
 
-    parts, nudges = weighted(design.y, design.matrix), None
+    y, tested, nuisance = weighted(design.y, design.matrix)
+    nudges = None
     if design.nudged is not None:
-        nudges = np.column_stack(weighted(*design.nudged)[::-1]) - np.column_stack(parts[::-1])
-    return GroupedRows(*parts, design.codes, len(design.labels), root, nudges)
+        nudged_y, nudged_tested, nudged_nuisance = weighted(*design.nudged)
+        nudged = np.column_stack((nudged_nuisance, nudged_tested, nudged_y))
+        nudges = nudged - np.column_stack((nuisance, tested, y))
+    return GroupedRows(y, tested, nuisance, design.codes, len(design.labels), root, nudges)

@@ -1,4 +1,4 @@
-"""The standard errors of a table of estimates: given, or found from limits or from p-values."""
+"""Find the standard errors of a table of estimates: as given, from limits or from p-values."""
 
 import numbers
 from collections.abc import Sequence
@@ -10,11 +10,11 @@ from fabjax.errors import InputError, check_probability
 
 USUAL_CONFIDENCE = 0.95
 Faults = dict[str, np.ndarray]
-"""By status, the rows that have it. A row gets the first that applies."""
+"""This marks, for each status, the rows that have it. A row gets the first that applies."""
 
 
 class Precision(NamedTuple):
-    """How a table of estimates is to be read. Text is a column, or an expression of columns."""
+    """This says how to read a table of estimates. A text names a column or an expression."""
 
     standard_error: str | None
     df: str | float | None
@@ -76,7 +76,8 @@ def check_precision(
 
 def _two_sided_quantile(pvalue: Any, df: np.ndarray | None) -> np.ndarray:
     """Find the z, or with `df` the t, that has this p-value."""
-    from scipy import special  # Here, since a table that gives standard errors does not need it.
+    # The import waits until here, since a table that gives standard errors does not need it.
+    from scipy import special
 
     return -special.ndtri(pvalue / 2) if df is None else -special.stdtrit(df, pvalue / 2)
 
@@ -112,8 +113,9 @@ def from_pvalues(
 def are_zero(errors: np.ndarray, sizes: np.ndarray, precision: Precision) -> np.ndarray:
     """Find the standard errors that are 0, or that are what rounding leaves of a true 0.
 
-    Such a one is negligible beside the median, or beside both the largest and its own size,
-    which is that of its estimate or of the null. The root of a variance keeps half as many zeros.
+    Such an error is negligible beside the median error, or beside both the largest error and its
+    entry of `sizes`, the size of its estimate or of the null. The threshold is looser for the root
+    of a variance, since a square root halves the number of leading zeros.
     """
     usual = errors[np.isfinite(errors) & (errors > 0)]
     if not len(usual):

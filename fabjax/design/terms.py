@@ -1,4 +1,4 @@
-"""The terms to the right of ~, and what the algebra of terms would leave out of them.
+"""Expand the terms to the right of ~, and find what the algebra of terms leaves out of them.
 
 In that algebra x*x is x, and taking away a term that is not there does nothing.
 """
@@ -17,11 +17,13 @@ Product = tuple[str, ...]
 
 
 class Loss(NamedTuple):
+    """This describes something that was typed, but that the algebra of terms drops."""
+
     message: str
     refused: bool
-    """Whether arithmetic is the likely meaning. Otherwise a note is enough."""
+    """It is true if arithmetic is the likely meaning. Otherwise a note is enough."""
     squared: str | None = None
-    """What is multiplied by itself. Nothing is lost if that is a factor."""
+    """This names what is multiplied by itself. Nothing is lost if that is a factor."""
 
 
 class TooManyTermsError(Exception):
@@ -51,7 +53,7 @@ def _with_interactions(left: Any, right: Any) -> Any:
 
 
 class _BoundedOperators(DefaultOperatorResolver):
-    """formulaic's operators, of which those that multiply terms count them as they go."""
+    """These are formulaic's operators, but those that multiply terms count them as they go."""
 
     @property
     def operators(self) -> list[Operator]:
@@ -67,7 +69,7 @@ class _BoundedOperators(DefaultOperatorResolver):
 
 
 def expand(side: str) -> tuple[list[Product], list[Loss]]:
-    """Each term as a product of expressions, of which the intercept has none."""
+    """Give each term as a product of expressions (empty for the intercept), and the losses."""
     parser = DefaultFormulaParser(operator_resolver=_BoundedOperators())
     parsed = formulaic.Formula(side, _parser=parser)
     if not isinstance(parsed, formulaic.SimpleFormula):

@@ -1,4 +1,4 @@
-"""Splitting a hypothesis into names, numbers and operators, when names can hold anything."""
+"""Split a hypothesis into names, numbers and operators, although a name can hold any character."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -15,13 +15,14 @@ _FACTOR_CALL = re.compile(r"^(?:C|factor)\(([^,]*?)(?:,.*)?\)(?=\[|$)")
 
 
 class Token(NamedTuple):
-    kind: str  # "name", "number", or the operator itself
+    kind: str
+    """This is "name", "number", or the operator itself."""
     text: str
     columns: tuple[int, ...] = ()
 
 
 class Vocabulary:
-    """The coefficients and terms, under their printed names and under looser spellings."""
+    """This finds coefficients and terms by their printed names and by looser spellings."""
 
     def __init__(
         self, names: Sequence[str], terms: Mapping[str, Sequence[int]], notes: list[str]
@@ -33,6 +34,7 @@ class Vocabulary:
         self.notes = notes
 
     def loosely(self, text: str) -> str | None:
+        """Give the printed name that a looser spelling stands for, or None if there is none."""
         if not self._loose:
             for name in self.exact:
                 for key in {_key(name, False, fold=True), _key(name, True, fold=True)}:
@@ -47,7 +49,7 @@ class Vocabulary:
         return found[0] if found else None
 
     def name_at(self, text: str, start: int) -> tuple[str, int] | None:
-        """The longest name that starts here, and where it ends. Printed spellings come first."""
+        """Give the longest name that starts here, and its end. Printed spellings are preferred."""
         if text[start] == "`" and (close := text.find("`", start + 1)) > 0:
             quoted = text[start + 1 : close]
             if quoted in self.exact and _ENDS_NAME.match(text, close + 1):

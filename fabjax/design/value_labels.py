@@ -1,4 +1,4 @@
-"""Columns whose codes have labels, as in Stata and SPSS files."""
+"""Handle columns whose codes have labels, as in Stata and SPSS files."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -22,7 +22,11 @@ _MEANS_MISSING = re.compile(
 
 
 def labels_of(table: Table, name: str) -> Labels:
-    """Empty if a factor's labels are all numbers, as from Stata's encode: they are its values."""
+    """Give the label of each of a column's codes.
+
+    The result is empty if a factor's labels are all numbers, as from Stata's encode, since those
+    numbers are then its values.
+    """
     labels = table.codebook.labels.get(name, {})
     if labels and isinstance((column := table.column(name)).dtype, pd.CategoricalDtype):
         return labels if as_numbers(column, lenient=True) is None else {}
@@ -30,7 +34,7 @@ def labels_of(table: Table, name: str) -> Labels:
 
 
 def misleading(labels: Labels) -> dict[float, float]:
-    """The code of each label that is some other number."""
+    """Find the labels that are numbers other than their own codes, and map each to its code."""
     numeric = {float(label): code for code, label in labels.items() if NUMBER.fullmatch(label)}
     return {
         number: code
@@ -40,7 +44,7 @@ def misleading(labels: Labels) -> dict[float, float]:
 
 
 def as_codes(column: pd.Series, labels: Labels) -> pd.Series:
-    """The codes behind a factor that was made of labelled codes. Any other column as it is."""
+    """Give the codes behind a factor that was made of labelled codes, or else the column itself."""
     if not labels or not isinstance(column.dtype, pd.CategoricalDtype):
         return column
     codes = {label: code for code, label in labels.items()}
@@ -61,7 +65,7 @@ def is_mostly_labelled(present: np.ndarray, labels: Labels) -> bool:
 def code_notes(
     numbers: pd.Series, labels: Labels, is_term: bool, named: Sequence[Any] = ()
 ) -> list[str]:
-    """What to check when a column with labels is used as numbers.
+    """Give notes on what to check when a column with labels is used as numbers.
 
     `named` are the codes and labels that the formula itself deals with.
     """

@@ -1,4 +1,4 @@
-"""Loading each column of a formula in the form that its use needs."""
+"""Load each column of a formula in the form that its use needs."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -29,24 +29,27 @@ from fabjax.design.value_labels import as_codes, code_notes, labels_of
 from fabjax.errors import InputError
 
 NARROW = "narrow"
-"""In a loaded column's `attrs`: the float type, short of float64, that it was rounded to."""
+"""This key of a column's `attrs` holds the type, narrower than float64, that it was rounded to."""
 ALIASES = "aliases"
-"""In a loaded factor's `attrs`: the level that each code stands for."""
+"""This key of a loaded factor's `attrs` holds the level that each code stands for."""
 
 
 class Loader:
-    """Gives columns in float64 or as categories, and gathers what a person should check."""
+    """This gives columns in float64 or as categories, and gathers what a person should check."""
 
     def __init__(self, table: Table) -> None:
         self.table = table
         self.notes: list[str] = []
         self.dated: list[str] = []
-        """The notes on dates that became factors, which also explain a design that is too wide."""
+        """These notes name dates that became factors, which may explain a design's great width."""
 
     def load(
         self, expressions: Iterable[Expression], like: FormulaCoding | None, role: str | None = None
     ) -> dict[Variable, pd.Series]:
-        """With a `role`, such as "The response", a bare column has to be numeric."""
+        """Load the variables of these expressions.
+
+        With a `role`, such as "The response", a bare column has to be numeric.
+        """
         variables = dict.fromkeys(v for each in expressions for v in each.variables.values())
         return {variable: self._load(variable, like, role) for variable in variables}
 
@@ -131,7 +134,7 @@ class Loader:
 
 
 def _with_shared_levels(column: pd.Series, other: pd.Series) -> pd.Series:
-    """Two factors can be compared only if they have the same levels."""
+    """Give the column the levels of both, since factors can be compared only if theirs agree."""
     own, others = as_labels(column), as_labels(other)
     levels = sorted({*map(str, own.cat.categories), *map(str, others.cat.categories)})
     codes = pd.Index(levels).get_indexer(list(map(str, own.cat.categories)))

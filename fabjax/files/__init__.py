@@ -1,1 +1,1 @@
-"""Reading and writing users' files."""
+"""This package reads and writes users' files."""

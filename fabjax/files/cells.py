@@ -1,4 +1,4 @@
-"""From columns of text to numbers, truth values or trimmed text."""
+"""Convert columns of text to numbers, truth values or trimmed text."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -18,14 +18,17 @@ _EITHER_MARK = re.compile(rf"[-+{DASHES}]?[1-9][0-9]{{0,2}}[.,][0-9]{{3}}")
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 
 
-# From full-width digits and marks, as East Asian keyboards type them.
+# This translates the full-width digits and marks that East Asian keyboards type.
 _NARROWED = {ord(each) + 0xFEE0: each for each in "0123456789+-.,"}
-# Accountants' negatives.
-_OWED = re.compile(r"\(([0-9.,][0-9.,' ]*)\)|([0-9.,][0-9.,' ]*)-")
+# Accountants write a negative number as (1.5) or 1.5-.
+_ACCOUNTING_NEGATIVE = re.compile(r"\(([0-9.,][0-9.,' ]*)\)|([0-9.,][0-9.,' ]*)-")
 
 
 class Notation:
-    """A way to write numbers. With no `thousands`, any usual mark in the right places counts."""
+    """This is a way to write numbers.
+
+    With no `thousands`, any usual mark for thousands counts if it stands in the right places.
+    """
 
     def __init__(self, decimal: str, thousands: str | None = None) -> None:
         marks = _SPACES + ("," if decimal == "." else ".") if thousands is None else thousands
@@ -41,7 +44,7 @@ class Notation:
         self._plain = str.maketrans({decimal: "."} | dict.fromkeys(marks)) | WITH_PLAIN_DASHES
 
     def plain(self, text: str) -> str | None:
-        """The number as Python writes it, or None if the text is not one."""
+        """Give the number as Python writes it, or None if the text is not one."""
         text = text if text.isascii() else text.translate(_NARROWED)
         return text.translate(self._plain) if self.pattern.fullmatch(text) else None
 
@@ -50,7 +53,7 @@ _POINT, _COMMA = Notation("."), Notation(",")
 
 
 def decimal_mark(texts: Iterable[str]) -> str | None:
-    """The mark that most of the texts that can be read in one way only agree on."""
+    """Give the decimal mark that most of the unambiguous texts use, or None if there is a tie."""
     votes = sum(
         bool(_POINT.pattern.fullmatch(text)) - bool(_COMMA.pattern.fullmatch(text))
         for text in texts
@@ -60,7 +63,7 @@ def decimal_mark(texts: Iterable[str]) -> str | None:
 
 
 def numeric_codes(na: Iterable[str], dtype: Any = np.float64) -> dict[float, str]:
-    """The code that each number stands for, in a column of this type.
+    """Map each number to the code of `na` that it stands for, in a column of this type.
 
     A fraction also matches what float32 made of it, as when Stata exports -9.9 as -9.8999996.
     """
@@ -76,7 +79,7 @@ def numeric_codes(na: Iterable[str], dtype: Any = np.float64) -> dict[float, str
 
 @dataclass(frozen=True)
 class Text:
-    """A column as its distinct trimmed values, so that each is looked at once."""
+    """This holds a column as its distinct trimmed values, so that each is looked at once."""
 
     codes: np.ndarray
     values: list[str]
@@ -95,6 +98,7 @@ class Text:
         return cls(codes, list(map(str, distinct.tolist())))
 
     def expand(self, values: Sequence[str | None]) -> pd.Series:
+        """Give a whole column from one entry for each distinct value."""
         return pd.Series(pd.Series(values).array.take(self.codes), copy=False)
 
     def without(self, na: frozenset[str]) -> "Text":
@@ -105,27 +109,29 @@ class Text:
 
     @property
     def is_top_coded(self) -> bool:
-        """Whether a value such as 250,000+ shows that one such as 2,500- is a bound too."""
+        """Tell whether a value such as 250,000+ shows that one such as 2,500- is a bound too."""
         return any(value[-1:] == "+" and value[-2:-1].isdigit() for value in self.values)
 
     def with_plain_negatives(self, notation: Notation) -> "Text":
-        """(1.5) and 1.5- as -1.5, among plain numbers of which none has a minus sign."""
-        owed = {
+        """Rewrite (1.5) and 1.5- as -1.5, among plain numbers of which none has a minus sign."""
+        negatives = {
             index: f"-{found[1] or found[2]}"
             for index, value in enumerate(self.values)
-            if value[-1:] in (")", "-") and (found := _OWED.fullmatch(value))
+            if value[-1:] in (")", "-") and (found := _ACCOUNTING_NEGATIVE.fullmatch(value))
         }
-        if not owed or not all(map(notation.plain, owed.values())):
+        if not negatives or not all(map(notation.plain, negatives.values())):
             return self
-        if all(re.fullmatch(r"[0-9]{1,2}-", self.values[index]) for index in owed):
+        if all(re.fullmatch(r"[0-9]{1,2}-", self.values[index]) for index in negatives):
             return self  # These may be grades.
         numbers = list(filter(None, map(notation.plain, self.values)))
         if not numbers or any(each[0] == "-" for each in numbers):
             return self
-        return Text(self.codes, [owed.get(index, each) for index, each in enumerate(self.values)])
+        return Text(
+            self.codes, [negatives.get(index, each) for index, each in enumerate(self.values)]
+        )
 
     def codes_held(self, na: frozenset[str], notation: Notation | None) -> dict[str, str]:
-        """The values that are codes of `na`, each with its code. Numbers match by `notation`."""
+        """Map the values that are codes of `na` to their codes. Numbers match by `notation`."""
         held = {value: value for value in na.intersection(self.values)}
         if notation and (codes := numeric_codes(na)):
             for value in self.values:
@@ -152,7 +158,7 @@ class Text:
                 )
 
     def interpret(self, notation: Notation, na: frozenset[str]) -> tuple[pd.Series, list[str]]:
-        """The column in its proper type, and the words that were taken for missing values."""
+        """Give the column in its proper type, and the words that were taken for missing values."""
         values = self.without(na).values
         plain = [notation.plain(value) for value in values]
         counts = np.bincount(self.codes, minlength=len(values))
@@ -181,7 +187,7 @@ class Text:
             PADDED.fullmatch(each) or abs(float(each)) >= LARGEST_EXACT for each in numbers
         )
         if identifiers or is_word.any():
-            # Left as text, so that 007 stays 007 and an analysis can point at the stray word.
+            # The column stays text, so that 007 stays 007 and an analysis can name a stray word.
             texts = zip(plain, kept, is_number, strict=True)
             return self.expand([new if number else old for new, old, number in texts]), lost
         floats = np.array([float(each or "nan") for each in plain])
@@ -190,6 +196,6 @@ class Text:
 
 
 def reads_as_number(text: str, decimal: str) -> bool:
-    """Whether pandas' own parser reads the text as a number, and loses nothing."""
+    """Tell whether pandas' own parser reads the text as a number, and loses nothing."""
     swapped = text.translate(str.maketrans(".,", ",.")) if decimal == "," else text
     return bool(NUMBER.fullmatch(swapped)) and not PADDED.fullmatch(text)

@@ -1,4 +1,4 @@
-"""Codes for a missing value that are typed as one list, as in `--na -9,-8`.
+"""Read codes for a missing value that are typed as one list, as in `--na -9,-8`.
 
 A comma may also be a decimal mark or part of a label, so the file is asked which is meant.
 """
@@ -16,7 +16,7 @@ _THOUSANDS = r"[0-9]{1,3}(?:,[0-9]{3})+(?:\.[0-9]+)?"
 _PIECE = re.compile(
     rf" *(?:[<>=\u2264\u2265($€£¥]+ ?{_THOUSANDS}|{_THOUSANDS}(?=[-+*)]| [a-z]))[^,]*|[^,]+"
 )
-"""One code of a list. The commas of a bound such as 250,000+ or <1,000 separate nothing."""
+"""This matches one code of a list. The commas of a bound such as 250,000+ or <1,000 are its own."""
 
 
 def _is_number(text: str) -> bool:
@@ -24,7 +24,7 @@ def _is_number(text: str) -> bool:
 
 
 def _pieces(code: str) -> list[str]:
-    """Commas separate any codes. Spaces and semicolons separate numbers only."""
+    """Split a list of codes. Commas separate any codes, but spaces and semicolons only numbers."""
     numbers = [piece.rstrip(",") for piece in re.split(r"[;\s]+", code) if piece.rstrip(",")]
     if len(numbers) > 1 and all(map(_is_number, numbers)):
         return numbers
@@ -32,12 +32,15 @@ def _pieces(code: str) -> list[str]:
 
 
 def every_reading(codes: Iterable[str]) -> frozenset[str]:
-    """Each code as it is, and in pieces."""
+    """Give each code both whole and split into its pieces."""
     return frozenset(each for code in codes for each in (code, *_pieces(code)))
 
 
 def settle(codes: Iterable[str], findings: Findings) -> tuple[frozenset[str], list[str]]:
-    """The codes that were meant, and notes, from a reading of the file under `every_reading`."""
+    """Decide which codes were meant, and give them with any notes.
+
+    `findings` comes from reading the file with the codes of `every_reading`.
+    """
     held = {code for found in findings.codebook.declared_missing.values() for code in found}
     meant, notes = set(), []
     for code in sorted(codes):

@@ -1,4 +1,4 @@
-"""What a file says about its codes, which a data frame has no place for but its `attrs`."""
+"""Keep what a file says about its codes in a data frame's `attrs`, the only place for it."""
 
 import json
 from dataclasses import dataclass, field
@@ -11,12 +11,16 @@ ATTRIBUTE = "fabjax_codebook"
 @dataclass
 class Codebook:
     labels: dict[str, dict[float | str, str]] = field(default_factory=dict)
-    """By column, the label of each code."""
+    """This holds, by column, the label of each code."""
     declared_missing: dict[str, list[str]] = field(default_factory=dict)
-    """By column, the codes of `na` that it held."""
+    """This lists, by column, the codes of `na` that the column held."""
 
     def attach(self, frame: pd.DataFrame) -> None:
-        """As one text, since pandas copies `attrs` deeply for every column that is selected."""
+        """Store the codebook in the frame's `attrs`.
+
+        It is stored as one text, since pandas copies `attrs` deeply for every column that is
+        selected.
+        """
         labels = {name: list(each.items()) for name, each in self.labels.items() if each}
         missing = {name: each for name, each in self.declared_missing.items() if each}
         if labels or missing:

@@ -1,4 +1,4 @@
-"""Reading CSV and its relatives.
+"""Read CSV and its relatives.
 
 pandas' parser reads the columns that are plainly numeric. The others, and any that it may have
 read with a loss, are taken as text and interpreted in `cells`.
@@ -22,7 +22,7 @@ from fabjax.files.spellings import MISSING_AMONG_NUMBERS, NUMBER, looks_numeric
 from fabjax.files.whole import LARGEST_EXACT
 
 _DECIMAL = re.compile(r"[0-9][.,][0-9]")
-_SCAN_BYTES = 2**18  # Small enough to stay in the processor's cache.
+_SCAN_BYTES = 2**18  # This is small enough to stay in the processor's cache.
 
 
 def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
@@ -43,7 +43,7 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
     undecided = decimal is None and layout.sep == ";" and layout.holds(b".")
 
     padded = _padded_columns(layout, signed=bool(labels))
-    missing = {}  # For each column that the parser may read as numbers, its missing values.
+    missing = {}  # This holds the missing values of each column that may be parsed as numbers.
     for index in set(range(width)) - (padded or set()):
         words = {text for text in samples[index] if not cells.reads_as_number(text, decimal or ".")}
         absent = all(word.lower() in MISSING_AMONG_NUMBERS or word in options.na for word in words)
@@ -72,7 +72,7 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
     notation = cells.Notation(decimal or ".", options.thousands)
 
     def finish(index: int) -> tuple[pd.Series, list[str], Iterable[str]]:
-        """The column, the words in it that were taken for missing values, and its codes of `na`."""
+        """Give the column, its words that were taken for missing values, and its codes of `na`."""
         if index in labels:
             return texts[index].as_labels(options.na), [], texts[index].codes_held(options.na, None)
         if index in texts:
@@ -84,7 +84,7 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
             own = cells.Notation(decimal or ".", "") if opposed else notation
             signed = text if texts[index].is_top_coded else text.with_plain_negatives(own)
             if signed is not text:
-                owing.append(index)
+                with_negatives.append(index)
             column, lost = signed.interpret(own, options.na)
             if decimal and column.dtype.kind == "O" and _DECIMAL.search("\n".join(text.values)):
                 rewritten = not set(column.dropna().unique()) <= set(text.values)
@@ -98,14 +98,14 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
 
     has_na = functools.cache(lambda: layout.holds(b"NA"))
     findings.decimal = decimal
-    owing: list[int] = []
+    with_negatives: list[int] = []
     finished = in_threads(layout, finish, range(width))
     for name, (_, lost, held) in zip(map(clean_name, names), finished, strict=True):
         findings.read_as_missing |= {name: lost} if lost else {}
         findings.codebook.declared_missing[name] = sorted(set(held))
     findings.notes += [
         f"In {names[index]!r}, numbers such as (1.5) or 1.5- were read as negative."
-        for index in sorted(owing)
+        for index in sorted(with_negatives)
     ]
     columns = {index: column for index, (column, *_) in enumerate(finished)}
     _check_row_lengths(layout, columns, findings.notes)
@@ -118,6 +118,7 @@ def _has_words(sample: Sequence[str]) -> bool:
 
 
 def _is_faithful(values: np.ndarray, may_be_padded: bool) -> bool:
+    """Tell whether parsing kept everything, including leading zeros and a long ID's digits."""
     if values.dtype.kind == "f":
         largest = max(np.fmax.reduce(values, initial=0), -np.fmin.reduce(values, initial=0))
         if largest < LARGEST_EXACT and not may_be_padded:
@@ -127,19 +128,22 @@ def _is_faithful(values: np.ndarray, may_be_padded: bool) -> bool:
 
 
 def _has_one_spelling(values: np.ndarray, layout: Layout) -> bool:
-    """Whether labels that were read as numbers, and are not padded, can be written back."""
+    """Tell whether labels that were read as numbers, and are not padded, can be written back."""
     return values.dtype.kind in "iu" and values.min() >= 0 and not layout.holds(b"+")
 
 
 def _padded_columns(layout: Layout, signed: bool) -> set[int] | None:
-    """The columns with a field like 007 or, if `signed`, -0. None if quotes hide which they are."""
+    """Find the columns with a field like 007 or, if `signed`, -0.
+
+    The result is None if quotes, or spaces as separators, hide which columns they are.
+    """
     body, start, sep, found = layout.text, layout.start, ord(layout.sep), set()
     while start < len(body):
         end = body.find(b"\n", start + _SCAN_BYTES) + 1
         # Each chunk has a line end on both sides, so every field has two neighbours.
         lines = memoryview(body)[start - 1 : end] if end else body[start - 1 :] + b"\n"
         chunk, start = np.frombuffer(lines, np.uint8), end or len(body)
-        edge = chunk <= ord('"')  # A line end, a space or a quote.
+        edge = chunk <= ord('"')  # This covers a line end, a space and a quote.
         edge |= chunk == sep
         around = chunk[2:] - ord("0") < 10
         around &= edge[:-2]
@@ -159,7 +163,10 @@ def _padded_columns(layout: Layout, signed: bool) -> set[int] | None:
 
 
 def _check_row_lengths(layout: Layout, columns: dict[int, pd.Series], notes: list[str]) -> None:
-    """The parser pads short rows in silence, and a missing field shifts those after it."""
+    """Refuse rows that are too long, and note those that are too short.
+
+    The parser pads short rows in silence, and a missing field shifts those after it.
+    """
     fields = len(layout.names)
     spills = any(columns[index].notna().any() for index in range(fields, len(columns)))
     last = max(index for index, name in enumerate(layout.names) if name)

@@ -1,4 +1,4 @@
-"""The data that come with fabjax."""
+"""Load the data that come with fabjax."""
 
 import importlib.resources
 
@@ -6,10 +6,10 @@ import pandas as pd
 
 
 def load_hsb() -> pd.DataFrame:
-    """Example data: the mathematics scores of 7,185 pupils in 160 schools.
+    """Load example data: the mathematics scores of 7,185 pupils in 160 schools.
 
-    From High School and Beyond 1982, by the US National Center for Education Statistics; the
-    subset of Raudenbush and Bryk, as in R's mlmRev.
+    They come from High School and Beyond 1982, by the US National Center for Education Statistics.
+    This is the subset of Raudenbush and Bryk, as in R's mlmRev.
 
     Returns:
         A pandas data frame with a row for each pupil.

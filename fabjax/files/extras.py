@@ -1,4 +1,4 @@
-"""Importing the readers and writers that are optional."""
+"""Import the readers and writers that are optional."""
 
 import importlib
 from types import ModuleType

@@ -1,4 +1,4 @@
-"""Filtering a reader's warnings, in a way that leaves the host program's filters as they were.
+"""Filter a reader's warnings in a way that leaves the host program's filters as they were.
 
 `warnings.catch_warnings` puts back the list that it found. Where two threads overlap, the later one
 then restores the earlier one's change for good.

@@ -1,4 +1,4 @@
-"""Where the table lies in a text file: its separator, its header and its last row."""
+"""Find where the table lies in a text file: its separator, its header and its last row."""
 
 import csv
 import io
@@ -19,7 +19,8 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 
 
 class Row(NamedTuple):
-    line: int  # The row's last line in the file, from 1.
+    line: int
+    """This is the row's last line in the file, counted from 1."""
     cells: list[str]
 
     @property
@@ -34,21 +35,29 @@ class Row(NamedTuple):
 @dataclass(frozen=True)
 class Layout:
     sep: str
-    names: list[str]  # One for each field of the header; "" where it has no name.
+    names: list[str]
+    """There is a name for each field of the header, which is "" where the field is empty."""
     header_line: int
-    above: int  # The lines before the rows.
-    sample: list[Row]  # The first rows of data.
-    text: bytes  # The file up to its last row of data.
-    start: int  # Where the rows start in it. They are not cut out, to save a copy.
+    above: int
+    """This is the number of lines before the rows of data."""
+    sample: list[Row]
+    """These are the first rows of data."""
+    text: bytes
+    """This is the file up to its last row of data."""
+    start: int
+    """The rows start at this offset in `text`. They are not cut out, to save a copy."""
 
     def holds(self, piece: bytes) -> bool:
-        """Whether the rows hold these bytes. The first is sought alone, which is far quicker."""
+        """Tell whether the rows hold these bytes.
+
+        The first byte is sought alone, which is far quicker.
+        """
         first = self.text.find(piece[:1], self.start)
         return first >= 0 and self.text.find(piece, first) >= 0
 
 
 def split_rows(text: str, sep: str, limit: int | None = None) -> list[Row]:
-    """The rows that are not blank, with their cells trimmed."""
+    """Give the rows that are not blank, with their cells trimmed."""
     reader = csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=True)
     rows = (Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
     return list(itertools.islice((row for row in rows if any(row.cells)), limit))
@@ -61,7 +70,7 @@ def find_layout(
         sep = _SEPARATOR_NAMES.get(str(sep), sep)
         if not isinstance(sep, str) or len(sep.encode()) != 1 or sep in '"\n\r\0':
             raise InputError(f"--sep must be one character, 'tab' or 'space', not {sep!r}.")
-    if declared := re.match(rb'"?sep=([^\w\n"])"?[,;\t]*(?=\n)', data):  # Excel's own hint.
+    if declared := re.match(rb'"?sep=([^\w\n"])"?[,;\t]*(?=\n)', data):  # Excel writes this.
         sep, data = sep or declared[1].decode("latin-1"), data[declared.end() :]
     skipped = 0 if header_row is None else header_row - 1
     start = _after_lines(data, skipped)
@@ -127,7 +136,7 @@ def _after_lines(data: bytes, count: int) -> int:
 
 
 def _find_separator(text: str) -> str:
-    """The one that splits the rows evenly, and among those, that leaves the most numbers."""
+    """Choose the separator that splits the rows evenly and leaves the most numbers."""
     scores: dict[str, tuple[float, float]] = {}
     for sep in "\t;,| ":
         if sep not in text or (sep == " " and any(even > 0.5 for even, _ in scores.values())):
@@ -153,7 +162,7 @@ def _find_separator(text: str) -> str:
 
 
 def _find_header(rows: list[Row]) -> int:
-    """The first row that is as full as the data, since titles fill few cells."""
+    """Find the header as the first row that is as full as the data, since titles fill few cells."""
     usual = statistics.median_high(row.filled for row in rows[len(rows) // 2 :])
     width = statistics.median_high(len(row.cells) for row in rows[len(rows) // 2 :])
     index = next(
@@ -165,7 +174,7 @@ def _find_header(rows: list[Row]) -> int:
         row_names = above.filled == row.filled - 1 and not above.cells[0]
         if row_names or (2 * above.filled >= usual and above.numbers < row.numbers):
             index -= 1
-            # Still among data, as when the first rows have more gaps than the rest.
+            # This row may still be data, as when the first rows have more gaps than the rest.
             while index and rows[index].numbers and 2 * rows[index - 1].filled >= usual:
                 index -= 1
             return index
@@ -190,7 +199,7 @@ def _above_numbers(row: Row, below: list[Row]) -> list[tuple[str, bool]]:
 
 
 def _holds_headings(row: Row, below: list[Row]) -> bool:
-    """Whether a row has no number, and different words above two or more columns of numbers."""
+    """Tell whether a row has no number, and different words above two or more numeric columns."""
     words = [cell for cell, over in _above_numbers(row, below) if over]
     worded = all(
         re.search(r"[^\W\d]{2}", w) and w.lower() not in MISSING | {"nr", "ne"} for w in words
@@ -200,7 +209,7 @@ def _holds_headings(row: Row, below: list[Row]) -> bool:
 
 
 def _holds_units(row: Row, below: list[Row]) -> bool:
-    """Whether a row has no number, and words only in brackets or above numbers."""
+    """Tell whether a row has no number, and words only in brackets or above numbers."""
     filled = [(cell, over) for cell, over in _above_numbers(row, below) if cell]
     return (
         len(below) > 1
@@ -212,7 +221,7 @@ def _holds_units(row: Row, below: list[Row]) -> bool:
 
 
 def _end_of_rows(data: bytes, first: int, sep: str, columns: int, notes: list[str]) -> int:
-    """Leave out closing lines such as a source, a count of rows or a row of totals."""
+    """Find where the data end, before closing lines such as a source, a count or totals."""
     end, footer = len(data), []
     for _ in range(50):
         start = data.rfind(b"\n", first, max(end - 1, 0)) + 1

@@ -1,4 +1,4 @@
-"""What the reader is told about a file, and what it finds out."""
+"""These records hold what the reader is told about a file, and what it finds out."""
 
 import unicodedata
 from collections.abc import Iterable
@@ -34,13 +34,13 @@ class Options:
         return clean_name(name) in self.labels
 
     def among(self, names: Iterable[str]) -> "Options":
-        """With the labels spelt as the file spells them."""
+        """Give these options with the label columns spelt as the file spells them."""
         known = list(map(clean_name, names))
         labels = frozenset(but_for_case(label, known) or label for label in self.labels)
         return replace(self, labels=labels)
 
     def without_codes(self, numbers: pd.Series) -> tuple[pd.Series, list[str]]:
-        """A numeric column with the codes of `na` made missing, and those of them that it held."""
+        """Make the codes of `na` missing in a numeric column, and list those that it held."""
         if not self.na:
             return numbers, []
         stored = getattr(numbers.dtype, "numpy_dtype", numbers.dtype)
@@ -60,7 +60,7 @@ class Findings:
     notations: dict[str, list[str | bool]] = field(default_factory=dict)
     codebook: Codebook = field(default_factory=Codebook)
     decimal: str | None = None
-    """The decimal mark of a text file, if anything shows it."""
+    """This is the decimal mark of a text file, if anything shows it."""
 
 
 def check_options(

@@ -1,4 +1,4 @@
-"""Running pandas' parser over the rows of a text file, a piece to a thread."""
+"""Run pandas' parser over the rows of a text file, with one piece of the file to a thread."""
 
 import io
 import itertools
@@ -35,7 +35,9 @@ def parse_columns(
     wordy: Container[int] = (),
     only: Sequence[int] | None = None,
 ) -> tuple[dict[int, np.ndarray], dict[int, Text]]:
-    """The columns in `missing`, which gives their missing values, as numbers; the rest as text.
+    """Parse the columns in `missing` as numbers, and the others as text.
+
+    `missing` gives the texts that mean a missing value in each of its columns.
 
     Columns in `wordy` are left to the parser to recognise as text, which is quicker than telling
     it. A column that does not come out in the type meant is in neither result.
@@ -78,7 +80,7 @@ def parse_columns(
 def in_threads(
     layout: Layout, work: Callable[[Item], Result], items: Iterable[Item]
 ) -> list[Result]:
-    """The results in order, from several threads if the file is large."""
+    """Map `work` over the items in order, in several threads if the file is large."""
     if len(layout.text) <= PIECE_BYTES:
         return [work(item) for item in items]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -96,7 +98,10 @@ def too_long(layout: Layout, line: int, fields: int) -> InputError:
 
 
 def _in_pieces(layout: Layout, settings: dict[str, Any]) -> list[pd.DataFrame] | None:
-    """None if the file is small, or if a piece fails: only the whole gives true line numbers."""
+    """Parse the file in pieces, or give None if it is small or a piece fails.
+
+    The caller then parses it whole, since only that gives true line numbers in an error.
+    """
     # Every column of a piece has a fixed cost, so a wide table gets larger pieces.
     cuts, size = [layout.start], PIECE_BYTES * min(1 + len(layout.names) // 8, 16)
     while cuts[-1] < len(layout.text):
@@ -117,7 +122,7 @@ def _in_pieces(layout: Layout, settings: dict[str, Any]) -> list[pd.DataFrame] |
 
 
 def _next_cut(body: bytes, start: int, size: int) -> int:
-    """The end of a line that is likely outside quotes. If it is not, the piece fails to parse."""
+    """Find a line's end that is likely outside quotes. If it is not, the piece fails to parse."""
     end = body.find(b"\n", start + size) + 1 or len(body)
     if body.find(b'"', start, end) >= 0:
         quotes = np.count_nonzero(np.frombuffer(body, np.uint8, end - start, start) == ord('"'))

@@ -1,4 +1,4 @@
-"""Reading a table from a file as people save it."""
+"""Read a table from a file as people save it."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""From a path, standard input or a file object to bytes: unpacked, and if text, in UTF-8."""
+"""Load a path, standard input or a file object as bytes, unpack them, and convert text to UTF-8."""
 
 import codecs
 import io
@@ -22,7 +22,7 @@ _MARKS = (  # UTF-32 comes first, since its little-endian mark starts with that 
 
 
 def load(source: Any) -> tuple[bytes | str, str]:
-    """The contents, and a name for messages. Only a file opened as text gives a string."""
+    """Give the contents, and a name for messages. Only a file opened as text gives a string."""
     if isinstance(source, str) and source == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise InputError("Nothing is piped to standard input. Name a file in place of '-'.")
@@ -102,7 +102,7 @@ def unpack(data: bytes, name: str) -> bytes:
 
 
 def to_utf8(data: bytes | str, encoding: str | None, notes: list[str]) -> bytes:
-    """Text in UTF-8 with plain line ends and no byte-order mark."""
+    """Give the text in UTF-8, with plain line ends and no byte-order mark."""
     if isinstance(data, str):
         data, encoding = data.encode(errors="replace"), None
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
@@ -148,7 +148,10 @@ def _decode(data: bytes, encoding: str) -> str:
 
 
 def _from_code_page(data: bytes, notes: list[str]) -> bytes:
-    """Western text has an accent here and there. Other scripts give runs of high bytes."""
+    """Convert Windows-1252 to UTF-8, and refuse text that does not look Western European.
+
+    Western text has an accent here and there, while other scripts give runs of high bytes.
+    """
     if b"\0" in data:
         return data
     if foreign := re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xc3[\xa0-\xbf]", data):

@@ -1,41 +1,42 @@
-"""How people spell numbers, missing values and names."""
+"""This module knows how people spell numbers, missing values and names."""
 
 import re
 from collections.abc import Iterable
 
 NUMBER = re.compile(r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)", re.I)
 
-# Missing in any column that is not kept as labels. Compared in lower case.
+# These mean a missing value in any column that is not kept as labels. Case is ignored.
 MISSING = frozenset(
     {"", ".", "na", "n/a", "n.a.", "nan", "-nan", "null", "<na>", "#n/a", "#na", "#null!", "\\n"}
 )
 
-# Missing among numbers only: "none" is a fair level of a factor, and "-" a fair sign.
+# The added words mean a missing value only among numbers, since "none" can be a level of a factor
+# and "-" can be a sign.
 MISSING_AMONG_NUMBERS = MISSING | {"none", "missing", "?", "-", "--", "..", "\u2013", "\u2014"}
 
-# The key in `DataFrame.attrs` under which the reader lists, by column, the words that it took
+# Under this key of `DataFrame.attrs` the reader lists, by column, the words that it took
 # for missing values, so that an analysis can say when a group or a level may have been lost.
 READ_AS_MISSING = "fabjax_read_as_missing"
 
-# The key under which the reader leaves sentences on what it assumed or left out.
+# Under this key the reader leaves sentences on what it assumed or left out.
 READING_NOTES = "fabjax_notes"
 
-# The key under which the reader lists, for each column of text that holds decimals, the decimal
+# Under this key the reader lists, for each column of text that holds decimals, the decimal
 # mark and whether the cells that are bare numbers have been rewritten with a point.
 NOTATIONS = "fabjax_notations"
 
-# The hyphens, dashes and minus signs that typesetters put before a negative number.
+# Typesetters put these hyphens, dashes and minus signs before a negative number.
 DASHES = "\u2010\u2011\u2012\u2013\u2014\u2015\u2212\ufe63"
 WITH_PLAIN_DASHES = str.maketrans(dict.fromkeys(DASHES, "-"))
 
-# A number with any marks for thousands, decimals, a currency, a percentage or significance.
+# This matches a number with marks for thousands, decimals, a currency, per cent or significance.
 MARKED_NUMBER = re.compile(
     rf"[-+{DASHES}(\u00b1]?[$€£¥]?\s?-?[.,]?[0-9][0-9.,'\u2019\s]*[%$€£)]?\**"
 )
 
 
 def but_for_case(typed: str, names: Iterable[str]) -> str | None:
-    """The name that was typed, or else the only one that differs from it in case alone."""
+    """Give the name that was typed, or else the only one that differs from it in case alone."""
     alike = {name for name in names if name.casefold() == typed.casefold()}
     return typed if typed in alike else alike.pop() if len(alike) == 1 else None
 

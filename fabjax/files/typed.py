@@ -1,4 +1,4 @@
-"""Reading the formats whose columns have types: Stata, SPSS and Parquet."""
+"""Read the formats whose columns have types: Stata, SPSS and Parquet."""
 
 import io
 import json
@@ -61,6 +61,7 @@ def _tidy(
     options: Options,
     findings: Findings,
 ) -> pd.DataFrame:
+    """Apply the codes of `na` and the value labels, and record both in the codebook."""
     options, columns = options.among(map(str, frame.columns)), {}
     codes: Mapping[Any, str] = numeric_codes(options.na)
     for index, (name, column) in enumerate(frame.items()):
@@ -73,7 +74,7 @@ def _tidy(
         for code, label in labels.items():
             if label.strip() in options.na and (coded := column.isin([code])).any():
                 column, held = column.mask(coded), [*held, label.strip()]
-            elif code in codes and (coded := column.isin([label])).any():  # A factor already.
+            elif code in codes and (coded := column.isin([label])).any():  # It is a factor.
                 column, held = column.mask(coded), [*held, codes[code]]
         if column.dtype.kind in "iuf":
             column = _labelled(column, labels)
@@ -90,7 +91,7 @@ def _tidy(
 def _without_codes(
     column: pd.Series, options: Options, is_label: bool
 ) -> tuple[pd.Series, list[str]]:
-    """The column with the codes of `na` made missing, and those of them that it held."""
+    """Make the codes of `na` missing in a column of any type, and list those that it held."""
     if column.dtype.kind in "iuf":
         return options.without_codes(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -110,7 +111,7 @@ def _without_codes(
 
 
 def _labelled(column: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
-    """A factor if every value has its own label. A scale with labelled ends stays numeric."""
+    """Make a factor if every value has its own label. A scale with labelled ends stays numeric."""
     if not labels:
         return column
     present = sorted(column.dropna().unique())

@@ -1,4 +1,4 @@
-"""Whole numbers, which most labels are."""
+"""Test and factorize whole numbers, which most labels are."""
 
 import numpy as np
 import pandas as pd
@@ -7,13 +7,16 @@ LARGEST_EXACT = 2**53  # Floats skip whole numbers beyond this.
 
 
 def is_whole(values: np.ndarray) -> bool:
-    """Whether floats can all be written as whole numbers with no loss."""
+    """Tell whether floats can all be written as whole numbers with no loss."""
     exact = np.abs(values, dtype=np.float64) < LARGEST_EXACT
     return bool((exact & (np.floor(values) == values)).all())
 
 
 def factorize_whole(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Codes and sorted distinct values, with no hashing for a short range or within a run."""
+    """Give each value's code and the sorted distinct values.
+
+    For speed, values in a short range are not hashed, and a run of equal values is hashed once.
+    """
     lowest, highest = int(values.min()), int(values.max())
     if highest - lowest < 4 * len(values) and highest < 2**63:
         offsets = np.subtract(values, lowest, dtype=np.int64, casting="unsafe")

@@ -1,4 +1,4 @@
-"""Reading a sheet of an Excel workbook, by way of the text reader and its checks."""
+"""Read a sheet of an Excel workbook, by way of the text reader and its checks."""
 
 import csv
 import datetime

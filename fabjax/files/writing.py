@@ -1,4 +1,4 @@
-"""Writing a table as CSV, TSV, JSON, Parquet or Excel."""
+"""Write a table as CSV, TSV, JSON, Parquet or Excel."""
 
 import json
 import math
@@ -63,7 +63,7 @@ def _same_file(first: Path, second: Path) -> bool:
 def _is_standard_input(path: Path) -> bool:
     try:
         return os.path.samestat(os.fstat(sys.stdin.fileno()), path.stat())
-    except (AttributeError, OSError, ValueError):  # No such file, or no real standard input.
+    except (AttributeError, OSError, ValueError):  # The file or standard input may not exist.
         return False
 
 
@@ -116,7 +116,7 @@ def _defused(frame: "pd.DataFrame") -> "pd.DataFrame":
 
 
 def _plain_rows(frame: "pd.DataFrame") -> Iterable[list[Any]]:
-    """Rows of Python's own values, with None for a missing one."""
+    """Give the rows as lists of Python's own values, with None for a missing one."""
 
     def plain(value: Any) -> Any:
         value = value.item() if hasattr(value, "item") else value
