@@ -1,1 +1,1 @@
-"""Many groups: the linking model, holding out, the procedure and multiplicity."""
+"""This package fits the linking model, holds groups out, and tests many groups at once."""

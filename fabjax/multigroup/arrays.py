@@ -1,4 +1,4 @@
-"""The procedure for many groups, as pure functions that work under `jit`, `vmap` and `grad`.
+"""These pure functions are the procedure for many groups. They work under `jit`, `vmap` and `grad`.
 
 They compute in the float type of the data.
 """
@@ -107,7 +107,7 @@ def summarise_estimates(
     df: Numbers | None = None,
     size: Numbers | None = None,
 ) -> Summaries[Array]:
-    """The summaries of independent groups with estimate ~ N(theta, cov).
+    """Give the summaries of independent groups with estimate ~ N(theta, cov).
 
     Args:
         estimates: Of shape (..., p), with the groups on the leading axes, less their null values.
@@ -130,7 +130,10 @@ def summarise_estimates(
 
 
 def _in_data_units(axes: Array, whitened: Prior) -> Prior:
-    """Rounding can leave a singular cov indefinite, so a bound on it joins the diagonal."""
+    """Map priors of whitened theta back to the data's units.
+
+    Rounding can leave a singular cov indefinite, so a bound on that error is added to the diagonal.
+    """
     priors: Any = mapped(whitened, axes)
     sizes = jnp.sqrt(jnp.abs(jnp.einsum("gii->gi", whitened.cov))) @ jnp.abs(axes).T
     rounding = 2 * len(axes) * epsilon(sizes) * jax.lax.stop_gradient(sizes) ** 2
@@ -144,7 +147,7 @@ def _held_out(
 ) -> tuple[AnyPrior, Array]:
     """Give the priors, and whether any fit had groups enough and failed all the same."""
     if covariates is not None:
-        # Centred, so that float32 can tell a covariate such as a year from the constant.
+        # Centring lets float32 tell a covariate such as a year from the constant.
         known = choose(all_finite(covariates, 1), jax.lax.stop_gradient(covariates), jnp.nan)
         centred = covariates - jnp.nanmean(known, 0)
         covariates = jnp.column_stack([jnp.ones_like(summaries.rss), centred])
@@ -358,7 +361,9 @@ def _log_likelihoods(summaries: Summaries, priors: AnyPrior) -> Array:
 
 @array_function
 def marginal_log_likelihood(summaries: Summaries, priors: AnyPrior) -> Array:
-    """Each group's log density of its projected responses, y ~ N(X mean, X cov X' + variance I).
+    """Give each group's log density of its projected responses under its prior.
+
+    The density is that of y ~ N(X mean, X cov X' + variance I).
 
     The sum is what `estimator="ml"` maximises, and it has derivatives of every order.
 

@@ -1,6 +1,6 @@
-"""Climbing to a maximum with optax's L-BFGS, and how that maximum moves with the data.
+"""This module finds a maximum with optax's L-BFGS, and tells how it moves with the data.
 
-Both work in coordinates in which the information is about the identity.
+Both steps work in coordinates in which the Fisher information is about the identity.
 """
 
 import functools
@@ -17,30 +17,41 @@ from fabjax.tree_utils import choose
 
 MEMORY = 6
 GOAL = {"float64": 1e-5, "float32": 3e-3}
-"""The length of the gradient at which a fit ends: its distance to go, in standard errors."""
+"""A fit ends at this gradient length, which is its distance to go in standard errors."""
 LAST_GAIN = 5
-"""A late step cuts that distance about so many times."""
+"""A step near the maximum divides that distance by about this factor."""
 
 
 class Point(NamedTuple):
-    height: Array
-    downhill: Array
-    """The gradient of -height."""
-    sound: Array
+    """This is the result of evaluating the objective at one x."""
+
+    objective: Array
+    loss_gradient: Array
+    """This is the gradient of minus the objective, since optax minimises."""
+    valid: Array
+    """This is false if the search must not accept the point."""
     details: Any
+    """This is whatever else the caller wants to know about the point."""
 
 
 class _Search(NamedTuple):
+    """This is the state of the L-BFGS loop."""
+
     step: Array
+    """This counts the evaluations so far."""
     x: Array
+    """This is the last accepted position."""
     trial: Array
+    """This is the position to evaluate next."""
     best: Point
+    """This is the evaluation at `x`."""
     memory: Any
+    """This is optax's record of the past steps and gradients."""
 
 
 @functools.cache
 def symmetric_basis(size: int) -> np.ndarray:
-    """An orthonormal basis of the symmetric matrices, of shape (size, size, count)."""
+    """Give an orthonormal basis of the symmetric matrices, of shape (size, size, count)."""
     rows, columns = np.triu_indices(size)
     basis = np.zeros((size, size, len(rows)))
     basis[rows, columns, np.arange(len(rows))] = np.where(rows == columns, 0.5, 0.5**0.5)
@@ -49,35 +60,38 @@ def symmetric_basis(size: int) -> np.ndarray:
 
 def ascend(
     evaluate: Callable[[Array], Point],
-    stride: Callable[[Array], Array],
+    step_size: Callable[[Array], Array],
     zeros: Array,
     details: Any,
     steps: Array,
     goal: Array | float,
     memory: int = MEMORY,
-    trusting: bool = False,
+    trust_last_step: bool = False,
 ) -> tuple[Point, Array]:
-    """The best point, and the x at which the climb ends. `evaluate` is compiled once.
+    """Maximise from x = 0, and give the best point and the x at which the search ends.
 
-    It starts at x = 0 and backtracks. A step is shortened until its `stride` is at most 1.
-    `details` has the shapes of a point's. If `trusting`, a short step that should reach the goal
-    ends the climb: x is then beyond the point, and only the point's gradient is scaled to suit.
+    The line search backtracks, and a step is shortened until its `step_size` is at most 1.
+    `evaluate` is compiled only once, so `details` must supply the shapes of a point's details.
+
+    With `trust_last_step`, a short step that should reach the goal is taken without being
+    evaluated. The final x then lies beyond the best point, and only that point's gradient is scaled
+    to suit.
     """
-    import optax  # Here, so that a process that only loads programs is spared it.
+    import optax  # A process that only loads compiled programs is spared this import.
 
     lbfgs = optax.scale_by_lbfgs(memory, scale_init_precond=False)
     rounding = 1e3 * jnp.finfo(zeros.dtype).eps
 
     def move(state: _Search, point: Point) -> _Search:
-        gradient = point.downhill
+        gradient = point.loss_gradient
         with jax.numpy_dtype_promotion("standard"):  # optax keeps some state in the widest float.
             direction, memory = lbfgs.update(gradient, state.memory, state.trial)
         direction = direction.astype(gradient.dtype)
-        convex = (gradient - state.best.downhill) @ (state.trial - state.x) > 0
-        fresh = ~convex & (state.step > 0) | (direction @ gradient <= 0)
-        direction = jnp.where(fresh, gradient, direction)
-        memory = memory._replace(weights_memory=jnp.where(fresh, 0, memory.weights_memory))
-        direction = direction / jnp.maximum(stride(direction), 1)
+        convex = (gradient - state.best.loss_gradient) @ (state.trial - state.x) > 0
+        restart = ~convex & (state.step > 0) | (direction @ gradient <= 0)
+        direction = jnp.where(restart, gradient, direction)
+        memory = memory._replace(weights_memory=jnp.where(restart, 0, memory.weights_memory))
+        direction = direction / jnp.maximum(step_size(direction), 1)
         return _Search(state.step, state.trial, state.trial - direction, point, memory)
 
     def retry(state: _Search, _: Point) -> _Search:
@@ -85,38 +99,43 @@ def ascend(
 
     def advance(state: _Search) -> _Search:
         point, last = evaluate(state.trial), state.best
-        gradient = point.downhill
-        gain, promised = point.height - last.height, last.downhill @ (state.x - state.trial)
-        # Near the maximum the gain is lost in rounding, and only the gradient shows progress.
-        level = (gain > -1e-6 - rounding * jnp.abs(point.height)) & (
-            gradient @ gradient < last.downhill @ last.downhill
+        gradient = point.loss_gradient
+        gain, promised = (
+            point.objective - last.objective,
+            last.loss_gradient @ (state.x - state.trial),
         )
-        point = point._replace(sound=point.sound & jnp.isfinite(point.height + gradient.sum()))
-        accepted = (state.step == 0) | point.sound & ((gain >= 1e-4 * promised) | level)
+        # Near the maximum the gain is lost in rounding, and only the gradient shows progress.
+        flatter = (gain > -1e-6 - rounding * jnp.abs(point.objective)) & (
+            gradient @ gradient < last.loss_gradient @ last.loss_gradient
+        )
+        point = point._replace(valid=point.valid & jnp.isfinite(point.objective + gradient.sum()))
+        accepted = (state.step == 0) | point.valid & ((gain >= 1e-4 * promised) | flatter)
         return lax.cond(accepted, move, retry, state, point)._replace(step=state.step + 1)
 
-    def one_short(state: _Search) -> Array:
-        slope, step = state.best.downhill, state.trial - state.x
-        return trusting & (jnp.maximum(slope @ slope, step @ step / 9) <= (LAST_GAIN * goal) ** 2)
+    def one_step_left(state: _Search) -> Array:
+        slope, step = state.best.loss_gradient, state.trial - state.x
+        return trust_last_step & (
+            jnp.maximum(slope @ slope, step @ step / 9) <= (LAST_GAIN * goal) ** 2
+        )
 
     def unfinished(state: _Search) -> Array:
-        slope = state.best.downhill
-        far = (slope @ slope > goal**2) & ~one_short(state)
+        slope = state.best.loss_gradient
+        far = (slope @ slope > goal**2) & ~one_step_left(state)
         return (state.step == 0) | (state.step < steps) & far
 
     blank = Point(zeros[0], zeros, jnp.array(False), details)
     start = _Search(jnp.int32(0), zeros, zeros, blank, lbfgs.init(zeros))
     end = lax.while_loop(unfinished, advance, start)
-    further = end.best.downhill / LAST_GAIN, end.trial
-    downhill, x = choose(one_short(end), further, (end.best.downhill, end.x))
-    return end.best._replace(downhill=downhill), x
+    further = end.best.loss_gradient / LAST_GAIN, end.trial
+    loss_gradient, x = choose(one_step_left(end), further, (end.best.loss_gradient, end.x))
+    return end.best._replace(loss_gradient=loss_gradient), x
 
 
 def shift_of_maximum(
     gradient: Callable[[Array, Any], Array], zeros: Array, data: Any, change: Any
 ) -> Array:
-    """How far a maximum at x = 0 moves as the data change. Flat directions stay still."""
-    curve = jax.linearize(lambda x: gradient(x, data), zeros)[1]
-    hessian = lax.map(curve, jnp.eye(len(zeros), dtype=zeros.dtype))
+    """Give the shift of a maximum at x = 0 as the data change. Flat directions stay still."""
+    hessian_times = jax.linearize(lambda x: gradient(x, data), zeros)[1]
+    hessian = lax.map(hessian_times, jnp.eye(len(zeros), dtype=zeros.dtype))
     inverse = matrix_function(-hessian, lambda values: jnp.where(values > 1e-7, 1 / values, 0))
     return inverse @ jax.jvp(functools.partial(gradient, zeros), (data,), (change,))[1]

@@ -1,7 +1,7 @@
-"""Sums over groups that skip the padding at the end, so that one program fits many tables."""
+"""These sums over groups skip the padding at the end, so that one program fits many tables."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,26 @@ from fabjax.core.numerics.elementary import cut_or_padded
 from fabjax.multigroup.likelihood import Model, WhitenedGroups
 
 BLOCK, BLOCK_WITH_NODES = 256, 192
-"""Groups that a CPU takes at once."""
+"""A CPU takes this many groups at once, without and with a variance model."""
 ONE_PIECE = 1024
-"""Up to so many groups are summed in one piece."""
+"""Up to this many groups are summed in one piece."""
 
 Total = Callable[[Callable[[WhitenedGroups], Any]], Any]
-"""From a function that sums over the groups it is given, to its sums over all of them."""
+"""This takes a function that sums over some groups, and gives its sums over all of them."""
+
+
+class _RunningSum(NamedTuple):
+    first: Array
+    """This is the index of the first group of the next block."""
+    sums: Array
+    """These are the sums over the blocks so far, flattened into one vector."""
 
 
 def total_over(groups: WhitenedGroups, model: Model = None) -> Total:
-    """Groups without rows must add nothing. The sums have no reverse derivative."""
+    """Give a function that sums over the groups, block by block if they are many and on a CPU.
+
+    Groups without rows must add nothing. The sums have no reverse derivative.
+    """
     count, width = len(groups.n), BLOCK_WITH_NODES if model else BLOCK
     if count <= ONE_PIECE or not on_cpu(groups):
         return lambda function: function(groups)
@@ -39,9 +49,11 @@ def total_over(groups: WhitenedGroups, model: Model = None) -> Total:
         # XLA compiles code to clear and to add each array, so all the sums lie in one.
         nothing, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, of_block.eval_shape(first)))
 
-        def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            return state[0] + width, state[1] + ravel_pytree(of_block(state[0]))[0]
+        def add(state: _RunningSum) -> _RunningSum:
+            following = state.first + width
+            return _RunningSum(following, state.sums + ravel_pytree(of_block(state.first))[0])
 
-        return unravel(lax.while_loop(lambda state: state[0] <= end, add, (first, nothing))[1])
+        start = _RunningSum(first, nothing)
+        return unravel(lax.while_loop(lambda state: state.first <= end, add, start).sums)
 
     return total

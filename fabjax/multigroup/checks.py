@@ -1,4 +1,4 @@
-"""The checks at the door of the functions of many groups."""
+"""This module checks the arguments of the functions of many groups."""
 
 import math
 import warnings
@@ -23,7 +23,7 @@ from fabjax.tree_utils import choose, namespace
 
 
 def _columns(name: str, values: Any, shape: tuple[int, ...]) -> Any:
-    """A matrix for each group, or one that they share."""
+    """Check that `values` holds a matrix for each group, or one that the groups share."""
     array = as_numbers(name, values)
     shared = array.shape[:-1] == shape[-1:] and array.shape != shape
     if not (shared or array.shape[:-1] == shape):
@@ -35,7 +35,7 @@ def _columns(name: str, values: Any, shape: tuple[int, ...]) -> Any:
 
 
 def check_rows(y: Any, X: Any, where: Any, nuisance: Any) -> tuple[Any, ...]:
-    """y, X, where and nuisance, each with all of y's leading axes."""
+    """Check y, X, where and nuisance, and give each with all of y's leading axes."""
     y = as_numbers("y", y)
     design = _columns("X", X, y.shape) if y.ndim else y
     if not y.ndim or 0 in design.shape or not y.size:
@@ -58,15 +58,16 @@ def check_rows(y: Any, X: Any, where: Any, nuisance: Any) -> tuple[Any, ...]:
 
 
 def check_summaries(summaries: Any) -> tuple[int, ...]:
-    """The leading shape."""
+    """Check that all the fields describe the same groups, and give their leading shape."""
     if not isinstance(summaries, Summaries):
         raise InputError(
             "summaries must come from summarise, or be a result's summaries, not a "
             f"{type(summaries).__name__}."
         )
-    shapes = [np.shape(field) for field in summaries[:5]]
-    leading = shapes[2]
-    if [shapes[0][:-2], shapes[1][:-1], *shapes[3:]] != [leading] * 4 or 0 in leading:
+    fields = summaries.factor, summaries.effects, summaries.rss, summaries.n, summaries.rank
+    shapes = [np.shape(field) for field in fields]
+    of_factor, of_effects, leading, of_n, of_rank = shapes
+    if [of_factor[:-2], of_effects[:-1], of_n, of_rank] != [leading] * 4 or 0 in leading:
         raise InputError(f"The summaries must all be of the same groups, not of shapes {shapes}.")
     return leading
 
@@ -89,8 +90,12 @@ def check_batch_size(batch_size: Any) -> int | None:
 
 
 def in_dtype_of(summaries: Summaries, rest: Any) -> tuple[Summaries, Any]:
-    """`n` stays a float if it is one, as degrees of freedom need not be whole."""
-    (factor, effects, rss, known), rest = in_common_dtype((*summaries[:3], summaries.known), rest)
+    """Cast the summaries and `rest` to the summaries' float type.
+
+    `n` stays a float if it is one, as degrees of freedom need not be whole.
+    """
+    floats = summaries.factor, summaries.effects, summaries.rss, summaries.known
+    (factor, effects, rss, known), rest = in_common_dtype(floats, rest)
     whole = not jnp.issubdtype(jnp.result_type(summaries.n), jnp.floating)
     n = jnp.asarray(summaries.n, jnp.int32 if whole else rss.dtype)
     rank, rows = jnp.asarray(summaries.rank, jnp.int32), jax.tree.map(jnp.asarray, summaries.rows)
@@ -98,7 +103,10 @@ def in_dtype_of(summaries: Summaries, rest: Any) -> tuple[Summaries, Any]:
 
 
 def check_estimates(estimates: Any, covs: Any, df: Any, size: Any) -> tuple[Any, ...]:
-    """The first two, or with `df` all four, each with all of the estimates' leading axes."""
+    """Give the estimates and covs, and `df` and `size` if there is a `df`, after checking them.
+
+    Each comes back with all of the estimates' leading axes.
+    """
     estimates, covs = as_numbers("estimates", estimates), as_numbers("covs", covs)
     shape = estimates.shape
     if not shape or 0 in shape or covs.shape not in (shape + shape[-1:], shape[-1:] * 2):
@@ -130,7 +138,7 @@ def unflattened(tree: Any, leading: tuple[int, ...]) -> Any:
 
 
 def check_groups(summaries: Any, priors: Any) -> tuple[Summaries, AnyPrior]:
-    """Both with the same leading axes, and in the summaries' float type."""
+    """Check summaries and priors, and give both the same leading axes and the same float type."""
     leading, size = check_summaries(summaries), summaries.factor.shape[-1]
     because = f"the summaries are of {size} tested coefficients"
     return in_dtype_of(summaries, check_prior(priors, size, leading, because))

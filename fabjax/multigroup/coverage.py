@@ -1,6 +1,7 @@
-"""Whether the groups outside a fold determine the mean of what each group inside it tests.
+"""This module tells whether the groups outside a fold determine the prior means inside it.
 
-They do not for a factor level, of the model or the covariates, that no other group has.
+They do not if a group has a factor level, in the model or the covariates, that no group outside its
+fold has.
 """
 
 import functools
@@ -15,12 +16,19 @@ from fabjax.multigroup.likelihood import WhitenedGroups
 from fabjax.tree_utils import namespace
 
 ROUNDING = {"float64": (1e-10, 1e-11, 1e-8), "float32": (1e-5, 3e-5, 1e-3)}
-"""The shares that count as none: of the largest information, of a direction's information that
-lies outside the fold, and of a group's own that lies in such directions."""
+"""These are three shares below which information counts as none.
+
+The first is a share of the largest information in any direction. The second is the share of a
+direction's information that lies outside the fold. The third is the share of a group's own
+information that lies in directions which only its fold informs.
+"""
 
 
 def determined(groups: WhitenedGroups, folds: Any, count: int) -> Any:
-    """`folds` holds each group's fold, of which there are `count`. NumPy or JAX."""
+    """Tell for each group whether the other folds determine the mean of all that it tests.
+
+    `folds` holds each group's fold, and there are `count` folds. The arrays may be NumPy or JAX.
+    """
     xp = namespace(groups)
     eigh: Any = np.linalg.eigh if xp is np else matrices.eigh
     factor, features = groups.factor.transpose(2, 0, 1), groups.features.T

@@ -1,4 +1,4 @@
-"""The estimators of the linking model, by the names that `estimator=` takes."""
+"""These are the estimators of the linking model, by the names that `estimator=` takes."""
 
 import dataclasses
 import numbers
@@ -25,14 +25,14 @@ from fabjax.tree_utils import all_finite, choose
 LEAST_GROUPS = 2
 """A prior needs this many groups that say something about the tested coefficients."""
 MOST_COMPONENTS, MOST_PARAMETERS = 20, 4000
-"""Of a mixture. Its fit factorises a matrix with a row for each parameter."""
+"""These limit a mixture, because its fit factorises a matrix with a row for each parameter."""
 
 
 class Estimator(NamedTuple):
     solve: Callable[[WhitenedGroups, Maximum, Any], Maximum]
-    """From the groups, a start and a smooth variance model."""
+    """This fits the linking model, given the groups, a start and a smooth variance model."""
     by_likelihood: bool
-    """If not, it needs groups of full rank and estimates a variance model from the residuals."""
+    """If this is false, it needs groups of full rank and fits a variance model to the residuals."""
 
 
 ESTIMATORS = {
@@ -45,11 +45,13 @@ ESTIMATORS = {
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Estimation:
+    """These are the checked options that say how the linking model is estimated."""
+
     estimator: str = dataclasses.field(default="ml", metadata={"static": True})
     variances: str = dataclasses.field(default="constant", metadata={"static": True})
-    """The name of the variance model to estimate."""
+    """This is the name of the variance model to estimate."""
     given: VarianceModel | None = None
-    """The variance model, if its parameters are given."""
+    """This is the variance model, if its parameters are given."""
     components: int | str = dataclasses.field(default=1, metadata={"static": True})
 
     @property
@@ -60,11 +62,11 @@ class Estimation:
 class Fit(NamedTuple):
     maximum: Maximum
     variance: Any
-    """A number or a variance model."""
+    """This is a number or a variance model."""
     usable: Any
-    """False if the groups are too few, or too odd, to give a prior."""
+    """This is false if the groups are too few, or too degenerate, to give a prior."""
     enough: Any
-    """False if they are too few."""
+    """This is false if the groups are too few."""
 
 
 def check_components(components: Any) -> int | str:
@@ -77,7 +79,7 @@ def check_components(components: Any) -> int | str:
 
 
 def check_learner(variances: Any, components: Any) -> None:
-    """A function of the user's makes the whole prior."""
+    """Refuse the options that do not apply when a function of the user's makes the whole prior."""
     for name, value, usual in (("variances", variances, "constant"), ("components", components, 1)):
         if not isinstance(value, str | numbers.Number) or value != usual:
             raise InputError(f"Your estimator makes the whole prior, so leave out {name}.")
@@ -89,6 +91,7 @@ def check_known_variances(variances: Any) -> None:
 
 
 def check_room(how: Estimation, covariates: int, size: int) -> None:
+    """Refuse a mixture that has too many parameters to fit."""
     each = parameter_count(covariates, size)
     if how.mixed and isinstance(how.components, int) and how.components * each > MOST_PARAMETERS:
         raise InputError(
@@ -127,13 +130,14 @@ def check_estimation(estimator: Any, variances: Any, components: Any = 1) -> Est
 
 
 def _completed(given: VarianceModel, pooled: Any) -> VarianceModel:
+    """Give a `FoldedNormal` that has no scale the pooled variance as its scale."""
     return (
         given.scaled(pooled) if isinstance(given, FoldedNormal) and given.scale is None else given
     )
 
 
 def no_start(groups: WhitenedGroups) -> Maximum:
-    """A start of the right shapes, for a fit that is not warm."""
+    """Give a placeholder of the right shapes, which tells a fit to find its own start."""
     size, zero = groups.factor.shape[1], np.zeros((), groups.rss.dtype)
     square = np.zeros((size, size), zero.dtype)
     coefficients = np.zeros((len(groups.features), size), zero.dtype)
@@ -141,28 +145,34 @@ def no_start(groups: WhitenedGroups) -> Maximum:
 
 
 def informative(rank: Any, size: int, estimator: str) -> Any:
+    """Tell whether a group of this rank says anything that the estimator can use."""
     return rank > 0 if ESTIMATORS[estimator].by_likelihood else rank == size
 
 
 def _within_rounding(covs: Array, signal: Array) -> Array:
-    """Beyond this the other groups fit all but perfectly, and the statistic would be rounding.
+    """Tell whether a fitted prior is small enough, beside the error variance, to be used.
+
+    If it is not, the other groups fit almost perfectly, and the statistic would be rounding error.
 
     `covs` has shape (p, p, parts), and `signal` is the square of each part's mean. Both are in
     units of the error variance.
     """
     covs, signal = jax.lax.stop_gradient((covs, signal))
-    spread, largest = jnp.trace(covs), 1e-2 / epsilon(signal)
+    trace, largest = jnp.trace(covs), 1e-2 / epsilon(signal)
     if signal.dtype == jnp.float64:
-        return ((spread < largest) & (signal < largest**1.5)).all()
+        return ((trace < largest) & (signal < largest**1.5)).all()
     # Large groups soon pass those limits in float32. But only a cov that is much wider in one
     # direction than in another loses digits, until the data themselves no longer hold the noise.
     narrowest = len(covs) / jnp.trace(invert_shifted(covs)[0])
-    held = jnp.maximum(spread, signal) < largest / epsilon(signal)
-    return (held & (spread < largest * narrowest)).all()
+    held = jnp.maximum(trace, signal) < largest / epsilon(signal)
+    return (held & (trace < largest * narrowest)).all()
 
 
 def fit_groups(groups: WhitenedGroups, included: Array, start: Maximum, how: Estimation) -> Fit:
-    """Fit from `start` if that converged. Nothing of the excluded groups is read."""
+    """Fit the linking model to the included groups, from `start` if that converged.
+
+    Nothing of the excluded groups is read.
+    """
     solve, by_likelihood = ESTIMATORS[how.estimator]
     model, given = VARIANCE_MODELS.get(how.variances), how.given
     if model or how.mixed:  # A variance of 0 would make the likelihood unbounded.

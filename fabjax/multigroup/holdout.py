@@ -1,4 +1,4 @@
-"""Each group's prior, fitted without that group.
+"""This module fits each group's prior without that group.
 
 `hold_out` is the one way from whitened summaries to fitted priors. Arrays, tables, comparisons,
 influence and sweeps differ only in the `Folds` and the `Fitter` that they hand to it. Only
@@ -85,9 +85,10 @@ def check_holdout(holdout: Any) -> None:
 
 
 def choose_holdout(holdout: str | int, groups: int, coefficients: int, warm: bool) -> str | int:
-    """Leaving one out costs groups^2 p^3, so the limit on groups falls as p^-1.5.
+    """Turn "auto" into "loo" or a number of folds, and cap a given number at the groups.
 
-    It is quick only if its fits can start `warm`, as those of one normal do.
+    Leaving one out costs groups^2 p^3, so the limit on groups falls as p^-1.5. It is quick only if
+    its fits can start `warm` from other fits, as those of one normal do.
     """
     if holdout != "auto":
         return holdout if isinstance(holdout, str) else min(int(holdout), max(groups, 2))
@@ -100,7 +101,7 @@ def fold_count(holdout: str | int, groups: int) -> int:
 
 
 def fit_bytes(groups: int, coefficients: int, how: Estimation, covariates: int = 1) -> float:
-    """An upper estimate of the working memory of one fit."""
+    """Give an upper estimate of the working memory of one fit."""
     nodes, parameters = 1 if how.variances == "constant" else POSTERIOR_NODES, 0
     if how.mixed:
         room = room_for(how.components, covariates, coefficients)

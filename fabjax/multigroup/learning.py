@@ -1,6 +1,7 @@
-"""A linking model of the user's own: `learn(summaries, covariates)` gives `row -> prior`.
+"""This module runs a linking model of the user's own.
 
-`learn` is handed copies of the groups outside one fold, in the data's own units, and nothing else.
+`learn(summaries, covariates)` gives a function from a row of covariates to a prior. `learn` is
+handed copies of the groups outside one fold, in the data's own units, and nothing else.
 """
 
 import contextlib
@@ -37,6 +38,7 @@ def fault(learn: Any, fold: int, folds: int, cause: str) -> InputError:
 
 @contextlib.contextmanager
 def _blamed(learn: Learner, fold: int, folds: int) -> Iterator[None]:
+    """Report any error inside the block as a failure of the user's estimator in this fold."""
     try:
         yield
     except Exception as error:
@@ -50,7 +52,7 @@ def _shapes(stacked: Any) -> Any:
 
 
 def _joined(stacks: list[AnyPrior]) -> AnyPrior:
-    """Priors of different forms become mixtures of one form, filled up with weights of 0."""
+    """Join stacks of priors. Priors of different forms become mixtures, padded with 0 weights."""
     if len(set(map(_shapes, stacks))) == 1:
         return join(stacks)
     parts = [normal_parts(stack) for stack in stacks]
@@ -66,8 +68,9 @@ def _joined(stacks: list[AnyPrior]) -> AnyPrior:
         return Prior(part.mean, part.cov, DiscreteVariance(*padded))
 
     def filled(own: list[tuple[Any, Prior]]) -> Mixture:
-        own = own + [(0.0, own[0][1])] * (max(map(len, parts)) - len(own))
-        ones = jnp.ones_like(own[0][1].mean[:, 0])
+        _, first = own[0]
+        own = own + [(0.0, first)] * (max(map(len, parts)) - len(own))
+        ones = jnp.ones_like(first.mean[:, 0])
         weights = jnp.stack([share * ones for share, _ in own], 1)
         return Mixture(tuple(part if same else alike(part) for _, part in own), weights)
 
@@ -75,6 +78,7 @@ def _joined(stacks: list[AnyPrior]) -> AnyPrior:
 
 
 def _of_fold(learn: Learner, shown: Summaries, covariates: Any, rows: Any) -> AnyPrior:
+    """Learn from the groups that are shown, and give a checked prior for each of the `rows`."""
     size, dtype = shown.factor.shape[-1], shown.rss.dtype
     predict = learn(shown, covariates)
     if not callable(predict):
@@ -91,7 +95,7 @@ def _of_fold(learn: Learner, shown: Summaries, covariates: Any, rows: Any) -> An
         return repeated(checked(rows[0]), len(rows))
     try:
         priors = jax.vmap(checked)(rows)
-    except Exception:  # Plain Python takes a row at a time.
+    except Exception:  # A function that JAX cannot trace is called on one row at a time.
         if not is_concrete(rows):
             raise
         priors = _joined([take(checked(row), None) for row in rows])
@@ -103,14 +107,15 @@ def _of_fold(learn: Learner, shown: Summaries, covariates: Any, rows: Any) -> An
 def _fold_by_fold(
     learn: Learner, data: tuple[Summaries, Any], lending: Any, linked: Any, folds: int
 ) -> tuple[list[AnyPrior], list[Any]]:
-    """The priors of each fold, and the groups that they are for."""
+    """Give the priors of each fold, and the indices of the groups that they are for."""
+    _, covariates = data
     index, stacks, places = np.arange(len(lending)), [], []
     for fold in range(folds):
         inside = index % folds == fold
         shown, asked = index[lending & (~inside | (folds == 1))], index[inside & linked]
         if len(shown) and len(asked):
             with _blamed(learn, fold, folds):
-                stacks.append(_of_fold(learn, *take(data, shown), data[1][asked]))
+                stacks.append(_of_fold(learn, *take(data, shown), covariates[asked]))
             places.append(asked)
     return stacks, places
 
@@ -118,7 +123,8 @@ def _fold_by_fold(
 def _traced(
     learn: Learner, data: tuple[Summaries, Any], folds: int
 ) -> tuple[list[AnyPrior], list[Any]]:
-    """The same, with `learn` traced once for each size of fold. There are at most two."""
+    """Do as `_fold_by_fold` does, but trace `learn` once for each of at most two sizes of fold."""
+    _, covariates = data
     count, stacks, places = length(data), [], []
     for which in filter(len, np.split(np.arange(folds), [count % folds])):
         asked = which[:, None] + folds * np.arange(-((which[0] - count) // folds))
@@ -126,7 +132,7 @@ def _traced(
         def of_fold(rows: Any) -> AnyPrior:
             outside = jnp.ones(count, bool).at[rows].set(folds == 1)
             shown = jnp.nonzero(outside, size=count - len(rows) * (folds > 1))[0]
-            return _of_fold(learn, *take(data, shown), data[1][rows])
+            return _of_fold(learn, *take(data, shown), covariates[rows])
 
         with _blamed(learn, which[0], folds):
             found = lax.map(of_fold, asked)
@@ -136,10 +142,10 @@ def _traced(
 
 
 def learned_priors(learn: Learner, summaries: Summaries, covariates: Any, folds: int) -> AnyPrior:
-    """Each group's prior, learnt without its fold. NaN for a group that lacks a covariate.
+    """Give each group's prior, learnt without its fold, or NaN if the group lacks a covariate.
 
-    A group with a NaN or no rows is not shown; under a trace it is, as a group of no rows. There
-    no error can be raised for a value, so a prior that is not proper becomes NaN.
+    A group with a NaN or no rows is not shown to `learn`. Under a trace it is shown, as a group of
+    no rows. No error can be raised for a value there, so a prior that is not proper becomes NaN.
     """
     count, size = len(summaries.rss), summaries.factor.shape[-1]
     linked = all_finite(covariates, 1)

@@ -1,4 +1,4 @@
-"""The linking model's marginal likelihood. Groups lie on the last axis, where it vectorises.
+"""This is the linking model's marginal likelihood. Groups lie on the last axis, which vectorises.
 
 Group g has theta ~ N(coefficients' features_g, variance * relative_cov).
 """
@@ -25,40 +25,41 @@ Model = type[SmoothVarianceModel] | None
 
 
 class WhitenedGroups(NamedTuple):
-    """Stacked summaries with their covariates, in the coordinates of `whitening`."""
+    """These are stacked summaries with their covariates, in the coordinates of `whitening`."""
 
     factor: Any
-    """Of shape (k, p, groups)."""
+    """It has shape (k, p, groups)."""
     effects: Any
     rss: Any
     n: Any
     rank: Any
     features: Any
-    """Of shape (q, groups): a row of ones if there are no covariates."""
+    """They have shape (q, groups). Without covariates they are one row of ones."""
     known: Any = None
-    """As in `Summaries`. The variance is then held at 1, and there are no residuals."""
+    """This is as in `Summaries`. If it is given, the variance is 1 and there are no residuals."""
 
 
 class Parameters(NamedTuple):
     coefficients: Any
-    """Of shape (q, p)."""
+    """They have shape (q, p), and map a group's features to its prior mean."""
     relative_cov: Any
+    """This is the prior's cov divided by the typical error variance."""
     log_variance: Any
     spread: Any
-    """Of the variance model, if there is one."""
+    """This is the parameter of the variance model, if there is one."""
 
 
 class GroupSlopes(NamedTuple):
-    """Each group's log-likelihood under one normal prior, and its derivatives."""
+    """This holds each group's log-likelihood under one normal prior, and its derivatives."""
 
-    loglik: Any
-    by_mean: Any
-    by_cov: Any
-    by_log_level: Any
-    by_log_ratio: Any
-    """Of shape (nodes, groups), like `shares`."""
-    shares: Any
-    """The posterior probabilities of the nodes of sigma^2."""
+    loglik: Array
+    by_mean: Array
+    by_cov: Array
+    by_log_level: Array
+    by_log_ratio: Array
+    """It has shape (nodes, groups), like `shares`."""
+    shares: Array
+    """These are the posterior probabilities of the nodes of sigma^2."""
 
 
 def only(groups: WhitenedGroups, included: Array) -> WhitenedGroups:
@@ -67,18 +68,18 @@ def only(groups: WhitenedGroups, included: Array) -> WhitenedGroups:
 
 
 def _once(groups: WhitenedGroups) -> Callable[[Array], Array]:
-    """`settle`, but for one coefficient, whose products cost less to repeat than to store."""
+    """Give `settle`, unless there is one coefficient. Its products are cheaper to repeat."""
     return settle if groups.factor.shape[1] > 1 else jnp.asarray
 
 
 def deviations(groups: WhitenedGroups, coefficients: Array) -> Array:
-    """z - R mean."""
+    """Give z - R mean for each group."""
     mean = product(coefficients.T[:, :, None], groups.features[:, None])
     return groups.effects - product(groups.factor, mean)[:, 0]
 
 
 def predictive_cov(groups: WhitenedGroups, cov: Array) -> Array:
-    """R cov R'."""
+    """Give R cov R' for each group."""
     half = _once(groups)(product(groups.factor, cov[:, :, None]))
     return product(half, groups.factor.swapaxes(0, 1))
 
@@ -86,7 +87,7 @@ def predictive_cov(groups: WhitenedGroups, cov: Array) -> Array:
 def _nodes(
     log_variance: Array, spread: Array, groups: WhitenedGroups, model: Model
 ) -> tuple[Array, Array]:
-    """Each group's nodes of log sigma^2 less the typical one, and their log weights."""
+    """Give each group's nodes, as logs of sigma^2 over its typical value, and their log weights."""
     if model is None:
         return jnp.zeros((1, 1), spread.dtype), jnp.zeros((1, 1), spread.dtype)
     relative = model.from_spread(jnp.ones_like(spread), spread)
@@ -106,7 +107,10 @@ def slopes_by_group(
     log_ratios: Array,
     log_weights: Array,
 ) -> GroupSlopes:
-    """sigma^2 is `level` times one of the ratios. `jax.grad`'s derivatives would not vectorise."""
+    """Give each group's log-likelihood and derivatives, if sigma^2 is `level` times a ratio.
+
+    The derivatives are written out, because those of `jax.grad` would not vectorise.
+    """
     once = _once(groups)
     deviation = once(deviations(groups, coefficients))
     inverse, weight = jnp.exp(-log_ratios), 1 / level
@@ -124,11 +128,11 @@ def slopes_by_group(
         shares = shares * ((groups.n > 0).astype(mass.dtype) / mass)
 
     transposed = groups.factor.swapaxes(0, 1)
-    pulls, by_cov = solved.sums(shares * inverse, inverse * weight)
-    left = (groups.rss + solved.spare) * (inverse * weight)
+    mean_scores, by_cov = solved.sums(shares * inverse, inverse * weight)
+    left = (groups.rss + solved.squared_norm) * (inverse * weight)
     return GroupSlopes(
         each - groups.n * settle(jnp.log(2 * math.pi * level)) / 2,
-        once(product(transposed, pulls[:, None])[:, 0]) * weight,
+        once(product(transposed, mean_scores[:, None])[:, 0]) * weight,
         once(product(once(product(transposed, by_cov)), groups.factor)) / 2,
         (over_nodes(shares * misfit) - groups.n) / 2,
         once(shares * (left - (solved.trace - len(deviation)) - groups.n) / 2),
@@ -139,13 +143,17 @@ def slopes_by_group(
 def likelihood_and_slopes(
     parameters: Parameters, groups: WhitenedGroups, model: Model
 ) -> tuple[Array, Parameters]:
+    """Give the log-likelihood of all the groups, and its gradient in the parameters."""
     coefficients, relative_cov, log_variance, spread = parameters
     at_nodes = functools.partial(_nodes, groups=groups, model=model)
     nodes, moves = jax.linearize(at_nodes, log_variance, spread)
     each = slopes_by_group(groups, coefficients, relative_cov, jnp.exp(log_variance), *nodes)
 
     def through_nodes(step: np.ndarray) -> Array:
-        """Forwards, since the sums of a reverse derivative would not vectorise."""
+        """Give the part of a derivative that comes from moving the nodes and their weights.
+
+        It uses forward mode, because the sums of a reverse derivative would not vectorise.
+        """
         if model is None:
             return 0 * spread
         log_ratios, log_weights = moves(*step)
@@ -158,7 +166,7 @@ def likelihood_and_slopes(
 
 
 def weights_of(groups: WhitenedGroups, relative_cov: Array) -> tuple[Array, Array]:
-    """R'M and R'M R for each group."""
+    """Give R'M and R'M R for each group, where M = (I + R relative_cov R')^-1."""
     once = _once(groups)
     precision = invert_shifted(once(predictive_cov(groups, relative_cov)))[0]
     half = once(product(groups.factor.swapaxes(0, 1), precision))
@@ -166,37 +174,43 @@ def weights_of(groups: WhitenedGroups, relative_cov: Array) -> tuple[Array, Arra
 
 
 def mean_information(groups: WhitenedGroups, weights: Array) -> Array:
-    """The sum of features features' (x) weights, as a matrix on the flattened coefficients."""
+    """Give the information about the flattened coefficients, in units of the error variance.
+
+    It is the sum over groups of the Kronecker product of features features' and the weights.
+    """
     size = len(groups.features) * len(weights)
     pairs = groups.features[:, None] * groups.features
     return jnp.einsum("abg,ijg->aibj", pairs, weights).reshape(size, size)
 
 
 def steadied_root(information: Array, ridge: Array | float) -> Array:
-    """P with P P' = (information + ridge)^-1. The ridge holds still what no group informs."""
+    """Give P with P P' = (information + ridge)^-1.
+
+    The ridge keeps a fit from moving in directions about which no group says anything.
+    """
     identity = jnp.eye(len(information), dtype=information.dtype)
     relative = 1e3 * jnp.finfo(information.dtype).eps
     return inverse_root(information + identity * (ridge + relative * information))
 
 
-def solve_mean(information: Array, pulls: Array) -> Array:
-    """The coefficients, from `mean_information` and the sum of features (R'M z)'."""
+def solve_mean(information: Array, mean_scores: Array) -> Array:
+    """Solve for the coefficients, given `mean_information` and the sum of features (R'M z)'."""
     root = steadied_root(information, 1e-14 * jnp.trace(information) + 1e-30)
-    found = times(root, times(root.T, pulls.ravel()))
+    found = times(root, times(root.T, mean_scores.ravel()))
     # The root has no derivative, so this term, which is 0, carries that of the information.
     change = times(information - lax.stop_gradient(information), found)
-    return (found - times(root, times(root.T, change))).reshape(pulls.shape)
+    return (found - times(root, times(root.T, change))).reshape(mean_scores.shape)
 
 
 def generalised_mean(groups: WhitenedGroups, relative_cov: Array) -> Array:
-    """The generalised least-squares coefficients."""
+    """Give the generalised least-squares coefficients."""
     half, weights = weights_of(groups, relative_cov)
-    pulls = groups.features @ product(half, groups.effects[:, None])[:, 0].T
-    return solve_mean(mean_information(groups, weights), pulls)
+    mean_scores = groups.features @ product(half, groups.effects[:, None])[:, 0].T
+    return solve_mean(mean_information(groups, weights), mean_scores)
 
 
 def pooled_variance(groups: WhitenedGroups) -> Array:
-    """The pooled mean square of the residuals; of the responses, where no residual is left."""
+    """Give the pooled mean square of the residuals, or of the responses if no residual is left."""
     if groups.known is not None:
         return jnp.ones((), groups.rss.dtype)
     df, rss = (groups.n - groups.rank).sum(), groups.rss.sum()

@@ -1,4 +1,4 @@
-"""One group under any prior: the marginal likelihood of its responses, and the posterior of theta.
+"""This module gives one group's marginal likelihood and posterior of theta, under any prior.
 
 With M = (I + R cov R' / sigma^2)^-1 and d = z - R mean, one component's log-likelihood is
 
@@ -27,10 +27,14 @@ from fabjax.tree_utils import all_finite, choose, join
 
 
 class _Components(NamedTuple):
+    """This has an entry for each pair of a normal part of the prior and a value of sigma^2."""
+
     loglik: Array
     log_weight: Array
     onset: Array
+    """This is the result of `onset_of` for the weights, which `log_mixture` needs."""
     mean: Array
+    """This and `cov` describe the component's posterior of theta."""
     cov: Array
 
     def mixed(self) -> tuple[Array, Array]:
@@ -39,7 +43,7 @@ class _Components(NamedTuple):
 
 
 def _of_part(summaries: Summaries, share: Array | float, prior: Prior) -> _Components:
-    factor, effects, rss = summaries[:3]
+    factor, effects, rss = summaries.factor, summaries.effects, summaries.rss
     n, rank = (count.astype(rss.dtype) for count in (summaries.n, summaries.rank))
     if isinstance(prior.variance, SmoothVarianceModel):
         # These nodes follow the data, so their weights, which may be tiny, join the likelihood.
@@ -63,29 +67,30 @@ def _of_part(summaries: Summaries, share: Array | float, prior: Prior) -> _Compo
 
 
 def _components(summaries: Summaries, prior: AnyPrior) -> tuple[Array, _Components]:
-    sound = all_finite((summaries[:3], prior))
-    summaries, prior = choose(sound, without_residuals(summaries), 0), stand_in(sound, prior)
-    return sound, join([_of_part(summaries, *part) for part in normal_parts(prior)])
+    """Tell whether the inputs are finite, and give their components or those of stand-ins."""
+    finite = all_finite((summaries.factor, summaries.effects, summaries.rss, prior))
+    summaries, prior = choose(finite, without_residuals(summaries), 0), stand_in(finite, prior)
+    return finite, join([_of_part(summaries, *part) for part in normal_parts(prior)])
 
 
 def log_likelihood(summaries: Summaries, prior: AnyPrior) -> Array:
-    sound, components = _components(summaries, prior)
+    finite, components = _components(summaries, prior)
     found = components.mixed()[0]
     found = found if summaries.known is None else found + summaries.known
-    return jnp.where(sound, jnp.where(summaries.n > 0, found, 0), jnp.nan)
+    return jnp.where(finite, jnp.where(summaries.n > 0, found, 0), jnp.nan)
 
 
 def posterior(summaries: Summaries, prior: AnyPrior) -> tuple[Array, Array]:
-    """The mean and cov of theta."""
-    sound, components = _components(summaries, prior)
+    """Give the posterior mean and cov of theta."""
+    finite, components = _components(summaries, prior)
     shares, means, covs = components.mixed()[1], components.mean, components.cov
     mean = shares @ means
     between = (means - mean).T * shares @ (means - mean)
-    return choose(sound, (mean, jnp.tensordot(shares, covs, 1) + between), jnp.nan)
+    return choose(finite, (mean, jnp.tensordot(shares, covs, 1) + between), jnp.nan)
 
 
 def part_shares(summaries: Summaries, prior: AnyPrior) -> Array:
-    """The posterior probability of each normal part. The parts must share their variance model."""
-    sound, components = _components(summaries, prior)
+    """Give each normal part's posterior probability. The parts must share their variance model."""
+    finite, components = _components(summaries, prior)
     shares = components.mixed()[1].reshape(len(normal_parts(prior)), -1)
-    return jnp.where(sound, shares.sum(1), jnp.nan)
+    return jnp.where(finite, shares.sum(1), jnp.nan)

@@ -1,4 +1,4 @@
-"""The maximum of the marginal likelihood, by L-BFGS in rounds.
+"""This module maximises the marginal likelihood, by rounds of L-BFGS.
 
 The relative cov is S S for a symmetric S, which covers singular fits without a boundary. Each
 round takes coordinates in which the Fisher information is the identity, so that the units of the
@@ -29,29 +29,60 @@ LEAST_RATIO = 1e-24
 
 
 class Maximum(NamedTuple):
+    """This is where a fit ends. It can also be the start of another fit."""
+
     parameters: Any
-    """`Parameters`, or a mixture's `Components`."""
+    """These are `Parameters`, or a mixture's `Components`."""
     loglik: Any
     cov_gradient: Any
-    """Negative semi-definite at a maximum, and zero unless the fit is singular."""
+    """This is the gradient of the log-likelihood in the relative cov, or None for a mixture.
+
+    At a maximum it is negative semi-definite, and it is zero unless the fit is singular.
+    """
     converged: Any
 
 
 class _Frame(NamedTuple):
-    """The point x stands for `centre + axes @ x`: coefficients, S, log variance and spread."""
+    """These are a round's coordinates. The point x stands for the vector `centre + axes @ x`.
+
+    That vector holds the coefficients, S, the log variance and the spread, in that order.
+    """
 
     centre: Array
     axes: Array
 
 
+class _Reweighting(NamedTuple):
+    """This is the state of the loop in `cold_start`."""
+
+    coefficients: Array
+    """These are the latest coefficients of the mean."""
+    cov: Array
+    """This is the relative cov by which the groups are weighted."""
+    root: Array
+    """This is P with P P' the inverse of the last step's summed weights."""
+
+
+class _Round(NamedTuple):
+    """This is the state of the loop over rounds."""
+
+    number: Array
+    """This counts the rounds so far."""
+    maximum: Maximum
+    """This is where the last round ended."""
+    done: Array
+    """This tells whether the fit has reached its goal, stalled or failed."""
+
+
 def _pack(parameters: Parameters, root: Array) -> Array:
+    """Lay the parameters out as one vector, with S (`root`) in place of the relative cov."""
     entries = times(root, symmetric_basis(len(root)).astype(root.dtype), 2)
     scalars = jnp.stack([parameters.log_variance, parameters.spread])
     return jnp.concatenate([parameters.coefficients.ravel(), entries, scalars])
 
 
 def _unpack(vector: Array, like: Parameters) -> tuple[Parameters, Array]:
-    """The parameters, and S."""
+    """Undo `_pack`, and give the parameters and S."""
     shape, count = like.coefficients.shape, like.coefficients.size
     root = times(symmetric_basis(shape[1]).astype(vector.dtype), vector[count:-2])
     coefficients = vector[:count].reshape(shape)
@@ -63,7 +94,9 @@ def _root(cov: Array) -> Array:
 
 
 def cold_start(groups: WhitenedGroups) -> Maximum:
-    """Weighted least squares, and a cov that errs on the large side. The design must be whitened.
+    """Give a start from weighted least squares, with a cov that errs on the large side.
+
+    The design must be whitened.
 
     The first pass weights all groups alike. From pooled least squares, one very precise group
     would lead to a false maximum at its own estimate with a cov of 0.
@@ -72,21 +105,22 @@ def cold_start(groups: WhitenedGroups) -> Maximum:
     identity = jnp.eye(groups.factor.shape[1], dtype=variance.dtype)
     count = jnp.sign(groups.rank).sum()
 
-    def reweight(step: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        """Even steps fit the mean, and odd ones the cov. One compiled pass serves both."""
-        (coefficients, cov, root), odd = state, step & 1 == 1
+    def reweight(step: Array, state: _Reweighting) -> _Reweighting:
+        """Fit the mean on even steps and the cov on odd ones. One compiled pass serves both."""
+        coefficients, cov, root = state
+        odd = step & 1 == 1
 
         def sums(groups: WhitenedGroups) -> tuple[Array, ...]:
             half, weights = likelihood.weights_of(groups, cov)
             deviations = likelihood.deviations(groups, jnp.where(odd, coefficients, 0))
-            pulls = product(half, deviations[:, None])[:, 0]
-            errors = root @ (root.T @ pulls)
+            mean_scores = product(half, deviations[:, None])[:, 0]
+            errors = root @ (root.T @ mean_scores)
             information = likelihood.mean_information(groups, weights)
-            return information, groups.features @ pulls.T, weights.sum(-1), errors @ errors.T
+            return information, groups.features @ mean_scores.T, weights.sum(-1), errors @ errors.T
 
-        information, pull, summed, scatter = total(sums)
-        return (
-            jnp.where(odd, coefficients, likelihood.solve_mean(information, pull)),
+        information, summed_scores, summed, scatter = total(sums)
+        return _Reweighting(
+            jnp.where(odd, coefficients, likelihood.solve_mean(information, summed_scores)),
             jnp.where(odd, scatter * (count / variance / 2) + 0.05 * identity, cov),
             likelihood.steadied_root(summed, 1e-14 * jnp.trace(summed) + 1e-30),
         )
@@ -94,13 +128,16 @@ def cold_start(groups: WhitenedGroups) -> Maximum:
     total = total_over(groups)
     wide = identity * (1e6 if variance.dtype == jnp.float64 else 1e3)
     blank = jnp.zeros((len(groups.features), len(identity)), variance.dtype)
-    coefficients, cov, _ = lax.fori_loop(0, 4, reweight, (blank, wide, identity))
-    start = Parameters(coefficients, cov, jnp.log(variance), jnp.full_like(variance, 0.4))
-    return Maximum(start, 0 * variance, 0 * cov, jnp.array(False))
+    end = lax.fori_loop(0, 4, reweight, _Reweighting(blank, wide, identity))
+    start = Parameters(end.coefficients, end.cov, jnp.log(variance), jnp.full_like(variance, 0.4))
+    return Maximum(start, 0 * variance, 0 * end.cov, jnp.array(False))
 
 
 def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Frame, Array]:
-    """The next round's coordinates, and the summed information about each direction of cov."""
+    """Give the next round's coordinates, and the standard error of the gradient in the cov.
+
+    The square of that standard error is the information summed over the directions of the cov.
+    """
     parameters = last.parameters
     size = len(parameters.relative_cov)
 
@@ -147,15 +184,14 @@ def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Fram
         entries = times(root, basis, 2) / 2
         axes = axes.at[len(of_mean) : -1, -1].set(jnp.append(entries, -1) * fall * axes[-1, -1])
     axes = axes if groups.known is None else axes.at[-2].set(0)
-    return _Frame(_pack(parameters._replace(spread=spread), root), axes), jnp.sqrt(
-        jnp.einsum("ijij", pairs)
-    )
+    frame = _Frame(_pack(parameters._replace(spread=spread), root), axes)
+    return frame, jnp.sqrt(jnp.einsum("ijij", pairs))
 
 
 def _ascend(
     groups: WhitenedGroups, frame: _Frame, last: Maximum, model: Model, steps: Array
 ) -> tuple[Maximum, Array]:
-    """Where one round ends, and the length of the gradient there."""
+    """Run one round of L-BFGS, and give its end and the length of the gradient there."""
     mean_square = ((groups.effects**2).sum() + groups.rss.sum()) / groups.n.sum()
     total = total_over(groups, model)
 
@@ -167,30 +203,34 @@ def _ascend(
         loglik, slopes = total(
             lambda some: likelihood.likelihood_and_slopes(parameters, some, model)
         )
-        sound = parameters.log_variance > jnp.log(LEAST_RATIO * mean_square)
+        valid = parameters.log_variance > jnp.log(LEAST_RATIO * mean_square)
         cov_gradient = (slopes.relative_cov + slopes.relative_cov.T) / 2
-        uphill = _pack(slopes, 2 * times(cov_gradient, root))
-        return Point(loglik, -times(uphill, frame.axes), sound, cov_gradient)
+        gradient = _pack(slopes, 2 * times(cov_gradient, root))
+        return Point(loglik, -times(gradient, frame.axes), valid, cov_gradient)
 
-    def stride(direction: Array) -> Array:
-        """Far from the maximum a scoring step overshoots the variance by orders of magnitude."""
+    def step_size(direction: Array) -> Array:
+        """Limit the step in the variance, which far from the maximum overshoots enormously."""
         return jnp.abs(times(frame.axes[-2:], direction)).max() / 2
 
     zeros = jnp.zeros_like(frame.centre)
-    # One mean and one variance need little memory, whose upkeep would be much of each step.
+    # For one mean and one variance a short memory is enough, and the upkeep of a long one would
+    # be much of each step's cost.
     memory = 2 if groups.known is not None and last.parameters.coefficients.size == 1 else MEMORY
-    # An unchecked last step ends elsewhere within the goal, so only a dear likelihood takes it.
-    goal, dear = GOAL[zeros.dtype.name], model is not None
-    end, x = ascend(evaluate, stride, zeros, last.cov_gradient, steps, goal, memory, trusting=dear)
-    found = Maximum(at(x)[0], end.height, end.details, end.sound)
-    return found, jnp.sqrt(end.downhill @ end.downhill)
+    # An unchecked last step ends at a different point within the goal, so it is taken only where
+    # a variance model makes the likelihood costly.
+    goal, costly = GOAL[zeros.dtype.name], model is not None
+    end, x = ascend(
+        evaluate, step_size, zeros, last.cov_gradient, steps, goal, memory, trust_last_step=costly
+    )
+    found = Maximum(at(x)[0], end.objective, end.details, end.valid)
+    return found, jnp.sqrt(end.loss_gradient @ end.loss_gradient)
 
 
 def _maximise(groups: WhitenedGroups, start: Maximum, model: Model) -> Maximum:
     goal = GOAL[groups.rss.dtype.name]
     enough = 10 * goal
 
-    def one_round(state: tuple[Array, Maximum, Array]) -> tuple[Array, Maximum, Array]:
+    def one_round(state: _Round) -> _Round:
         count, last, done = state
         frame, cov_error = _reframe(groups, last, model)
         # Under `vmap` a finished fit still takes this round, and must not prolong it.
@@ -199,16 +239,20 @@ def _maximise(groups: WhitenedGroups, start: Maximum, model: Model) -> Maximum:
         converged = end.converged & peak & (distance <= enough)
         stalled = (count > 0) & (end.loglik <= last.loglik) & (converged | (count > 3))
         done = converged & (distance <= goal) | stalled | ~end.converged
-        return count + 1, end._replace(converged=converged), done
+        return _Round(count + 1, end._replace(converged=converged), done)
 
     start = run_if(~jnp.asarray(start.converged), lambda: cold_start(groups), start)
-    state = (jnp.int32(0), start, jnp.array(False))
-    return lax.while_loop(lambda s: ~s[2] & (s[0] < ROUNDS), one_round, state)[1]
+    first = _Round(jnp.int32(0), start, jnp.array(False))
+    end = lax.while_loop(lambda state: ~state.done & (state.number < ROUNDS), one_round, first)
+    return end.maximum
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def maximise(groups: WhitenedGroups, start: Maximum, model: Model) -> Maximum:
-    """From `start` if that converged. Differentiable in the groups, implicitly."""
+    """Maximise the marginal likelihood, from `start` if that converged and else from `cold_start`.
+
+    The result is differentiable in the groups, by the implicit function theorem.
+    """
     return _maximise(groups, start, model)
 
 
@@ -216,6 +260,7 @@ def maximise(groups: WhitenedGroups, start: Maximum, model: Model) -> Maximum:
 @own_settings()
 def _maximise_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Maximum, Maximum]:
     groups, start = last_derivative(primals)
+    groups_tangent, _ = tangents
     found = _maximise(groups, start, model)
     frame = _reframe(groups, found, model)[0]
     centre = _pack(found.parameters, _root(found.parameters.relative_cov))
@@ -227,7 +272,7 @@ def _maximise_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Maximum, M
         return likelihood.log_likelihood(at(x), groups, model)
 
     zeros = jnp.zeros_like(centre)
-    shift = shift_of_maximum(jax.grad(objective), zeros, groups, tangents[0])
-    rise = jax.jvp(functools.partial(objective, zeros), (groups,), (tangents[0],))[1]
+    shift = shift_of_maximum(jax.grad(objective), zeros, groups, groups_tangent)
+    rise = jax.jvp(functools.partial(objective, zeros), (groups,), (groups_tangent,))[1]
     change = jax.jvp(at, (zeros,), (shift,))[1]
     return found, Maximum(change, rise, 0 * found.cov_gradient, np.zeros((), jax.dtypes.float0))

@@ -1,4 +1,4 @@
-"""A mixture as the linking model, grown one component at a time.
+"""This module fits a mixture as the linking model, and grows it one component at a time.
 
 Each new component starts where it helps most, and all parameters are then fitted again. The
 scaling, the starts and the number of components come from the groups that are passed in alone.
@@ -26,63 +26,112 @@ from fabjax.multigroup.mixture_variances import is_constant, merged
 from fabjax.tree_utils import choose, namespace
 
 AUTO_COMPONENTS, AUTO_PARAMETERS = 6, 700
-"""The most components that "auto" tries, and the most parameters that they may have in all."""
+"""These limit the components that "auto" tries, and the parameters that they have in all."""
 SPARE_MEMBERS = 2
-"""A component's share of the groups must exceed its mean's coefficients by so many groups."""
+"""A component must have this many more members than its mean has covariates."""
 GROUPS_FOR_EACH = 5
-"""There is no further component unless each would have so many groups to choose from."""
+"""A further component is tried only if there would be this many groups for each component."""
 ROUNDS, STEPS = 25, 15
 NEARLY = 0.1
-"""From this distance to the maximum, in standard errors, a new component can be judged."""
+"""A new component can be judged at this distance from the maximum, in standard errors."""
 LONGEST_STEP = 2.0
 CANDIDATES = 48
-CANDIDATE_SPREADS = (1 / 2, 1 / 8, 1 / 32)
-"""Their variances, as shares of the typical squared distance between two groups."""
+"""This many places are tried for each new component."""
+CANDIDATE_VARIANCES = (1 / 2, 1 / 8, 1 / 32)
+"""These are the candidates' variances, as shares of the typical squared distance between groups."""
 CANDIDATE_WEIGHTS = (0.02, 0.08, 0.3, 0.7)
 MOST_GAIN = 6.0
-"""No group adds more to a candidate's log-likelihood, or a wild one would choose its own."""
+"""No group adds more than this to a candidate's log-likelihood.
+
+Otherwise an outlying group would choose a component for itself alone.
+"""
 
 
 class Components(NamedTuple):
-    """A fitted mixture of whitened theta: the components, heaviest first, then the wide part."""
+    """This is a fitted mixture of whitened theta.
+
+    The components come in order of falling weight, and the wide part comes last.
+    """
 
     coefficients: Any
     cov: Any
     weights: Any
-    """Among the groups that are not null. 0 for a component that is not used."""
+    """These are the shares among the groups that are not null. An unused component has 0."""
     null_share: Any
 
 
 class _Fitted(NamedTuple):
+    """This is a mixture during its fit."""
+
     free: Free
     components: Array
+    """This is the number of components in use."""
     loglik: Array
+    """This is the log-likelihood without the penalty."""
     converged: Array
 
 
+class _Details(NamedTuple):
+    """This is what `_climb` keeps of each point that it evaluates."""
+
+    free: Free
+    loglik: Array
+    """This is the log-likelihood without the penalty."""
+    enough: Array
+    """This tells whether every component in use has enough groups."""
+
+
+class _Round(NamedTuple):
+    """This is the state of the loop over rounds of L-BFGS."""
+
+    step: Array
+    """This counts the rounds so far."""
+    fitted: _Fitted
+    """This is where the last round ended."""
+    acceptable: Array
+    """This tells whether that fit is good enough to replace one with fewer components."""
+    done: Array
+    """This tells whether the fit has failed, or is near enough to its maximum."""
+
+
+class _Growth(NamedTuple):
+    """This is the state of the loop that adds components."""
+
+    fitted: _Fitted
+    """This is the last fit that was accepted."""
+    growing: Array
+    """This tells whether the next pass adds a component."""
+    unfinished: Array
+    """This is true until the last pass, which adds nothing, has been made."""
+
+
 def parameter_count(covariates: int, size: int) -> int:
-    """Of one component: its mean, its cov and its weight."""
+    """Count the parameters of one component, which are its mean, its cov and its weight."""
     return covariates * size + size * (size + 1) // 2 + 1
 
 
 def room_for(components: int | str, covariates: int, size: int) -> int:
-    """The most components that a fit may have. The shapes of its arrays follow from this."""
+    """Give the most components that a fit may have. The shapes of its arrays follow from this."""
     if isinstance(components, int):
         return components
     return min(max(AUTO_PARAMETERS // parameter_count(covariates, size), 1), AUTO_COMPONENTS)
 
 
 def mixture_of(features: Any, fitted: Components, variance: Any) -> Mixture:
-    """For some groups that each have their own fit. The null is left out, as its LR is 1."""
+    """Give the priors of groups that each have their own fit.
+
+    The null part is left out, because its likelihood ratio is 1.
+    """
     means = namespace(fitted).einsum("qg,gkqp->kgp", features, fitted.coefficients)
     parts = (Prior(mean, fitted.cov[:, k], variance) for k, mean in enumerate(means))
     return Mixture(tuple(parts), fitted.weights)
 
 
 def _empty(data: Data, variances: DiscreteVariance, room: int) -> Free:
-    """The start, with no component in use.
+    """Give the start of a fit, in which no component is in use.
 
-    The wide part reaches the farthest group that is not just noisy, or a variance would take that.
+    The wide part reaches the farthest group that is not merely noisy. Otherwise a value of the
+    error variance would explain that group.
     """
     groups, dtype = data.groups, data.floor.dtype
     size = groups.factor.shape[1]
@@ -99,12 +148,15 @@ def _empty(data: Data, variances: DiscreteVariance, room: int) -> Free:
 
 
 def _with_another(last: _Fitted, data: Data) -> Free:
-    """Try a component at the estimates of some groups that may not be null, and keep the best."""
+    """Try a new component at the estimates of some groups that may not be null. Keep the best."""
     free, count, groups = last.free, last.components, data.groups
     parts, dtype = model.parts_of(free, count, data), data.floor.dtype
     found = model.evaluate(parts, groups)
     shares = found.slopes.log_weights[WIDE:]
-    means = jnp.einsum("kqp,qg->kpg", parts.coefficients, groups.features) + parts.cov @ found.pulls
+    means = (
+        jnp.einsum("kqp,qg->kpg", parts.coefficients, groups.features)
+        + parts.cov @ found.mean_scores
+    )
     active = shares.sum(0)
     estimates = (means[WIDE:] * shares[:, None]).sum(0) / jnp.maximum(active, tiny(active))
     order = jnp.argsort((estimates**2).sum(0))
@@ -120,25 +172,26 @@ def _with_another(last: _Fitted, data: Data) -> Free:
         slopes + constant[:, None] * (centres - groups.features.T[picked] @ slopes)[:, None]
     )
     distance = jnp.median(((centres[:, None] - centres) ** 2).mean(-1))
-    spreads = 0.25 + distance * np.resize(CANDIDATE_SPREADS, CANDIDATES).astype(dtype)
+    cov_scales = 0.25 + distance * np.resize(CANDIDATE_VARIANCES, CANDIDATES).astype(dtype)
     weights, identity = np.array(CANDIDATE_WEIGHTS, dtype), jnp.eye(len(estimates), dtype=dtype)
 
     def gains(candidate: tuple[Array, Array]) -> Array:
-        loglik = model.under_normal(groups, parts, candidate[0], candidate[1] * identity).loglik
+        own_coefficients, scale = candidate
+        loglik = model.under_normal(groups, parts, own_coefficients, scale * identity).loglik
         ratio = jnp.exp(jnp.minimum(loglik - found.loglik, MOST_GAIN))
         return jnp.log(1 + weights[:, None] * jnp.where(groups.n > 0, ratio - 1, 0)).sum(1)
 
-    best, weight = jnp.divmod(lax.map(gains, (coefficients, spreads)).argmax(), len(weights))
+    best, weight = jnp.divmod(lax.map(gains, (coefficients, cov_scales)).argmax(), len(weights))
     logit = jax.scipy.special.logit(jnp.asarray(weights)[weight])
     return free._replace(
         coefficients=free.coefficients.at[count].set(coefficients[best]),
-        roots=free.roots.at[count].set(jnp.sqrt(spreads[best]) * identity),
+        roots=free.roots.at[count].set(jnp.sqrt(cov_scales[best]) * identity),
         logits=jnp.where(model.in_use(free, count), parts.log_weights, logit),
     )
 
 
 def _frame(free: Free, count: Array, data: Data) -> tuple[Array, Array, Any]:
-    """Zeros, the axes in which the information is the identity, and the parameters along those."""
+    """Give x = 0, axes in which the information is the identity, and the map from x to `Free`."""
     zeros, at = model.around(free)
     axes = steadied_root(model.information(at, zeros, count, data), 1.0)
     return zeros, axes, lambda x: at(axes @ x)
@@ -147,56 +200,65 @@ def _frame(free: Free, count: Array, data: Data) -> tuple[Array, Array, Any]:
 def _climb(
     free: Free, count: Array, data: Data, to_beat: Array, goal: Array
 ) -> tuple[_Fitted, Array]:
-    """The fit, and whether it beats this log-likelihood with enough groups in each component."""
+    """Fit `count` components, and tell whether the fit is acceptable.
+
+    It is acceptable if its log-likelihood exceeds `to_beat` and each component has enough groups.
+    """
     groups, used = data.groups, model.in_use(free, count)[FIRST:]
 
-    def one_round(state: tuple) -> tuple:
-        step, last, _, done = state
-        zeros, axes, at = _frame(last.free, count, data)
+    def one_round(state: _Round) -> _Round:
+        zeros, axes, at = _frame(state.fitted.free, count, data)
 
         def evaluate(x: Array) -> Point:
-            height, gradient, found = model.penalised(at, x, count, data)
+            objective, gradient, found = model.penalised(at, x, count, data)
             members = found.slopes.log_weights[FIRST:] @ jnp.sign(groups.rank)
             enough = (~used | (members >= len(groups.features) + SPARE_MEMBERS)).all()
-            return Point(height, -gradient, jnp.array(True), (at(x), found.loglik.sum(), enough))
+            return Point(
+                objective, -gradient, jnp.array(True), _Details(at(x), found.loglik.sum(), enough)
+            )
 
         end, _ = ascend(
             evaluate, lambda x: jnp.linalg.norm(axes @ x) / LONGEST_STEP, zeros,
-            (free, to_beat, done), jnp.where(done, 0, STEPS + 2 * step), goal,
+            _Details(free, to_beat, state.done),
+            jnp.where(state.done, 0, STEPS + 2 * state.step), goal,
         )  # fmt: skip
-        (reached, loglik, enough), distance = end.details, jnp.linalg.norm(end.downhill)
-        worthy = end.sound & enough & (loglik > to_beat)
-        done = ~end.sound | (distance <= jnp.where(worthy, goal, 3 * NEARLY))
+        reached, distance = end.details, jnp.linalg.norm(end.loss_gradient)
+        is_acceptable = end.valid & reached.enough & (reached.loglik > to_beat)
+        done = ~end.valid | (distance <= jnp.where(is_acceptable, goal, 3 * NEARLY))
         converged = distance <= 10 * GOAL[distance.dtype.name]
-        return step + 1, _Fitted(reached, count, loglik, converged), worthy, done
+        fitted = _Fitted(reached.free, count, reached.loglik, converged)
+        return _Round(state.step + 1, fitted, is_acceptable, done)
 
     no = jnp.array(False)
-    start = (jnp.int32(0), _Fitted(free, count, to_beat, no), no, no)
-    return lax.while_loop(lambda s: ~s[3] & (s[0] < ROUNDS), one_round, start)[1:3]
+    start = _Round(jnp.int32(0), _Fitted(free, count, to_beat, no), no, no)
+    last = lax.while_loop(lambda state: ~state.done & (state.step < ROUNDS), one_round, start)
+    return last.fitted, last.acceptable
 
 
 def _grow(data: Data, start: Free, choosing: bool) -> _Fitted:
-    """If `choosing`, a further component must gain its number of parameters, as under AIC.
+    """Add components one at a time, for as long as each new fit is acceptable.
 
-    It must also pay for the search of its place, or chance would often split a cluster.
+    If `choosing`, a further component must raise the log-likelihood by its number of parameters, as
+    under AIC. It must also pay for the search for its place, or chance would often split a cluster.
     """
     room, covariates, size = start.coefficients.shape
     groups = (data.groups.rank > 0).sum(dtype=jnp.int32)
     most = jnp.clip(groups // GROUPS_FOR_EACH, 1, room)
     cost = parameter_count(covariates, size) + jnp.log1p(groups.astype(data.floor.dtype)) / 2
 
-    def extend(state: tuple[_Fitted, Array, Array]) -> tuple[_Fitted, Array, Array]:
-        """The last pass adds nothing, and takes the fit that was chosen all the way."""
-        last, growing, _ = state
+    def extend(state: _Growth) -> _Growth:
+        """Try one more component. The last pass adds none, and fits the chosen mixture fully."""
+        last, growing = state.fitted, state.growing
         count = last.components + growing
         free = run_if(growing & (count > 0), lambda: _with_another(last, data), last.free)
         to_beat = jnp.where(choosing & growing & (count > 1), last.loglik + cost, -jnp.inf)
         goal = jnp.where(growing, NEARLY, GOAL[to_beat.dtype.name] + jnp.zeros_like(to_beat))
-        found, worthy = _climb(free, count, data, to_beat, goal)
-        return choose(worthy | (count == 0), found, last), worthy & (count < most), growing
+        found, is_acceptable = _climb(free, count, data, to_beat, goal)
+        fitted = choose(is_acceptable | (count == 0), found, last)
+        return _Growth(fitted, growing=is_acceptable & (count < most), unfinished=growing)
 
     first, yes = _Fitted(start, jnp.int32(-1), 0 * data.floor, jnp.array(False)), jnp.array(True)
-    return lax.while_loop(lambda state: state[2], extend, (first, yes, yes))[0]
+    return lax.while_loop(lambda state: state.unfinished, extend, _Growth(first, yes, yes)).fitted
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -208,19 +270,23 @@ def _maximise(data: Data, start: Free, choosing: bool) -> _Fitted:
 @own_settings()
 def _maximise_jvp(choosing: bool, primals: Any, tangents: Any) -> tuple[_Fitted, _Fitted]:
     data, start = last_derivative(primals)
+    data_tangent, _ = tangents
     found = _grow(data, start, choosing)
     zeros, _, at = _frame(found.free, found.components, data)
 
     def gradient(x: Array, data: Data) -> Array:
         return model.penalised(at, x, found.components, data)[1]
 
-    change = jax.jvp(at, (zeros,), (shift_of_maximum(gradient, zeros, data, tangents[0]),))[1]
+    change = jax.jvp(at, (zeros,), (shift_of_maximum(gradient, zeros, data, data_tangent),))[1]
     none = np.zeros((), jax.dtypes.float0)
     return found, _Fitted(change, none, 0 * found.loglik, none)  # type: ignore[arg-type]
 
 
 def fit_mixture(groups: WhitenedGroups, components: int | str) -> tuple[Maximum, DiscreteVariance]:
-    """With up to so many components, or "auto". Differentiable in the groups, implicitly."""
+    """Fit a mixture of at most `components` components, or of as many as "auto" chooses.
+
+    The result is differentiable in the groups, by the implicit function theorem.
+    """
     # Where no group has a residual, the responses' mean squares give the scale.
     any_left, present = groups.rss.any(), groups.n > 0
     rss = jnp.where(any_left, groups.rss, (groups.effects**2).sum(0))
@@ -228,9 +294,9 @@ def fit_mixture(groups: WhitenedGroups, components: int | str) -> tuple[Maximum,
     low, unit = quantiles(rss / jnp.maximum(df, 1), present & (rss > 0), (0.1, 0.5))
     unit = unit if groups.known is None else jnp.ones_like(unit)
     lengths = (groups.factor**2).sum((0, 1)) / jnp.maximum(groups.rank, 1)
-    reach = quantiles(lengths, groups.rank > 0, (0.5,))[0]
+    design_scale = quantiles(lengths, groups.rank > 0, (0.5,))[0]
     scaled = groups._replace(
-        factor=groups.factor / jnp.sqrt(reach),
+        factor=groups.factor / jnp.sqrt(design_scale),
         effects=groups.effects / jnp.sqrt(unit),
         rss=groups.rss / unit,
     )
@@ -244,14 +310,16 @@ def fit_mixture(groups: WhitenedGroups, components: int | str) -> tuple[Maximum,
     order = jnp.append(FIRST + jnp.argsort(-parts.log_weights[FIRST:]), WIDE)
     used = model.in_use(found.free, found.components)[order]
     fitted = Components(
-        choose(used, parts.coefficients[order], 0) * jnp.sqrt(unit / reach),
-        choose(used, parts.cov[order], 0) * (unit / reach),
+        choose(used, parts.coefficients[order], 0) * jnp.sqrt(unit / design_scale),
+        choose(used, parts.cov[order], 0) * (unit / design_scale),
         jax.nn.softmax(parts.log_weights[order]),
         jnp.exp(parts.log_weights[NULL]),
     )
     variance = merged(
         DiscreteVariance(parts.variances, jnp.exp(parts.variance_log_weights)), scaled
     )
-    loglik = model.evaluate(model.Parts(*parts[:3], *variance.nodes()), scaled).loglik.sum()
+    values, log_weights = variance.nodes()
+    parts = parts._replace(variances=values, variance_log_weights=log_weights)
+    loglik = model.evaluate(parts, scaled).loglik.sum()
     loglik -= groups.n.sum() * jnp.log(unit) / 2
     return Maximum(fitted, loglik, None, found.converged), variance.scaled(unit)

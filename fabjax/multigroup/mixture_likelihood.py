@@ -1,4 +1,4 @@
-"""The marginal likelihood of a mixture, with the weak penalties that keep its maximum inside.
+"""This is a mixture's marginal likelihood, with weak penalties that keep its maximum interior.
 
 theta is 0, or comes from a wide normal about 0, or from one of the components. sigma^2 is one of
 a few values, whatever theta is. In the units used here a typical group has sigma^2 = 1 and R'R = I.
@@ -20,37 +20,40 @@ from fabjax.multigroup.ascent import symmetric_basis
 from fabjax.multigroup.likelihood import GroupSlopes, WhitenedGroups, slopes_by_group
 
 NULL, WIDE, FIRST = 0, 1, 2
-"""The places of the parts. The components come from FIRST on."""
+"""These are the indices of the parts. The components come from FIRST on."""
 LEAST_WIDE = 4.0
 """The wide part has at least this variance, so that it cannot stand in for the null."""
 BARRIER = 0.25
-"""Times log det cov, which keeps a component from shrinking to a point."""
+"""The penalty holds this multiple of log det cov, so that no component shrinks to a point."""
 
 
 class Data(NamedTuple):
     groups: WhitenedGroups
     floor: Array
-    """Every variance exceeds this, or a group that fits all but perfectly would get its own."""
+    """Every variance exceeds this. Otherwise a group that fits almost perfectly gets its own."""
     constant: Array
-    """If so, only the first value of the variance is in use, which is far quicker."""
+    """If this is true, only the first value of the variance is in use, which is far quicker."""
 
 
 class Free(NamedTuple):
-    """The parameters, with no constraints. Only the first `count` components are in use."""
+    """These are the unconstrained parameters. Only the first `count` components are in use."""
 
     coefficients: Array
-    """Of shape (components, q, p)."""
+    """They have shape (components, q, p)."""
     roots: Array
-    """cov = root root'."""
+    """A component's cov is root root'."""
     wide: Array
+    """The wide part has the variance LEAST_WIDE + exp(wide)."""
     logits: Array
-    """Of all the parts."""
+    """These give the weights of all the parts, the null and the wide one included."""
     levels: Array
+    """The values of sigma^2 are floor + exp(levels)."""
     level_logits: Array
+    """These give the weights of the values of sigma^2."""
 
 
 class Parts(NamedTuple):
-    """The same as a distribution, with the parts on a leading axis."""
+    """This is the distribution that a `Free` stands for, with the parts on a leading axis."""
 
     coefficients: Array
     cov: Array
@@ -60,16 +63,17 @@ class Parts(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """The groups lie on the last axis."""
+    """This holds each group's log-likelihood and its derivatives. Groups lie on the last axis."""
 
     loglik: Array
     slopes: Parts
-    """Of each group's log-likelihood. Those in `log_weights` are its shares in the parts."""
-    pulls: Array
-    """The slope in each part's mean, if the group were known to belong to it."""
+    """These are the derivatives. Those in `log_weights` are the parts' posterior probabilities."""
+    mean_scores: Array
+    """This is the derivative in each part's mean, if the group were known to belong to it."""
 
 
 def in_use(free: Free, count: Array) -> Array:
+    """Tell which parts are in use when there are `count` components."""
     return jnp.arange(len(free.logits), dtype=count.dtype) < FIRST + count
 
 
@@ -89,7 +93,11 @@ def parts_of(free: Free, count: Array, data: Data) -> Parts:
 
 
 def penalty(free: Free, parts: Parts, count: Array) -> Array:
-    """One pseudo-count for each weight, and heavy-tailed pulls on the spreads."""
+    """Give the log of a weak prior on the parameters.
+
+    It has one pseudo-count for each weight, and heavy-tailed terms for the components' covs, the
+    wide part's variance and the values of sigma^2.
+    """
     used = in_use(free, count)
     cov = parts.cov[FIRST:].transpose(1, 2, 0)
     both = jnp.stack([cov, cov + np.eye(len(cov), dtype=cov.dtype)[:, :, None]], -1)
@@ -106,6 +114,8 @@ def penalty(free: Free, parts: Parts, count: Array) -> Array:
 def under_normal(
     groups: WhitenedGroups, parts: Parts, coefficients: Array, cov: Array
 ) -> GroupSlopes:
+    """Give each group's log-likelihood and derivatives under one normal and the parts' sigma^2."""
+
     def with_first(count: int) -> GroupSlopes:
         nodes = jnp.log(parts.variances[:count, None]), parts.variance_log_weights[:count, None]
         found = slopes_by_group(groups, coefficients, cov, jnp.ones((), cov.dtype), *nodes)
@@ -119,13 +129,15 @@ def under_normal(
 
 @jax.jit
 def evaluate(parts: Parts, groups: WhitenedGroups) -> Evaluation:
+    """Give each group's log-likelihood and derivatives under the whole mixture."""
     of_normal = jax.jit(lambda normal: under_normal(groups, parts, *normal))
 
     def of_part(part: tuple[Array, Any]) -> GroupSlopes:
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_normal, part[1]))
-        return lax.cond(part[0] > -1e29, of_normal, lambda _: blank, part[1])
+        log_weight, normal = part
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_normal, normal))
+        return lax.cond(log_weight > -1e29, of_normal, lambda _: blank, normal)
 
-    each = lax.map(of_part, (parts.log_weights, parts[:2]))
+    each = lax.map(of_part, (parts.log_weights, (parts.coefficients, parts.cov)))
     terms = jnp.where(parts.log_weights[:, None] > -1e29, each.loglik, -1e30)
     terms = settle(terms + parts.log_weights[:, None])
     top = lax.stop_gradient(terms.max(0))
@@ -143,7 +155,10 @@ def evaluate(parts: Parts, groups: WhitenedGroups) -> Evaluation:
 
 
 def around(free: Free) -> tuple[Array, Callable[[Array], Free]]:
-    """Zeros, and the parameters at x. A unit of x is about what one group can tell.
+    """Give x = 0, and the map from x to parameters near `free`.
+
+    A unit of x is about the standard error that one group would give. A rotation of theta's
+    coordinates only rotates x, so it does not change a fit.
 
     Turning the coordinates of theta only turns these, so it does not change a fit.
     """
@@ -167,7 +182,7 @@ def around(free: Free) -> tuple[Array, Callable[[Array], Free]]:
 def penalised(
     at: Callable[[Array], Free], x: Array, count: Array, data: Data
 ) -> tuple[Array, Array, Evaluation]:
-    """The penalised log-likelihood at x, and its gradient."""
+    """Give the penalised log-likelihood at x, its gradient, and each group's evaluation."""
 
     def smooth(x: Array) -> tuple[Parts, Array]:
         free = at(x)
@@ -181,7 +196,7 @@ def penalised(
 
 
 def information(at: Callable[[Array], Free], zeros: Array, count: Array, data: Data) -> Array:
-    """At x = 0: the sum of the squares of the groups' gradients."""
+    """Estimate the information at x = 0 by summing the outer products of the groups' gradients."""
     parts, pull_back = jax.vjp(lambda x: parts_of(at(x), count, data), zeros)
     scores = jax.vmap(pull_back, -1, -1)(evaluate(parts, data.groups).slopes)[0]
     return scores @ scores.T

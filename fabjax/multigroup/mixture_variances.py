@@ -1,4 +1,4 @@
-"""How many values of the error variance a mixture needs, as judged by the residuals."""
+"""This module judges from the residuals how many values of the error variance a mixture needs."""
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +9,18 @@ from fabjax.multigroup.likelihood import WhitenedGroups
 from fabjax.tree_utils import choose, take
 
 VARIANCE_COST = 2.0
-"""What a further value of the variance must add to the residuals' log-likelihood, as under AIC."""
+"""A further value must add this much to the residuals' log-likelihood, as under AIC."""
 EM_STEPS = 30
 
 
 def _residual_terms(variance: DiscreteVariance, groups: WhitenedGroups) -> Array:
+    """Give the log weight plus the residuals' log-likelihood, for each value and each group."""
     values, log_weights = (each[:, None] for each in variance.nodes())
     return log_weights - ((groups.n - groups.rank) * jnp.log(values) + groups.rss / values) / 2
 
 
 def is_constant(start: DiscreteVariance, groups: WhitenedGroups, floor: Array) -> Array:
-    """Whether several values fit the residuals hardly better than one."""
+    """Tell whether several values, fitted by EM, explain the residuals hardly better than one."""
     df = groups.n - groups.rank
 
     def improve(state: DiscreteVariance, _: None) -> tuple[DiscreteVariance, Array]:
@@ -35,7 +36,7 @@ def is_constant(start: DiscreteVariance, groups: WhitenedGroups, floor: Array) -
 
 
 def merged(variance: DiscreteVariance, groups: WhitenedGroups) -> DiscreteVariance:
-    """Pool the neighbours that the residuals cannot tell apart, as each value slows the tests.
+    """Pool neighbouring values that the residuals cannot tell apart, as each slows the tests.
 
     The values that remain come first, in rising order, and the rest get a weight of 0.
     """
@@ -43,6 +44,7 @@ def merged(variance: DiscreteVariance, groups: WhitenedGroups) -> DiscreteVarian
     index = jnp.arange(len(order), dtype=jnp.int32)
 
     def pooled(state: DiscreteVariance, first: Array) -> DiscreteVariance:
+        """Pool the value at index `first` with the next one."""
         into = (index[:, None] == index - (index > first)).astype(groups.rss.dtype)
         weights = into @ state.weights
         values = into @ (state.weights * state.values) / jnp.where(weights > 0, weights, 1)

@@ -1,7 +1,7 @@
-"""The moment estimators of section 4.2 of the paper, iterated to their fixed point."""
+"""These are the moment estimators of section 4.2 of the paper, iterated to their fixed point."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,8 +16,22 @@ from fabjax.multigroup.maximum import Maximum
 ITERATIONS = 500
 
 
+class _Iteration(NamedTuple):
+    step: Array
+    """This counts the updates so far."""
+    coefficients: Array
+    """These are the latest coefficients of the mean."""
+    cov: Array
+    """This is the relative cov about that mean."""
+    change: Array
+    """This is the largest relative change that the last update made to `cov`."""
+
+
 def _solve_linear(function: Callable[[Array], Array], target: Array) -> Array:
-    """By the normal equations, which lose little, as the iteration is a contraction."""
+    """Solve function(x) = target, for a linear function, by the normal equations.
+
+    They lose little accuracy here, because the iteration is a contraction.
+    """
     basis = jnp.eye(target.size, dtype=target.dtype).reshape(-1, *target.shape)
     images = lax.map(function, basis).reshape(target.size, -1)
     root = inverse_root(images @ images.T)
@@ -25,7 +39,10 @@ def _solve_linear(function: Callable[[Array], Array], target: Array) -> Array:
 
 
 def _iterate(groups: WhitenedGroups, ratios: Array) -> Maximum:
-    """`ratios` holds each group's error variance over the pooled one."""
+    """Estimate the mean and the cov in turn, until the cov stops changing.
+
+    `ratios` holds each group's error variance divided by the pooled one.
+    """
     size = groups.factor.shape[1]
     variance = jnp.maximum(likelihood.pooled_variance(groups), tiny(ratios) ** 0.5)
     full = groups.rank == size
@@ -46,20 +63,19 @@ def _iterate(groups: WhitenedGroups, ratios: Array) -> Maximum:
     def mean_under(cov: Array) -> Array:
         return likelihood.generalised_mean(scaled, cov)
 
-    def update(state: tuple) -> tuple:
-        step, _, cov, _ = state
-        coefficients = mean_under(cov)
+    def update(state: _Iteration) -> _Iteration:
+        coefficients = mean_under(state.cov)
         following = cov_about(coefficients)
-        change = jnp.abs(following - cov).max() / (1 + jnp.abs(following).max())
-        return step + 1, coefficients, following, change
+        change = jnp.abs(following - state.cov).max() / (1 + jnp.abs(following).max())
+        return _Iteration(state.step + 1, coefficients, following, change)
 
     def solve(_: Any, start: Array) -> tuple[Array, Array]:
-        _, coefficients, _, change = lax.while_loop(
-            lambda state: (state[0] < ITERATIONS) & (state[3] > tolerance),
+        end = lax.while_loop(
+            lambda state: (state.step < ITERATIONS) & (state.change > tolerance),
             update,
-            (jnp.int32(0), start, identity, 1 + 0 * count),
+            _Iteration(jnp.int32(0), start, identity, 1 + 0 * count),
         )
-        return coefficients, change
+        return end.coefficients, end.change
 
     tolerance = 1e-11 if ratios.dtype == jnp.float64 else 1e-4
     blank = jnp.zeros((len(groups.features), size), ratios.dtype)
@@ -72,11 +88,14 @@ def _iterate(groups: WhitenedGroups, ratios: Array) -> Maximum:
 
 
 def equal_moments(groups: WhitenedGroups) -> Maximum:
-    """The mean and cov come from the groups of full rank, and the variance from all."""
+    """Estimate the mean and cov from the groups of full rank, and the variance from all groups."""
     return _iterate(groups, jnp.ones_like(groups.rss))
 
 
 def unequal_moments(groups: WhitenedGroups) -> Maximum:
-    """Each group has its own mean square as its variance, or the pooled one if it has none."""
+    """Estimate the mean and cov with each group's own mean square as its error variance.
+
+    A group that has no mean square takes the pooled one.
+    """
     own = groups.rss / jnp.maximum(groups.n - groups.rank, 1) / likelihood.pooled_variance(groups)
     return _iterate(groups, jnp.where(own > 0, own, 1))

@@ -1,4 +1,4 @@
-"""Adjustments for testing many groups, by the names that `adjust=` takes.
+"""These are the adjustments for testing many groups, by the names that `adjust=` takes.
 
 SciPy has the two step-up rules, but importing `scipy.stats` takes longer than a whole analysis.
 The tests compare all four rules on p-values with SciPy and statsmodels.
@@ -13,7 +13,7 @@ import numpy as np
 class Adjustment(NamedTuple):
     title: str
     on_sorted: Callable[[np.ndarray, np.ndarray], np.ndarray]
-    """From the sorted p-values and their ranks."""
+    """This gives the adjusted p-values, from the sorted p-values and their ranks."""
 
 
 def _step_up(p: np.ndarray, ranks: np.ndarray) -> np.ndarray:
@@ -32,9 +32,9 @@ ADJUSTMENTS = {
 
 
 def adjust_pvalues(p: np.ndarray, adjust: str, log_lr: np.ndarray | None = None) -> np.ndarray:
-    """Adjust the family of the values that are not NaN.
+    """Adjust the p-values that are not NaN, as one family.
 
-    e-BH is Benjamini-Hochberg on 1 / LR. Without `log_lr`, as for the F-test, it is that on p.
+    e-BH is Benjamini-Hochberg on 1 / LR. Without `log_lr`, as for the F-test, it works on p.
     """
     if adjust == "e-bh" and log_lr is not None:
         p = np.where(np.isnan(p), np.nan, np.exp(-np.maximum(log_lr, 0)))

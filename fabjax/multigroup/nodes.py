@@ -1,7 +1,10 @@
-"""What a likelihood needs of M = (I + t cov)^-1 and w = M d, at each node t of each group.
+"""This module solves the small linear systems of a likelihood, at each node of each group.
 
-Nodes and groups are the last two axes. XLA is slow on arrays with the axes of a matrix in front
-of those, so many small matrices are taken entry by entry.
+A node is one value of sigma^2, and t is a typical sigma^2 divided by it. For a deviation d, the
+likelihood needs some functions of M = (I + t cov)^-1 and w = M d.
+
+Nodes and groups are the last two axes. XLA is slow on arrays with the axes of a matrix in front of
+those, so many small matrices are taken entry by entry.
 """
 
 import functools
@@ -16,21 +19,22 @@ from fabjax.core.numerics.elementary import invert_shifted, log
 from fabjax.core.numerics.sums import product, summed, total
 
 BY_ENTRY = 3
-"""Up to so many rows. Each entry is a kernel to compile."""
+"""Matrices of up to this many rows are taken by entry. Each entry is a kernel to compile."""
 MANY_GROUPS = 256
-"""So many repay that even at a single node."""
+"""With this many groups, that compilation pays even at a single node."""
 
 
 class Solved(NamedTuple):
     log_det: Array
-    """Of I + t cov."""
+    """This is log det(I + t cov)."""
     distance: Array
-    """d'w."""
-    spare: Array
-    """w'w."""
+    """This is d'w."""
+    squared_norm: Array
+    """This is w'w."""
     trace: Array
+    """This is the trace of M."""
     sums: Callable[[Array, Array], tuple[Array, Array]]
-    """From a and b, the sums over nodes of a w and of a (b w w' - M)."""
+    """This takes a and b, and gives the sums over nodes of a w and of a (b w w' - M)."""
 
 
 def over_nodes(values: Array) -> Array:
@@ -49,7 +53,7 @@ def _in_arrays(cov: Array, deviation: Array, t: Array, once: Callable[[Array], A
 
 
 def _by_entry(cov: Array, deviation: Array, t: Array) -> Solved:
-    """The sweep operator on the upper triangle, which ends as -M."""
+    """Solve by applying the sweep operator to the upper triangle, which ends as -M."""
     rows = range(len(cov))
     work = {(i, j): cov[i, j] * t + float(i == j) for i in rows for j in rows[i:]}
     det: Any = 1
@@ -74,12 +78,15 @@ def _by_entry(cov: Array, deviation: Array, t: Array) -> Solved:
         square = jnp.stack([upper[min(i, j), max(i, j)] for i in rows for j in rows])
         return jnp.stack([over_nodes(a * each) for each in w]), square.reshape(cov.shape)
 
-    distance, spare = (added(x[i] * w[i] for i in rows) for x in (deviation, w))
-    return Solved(log(det), distance, spare, -added(work[i, i] for i in rows), sums)
+    distance, squared_norm = (added(x[i] * w[i] for i in rows) for x in (deviation, w))
+    return Solved(log(det), distance, squared_norm, -added(work[i, i] for i in rows), sums)
 
 
 def solve(cov: Array, deviation: Array, t: Array, once: Callable[[Array], Array]) -> Solved:
-    """`cov` has shape (k, k, groups), and `once` marks what to compute only once."""
+    """Solve each group's system at each node, by entry or in whole arrays.
+
+    `cov` has shape (k, k, groups), and `once` marks what to compute only once.
+    """
     many = len(t) > 1 or (len(cov) > 1 and cov.shape[-1] >= MANY_GROUPS)
     if many and len(cov) <= BY_ENTRY:
         return _by_entry(cov, deviation, t)

@@ -1,6 +1,7 @@
-"""Coordinates in which the designs are round on average. They owe nothing to any response.
+"""This module finds coordinates in which the average design is orthonormal.
 
-The functions take NumPy or JAX arrays, and answer in kind.
+The coordinates do not depend on any response. The functions take NumPy or JAX arrays, and give
+arrays of the same kind.
 """
 
 from typing import Any, NamedTuple
@@ -16,20 +17,20 @@ from fabjax.multigroup.likelihood import WhitenedGroups
 from fabjax.tree_utils import all_finite, choose, namespace
 
 LARGEST_RESPONSE = {"float64": 1e100, "float32": 1e15}
-"""A group beyond this is still tested, but lends nothing to a prior: its squares would overflow."""
+"""A group beyond this is still tested, but no prior is fitted to it: its squares would overflow."""
 
 
 class LinkingData(NamedTuple):
-    """What the linking model is fitted to, and the way back to the data's units."""
+    """This holds what the linking model is fitted to, and the way back to the data's units."""
 
     groups: WhitenedGroups
-    """A group that cannot lend to a prior has an n of 0."""
+    """A group that no prior may be fitted to has an n of 0."""
     axes: Any
-    """theta = axes @ whitened theta."""
+    """In the data's units, theta is axes @ whitened theta."""
     feature_axes: Any
-    """Whitened features = covariates @ feature_axes."""
+    """The whitened features are covariates @ feature_axes."""
     linked: Any
-    """Whether each group has all its covariates."""
+    """This tells whether each group has all its covariates."""
 
 
 def _axes(rows: Any, count: Any) -> Any:
@@ -45,9 +46,10 @@ def _axes(rows: Any, count: Any) -> Any:
 
 
 def whitening(rows: Any, count: Any, blur: Any = None) -> Any:
-    """W with W' rows' rows W = count I, but for zero columns where the rows span nothing.
+    """Give W with W' rows' rows W = count I, except for zero columns where the rows span nothing.
 
-    Nor do they where they are no more than their rounding errors E, if `blur` gives E'E.
+    If `blur` gives E'E for the rows' rounding errors E, a direction in which the rows are no larger
+    than those errors also gets a zero column.
     """
     if namespace(rows) is np:
         axes = _axes(rows, count)
@@ -56,13 +58,13 @@ def whitening(rows: Any, count: Any, blur: Any = None) -> Any:
     # Batched LAPACK calls can deadlock a CPU, so under `vmap` it takes the tables in turn.
     find = sequential_vmap(_axes) if on_cpu(rows) else _axes
     axes = find(jax.lax.stop_gradient(rows), count)
-    # To first order this keeps the rows round as they change, with no derivative of the SVD.
+    # To first order this keeps the rows whitened as they change, with no derivative of the SVD.
     gram = (rows @ axes).T @ (rows @ axes) / jax.numpy.maximum(count, 1)
     return axes - axes @ (gram - jax.lax.stop_gradient(gram)) / 2
 
 
 def _evened(factor: Any) -> Any:
-    """No group above the median size, so that one tiny standard error cannot set the scale."""
+    """Scale groups down to at most the median size, so one tiny standard error cannot dominate."""
     xp = namespace(factor)
     sizes = abs(factor if xp is np else jax.lax.stop_gradient(factor)).max((1, 2))
     median = xp.sort(sizes)[len(sizes) - 1 - (sizes > 0).sum() // 2]
@@ -77,7 +79,10 @@ def too_large(summaries: Summaries) -> Any:
 def whiten(
     summaries: Summaries, covariates: Any = None, blur: Any = None, covariate_blur: Any = None
 ) -> LinkingData:
-    """`covariates` has a row for each group, and includes the constant."""
+    """Put the summaries and covariates in whitened coordinates, with the groups on the last axis.
+
+    `covariates` has a row for each group, and includes the constant.
+    """
     xp, dtype = namespace(summaries, covariates), summaries.rss.dtype
     covariates = xp.ones((len(summaries.rss), 1), dtype) if covariates is None else covariates
     linked = all_finite(covariates, 1)
@@ -87,7 +92,8 @@ def whiten(
     rows = factor if summaries.known is None else _evened(factor)
     axes = whitening(rows.reshape(-1, factor.shape[-1]), count, blur)
     feature_axes = whitening(covariates, xp.asarray(len(covariates), dtype), covariate_blur)
-    fields = (*without_residuals(summaries)[1:5], summaries.known)
+    observed = without_residuals(summaries)
+    fields = (observed.effects, observed.rss, observed.n, observed.rank, summaries.known)
     effects, rss, n, rank, known = choose(linked & ~too_large(summaries), fields, 0)
     groups = WhitenedGroups(
         (factor @ axes).transpose(1, 2, 0), effects.T, rss, n.astype(dtype), rank.astype(dtype),
@@ -97,5 +103,5 @@ def whiten(
 
 
 def in_whitened(summaries: Summaries, data: LinkingData) -> Summaries:
-    """The summaries of whitened theta."""
+    """Give the summaries of whitened theta."""
     return summaries._replace(factor=data.groups.factor.transpose(2, 0, 1))

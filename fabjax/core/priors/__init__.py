@@ -1,4 +1,4 @@
-"""Priors on the tested coefficients. The models of the error variance are in `core/variances/`."""
+"""These are the priors on the tested coefficients. Variance models are in `core/variances/`."""
 
 # Pickles of priors name this module.
 from fabjax.core.priors.normal import Mixture, Prior

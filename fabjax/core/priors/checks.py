@@ -1,4 +1,4 @@
-"""The checks of a prior, or of one for each group. Shapes are checked even when traced."""
+"""This module checks a prior, or one for each group. Shapes are checked even when traced."""
 
 import math
 from typing import Any, NamedTuple
@@ -16,14 +16,20 @@ from fabjax.tree_utils import all_finite, namespace
 
 
 class _Wanted(NamedTuple):
+    """This describes the shapes that a prior must have."""
+
     columns: int
     groups: tuple[int, ...]
-    """The leading shape of the groups, if each may have its own numbers."""
+    """This is the leading shape of the groups, if each may have its own numbers."""
     because: str
+    """This tells the user why so many columns are needed."""
 
 
 def _field(name: str, values: Any, shape: tuple[int, ...], wanted: _Wanted, complaint: str) -> Any:
-    """Of this shape, or stacked. In a stack NaN stands for a group that has no prior."""
+    """Check that an array has this shape, or is a stack of such arrays with one for each group.
+
+    In a stack, NaN stands for a group that has no prior.
+    """
     given = as_numbers(name, values).shape
     count = given[: max(len(given) - len(shape), 0)]
     if wanted.groups and count and given[len(count) :] == shape:
@@ -48,7 +54,8 @@ def _refuse(faulty: Any, message: str) -> None:
         raise InputError(f"{message}{place and f' (at position {place} of the groups)'}.")
 
 
-def _spread(values: Any, ndim: int, wanted: _Wanted) -> Any:
+def _broadcast(values: Any, ndim: int, wanted: _Wanted) -> Any:
+    """Give an array the groups' leading shape, in front of its own `ndim` axes."""
     shape = wanted.groups + np.shape(values)[np.ndim(values) - ndim :]
     return namespace(values).broadcast_to(values, shape) if wanted.groups else values
 
@@ -59,7 +66,7 @@ def _variance(variance: Any, wanted: _Wanted) -> Any:
         variance = _field("The variance", variance, (), wanted, rule)
         if is_concrete(variance):
             _refuse(np.asarray(variance) <= 0, f"The variance {rule}")
-        return _spread(variance, 0, wanted)
+        return _broadcast(variance, 0, wanted)
     name, ndim = type(variance).__name__, variance.parameter_ndim
 
     def checked(leaf: Any) -> Any:
@@ -67,18 +74,18 @@ def _variance(variance: Any, wanted: _Wanted) -> Any:
         return _field(name, leaf, shape, wanted, "needs one set of parameters")
 
     def least(leaf: Any) -> np.ndarray:
-        """Every limit on a parameter is a lower one."""
+        """Give a parameter's least value over the groups, since every limit is a lower one."""
         values = np.asarray(leaf, float) if is_concrete(leaf) else np.ones(np.shape(leaf))
         return np.nan_to_num(values, nan=1).min(tuple(range(values.ndim - ndim)))
 
     variance = jax.tree.map(checked, variance)
     if problem := jax.tree.map(least, variance).problem():
         raise InputError(f"{problem}.")
-    return jax.tree.map(lambda leaf: _spread(leaf, ndim, wanted), variance)
+    return jax.tree.map(lambda leaf: _broadcast(leaf, ndim, wanted), variance)
 
 
 def _slack(cov: Any) -> float:
-    """How far rounding may take an eigenvalue of the correlations below 0."""
+    """Give the distance below 0 to which rounding may take an eigenvalue of the correlations."""
     return (1e-4 if cov.dtype == np.float32 else 1e-7) * cov.shape[-1]
 
 
@@ -87,7 +94,7 @@ def _cov(values: Any, wanted: _Wanted) -> Any:
     if is_concrete(cov):
         matrix = np.asarray(cov, float)
         matrix = np.where(np.isnan(matrix).any((-2, -1), keepdims=True), 0, matrix)
-        # On the scale of correlations, so that the columns' units do not matter.
+        # The checks are made on correlations, so that the columns' units do not matter.
         diagonal = np.abs(np.einsum("...ii->...i", matrix))
         largest = diagonal.max(-1, keepdims=True)
         sd = np.sqrt(np.maximum(diagonal, 1e-30 * largest) + (largest == 0))
@@ -95,13 +102,16 @@ def _cov(values: Any, wanted: _Wanted) -> Any:
         _refuse(np.abs(matrix - matrix.mT).max((-2, -1)) > 1e-3, "The prior's cov is not symmetric")
         negative = np.linalg.eigvalsh(matrix + matrix.mT)[..., 0] < -2 * _slack(cov)
         _refuse(negative, "The prior's cov is not positive semi-definite")
-    return _spread(cov, 2, wanted)
+    return _broadcast(cov, 2, wanted)
 
 
 def check_prior(
     prior: Any, columns: int, groups: tuple[int, ...] = (), because: str | None = None
 ) -> AnyPrior:
-    """With `groups`, each array may be shared or stacked, and all come back stacked."""
+    """Check a prior of `columns` coefficients, and give it with arrays of the full shapes.
+
+    With `groups`, each array may be shared or stacked, and all come back stacked.
+    """
     wanted = _Wanted(columns, groups, because or f"X has {columns} columns")
     if isinstance(prior, Mixture):
         complaint = "a mixture needs one weight for each of its priors"
@@ -111,7 +121,7 @@ def check_prior(
             faulty = (shares < 0).any(-1) | ~shares.any(-1)
             _refuse(faulty, "A mixture's weights must not be negative, nor all 0")
         parts = tuple(check_prior(part, columns, groups, because) for part in prior.priors)
-        return Mixture(parts, _spread(weights, 1, wanted))
+        return Mixture(parts, _broadcast(weights, 1, wanted))
     if not isinstance(prior, Prior):
         hint = " Stack their arrays in one Prior." if isinstance(prior, list | tuple) else ""
         raise InputError(
@@ -119,12 +129,12 @@ def check_prior(
         )
     mean = _field("The prior's mean", prior.mean, (columns,), wanted, wanted.because)
     return Prior(
-        _spread(mean, 1, wanted), _cov(prior.cov, wanted), _variance(prior.variance, wanted)
+        _broadcast(mean, 1, wanted), _cov(prior.cov, wanted), _variance(prior.variance, wanted)
     )
 
 
 def is_proper(priors: AnyPrior) -> Any:
-    """Whether the values of each of some stacked priors would pass, for when they are traced."""
+    """Tell whether each of some stacked priors has valid values. They may be traced."""
     priors = jax.lax.stop_gradient(priors)
     proper = all_finite(priors, 1)
     for share, part in normal_parts(priors):

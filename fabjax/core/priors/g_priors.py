@@ -1,4 +1,4 @@
-"""Priors that are built on a design."""
+"""These priors are built from a design matrix."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from fabjax.type_hints import Number, Numbers
 
 @jax.jit
 def _inverse_gram(design: Array) -> Array:
-    """A generalised inverse G of X'X, so that X G X' projects onto the columns of X."""
+    """Give a generalised inverse G of X'X, so that X G X' projects onto the columns of X."""
     summaries = decompose(jnp.zeros_like(design[:, 0]), design, size=min(design.shape))
     size = len(summaries.effects)
     used = jnp.arange(size, dtype=jnp.int32) < summaries.rank
@@ -40,7 +40,7 @@ def _inverse_gram(design: Array) -> Array:
     triangle = summaries.factor @ picked + jnp.diag((~used).astype(design.dtype))
 
     def substitute(j: Array, root: Array) -> Array:
-        """One column of picked @ triangle^-1. A batched LAPACK solve could deadlock."""
+        """Fill in column j of picked @ triangle^-1. A batched LAPACK solve could deadlock."""
         return root.at[:, j].set((picked[:, j] - root @ triangle[:, j]) / triangle[j, j])
 
     root = jax.lax.fori_loop(0, size, substitute, jnp.zeros_like(picked))
@@ -56,9 +56,9 @@ def g_prior(
     *,
     where: Numbers | None = None,
 ) -> Prior:
-    """The prior N(mean, gamma (X'X)^-1) of section 3 of the paper.
+    """Give the prior N(mean, gamma (X'X)^-1) of section 3 of the paper.
 
-    At mean 0 its FAB test is the F-test, and at gamma = 0 the cone test.
+    At mean 0 its FAB test is the F-test, and at gamma = 0 it is the cone test.
 
     Args:
         X: The tested columns, of shape (n, p) and any rank.
@@ -107,6 +107,7 @@ def hedged_prior(
     ([0.75, 0.25], [[2.0]])
     """
     prior = check_prior(prior, checks.check_design(X, present=checks.check_where(where)).shape[1])
-    variance = typical_variance(normal_parts(prior)[0][1].variance)
+    _, first = normal_parts(prior)[0]
+    variance = typical_variance(first.variance)
     diffuse = g_prior(X, 0.0, spread * variance, variance, where=where)
     return Mixture((prior, diffuse), jnp.stack([1 - hedge, hedge]))

@@ -1,4 +1,4 @@
-"""Priors on the tested coefficients and the error variance."""
+"""These are the normal priors on the tested coefficients, and their mixtures."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ from fabjax.errors import InputError
 from fabjax.type_hints import AnyArray, Numbers, OrAsDocumented
 
 HEDGE_SPREAD = 8.0
-"""The hedge's cov is this many times sigma^2 (X'X)^-1: effects of about three standard errors."""
+"""The hedge's cov is this times sigma^2 (X'X)^-1, for effects of about three standard errors."""
 
 
 @register_parameters
 @dataclasses.dataclass(frozen=True)
 class Prior:
-    """beta ~ N(mean, cov), with errors of the given variance. A pytree.
+    """This pytree is the prior beta ~ N(mean, cov), with errors of the given variance.
 
     For a prior of each group, stack the arrays on leading axes. The arguments become attributes,
     lists become arrays, and whole numbers become floats.
@@ -52,7 +52,7 @@ class Prior:
 @register_parameters
 @dataclasses.dataclass(frozen=True)
 class Mixture:
-    """A mixture of `Prior`s, accepted wherever one is. A pytree.
+    """This pytree is a mixture of `Prior`s. It is accepted wherever a `Prior` is.
 
     Args:
         priors: The k parts, each a `Prior` or a `Mixture`. They are kept as a tuple. One
@@ -107,7 +107,7 @@ def _unstacked(prior: AnyPrior, index: int, count: int) -> AnyPrior:
 
 
 def normal_parts(prior: AnyPrior) -> list[tuple[Array | float, Prior]]:
-    """Each normal part of a prior, with its weight."""
+    """List the normal parts of a prior, each as a pair of its weight and its `Prior`."""
     if isinstance(prior, Prior):
         return [(1.0, prior)]
     shares: Any = prior.weights / prior.weights.sum(-1, keepdims=True)
@@ -125,12 +125,12 @@ def map_parts(function: Callable[[Prior], Prior], prior: AnyPrior) -> AnyPrior:
 
 
 def shifted(prior: AnyPrior, shift: Any) -> AnyPrior:
-    """The prior of the coefficients plus `shift`."""
+    """Give the prior of the coefficients plus `shift`."""
     return map_parts(lambda part: Prior(part.mean + shift, part.cov, part.variance), prior)
 
 
 def mapped(prior: AnyPrior, matrix: Any) -> AnyPrior:
-    """The prior of `matrix` times the coefficients."""
+    """Give the prior of `matrix` times the coefficients."""
     return map_parts(
         lambda part: Prior(part.mean @ matrix.T, matrix @ part.cov @ matrix.T, part.variance), prior
     )
@@ -141,14 +141,14 @@ def mean_of(prior: AnyPrior) -> Any:
 
 
 def with_null(prior: AnyPrior, share: Any) -> Mixture:
-    """The prior, after a first part that puts this share of the weight on 0."""
-    first = normal_parts(prior)[0][1]
+    """Give a mixture that puts this share of the weight on 0, and the rest on the prior."""
+    _, first = normal_parts(prior)[0]
     null = Prior(0 * first.mean, 0 * first.cov, first.variance)
     return Mixture((null, prior), np.stack([share, 1 - share], -1))
 
 
 def variance_nodes(variance: Any) -> tuple[Array, Array]:
-    """The values of sigma^2 over which a prior's variance is summed, and their log weights."""
+    """Give the values of sigma^2 over which a prior's variance is summed, and their log weights."""
     if isinstance(variance, VarianceModel):
         return variance.nodes()
     values = jnp.reshape(variance, 1)
@@ -156,19 +156,19 @@ def variance_nodes(variance: Any) -> tuple[Array, Array]:
 
 
 def variance_weights(variance: Any) -> Array | float:
-    """The weights of `variance_nodes`, not in logarithms."""
+    """Give the weights of `variance_nodes` themselves, and not their logarithms."""
     return variance.node_weights() if isinstance(variance, VarianceModel) else 1.0
 
 
 def typical_variance(variance: Any) -> Array:
-    """The geometric mean of sigma^2, which exists for every model."""
+    """Give the geometric mean of sigma^2, which exists for every model."""
     if not isinstance(variance, VarianceModel):
         return variance
     return jnp.exp(variance.node_weights() @ jnp.log(variance.nodes()[0]))
 
 
 def inflated(prior: AnyPrior, factor: Any) -> AnyPrior:
-    """The prior with its error variance multiplied by `factor`."""
+    """Give the prior with its error variance multiplied by `factor`."""
 
     def scaled(part: Prior) -> Prior:
         old = part.variance

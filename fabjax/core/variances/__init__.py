@@ -1,4 +1,4 @@
-"""Models of the error variance, by the names that `variances=` takes."""
+"""These are the models of the error variance, by the names that `variances=` takes."""
 
 from fabjax.core.variances.base import VarianceModel
 from fabjax.core.variances.discrete import DiscreteVariance
@@ -10,9 +10,9 @@ from fabjax.type_hints import Numbers, VariancesName
 __all__ = ["DiscreteVariance", "EmpiricalVariance", "FoldedNormal", "InverseGamma", "VarianceModel"]
 
 VarianceLike = Numbers | VarianceModel
-"""The variance of a prior."""
+"""This is the type of a prior's variance."""
 Variances = VariancesName | VarianceModel
-"""What `variances=` takes."""
+"""This is the type that `variances=` takes."""
 
 VARIANCE_MODELS: dict[str, type[VarianceModel]] = {
     "inverse-gamma": InverseGamma,

@@ -1,4 +1,4 @@
-"""What a model of the error variance provides, and the quadrature that the smooth ones share."""
+"""This module defines a model of the error variance, and the quadrature of the smooth ones."""
 
 import abc
 from typing import Self
@@ -13,30 +13,30 @@ from fabjax.core.numerics.elementary import log
 
 PRIOR_NODES = 48
 LEAST_SPREAD = 1e-8
-"""The squared coefficient of variation of a model that stands for a constant variance."""
+"""A model that stands for a constant variance has this squared coefficient of variation."""
 
 
 class VarianceModel(abc.ABC):
-    """A distribution of sigma^2. Subclasses are frozen dataclasses and pytrees."""
+    """This is a distribution of sigma^2. Subclasses are frozen dataclasses and pytrees."""
 
     parameter_ndim = 0
-    """The axes of each parameter of one model. Those of several groups stack in front."""
+    """Each parameter of one model has this many axes. The axes of the groups come in front."""
 
     @abc.abstractmethod
     def nodes(self) -> tuple[Array, Array]:
-        """Variances and their log weights, which sum to 1."""
+        """Give values of sigma^2, and the logarithms of their weights. The weights sum to 1."""
 
     def node_weights(self) -> Array:
-        """The weights of `nodes`, not in logarithms."""
+        """Give the weights of `nodes` themselves, and not their logarithms."""
         return jnp.exp(self.nodes()[1])
 
     @abc.abstractmethod
     def scaled(self, factor: Array | float) -> Self:
-        """The distribution of factor * sigma^2."""
+        """Give the distribution of factor * sigma^2."""
 
     @abc.abstractmethod
     def problem(self) -> str | None:
-        """What is wrong with the parameters, if anything. They must be concrete."""
+        """Say what is wrong with the parameters, or give None. They must not be traced."""
 
     @classmethod
     @abc.abstractmethod
@@ -45,7 +45,7 @@ class VarianceModel(abc.ABC):
 
 
 class SmoothVarianceModel(VarianceModel):
-    """A variance model with a density, which the marginal likelihood can fit."""
+    """This is a variance model with a density, which the marginal likelihood can fit."""
 
     drift = 0.0
     """For a small spread, the mean of sigma^2 is about level * (1 + drift * spread^2)."""
@@ -53,16 +53,16 @@ class SmoothVarianceModel(VarianceModel):
     @classmethod
     @abc.abstractmethod
     def from_spread(cls, level: Array, spread: Array) -> Self:
-        """The model about a typical variance `level`; a `spread` of 0 is a constant variance."""
+        """Give the model about a typical variance `level`. At a `spread` of 0 it is constant."""
 
     @abc.abstractmethod
     def log_nodes(self, rss: Array, residual_df: Array, count: int) -> tuple[Array, Array]:
-        """`posterior_nodes`, with the variances in logarithms too."""
+        """Give the same rule as `posterior_nodes`, with the variances in logarithms too."""
 
     def posterior_nodes(self, rss: Array, residual_df: Array, count: int) -> tuple[Array, Array]:
-        """A rule for integrals against the density, placed for a group with these residuals.
+        """Give a quadrature rule for the density, placed to suit a group with these residuals.
 
-        Returns variances and log weights, each of shape (count, *rss.shape).
+        The rule consists of variances and log weights, each of shape (count, *rss.shape).
         """
         logs, log_weights = self.log_nodes(rss, residual_df, count)
         return jnp.exp(logs), log_weights
@@ -74,7 +74,10 @@ class SmoothVarianceModel(VarianceModel):
 
 
 def skewed_grid(width: Array, count: int) -> tuple[Array, Array]:
-    """Steps from a log-scale mode, and log weights, reaching far into an exponential left tail."""
+    """Give a quadrature rule on a log scale, as steps from the mode and their log weights.
+
+    The steps lengthen to the left, so that they reach far into an exponential tail.
+    """
     grid, spacing = np.linspace(-4.2, 5.2, count, retstep=True)
     bend = 0.06 * np.exp(-1.4 * grid)
     shape = (count,) + (1,) * width.ndim
@@ -84,7 +87,10 @@ def skewed_grid(width: Array, count: int) -> tuple[Array, Array]:
 
 
 def residual_moments(rss: Array, residual_df: Array, included: Array) -> tuple[Array, Array]:
-    """The paper's e_(1), and e_(2) / e_(1)^2 - 1: the squared coefficient of variation."""
+    """Estimate the mean of sigma^2 and its squared coefficient of variation.
+
+    In the paper's notation they are e_(1) and e_(2) / e_(1)^2 - 1.
+    """
     used = included & (residual_df > 0)
     df = jnp.where(used, residual_df, 1)
     each = jnp.where(used, rss, 0) / df

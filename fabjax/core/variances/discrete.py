@@ -1,4 +1,4 @@
-"""An error variance that is one of a few values, as in a fitted mixture."""
+"""In this model the error variance is one of a few values, as in a fitted mixture."""
 
 from __future__ import annotations
 
@@ -16,13 +16,18 @@ from fabjax.core.variances.base import VarianceModel
 from fabjax.type_hints import AnyArray, Numbers
 
 START_LEVELS, START_WEIGHTS = (0.3, 0.6, 0.9, 1.0), (0.4, 0.4, 0.17, 0.03)
-"""The last value starts at the largest mean square, so that a wild group has one of its own."""
+"""A fit starts from these quantiles of the groups' mean squares, with these weights.
+
+The last value is the largest mean square, so that an outlying group has a value of its own.
+"""
 
 
 @register_parameters
 @dataclasses.dataclass(frozen=True)
 class DiscreteVariance(VarianceModel):
-    """sigma^2 is one of a few values, with given chances. A pytree, for a `Prior`'s `variance`.
+    """In this model, sigma^2 is one of a few values, with given probabilities.
+
+    It is a pytree, and serves as the `variance` of a `Prior`.
 
     Args:
         values: Positive, of shape (k,), or stacked for groups.
@@ -63,6 +68,6 @@ class DiscreteVariance(VarianceModel):
 
     @classmethod
     def from_residuals(cls, rss: Array, residual_df: Array, included: Array) -> Self:
-        """A few quantiles of the groups' mean squares."""
+        """Take a few quantiles of the groups' mean squares as the values."""
         values = quantiles(rss / jnp.maximum(residual_df, 1), included & (rss > 0), START_LEVELS)
         return cls(values, jnp.asarray(START_WEIGHTS, rss.dtype))

@@ -1,4 +1,4 @@
-"""The empirical distribution of the error variances, which the paper's discussion proposes."""
+"""This is the empirical distribution of the variances, which the paper's discussion proposes."""
 
 from __future__ import annotations
 
@@ -19,7 +19,9 @@ QUANTILES = 24
 @register_parameters
 @dataclasses.dataclass(frozen=True)
 class EmpiricalVariance(VarianceModel):
-    """sigma^2 is one of a few values, each equally likely. A pytree, for a `Prior`'s `variance`.
+    """In this model, sigma^2 is one of a few values, each equally likely.
+
+    It is a pytree, and serves as the `variance` of a `Prior`.
 
     Args:
         values: Positive, of shape (k,), or stacked for groups.
@@ -52,7 +54,7 @@ class EmpiricalVariance(VarianceModel):
 
     @classmethod
     def from_residuals(cls, rss: Array, residual_df: Array, included: Array) -> Self:
-        """Quantiles of the groups' mean squares, each group weighted by its degrees of freedom."""
+        """Take quantiles of the groups' mean squares, weighted by their degrees of freedom."""
         squares = rss / jnp.maximum(residual_df, 1)
         order = jnp.argsort(squares)
         total = jnp.cumsum(jnp.where(included & (rss > 0), residual_df, 0)[order])

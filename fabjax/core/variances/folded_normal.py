@@ -1,4 +1,4 @@
-"""Folded-normal error variances: the "truncated normal" of section 5 of the paper."""
+"""This is the folded-normal error variance, the "truncated normal" of section 5 of the paper."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from fabjax.type_hints import Number, OrAsDocumented
 @register_parameters
 @dataclasses.dataclass(frozen=True)
 class FoldedNormal(SmoothVarianceModel):
-    """sigma^2 = scale * |z|, where z is normal. A pytree.
+    """In this model, sigma^2 = scale * |z|, where z is normal. It is a pytree.
 
     It serves as the `variance` of a `Prior`, or as `variances=` with its parameters given.
 
@@ -59,8 +59,9 @@ class FoldedNormal(SmoothVarianceModel):
 
     @classmethod
     def from_residuals(cls, rss: Array, residual_df: Array, included: Array) -> Self:
-        mean, spread = residual_moments(rss, residual_df, included)
-        # With loc^2 + var = 1, E|z| fixes the angle. A half normal is as spread as it gets.
+        mean, squared_cv = residual_moments(rss, residual_df, included)
+        # With loc = cos(angle) and var = sin(angle)^2, the coefficient of variation fixes E|z| and
+        # so the angle. No folded normal varies more than the half normal, at pi / 2.
         angles = np.linspace(1e-4, math.pi / 2, 400)
         loc, sd = np.cos(angles), np.sin(angles)
         size = sd * math.sqrt(2 / math.pi) * np.exp(-((loc / sd) ** 2) / 2)
@@ -68,7 +69,7 @@ class FoldedNormal(SmoothVarianceModel):
         variations, angles, size = (
             table.astype(rss.dtype) for table in (np.sqrt(size**-2 - 1), angles, size)
         )
-        angle = jnp.interp(jnp.sqrt(spread), variations, angles)
+        angle = jnp.interp(jnp.sqrt(squared_cv), variations, angles)
         return cls(jnp.cos(angle), jnp.sin(angle) ** 2, mean / jnp.interp(angle, angles, size))
 
     @classmethod
@@ -77,18 +78,18 @@ class FoldedNormal(SmoothVarianceModel):
 
     def log_nodes(self, rss: Array, residual_df: Array, count: int) -> tuple[Array, Array]:
         loc, var = jnp.abs(jnp.asarray(self.loc, rss.dtype)), self.var
-        pull, power = rss / (2 * self.scale), 1 - residual_df / 2
-        # The mode of log |z| solves the cubic z^2 (z - loc) / var = power z + pull. Newton's
-        # method descends to its largest root from this bound.
-        start = loc + jnp.sqrt(var) + jnp.cbrt(pull * var + 1e-30)
+        half_rss, power = rss / (2 * self.scale), 1 - residual_df / 2
+        # The mode of log |z| solves the cubic z^2 (z - loc) / var = power z + half_rss.
+        # Newton's method descends to its largest root from this bound.
+        start = loc + jnp.sqrt(var) + jnp.cbrt(half_rss * var + 1e-30)
 
         def newton(z: Array, _: None) -> tuple[Array, None]:
-            excess = z * z * (z - loc) / var - power * z - pull
+            excess = z * z * (z - loc) / var - power * z - half_rss
             slope = z * (3 * z - 2 * loc) / var - power
             return jnp.where(slope > 0, jnp.clip(z - excess / slope, z / 4, 4 * z), z / 2), None
 
         mode = lax.scan(newton, start, length=12)[0]
-        curvature = jnp.maximum(pull / mode + mode * (2 * mode - loc) / var, 1)
+        curvature = jnp.maximum(half_rss / mode + mode * (2 * mode - loc) / var, 1)
         steps, log_weights = skewed_grid(curvature**-0.5, count)
         z = mode * jnp.exp(steps)
         log_density = (

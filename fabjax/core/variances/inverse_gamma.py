@@ -1,4 +1,4 @@
-"""Inverse-gamma error variances (section 4.3 of the paper)."""
+"""This is the inverse-gamma model of the error variance, from section 4.3 of the paper."""
 
 from __future__ import annotations
 
@@ -25,21 +25,22 @@ from fabjax.type_hints import Number, OrAsDocumented
 
 
 @jax.custom_jvp
-def _curve(x: Array, grown: Array) -> Array:
-    """exp(x) - 1 - x, given exp(x). XLA's expm1 would cost three more exponentials."""
+def _exp_remainder(x: Array, exp_x: Array) -> Array:
+    """Give exp(x) - 1 - x, given exp(x) too. XLA's expm1 would cost three more exponentials."""
     series = x * x * horner([1 / math.factorial(j) for j in range(2, 13)], x)
-    return settle(jnp.where(abs(x) < 0.25, series, grown - 1 - x))
+    return settle(jnp.where(abs(x) < 0.25, series, exp_x - 1 - x))
 
 
-_curve.defjvps(lambda tangent, curve, x, _: (curve + x) * tangent, None)
+_exp_remainder.defjvps(lambda tangent, remainder, x, _: (remainder + x) * tangent, None)
 
 
 @register_parameters
 @dataclasses.dataclass(frozen=True)
 class InverseGamma(SmoothVarianceModel):
-    """sigma^2 has density proportional to v^(-shape-1) exp(-scale/v). A pytree.
+    """In this model, sigma^2 has density proportional to v^(-shape-1) exp(-scale/v).
 
-    It serves as the `variance` of a `Prior`, or as `variances=` with its parameters given.
+    It is a pytree. It serves as the `variance` of a `Prior`, or as `variances=` with its
+    parameters given.
 
     Args:
         shape: A positive number, or an array with one for each group.
@@ -70,8 +71,8 @@ class InverseGamma(SmoothVarianceModel):
 
     @classmethod
     def from_residuals(cls, rss: Array, residual_df: Array, included: Array) -> Self:
-        mean, spread = residual_moments(rss, residual_df, included)
-        shape = 2 + 1 / spread
+        mean, squared_cv = residual_moments(rss, residual_df, included)
+        shape = 2 + 1 / squared_cv
         return cls(shape, mean * (shape - 1))
 
     @classmethod
@@ -82,7 +83,8 @@ class InverseGamma(SmoothVarianceModel):
     def log_nodes(self, rss: Array, residual_df: Array, count: int) -> tuple[Array, Array]:
         shape = jnp.asarray(self.shape, rss.dtype)
         steps, log_weights = skewed_grid(rsqrt(shape + residual_df / 2), count)
-        # The log of the precision over its prior mode, formed so that a huge shape loses nothing.
+        # `relative` is the log of the precision over its prior mode. It is formed in this way so
+        # that a huge shape loses no accuracy.
         mode = settle(log1p(residual_df / (2 * shape)) - log1p(rss / (2 * self.scale)))
         relative = steps + mode
         relative = jnp.where(
@@ -90,6 +92,7 @@ class InverseGamma(SmoothVarianceModel):
         )
         typical = self.scale / shape
         logs = settle(jnp.log(typical) - relative)
-        curve = _curve(relative, jnp.exp(-logs) * typical)  # A likelihood shares this exponential.
+        # The likelihood needs exp(-logs) too, so the two share one exponential.
+        remainder = _exp_remainder(relative, jnp.exp(-logs) * typical)
         constant = settle(jnp.log(shape / (2 * math.pi)) / 2 - stirling_remainder(shape))
-        return logs, log_weights + (constant - shape * curve)
+        return logs, log_weights + (constant - shape * remainder)
