@@ -1,4 +1,4 @@
-"""The JAX settings that fabjax fixes around its own work, so that a user's change no answer."""
+"""This module fixes JAX's settings around fabjax's work, so that the user's change no answer."""
 
 import contextlib
 import functools
@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 
 _first_process: int | None = None
-"""The id of the process in which fabjax first used JAX. A forked child inherits it."""
+"""This is the id of the process in which fabjax first used JAX. A forked child inherits it."""
 
 
 def _note_process() -> None:
@@ -27,7 +27,10 @@ def _note_process() -> None:
 
 
 def refuse_forked_child() -> None:
-    """JAX's threads do not survive a fork, so the child would wait for them for ever."""
+    """Raise an error in a process that was forked after fabjax had used JAX.
+
+    JAX's threads do not survive a fork, so the child would wait for them for ever.
+    """
     _note_process()
     if _first_process != os.getpid():
         raise RuntimeError(
@@ -38,12 +41,13 @@ def refuse_forked_child() -> None:
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """For this thread. The array functions have them, and the derivative rules too.
+    """Fix the JAX settings on which fabjax's answers depend, for this thread only.
 
-    JAX may trace a rule long after the call that needs it has returned, as in `grad(jit(f))`.
+    The array functions run under these settings. Derivative rules set them again, because JAX may
+    trace a rule long after the call that needs it has returned, as in `grad(jit(f))`.
     """
     with (
-        jax.default_matmul_precision("highest"),  # Or a GPU keeps 10 bits of a float32.
+        jax.default_matmul_precision("highest"),  # A GPU would keep 10 bits of a float32.
         # This is JAX's default, and the switch is due to be removed.
         getattr(jax, "threefry_partitionable", contextlib.nullcontext)(True),
         jax.numpy_dtype_promotion("standard"),
@@ -60,16 +64,18 @@ def _has_explicit_axes(leaf: Any) -> bool:
 
 
 def _with_automatic_sharding(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-    """Leave it to the compiler to place the work on arrays that a mesh of explicit axes holds.
+    """Call the function, and let the compiler place any work on a mesh with explicit axes.
 
-    Otherwise every operation would have to state its sharding. The result is on all the devices.
+    On such a mesh every operation would otherwise have to state its sharding. The result is
+    replicated on all the mesh's devices.
     """
     leaves, structure = jax.tree.flatten((args, kwargs))
     sharded = next(filter(_has_explicit_axes, leaves), None)
     if sharded is None:
         return function(*args, **kwargs)
-    # A traced array joins them, so that its derivative has their mesh. Constants stay constants.
-    moving = {
+    # Traced arrays are passed along with the sharded ones, so that their derivatives get the same
+    # mesh. The other leaves are captured, so that constants stay constants.
+    passed = {
         place: leaf
         for place, leaf in enumerate(leaves)
         if _has_explicit_axes(leaf) or isinstance(leaf, jax.core.Tracer)
@@ -82,11 +88,15 @@ def _with_automatic_sharding(function: Callable[..., Any], args: Any, kwargs: An
         return function(*args, **kwargs)
 
     with jax.sharding.use_abstract_mesh(jax.typeof(sharded).sharding.mesh):
-        return jax.sharding.auto_axes(call, out_sharding=PartitionSpec())(moving)
+        return jax.sharding.auto_axes(call, out_sharding=PartitionSpec())(passed)
 
 
 def array_function(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Decorate a public one. JAX does not tell whether such a call compiles or computes."""
+    """Make a public array function run under fabjax's settings, and follow its arguments' device.
+
+    During a long call the spinner says "working", because JAX does not tell whether the call is
+    compiling or computing.
+    """
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -99,7 +109,10 @@ def array_function(function: Callable[Arguments, Result]) -> Callable[Arguments,
 
 @contextlib.contextmanager
 def host_settings(dtype: str = "float64") -> Iterator[None]:
-    """For programs that take and give NumPy arrays, where NaN and infinity are fair results."""
+    """Fix the settings, precision and device for a program that takes and gives NumPy arrays.
+
+    NaN and infinity are valid results of such a program, so JAX's checks for them are turned off.
+    """
     refuse_forked_child()
     device = device_for(dtype)
     with (
@@ -114,6 +127,6 @@ def host_settings(dtype: str = "float64") -> Iterator[None]:
 
 
 def seeded_key(seed: Array | int) -> Array:
-    """The same key for a seed, whichever generator and offset the user has given JAX."""
+    """Give the same key for a seed, whichever generator and seed offset the user has given JAX."""
     offset = getattr(jax.config, "jax_random_seed_offset", 0)
     return jax.random.key(seed - offset, impl="threefry2x32")

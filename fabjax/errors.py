@@ -1,4 +1,4 @@
-"""The error that bad input raises, and the checks that every layer shares."""
+"""This module holds the error that bad input raises, and the checks that every layer shares."""
 
 import difflib
 import numbers
@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """The data, the model or an option cannot be used. A `ValueError` that names the cause.
+    """This `ValueError` says why the data, the model or an option cannot be used.
 
     >>> try:
     ...     fabjax.f_pvalue([1.0, 2.0], [[1.0]] * 3)
@@ -17,7 +17,7 @@ class InputError(ValueError):
 
 
 def suggest(name: object, known: Iterable[object]) -> str:
-    """A sentence to follow "unknown name": the near match, or else the names that exist."""
+    """Give a sentence that suggests the nearest known name, or else lists the known names."""
     names = [str(each) for each in known]
     alike = [repr(each) for each in names if each.casefold() == str(name).casefold()]
     if len(alike) > 1:

@@ -1,4 +1,4 @@
-"""A sign of life during a wait: one line in a terminal or a notebook, and else nothing."""
+"""During a long wait, this module shows one line in a terminal or a notebook, and nowhere else."""
 
 import contextlib
 import sys
@@ -7,10 +7,11 @@ import time
 from collections.abc import Callable, Iterator
 
 PATIENCE = 1.0
-"""Seconds before the line appears."""
+"""The line appears after this many seconds."""
 TICK = 0.25
+"""The line is updated at intervals of this many seconds."""
 WIDTH = 30
-"""Enough to cover the line, and too few to wrap in a narrow pane."""
+"""This many columns are enough to cover the line, and too few to wrap in a narrow pane."""
 
 
 class _Line:
@@ -27,18 +28,24 @@ class _Line:
 
 _lock = threading.Lock()
 _waits: list[_Line | None] = []
-"""An entry for each wait under way. All hold the same line, if anyone is watching."""
+"""This list has an entry for each wait under way. All are the same line, or None if it is hidden.
+"""
 _ticking: set[int | None] = set()
-"""The cells that have a thread. A notebook shows a thread's output in the cell that started it."""
+"""These notebook cells have a running thread. Outside IPython, the only cell is None.
+
+Each cell needs its own, because a notebook shows a thread's output in the cell that started it.
+"""
 _silencers: list[None] = []
+"""This list has an entry for each open `silenced` block."""
 
 
 def _shell() -> object:
+    """Give the running IPython shell, or None. This never imports IPython."""
     return getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
 
 
 def _screen() -> Callable[[str], None] | None:
-    """What replaces the line with new text, if a person is watching."""
+    """Give a function that replaces the line's text, or None if no person is watching."""
     if getattr(_shell(), "kernel", None) is not None:
         handle = sys.modules["IPython.display"].DisplayHandle()
         shown: list[str] = []
@@ -55,7 +62,10 @@ def _screen() -> Callable[[str], None] | None:
 
 
 def _tick(cell: int | None) -> None:
-    """It serves one wait after another, since a new thread would slow each short call."""
+    """Update the line until this cell has no wait under way.
+
+    One thread serves one wait after another, since starting a new one would slow each short call.
+    """
     while True:
         time.sleep(TICK)
         with _lock:
@@ -79,6 +89,7 @@ def _new_line(doing: str) -> _Line | None:
 
 @contextlib.contextmanager
 def sign_of_life(doing: str = "compiling") -> Iterator[None]:
+    """Show what fabjax is `doing` while the block runs, once it has taken PATIENCE seconds."""
     with _lock:
         _waits.append(_waits[0] if _waits else _new_line(doing))
     try:
@@ -92,7 +103,7 @@ def sign_of_life(doing: str = "compiling") -> Iterator[None]:
 
 @contextlib.contextmanager
 def silenced() -> Iterator[None]:
-    """For a caller that shows a sign of its own."""
+    """Hide the line during the block, for a caller that shows its own progress."""
     _silencers.append(None)
     try:
         yield

@@ -1,4 +1,4 @@
-"""Records whose arrays are stacked on a leading axis, in NumPy or JAX."""
+"""These functions work on records of NumPy or JAX arrays that are stacked on a leading axis."""
 
 from typing import Any, TypeVar
 
@@ -10,7 +10,7 @@ Tree = TypeVar("Tree")
 
 
 def namespace(*trees: Any) -> Any:
-    """NumPy, unless some array is JAX's."""
+    """Give `jax.numpy` if any leaf is a JAX array, and otherwise `numpy`."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
@@ -27,23 +27,27 @@ def join(stacks: list[Tree]) -> Tree:
 
 
 def repeated(tree: Tree, count: int) -> Tree:
+    """Stack `count` copies of the record on a new leading axis."""
     xp = namespace(tree)
     return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
 
 
 def choose(condition: Any, chosen: Tree, otherwise: Any) -> Tree:
-    """`where` along the leading axes. `otherwise` is a like record, or one number for all."""
+    """Apply `where` to every leaf, with the condition on the leading axes.
+
+    `otherwise` is a record with the same structure as `chosen`, or one number for all the leaves.
+    """
     xp = namespace(condition, chosen, otherwise)
 
     def pick(first: Any, second: Any = otherwise) -> Any:
-        spare = (None,) * (np.ndim(first) - np.ndim(condition))
-        return xp.where(xp.asarray(condition)[(..., *spare)], first, second)
+        trailing_axes = (None,) * (np.ndim(first) - np.ndim(condition))
+        return xp.where(xp.asarray(condition)[(..., *trailing_axes)], first, second)
 
     return jax.tree.map(pick, chosen, *([] if isinstance(otherwise, int | float) else [otherwise]))
 
 
 def all_finite(tree: Any, leading: int = 0) -> Any:
-    """Whether each entry on the `leading` axes is finite throughout."""
+    """Tell, for each entry on the first `leading` axes, whether all its values are finite."""
     xp, found = namespace(tree), True
     for leaf in jax.tree.leaves(tree):
         found &= xp.isfinite(leaf).all(tuple(range(leading, np.ndim(leaf))))

@@ -1,4 +1,4 @@
-"""The types of the public functions' arguments, for editors and type checkers.
+"""This module names the types of the public functions' arguments, for editors and type checkers.
 
 Where a table registers the choices of an option, a test keeps its `Literal` equal to that table.
 """
@@ -13,22 +13,22 @@ from numpy.typing import NDArray
 
 
 class SupportsArray(Protocol):
-    """A NumPy or JAX array or scalar, or a column or table of numbers."""
+    """This matches a NumPy or JAX array or scalar, or a column or table of numbers."""
 
     def __array__(self) -> NDArray[Any]: ...
 
 
 class NestedNumbers(Protocol):
-    """Lists or tuples of numbers, to any depth."""
+    """This matches lists or tuples of numbers, nested to any depth."""
 
     def __getitem__(self, index: int, /) -> "float | SupportsArray | NestedNumbers": ...
 
     def __contains__(self, value: object, /) -> bool | np.bool_:
-        """A string looks only for strings, so this keeps it out."""
+        """This signature excludes `str`, whose own `__contains__` takes only strings."""
 
 
 class SupportsColumns(Protocol):
-    """A pandas, polars or Arrow table."""
+    """This matches a pandas, polars or Arrow table."""
 
     @property
     def columns(self) -> Any: ...
@@ -38,14 +38,16 @@ Number: TypeAlias = float | SupportsArray
 Numbers: TypeAlias = Number | NestedNumbers
 AnyArray: TypeAlias = jax.Array | NDArray[np.floating[Any]]
 NumPyOrJax: TypeAlias = jax.Array | NDArray[Any]
-"""An array of any dtype, in code that runs both on the host and under `jit`."""
+"""This is an array of any dtype, in code that runs both on the host and under `jit`."""
 TableLike: TypeAlias = SupportsColumns | Mapping[Any, Any]
 HypothesisLike: TypeAlias = str | Sequence[str] | tuple[Numbers, Numbers]
 PathLike: TypeAlias = str | os.PathLike[str]
 
 OrAsDocumented: TypeAlias = Any
-"""In `X | OrAsDocumented`, uses are checked against X, the usual case, and callers need not first
-rule out a None or a `Mixture` that their own options cannot give. Typeshed's `MaybeNone` is alike.
+"""In `X | OrAsDocumented`, a type checker checks each use against X, which is the usual case.
+
+Callers then need not first rule out a None or a `Mixture` that their own options cannot give.
+Typeshed's `MaybeNone` works in the same way.
 """
 
 TableStatisticName: TypeAlias = Literal["fab", "afab", "cone"]

@@ -1,1 +1,1 @@
-"""Running any pure function: compiling, caching, batches, threads and devices."""
+"""This package compiles and caches pure functions, and runs them on threads and devices."""

@@ -1,4 +1,7 @@
-"""Running a pure function on NumPy arrays: in float64, in batches of few shapes, on every core."""
+"""This module runs a pure function on NumPy arrays in float64, in batches and on every core.
+
+Batches are padded to a few fixed sizes, so that few programs have to be compiled.
+"""
 
 import concurrent.futures
 import functools
@@ -14,9 +17,12 @@ from fabjax.runtime.programs import compiled, workers
 from fabjax.tree_utils import join, length, take
 
 Progress = Callable[[str, int, int], None]
-"""Told the name of a stage, how much of it is done, and its size."""
+"""This callback is given the name of a stage, how much of the stage is done, and its size."""
 LIGHT_FROM = 128
-"""So large a batch is light work, and gets one thread unless the program is long-running."""
+"""A batch size of this or more means that each entry is little work.
+
+The entries are then not divided further among the threads, unless the program is long-running.
+"""
 
 
 def on_this_device(task: Callable[[], Any]) -> Callable[[], Any]:
@@ -33,7 +39,10 @@ def on_this_device(task: Callable[[], Any]) -> Callable[[], Any]:
 def run_all(
     tasks: Iterable[Callable[[], Any]], stage: str = "", progress: Progress | None = None
 ) -> list[Any]:
-    """Run the tasks on threads, which a compiled program leaves free, and keep their order."""
+    """Run the tasks on threads, and give their results in order.
+
+    Threads work in parallel here, because a compiled program releases Python's lock.
+    """
     tasks = list(tasks)
     if len(tasks) < 2:
         return [task() for task in tasks]
@@ -50,7 +59,10 @@ def run_all(
 
 
 def padded_count(count: int) -> int:
-    """Few sizes, so that a similar table needs no compiling, and more where padding costs time."""
+    """Round a count up to one of a few sizes, so that a similar table needs no new compilation.
+
+    Large counts get finer steps, because there the padding costs time.
+    """
     if count <= 256:
         return 64 if count <= 64 else 256
     step = 1 << (count - 1).bit_length() - (2 if count <= 4096 else 4)
@@ -58,7 +70,7 @@ def padded_count(count: int) -> int:
 
 
 def padded(tree: Any, size: int, axis: int = 0) -> Any:
-    """With zeros added along an axis, up to this size."""
+    """Add zeros to every leaf along an axis, until the axis has this size."""
 
     def pad(field: np.ndarray) -> np.ndarray:
         shape = list(field.shape)
@@ -73,12 +85,16 @@ def _as_arrays(tree: Any) -> Any:
 
 
 class Runner(NamedTuple):
-    """How one analysis is run. Keyword arguments that it does not know are static."""
+    """A runner makes the compiled calls of one analysis, and reports their progress.
+
+    Its methods pass any keyword that they and `compiled` do not know to the function, as a static
+    argument.
+    """
 
     progress: Progress | None = None
 
     def call(self, function: Any, *args: Any, **options: Any) -> Any:
-        """Give `function(*args)` as NumPy arrays. `compiled` takes the options."""
+        """Give `function(*args)` as NumPy arrays. The options go to `compiled`."""
         args = _as_arrays(args)
         with host_settings():
             program = compiled(function, *args, one_core=True, **options)
@@ -87,9 +103,10 @@ class Runner(NamedTuple):
     def in_batches(
         self, function: Any, stacked: Any, *shared: Any, size: int, stage: str = "", **options: Any
     ) -> Any:
-        """Join `function(batch, *shared)` over batches, which are filled up with zeros.
+        """Call `function(batch, *shared)` on batches of `stacked`, and join the results.
 
-        A CPU takes batches of this `size`, and an accelerator takes all the entries at once.
+        Each batch is padded with zeros. A CPU takes batches of this `size`, and an accelerator
+        takes all the entries at once.
         """
         total, threads = length(stacked), 1
         if not host_is_cpu():

@@ -1,7 +1,7 @@
-"""Compiled programs kept between runs, so that a later run neither traces nor compiles.
+"""This module keeps compiled programs on disk, so that a later run neither traces nor compiles.
 
-Loading a program runs its code, so only a folder and entries that are private to the user are
-used. Any trouble with the folder or an entry just means compiling again.
+Loading a program runs its code, so only a folder and entries that are private to the user are used.
+Any trouble with the folder or an entry just means compiling again.
 """
 
 import contextlib
@@ -27,24 +27,30 @@ from fabjax.backend.device import chosen_device, default_device
 from fabjax.files.atomic import atomic_path
 
 MOST_BYTES = 256 * 2**20
-"""The programs that were used longest ago go first."""
+"""Beyond this size the cache deletes programs, starting with the least recently used."""
 CPU_INFO = Path("/proc/cpuinfo")
 _CHANGING = re.compile(r"mhz|bogomips|clock|^processor|^core id|^physical id|apicid", re.I)
+"""This matches the keys in CPU_INFO whose values differ between cores or change over time."""
 _SOURCES = hashlib.sha256(
     b"".join(source.read_bytes() for source in sorted(Path(__file__).parents[1].rglob("*.py")))
 ).digest()
-"""Read on import, so that an upgrade under a running process cannot relabel the old code."""
+"""This is the digest of fabjax's source code.
+
+It is read on import, so that an upgrade under a running process cannot store the old code's
+programs under the new code's digest.
+"""
 _seen = threading.local()
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """Whether no other user can write to it. Windows does not tell, and is taken on trust."""
+    """Tell whether no other user can write to the file. Windows does not say, and is trusted."""
     return not hasattr(os, "getuid") or (
         status.st_uid == os.getuid() and not status.st_mode & 0o022
     )
 
 
 def _folder() -> Path | None:
+    """Give the cache's folder, or None if it is turned off, cannot be made or is not private."""
     chosen = os.environ.get("FABJAX_CACHE")
     if chosen == "":
         return None
@@ -59,9 +65,10 @@ def _folder() -> Path | None:
 
 
 def _processor() -> list[str]:
-    """What XLA compiles for: the processor's model, and every one of its features.
+    """Describe what XLA compiles for, which is the processor's model and all its features.
 
-    Where the system does not list them, the machine's name keeps its programs to itself.
+    Where the system does not list them, the machine's name stands in, so that no other machine
+    loads its programs.
     """
     try:
         lines = CPU_INFO.read_text(errors="replace").splitlines()
@@ -75,7 +82,7 @@ def _processor() -> list[str]:
 
 @functools.cache
 def _fingerprint() -> bytes:
-    """Everything that a program depends on, but for its name and shapes."""
+    """Describe everything that a program depends on, apart from its name and its key."""
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
     versions = (sys.version, jax.__version__, jaxlib.__version__, np.__version__, version("optax"))
     device = default_device()
@@ -84,7 +91,10 @@ def _fingerprint() -> bytes:
 
 
 def _is_ours(part: Any) -> bool:
-    """Whether its text and the fingerprint say all about it. A user's subclass has code too."""
+    """Tell whether this part of a key is fully identified by its text and the fingerprint.
+
+    A user's subclass is not, because it has code that the fingerprint does not cover.
+    """
     if isinstance(part, jax.tree_util.PyTreeDef):
         kind = (part.node_data() or (tuple,))[0]
         known = kind.__module__.partition(".")[0] in ("fabjax", "builtins")
@@ -95,7 +105,7 @@ def _is_ours(part: Any) -> bool:
 
 
 def entry_for(function: Callable[..., Any], key: tuple[Any, ...]) -> Path | None:
-    """The file for this program, or None if it is not to be kept."""
+    """Give the path of the file for this program, or None if the program is not to be cached."""
     name = f"{function.__module__}.{function.__qualname__}"
     if not name.startswith("fabjax.") or "<" in name or not _is_ours(key):
         return None
@@ -106,12 +116,15 @@ def entry_for(function: Callable[..., Any], key: tuple[Any, ...]) -> Path | None
 
 
 def _serialiser() -> Any:
-    """This part of JAX is experimental. If it goes, programs are compiled and not kept."""
+    """Import JAX's serialiser. It is experimental, and if it goes, programs are not cached."""
     return importlib.import_module("jax.experimental.serialize_executable")
 
 
 def load(entry: Path) -> Any | None:
-    """An entry is the SHA-256 of a pickled program, followed by that pickle."""
+    """Give the program in this entry, or None if the entry is missing, damaged or not private.
+
+    An entry holds the SHA-256 of a pickled program, followed by that pickle.
+    """
     with contextlib.suppress(Exception):
         with entry.open("rb") as file:
             content = file.read() if _is_private(os.fstat(file.fileno())) else b""
@@ -128,12 +141,17 @@ def load(entry: Path) -> Any | None:
 
 @functools.cache
 def _register_lapack() -> None:
-    """JAX finds LAPACK while it lowers a call to it, which a loaded program skips."""
+    """Make JAX register LAPACK's routines.
+
+    JAX does so only when it lowers a call to one of them, and a loaded program is never lowered.
+    """
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
 
 
 @functools.cache
 def _listen() -> None:
+    """Set `_seen.fresh` in a thread whenever JAX's own cache does not have its program."""
+
     def note(event: str, **_: Any) -> None:
         if event == "/jax/compilation_cache/cache_misses":
             _seen.fresh = True
@@ -142,9 +160,9 @@ def _listen() -> None:
 
 
 def compile_into(entry: Path | None, lowered: Any, options: dict[str, Any]) -> Any:
-    """Compile, and keep the program unless it may have come from JAX's own cache.
+    """Compile the program, and save it in the entry unless it may have come from JAX's own cache.
 
-    Such a program loses its code when it is saved again, and fails only once it is run.
+    A program from that cache loses its code when it is saved again, and fails only once it is run.
     """
     # If JAX no longer has these settings, its cache may well be in use.
     names = ("jax_compilation_cache_dir", "jax_enable_compilation_cache")
@@ -156,7 +174,8 @@ def compile_into(entry: Path | None, lowered: Any, options: dict[str, Any]) -> A
     if entry and _seen.fresh:
         with contextlib.suppress(Exception):
             content = pickle.dumps(_serialiser().serialize(program))
-            entry.unlink(missing_ok=True)  # Or the new file would take over its permissions.
+            # The new file would otherwise take over the old one's permissions.
+            entry.unlink(missing_ok=True)
             with atomic_path(entry) as path:
                 path.touch(mode=0o600)
                 path.write_bytes(hashlib.sha256(content).digest() + content)
@@ -165,7 +184,11 @@ def compile_into(entry: Path | None, lowered: Any, options: dict[str, Any]) -> A
 
 
 def _trim(folder: Path) -> None:
-    """This also finds what a killed process half wrote. Another process may be trimming too."""
+    """Delete the least recently used programs until the folder holds at most MOST_BYTES.
+
+    Files that a killed process left half written count too. Errors are ignored, because another
+    process may be trimming at the same time.
+    """
     found, room = [], MOST_BYTES
     with contextlib.suppress(OSError):
         for entry in folder.glob("*.program"):

@@ -1,7 +1,7 @@
-"""Running a kernel over all of a machine's devices, within a memory budget.
+"""This module runs a kernel over all of a machine's devices, within a memory budget.
 
-A kernel computes one unit, such as a block of replicates, from its index. The random numbers of
-a unit follow from the seed and that index, so no result depends on where or with what it ran.
+A kernel computes one unit, such as a block of replicates, from its index. The random numbers of a
+unit follow from the seed and that index, so no result depends on where or with what it ran.
 """
 
 from collections.abc import Callable, Hashable
@@ -21,26 +21,32 @@ from fabjax.tree_utils import join, length, take
 
 
 class Job(NamedTuple):
+    """A job is a kernel with all that is needed to compile and run it."""
+
     kernel: Callable[[Any, Any, Array, Array], Any]
-    """A function of `static`, `data`, a unit's key and its index."""
+    """The kernel is a function of `static`, `data`, a unit's random key and the unit's index."""
     static: Hashable
+    """The kernel is compiled anew for each value of this."""
     data: Any
+    """These arrays are the same for every unit. Each device gets a copy."""
     width: int
-    """The units that each device computes at once."""
+    """Each device computes at most this many units at once."""
     dtype: str
     long_running: bool = False
-    """Whether the kernel is worth a slower compilation for faster loops."""
+    """This tells whether the kernel is worth a slower compilation for faster loops."""
 
 
 def in_dtype(tree: Any, dtype: str) -> Any:
+    """Convert the leaves to NumPy arrays, with floats in this dtype and integers in int32."""
     kinds = {"f": dtype, "i": "int32", "b": "bool"}
     return jax.tree.map(lambda leaf: np.asarray(leaf, kinds[np.asarray(leaf).dtype.kind]), tree)
 
 
 def map_first(function: Callable[[Any], Any], stacked: Any, count: Array, width: int = 1) -> Any:
-    """Map over the first `count` entries, `width` at a time. `width` must divide their number.
+    """Map the function over the first `count` entries, `width` at a time.
 
-    It copies nothing, which suits the innermost loops, and it has no reverse derivative.
+    `width` must divide the length of `stacked`. The loop copies nothing, which suits the innermost
+    loops, but it has no reverse derivative.
     """
     if width > 1:
         rows = jax.tree.map(lambda field: field.reshape(-1, width, *field.shape[1:]), stacked)
@@ -58,9 +64,10 @@ def map_first(function: Callable[[Any], Any], stacked: Any, count: Array, width:
 
 
 def lanes(memory: float, fixed: float, each: float, dtype: str) -> int:
-    """How many computations of `each` bytes to vmap: a power of two that fits in `memory` bytes.
+    """Give how many computations of `each` bytes to vmap at once.
 
-    A CPU takes one, since it is fastest while its work stays in the cache.
+    That is the largest power of two that fits in `memory` bytes, beside `fixed` bytes of other
+    data. A CPU takes only one, since it is fastest while its work stays in the cache.
     """
     if memory < fixed + each:
         needed = np.ceil((fixed + each) / 2**20)
@@ -70,7 +77,10 @@ def lanes(memory: float, fixed: float, each: float, dtype: str) -> int:
 
 
 def run_on_mesh(data: Any, seed: Array, indices: Array, *, how: tuple[Any, Hashable, Mesh]) -> Any:
-    """The units with these indices, shared out among the devices of the mesh."""
+    """Compute the units with these indices, shared out among the devices of the mesh.
+
+    `how` holds the kernel, its static argument and the mesh.
+    """
     kernel, static, mesh = how
 
     def on_device(data: Any, seed: Array, indices: Array) -> Any:
@@ -83,14 +93,21 @@ def run_on_mesh(data: Any, seed: Array, indices: Array, *, how: tuple[Any, Hasha
             return jax.vmap(unit)(indices)
         return take(unit(indices[0]), None)
 
-    whole, split = PartitionSpec(), PartitionSpec("units")
+    replicated, split = PartitionSpec(), PartitionSpec("units")
     return jax.shard_map(
-        on_device, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
+        on_device,
+        mesh=mesh,
+        in_specs=(replicated, replicated, split),
+        out_specs=split,
+        check_vma=False,
     )(data, seed, indices)
 
 
 def load(job: Job, seed: int, units: range) -> tuple[Any, Any, np.ndarray]:
-    """The compiled program, the arguments that its calls share, and each call's indices."""
+    """Give the compiled program, the arguments that its calls share, and each call's indices.
+
+    The last call is filled up with repeated units, so that all the calls have one shape.
+    """
     mesh = Mesh(np.array(local_devices(job.dtype)), ("units",))
     at_once = mesh.size * min(job.width, 1 << (-(-len(units) // mesh.size) - 1).bit_length())
     calls = np.resize(np.array(units, np.int32), (-(-len(units) // at_once), at_once))
@@ -103,7 +120,7 @@ def load(job: Job, seed: int, units: range) -> tuple[Any, Any, np.ndarray]:
 
 
 def run_units(job: Job, seed: int, units: range) -> Any:
-    """The kernel's results for these units, stacked on a leading axis as NumPy arrays."""
+    """Give the kernel's results for these units, stacked on a leading axis as NumPy arrays."""
     program, shared, calls = load(job, seed, units)
     with host_settings(job.dtype):
         results = [jax.device_get(program(*shared, indices)) for indices in calls]

@@ -1,1 +1,1 @@
-"""Sweeps of level and power: their scenarios, stored results, devices and clusters."""
+"""This package runs sweeps, which simulate level and power over a grid of scenarios."""

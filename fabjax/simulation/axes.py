@@ -1,4 +1,4 @@
-"""The keys that a grid may have, and the values that each may take."""
+"""This module lists the keys that a grid may have, and checks the values that each may take."""
 
 import math
 import numbers
@@ -15,8 +15,10 @@ ERROR_LAWS = ("normal", "t", "spherical-t", "laplace", "skewed")
 
 
 class Axis(NamedTuple):
+    """An axis is a key of the grid. It takes numbers within limits, or else one of some choices."""
+
     default: Any = None
-    """None if the grid must give it."""
+    """The default is None if the grid must give a value."""
     lowest: float = -math.inf
     highest: float = math.inf
     whole: bool = False
@@ -61,7 +63,10 @@ ODD_GROUPS = {
     "wild_share": _SHARE,
     "wild_scale": Axis(300.0, 1e-6, 10**6),
 }
-"""More axes of a multigroup sweep. One that is not in the grid is no part of the stored spec."""
+"""These optional axes of a multigroup sweep add clusters, outliers and wild variances.
+
+One that is not in the grid is left out of the stored spec.
+"""
 
 
 def _checked_value(name: str, axis: Axis, value: Any) -> Any:
@@ -80,7 +85,7 @@ def _checked_value(name: str, axis: Axis, value: Any) -> Any:
 
 
 def listed(values: Any) -> list[Any] | tuple[Any, ...] | range:
-    """A list, a range or an array as a sequence, and anything else as a sequence of one."""
+    """Give a list, a range or an array as a sequence, and anything else as a sequence of one."""
     values = values.tolist() if hasattr(values, "tolist") else values
     return values if isinstance(values, list | tuple | range) else [values]
 

@@ -1,9 +1,9 @@
-"""Critical scores under a g-prior, by quadrature in two dimensions at any rank.
+"""This module finds critical scores under a g-prior, by quadrature in two dimensions at any rank.
 
-Such a score depends only on u_1 = sin(psi), the coordinate along the prior's mean, and on the
-share w = sin(phi)^2 of the rest of the unit vector that lies in the span of X. Under the null
-these are independent, and w is Beta((rank - 1)/2, (n - rank)/2). The score is convex in u_1 and
-rises with w, so the p-value is an integral over psi of a beta tail at a root.
+Such a score depends only on u_1 = sin(psi), the coordinate along the prior's mean, and on the share
+w = sin(phi)^2 of the rest of the unit vector that lies in the span of X. Under the null these are
+independent, and w is Beta((rank - 1)/2, (n - rank)/2). The score is convex in u_1 and rises with w,
+so the p-value is an integral over psi of a beta tail at a root.
 
 An angle is held as the tangent of its half, which needs no trigonometry on the device.
 """
@@ -27,28 +27,37 @@ from fabjax.runtime.sharding import map_first
 from fabjax.tree_utils import take
 
 TILE = 64
+"""Cells are padded to this number, so that one compiled program serves every grid."""
 NODES = 32
+"""The quadrature has this many Gauss-Legendre nodes on each side of the accepted region."""
 HALVINGS = 28
+"""A bisection for the edge of the accepted region takes this many steps."""
 NEGLIGIBLE = 1e-7
-"""The share of alpha that the quadrature may leave out in each tail."""
+"""The quadrature may leave out this share of alpha in each tail."""
 TOLERANCE = 2e-6
+"""The search for a critical score stops once the log of the level is this close to log(alpha)."""
 
 
 class Setting(NamedTuple):
-    """What a critical value depends on, for each of some cells."""
+    """These arrays hold what a critical value depends on, with an entry for each cell."""
 
-    n: Any
-    rank: Any
-    prior_effect: Any
-    gamma: Any
-    hedge: Any
-    alpha: Any
+    n: np.ndarray
+    rank: np.ndarray
+    prior_effect: np.ndarray
+    gamma: np.ndarray
+    hedge: np.ndarray
+    alpha: np.ndarray
+
+
+SETTING_AXES = ("prior_effect", "gamma", "hedge", "alpha")
+"""These fields of a `Setting`, which follow `n` and `rank`, come straight from the grid."""
 
 
 def simplest(cells: Setting) -> Setting:
-    """The same tests, less any component that is constant, in which rounding would hide the rest.
+    """Give settings for the same tests, without any component whose likelihood ratio is constant.
 
-    A prior of mean 0 gives the F-test, and without residuals any other gives the cone test.
+    Such a component would hide the others in rounding error. A prior of mean 0 gives the F-test,
+    and where there are no residuals any other prior gives the cone test.
     """
     centred = (cells.prior_effect == 0) | (cells.hedge == 1)
     return cells._replace(
@@ -60,7 +69,7 @@ def simplest(cells: Setting) -> Setting:
 
 
 def _plane_scores(cells: Setting, *, statistics: tuple[str, ...], hedged: bool) -> list[Score]:
-    def one(cell: Setting) -> list[Score]:
+    def one(cell: Any) -> list[Score]:  # This is a Setting of traced scalars.
         mean = jnp.stack([cell.prior_effect, 0 * cell.prior_effect])
         predictive = g_predictive(mean, cell.gamma, jnp.int32(2))
         if hedged:
@@ -74,7 +83,10 @@ def _plane_scores(cells: Setting, *, statistics: tuple[str, ...], hedged: bool) 
 
 
 def plane_scores(cells: Setting, tests: tuple[str, ...], hedged: bool) -> dict[str, Score]:
-    """Stacked scores at the points (u_1, the length of the rest of u), for tests that need one."""
+    """Give the cells' stacked scores, for each test that needs a score.
+
+    Each score is a function on a plane, whose coordinates are u_1 and the length of the rest of u.
+    """
     if not (scored := tuple(name for name in tests if name not in CLASSICAL)):
         return {}
     padded = jax.tree.map(lambda field: np.resize(np.asarray(field, float), TILE), cells)
@@ -82,62 +94,98 @@ def plane_scores(cells: Setting, tests: tuple[str, ...], hedged: bool) -> dict[s
     return dict(zip(scored, take(scores, slice(len(cells.n))), strict=True))
 
 
-def bisect(stacked: tuple[Score, Array, Array, Array], count: Array, steps: Array) -> Any:
-    """How far each segment from an accepted start is accepted, and the last score on the way."""
+class Segments(NamedTuple):
+    """These are one cell's line segments in the plane of (psi, phi), and the test along them."""
 
-    def one(each: tuple[Score, Array, Array, Array]) -> tuple[Array, Array]:
+    score: Score
+    threshold: Any
+    """The test accepts a point whose score is below this."""
+    start: Any
+    """The segments start at these accepted points, of shape (2, segments)."""
+    end: Any
+
+
+class Boundary(NamedTuple):
+    """This is the result of a bisection, with an entry for each segment."""
+
+    fraction: Any
+    """The test accepts this fraction of the segment, counted from its start."""
+    value: Any
+    """This is the score at the last point that was tried."""
+
+
+class _Bisection(NamedTuple):
+    reached: Array
+    """Each segment is known to be accepted up to this fraction of its length."""
+    step: Array
+    """The next point to try lies this much further on."""
+    value: Array
+    """This is the score at the last point that was tried."""
+
+
+def bisect(stacked: Segments, count: Array, steps: Array) -> Boundary:
+    """Find how far along each segment the test accepts, for the first `count` cells."""
+
+    def one(each: Segments) -> Boundary:
         score, threshold, start, end = each
 
-        def halve(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            reached, step, _ = state
+        def halve(_: Array, state: _Bisection) -> _Bisection:
+            reached, step = state.reached, state.step
             half = start + (reached + step) * (end - start)
             sine, cosine = 2 * half / (1 + half * half), (1 - half) * (1 + half) / (1 + half * half)
             points = jnp.stack([sine[0], cosine[0] * sine[1]])
             value = height(score, points, (cosine[0] * cosine[1]) ** 2).value
-            return jnp.where(value < threshold, reached + step, reached), step / 2, value
+            reached = jnp.where(value < threshold, reached + step, reached)
+            return _Bisection(reached, step / 2, value)
 
         zeros = jnp.zeros_like(start[0])
-        reached, step, value = lax.fori_loop(0, steps, halve, (zeros, 0.5 + 0 * threshold, zeros))
-        return reached + step, value
+        last = lax.fori_loop(0, steps, halve, _Bisection(zeros, 0.5 + 0 * threshold, zeros))
+        return Boundary(last.reached + last.step, last.value)
 
     return map_first(one, stacked, count)
 
 
-def _search(scores: Score, threshold: Any, start: Any, end: Any, steps: int) -> Any:
-    """`start` and `end` are pairs (psi, phi) that broadcast to (cells, at most 2 NODES)."""
+def _search(scores: Score, threshold: Any, start: Any, end: Any, steps: int) -> Boundary:
+    """Run `bisect` from the host, with the cells and the segments padded to a fixed shape.
+
+    `start` and `end` are pairs (psi, phi) that broadcast to (cells, at most 2 NODES).
+    """
     ends = np.stack(np.broadcast_arrays(*start, *end), axis=1)
     count, _, width = ends.shape
     ends = ends[:, :, np.arange(2 * NODES) % width]
-    stacked = (scores, threshold + np.zeros(count), ends[:, :2], ends[:, 2:])
+    stacked = Segments(scores, threshold + np.zeros(count), ends[:, :2], ends[:, 2:])
     args = (take(stacked, np.arange(TILE) % count), np.int32(count), np.int32(steps))
     return take(Runner().call(bisect, *args), (slice(count), slice(width)))
 
 
-def _values(scores: Score, psi: np.ndarray, phi: np.ndarray) -> np.ndarray:
-    return _search(scores, 0.0, (psi, phi), (psi, phi), 1)[1]
+def _scores_at(scores: Score, psi: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """Give the scores at these points, by one step of bisection on segments of length 0."""
+    return _search(scores, 0.0, (psi, phi), (psi, phi), 1).value
 
 
 def _psi_above(cells: Setting, tail: np.ndarray) -> np.ndarray:
+    """Give the psi that is exceeded with probability `tail` under the null."""
     return np.tan(np.arctan(-special.stdtrit(cells.n - 1, tail) / np.sqrt(cells.n - 1)) / 2)
 
 
 def _beta_shapes(cells: Setting) -> tuple[np.ndarray, np.ndarray]:
-    """Those of 1 - w, with a stand-in where w is a constant."""
+    """Give the shapes of the beta distribution of 1 - w, or stand-ins where w is a constant."""
     return np.maximum(cells.n - cells.rank, 1) / 2, np.maximum(cells.rank - 1, 1) / 2
 
 
 def _phi_above(cells: Setting, tail: np.ndarray) -> np.ndarray:
+    """Give the phi that is exceeded with probability `tail` under the null."""
     cosine = np.sqrt(special.betaincinv(*_beta_shapes(cells), tail))
     phi = np.sqrt((1 - cosine) / (1 + cosine))
     return np.where(cells.rank == 1, 0, np.where(cells.rank == cells.n, 1, phi))
 
 
-def _lowest(scores: Score, edge: np.ndarray, phi: np.ndarray) -> np.ndarray:
-    """The psi of the least score at this phi."""
+def _psi_of_least_score(scores: Score, edge: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """Find the psi within +-`edge` that has the least score at this phi, on ever finer grids."""
     centre, reach = 0 * edge, edge
     for _ in range(3):
         grid = np.clip(centre + reach * np.linspace(-1, 1, 2 * NODES), -edge, edge)
-        centre = np.take_along_axis(grid, _values(scores, grid, phi).argmin(1)[:, None], axis=1)
+        centre = np.take_along_axis(grid, _scores_at(scores, grid, phi).argmin(1)[:, None], axis=1)
         reach = reach / (NODES - 1)
     return centre
 
@@ -145,33 +193,36 @@ def _lowest(scores: Score, edge: np.ndarray, phi: np.ndarray) -> np.ndarray:
 def _null_tail(
     scores: Score, cells: Setting, edge: Any, phi: Any, centres: Any, threshold: np.ndarray
 ) -> np.ndarray:
-    """P(score >= threshold). `phi` holds its least and greatest values, with their `centres`."""
+    """Give P(score >= threshold) under the null.
+
+    The integral covers psi within +-`edge`, and phi between the two columns of `phi`. `centres`
+    holds the psi of the least score at each of those two values.
+    """
     start, end = np.repeat(centres, 2, axis=1), edge * np.array([-1, 1, -1, 1])
     slices = np.repeat(phi, 2, axis=1)
-    ends = (
-        start
-        + (end - start) * _search(scores, threshold, (start, slices), (end, slices), HALVINGS)[0]
-    )
+    along_psi = _search(scores, threshold, (start, slices), (end, slices), HALVINGS)
+    ends = start + (end - start) * along_psi.fraction
     # Beyond the outer ends every phi is rejected, and between the inner ends none is.
     outer = ends[:, :2]
     inner = np.clip(ends[:, 2:], outer[:, :1], outer[:, 1:])
     slopes = np.sqrt(cells.n - 1) * np.tan(2 * np.arctan(outer))
     beyond = special.stdtr(cells.n - 1, slopes * np.array([1, -1])).sum(1)
 
-    # The cosine takes away the beta tail's half powers at both ends.
+    # The change of variable to a sine removes the beta tail's half powers at both ends.
     nodes, weights = np.polynomial.legendre.leggauss(NODES)
     length = (outer - inner)[:, :, None]
     psi = (inner[:, :, None] + length * (1 + np.sin(np.pi / 2 * nodes)) / 2).reshape(len(edge), -1)
     weights = (np.abs(length) * weights * np.pi / 4 * np.cos(np.pi / 2 * nodes)).reshape(psi.shape)
     low, high = phi[:, :1], phi[:, 1:]
-    root = low + (high - low) * _search(scores, threshold, (psi, low), (psi, high), HALVINGS)[0]
+    along_phi = _search(scores, threshold, (psi, low), (psi, high), HALVINGS)
+    root = low + (high - low) * along_phi.fraction
     tail = special.betainc(*_beta_shapes(cells), ((1 - root**2) / (1 + root**2)) ** 2)
     density = ((1 - psi**2) / (1 + psi**2)) ** (cells.n - 2) * 2 / (1 + psi**2)
     return beyond + (weights * tail * density / special.beta(0.5, (cells.n - 1) / 2)).sum(1)
 
 
 def _solve(excess: Callable[[np.ndarray, np.ndarray], np.ndarray], ends: np.ndarray) -> np.ndarray:
-    """Give a root between each pair of `ends`. Each search stops whatever the others need."""
+    """Give a root between each pair of `ends`. Each search stops independently of the others."""
     everyone, (older, newer) = np.arange(len(ends)), ends.T.copy()
     bracket = Bracket(older, newer, excess(everyone, older), excess(everyone, newer))
     for _ in range(MOST_STEPS):
@@ -188,7 +239,10 @@ def _solve(excess: Callable[[np.ndarray, np.ndarray], np.ndarray], ends: np.ndar
 
 
 def critical_scores(scores: Score, cells: Setting) -> np.ndarray:
-    """For up to TILE cells. Infinite where the score is constant, so that nothing is rejected."""
+    """Give the least score that rejects, for up to TILE cells.
+
+    It is infinite where the score is constant, so that nothing is rejected.
+    """
     flat = (cells.rank == cells.n) | (cells.gamma == 0) & (cells.hedge == 0)
     constant = flat & (cells.prior_effect == 0) | (cells.rank == cells.n) & (cells.hedge == 1)
     _, first, copies = np.unique(np.stack(cells), axis=1, return_index=True, return_inverse=True)
@@ -199,11 +253,12 @@ def critical_scores(scores: Score, cells: Setting) -> np.ndarray:
     left_out = NEGLIGIBLE * cells.alpha
     edge = _psi_above(cells, left_out)
     phi = _phi_above(cells, np.hstack([1 - left_out, left_out]))
-    centres = np.hstack([_lowest(scores, edge, each[:, None]) for each in phi.T])
-    # The score rises beyond the first corner, and inside a box it is greatest at the second.
+    centres = np.hstack([_psi_of_least_score(scores, edge, each[:, None]) for each in phi.T])
+    # The scores at two corners bracket the threshold. The score is higher everywhere beyond the
+    # first corner, and within the box that the second one bounds it is greatest at that corner.
     share = np.minimum(np.sqrt(cells.alpha), 0.5)
     psi = _psi_above(cells, np.hstack([share, cells.alpha / 4]))
-    bracket = _values(
+    bracket = _scores_at(
         scores, psi, _phi_above(cells, cells.alpha / np.hstack([share, 2 + 0 * share]))
     )
 
@@ -217,7 +272,7 @@ def critical_scores(scores: Score, cells: Setting) -> np.ndarray:
 
 
 def classical_critical(statistic: str, n: Any, rank: Any, alpha: Any) -> np.ndarray:
-    """The least -(1 - |u|^2) that the F-test rejects, or the least cosine of the cone test."""
+    """Give the least -(1 - |u|^2) that the F-test rejects, or the cone test's least cosine."""
     if statistic == "cone":
         return np.sin(np.arctan(-special.stdtrit(n - 1, alpha) / np.sqrt(n - 1)))
     rest = special.betaincinv(np.maximum(n - rank, 1) / 2, rank / 2, alpha)
@@ -225,7 +280,7 @@ def classical_critical(statistic: str, n: Any, rank: Any, alpha: Any) -> np.ndar
 
 
 def thresholds(scores: dict[str, Score], cells: Setting) -> dict[str, np.ndarray]:
-    """The critical values of these scores, and of the classical tests."""
+    """Give the critical values of these scores and of the classical tests, by name."""
     found = {name: classical_critical(name, cells.n, cells.rank, cells.alpha) for name in CLASSICAL}
     found["cone"] = np.where(cells.prior_effect > 0, found["cone"], np.inf)
     return found | {name: critical_scores(score, cells) for name, score in scores.items()}

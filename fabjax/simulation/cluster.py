@@ -1,7 +1,7 @@
-"""Computing chunks on a Dask cluster.
+"""This module computes a sweep's chunks on a Dask cluster.
 
-Every task carries the whole plan and returns its counts to the client, which alone stores them.
-So workers need no shared files, and hold nothing that is lost with them.
+Every task carries the whole plan and returns its counts to the client, which alone stores them. So
+workers need no shared files, and hold nothing that is lost with them.
 """
 
 import collections
@@ -21,7 +21,10 @@ from fabjax.simulation.plan import Plan
 
 CONNECT_SECONDS = 5
 MOST_SUBMISSIONS = 5
-"""Of one chunk. Dask gives up on a task once more workers die on it than `allowed-failures`."""
+"""One chunk is submitted at most this many times.
+
+Dask gives up on a task once more workers have died on it than its setting `allowed-failures`.
+"""
 _plans = Recent(4)
 
 
@@ -37,7 +40,10 @@ def _distributed() -> Any:
 
 @contextlib.contextmanager
 def connected(scheduler: Any) -> Iterator[Any]:
-    """A client for an address, closed afterwards, or the caller's own client, left open."""
+    """Connect to an address and close the client afterwards, or yield the caller's own client.
+
+    The caller's client is left open.
+    """
     distributed = _distributed()
     if isinstance(scheduler, distributed.Client):
         if scheduler.status != "running":
@@ -60,14 +66,21 @@ def connected(scheduler: Any) -> Iterator[Any]:
 
 
 def _count(run: str, version: str, payload: bytes, chunk: int, memory: float) -> np.ndarray:
-    """On a worker. The plan is unpacked once, so that its critical values and programs last."""
+    """Count one chunk on a worker.
+
+    The worker unpacks the plan only once, so that its critical values and programs are reused.
+    """
     if version != fabjax.__version__:
         raise InputError(f"A worker has fabjax {fabjax.__version__}, and the client has {version}.")
     return _plans.get(run, lambda: _unpack(payload)).count(chunk, memory)
 
 
 def _unpack(payload: bytes) -> Plan:
-    """A function from a module travels by name, and finds the worker's copy of its globals."""
+    """Unpickle the plan, and check that the user's functions compute the same on this worker.
+
+    They might not, because a function from a module is pickled by name, and so reads the worker's
+    copy of its globals.
+    """
     plan = pickle.loads(payload)
     if changed := plan.changed_functions():
         raise InputError(
@@ -80,7 +93,7 @@ def _unpack(payload: bytes) -> Plan:
 def compute_on(
     client: Any, plan: Plan, chunks: list[int], memory: float
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Each chunk with its counts, as it is finished. Dask reruns what a lost worker had."""
+    """Yield each chunk with its counts as it is finished. Dask reruns the work of a lost worker."""
     import cloudpickle
 
     distributed = _distributed()
@@ -91,7 +104,8 @@ def compute_on(
     finished = distributed.as_completed(loop=client.loop)
 
     def submit(chunk: int) -> None:
-        submissions[chunk] += 1  # Under a new key, since Dask remembers the deaths of an old one.
+        # Each submission gets a new key, since Dask remembers how many workers died on an old one.
+        submissions[chunk] += 1
         key = f"fabjax-{run}-{chunk}-{submissions[chunk]}"
         future = client.submit(_count, run, fabjax.__version__, payload, chunk, memory, key=key)
         running[future] = chunk

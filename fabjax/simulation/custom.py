@@ -1,4 +1,4 @@
-"""What a sweep can take only from Python: designs, a prior, and functions."""
+"""This module checks what a sweep can take only from Python: designs, a prior and functions."""
 
 import dataclasses
 import hashlib
@@ -16,11 +16,13 @@ from fabjax.core.score.statistics import STATISTICS
 from fabjax.errors import InputError
 
 MOST_ENTRIES = 10**7
-"""Of the design matrices that one replicate holds in full."""
+"""The design matrices that one replicate holds in full may have this many entries in all."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Custom:
+    """These are the user's own parts of a sweep, as the arguments of `sweep` describe them."""
+
     designs: dict[Any, np.ndarray] = dataclasses.field(default_factory=dict)
     prior: AnyPrior | None = None
     generator: Callable[..., Any] | None = None
@@ -29,6 +31,7 @@ class Custom:
     estimator: Callable[..., Any] | None = None
 
     def __bool__(self) -> bool:
+        """Tell whether the user gave a design, a prior, a generator or a statistic."""
         return bool(self.designs or self.prior or self.generator or self.statistics)
 
 
@@ -42,6 +45,7 @@ def _matrix(label: Any, values: Any) -> np.ndarray:
 
 
 def _designs(design: Any) -> dict[Any, np.ndarray]:
+    """Give the checked designs by label, from one matrix or from a sequence or mapping of them."""
     if design is None:
         return {}
     if isinstance(design, Mapping):
@@ -83,7 +87,7 @@ def check_custom(
 
 
 def checked_prior(prior: Any, columns: set[int]) -> AnyPrior:
-    """The prior as float64 NumPy arrays, if it fits each of these numbers of coefficients."""
+    """Check the prior against each number of columns, and give it as float64 NumPy arrays."""
     with host_settings():
         for count in columns:
             checked = check_prior(prior, count)

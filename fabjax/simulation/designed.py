@@ -1,4 +1,4 @@
-"""Sweeps of one group with the user's own design, prior, generator or statistic.
+"""This module sweeps one group, with the user's own design, prior, generator or statistic.
 
 Responses are drawn in full, so each shape of design compiles once. A critical value that has no
 formula and no quadrature is a quantile of simulated null values.
@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from fabjax.config import host_settings
-from fabjax.core.priors.normal import Prior, normal_parts, typical_variance
-from fabjax.core.score.height import height, make_score, without_constants
+from fabjax.core.priors.normal import AnyPrior, Prior, normal_parts, typical_variance
+from fabjax.core.score.height import Score, height, make_score, without_constants
 from fabjax.core.score.predictive import hedge_predictive, predict
 from fabjax.core.score.statistics import CLASSICAL
 from fabjax.errors import InputError
@@ -23,70 +23,95 @@ from fabjax.runtime.batches import Runner
 from fabjax.runtime.sharding import Job, in_dtype, lanes, run_units
 from fabjax.simulation import calibration
 from fabjax.simulation import custom as customs
-from fabjax.simulation.calibration import Setting, classical_critical
+from fabjax.simulation.calibration import SETTING_AXES, Setting, classical_critical
 from fabjax.simulation.custom import Custom
 from fabjax.simulation.functions import Call, shapes_of
 from fabjax.simulation.plan import Plan
 from fabjax.simulation.single import binomial, check_angles, shifts
 from fabjax.simulation.spec import Spec
+from fabjax.type_hints import NumPyOrJax
 
 BLOCK = 1024
+"""The kernel draws this many replicates at a time."""
 SPAN = 128 * BLOCK
-NULL_BLOCKS = (128, 4096)
-"""The limits on the null sample, which is otherwise 20 times the replicates."""
+"""A chunk has at most this many replicates."""
+FEWEST_NULL_BLOCKS, MOST_NULL_BLOCKS = 128, 4096
+"""Within these limits, the null sample has 20 times as many draws as there are replicates."""
+REJECTED, AT_HIGHER_LEVEL, AT_LOWER_LEVEL, UNDEFINED = range(4)
+"""These are the columns of a test's counts: rejections at three thresholds, and NaN statistics."""
 FIRST_NULL_BLOCK = 2**30
-"""Beyond every block of replicates, so that the null sample is independent of them."""
+"""This index is beyond every block of replicates, so the null sample is independent of them."""
 
 
 class Static(NamedTuple):
+    """The kernels are compiled anew for each value of these."""
+
     tests: tuple[tuple[str, Any], ...]
-    """Each test's name, with its function if it is the user's."""
+    """Each test has its name here, with the user's function for it or else None."""
     generator: Any
 
 
 class Model(NamedTuple):
+    """This is what the tests of one cell need to compute their statistics."""
+
     design: Any
     basis: Any
-    """Orthonormal columns that span the design, the first along X mean."""
-    prior: Any
-    scores: Any
+    """These orthonormal columns span the design, and the first lies along X mean."""
+    prior: AnyPrior
+    """The user's statistics are given this prior."""
+    scores: dict[str, Score]
+
+
+class Scenario(NamedTuple):
+    """This is all the data that `count_block` needs for one cell."""
+
+    model: Model
+    beta: Any
+    sigma: Any
+    cell: dict[str, Any]
+    """The user's generator is given these numbers from the grid."""
+    thresholds: NumPyOrJax
+    """Each test has a row: its critical value, then values for a higher and a lower level."""
+    replicates: Any
+    """The cell has this many replicates, so its last block may be only partly used."""
 
 
 def _statistics(static: Static, model: Model, y: Array) -> Array:
-    """Every test's statistic for each row of y, of shape (tests, rows)."""
+    """Give every test's statistic for each row of y, in an array of shape (tests, rows)."""
     y = y / jnp.abs(y).max(1, keepdims=True)
     unit = y / jnp.linalg.norm(y, axis=1, keepdims=True)
     points = model.basis.T @ unit.T
     rest = ((unit - points.T @ model.basis.T) ** 2).sum(1)
 
-    def of(name: str, function: Any) -> Array:
+    def statistic(name: str, function: Any) -> Array:
         if function:
             return jax.vmap(function, (0, None, None))(unit, model.design, model.prior)
         if name in CLASSICAL:
             return -rest if name == "f" else points[0]
         return height(model.scores[name], points, rest).value
 
-    return jnp.stack([of(*test).astype(y.dtype) for test in static.tests])
+    return jnp.stack([statistic(*test).astype(y.dtype) for test in static.tests])
 
 
 def null_block(static: Static, model: Model, key: Array, _: Array) -> Array:
+    """Give every test's statistic for one block of responses that are drawn under the null."""
     y = jax.random.normal(key, (BLOCK, len(model.design)), model.design.dtype)
     return _statistics(static, model, y)
 
 
-def count_block(static: Static, data: Any, key: Array, index: Array) -> Array:
-    """For each test, the rejections at three thresholds, and the undefined statistics."""
-    model, beta, sigma, cell, thresholds, replicates = data
+def count_block(static: Static, scenario: Scenario, key: Array, index: Array) -> Array:
+    """Count each test's rejections at its three thresholds, and its NaN statistics, in a block."""
+    model, beta = scenario.model, scenario.beta
     if static.generator:
         draw = jax.vmap(static.generator, (0, None, None, None))
-        y = draw(jax.random.split(key, BLOCK), model.design, beta, cell).astype(beta.dtype)
+        y = draw(jax.random.split(key, BLOCK), model.design, beta, scenario.cell).astype(beta.dtype)
     else:
-        y = model.design @ beta + sigma * jax.random.normal(
+        y = model.design @ beta + scenario.sigma * jax.random.normal(
             key, (BLOCK, len(model.design)), beta.dtype
         )
     values = _statistics(static, model, y)[:, None]
-    wanted = jnp.arange(BLOCK, dtype=jnp.int32) < replicates - index * BLOCK
-    events = jnp.concatenate([values > thresholds[:, :, None], jnp.isnan(values)], axis=1)
+    wanted = jnp.arange(BLOCK, dtype=jnp.int32) < scenario.replicates - index * BLOCK
+    events = jnp.concatenate([values > scenario.thresholds[:, :, None], jnp.isnan(values)], axis=1)
     return (events & wanted).sum(-1, dtype=jnp.int32)
 
 
@@ -100,23 +125,26 @@ def _scores(factor: Array, prior: Any, hedge: Any, n: Array, *, statistics: tupl
 
 
 def _frame(design: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An orthonormal basis of the design, from X mean and then the columns in order.
+    """Give an orthonormal basis of the design, built from X mean and then the columns in order.
 
-    The second result takes coordinates in that basis to coefficients.
+    The second result is the matrix that turns coordinates in that basis into coefficients.
     """
-    back = whitening(design, 1)
-    back = back[:, back.any(0)]
-    factor = (design @ back).T @ design
+    to_beta = whitening(design, 1)
+    to_beta = to_beta[:, to_beta.any(0)]
+    factor = (design @ to_beta).T @ design
     axes = np.zeros((len(factor), 0))
     for column in (factor @ mean, *factor.T):
-        left = column - axes @ (axes.T @ column)
-        left -= axes @ (axes.T @ left)
-        if axes.shape[1] < len(factor) and np.linalg.norm(left) > 1e-13 * np.linalg.norm(column):
-            axes = np.column_stack([axes, left / np.linalg.norm(left)])
-    return design @ back @ axes, back @ axes
+        residual = column - axes @ (axes.T @ column)
+        residual -= axes @ (axes.T @ residual)
+        length = np.linalg.norm(residual)
+        if axes.shape[1] < len(factor) and length > 1e-13 * np.linalg.norm(column):
+            axes = np.column_stack([axes, residual / length])
+    return design @ to_beta @ axes, to_beta @ axes
 
 
 class DesignedPlan(Plan):
+    """This plan puts one cell in each chunk, and draws its responses in full."""
+
     fields = 4
 
     def __init__(self, spec: Spec, custom: Custom) -> None:
@@ -134,8 +162,8 @@ class DesignedPlan(Plan):
             prior = customs.checked_prior(custom.prior, {p for _, p in self.shapes})
             custom = dataclasses.replace(custom, prior=prior)
             with host_settings("float64"):
-                parts = normal_parts(prior)
-                self.sigma = float(typical_variance(parts[0][1].variance)) ** 0.5
+                _, first_part = normal_parts(prior)[0]
+                self.sigma = float(typical_variance(first_part.variance)) ** 0.5
                 predictive = predict(jnp.eye(self.shapes[0][1]), prior)
                 self.mean = np.asarray(predictive.mean @ jnp.exp(predictive.log_weight))
             self.components = len(predictive.log_weight) + 1
@@ -147,7 +175,7 @@ class DesignedPlan(Plan):
         self.static = Static(*self.identify_functions(custom, calls))
 
     def _calls(self, n: int, p: int) -> tuple[Call, Call]:
-        """Of the generator and of a statistic."""
+        """Describe how the generator and a statistic are called for a design of this shape."""
         y, design, beta = (
             jax.ShapeDtypeStruct(each, self.spec.dtype) for each in [(n,), (n, p), (p,)]
         )
@@ -167,43 +195,56 @@ class DesignedPlan(Plan):
         )
 
     def _model(self, cell: dict[str, Any]) -> tuple[Model, np.ndarray, dict[str, Any]]:
-        """Also the way from the basis to coefficients, and the thresholds that need no draws."""
-        own = self.custom.designs
-        design = own[cell["design"]] if own else np.eye(cell["n"], cell["p"])
-        basis, back = _frame(design, np.ones(design.shape[1]) if self.mean is None else self.mean)
+        """Give a cell's model, its map from the basis to coefficients, and some critical values.
+
+        Those are the critical values that need no simulation, by the name of the test.
+        """
+        designs = self.custom.designs
+        design = designs[cell["design"]] if designs else np.eye(cell["n"], cell["p"])
+        mean = np.ones(design.shape[1]) if self.mean is None else self.mean
+        basis, to_beta = _frame(design, mean)
         (n, rank), hedged = basis.shape, any(self.spec.values("hedge"))
         scored = tuple(name for name, own in self.static.tests if not own and name not in CLASSICAL)
         if self.mean is None:
-            numbers = np.array([n, rank, *(cell[name] for name in Setting._fields[2:])])
+            numbers = np.array([n, rank, *(cell[name] for name in SETTING_AXES)])
             setting = calibration.simplest(Setting(*numbers[:, None]))
             known = calibration.thresholds(
                 calibration.plane_scores(setting, scored, hedged), setting
             )
             prior: Any = Prior(
-                cell["prior_effect"] * back[:, 0], cell["gamma"] * back @ back.T, 1.0
+                cell["prior_effect"] * to_beta[:, 0], cell["gamma"] * to_beta @ to_beta.T, 1.0
             )
-            aim, hedge = Prior(prior.mean, setting.gamma * back @ back.T, 1.0), setting.hedge[0]
+            scored_prior = Prior(prior.mean, setting.gamma * to_beta @ to_beta.T, 1.0)
+            hedge = setting.hedge[0]
         else:
             known = {name: classical_critical(name, n, rank, cell["alpha"]) for name in CLASSICAL}
             known["cone"] = np.where((design @ self.mean).any(), known["cone"], np.inf)
-            prior = aim = self.custom.prior  # type: ignore[assignment]
+            prior = scored_prior = self.custom.prior  # type: ignore[assignment]
             hedge = cell["hedge"]
-        args = in_dtype((basis.T @ design, aim, float(hedge) if hedged else None, n), "float64")
+        args = in_dtype(
+            (basis.T @ design, scored_prior, float(hedge) if hedged else None, n), "float64"
+        )
         scores = Runner().call(_scores, *args, statistics=scored)
-        return Model(design, basis, prior, scores), back, known
+        return Model(design, basis, prior, scores), to_beta, known
 
     def _null_quantiles(self, model: Model, names: list[str], alpha: float, width: int) -> Any:
-        """The critical values, and those one standard error of the level to either side."""
-        tests = tuple(test for test in self.static.tests if test[0] in names)
+        """Simulate three thresholds for each of the named tests.
+
+        The first is the critical value. The others give a level that is one standard error higher
+        and one standard error lower.
+        """
+        tests = tuple((name, own) for name, own in self.static.tests if name in names)
         job = Job(null_block, Static(tests, None), model, width, self.spec.dtype)
-        blocks = int(np.clip(20 * self.spec.replicates // BLOCK, *NULL_BLOCKS))
+        blocks = int(
+            np.clip(20 * self.spec.replicates // BLOCK, FEWEST_NULL_BLOCKS, MOST_NULL_BLOCKS)
+        )
         draws = blocks * BLOCK
         places = alpha * (draws + 1) + np.array([0, 1, -1]) * np.sqrt(alpha * (1 - alpha) * draws)
         places = np.maximum(places.astype(int), 0)
         largest = np.full((len(tests), 1), np.inf)
         units = range(FIRST_NULL_BLOCK, FIRST_NULL_BLOCK + blocks)
-        for first in range(0, blocks, NULL_BLOCKS[0]):
-            values = run_units(job, self.spec.seed, units[first : first + NULL_BLOCKS[0]])
+        for first in range(0, blocks, FEWEST_NULL_BLOCKS):
+            values = run_units(job, self.spec.seed, units[first : first + FEWEST_NULL_BLOCKS])
             largest = np.sort(np.hstack([largest, *values]))[:, ::-1][:, : places.max() + 1]
         found = largest[:, places]
         # A tie is not a rejection, even if rounding breaks it.
@@ -211,25 +252,30 @@ class DesignedPlan(Plan):
         return {name: row for (name, _), row in zip(tests, found + slack, strict=True)}
 
     def _calibrated(self, cell: dict[str, Any], width: int) -> tuple[Model, np.ndarray, np.ndarray]:
-        model, back, known = self._model(cell)
-        if rest := [name for name in self.spec.tests if name not in known]:
-            known |= self._null_quantiles(model, rest, cell["alpha"], width)
-        return model, back, np.array([np.broadcast_to(known[name], 3) for name in self.spec.tests])
+        """Give a cell's model, its map to coefficients, and three thresholds for every test."""
+        model, to_beta, known = self._model(cell)
+        if simulated := [name for name in self.spec.tests if name not in known]:
+            known |= self._null_quantiles(model, simulated, cell["alpha"], width)
+        thresholds = np.array([np.broadcast_to(known[name], 3) for name in self.spec.tests])
+        return model, to_beta, thresholds
 
     def job(self, chunk: int, memory: float) -> Job:
         cell = self.spec.cell(self.cells_of(chunk).start)
         width = lanes(memory, 0, self.least_memory(), self.spec.dtype)
         key = tuple(cell.get(name) for name in ("design", "p", *Setting._fields))
-        model, back, thresholds = self.prepared.get(key, lambda: self._calibrated(cell, width))
-        beta = self.sigma * back[:, :2] @ shifts(cell["effect"], cell["angle"])[: back.shape[1]]
-        data = (model, beta, self.sigma, self._numbers(cell), thresholds, self.spec.replicates)
-        return Job(count_block, self.static, data, width, self.spec.dtype)
+        model, to_beta, thresholds = self.prepared.get(key, lambda: self._calibrated(cell, width))
+        shift = shifts(cell["effect"], cell["angle"])[: to_beta.shape[1]]
+        beta = self.sigma * to_beta[:, :2] @ shift
+        numbers = self._numbers(cell)
+        scenario = Scenario(model, beta, self.sigma, numbers, thresholds, self.spec.replicates)
+        return Job(count_block, self.static, scenario, width, self.spec.dtype)
 
     def count(self, chunk: int, memory: float) -> np.ndarray:
         job = self.job(chunk, memory)
         counts = run_units(job, self.spec.seed, self.blocks_of(chunk, BLOCK)).sum(0, dtype=np.int64)
-        if counts[:, 3].any() or np.isnan(job.data[4]).any():
-            name = self.spec.tests[np.argmax(counts[:, 3] + np.isnan(job.data[4][:, 0]))]
+        undefined, thresholds = counts[:, UNDEFINED], job.data.thresholds
+        if undefined.any() or np.isnan(thresholds).any():
+            name = self.spec.tests[np.argmax(undefined + np.isnan(thresholds[:, REJECTED]))]
             cell = self.spec.cell(self.cells_of(chunk).start)
             raise InputError(
                 f"The statistic {name!r} was NaN in the cell {cell}. Responses must be finite "
@@ -238,6 +284,8 @@ class DesignedPlan(Plan):
         return counts[None]
 
     def measures(self, counts: np.ndarray) -> dict[str, np.ndarray]:
-        measures = binomial(counts[..., 0], self.spec.replicates)
-        of_threshold = (counts[..., 1] - counts[..., 2]) / (2 * self.spec.replicates)
+        measures = binomial(counts[..., REJECTED], self.spec.replicates)
+        # A simulated critical value adds an error of its own to the rate.
+        difference = counts[..., AT_HIGHER_LEVEL] - counts[..., AT_LOWER_LEVEL]
+        of_threshold = difference / (2 * self.spec.replicates)
         return measures | {"standard_error": np.hypot(measures["standard_error"], of_threshold)}

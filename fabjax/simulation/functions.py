@@ -1,4 +1,4 @@
-"""A user's generator, statistic or estimator, identified by what it computes.
+"""This module identifies a user's generator, statistic or estimator by what it computes.
 
 Python compares functions by identity, which misses a change in a global or a captured value.
 """
@@ -19,29 +19,31 @@ from fabjax.errors import InputError
 
 @functools.cache
 def _user_context() -> Any:
-    """Make it only once a user's function needs it, since that makes every `jit` trace anew.
+    """Give a context whose value JAX adds to the key under which it caches a trace.
 
-    The interface is experimental. Without it a function that the user has jitted keeps its first
-    trace, as it does anywhere else in JAX.
+    It is made only once a user's function needs it, since making it causes every `jit` to trace
+    anew. The interface is experimental. Without it a function that the user has jitted keeps its
+    first trace, as it does anywhere else in JAX.
     """
     make = getattr(jax, "make_user_context", None)
     return make() if make else contextlib.nullcontext
 
 
 def _traced_for(name: str) -> Any:
-    """Make JAX trace again, under each new name, the functions that a user's jits and loops call.
+    """Give a context in which JAX traces a user's inner functions again, once for each new name.
 
-    It keeps their traces, and would not see a change in their globals either.
+    JAX caches the traces of the functions that the user's `jit`s and loops call, so it would
+    otherwise miss a change in their globals.
     """
     return _user_context()(name)
 
 
 class Call(NamedTuple):
-    """One way in which a sweep calls a function."""
+    """This describes one way in which a sweep calls a function."""
 
     args: tuple[Any, ...]
     returns: tuple[Any, ...]
-    """The shapes that it may return. If there are none, it may return any."""
+    """The function must return one of these shapes. If there are none, it may return any."""
 
 
 def shapes_of(tree: Any) -> Any:
@@ -50,13 +52,13 @@ def shapes_of(tree: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class UserFunction:
-    """Equal to another that computes the same, so that it can key a compiled program."""
+    """This wrapper equals any other that computes the same, so it can key a compiled program."""
 
     function: Callable[..., Any] = dataclasses.field(compare=False)
     calls: Sequence[Call] = dataclasses.field(compare=False)
     digest: str
     host_code: int | None
-    """The function's identity, if it calls back into Python, which no digest can see."""
+    """This is the function's `id` if it calls back into Python, which no digest can see."""
 
     def __call__(self, *args: Any) -> Any:
         with _traced_for(self.digest):
@@ -88,7 +90,7 @@ def identify(title: str, function: Callable[..., Any], calls: Sequence[Call]) ->
 
 
 def _trace(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-    # A new function each time, of which JAX has no trace. Its name is part of stored digests.
+    # This wrapper is new each time, so JAX has no trace of it. Its name is part of stored digests.
     def call(*args: Any) -> Any:
         with _traced_for(uuid.uuid4().hex):
             return function(*args)
@@ -97,15 +99,15 @@ def _trace(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
 
 
 def _lower(traced: Any) -> Any:
-    """For the CPU where possible, so that machines with different devices agree on a digest."""
+    """Lower for the CPU if possible, so that machines with different devices agree on a digest."""
     try:
         return traced.lower(lowering_platforms=("cpu",))
-    except Exception:  # Such as a kernel that is written for one accelerator.
+    except Exception:  # The function may hold a kernel that is written for one accelerator.
         return traced.lower()
 
 
 def _constants(item: Any) -> Iterator[Any]:
-    """The values that a program captures, with those of the programs inside it."""
+    """Yield the values that a program captures, and those that the programs inside it capture."""
     if isinstance(item, tuple | list):
         for each in item:
             yield from _constants(each)

@@ -1,4 +1,4 @@
-"""Computing chunks on this machine."""
+"""This module computes a sweep's chunks on this machine."""
 
 import concurrent.futures
 import functools
@@ -14,7 +14,7 @@ from fabjax.simulation.plan import Plan
 
 
 def compute_here(plan: Plan, chunks: list[int], memory: float) -> Iterator[tuple[int, np.ndarray]]:
-    """Each chunk with its counts, as it is finished.
+    """Yield each chunk with its counts as it is finished.
 
     A CPU device keeps about one core busy, so several chunks share the cores and the budget.
     """

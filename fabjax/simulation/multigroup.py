@@ -1,4 +1,4 @@
-"""Sweeps of the multigroup procedure: from a cell of the grid to the scenario that it runs."""
+"""This module sweeps the multigroup procedure, by turning each cell of the grid into a scenario."""
 
 import functools
 import math
@@ -38,24 +38,30 @@ from fabjax.simulation.spec import MOST_DRAWS, Spec
 from fabjax.simulation.variates import chi_square_rule
 
 DRAWS = 8000
-"""The draws and the observed value are a multiple of this, which makes the usual levels exact."""
+"""By default, the number of draws plus one is a multiple of this, so the usual levels are exact."""
 CHUNK_GROUPS = 8192
+"""A chunk has enough replicates to hold about this many groups in all, and at least 16."""
 
 
 def padded_groups(groups: int) -> int:
+    """Round the number of groups up to a power of two, so that cells can share a program."""
     return max(1 << (groups - 1).bit_length(), 16)
 
 
 def default_draws(groups: int, alpha: float) -> int:
-    """Enough that the least p-value is a quarter of Bonferroni's threshold."""
+    """Give enough draws that the least p-value is a quarter of Bonferroni's threshold."""
     return min(DRAWS * math.ceil(4 * groups / alpha / DRAWS), MOST_DRAWS) - 1
 
 
-def group_sizes(groups: int, n: int, spread: float) -> np.ndarray:
-    return np.maximum(np.round(n * np.linspace(1 - spread, 1 + spread, groups)), 1).astype(int)
+def group_sizes(groups: int, n: int, size_spread: float) -> np.ndarray:
+    """Give sizes that are evenly spaced from n (1 - size_spread) to n (1 + size_spread)."""
+    sizes = np.round(n * np.linspace(1 - size_spread, 1 + size_spread, groups))
+    return np.maximum(sizes, 1).astype(int)
 
 
 class MultigroupPlan(Plan):
+    """This plan puts one cell in each chunk, and runs the whole procedure on each replicate."""
+
     fields = len(tallies.RATES) * tallies.MOMENTS
 
     def __init__(self, spec: Spec, custom: Custom) -> None:
@@ -88,20 +94,20 @@ class MultigroupPlan(Plan):
             raise InputError(f"With {spec.draws} draws no p-value can be as small as alpha.")
         if custom:
             self.digests = {"arrays": customs.digest_arrays((self.designs, self.truth))}
-        # One cell for each shape in which a kernel calls the user's functions.
+        # One cell stands for each shape in which a kernel calls the user's functions.
         first = spec.cell(0)
         sizes = {padded_groups(groups): groups for groups in spec.values("groups")}.values()
         widths = [{}] if self.designs else [{"p": p} for p in spec.values("p")]
         cells = [first | {"groups": groups} | width for groups in sizes for width in widths]
         calls = [self._calls(cell) for cell in cells if custom.generator or custom.statistics]
         self.tests, self.generator = self.identify_functions(custom, calls)
-        self.how = Estimation(spec.estimator, spec.variances, components=spec.components)
-        check_room(self.how, 1, max(self.columns))
+        self.estimation = Estimation(spec.estimator, spec.variances, components=spec.components)
+        check_room(self.estimation, 1, max(self.columns))
         if custom.estimator:
             self._identify_estimator()
 
     def _folds(self, groups: int, p: int) -> int:
-        warm = not (self.how.mixed or self.custom.estimator)
+        warm = not (self.estimation.mixed or self.custom.estimator)
         return fold_count(choose_holdout(self.spec.holdout, groups, p, warm), groups)
 
     def _identify_estimator(self) -> None:
@@ -120,7 +126,7 @@ class MultigroupPlan(Plan):
             self.functions["learner"] = identify("estimator", function, calls)
 
     def _calls(self, cell: dict[str, Any]) -> tuple[Call, Call]:
-        """Of the generator and of a statistic."""
+        """Describe how the generator and a statistic are called in this cell."""
         population = shapes_of(in_dtype(self._population(cell), self.spec.dtype))
         groups, rows, p = len(population.sizes), self.rows, len(population.mean)
         designs, beta, y, design = (
@@ -168,17 +174,17 @@ class MultigroupPlan(Plan):
         )
 
     def _bytes(self, groups: int, p: int) -> tuple[float, float]:
-        """Upper estimates for a replicate's data, and for each group that is fitted or tested."""
+        """Estimate the most bytes for a replicate's data, and for fitting or testing one group."""
         components = 2 if self.spec.variances == "constant" else PRIOR_NODES + 1
-        if self.how.mixed:
-            components = len(START_LEVELS) * (room_for(self.how.components, 1, p) + 1) + 1
+        if self.estimation.mixed:
+            components = len(START_LEVELS) * (room_for(self.estimation.components, 1, p) + 1) + 1
         rows = self.rows or ROWS + p + 1
         data = groups * (6 * rows * (p + 2) + 10 * p * p * components)
         null = max(
             chunk_size(p, 1) * (6 * p + (8 + p) * components),
             16 * OWN_DRAWS * rows * bool(self.custom.statistics),
         )
-        return 8 * data, 8 * null + fit_bytes(groups, p, self.how)
+        return 8 * data, 8 * null + fit_bytes(groups, p, self.estimation)
 
     def least_memory(self) -> float:
         return sum(self._bytes(self.most_groups, max(self.columns)))
@@ -195,10 +201,14 @@ class MultigroupPlan(Plan):
         width = lanes(memory, 0, fixed + fits * each, self.spec.dtype)
         shares_draws = fits == 1 and memory >= fixed + SHARING * each
         static = Static(
-            self.tests, self.generator, self.rows,
-            Learning(learner, groups, folds) if learner else self.how,
-            any(spec.values("hedge")), fits, None if shares_draws else fits,
-        )  # fmt: skip
+            tests=self.tests,
+            generator=self.generator,
+            rows=self.rows,
+            fitting=Learning(learner, groups, folds) if learner else self.estimation,
+            hedged=any(spec.values("hedge")),
+            width=fits,
+            test_width=None if shares_draws else fits,
+        )
         scenario = Scenario(population, folds, cell["hedge"], draws)
         return Job(run_replicate, static, scenario, width, spec.dtype)
 
@@ -209,8 +219,9 @@ class MultigroupPlan(Plan):
             fold = np.nonzero(~outcome.usable)[1][0] % job.data.folds
             cause = "A prior is not finite, or its cov is not positive semi-definite."
             raise fault(self.custom.estimator, fold, job.data.folds, cause)
-        how = (spec.cell(self.cells_of(chunk).start)["alpha"], spec.adjust, job.data.draws)
-        return np.array([[tallies.tally(outcome, test, *how) for test in spec.tests]])
+        alpha, draws = spec.cell(self.cells_of(chunk).start)["alpha"], job.data.draws
+        counts = [tallies.tally(outcome, test, alpha, spec.adjust, draws) for test in spec.tests]
+        return np.array([counts])
 
     def measures(self, counts: np.ndarray) -> dict[str, np.ndarray]:
         return tallies.rates(counts, self.spec.replicates)

@@ -1,4 +1,4 @@
-"""How a sweep falls into chunks, each some cells by some replicates.
+"""A plan divides a sweep into chunks, each of which covers some cells and some replicates.
 
 The division depends on the spec alone, and a chunk's result is whole numbers. So chunks can be
 computed anywhere, in any order, and still add up to the same table.
@@ -22,11 +22,13 @@ MOST_CHUNKS = 10**6
 
 
 class Plan(abc.ABC):
+    """Each kind of sweep has a subclass of this, which says how to compute a chunk's counts."""
+
     fields = 1
-    """The counts kept for each cell and test."""
+    """A chunk has this many counts for each cell and test."""
 
     def __init__(self, spec: Spec, tile: int, span: int) -> None:
-        """A chunk is `tile` cells by `span` replicates."""
+        """Divide the sweep into chunks of `tile` cells by `span` replicates."""
         self.spec, self.tile, self.span = spec, tile, span
         self.spans = -(-spec.replicates // span)
         self.chunks = -(-spec.size // tile) * self.spans
@@ -48,6 +50,7 @@ class Plan(abc.ABC):
         return range(first, min(first + self.span, self.spec.replicates))
 
     def blocks_of(self, chunk: int, block: int) -> range:
+        """Give the indices of the blocks, of `block` replicates each, that cover this chunk."""
         replicates = self.replicates_of(chunk)
         return range(replicates.start // block, -(-replicates.stop // block))
 
@@ -55,7 +58,7 @@ class Plan(abc.ABC):
         return len(self.cells_of(chunk)), len(self.spec.tests), self.fields
 
     def description(self) -> dict[str, Any]:
-        """Everything that the counts depend on."""
+        """Describe everything that the counts depend on, for the sweep's folder."""
         digests = self.digests | {title: each.digest for title, each in self.functions.items()}
         spec = dataclasses.asdict(self.spec)
         if spec["components"] == 1:  # Folders that lack this key must still resume.
@@ -65,12 +68,14 @@ class Plan(abc.ABC):
     def identify_functions(
         self, custom: Custom, calls: list[tuple[Call, Call]]
     ) -> tuple[tuple[tuple[str, UserFunction | None], ...], UserFunction | None]:
-        """Each test's name with the user's function for it, if any; and the generator.
+        """Identify the user's statistics and generator, and record them in `self.functions`.
 
-        `calls` has, for each shape, the generator's call less its key, and a statistic's call.
+        `calls` has a pair for each shape: the generator's call without its key, and a statistic's
+        call. The first result pairs each test's name with the user's function for it, or with None.
+        The second is the generator, or None.
         """
 
-        def known(title: str, function: Any, calls: list[Call]) -> UserFunction | None:
+        def identified(title: str, function: Any, calls: list[Call]) -> UserFunction | None:
             if function is not None:
                 self.functions[title] = identify(title, function, calls)
             return self.functions.get(title)
@@ -79,15 +84,15 @@ class Plan(abc.ABC):
             key = seeded_key(0)
             generating = [call._replace(args=(key, *call.args)) for call, _ in calls]
             testing = [call for _, call in calls]
-            generator = known("generator", custom.generator, generating)
+            generator = identified("generator", custom.generator, generating)
             tests = tuple(
-                (name, known(f"statistic {name!r}", custom.statistics.get(name), testing))
+                (name, identified(f"statistic {name!r}", custom.statistics.get(name), testing))
                 for name in self.spec.tests
             )
         return tests, generator
 
     def changed_functions(self) -> list[str]:
-        """Those that no longer compute what they did when the plan was made."""
+        """Name the functions that no longer compute what they did when the plan was made."""
         with host_settings(self.spec.dtype):
             return [
                 title
@@ -97,16 +102,16 @@ class Plan(abc.ABC):
 
     @abc.abstractmethod
     def least_memory(self) -> float:
-        """The bytes that the largest chunk needs on a device, at its narrowest."""
+        """Give the bytes that the largest chunk needs on a device, if nothing runs in parallel."""
 
     @abc.abstractmethod
     def job(self, chunk: int, memory: float) -> Job:
-        """The chunk's work, for devices that each have `memory` bytes."""
+        """Give the chunk's job, for devices that each have `memory` bytes."""
 
     @abc.abstractmethod
     def count(self, chunk: int, memory: float) -> np.ndarray:
-        """The chunk's counts, of shape (cells, tests, fields)."""
+        """Compute the chunk's counts, in an array of shape (cells, tests, fields)."""
 
     @abc.abstractmethod
     def measures(self, counts: np.ndarray) -> dict[str, np.ndarray]:
-        """The table's results from the summed counts, each of shape (cells, tests)."""
+        """Turn the summed counts into the table's columns, each of shape (cells, tests)."""

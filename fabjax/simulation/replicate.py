@@ -1,7 +1,7 @@
-"""The whole multigroup procedure on one simulated table, as a pure function.
+"""This module runs the whole multigroup procedure on one simulated table, as a pure function.
 
-Each replicate has its own Monte Carlo null sample. Its tests are therefore exact, and the noise
-of that sample is part of the variation between replicates.
+Each replicate has its own Monte Carlo null sample. Its tests are therefore exact, and the noise of
+that sample is part of the variation between replicates.
 """
 
 from typing import Any, NamedTuple
@@ -25,62 +25,78 @@ from fabjax.multigroup.whitening import in_whitened, whiten
 from fabjax.runtime.sharding import map_first
 from fabjax.simulation.population import Population, Sample, draw_sample
 from fabjax.tree_utils import all_finite, take
+from fabjax.type_hints import NumPyOrJax
 
 OWN_DRAWS = 250
-"""Null draws at a time, for a statistic of the user's."""
+"""A user's statistic is evaluated on this many null draws at a time."""
 
 
 class Learning(NamedTuple):
-    """The user's estimator. It sees no padding, so the numbers of groups and folds are static."""
+    """This holds the user's estimator.
+
+    The estimator sees no padding, so the numbers of groups and folds are static.
+    """
 
     function: Any
-    """`learn_in_folds`, with its first argument given."""
+    """This is `learn_in_folds`, with its first argument given."""
     groups: int
     folds: int
 
 
 def learn_in_folds(learn: Learner, summaries: Summaries, folds: Array) -> AnyPrior:
-    """The length of `folds` is their number."""
+    """Give the user's held-out priors. Only the length of `folds` is used, as their number."""
     return learned_priors(learn, summaries, summaries.effects[:, :0], len(folds))
 
 
 class Static(NamedTuple):
+    """The kernel is compiled anew for each value of these."""
+
     tests: tuple[tuple[str, Any], ...]
-    """Each test's name, with its function if it is the user's."""
+    """Each test has its name here, with the user's function for it or else None."""
     generator: Any
     rows: int | None
+    """Each group is padded to this many rows. With None, only its summaries are kept."""
     fitting: Estimation | Learning
     hedged: bool
     width: int
-    """The held-out fits that are computed at once."""
+    """This many held-out fits are computed at once."""
     test_width: int | None
-    """The same for the tests. None leaves it to the device."""
+    """This many groups are tested at once. None leaves the choice to the device."""
 
 
 class Scenario(NamedTuple):
+    """This is the data of one cell. Its scalars are Python numbers on the host."""
+
     population: Population
     folds: Any
     """Group g lies in fold g mod this. With a single fold nothing is held out."""
     hedge: Any
     draws: Any
+    """Each Monte Carlo p-value uses this many null draws."""
 
 
 class Outcome(NamedTuple):
-    """An entry for each group."""
+    """This is the result of a replicate. Each array has an entry for each group."""
 
-    null: Any
-    present: Any
-    """False for padding."""
-    status: Any
+    null: NumPyOrJax
+    """This tells whether the group's null hypothesis is true."""
+    present: NumPyOrJax
+    """This is False for the groups that pad the arrays."""
+    status: NumPyOrJax
     pvalues: dict[str, Any]
-    """By test. Negative where a statistic of the user's was NaN."""
+    """These are the p-values by test. One is negative where a user's statistic was NaN."""
     usable: Any = None
-    """Whether the other groups gave a prior."""
+    """This tells whether the other groups gave a prior. It is None if only the F-test is run."""
     log_lr: Any = None
 
 
-def _own_hits(function: Any, sample: Sample, priors: AnyPrior, key: Array, draws: Array) -> Array:
-    """-1 where the statistic is NaN."""
+def _count_exceedances(
+    function: Any, sample: Sample, priors: AnyPrior, key: Array, draws: Array
+) -> Array:
+    """Count the null draws at which a user's statistic reaches each group's observed value.
+
+    The count is -1 where the statistic is NaN.
+    """
     assert sample.y is not None
     rows = jnp.arange(sample.y.shape[1], dtype=jnp.int32)
 
@@ -108,19 +124,24 @@ def _own_hits(function: Any, sample: Sample, priors: AnyPrior, key: Array, draws
 
 
 def _held_out(static: Static, folds: Any, summaries: Summaries) -> tuple[Summaries, AnyPrior, Any]:
-    """The summaries and their priors in common coordinates, and the axes of those."""
-    how, (count, size) = static.fitting, summaries.effects.shape
-    if isinstance(how, Learning):
-        priors = how.function(take(summaries, slice(how.groups)), jnp.zeros(how.folds, bool))
-        priors = take(priors, jnp.arange(count) % how.groups)
+    """Give the summaries and their held-out priors in common coordinates, and those axes."""
+    fitting, (count, size) = static.fitting, summaries.effects.shape
+    if isinstance(fitting, Learning):
+        priors = fitting.function(
+            take(summaries, slice(fitting.groups)), jnp.zeros(fitting.folds, bool)
+        )
+        priors = take(priors, jnp.arange(count) % fitting.groups)
         return summaries, priors, jnp.eye(size, dtype=summaries.rss.dtype)
     # Every fit starts afresh, since the number of folds is data.
     data = whiten(summaries)
-    held = hold_out(data, dealt_folds(count, folds), traced_fitter(data.groups, how, static.width))
+    held = hold_out(
+        data, dealt_folds(count, folds), traced_fitter(data.groups, fitting, static.width)
+    )
     return in_whitened(summaries, data), held.priors, data.axes
 
 
 def run_replicate(static: Static, scenario: Scenario, key: Array, _: Array) -> Outcome:
+    """Draw one table, fit its held-out priors, and run every test on every group."""
     data_key, null_key = jax.random.split(key)
     sample = draw_sample(scenario.population, data_key, static.rows, static.generator)
     summaries = sample.summaries
@@ -138,14 +159,18 @@ def run_replicate(static: Static, scenario: Scenario, key: Array, _: Array) -> O
         return run_tests(tested, priors, TestPlan(sampling, hedge, statistic, method))
 
     found = {name: run(name) for name, function in static.tests if name != "f" and not function}
-    some = next(iter(found.values())) if found else run("f")
-    pvalues = {name: each.p_fab for name, each in found.items()} | {"f": some.p_f}
+    # The first built-in test supplies the status, the F-test and log LR for all of them.
+    reference = next(iter(found.values())) if found else run("f")
+    pvalues = {name: each.p_fab for name, each in found.items()} | {"f": reference.p_f}
     for name, function in static.tests:
         if function:
-            shown = mapped(stand_in(usable, priors), axes)
-            hits = _own_hits(function, sample, shown, null_key, scenario.draws).astype(p_f.dtype)
+            user_priors = mapped(stand_in(usable, priors), axes)
+            hits = _count_exceedances(function, sample, user_priors, null_key, scenario.draws)
+            hits = hits.astype(p_f.dtype)
             p = jnp.where(hits < 0, -1, counted_pvalue(hits, scenario.draws.astype(p_f.dtype))[0])
             # A group that has no prior keeps the p-value that every other test gives it.
-            guided = (some.status < Status.NO_PRIOR.value) | (hits < 0)
-            pvalues[name] = jnp.where(guided, p, some.p_fab)
-    return outcome._replace(status=some.status, pvalues=pvalues, usable=usable, log_lr=some.log_lr)
+            has_own_pvalue = (reference.status < Status.NO_PRIOR.value) | (hits < 0)
+            pvalues[name] = jnp.where(has_own_pvalue, p, reference.p_fab)
+    return outcome._replace(
+        status=reference.status, pvalues=pvalues, usable=usable, log_lr=reference.log_lr
+    )

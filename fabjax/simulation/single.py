@@ -1,7 +1,7 @@
-"""Sweeps of one group under a g-prior, at a cost free of n and p.
+"""This module sweeps one group under a g-prior, at a cost that does not depend on n or p.
 
-With the first axis along X mean and X beta in the plane of the first two, a replicate is two
-normal and two chi-squared variables. All cells make theirs from the same four normal draws.
+With the first axis along X mean and X beta in the plane of the first two, a replicate is two normal
+and two chi-squared variables. All cells make theirs from the same four normal draws.
 """
 
 from typing import Any, NamedTuple
@@ -17,42 +17,55 @@ from fabjax.errors import InputError
 from fabjax.runtime.batches import run_all
 from fabjax.runtime.sharding import Job, lanes, load, map_first, run_units
 from fabjax.simulation import calibration
-from fabjax.simulation.calibration import TILE, Setting
+from fabjax.simulation.calibration import SETTING_AXES, TILE, Setting
 from fabjax.simulation.plan import Plan
 from fabjax.simulation.spec import Spec
 from fabjax.simulation.variates import chi_square, chi_square_rule
 from fabjax.tree_utils import take
+from fabjax.type_hints import NumPyOrJax
 
 BLOCK = 2048
+"""The kernel draws this many replicates at a time."""
 SPAN = 128 * BLOCK
+"""A chunk has at most this many replicates."""
 TABLE_BYTES = 2 * (2 * TILE) * 8 * BLOCK
-"""For the chi-squared variables of one block of replicates."""
+"""The chi-squared variables of one block of replicates take this many bytes."""
 CELL_BYTES = 32 * 8 * BLOCK
+"""Testing one cell on one block of replicates takes at most this many more."""
 
 
 class Cell(NamedTuple):
-    shift: Any
-    """X beta / sigma, along X mean and across it."""
-    rank: Any
-    pair: Any
-    """Which of the tile's pairs of chi-squared variables is this cell's."""
+    """This is what the kernel needs to test one cell."""
+
+    shift: NumPyOrJax
+    """These are the coordinates of X beta / sigma, along X mean and across it."""
+    rank: NumPyOrJax
+    pair: NumPyOrJax
+    """This is the index of the cell's pair of chi-squared variables among the tile's pairs."""
     scores: dict[str, Score]
-    thresholds: Any
+    thresholds: NumPyOrJax
+    """These are the critical values, in the order of the tests."""
 
 
 class Tile(NamedTuple):
-    """Padded to TILE cells."""
+    """A tile holds the cells of one chunk, stacked and padded to TILE entries."""
 
     cells: Cell
     count: Any
-    rules: Any
-    """Each pair is the squared length of z beyond its first two coordinates, and rss."""
+    """This many of the cells are not padding."""
+    rules: NumPyOrJax
+    """These are the `chi_square_rule`s of the distinct pairs of chi-squared variables.
+
+    A pair is the squared length of the effects beyond their first two coordinates, and the residual
+    sum of squares.
+    """
     pairs: Any
+    """This many of the pairs in `rules` are not padding."""
     replicates: Any
 
 
 def count_block(static: tuple[tuple[str, ...], int], tile: Tile, key: Array, index: Array) -> Array:
-    """The rejections of each cell and test in one block of replicates."""
+    """Count the rejections of each cell and test in one block of replicates."""
     tests, width = static
     noise = settle(jax.random.normal(key, (4, BLOCK), tile.rules.dtype))
     wanted = jnp.arange(BLOCK, dtype=jnp.int32) < tile.replicates - index * BLOCK
@@ -82,15 +95,19 @@ def check_angles(spec: Spec, least_rank: int) -> None:
 
 
 def shifts(effect: Any, angle: Any) -> np.ndarray:
+    """Give the coordinates of an effect that lies at `angle` degrees to the prior's mean."""
     return np.stack([effect * np.cos(np.radians(angle)), effect * np.sin(np.radians(angle))], -1)
 
 
 def binomial(hits: np.ndarray, replicates: int) -> dict[str, np.ndarray]:
+    """Give the rejection rate and its standard error."""
     rate = hits / replicates
     return {"rejection_rate": rate, "standard_error": np.sqrt(rate * (1 - rate) / replicates)}
 
 
 class SinglePlan(Plan):
+    """This plan puts up to TILE cells in each chunk, and they share their random draws."""
+
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec, TILE, SPAN)
         check_angles(spec, min(spec.values("p")))
@@ -109,9 +126,7 @@ class SinglePlan(Plan):
         spec, count = self.spec, len(self.cells_of(chunk))
         grid = take(spec.cells(self.cells_of(chunk)), np.arange(TILE) % count)
         n, rank = grid["n"], np.minimum(grid["n"], grid["p"])
-        setting = calibration.simplest(
-            Setting(n, rank, *(grid[name] for name in Setting._fields[2:]))
-        )
+        setting = calibration.simplest(Setting(n, rank, *(grid[name] for name in SETTING_AXES)))
         scores = calibration.plane_scores(setting, spec.tests, any(spec.values("hedge")))
         pairs, pair = np.unique(np.stack([rank - 2, n - rank], 1), axis=0, return_inverse=True)
         rules = np.array(

@@ -1,4 +1,4 @@
-"""Reading and checking the description of a sweep. It is data, and is never executed."""
+"""This module reads and checks the spec of a sweep. A spec is data, and is never executed."""
 
 import dataclasses
 import math
@@ -27,13 +27,15 @@ _MULTIGROUP_KEYS = ("estimator", "variances", "components", "holdout", "adjust",
 
 @dataclasses.dataclass(frozen=True)
 class Spec:
+    """This is a checked spec. A cell is one combination of the values in its grid."""
+
     kind: str
     replicates: int
     tests: tuple[str, ...]
     grid: dict[str, tuple[Any, ...]]
-    """The axes that were given, which become the table's columns. The last varies fastest."""
+    """These axes were given, and become the table's columns. The last varies fastest."""
     defaults: dict[str, Any]
-    """The value of every other axis."""
+    """This holds the value of every other axis."""
     seed: int = 0
     dtype: str = "float64"
     estimator: str = "ml"
@@ -45,13 +47,14 @@ class Spec:
 
     @property
     def size(self) -> int:
+        """Give the number of cells."""
         return math.prod(map(len, self.grid.values()))
 
     def values(self, name: str) -> tuple[Any, ...]:
         return self.grid[name] if name in self.grid else (self.defaults[name],)
 
     def cells(self, index: range) -> dict[str, np.ndarray]:
-        """The value of every axis in each of these cells."""
+        """Give the value of every axis in each of these cells."""
         cells = {name: np.full(len(index), value) for name, value in self.defaults.items()}
         position = np.array(index)
         for name, values in reversed(self.grid.items()):
@@ -77,7 +80,7 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _axes(kind: str, custom: Custom) -> tuple[dict[str, Axis], dict[str, str]]:
-    """The axes that apply, and for those that do not, the argument that took their place."""
+    """Give the axes that apply, and for each that does not, the argument that takes its place."""
     axes = dict(AXES[kind])
     replaced: dict[str, str] = {}
     if custom.designs:
@@ -98,6 +101,7 @@ def _axes(kind: str, custom: Custom) -> tuple[dict[str, Axis], dict[str, str]]:
 
 
 def _grid(kind: str, given: Any, custom: Custom) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Give the checked values of the axes that were given, and the defaults of the others."""
     if not isinstance(given, Mapping):
         raise InputError("grid must be a table that gives each key a list of values.")
     axes, replaced = _axes(kind, custom)
@@ -128,6 +132,7 @@ def _grid(kind: str, given: Any, custom: Custom) -> tuple[dict[str, Any], dict[s
 
 
 def _tests(given: Any, custom: Custom) -> tuple[str, ...]:
+    """Give the checked names of the tests, followed by any of the user's that were not listed."""
     known = Axis(choices=(*STATISTICS, *custom.statistics))
     tests = checked_values("tests", known, given) if listed(given) or not custom.statistics else ()
     return (*tests, *(name for name in custom.statistics if name not in tests))
@@ -156,7 +161,7 @@ def _options(given: Mapping[str, Any], custom: Custom) -> dict[str, Any]:
 
 
 def read_spec(source: Any, custom: Custom) -> Spec:
-    """From the path of a TOML file, or a mapping with the same keys."""
+    """Read and check a spec from the path of a TOML file, or from a mapping with the same keys."""
     given = _read(source) if isinstance(source, str | os.PathLike) else source
     if not isinstance(given, Mapping):
         raise InputError(f"The spec must be a path or a dict, not {type(given).__name__}.")

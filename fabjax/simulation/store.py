@@ -1,4 +1,4 @@
-"""A sweep's folder: what it is a sweep of, and its finished chunks. All of it is plain JSON."""
+"""A sweep's folder holds its description and its finished chunks, all in plain JSON."""
 
 import contextlib
 import hashlib
@@ -16,7 +16,7 @@ from fabjax.errors import InputError
 from fabjax.files.atomic import atomic_path
 
 FORMAT = 1
-"""Raised whenever a key changes its meaning, or the counts that a spec and a seed give change."""
+"""Raise this whenever a key changes its meaning, or a spec and a seed give other counts."""
 MANIFEST, CHUNKS, TABLE, PLOT = "sweep.json", "chunks", "results.csv", "results.png"
 
 
@@ -31,17 +31,17 @@ class Store:
         description: dict[str, Any],
         functions: Collection[str],
     ) -> None:
-        """Refuses a folder that holds anything that this sweep would overwrite. Writes nothing.
+        """Refuse a folder that holds anything that this sweep would overwrite. Write nothing.
 
         `functions` are the keys of `description` that hold digests of the user's functions.
         """
         self.folder, self.functions = Path(folder).expanduser(), functions
         self.doubted: list[str] = []
-        """The functions whose stored digests differ, but were not made in the same way."""
+        """These functions have other stored digests, which another version of JAX made."""
         self.description = json.loads(json.dumps(description))
         self.header = {"format": FORMAT, "sweep": digest(description), "seed": description["seed"]}
         self.earlier: list[str] = []
-        """What `sweep` was when older chunks were saved, under other digests of the functions."""
+        """Older chunks have these values of `sweep`, from earlier digests of the functions."""
         with self.writing():
             if self.folder.exists() and not self.folder.is_dir():
                 raise InputError(f"The output {self.folder} is a file. Name a folder.")
@@ -54,6 +54,11 @@ class Store:
         raise InputError(f"The folder {self.folder} {reason}. Choose another folder.")
 
     def _check_manifest(self) -> None:
+        """Refuse the folder if its manifest describes another sweep.
+
+        Another version of JAX may give the same function another digest. So if only such digests
+        differ, the functions are noted in `doubted`, and the caller must compare some counts.
+        """
         try:
             manifest = json.loads((self.folder / MANIFEST).read_bytes())
             version, stored = manifest["format"], dict(manifest["spec"])
@@ -76,6 +81,7 @@ class Store:
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
+        """Turn an `OSError` in the block into an `InputError` that names the folder."""
         try:
             yield
         except OSError as error:
@@ -103,7 +109,7 @@ class Store:
         self._write(self._path(chunk), {**record, "sha256": digest(record)})
 
     def load(self, chunk: int, shape: tuple[int, ...]) -> np.ndarray | None:
-        """None if the chunk is missing or damaged, or belongs elsewhere."""
+        """Give a chunk's counts, or None if it is missing, damaged or from another sweep."""
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
             stored = json.loads(self._path(chunk).read_bytes())
             record = {**self.header, "chunk": chunk, "counts": stored["counts"]}

@@ -1,4 +1,4 @@
-"""`sweep`: from a spec to a table of rejection rates."""
+"""This module holds `sweep`, which turns a spec into a table of rejection rates."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ OwnStatistic = Callable[[Array, Array, Prior | OrAsDocumented], Numbers]
 
 
 class DaskClient(Protocol):
-    """Dask is optional, so its own class cannot be named."""
+    """This stands for Dask's `Client`, which cannot be named because Dask is optional."""
 
     def submit(self, *args: Any, **kwargs: Any) -> Any: ...
 
@@ -51,6 +51,7 @@ def make_plan(source: Any, custom: Custom) -> Plan:
 
 
 def _budget(plan: Plan, memory_mb: Any) -> float:
+    """Check that the memory budget is enough for the plan, and give it in bytes."""
     if isinstance(memory_mb, bool) or not (
         isinstance(memory_mb, numbers.Real) and 0 < float(memory_mb) < 1e9
     ):
@@ -61,7 +62,11 @@ def _budget(plan: Plan, memory_mb: Any) -> float:
 
 
 def _reporter(progress: Any) -> Progress:
-    """For True, a line on standard error now and then, so that a short run prints nothing."""
+    """Give the function to which progress is reported.
+
+    For True, it prints a line on standard error at most every QUIET_SECONDS, so that a short run
+    prints nothing.
+    """
     if callable(progress):
         return progress
     if not (progress is None or isinstance(progress, bool)):
@@ -80,7 +85,10 @@ def _reporter(progress: Any) -> Progress:
 
 
 def _check_stored(plan: Plan, store: Store, compute: Any, missing: set[int]) -> None:
-    """Where digests cannot show that the functions are the same, a chunk of each cell does."""
+    """Recompute one stored chunk of each cell, and refuse the folder if any counts differ.
+
+    This shows that the user's functions are the same, where their digests cannot.
+    """
     backwards = reversed(range(plan.chunks))
     firsts = {plan.cells_of(chunk): chunk for chunk in backwards if chunk not in missing}
     with contextlib.closing(compute(sorted(firsts.values()))) as finished:
@@ -90,7 +98,7 @@ def _check_stored(plan: Plan, store: Store, compute: Any, missing: set[int]) -> 
 
 
 def _total(plan: Plan, store: Store | None, compute: Any, report: Progress) -> np.ndarray:
-    """The counts summed over all chunks, of which only the missing ones are computed."""
+    """Sum the counts over all the chunks, and compute only those that are not stored."""
     total = np.zeros((plan.spec.size, len(plan.spec.tests), plan.fields), np.int64)
     missing = []
     for chunk in range(plan.chunks):

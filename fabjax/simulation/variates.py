@@ -1,4 +1,4 @@
-"""Random variables whose parameters are data, drawn without a rejection loop."""
+"""This module draws random variables whose parameters are data, without a rejection loop."""
 
 import functools
 import math
@@ -13,12 +13,18 @@ from fabjax.core.fusing import settle
 from fabjax.core.numerics.elementary import horner
 
 REACH = 6.5
+"""`chi_square` clips its normal variables at this many standard deviations."""
 DEGREE = 28
+"""The polynomial in a `chi_square_rule` has this degree."""
 
 
 @functools.lru_cache(maxsize=4096)
 def chi_square_rule(df: float) -> np.ndarray:
-    """A scale, then the polynomial in x / REACH for the log of the quantile at Phi(x) over it."""
+    """Give the numbers with which `chi_square` turns a normal variable x into a chi-squared one.
+
+    The first is a scale. The rest are the coefficients of a polynomial in x / REACH, which
+    approximates log(q / scale), where q is the chi-squared quantile at Phi(x).
+    """
     if df <= 0:
         return np.zeros(DEGREE + 2)
     nodes = chebyshev.chebpts1(DEGREE + 1)
@@ -32,19 +38,22 @@ def chi_square_rule(df: float) -> np.ndarray:
 
 
 def chi_square(rule: Array, normal: Array) -> Array:
-    """Chi-squared variables from normal ones, so that cells of any df can share their draws."""
+    """Turn normal variables into chi-squared ones, so that cells of any df can share draws."""
     return settle(rule[0] * jnp.exp(horner(rule[1:], jnp.clip(normal * (1 / REACH), -1, 1))))
 
 
 def t_scale(df: Array | float) -> Array:
-    """Over a chi-squared variable, the squared factor that turns a normal variable into a t."""
+    """Give c such that a normal variable times sqrt(c / chi-squared) is a t variable.
+
+    It has variance 1 if df > 2, and is the standard t otherwise.
+    """
     return jnp.where(df > 2, df - 2, df)
 
 
 def draw_laws(uniform: Array, df: Array | float) -> dict[str, Array]:
-    """A variable of each law from each pair of uniform ones, on the first axis.
+    """Make a variable of each law from each pair of uniform variables on the first axis.
 
-    All have mean 0 and variance 1, but for the t with at most 2 degrees of freedom.
+    All have mean 0 and variance 1, except for the t with at most 2 degrees of freedom.
     """
     exponential, turn = -jnp.log1p(-uniform[0]), jnp.cos(2 * math.pi * uniform[1])
     normal = jnp.sqrt(2 * exponential) * turn
