@@ -1,4 +1,4 @@
-"""Notes on what a correct result might be mistaken for."""
+"""These notes warn of ways in which a correct result could be misread."""
 
 import math
 from typing import Any
@@ -17,7 +17,7 @@ from fabjax.messages import counted, listed
 from fabjax.multigroup.multiplicity import ADJUSTMENTS, adjust_pvalues
 
 FEW_VALUES = 10
-"""A response with at most so many values, each in five rows on average, is called discrete."""
+"""A response is called discrete if it has at most this many values, with five rows for each."""
 
 
 def design_notes(design: Design) -> list[str]:
@@ -38,7 +38,7 @@ def _few_values(design: Design) -> list[str]:
 
 
 def interaction_notes(design: Design, tested: Hypothesis) -> list[str]:
-    """For each term that is tested while its own interaction is not."""
+    """Give a note for each term that is tested while an interaction that contains it is not."""
     involved = np.asarray(tested.matrix.any(0))
     terms = [
         (name, product, involved[list(columns)].any())
@@ -62,7 +62,10 @@ def interaction_notes(design: Design, tested: Hypothesis) -> list[str]:
 
 
 def _extends(product: tuple[Expression, ...], own: set[str]) -> bool:
-    """Whether a term is another times something: x:z, I(x * z) or I(x ** 2) for x."""
+    """Tell whether `product` is the term `own` times something.
+
+    For the term x, that is true of x:z, I(x * z) and I(x ** 2).
+    """
     if own < {each.name for each in product}:
         return True
     operators = {"*", "+", "-"}.intersection(product[0].code)
@@ -79,6 +82,7 @@ def _columns(expression: Expression) -> set[str]:
 
 
 def _baseline(design: Design, other: Expression, own: set[str]) -> str:
+    """Say in words where the baseline of `other` lies, as in "z is 0"."""
     levels = design.coding.model.levels.get(other.name)
     if levels is None:
         inside = own <= _columns(other)
@@ -91,7 +95,7 @@ def _baseline(design: Design, other: Expression, own: set[str]) -> str:
 
 
 def rank_notes(design: Design, tested: Hypothesis, reduced: ScaledSummaries) -> list[str]:
-    """How many groups cannot test the whole hypothesis, and why."""
+    """Give a note on how many groups cannot test the whole hypothesis, and why."""
     rank, size = reduced.summaries.rank, len(tested.value)
     short = (rank < size) & (reduced.rows > 0)
     if not short.any():
@@ -129,7 +133,7 @@ def rank_notes(design: Design, tested: Hypothesis, reduced: ScaledSummaries) -> 
 
 
 def draws_notes(method: Method, tests: int, adjust: str, alpha: float) -> list[str]:
-    """Whether the least p-value that counting can give would survive the adjustment alone."""
+    """Give a note if the draws are too few for a single group to survive the adjustment."""
     if method.name == "auto" or adjust == "e-bh" or not tests:
         return []
     least = 1e-30
@@ -146,9 +150,12 @@ def draws_notes(method: Method, tests: int, adjust: str, alpha: float) -> list[s
 
 
 def singular_notes(singular: bool, priors: Any, independent: bool) -> list[str]:
-    """A held-out prior can have no spread at all although the fit to every group has some."""
-    spreads = np.einsum("gii->g", priors.cov)
-    flat = int((spreads <= 1e-7 * np.nanmax(spreads, initial=0)).sum())
+    """Give a note if the fitted cov is singular, or if some held-out priors have no variance.
+
+    A held-out prior can have no variance at all, although the fit to every group has some.
+    """
+    traces = np.einsum("gii->g", priors.cov)
+    flat = int((traces <= 1e-7 * np.nanmax(traces, initial=0)).sum())
     if not (singular or flat):
         return []
     which = "" if singular else f" for {counted(flat, 'group')}"

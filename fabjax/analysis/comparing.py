@@ -1,4 +1,4 @@
-"""Hypotheses across groups (section 4.4 of the paper)."""
+"""This module tests a hypothesis across several groups (section 4.4 of the paper)."""
 
 from __future__ import annotations
 
@@ -47,6 +47,7 @@ from fabjax.type_hints import (
 )
 
 MOST_STACKED = 1000
+"""This is the largest number of coefficients that the compared groups may have in all."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -108,6 +109,7 @@ class Comparison(Reportable, SingleTest):
 
 
 def _positions(design: Design, groups: Any) -> list[int]:
+    """Check the labels of the groups to compare, and give their positions."""
     if isinstance(groups, str) or not hasattr(groups, "__len__") or len(groups) < 2:
         raise InputError(f"groups must list two or more labels, not {groups!r}.")
     if len(groups) * len(design.names) > MOST_STACKED:
@@ -122,6 +124,7 @@ def _positions(design: Design, groups: Any) -> list[int]:
 
 
 def _is_equation(text: str, design: Design, labels: Sequence[str]) -> bool:
+    """Tell whether `text` is an equation across groups, and not a list of terms."""
     bare = "".join(text.split()).casefold()
     for name in sorted({*design.names, *design.terms}, key=len, reverse=True):
         bare = bare.replace("".join(name.split()).casefold(), "")
@@ -131,7 +134,11 @@ def _is_equation(text: str, design: Design, labels: Sequence[str]) -> bool:
 def _stacked_hypothesis(
     hypothesis: Any, design: Design, labels: Sequence[str], notes: list[str]
 ) -> Hypothesis:
-    """Terms are to be equal in all the groups. Equations name coefficients as "ses@1224"."""
+    """Parse a hypothesis on the coefficients of all the compared groups, stacked in order.
+
+    A list of terms says that their coefficients are equal in all the groups. An equation names a
+    group's coefficient as "ses@1224".
+    """
     names = [f"{name}@{label}" for label in labels for name in design.names]
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     is_text = isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts)
@@ -145,6 +152,7 @@ def _stacked_hypothesis(
 
 
 def _stacked_regression(design: Design, positions: list[int], tested: Hypothesis) -> GroupedRows:
+    """Join the compared groups into one regression, with a block of columns for each."""
     rows = np.flatnonzero(np.isin(design.codes, positions))
 
     def stack(y: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -169,7 +177,7 @@ def _prior(
     notes: list[str],
     runner: Runner,
 ) -> Prior | str:
-    """Of A beta - v, from the other groups; or why there is none."""
+    """Fit the prior of A beta - v to the other groups, or give the reason that there is none."""
     blocks = tested.matrix.reshape(len(tested.value), len(positions), -1)
     involved = np.flatnonzero(blocks.any((0, 1)))
     selection = np.eye(len(design.names))[involved]
@@ -271,5 +279,13 @@ def compare_groups(
             f"These groups determine only {test.df_test} of the hypothesis's {len(tested.value)} "
             "equations. Check for a column that is constant in one of them."
         )
-    about = (formula, labels, tested.text, prior, design.dropped, tuple(dict.fromkeys(notes)))
-    return Comparison(*dataclasses.astuple(test), *about, shared)  # type: ignore[call-arg]
+    return Comparison(
+        **dataclasses.asdict(test),
+        formula=formula,
+        groups=labels,
+        hypothesis=tested.text,
+        prior=prior,
+        dropped=design.dropped,
+        notes=tuple(dict.fromkeys(notes)),
+        shared_noise=shared,
+    )

@@ -1,4 +1,4 @@
-"""What the `summary` of a result or a linking model says."""
+"""This module writes the `summary` of a result or of a linking model."""
 
 import dataclasses
 from typing import Any
@@ -37,6 +37,7 @@ _HOLDOUTS = {
 
 
 def _variance(variance: Any) -> str:
+    """Describe a prior's error variance in words."""
     if isinstance(variance, DiscreteVariance):
         pairs = zip(variance.values.tolist(), variance.weights.tolist(), strict=True)
         return listed(
@@ -52,7 +53,8 @@ def _variance(variance: Any) -> str:
 
 
 def _model_parts(model: FittedModel, independent: bool) -> list[Part]:
-    prior, labels = named_parts(model)[0][2], list(model.coefficients.columns)
+    """Describe a linking model. `independent` is false if the groups share noise."""
+    prior, labels = named_parts(model)[0].prior, list(model.coefficients.columns)
     how = _ESTIMATORS.get(model.estimator, model.estimator)
     parts: list[Part] = [Heading(f"Linking model ({how}, {counted(len(model.groups), 'group')})")]
     if model._mixing is None:
@@ -80,6 +82,7 @@ def _model_parts(model: FittedModel, independent: bool) -> list[Part]:
 
 
 def _precision(precision: Precision) -> str:
+    """Say where the standard errors of a table of estimates come from."""
     df, size = (f"{x:g}" if isinstance(x, float) else x for x in (precision.df, precision.size))
     kind = f"have degrees of freedom {df}" if df else "are taken as known"
     source = precision.standard_error or f"from the p-values {precision.pvalue}"
@@ -94,6 +97,7 @@ def _precision(precision: Precision) -> str:
 
 
 def _setting_parts(result: TestedTable) -> list[Part]:
+    """Describe the hypothesis, the rows used, the holdout and any unusual options."""
     source, options = result._source, result._options
     question, method = source.question, options.method
     settings = {

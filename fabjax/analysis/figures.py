@@ -1,4 +1,4 @@
-"""From a result to the arrays that its plots need, and from a figure to a file."""
+"""This module turns a result into the arrays that its plots need, and saves the figures."""
 
 import os
 from collections.abc import Callable
@@ -30,10 +30,12 @@ from fabjax.type_hints import PathLike
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg")
 REFERENCE_RESIDUALS = 100_000
+"""About this many residuals are simulated as the reference of the pooled Q-Q plot."""
 FOREST_ROWS = 60
 
 
 def _both_pvalues(result: TestedTable) -> tuple[np.ndarray, np.ndarray, float, str]:
+    """Give the usual and the FAB p-values, the level, and the name of the usual test."""
     table = result.table[~perfect_fits(result.table["status"])]
     usual = result._source.question.usual_test
     return table["p_f"].to_numpy(), table["p_fab"].to_numpy(), result._options.alpha, usual
@@ -42,7 +44,7 @@ def _both_pvalues(result: TestedTable) -> tuple[np.ndarray, np.ndarray, float, s
 def _estimates(result: TestedTable) -> estimates.Estimates:
     question, model = result._source.question, result.model
     names = question.hypothesis.labels
-    plain_values, pulled = (
+    least_squares, shrunken = (
         result.estimates[column].to_numpy().reshape(-1, len(names))
         for column in ("estimate", "shrunken")
     )
@@ -54,7 +56,7 @@ def _estimates(result: TestedTable) -> estimates.Estimates:
     elif normals:
         name = "Model at mean covariates" if question.linking else "Linking model"
         normals = [normals[0]._replace(name=name)]
-    found = estimates.Estimates(names, plain_values, pulled, null, normals, belongs)
+    found = estimates.Estimates(names, least_squares, shrunken, null, normals, belongs)
     return found._replace(source="Estimates") if question.precision else found
 
 
@@ -63,7 +65,7 @@ def _nodes(model: VarianceModel) -> tuple[jax.Array, jax.Array]:
 
 
 def variance_distribution(variance: Any) -> VarianceNodes:
-    """A prior's variance, as values and weights."""
+    """Give the distribution of a prior's error variance, as values and weights."""
     if not isinstance(variance, VarianceModel):
         return VarianceNodes(np.array([float(variance)]), np.ones(1))
     values, log_weights = Runner().call(
@@ -80,8 +82,8 @@ def variance_distribution(variance: Any) -> VarianceNodes:
 
 
 def mean_squares(result: TestedTable) -> tuple[np.ndarray, np.ndarray]:
-    """Each group's rss / df, and its df."""
-    summaries, scale, *_ = result._source.reduced
+    """Give each group's residual mean square, rss / df, and its df."""
+    summaries, scale = result._source.reduced.summaries, result._source.reduced.scale
     df = summaries.n - summaries.rank
     with np.errstate(over="ignore"):
         return summaries.rss / np.maximum(df, 1) * scale * scale, df
@@ -91,7 +93,7 @@ def _variances(axes: Axes, result: TestedTable) -> None:
     squares, df = mean_squares(result)
     models = {}
     if result.model:
-        variance = named_parts(result.model)[0][2].variance
+        variance = named_parts(result.model)[0].prior.variance
         names = {kind: name for name, kind in VARIANCE_MODELS.items()}
         name = names.get(type(variance), "constant" if result.model._mixing is None else "mixture")
         models[f"Fitted: {name}"] = variance_distribution(variance)
@@ -101,19 +103,27 @@ def _variances(axes: Axes, result: TestedTable) -> None:
 
 
 def standardised_residuals(result: TestedTable, y: np.ndarray | None = None) -> np.ndarray:
-    """Each row's residual over its group's root mean square. NaN where that says nothing."""
-    data, (summaries, scale, rows, _) = result._source.rows, result._source.reduced
+    """Divide each row's residual by the root mean square of its group's residuals.
+
+    The result is NaN in a group that is fitted perfectly or has under two residual degrees of
+    freedom. If `y` is given, it takes the place of the responses.
+    """
+    data, reduced = result._source.rows, result._source.reduced
+    summaries, scale, rows = reduced.summaries, reduced.scale, reduced.rows
     if y is None:
         values = residuals_of(data) / scale[data.codes]
     else:
         values = residuals_of(data._replace(y=y))
     sizes = np.sqrt(np.bincount(data.codes, values**2, data.groups) / np.maximum(rows, 1))
-    telling = (summaries.n - summaries.rank > 1) & (summaries.rss > 0) & (sizes > 0)
-    return values / np.where(telling, sizes, np.nan)[data.codes]
+    informative = (summaries.n - summaries.rank > 1) & (summaries.rss > 0) & (sizes > 0)
+    return values / np.where(informative, sizes, np.nan)[data.codes]
 
 
 def _pooled_qq(axes: Axes, result: TestedTable, values: np.ndarray) -> None:
-    """Standardised residuals of small groups are not normal, so their reference is simulated."""
+    """Draw a Q-Q plot of the residuals of all groups.
+
+    The standardised residuals of small groups are not normal, so their reference is simulated.
+    """
     rng, known = np.random.default_rng(0), ~np.isnan(values)
     repeats = int(np.clip(REFERENCE_RESIDUALS // max(len(values), 1), 1, 30))
     noises = rng.standard_normal((repeats, len(values)))
@@ -122,7 +132,7 @@ def _pooled_qq(axes: Axes, result: TestedTable, values: np.ndarray) -> None:
 
 
 def _qq(result: TestedTable) -> Figure:
-    """All groups, and then those on which the findings rest most."""
+    """Draw Q-Q plots of all groups together, and of those with the smallest FAB p-values."""
     values, codes = standardised_residuals(result), result._source.rows.codes
     table = result.table.iloc[np.unique(codes[~np.isnan(values)])]
     strongest = table["p_fab"].dropna().nsmallest(8)
@@ -207,6 +217,8 @@ def _overview(result: TestedTable) -> Figure:
 def _alone(
     draw: Callable[[Axes, TestedTable], None], width: float = 6.4
 ) -> Callable[[TestedTable], Figure]:
+    """Turn a function that draws one panel into one that makes a figure of that panel."""
+
     def make(result: TestedTable) -> Figure:
         figure = new_figure(width)
         draw(figure.subplots(), result)
@@ -265,9 +277,9 @@ def draw_result(result: TestedTable, kind: str, path: PathLike | None = None) ->
 def _scan(
     result: TestedTable, group: Any, centre: np.ndarray, root: np.ndarray, mean: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A grid that encloses the accepted values, and its p-values.
+    """Find a grid that encloses the accepted values, and give it with its p-values.
 
-    In its coordinates the F ellipse is the unit circle, and the prior's mean, towards which the
+    In the grid's coordinates the F ellipse is the unit circle. The prior's mean, towards which the
     FAB region stretches, lies on the first axis.
     """
     towards = np.linalg.solve(root, np.nan_to_num(mean - centre))
@@ -286,7 +298,7 @@ def _scan(
 
 def draw_region(result: TestedTable, group: Any, path: PathLike | None = None) -> Figure:
     source, alpha = result._source, result._options.alpha
-    summaries, scale, *_ = source.reduced
+    summaries, scale = source.reduced.summaries, source.reduced.scale
     tested, position = source.question.hypothesis, find_group(source.design.labels, group)
     if len(tested.labels) != 2:
         raise InputError(

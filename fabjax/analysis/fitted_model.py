@@ -1,4 +1,4 @@
-"""A fitted linking model in the data's units, and the priors that it gives to groups."""
+"""This module puts a fitted linking model into the data's units, and gives its priors to groups."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -20,45 +20,48 @@ from fabjax.tree_utils import repeated, take
 from fabjax.type_hints import OrAsDocumented
 
 SINGULAR_BELOW = 1e-7
-"""On the eigenvalues of cov, in units of a typical group's sampling variance."""
+"""A cov is singular if an eigenvalue is below this share of a typical group's sampling variance."""
 
 
 class Mixing(NamedTuple):
-    """What a fitted mixture has beside its prior."""
+    """This holds what a fitted mixture has beside its prior."""
 
     null_share: float
     coefficients: np.ndarray
-    """Like the model's, for each part of the prior."""
+    """This stacks a matrix like `FittedModel.coefficients` for each part of the prior."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FittedModel:
-    """The numbers of a `LinkingModel`."""
+    """This holds the numbers of a `LinkingModel`, which adds the methods."""
 
     prior: Prior | OrAsDocumented
-    """With covariates, it is that of a group whose covariates are average. A mixture has its
-    components, heaviest first, and then the wide part. It leaves out the null groups."""
+    """This is the prior of A beta, for a group whose covariates are average.
+
+    A mixture lists its components, heaviest first, and then the wide part. It leaves out the null
+    groups.
+    """
     coefficients: pd.DataFrame
-    """The prior's mean: a row for each covariate, and a column for each tested coefficient."""
+    """These give the prior's mean. Rows are covariates, and columns are tested coefficients."""
     loglik: float
     converged: bool
     singular: bool
-    """Whether cov lacks full rank. That is a result, not a failure."""
+    """This is true if cov lacks full rank. That is a result, not a failure."""
     estimator: str
     groups: tuple[str, ...]
-    """The labels of the groups that it was fitted to."""
+    """These are the labels of the groups that the model was fitted to."""
     notes: tuple[str, ...]
     _question: Question
     _mixing: Mixing | None = None
 
     @property
     def null_share(self) -> float | OrAsDocumented:
-        """The share of groups in which the null is true, if the model is a mixture."""
+        """Give the share of groups in which the null is true, or None if this is no mixture."""
         return self._mixing.null_share if self._mixing else None
 
     @property
     def components(self) -> pd.DataFrame:
-        """A row for each part and tested coefficient, with its share of all groups as `weight`."""
+        """Give a row for each part and tested coefficient. `weight` is a share of all groups."""
         tested = self._question.hypothesis
         rows = [
             (name, weight, *entry)
@@ -70,19 +73,34 @@ class FittedModel:
         return pd.DataFrame(rows, columns=["component", "weight", "coefficient", "mean", "sd"])
 
 
-def named_parts(model: FittedModel) -> list[tuple[str, float, Any]]:
-    """Priors in NumPy. A mixture's are "null", "1", "2" and so on, and "wide"."""
+class NamedPart(NamedTuple):
+    """This is one normal part of a linking model."""
+
+    name: str
+    share: float
+    """This is the share of all groups that belong to the part."""
+    prior: Prior | OrAsDocumented
+
+
+def named_parts(model: FittedModel) -> list[NamedPart]:
+    """List the model's normal parts, in NumPy arrays.
+
+    A mixture's parts are named "null", "1", "2" and so on, and "wide".
+    """
     if model._mixing is None:
-        return [("1", 1.0, model.prior)]
+        return [NamedPart("1", 1.0, model.prior)]
     value = model._question.hypothesis.value
     whole = shifted(with_null(shifted(model.prior, -value), model._mixing.null_share), value)
     parts = normal_parts(whole)
     names = ["null", *map(str, range(1, len(parts) - 1)), "wide"]
-    return [(name, float(share), part) for name, (share, part) in zip(names, parts, strict=True)]
+    return [
+        NamedPart(name, float(share), part)
+        for name, (share, part) in zip(names, parts, strict=True)
+    ]
 
 
 def priors_for(model: FittedModel, table: SummarisedTable) -> AnyPrior:
-    """Of each group's theta = A beta - v."""
+    """Give the model's prior of theta = A beta - v for each group of the table."""
     covariates, count = table.design.covariates, len(table.design.labels)
     null = table.question.hypothesis.value * (INTERCEPT in table.design.covariate_names)
 
@@ -97,11 +115,12 @@ def priors_for(model: FittedModel, table: SummarisedTable) -> AnyPrior:
 
 
 def with_plain_numbers(variance: Any) -> Any:
+    """Turn the scalar parameters of a variance into Python floats."""
     return jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), variance)
 
 
 def _constant_variance(variance: Any) -> float | None:
-    """The variance that a fitted model stands for, if it has no spread."""
+    """Give the one value of a fitted variance model that has no spread, or else None."""
     if isinstance(variance, InverseGamma) and variance.shape > 1e6:
         return variance.scale / variance.shape
     if isinstance(variance, FoldedNormal) and variance.var < 1e-6:
@@ -110,7 +129,11 @@ def _constant_variance(variance: Any) -> float | None:
 
 
 def fewer_notes(asked: int | str, weights: np.ndarray, subject: str) -> list[str]:
-    """If fits with these stacked weights have fewer components than were asked for."""
+    """Give a note if some fitted mixtures have fewer components than were asked for.
+
+    `weights` has a row for each fit. `subject` starts the sentence, and any braces in it take the
+    number of such fits.
+    """
     found = (weights[:, :-1] > 0).sum(1)
     short = found[found < (asked if isinstance(asked, int) else 1)]
     if not len(short):
@@ -127,14 +150,15 @@ def fewer_notes(asked: int | str, weights: np.ndarray, subject: str) -> list[str
 def describe(
     table: SummarisedTable, data: LinkingData, fit: Fit, how: Estimation, spoilers: list[str]
 ) -> FittedModel:
+    """Turn a fit in whitened coordinates into a model in the data's units, with its notes."""
     design, tested, axes = table.design, table.question.hypothesis, data.axes
     fitted, variance, notes = fit.maximum.parameters, with_plain_numbers(fit.variance), []
     if how.mixed:
         notes += fewer_notes(how.components, fitted.weights[None], "The mixture has")
-        fitted, singular = (
-            Components._make([*take(fitted[:3], fitted.weights > 0), fitted[3]]),
-            False,
+        coefficients, cov, weights = take(
+            (fitted.coefficients, fitted.cov, fitted.weights), fitted.weights > 0
         )
+        fitted, singular = Components(coefficients, cov, weights, fitted.null_share), False
         variance = take(variance, variance.weights > 0)
     else:
         singular = np.linalg.eigvalsh(fitted.relative_cov)[0] < SINGULAR_BELOW

@@ -1,4 +1,4 @@
-"""Fitting the linking model to a table."""
+"""This module fits the linking model to a table."""
 
 import dataclasses
 
@@ -27,18 +27,26 @@ from fabjax.runtime.batches import Runner, padded, padded_count
 from fabjax.type_hints import NumPyOrJax
 
 ROOMS = (2048, 32768)
+"""The usual fit is compiled for these numbers of groups, and a table is padded up to one."""
 BATCH = 32
 LIGHT_BATCH, LIGHT_LANES = 120, 10
-"""For one coefficient in up to 2,048 groups, a lone fit's time goes to XLA's bookkeeping."""
+"""These are the batch's size and width for fits of one coefficient in up to 2,048 groups.
+
+Such a fit is so small that, run alone, it spends its time on XLA's bookkeeping.
+"""
 
 
 def linking_data(design: Design, reduced: ScaledSummaries) -> LinkingData:
+    """Whiten the groups' summaries and covariates, ready for a fit."""
     summaries = in_data_units(reduced.summaries, reduced.scale)
     return whiten(summaries, design.covariates, reduced.blur, design.covariate_blur)
 
 
 def _room(groups: WhitenedGroups, how: Estimation) -> int:
-    """The number of groups to compile for. The usual fit skips its padding, and takes plenty."""
+    """Give the number of groups to compile for.
+
+    The usual fit skips its padding, so it can take plenty at little cost.
+    """
     _, size, count = groups.factor.shape
     skips = how.estimator == "ml" and how.variances != "empirical" and not how.mixed
     if skips and size <= 8 and count <= ROOMS[-1] and host_is_cpu():
@@ -47,6 +55,7 @@ def _room(groups: WhitenedGroups, how: Estimation) -> int:
 
 
 def table_fitter(groups: WhitenedGroups, how: Estimation, runner: Runner) -> Fitter:
+    """Make the function that runs fits to these groups, in compiled batches."""
     (_, size, count), room = groups.factor.shape, _room(groups, how)
     check_room(how, len(groups.features), size)
     with host_settings():
@@ -65,13 +74,17 @@ def table_fitter(groups: WhitenedGroups, how: Estimation, runner: Runner) -> Fit
 
 
 def spoiler_notes(table: SummarisedTable, data: LinkingData, how: Estimation) -> list[str]:
-    if how.mixed:  # It allows for wild groups.
+    """Give notes on any extreme responses that spoil the fit."""
+    if how.mixed:  # A mixture allows for wild groups.
         return []
     return response_notes(table.design, table.rows, find_dominance(data.groups, how), mixable=True)
 
 
 def check_enough_groups(groups: WhitenedGroups, estimator: str, held_out: int) -> None:
-    """The moment estimators refuse; maximum likelihood falls back to the F-test instead."""
+    """Refuse a moment estimator if too few groups have full rank.
+
+    Maximum likelihood is never refused, since it falls back to the F-test.
+    """
     count = int(informative(groups.rank, groups.factor.shape[1], estimator).sum())
     if not ESTIMATORS[estimator].by_likelihood and count < LEAST_GROUPS + held_out:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Which other groups a p-value leans on."""
+"""This module measures how much one group's p-value depends on each of the other groups."""
 
 import dataclasses
 
@@ -44,9 +44,10 @@ def _gradients(
 
 
 def influence_table(result: TestedTable, position: int) -> pd.DataFrame:
-    """`influence` is the most that log p changes when a group's responses move by one sigma.
+    """Give each other group's influence on the p-value of the group at `position`.
 
-    That is sigma times the length of the gradient in the group's responses.
+    The influence is the most that log p changes when that group's responses move by one sigma. That
+    is sigma times the length of the gradient in those responses.
     """
     origin, options, how = result._origin, result._options, result._origin.estimation
     if how is None or how.estimator != "ml" or result.model is None:

@@ -1,4 +1,4 @@
-"""A table's p-values at other null values, and its FAB and t intervals."""
+"""This module finds a table's p-values at other null values, and its FAB and t intervals."""
 
 import dataclasses
 from typing import NamedTuple
@@ -18,7 +18,7 @@ BATCH = 64
 
 
 class Intervals(NamedTuple):
-    """In whitened coordinates, relative to the null value."""
+    """These are each group's intervals, in whitened coordinates and relative to the null value."""
 
     estimate: np.ndarray
     low: np.ndarray
@@ -26,13 +26,16 @@ class Intervals(NamedTuple):
     t_low: np.ndarray
     t_high: np.ndarray
     has_gap: np.ndarray
-    """Whether a rejected value was found inside, so that the interval is a hull."""
+    """This is true if a rejected value was found inside, so that the interval is a hull."""
 
 
 def log_pvalues_at(
     table: GroupsWithPriors, method: Method, runner: Runner, groups: np.ndarray, shifts: np.ndarray
 ) -> np.ndarray:
-    """log p of theta = shifts[i] in group groups[i]; that of the F-test where it has no prior."""
+    """Give the log p-value of theta = shifts[i] in group groups[i], for each i.
+
+    A group that has no prior gets the F-test's.
+    """
     summaries, scale, priors = take(table._replace(priors=without_unused(table.priors)), groups)
     summaries = less_null(summaries, scale, shifts)
     method, ranks = dataclasses.replace(method, name="auto"), table.summaries.rank
@@ -48,7 +51,10 @@ def _fab_intervals(batch: GroupsWithPriors, method: Method, alpha: Array) -> Int
 def find_intervals(
     table: GroupsWithPriors, method: Method, alpha: float, runner: Runner
 ) -> Intervals:
-    """For one tested coefficient. With no residual degrees of freedom an interval is unbounded."""
+    """Find each group's FAB and t intervals for one tested coefficient.
+
+    A group with no residual degrees of freedom has unbounded intervals.
+    """
     from scipy.special import stdtrit
 
     summaries = table.summaries

@@ -1,4 +1,4 @@
-"""What a result, a model and a comparison say when the groups share noise.
+"""These are the warnings of a result, a model and a comparison when the groups share noise.
 
 Each function gives a list of paragraphs, which is empty if nothing was found. The first paragraph
 stands alone, since the command line repeats it.
@@ -43,7 +43,7 @@ def model_warnings(noise: SharedNoise | None) -> list[str]:
 
 
 def is_model_warning(note: str) -> bool:
-    """A saved model keeps the finding only as one of its notes."""
+    """Tell whether a note is the model's warning, which is all that a saved model keeps of it."""
     return note.endswith(_FOR_A_MODEL)
 
 

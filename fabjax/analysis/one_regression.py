@@ -1,4 +1,4 @@
-"""The test of one regression, for people who want numbers and not arrays."""
+"""This module tests one regression, and gives Python numbers in place of arrays."""
 
 from __future__ import annotations
 
@@ -61,6 +61,7 @@ class SingleTest:
 
 
 def _statistic(summaries: Summaries, prior: Any, hedge: Array | None, *, statistic: str) -> Array:
+    """Compute the statistic that `SingleTest` reports, whose scale depends on the prior."""
     score = score_of(summaries, prior, statistic, hedge)
     if statistic == "cone":
         return cone_cosine(*unit_point(summaries), score.pull[:, 0])[0]
@@ -135,7 +136,8 @@ def run_single(
 ) -> SingleTest:
     """Test one regression. If the prior cannot be used, the status gives this `reason`."""
     prior = jax.tree.map(lambda leaf: np.asarray(leaf, float), prior)
-    summaries, _, rows, _ = reduce_groups(data)
+    reduced = reduce_groups(data)
+    summaries, rows = reduced.summaries, reduced.rows
     (status,), own = statuses(summaries, rows, np.ptp(data.y) > 0), take(summaries, 0)
     rank, df = int(own.rank), int(own.n - own.rank)
     if status_of(own) >= Status.NOTHING_TO_TEST:
@@ -146,5 +148,14 @@ def run_single(
     observed = f = f_statistics(own)
     if method.statistic != "f":
         observed = runner.call(_statistic, own, prior, method.hedge, statistic=method.statistic)
-    numbers = (observed, found.p_fab, found.p_fab_error, f, found.p_f, found.log_lr)
-    return SingleTest(*map(float, numbers), rank, df, status)  # type: ignore[call-arg,arg-type]
+    return SingleTest(
+        statistic=float(observed),
+        pvalue=float(found.p_fab),
+        pvalue_error=float(found.p_fab_error),
+        f_statistic=float(f),
+        f_pvalue=float(found.p_f),
+        log_lr=float(found.log_lr),
+        df_test=rank,
+        df_resid=df,
+        status=status,
+    )

@@ -1,4 +1,4 @@
-"""The options of the table functions, checked once."""
+"""This module checks the options of the table functions, once for all of them."""
 
 import math
 import numbers
@@ -12,7 +12,11 @@ from fabjax.multigroup.multiplicity import ADJUSTMENTS
 from fabjax.type_hints import AdjustName, MethodName, TableStatisticName
 
 MOST_TESTED = 60
-"""The linking model's cov has p (p + 1) / 2 entries, and their information matrix the square."""
+"""This is the largest number p of coefficients that a hypothesis may test.
+
+The linking model's cov has p (p + 1) / 2 free entries, and their information matrix has the square
+of that number.
+"""
 
 
 class TableOptions(NamedTuple):
@@ -24,7 +28,7 @@ class TableOptions(NamedTuple):
 
 
 class TestKeywords(TypedDict, total=False):
-    """The keywords of `check_options`, for a function that passes them on."""
+    """These are the keywords of `check_options`, for a function that passes them on."""
 
     statistic: TableStatisticName
     method: MethodName
@@ -68,6 +72,7 @@ def check_options(
 
 
 def check_width(tested: int, hints: Sequence[str]) -> None:
+    """Refuse a hypothesis on too many coefficients, and add `hints` to the message."""
     if tested > MOST_TESTED:
         raise InputError(
             f"The hypothesis tests {tested} coefficients, and the limit is {MOST_TESTED}. "

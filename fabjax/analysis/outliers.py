@@ -1,4 +1,4 @@
-"""Groups that dominate the linking model's fit, and single values that are far from the rest."""
+"""This module finds groups that dominate the linking model's fit, and single wild values."""
 
 from typing import NamedTuple
 
@@ -11,40 +11,46 @@ from fabjax.multigroup.estimators import Estimation
 from fabjax.multigroup.likelihood import WhitenedGroups
 
 MOST_SHARE = 0.1
-"""Of the groups. If more stand out, they are a part of the population."""
+"""If more than this share of the groups stand out, they are a part of the population."""
 FAR = 20
-"""A dominant group adds at least so many times as much to a variance as the others, on average."""
+"""A dominant group adds at least this many times as much to a variance as an average other one."""
 FALSE_ALARM = 1e-4
-"""The most that chance alone may name a group in a table of normal data."""
+"""This bounds the chance that a group is named in a table of normal data."""
 WILD, GAP = 30, 5
-"""A wild value is so many times as far from the median as is usual, and as the next value is."""
+"""A wild value lies far from the median by two measures.
+
+It is `WILD` times as far as is usual, and `GAP` times as far as the next value.
+"""
 MOST_CODES = 5
-"""More different values than this beyond the gap are a cluster, and no slip."""
+"""If more distinct values than this lie beyond the gap, they are a cluster and not a mistake."""
 SHOWN = 3
+"""A note points to at most this many rows."""
 
 
 class Dominance(NamedTuple):
+    """This names the groups that dominate a fit."""
+
     groups: np.ndarray
-    """Their positions, the worst first."""
+    """These are their positions, with the worst first."""
     by_variance: bool
-    """Through their residuals, and not their coefficients."""
+    """This is true if they dominate through their residuals, and not their coefficients."""
 
 
 def _standing_out(squares: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """The few groups without which the pooled mean square would be less than half as large."""
+    """Find the few groups without which the pooled mean square would be under half as large."""
     members = np.flatnonzero((df > 0) & np.isfinite(squares))
     order = members[np.argsort(-squares[members] / df[members])]
     most = min(max(int(MOST_SHARE * len(order)), SHOWN), (len(order) - 1) // 2)
     if most < 1:
         return order[:0]
-    # Summed from the smallest, which the largest would otherwise swamp.
+    # The sums start from the smallest terms, which the largest would otherwise swamp.
     rest, rest_df = (np.cumsum(each[order][::-1])[::-1] for each in (squares, df))
     pooled, top = rest / rest_df, order[:most]
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = squares[top] / df[top] / pooled[1 : most + 1]
     if not (ratio > FAR).any():
         return order[:0]
-    from scipy import special  # Here, since few tables need it.
+    from scipy import special  # The import waits until here, since few tables need it.
 
     chance = special.fdtrc(df[top], rest_df[1 : most + 1], ratio) * len(order)
     far = (ratio > FAR) & (chance < FALSE_ALARM) & (pooled[1 : most + 1] > 0)
@@ -53,7 +59,7 @@ def _standing_out(squares: np.ndarray, df: np.ndarray) -> np.ndarray:
 
 
 def _departures(groups: WhitenedGroups, included: np.ndarray) -> np.ndarray:
-    """Each group's squared distance from the mean of the included ones, on a common scale."""
+    """Give each group's squared distance from the mean of the included ones, on a common scale."""
     weights = 1 / (1 + (groups.factor**2).sum((0, 1)) / np.maximum(groups.rank, 1))
     rows = (groups.features[:, None, None] * groups.factor.swapaxes(0, 1)).reshape(
         -1, *groups.effects.shape
@@ -64,7 +70,11 @@ def _departures(groups: WhitenedGroups, included: np.ndarray) -> np.ndarray:
 
 
 def find_dominance(groups: WhitenedGroups, how: Estimation) -> Dominance:
-    """A fitted model of the variances allows for a noisy group, so that it dominates nothing."""
+    """Find the groups that dominate the fit, through their residuals or their coefficients.
+
+    A variance model that is fitted by likelihood allows for a noisy group, which then dominates
+    nothing.
+    """
     df = groups.n - groups.rank
     noisy = _standing_out(groups.rss, df)
     if len(noisy) and (how.estimator != "ml" or how.variances in ("constant", "empirical")):
@@ -80,7 +90,7 @@ def find_dominance(groups: WhitenedGroups, how: Estimation) -> Dominance:
 
 
 def _worst_row(design: Design, data: GroupedRows, group: int, by_variance: bool) -> int | None:
-    """The row that explains most of a group's excess, if one does."""
+    """Find the row that explains most of a group's excess, or give None if no row does."""
     rows = np.flatnonzero(data.codes == group)
     y, size = data.y[rows], np.abs(data.y[rows]).max() or 1.0
     if by_variance:
@@ -102,14 +112,18 @@ def _worst_row(design: Design, data: GroupedRows, group: int, by_variance: bool)
 def response_notes(
     design: Design, data: GroupedRows, found: Dominance, mixable: bool = False
 ) -> list[str]:
-    """On the responses that spoil the priors: by their groups if few, and else by their values."""
+    """Give a note on the responses that spoil the priors.
+
+    It names the dominant groups if there are any, and otherwise any wild values. With `mixable`, it
+    suggests fitting a mixture.
+    """
     if not len(found.groups):
         return wild_response_notes(design)
     labels = [repr(str(label)) for label in design.labels[found.groups].tolist()]
     one = len(labels) == 1
     subject = f"Group {labels[0]} dominates" if one else f"Groups {listed(labels)} dominate"
     cause = "residuals" if found.by_variance else "coefficients"
-    if not design.terms:  # A table of estimates.
+    if not design.terms:  # Only a table of estimates has no terms.
         cause = "standard errors" if found.by_variance else "departures"
     places = []
     for label, group in zip(labels[:SHOWN], found.groups, strict=False):
@@ -162,7 +176,10 @@ def _wild_notes(design: Design, name: str, values: np.ndarray) -> list[str]:
 
 
 def _wild_rows(values: np.ndarray) -> np.ndarray:
-    """Those beyond a wide gap, as codes like -999 are. A long tail has no such gap."""
+    """Find the rows whose values lie beyond a wide gap, as codes like -999 do.
+
+    A long tail has no such gap, so it is not reported.
+    """
     sample, none = values[:: max(len(values) // 1000, 1)], np.zeros(0, int)
     centre = np.median(sample)
     if len(values) < 20 or (sample == centre).all():

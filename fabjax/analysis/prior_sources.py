@@ -1,4 +1,4 @@
-"""Where a table's priors come from: its other groups, a saved model, or the user."""
+"""This module gets a table's priors from its other groups, a saved model or the user."""
 
 from typing import Any, NamedTuple
 
@@ -30,13 +30,13 @@ GIVEN, SAVED = "given prior", "saved model"
 
 
 class GroupsWithPriors(NamedTuple):
-    """Stacked, and in the same coordinates."""
+    """This holds the groups' summaries and priors, stacked and in the same coordinates."""
 
     summaries: Summaries
-    """Of y / scale."""
+    """These are the summaries of y / scale."""
     scale: np.ndarray
     priors: AnyPrior
-    """NaN where there is none."""
+    """These are NaN for a group that has no prior."""
 
     @property
     def usable(self) -> np.ndarray:
@@ -44,33 +44,39 @@ class GroupsWithPriors(NamedTuple):
 
 
 class TablePriors(NamedTuple):
+    """This holds a table's priors, with a record of where they came from."""
+
     groups: GroupsWithPriors
     axes: np.ndarray
-    """theta = axes @ the theta of `groups`."""
+    """This maps the coordinates of `groups` to the data's: theta = axes @ their theta."""
     reasons: np.ndarray
-    """Why each group would have no prior."""
+    """This gives, for each group, the reason to report if it has no prior."""
     holdout: str | int
     notes: list[str]
     model: FittedModel | None = None
     estimation: Estimation | None = None
-    """If they were fitted to this table."""
+    """This says how the priors were fitted, if they were fitted to this table."""
     given: AnyPrior | None = None
     spoilt: bool = False
-    """Whether a few responses dominate the fit, so that no group that FAB misses is to blame."""
+    """This is true if a few responses dominate the fit.
+
+    The summary then blames them, and not the groups that FAB misses.
+    """
     null_shares: np.ndarray | None = None
-    """Of a fitted mixture, whose priors leave out the null groups."""
+    """These are the null shares of a fitted mixture, whose priors leave out the null groups."""
     learner: str | None = None
-    """The name of the user's function, if that made the priors."""
+    """This is the name of the user's function, if that made the priors."""
 
     @property
     def is_earlier(self) -> bool:
-        """Whether the priors were made before this table was seen."""
+        """Tell whether the priors were made before this table was seen."""
         return self.holdout in (GIVEN, SAVED)
 
 
 def fitted_priors(
     table: SummarisedTable, how: Estimation, holdout: str | int, runner: Runner
 ) -> TablePriors:
+    """Fit each group's prior with its fold held out, and the linking model to all groups."""
     reduced = table.reduced
     data = fitting.linking_data(table.design, reduced)
     holdout = choose_holdout(holdout, len(data.linked), len(data.axes), warm=not how.mixed)
@@ -101,13 +107,17 @@ def fitted_priors(
     )  # fmt: skip
 
 
-def _beside(table: SummarisedTable, priors: AnyPrior) -> tuple[GroupsWithPriors, np.ndarray]:
-    summaries, scale, *_ = table.reduced
+def _pair_with_groups(
+    table: SummarisedTable, priors: AnyPrior
+) -> tuple[GroupsWithPriors, np.ndarray]:
+    """Pair the groups with priors in the data's units, and give the identity as their axes."""
+    summaries, scale = table.reduced.summaries, table.reduced.scale
     priors = choose(all_finite(priors, 1), priors, np.nan)
     return GroupsWithPriors(summaries, scale, priors), np.eye(summaries.effects.shape[1])
 
 
 def saved_priors(table: SummarisedTable, model: FittedModel) -> TablePriors:
+    """Give each group its prior under a model that was fitted earlier."""
     design = table.design
     said = [
         n for n in model.notes if n in table.notes or (table.shared_noise and is_model_warning(n))
@@ -121,25 +131,26 @@ def saved_priors(table: SummarisedTable, model: FittedModel) -> TablePriors:
         )
     reasons = fallback_reasons(all_finite(design.covariates, 1), True)
     shares = None if model.null_share is None else np.full(len(reasons), model.null_share)
-    found = _beside(table, priors_for(model, table))
-    return TablePriors(*found, reasons, SAVED, notes, model, null_shares=shares)
+    groups, axes = _pair_with_groups(table, priors_for(model, table))
+    return TablePriors(groups, axes, reasons, SAVED, notes, model, null_shares=shares)
 
 
 def priors_by(table: SummarisedTable, learn: Learner, holdout: str | int) -> TablePriors:
-    design, summaries = table.design, in_data_units(*table.reduced[:2])
+    """Get each group's prior from the user's function, which sees the groups outside its fold."""
+    design, summaries = table.design, in_data_units(table.reduced.summaries, table.reduced.scale)
     covariates = design.covariates[:, [name != INTERCEPT for name in design.covariate_names]]
     holdout = choose_holdout(holdout, len(covariates), summaries.effects.shape[1], warm=False)
     refuse_forked_child()
     with jax.enable_x64(True):
         priors = learned_priors(learn, summaries, covariates, fold_count(holdout, len(covariates)))
-    found = _beside(table, jax.tree.map(np.asarray, priors))
+    groups, axes = _pair_with_groups(table, jax.tree.map(np.asarray, priors))
     linked, notes = all_finite(covariates, 1), wild_response_notes(design)
-    reasons = np.where(found[0].usable, UNUSABLE_PRIOR, fallback_reasons(linked, False))
-    return TablePriors(*found, reasons, holdout, notes, learner=name_of(learn))
+    reasons = np.where(groups.usable, UNUSABLE_PRIOR, fallback_reasons(linked, False))
+    return TablePriors(groups, axes, reasons, holdout, notes, learner=name_of(learn))
 
 
 def given_priors(table: SummarisedTable, prior: Any) -> TablePriors:
-    """`prior` describes A beta, in all groups or in each."""
+    """Check and use the user's prior of A beta, which is one for all groups or one for each."""
     if not is_concrete(prior):
         raise InputError("A table cannot be tested under jit, vmap or grad. Use group_pvalues.")
     tested, count = table.question.hypothesis, table.rows.groups
@@ -147,4 +158,5 @@ def given_priors(table: SummarisedTable, prior: Any) -> TablePriors:
     priors = check_prior(prior, len(tested.labels), (count,), because)
     priors = shifted(jax.tree.map(lambda leaf: np.asarray(leaf, float), priors), -tested.value)
     reasons, notes = np.full(count, UNUSABLE_PRIOR, object), wild_response_notes(table.design)
-    return TablePriors(*_beside(table, priors), reasons, GIVEN, notes, given=prior)
+    groups, axes = _pair_with_groups(table, priors)
+    return TablePriors(groups, axes, reasons, GIVEN, notes, given=prior)

@@ -1,4 +1,4 @@
-"""`run_tests` on a table's NumPy arrays, in batches whose shapes owe nothing to its size."""
+"""This module calls `run_tests` on a table, in batches whose shapes do not depend on its size."""
 
 import dataclasses
 import itertools
@@ -26,11 +26,14 @@ from fabjax.tree_utils import join, take
 
 BATCH = 64
 LIGHT_BATCH = 512
-"""For a single coefficient, or for Monte Carlo with a few, where a batch shares its draws."""
+"""This is the batch size for one coefficient, or for Monte Carlo with a few, which shares draws."""
 WIDE, WIDE_BATCH = 20, 4
-"""Above so many coefficients a group's test is slow, so a batch should hold little padding."""
+"""Above `WIDE` coefficients a test is slow, so batches are small and hold little padding."""
 LONG_RUNNING, LONG_RUNNING_PLAIN = 50, 5000
-"""Numbers of groups. The second is for the cubature under one normal with one variance."""
+"""With this many groups, the tests repay a slower compilation.
+
+The second number is for the cubature under one normal prior with one error variance.
+"""
 LEAST_ROWS = 32
 """Permuted rows are padded to a power of two, and to at least this."""
 STAGES = {"auto": "P-values", "monte-carlo": "Monte Carlo", "permutation": "Permutations"}
@@ -39,7 +42,7 @@ STAGES = {"auto": "P-values", "monte-carlo": "Monte Carlo", "permutation": "Perm
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """A `TestPlan` in plain numbers."""
+    """This describes a `TestPlan` in plain numbers."""
 
     statistic: str = dataclasses.field(default="fab", metadata={"static": True})
     name: str = dataclasses.field(default="auto", metadata={"static": True})
@@ -55,7 +58,7 @@ class Method:
 Batch = tuple[Summaries, AnyPrior]
 
 
-def _tests(batch: Batch, method: Method, *, routes: Any) -> GroupPValues:
+def _tests(batch: Batch, method: Method, *, routes: tuple[str, ...]) -> GroupPValues:
     return run_tests(*batch, method.plan(routes))
 
 
@@ -65,6 +68,7 @@ def _is_one_normal(priors: AnyPrior) -> bool:
 
 
 def _cpu_batch(summaries: Summaries, priors: AnyPrior, method: Method) -> int:
+    """Choose how many groups a CPU tests in one batch."""
     count, size = summaries.effects.shape
     if count == 1 and (size > 8 or method.name != "auto"):
         return 1
@@ -77,19 +81,25 @@ def _cpu_batch(summaries: Summaries, priors: AnyPrior, method: Method) -> int:
 
 
 def _is_long_running(ranks: np.ndarray, priors: AnyPrior, routes: tuple[str, ...]) -> bool:
-    """Whether the tests are work enough to repay a slower compilation."""
+    """Tell whether the tests are enough work to repay a slower compilation."""
     plain = _is_one_normal(priors) and routes == ("line", "cubature")
     return routes != ("line",) and len(ranks) >= (LONG_RUNNING_PLAIN if plain else LONG_RUNNING)
 
 
 def _with_third_column(summaries: Summaries, priors: AnyPrior) -> tuple[Summaries, AnyPrior]:
-    """The cubature works in three dimensions, so two coefficients need no program of their own."""
+    """Pad two coefficients to three.
+
+    The cubature works in three dimensions, so two coefficients then need no program of their own.
+    """
     factor, effects = padded((padded(summaries.factor, 3, 2), summaries.effects), 3, 1)
     return summaries._replace(factor=factor, effects=effects), mapped(priors, np.eye(3, 2))
 
 
 def without_unused(priors: AnyPrior) -> AnyPrior:
-    """A part of a mixture, or a value of the variance, costs time even where its weight is 0."""
+    """Drop each part of a mixture, and each value of the variance, that no group gives weight.
+
+    They would cost time even though their weight is 0.
+    """
 
     def in_use(weights: Any) -> np.ndarray:
         return (weights > 0).any(0) if (weights > 0).any() else np.arange(weights.shape[1]) == 0
@@ -129,6 +139,7 @@ def find_pvalues(
 
 
 def _rows_by_width(data: GroupedRows) -> Iterator[tuple[np.ndarray, Rows]]:
+    """Yield the positions and rows of the groups that are padded to the same number of rows."""
     buckets: dict[int, list[tuple[np.ndarray, Rows]]] = {}
     for groups, rows in group_rows(data):
         width = max(1 << (rows.residuals.shape[1] - 1).bit_length(), LEAST_ROWS)
@@ -141,7 +152,7 @@ def _rows_by_width(data: GroupedRows) -> Iterator[tuple[np.ndarray, Rows]]:
 def table_pvalues(
     data: GroupedRows, summaries: Summaries, priors: AnyPrior, method: Method, runner: Runner
 ) -> GroupPValues:
-    """By any method. Permutations go back to the rows of `data`."""
+    """Test every group by any method. Only permutations need the rows in `data`."""
     priors = without_unused(priors)
     if method.name != "permutation":
         return find_pvalues(summaries, priors, method, runner)

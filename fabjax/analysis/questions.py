@@ -1,4 +1,4 @@
-"""A question, and the summaries of a table to which it is put."""
+"""This module puts a question to a table, and reduces the table to its groups' summaries."""
 
 import math
 import numbers
@@ -23,7 +23,7 @@ from fabjax.errors import InputError
 
 
 class Question(NamedTuple):
-    """What is asked of a table, in a form that can be asked of another."""
+    """This holds what is asked of a table, in a form that can be asked of another."""
 
     formula: str
     group: tuple[str, ...]
@@ -33,11 +33,11 @@ class Question(NamedTuple):
     weights: str | None
     coding: Coding
     precision: Precision | None = None
-    """For a table of estimates, whose `formula` is the estimate's column."""
+    """This is set only for a table of estimates, whose `formula` is the estimate's column."""
 
     @property
     def usual_test(self) -> str:
-        """The name of the test that uses no prior."""
+        """Give the name of the test that uses no prior."""
         return "F" if self.precision is None else "z" if self.precision.df is None else "t"
 
     @property
@@ -46,14 +46,16 @@ class Question(NamedTuple):
 
 
 class SummarisedTable(NamedTuple):
+    """This holds a table that is ready for fitting or testing."""
+
     question: Question
     design: Design
     rows: GroupedRows
     reduced: ScaledSummaries
     notes: list[str]
-    """On the table and the question, whatever is then fitted or tested."""
+    """These notes are about the table and the question, whatever is then fitted or tested."""
     faults: np.ndarray | None = None
-    """For estimates, each group's status."""
+    """This holds each group's status, for a table of estimates."""
     shared_noise: SharedNoise | None = None
 
 
@@ -71,6 +73,7 @@ def _summarised(
 def pose(
     formula: str, data: Any, group: Group, hypothesis: Any, linking: str | None, weights: str | None
 ) -> SummarisedTable:
+    """Parse the formula and the hypothesis, and summarise each group of a table of rows."""
     data = Table(data)
     design = build_design(formula, data, group, weights=weights, linking=linking)
     notes: list[str] = []
@@ -102,7 +105,7 @@ def pose_estimates(
     linking: str | None,
     like: Coding | None = None,
 ) -> SummarisedTable:
-    """`null` comes from `tested_null`."""
+    """Summarise a table that has one estimate in each row. `null` comes from `tested_null`."""
     if not isinstance(estimate, str):
         raise InputError("estimate must name a column, or be an expression such as log(ratio).")
     if precision.ratio and re.match(r"\s*(np\.)?log\w*\(", estimate):
@@ -123,7 +126,10 @@ def pose_estimates(
 def pose_again(
     asked: Question, covariates: list[str], data: Any, group: Group | None
 ) -> SummarisedTable:
-    """Of another table, which must give the same coefficients and covariates."""
+    """Put an earlier question to another table, which must have the same columns in its design.
+
+    Both the coefficients and the linking model's covariates must match.
+    """
     data, group, table = Table(data), group or asked.group, None
     if asked.precision is None:
         design = build_design(

@@ -1,4 +1,4 @@
-"""From a table's summaries and priors to its rows of results."""
+"""This module turns a table's summaries and priors into the columns of its result."""
 
 from typing import Any
 
@@ -22,10 +22,11 @@ from fabjax.multigroup.multiplicity import adjust_pvalues
 from fabjax.runtime.batches import Runner
 
 FIT_ERROR = 1e-6
-"""The share of a p-value that the stopping rule of its prior's fit leaves undecided."""
+"""This is the relative error in a p-value that comes from the stopping rule of its prior's fit."""
 
 
 def check_applicable(source: SummarisedTable, options: TableOptions) -> None:
+    """Refuse options that do not suit this table or hypothesis."""
     if options.method.name == "permutation" and source.question.precision:
         raise InputError("method='permutation' needs rows, and a table of estimates has none.")
     labels = source.question.hypothesis.labels
@@ -38,7 +39,10 @@ def check_applicable(source: SummarisedTable, options: TableOptions) -> None:
 
 
 def _statuses(source: SummarisedTable) -> np.ndarray:
-    """A constant response is named so even where it differs from the null, as in R's t.test."""
+    """Give each group's status in words.
+
+    A constant response is called so even where it differs from the null, as in R's t.test.
+    """
     if source.faults is not None:
         return source.faults.copy()
     design, reduced = source.design, source.reduced
@@ -51,20 +55,23 @@ def _statuses(source: SummarisedTable) -> np.ndarray:
 def _test_columns(
     source: SummarisedTable, origin: TablePriors, options: TableOptions, runner: Runner
 ) -> dict[str, np.ndarray]:
-    (summaries, _, priors), status = origin.groups, _statuses(source)
+    summaries, priors, status = origin.groups.summaries, origin.groups.priors, _statuses(source)
     tested = summaries._replace(rank=summaries.rank * (status != "constant response"))
     found: Any = table_pvalues(source.rows, tested, priors, options.method, runner)
-    plain = found.status == Status.NO_PRIOR
-    status[plain] = [
+    no_prior = found.status == Status.NO_PRIOR
+    status[no_prior] = [
         add_status(
             old, str(reason) if np.isnan(p) else f"{reason}: {source.question.usual_test}-test used"
         )
         for old, reason, p in zip(
-            status[plain], origin.reasons[plain], found.p_f[plain], strict=True
+            status[no_prior], origin.reasons[no_prior], found.p_f[no_prior], strict=True
         )
     ]
     fitted = (
-        ~plain & (options.method.name == "auto") & (origin.holdout != GIVEN) & (not origin.learner)
+        ~no_prior
+        & (options.method.name == "auto")
+        & (origin.holdout != GIVEN)
+        & (not origin.learner)
     )
     p_f, p_fab = np.where(perfect_fits(status), np.nan, [found.p_f, found.p_fab])
     return {
@@ -86,6 +93,7 @@ def _test_columns(
 def run_table(
     source: SummarisedTable, origin: TablePriors, options: TableOptions, runner: Runner
 ) -> TestedTable:
+    """Test every group under its prior, and gather the columns and the notes."""
     if options.variance_inflation != 1:
         priors = inflated(origin.groups.priors, options.variance_inflation)
         origin = origin._replace(groups=origin.groups._replace(priors=priors))

@@ -1,4 +1,4 @@
-"""A table's results, and the further numbers that can be had from them."""
+"""This module holds a table's results, and computes further numbers from them on demand."""
 
 from __future__ import annotations
 
@@ -30,12 +30,14 @@ from fabjax.type_hints import Numbers, OrAsDocumented
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class TestedTable:
+    """This holds the numbers of a `MultigroupResult`, which adds the summary and the plots."""
+
     table: pd.DataFrame
-    """One row for every group, sorted by label."""
+    """This has one row for every group, sorted by label."""
     model: FittedModel | None
-    """Fitted to all groups. None if they are too few, or the priors are the user's."""
+    """This is fitted to all groups, or None if they are too few or the priors are the user's."""
     holdout: str | int
-    """"loo", the number of folds, "none", "saved model" or "given prior"."""
+    """This is "loo", the number of folds, "none", "saved model" or "given prior"."""
     notes: tuple[str, ...]
     _source: SummarisedTable
     _origin: TablePriors
@@ -44,57 +46,63 @@ class TestedTable:
 
     @property
     def prior(self) -> Prior | OrAsDocumented:
-        """The prior of A beta that was fitted to all groups, or the one that was given."""
+        """Give the prior of A beta that was fitted to all groups, or the one that was given."""
         return self.model.prior if self.model else self._origin.given
 
     @property
     def dropped(self) -> dict[str, int]:
-        """The number of rows dropped, by reason."""
+        """Give the number of rows dropped, by reason."""
         return dict(self._source.design.dropped)
 
     @property
     def shared_noise(self) -> SharedNoise | None:
-        """The finding that the groups' errors are correlated, or None."""
+        """Give the finding that the groups' errors are correlated, or None."""
         return self._source.shared_noise
 
     @functools.cached_property
     def priors(self) -> Prior | OrAsDocumented:
-        """Each row's held-out prior, before any hedge. NaN where there is none."""
+        """Give each group's held-out prior, before any hedge. It is NaN where there is none."""
         priors = mapped(self._origin.groups.priors, self._origin.axes)
         return shifted(priors, self._source.question.hypothesis.value)
 
     @functools.cached_property
     def summaries(self) -> Summaries[NDArray[Any]]:
-        """Of theta = A beta - v, in the data's units and the table's order, for `group_pvalues`."""
-        return jax.tree.map(np.array, in_data_units(*self._source.reduced[:2]))
+        """Give the summaries of theta = A beta - v, for use with `group_pvalues`.
+
+        They are in the data's units and in the table's order.
+        """
+        reduced = self._source.reduced
+        return jax.tree.map(np.array, in_data_units(reduced.summaries, reduced.scale))
 
     @functools.cached_property
     def estimates(self) -> pd.DataFrame:
-        """A row for each group and tested coefficient: least squares, and the posterior."""
+        """Give the least-squares and posterior estimates, a row for each group and coefficient."""
         tested, labels = self._source.question.hypothesis, self._source.design.labels
-        plain, plain_error = least_squares(self._source.reduced)
-        pulled, pulled_error = shrunken(self._origin, self._runner)
+        estimate, standard_error = least_squares(self._source.reduced)
+        posterior_mean, posterior_sd = shrunken(self._origin, self._runner)
         return pd.DataFrame(
             {
                 "group": np.repeat(labels, len(tested.labels)),
                 "coefficient": np.tile(tested.labels, len(labels)),
-                "estimate": (plain + tested.value).ravel(),
-                "standard_error": plain_error.ravel(),
-                "shrunken": (pulled + tested.value).ravel(),
-                "shrunken_error": pulled_error.ravel(),
+                "estimate": (estimate + tested.value).ravel(),
+                "standard_error": standard_error.ravel(),
+                "shrunken": (posterior_mean + tested.value).ravel(),
+                "shrunken_error": posterior_sd.ravel(),
             }
         )
 
     @functools.cached_property
     def membership(self) -> pd.DataFrame | OrAsDocumented:
-        """Under a mixture as `model`, each group's likeliest `component`, and a column for the
-        probability of each. It describes the groups, and is not held out."""
+        """Give each group's likeliest `component`, and a column for the probability of each.
+
+        This is None unless `model` is a mixture. It describes the groups, and is not held out.
+        """
         if self.model is None or self.model.null_share is None:
             return None
         return membership(self._source, self.model, self._runner)
 
     def pvalue_at(self, group: object, values: Numbers) -> NDArray[np.float64] | OrAsDocumented:
-        """One group's FAB p-value for A beta = value, at each value. The method is "auto".
+        """Give one group's FAB p-value for A beta = value, at each value. The method is "auto".
 
         Args:
             group: The label of that group.

@@ -1,4 +1,4 @@
-"""What the table functions return: a model and a result, each of which leads to the other."""
+"""The table functions return these two classes, a model and a result. Each leads to the other."""
 
 from __future__ import annotations
 
@@ -151,7 +151,7 @@ class MultigroupResult(TestedTable, Reportable):
         return cls(**vars(tested) | {"model": model})
 
     def influence(self, group: object) -> pd.DataFrame:
-        """The other groups that one group's FAB p-value leans on. It needs `estimator="ml"`.
+        """Rank the other groups by their effect on one FAB p-value. It needs `estimator="ml"`.
 
         Args:
             group: The label of that group.

@@ -1,4 +1,4 @@
-"""A linking model as JSON. `docs/saved-models.md` describes the format."""
+"""This module writes and reads a linking model as JSON. `docs/saved-models.md` has the format."""
 
 import dataclasses
 import json
@@ -24,8 +24,11 @@ from fabjax.files.writing import check_destination
 
 FORMAT = "fabjax linking model"
 VERSIONS = (1, 2, 3, 4, 5)
-"""The lowest that will do is written: 2 for several group columns, 3 for a mixture, 4 for estimates
-with standard errors, and 5 for the other ways to read estimates."""
+"""These are the versions of the format that can be read. The lowest that will do is written.
+
+Several group columns need 2, a mixture needs 3, estimates with standard errors need 4, and the
+other ways to read estimates need 5.
+"""
 _MODELS = VARIANCE_MODELS | {"discrete": DiscreteVariance}
 
 
@@ -53,6 +56,7 @@ def _prior_record(model: FittedModel) -> dict[str, Any]:
 def write_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
     check_destination(path, endings=[".json"])
     question = model._question
+    _, first_part = normal_parts(model.prior)[0]
     version = 3 if model._mixing else 2 if len(question.group) > 1 else 1
     precision = question.precision._asdict() if question.precision else {}
     if precision:
@@ -74,7 +78,7 @@ def write_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
         "covariates": list(model.coefficients.index),
         "coefficients": model.coefficients.to_numpy(),
         **_prior_record(model),
-        "variance": _variance_record(normal_parts(model.prior)[0][1].variance),
+        "variance": _variance_record(first_part.variance),
         "loglik": model.loglik,
         "converged": model.converged,
         "singular": model.singular,
@@ -91,6 +95,7 @@ def write_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
 
 
 def _typed(record: dict[str, Any], key: str, kind: Any) -> Any:
+    """Read an entry of the record, and check its type."""
     if not isinstance(record[key], kind):
         raise InputError(f"{key!r} has the wrong type.")
     return record[key]
@@ -101,6 +106,7 @@ def _texts(record: dict[str, Any], key: str) -> tuple[str, ...]:
 
 
 def _array(record: dict[str, Any], key: str, *shape: int) -> np.ndarray:
+    """Read an entry of the record as an array of numbers, and check its shape."""
     values = np.asarray(check_numbers(repr(key), record[key]), float)
     if values.shape != shape:
         raise InputError(f"{key!r} has shape {values.shape}, not {shape}.")

@@ -1,4 +1,4 @@
-"""The check for groups whose errors are correlated, which breaks the FAB test's level.
+"""This module checks for groups whose errors are correlated, which breaks the FAB test's level.
 
 A prior from such groups learns their common shock, and aims the test at the group's own noise. Each
 group's residuals are scaled to length 1 and laid out by occasion: the week, item or position that
@@ -18,12 +18,12 @@ from fabjax.design.columns import Table
 from fabjax.design.reduction import GroupedRows, ScaledSummaries, orthonormal_columns
 
 MOST_GROUPS, MOST_ROWS, LEAST_GROUPS = 400, 2**15, 32
-"""The sample ends at either of the first two limits, but not before it has the third."""
+"""The sample stops at `MOST_GROUPS` or `MOST_ROWS`, but not before it has `LEAST_GROUPS`."""
 MOST_OCCASIONS = 1024
 MOST_VECTORS = 768
 """The second test takes a vector for each coefficient of a group, and so takes fewer groups."""
 FALSE_ALARM = 1e-3
-"""The level of each test on the likeliest alignment. The k-th gets this over k squared."""
+"""This is each test's level on the likeliest alignment. The k-th gets this over k squared."""
 FEW_GROUPS, FALSE_ALARM_IF_FEW = 20, 4e-3
 """The signs of so few groups hold little evidence, so the first test then has a higher level."""
 LEAST_COMMON, LEAST_EITHER_SIGN = 0.002, 0.07
@@ -31,14 +31,20 @@ LEAST_COMMON, LEAST_EITHER_SIGN = 0.002, 0.07
 
 
 class SharedNoise(NamedTuple):
-    """The finding that the errors of different groups are correlated."""
+    """This records the finding that the errors of different groups are correlated."""
 
     column: str | None
-    """What lines up the rows: a column, two as in "year:month", or None for their position."""
+    """This names what lines up the rows: one column, or two as in "year:month".
+
+    It is None if the rows line up by their position in the group.
+    """
     correlation: float
-    """That of two groups' residuals: its mean, or with `either_sign` its root mean square."""
+    """This is the mean correlation of two groups' residuals.
+
+    With `either_sign`, it is the root mean square.
+    """
     either_sign: bool
-    """Whether some pairs of groups move together and others in opposite directions."""
+    """This is true if some pairs of groups move together and others in opposite directions."""
 
 
 class _Evidence(NamedTuple):
@@ -71,9 +77,9 @@ def _with_constant(rows: GroupedRows, chosen: np.ndarray, groups: np.ndarray) ->
 def _commonest(occasions: np.ndarray) -> np.ndarray:
     """Number the occasions that most rows share, in their order, and give the other rows -1."""
     counts = np.bincount(occasions[occasions >= 0])
-    kept = np.argsort(-counts, kind="stable")[: min((counts > 1).sum(), MOST_OCCASIONS)]
+    common = np.argsort(-counts, kind="stable")[: min((counts > 1).sum(), MOST_OCCASIONS)]
     numbers = np.full(len(counts) + 1, -1)
-    numbers[np.sort(kept)] = np.arange(len(kept))
+    numbers[np.sort(common)] = np.arange(len(common))
     return numbers[occasions]
 
 
@@ -106,8 +112,8 @@ def _squares_between(vectors: np.ndarray) -> float:
 
 def _chi_squared_tail(z: float, skewness: float) -> float:
     """Approximate the upper tail of a standardised sum with this skewness (Wilson and Hilferty)."""
-    spread = max(skewness, 1e-3) / 6
-    normal = (math.cbrt(1 + 3 * spread * z) - 1) / spread + spread
+    width = max(skewness, 1e-3) / 6
+    normal = (math.cbrt(1 + 3 * width * z) - 1) / width + width
     return statistics.NormalDist().cdf(-normal)
 
 
@@ -135,7 +141,7 @@ def _common_shock(residuals: np.ndarray, overlap: float) -> _Evidence:
     if not (total > LEAST_COMMON * overlap and variance > 1e-9):
         return NO_EVIDENCE
     z, skewness = total / math.sqrt(variance), 0.0
-    if z > 2:  # The third cumulant is the dearest step, and a smaller z needs none.
+    if z > 2:  # The third cumulant is the costliest step, and a smaller z needs none.
         products = _between_groups(residuals)
         skewness = 8 * (_gram(products) * products).sum() / variance**1.5
     return _Evidence(_chi_squared_tail(z, skewness), total / overlap)

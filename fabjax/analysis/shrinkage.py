@@ -1,4 +1,4 @@
-"""Each group's estimates of the tested coefficients: by least squares, and under its prior."""
+"""This module estimates each group's tested coefficients, by least squares and under its prior."""
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,13 @@ from fabjax.runtime.batches import Runner
 
 
 def least_squares(reduced: ScaledSummaries) -> tuple[np.ndarray, np.ndarray]:
-    """Estimates and standard errors. NaN where a group does not determine a coefficient."""
-    summaries, scale, _, blur = reduced
+    """Give the least-squares estimates of theta and their standard errors.
+
+    Both are NaN where a group does not determine a coefficient.
+    """
+    summaries, scale, blur = reduced.summaries, reduced.scale, reduced.blur
     norms = np.linalg.norm(summaries.factor, axis=1)
-    # The pooled norms, since a column that the nuisance terms explain leaves only rounding.
+    # The norms are pooled, since a column that the nuisance terms explain leaves only rounding.
     norms = np.linalg.norm(norms, axis=0) + ~norms.any(0)
     factor = summaries.factor / norms
     used = np.arange(factor.shape[1]) < summaries.rank[:, None]
@@ -38,7 +41,7 @@ def _posteriors(batch: tuple[Summaries, AnyPrior]) -> tuple[Array, Array]:
 
 
 def shrunken(origin: TablePriors, runner: Runner) -> tuple[np.ndarray, np.ndarray]:
-    """Posterior means and standard deviations of theta."""
+    """Give the posterior means and standard deviations of theta."""
     (summaries, scale, priors), axes = origin.groups, origin.axes
     if origin.null_shares is not None:
         priors = with_null(priors, origin.null_shares)
@@ -53,12 +56,13 @@ def _shares(batch: tuple[Summaries, AnyPrior]) -> Array:
 
 
 def membership(table: SummarisedTable, model: FittedModel, runner: Runner) -> pd.DataFrame:
-    """Each group's likeliest part of a mixture, and its probability of being in each."""
-    labels, summaries = table.design.labels, in_data_units(*table.reduced[:2])
+    """Give each group's likeliest part of a mixture, and its probability of being in each."""
+    labels = table.design.labels
+    summaries = in_data_units(table.reduced.summaries, table.reduced.scale)
     priors = with_null(priors_for(model, table), np.full(len(labels), model.null_share))
     shares = runner.in_batches(_shares, (summaries, priors), size=256)
     shares[summaries.rank == 0] = np.nan
-    names = np.array([name for name, *_ in named_parts(model)], object)
+    names = np.array([part.name for part in named_parts(model)], object)
     likeliest = np.where(np.isnan(shares).any(1), None, names[shares.argmax(1)])
     columns = dict(zip(names, shares.T, strict=True))
     return pd.DataFrame({"group": labels, "component": likeliest, **columns})

@@ -1,4 +1,4 @@
-"""What a group's `status` says in words, and the F statistic beside it."""
+"""This module puts a group's `status` into words, and computes the F statistic beside it."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -12,7 +12,7 @@ UNUSABLE_PRIOR = "its prior is missing or too extreme"
 
 
 def statuses(summaries: Summaries, rows: np.ndarray, varies: Any) -> np.ndarray:
-    """`varies` says whether a group has more than one value of the response."""
+    """Give each group's status in words. `varies` says whether its responses differ at all."""
     codes = status_of(summaries)
     cases = {
         "no usable rows": rows == 0,
@@ -30,12 +30,15 @@ def add_status(status: str, more: str) -> str:
 
 
 def perfect_fits(statuses: Iterable[str]) -> np.ndarray:
-    """These have p = 0 by chance if the responses have few values, so they count for nothing."""
+    """Mark the groups that are fitted perfectly, which are neither adjusted nor counted.
+
+    Their p-value is 0, but that happens by chance if the responses have few values.
+    """
     return np.array([status.startswith("perfect fit") for status in statuses], bool)
 
 
 def fallback_reasons(linked: Any, enough: Any, determined: Any = True) -> np.ndarray:
-    """Why a group would have no prior."""
+    """Give the reason to report if a group has no prior, from the first condition that it fails."""
     reasons = (
         "missing covariate",
         "too few other groups for a prior",
@@ -47,7 +50,7 @@ def fallback_reasons(linked: Any, enough: Any, determined: Any = True) -> np.nda
 
 
 def f_statistics(summaries: Summaries) -> np.ndarray:
-    """Infinite for a perfect fit, and NaN where undefined."""
+    """Give each group's F statistic. It is infinite for a perfect fit, and NaN if undefined."""
     df = summaries.n - summaries.rank
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = (summaries.effects**2).sum(-1) / summaries.rank / (summaries.rss / df)
@@ -55,6 +58,6 @@ def f_statistics(summaries: Summaries) -> np.ndarray:
 
 
 def residual_df(summaries: Summaries) -> np.ndarray:
-    """Infinite for a known variance."""
+    """Give each group's residual degrees of freedom, which are infinite for a known variance."""
     df = summaries.n - summaries.rank.astype(np.int64)
     return df if summaries.known is None else np.where(df > 0, np.inf, 0)

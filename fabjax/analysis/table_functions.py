@@ -1,4 +1,4 @@
-"""The functions that analysts call on a table."""
+"""These are the functions that analysts call on a table."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ from fabjax.type_hints import (
 
 
 class _Fitting(NamedTuple):
-    """Where the priors are to come from."""
+    """This says where the priors are to come from."""
 
     how: Estimation
     holdout: str | int

@@ -1,4 +1,4 @@
-"""The command line: flags in, text out. A command loads JAX only once it runs."""
+"""This package is the command line. A command loads JAX only once it runs."""
 
 from fabjax.cli.app import main
 

@@ -1,4 +1,4 @@
-"""The commands, and how the process ends."""
+"""This module registers the commands, and decides how the process ends."""
 
 import os
 import signal
@@ -48,6 +48,7 @@ def _top(
 
 
 def _fail(message: str) -> NoReturn:
+    """Print an error with its control characters escaped, and exit with status 2."""
     shown = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in message)
     print(f"Error: {shown}", file=sys.stderr)
     sys.exit(2)
@@ -59,7 +60,8 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        app(prog_name="fabjax", windows_expand_args=False)  # Or --na "*" would list the folder.
+        # If Windows arguments were expanded, --na "*" would list the folder.
+        app(prog_name="fabjax", windows_expand_args=False)
     except InputError as error:
         _fail(str(error))
     except MemoryError:

@@ -1,4 +1,4 @@
-"""`fabjax compare`."""
+"""This module defines the command `fabjax compare`."""
 
 import dataclasses
 import sys

@@ -1,4 +1,4 @@
-"""`fabjax demo`."""
+"""This module defines the command `fabjax demo`."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""`fabjax estimates`."""
+"""This module defines the command `fabjax estimates`."""
 
 import contextlib
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""The flags that the commands share."""
+"""These are the flags that the commands share."""
 
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
@@ -64,6 +64,7 @@ def word_or_number(text: str) -> Any:
 
 
 def parse_variances(text: str) -> Any:
+    """Read --variances as a name, or as a model with parameters, as in "inverse-gamma:4,180"."""
     name, colon, parameters = text.partition(":")
     if not colon:
         return name

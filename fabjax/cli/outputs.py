@@ -1,4 +1,4 @@
-"""The files that a command writes from a result."""
+"""This module checks and writes the files that a command makes from a result."""
 
 import os
 import sys
@@ -22,6 +22,8 @@ def warn_of_shared_noise(result: "MultigroupResult | Comparison") -> None:
 
 
 class Outputs(NamedTuple):
+    """This holds the paths to write, with None for an output that is not wanted."""
+
     table: str | None
     estimates: str | None
     plot: str | None
@@ -29,17 +31,23 @@ class Outputs(NamedTuple):
     plot_kind: Word
 
     def check(self, inputs: list[str | None], intervals: bool, usual_test: str = "F") -> None:
-        """Refuse before any work what could not be written after it."""
+        """Refuse any output that could not be written, before the work starts."""
         from fabjax.files.writing import TABLE_ENDINGS, check_destination
 
         if not self.plot and self.plot_kind != "overview":
             print("--plot-kind has no effect without --plot.", file=sys.stderr)
         if self.plot and self.plot_kind == "intervals" and not intervals:
             raise InputError("--plot-kind intervals needs --intervals.")
-        paths = [os.path.realpath(path) for path in self[:4] if path]
+        destinations = {
+            "table": self.table,
+            "estimates": self.estimates,
+            "plot": self.plot,
+            "model": self.model,
+        }
+        paths = [os.path.realpath(path) for path in destinations.values() if path]
         if len(set(paths)) < len(paths):
             raise InputError("Two outputs have the same name. Give each its own.")
-        for flag, path in zip(self._fields, self[:4], strict=False):
+        for flag, path in destinations.items():
             endings: Any = [".json"] if flag == "model" else TABLE_ENDINGS
             if path and flag == "plot":
                 from fabjax.analysis.figures import PLOT_ENDINGS, check_plot_kind
@@ -50,14 +58,16 @@ class Outputs(NamedTuple):
                 check_destination(path, protect=[*filter(None, inputs)], endings=endings)
 
     def write(self, result: "MultigroupResult") -> None:
+        """Write the files, and print the summary where it will not mix with a piped table."""
         from fabjax.files.writing import write_table
 
         if self.table:
             write_table(result.table, self.table)
         if self.estimates:
             write_table(result.estimates, self.estimates)
-        print(result.summary(), file=sys.stderr if "-" in self[:2] else sys.stdout)
-        if "-" not in self[:2]:
+        is_piped = "-" in (self.table, self.estimates)
+        print(result.summary(), file=sys.stderr if is_piped else sys.stdout)
+        if not is_piped:
             warn_of_shared_noise(result)
         if self.plot:
             result.plot(self.plot_kind, self.plot)

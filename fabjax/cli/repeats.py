@@ -1,4 +1,4 @@
-"""A command that refuses a flag with two values, where the parser would keep the last."""
+"""This command refuses a flag that is given two values, where the parser would keep the last."""
 
 import itertools
 from typing import Any

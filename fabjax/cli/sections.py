@@ -1,4 +1,4 @@
-"""A command whose help sorts its flags under titles."""
+"""This module sorts the flags in a command's help under titles."""
 
 from typing import Any
 
@@ -12,11 +12,17 @@ SECTIONS = {
     "The test": "--alpha --adjust --weights --statistic --method --draws --seed",
     "Reading the file": "--na --sep --decimal --thousands --encoding --sheet --header-row",
 }
-"""Any other flag is a usual one. Those come first, in the order of the command's parameters."""
+"""These are the flags under each title.
+
+Any other flag is a usual one. Those come first, in the order of the command's parameters.
+"""
 
 
 class SectionedCommand(TyperCommand):
-    """Typer's own panels need its boxed help, which is slower and is not plain text."""
+    """This command prints its flags in titled sections.
+
+    Typer's own panels need its boxed help, which is slower and is not plain text.
+    """
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         arguments, flags = [], {}

@@ -1,4 +1,4 @@
-"""`fabjax sweep`."""
+"""This module defines the command `fabjax sweep`."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""Progress on standard error, when that is a terminal."""
+"""This module shows progress on standard error, when that is a terminal."""
 
 import contextlib
 import sys
@@ -9,6 +9,7 @@ from fabjax.spinner import silenced
 
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Callable[[str, int, int], None] | None]:
+    """Show a bar and yield the callback that moves it, or yield None if there is no terminal."""
     if not sys.stderr.isatty():
         yield None
         return

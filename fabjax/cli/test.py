@@ -1,4 +1,4 @@
-"""`fabjax test`."""
+"""This module defines the command `fabjax test`."""
 
 from typing import Annotated
 

@@ -1,1 +1,1 @@
-"""Plain tables and numbers in; text, HTML and figures out."""
+"""This package turns plain tables and numbers into text, HTML and figures."""

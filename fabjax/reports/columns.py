@@ -1,4 +1,4 @@
-"""Text that fits a terminal. What is too wide goes on to further lines, and nothing is cut."""
+"""This module fits text to a terminal. What is too wide goes on further lines, and none is cut."""
 
 import itertools
 import textwrap
@@ -7,13 +7,13 @@ from collections.abc import Sequence
 
 PROSE_WIDTH, GRID_WIDTH = 96, 100
 CELL_WIDTH = 40
-"""In a grid that is too wide. Two such cells and a number fit on a line."""
+"""Cells are wrapped to this width if a grid is too wide. Two of them and a number fit on a line."""
 GAP = "  "
 _FILLER = "\0"
 
 
 def _filled(text: str) -> str:
-    """With a character for each column: those of Chinese, for one, take two."""
+    """Put a filler before each double-width character, so that the length counts columns."""
     return "".join(_FILLER * (unicodedata.east_asian_width(c) in "WF") + c for c in text)
 
 
@@ -22,13 +22,13 @@ def _width(text: str) -> int:
 
 
 def wrapped(text: str, width: int = PROSE_WIDTH) -> list[str]:
-    """The lines of printable text. One may be a column wider, if it starts with a wide letter."""
+    """Break printable text into lines. One that starts with a wide letter may be a column wider."""
     lines = textwrap.wrap(_filled(text), width, break_on_hyphens=False)
     return [line.replace(_FILLER, "") for line in lines] or [""]
 
 
 def _blocks(widths: list[int]) -> list[list[int]]:
-    """The columns that go side by side. The first names the rows, so every block has it."""
+    """Split the columns into blocks that fit. The first names the rows, so every block has it."""
     blocks = [[0]]
     for column in range(1, len(widths)):
         if sum(len(GAP) + widths[each] for each in (*blocks[-1], column)) > GRID_WIDTH:
@@ -48,7 +48,7 @@ def _widths(cells: list[list[list[str]]]) -> list[int]:
 
 
 def aligned(rows: list[list[str]]) -> str:
-    """A grid. If it is too wide, long cells are wrapped and columns move to further blocks."""
+    """Lay out a grid. If it is too wide, wrap long cells and move columns to further blocks."""
     cells = [[[text] for text in row] for row in rows]
     if len(_blocks(_widths(cells))) > 1 or _widths(cells)[0] + len(GAP) > GRID_WIDTH:
         cells = [[wrapped(text, CELL_WIDTH) for text in row] for row in rows]

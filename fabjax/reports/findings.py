@@ -1,4 +1,4 @@
-"""The parts of a summary, from plain tables and numbers."""
+"""This module builds the parts of a summary from plain tables and numbers."""
 
 from typing import Any
 
@@ -9,10 +9,14 @@ from fabjax.messages import counted, interval_name
 from fabjax.reports.text import Grid, Heading, Part, printable
 
 MOST_IN_TRIANGLE, STRONGEST = 5, 10
-"""Up to so many coefficients every correlation is shown, and beyond, the strongest so many."""
+"""Every correlation is shown for up to `MOST_IN_TRIANGLE` coefficients.
+
+With more coefficients, only the `STRONGEST` largest correlations are shown.
+"""
 
 
 def _some(labels: Any, most: int = 8) -> str:
+    """List the first few labels, and count the rest."""
     more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
     return ", ".join(map(str, list(labels)[:most])) + more
 
@@ -59,7 +63,7 @@ def normal_distribution_parts(labels: list[str], mean: np.ndarray, cov: np.ndarr
 
 
 def mixture_grid(components: pd.DataFrame) -> Grid:
-    """From a row for each part and coefficient. The null takes one line."""
+    """Make a mixture's grid from a row for each part and coefficient. The null takes one line."""
     rows: list[list[Any]] = []
     for name, own in components.groupby("component", sort=False):
         lines = own[["coefficient", "mean", "sd"]].to_numpy().tolist()
@@ -94,7 +98,11 @@ def finding_parts(
     spoilt: bool,
     hedged: bool,
 ) -> list[Part]:
-    """`usual` names the other test. With `spoilt` priors, no group that FAB misses is to blame."""
+    """Describe the rejections, the smallest p-values, the groups FAB misses and any intervals.
+
+    `usual` names the test that uses no prior. `spoilt` says that a few extreme responses dominate
+    the priors, which are then blamed in place of the groups that FAB misses.
+    """
 
     def counts(ending: str) -> list[int]:
         return [int((table[f"p_{test}{ending}"] <= alpha).sum()) for test in ("f", "fab")]
@@ -142,6 +150,7 @@ def finding_parts(
 
 
 def status_parts(table: pd.DataFrame, perfect: np.ndarray) -> list[Part]:
+    """List the groups whose status is not "ok". `perfect` marks the perfect fits."""
     odd, untested = table["status"] != "ok", table["p_fab"].isna()
     kinds = {
         "Not tested": table[odd & untested],

@@ -1,4 +1,4 @@
-"""A report of paragraphs and small tables, as text for a terminal and as HTML for a notebook."""
+"""This module shows paragraphs and small tables as text for a terminal and HTML for a notebook."""
 
 import abc
 import html
@@ -21,7 +21,10 @@ Part = Heading | Grid | str
 
 
 def printable(value: Any) -> str:
-    """Text in which no character can steer a terminal. A float has three significant digits."""
+    """Give a value as text that cannot steer a terminal. A float is rounded for display.
+
+    It keeps three significant digits, or all its whole digits from a thousand to a billion.
+    """
     if isinstance(value, float):
         if value != value:
             return "-"
@@ -48,7 +51,7 @@ def _as_html(part: Part) -> str:
 
 
 class Report(str):
-    """The text itself, which shows without quotes at a prompt."""
+    """This is a report's text, which shows without quotes at a prompt and as HTML in a notebook."""
 
     _parts: Sequence[Part] = ()
 
@@ -68,7 +71,7 @@ class Report(str):
 
 
 class Reportable(abc.ABC):
-    """Shows as its summary, at a prompt and in a notebook."""
+    """An object of this class shows as its summary, at a prompt and in a notebook."""
 
     @abc.abstractmethod
     def summary(self) -> Report: ...

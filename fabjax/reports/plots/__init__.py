@@ -1,1 +1,1 @@
-"""Tables in, figures out."""
+"""This package draws figures from plain tables and arrays."""

@@ -1,4 +1,4 @@
-"""What every plot shares: the figure, the colours, and safe text."""
+"""This module holds what every plot shares: the figure, the colours and safe text."""
 
 import io
 from typing import Any
@@ -9,13 +9,13 @@ from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-# From Okabe and Ito's palette, which readers with colour blindness can tell apart.
+# These come from Okabe and Ito's palette, which readers with colour blindness can tell apart.
 BLUE, ORANGE, GREEN, GREY, INK = "#0072B2", "#D55E00", "#009E73", "#A6A6A6", "#222222"
 LONGEST_LABEL = 32
 
 
 class NotebookFigure(Figure):
-    """A figure that shows in a notebook although pyplot has never seen it."""
+    """This figure shows in a notebook although pyplot has never seen it."""
 
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
@@ -28,7 +28,7 @@ def new_figure(width: float = 6.4, height: float = 4.8) -> Figure:
 
 
 def plain(label: object, longest: int = LONGEST_LABEL) -> str:
-    """A user's label as short literal text. A character that no font has becomes its escape."""
+    """Turn a user's label into short literal text. A character that no font has is escaped."""
     fonts = [
         font_manager.get_font(font_manager.findfont(font_manager.FontProperties(family=[family])))
         for family in matplotlib.rcParams["font.family"]
@@ -43,6 +43,7 @@ def plain(label: object, longest: int = LONGEST_LABEL) -> str:
 
 
 def dress(axes: Axes, title: str, xlabel: str = "", ylabel: str = "") -> None:
+    """Give the axes their title, their labels and the style that the plots share."""
     axes.set_title(title, loc="left", fontsize=11)
     axes.set_xlabel(xlabel)
     axes.set_ylabel(ylabel)
@@ -51,7 +52,7 @@ def dress(axes: Axes, title: str, xlabel: str = "", ylabel: str = "") -> None:
 
 
 def legend(axes: Axes, place: Any, remark: str | None = None) -> None:
-    """The place is fixed, since finding the best one is slow with many points."""
+    """Add a legend at a fixed place, since finding the best one is slow with many points."""
     box = axes.legend(loc=place, fontsize=8, title=remark, title_fontsize=8, edgecolor="none")
     box.set_in_layout(False)
     for handle in box.legend_handles:
@@ -66,7 +67,10 @@ def blank(axes: Axes, reason: str) -> None:
 
 
 def dots(axes: Axes, x: Any, y: Any, colour: str, label: str = "", crowd: int = 0) -> None:
-    """Smaller and fainter in a larger `crowd`, and as pixels once a vector file would be huge."""
+    """Draw points, smaller and fainter when the panel has a large `crowd` of them.
+
+    They are drawn as pixels once a vector file would be huge.
+    """
     crowd = max(crowd, len(x))
     size, opacity = (4.0, 0.8) if crowd <= 1000 else (2.5, 0.6)
     axes.plot(
@@ -76,7 +80,7 @@ def dots(axes: Axes, x: Any, y: Any, colour: str, label: str = "", crowd: int = 
 
 
 def view(values: np.ndarray, *keep: Any) -> tuple[float, float]:
-    """Limits that hold all of `keep`, and the values but for those far from their quartiles."""
+    """Find limits that hold all of `keep`, and all the values that are not far from the rest."""
     values = values[np.abs(values) < 1e150]
     if len(values) > 10:
         low, high = np.quantile(values, [0.25, 0.75])
@@ -105,8 +109,10 @@ def view_with_near(values: np.ndarray, others: Any, *keep: Any) -> tuple[float, 
 
 
 def beyond(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
+    """Mark the values that lie outside the limits."""
     return (values < limits[0]) | (values > limits[1])
 
 
 def off_scale(count: Any) -> str | None:
+    """Give the legend's remark on how many values lie outside the axes, or None if none do."""
     return f"{count:,} beyond the axes" if count else None

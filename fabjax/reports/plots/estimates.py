@@ -1,4 +1,4 @@
-"""The groups' estimates, beside the linking model's distribution of their true values."""
+"""These plots show the groups' estimates beside the linking model of their true values."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -24,13 +24,13 @@ from fabjax.reports.plots.canvas import (
 MOST_PAIRED = 4
 TITLE = "Estimates and the linking model"
 _RADIUS = {1: 1.959964, 2: 2.447747}
-"""Of the ball that holds 95% of a standard normal, by dimension."""
+"""This is the radius of the ball that holds 95% of a standard normal, by dimension."""
 COLOURS = (ORANGE, BLUE, GREEN, "#CC79A7", "#E69F00", "#56B4E9")
-"""Of a mixture's components, in turn."""
+"""A mixture's components take these colours in turn."""
 
 
 class Normal(NamedTuple):
-    """The linking model, or one part of a mixture. Those named "null" and "wide" stand apart."""
+    """This is the linking model, or one part of a mixture. "null" and "wide" get no outline."""
 
     name: str
     weight: float
@@ -41,17 +41,20 @@ class Normal(NamedTuple):
 class Estimates(NamedTuple):
     names: Sequence[str]
     least_squares: np.ndarray
-    """Of shape (groups, coefficients), like `shrunken`, with NaN where there is none."""
+    """This has shape (groups, coefficients), like `shrunken`, with NaN for no estimate."""
     shrunken: np.ndarray
     null: np.ndarray
     normals: Sequence[Normal]
     belongs: np.ndarray | None = None
-    """Under a mixture, the name of each group's likeliest part."""
+    """Under a mixture, this names each group's likeliest part."""
     source: str = "Least squares"
 
 
 def ellipse(centre: np.ndarray, cov: np.ndarray, radius: float) -> np.ndarray:
-    """Points of shape (2, 181) at this Mahalanobis distance. A singular cov gives a segment."""
+    """Give points of shape (2, 181) at this Mahalanobis distance from the centre.
+
+    A singular cov gives a line segment.
+    """
     sizes = np.sqrt(np.maximum(np.diag(cov), 0))
     correlation = np.clip(cov[0, 1] / sizes[0] / sizes[1], -1, 1) if sizes.all() else 0.0
     angles = np.linspace(0, 2 * np.pi, 181)
@@ -59,8 +62,8 @@ def ellipse(centre: np.ndarray, cov: np.ndarray, radius: float) -> np.ndarray:
     return centre[:, None] + radius * sizes[:, None] * circle
 
 
-def _drawn(found: Estimates) -> list[tuple[Normal, str, str]]:
-    """The normals that get an outline, each with its colour and its label."""
+def _outlined_normals(found: Estimates) -> list[tuple[Normal, str, str]]:
+    """List the normals that get an outline, each with its colour and its label."""
     if found.belongs is None:
         return [(normal, ORANGE, f"{normal.name}, 95%") for normal in found.normals]
     return [
@@ -70,33 +73,37 @@ def _drawn(found: Estimates) -> list[tuple[Normal, str, str]]:
 
 
 def _clouds(found: Estimates) -> list[tuple[np.ndarray, str, str]]:
-    """Which least-squares estimates are drawn in which colour, and under what label."""
+    """Split the groups into sets of one colour. Give each set's mask, colour and label."""
     if found.belongs is None:
         return [(np.ones(len(found.least_squares), bool), GREY, found.source)]
     null, wide = found.normals[0], found.normals[-1]
     return [
         (found.belongs == null.name, GREY, f"Null groups: {null.weight:.0%}"),
-        *((found.belongs == normal.name, colour, "") for normal, colour, _ in _drawn(found)),
+        *(
+            (found.belongs == normal.name, colour, "")
+            for normal, colour, _ in _outlined_normals(found)
+        ),
         (found.belongs == wide.name, INK, f"Wide part: {wide.weight:.1%}"),
     ]
 
 
 def _has_shrunken(found: Estimates) -> bool:
-    """A mixture's colours are taken by its parts."""
+    """Tell whether to draw the shrunken estimates. Under a mixture, its parts use the colours."""
     return found.belongs is None and bool(np.isfinite(found.shrunken).any())
 
 
 def _band(normal: Normal, radius: float) -> np.ndarray:
-    """Of shape (2, coefficients)."""
+    """Give the mean minus and plus `radius` standard deviations, in shape (2, coefficients)."""
     return normal.mean + radius * np.sqrt(np.maximum(np.diag(normal.cov), 0)) * [[-1], [1]]
 
 
 def _limits(found: Estimates, index: int) -> tuple[float, float]:
-    bands = [_band(normal, _RADIUS[2])[:, index] for normal, *_ in _drawn(found)]
+    bands = [_band(normal, _RADIUS[2])[:, index] for normal, *_ in _outlined_normals(found)]
     return canvas.view_with_near(found.least_squares[:, index], bands, found.null[index])
 
 
 def _draw_one(axes: Axes, found: Estimates) -> None:
+    """Draw a histogram of the estimates of one coefficient."""
     dress(axes, TITLE, plain(found.names[0]), "Groups")
     limits, values = _limits(found, 0), found.least_squares[:, 0]
     edges = np.linspace(*limits, int(np.clip(3 * np.sqrt(len(values)), 15, 80)))
@@ -110,7 +117,7 @@ def _draw_one(axes: Axes, found: Estimates) -> None:
         counts = np.histogram(found.shrunken[np.isfinite(found.shrunken)], edges)[0]
         axes.stairs(counts, edges, color=BLUE, linewidth=1.5, label="Shrunken")
         top = max(top, int(counts.max()))
-    for k, (normal, colour, label) in enumerate(_drawn(found)):
+    for k, (normal, colour, label) in enumerate(_outlined_normals(found)):
         height = [(1.07 + 0.04 * k) * top] * 2
         axes.plot(_band(normal, _RADIUS[1]), height, "|-", color=colour, linewidth=2, label=label)
     axes.axvline(found.null[0], color=INK, linewidth=0.8, linestyle=":", label="Null")
@@ -119,7 +126,7 @@ def _draw_one(axes: Axes, found: Estimates) -> None:
 
 
 def _draw_pair(axes: Axes, found: Estimates, pair: list[int]) -> int:
-    """Returns the number of estimates beyond the axes."""
+    """Draw two coefficients against each other, and give the number of estimates off the axes."""
     dress(axes, "", *(plain(found.names[index]) for index in pair))
     limits = [_limits(found, index) for index in pair]
     x, y = found.least_squares[:, pair].T
@@ -130,7 +137,7 @@ def _draw_pair(axes: Axes, found: Estimates, pair: list[int]) -> int:
         dots(axes, x[shown], y[shown], colour, label, len(x))
     if _has_shrunken(found):
         dots(axes, found.shrunken[:, pair[0]], found.shrunken[:, pair[1]], BLUE, "Shrunken")
-    for normal, colour, label in _drawn(found):
+    for normal, colour, label in _outlined_normals(found):
         outline = ellipse(normal.mean[pair], normal.cov[np.ix_(pair, pair)], _RADIUS[2])
         if found.belongs is not None:  # Its groups have the same colour.
             axes.plot(*outline, color=INK, linewidth=3.4)
@@ -142,10 +149,10 @@ def _draw_pair(axes: Axes, found: Estimates, pair: list[int]) -> int:
 
 
 def _draw_strips(axes: Axes, found: Estimates) -> None:
-    """A row for each coefficient, each in units of its own estimates' spread."""
+    """Draw a row for each coefficient, in units of its median distance from the null."""
     dress(axes, TITLE, "Distance from the null, over its median")
     groups, size = found.least_squares.shape
-    distances, drawn = found.least_squares - found.null, _drawn(found)
+    distances, drawn = found.least_squares - found.null, _outlined_normals(found)
     known = [np.abs(column[np.isfinite(column)]) for column in distances.T]
     units = np.array([(np.median(each) if len(each) else 0) or 1.0 for each in known])
     rows = np.arange(size) + np.random.default_rng(0).uniform(-0.25, 0.25, (groups, 1))
@@ -167,7 +174,7 @@ def _draw_strips(axes: Axes, found: Estimates) -> None:
 
 
 def draw_estimates(axes: Axes, found: Estimates) -> None:
-    """One panel: a histogram for one coefficient, an ellipse for two, and strips for more."""
+    """Draw one panel: a histogram for one coefficient, an ellipse for two, or strips for more."""
     if np.isnan(found.least_squares).all() and not found.normals:
         dress(axes, TITLE)
         blank(axes, "No group has an estimate")
@@ -184,7 +191,7 @@ def draw_estimates(axes: Axes, found: Estimates) -> None:
 
 
 def estimates_figure(found: Estimates) -> Figure:
-    """Like `draw_estimates`, but with every pair where there are three or four coefficients."""
+    """Make a figure like `draw_estimates`, but show every pair of three or four coefficients."""
     size = len(found.names)
     if not 2 < size <= MOST_PAIRED or np.isnan(found.least_squares).all():
         figure = canvas.new_figure(6.4, max(4.8, 1.5 + 0.25 * size))

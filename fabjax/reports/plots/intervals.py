@@ -1,4 +1,4 @@
-"""Confidence intervals for every group, and one group's confidence region."""
+"""These plots show every group's confidence intervals, or one group's confidence region."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ class Intervals(NamedTuple):
     labels: Sequence[Any]
     estimates: np.ndarray
     fab: np.ndarray
-    """Of shape (groups, 2), like `usual`. An end may be infinite."""
+    """This has shape (groups, 2), like `usual`. An end may be infinite."""
     usual: np.ndarray
     null: float
     alpha: float
@@ -30,10 +30,10 @@ class Region(NamedTuple):
     names: Sequence[str]
     group: Any
     grid: np.ndarray
-    """Of shape (rows, columns, 2): the values at which `pvalues` were found."""
+    """These are the values at which `pvalues` were found, in shape (rows, columns, 2)."""
     pvalues: np.ndarray
     f_outline: np.ndarray
-    """Of shape (2, points)."""
+    """This is the F-test's ellipse, in shape (2, points)."""
     estimate: np.ndarray
     prior_mean: np.ndarray
     null: np.ndarray
@@ -52,7 +52,7 @@ def _view(
 
 
 def draw_intervals(axes: Axes, found: Intervals) -> None:
-    """A caterpillar, sorted by estimate. An arrowhead marks an end beyond the axes."""
+    """Draw a caterpillar plot, sorted by estimate. An arrowhead marks an end beyond the axes."""
     title = f"{_confidence(found.alpha)} intervals"
     dress(axes, title, "Groups, sorted by estimate", plain(found.name))
     known = np.flatnonzero(np.isfinite(found.estimates) & ~np.isnan(found.fab).any(1))
@@ -89,7 +89,7 @@ def draw_intervals(axes: Axes, found: Intervals) -> None:
 
 
 def draw_forest(axes: Axes, found: Intervals, shrunken: np.ndarray, total: int) -> None:
-    """A line for each of these groups, out of `total`. The FAB intervals may be NaN."""
+    """Draw a line for each of these groups, out of `total`. The FAB intervals may be NaN."""
     count = len(found.estimates)
     some = f": the {count} smallest FAB p-values of {total:,}" if count < total else ""
     dress(axes, "", plain(found.name) + some)
@@ -118,7 +118,7 @@ def draw_forest(axes: Axes, found: Intervals, shrunken: np.ndarray, total: int) 
 
 
 def draw_confidence_region(axes: Axes, region: Region) -> None:
-    """The values that the FAB test accepts, beside the F-test's ellipse."""
+    """Draw the values that the FAB test accepts, beside the F-test's ellipse."""
     title = f"{_confidence(region.alpha)} confidence regions for {plain(region.group)}"
     dress(axes, title, *map(plain, region.names))
     # A normal quantile is nearly linear between the points of a coarse grid, and p is not.

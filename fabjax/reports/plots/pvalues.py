@@ -1,4 +1,4 @@
-"""The p-values of the FAB test beside those of the F-test."""
+"""These plots show the p-values of the FAB test beside those of the F-test."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,7 +10,7 @@ FLOOR = 1e-16
 
 
 def _floor(alpha: float, *pvalues: np.ndarray) -> tuple[float, str | None]:
-    """The lowest value to draw, and a remark if any lies below it."""
+    """Give the lowest value to draw, and a remark if any p-value lies below it."""
     floor, least = min(FLOOR, alpha), min(p.min(initial=1) for p in pvalues)
     remark = f"p below {floor:.0e} is drawn there" if least < floor else None
     return max(min(least, alpha), floor), remark
@@ -19,7 +19,7 @@ def _floor(alpha: float, *pvalues: np.ndarray) -> tuple[float, str | None]:
 def draw_pvalues(
     axes: Axes, p_f: np.ndarray, p_fab: np.ndarray, alpha: float, usual: str = "F"
 ) -> None:
-    """A point for each group that has both p-values. Below the diagonal, FAB's is smaller."""
+    """Draw a point for each group that has both p-values. Below the diagonal, FAB's is smaller."""
     dress(axes, f"FAB against {usual}", f"{usual} p-value", "FAB p-value")
     both = ~np.isnan(p_f) & ~np.isnan(p_fab)
     if not both.any():
@@ -46,9 +46,10 @@ def draw_pvalues(
 def draw_sorted(
     axes: Axes, p_f: np.ndarray, p_fab: np.ndarray, alpha: float, usual: str = "F"
 ) -> None:
-    """Benjamini-Hochberg rejects up to the last point on or under its line.
+    """Draw each test's sorted p-values, with the Benjamini-Hochberg line.
 
-    Ranks are shares of each test's own family, so one line serves families of different sizes.
+    That procedure rejects up to the last point on or under its line. Ranks are shares of each
+    test's own family, so one line serves families of different sizes.
     """
     dress(axes, "Sorted p-values", "Rank, as a share of the groups tested", "p-value")
     p_f, p_fab = (np.sort(p[~np.isnan(p)]) for p in (p_f, p_fab))

@@ -1,4 +1,4 @@
-"""Checks on the errors: the spread of their variances over groups, and their normality."""
+"""These plots check the errors: how their variances differ by group, and their normality."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -14,14 +14,14 @@ MOST_POINTS = 1000
 
 
 class VarianceNodes(NamedTuple):
-    """A discrete distribution of the true variance. The weights sum to 1."""
+    """This is a discrete distribution of the true variance. The weights sum to 1."""
 
     values: np.ndarray
     weights: np.ndarray
 
 
 def mean_square_cdf(edges: np.ndarray, df: np.ndarray, model: VarianceNodes) -> np.ndarray:
-    """The share of mean squares expected below each edge, among groups with these `df`."""
+    """Give the share of mean squares expected below each edge, among groups with these `df`."""
     typical = np.quantile(df, (np.arange(100) + 0.5) / 100, method="inverted_cdf")
     distinct, counts = np.unique(df if len(df) <= 100 else typical, return_counts=True)
     half = distinct[:, None, None] / 2
@@ -32,7 +32,7 @@ def mean_square_cdf(edges: np.ndarray, df: np.ndarray, model: VarianceNodes) -> 
 def draw_variances(
     axes: Axes, mean_squares: np.ndarray, df: np.ndarray, models: Mapping[str, VarianceNodes]
 ) -> None:
-    """A histogram of rss / df, and the counts that each model expects, sampling noise included."""
+    """Draw a histogram of rss / df, and the counts that each model expects with sampling noise."""
     dress(axes, "Residual variances", "Residual mean square", "Groups")
     known = (df > 0) & np.isfinite(mean_squares)
     if not known.any():
@@ -57,7 +57,7 @@ def draw_variances(
 def draw_qq(
     axes: Axes, residuals: np.ndarray, title: str, reference: np.ndarray | None = None
 ) -> None:
-    """Standardised residuals against normal quantiles, or against those of a `reference` sample."""
+    """Draw standardised residuals against normal quantiles, or those of a `reference` sample."""
     dress(axes, title, "Quantile under normal errors", "Standardised residual")
     count = len(residuals)
     if not count:

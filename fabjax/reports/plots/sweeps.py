@@ -1,10 +1,10 @@
-"""Power curves from the table of a sweep."""
+"""This module draws power curves from the table of a sweep."""
 
 import itertools
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,23 +19,37 @@ STYLES = {
     "fab": ("FAB", "#0072B2", "o"),
 }
 OTHER_STYLES = (("#CC79A7", "D"), ("#D55E00", "v"), ("#56B4E9", "P"), ("#000000", "*"))
-SINGLE = (("rejection_rate", "standard_error", "Rejection rate"),)
+
+
+class Measure(NamedTuple):
+    """This names a quantity to plot: its column, the column of its error, and its label."""
+
+    column: str
+    error_column: str
+    label: str
+
+
+SINGLE = (Measure("rejection_rate", "standard_error", "Rejection rate"),)
 MULTIGROUP = (
-    ("power", "power_error", "Power"),
-    ("level", "level_error", "Level"),
-    ("fdr", "fdr_error", "False discovery rate"),
+    Measure("power", "power_error", "Power"),
+    Measure("level", "level_error", "Level"),
+    Measure("fdr", "fdr_error", "False discovery rate"),
 )
 
 Table = Mapping[str, np.ndarray]
 
 
 def _plain(value: Any) -> str:
-    """Text that matplotlib will not read as mathematics."""
+    """Give a value as text that matplotlib will not read as mathematics."""
     return f"{value:g}" if isinstance(value, float) else str(value).replace("$", r"\$")
 
 
 def _horizontal(table: Table, varying: list[str]) -> str | None:
-    """The effect if it varies, and otherwise the axis with most values, numbers before words."""
+    """Choose the column for the horizontal axis.
+
+    It is the effect if that varies. Otherwise it is the one with the most values, and numbers are
+    preferred to words.
+    """
     if "effect" in varying:
         return "effect"
     return max(
@@ -45,9 +59,7 @@ def _horizontal(table: Table, varying: list[str]) -> str | None:
     )
 
 
-def _draw(
-    axes: Axes, table: Table, x: str | None, measure: tuple[str, str, str], alpha: np.ndarray
-) -> None:
+def _draw(axes: Axes, table: Table, x: str | None, measure: Measure, alpha: np.ndarray) -> None:
     values = table[x] if x else np.full(len(alpha), "")
     numeric = values.dtype.kind in "if"
     if not numeric:
@@ -62,7 +74,8 @@ def _draw(
         rows = rows[np.argsort(values[rows])]
         offset = 0 if numeric else 0.4 * (place + 0.5) / len(tests) - 0.2
         axes.errorbar(
-            values[rows] + offset, table[measure[0]][rows], 2 * table[measure[1]][rows],
+            values[rows] + offset, table[measure.column][rows],
+            2 * table[measure.error_column][rows],
             label=label, color=colour, marker=marker if len(rows) <= 30 else "",
             markersize=7 if marker == "x" else 4, linewidth=1.2, linestyle="-" if numeric else "",
         )  # fmt: skip
@@ -74,7 +87,7 @@ def _draw(
 
 
 def plot_sweep(table: Table, grid: Sequence[str], alpha: np.ndarray) -> Figure:
-    """A curve for each test, and a panel for each combination of the other axes of the grid.
+    """Draw a curve for each test, and a panel for each combination of the grid's other axes.
 
     `grid` names the columns that are axes, and `alpha` holds the level of each row.
     """
@@ -112,7 +125,7 @@ def plot_sweep(table: Table, grid: Sequence[str], alpha: np.ndarray) -> Figure:
     for axes in panels.flat[count * len(measures) :]:
         axes.set_visible(False)
     for axes, measure in zip(panels[:, 0], itertools.cycle(measures), strict=False):
-        axes.set_ylabel(measure[2])
+        axes.set_ylabel(measure.label)
         axes.set_ylim(0, min(axes.get_ylim()[1], 1.02))
 
     fixed = " ".join(
