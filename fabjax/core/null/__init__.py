@@ -1,1 +1,1 @@
-"""The null distribution of a statistic: by quadrature, by sampling and by permutation."""
+"""This package gives a statistic's null distribution by quadrature, sampling or permutation."""

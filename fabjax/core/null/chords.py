@@ -1,4 +1,4 @@
-"""Chords of the unit ball, and a score's quadratic forms along them.
+"""This module holds chords of the unit ball, and a score's quadratic forms along them.
 
 A chord is base + s * step, with `base` perpendicular to the unit vector `step` and |s| <= half. A
 point on it is held as its gap, half - s, so that 1 - |u|^2 = gap * (2 * half - gap) keeps its
@@ -19,26 +19,61 @@ from fabjax.core.score.height import (
 )
 
 FEW_CHORDS = 2
-"""As at rank 1. A rough search would then save less than it costs to compile, and under `vmap`
-stacked arrays would leave loops too short to vectorise."""
+"""Up to this many chords, as at rank 1, get no rough search and are not stacked. A rough search
+would save less than it costs to compile, and under `vmap` stacked arrays would leave loops too
+short to vectorise."""
+
+
+class CentralForms(NamedTuple):
+    """These coefficients give each component's forms along a chord through the origin."""
+
+    precision_s2: Array
+    """u'Mu is this times s^2."""
+    shrinkage_s2: Array
+    """u'Nu is this times s^2."""
+    pull_s1: Array
+    """u'b is this times s."""
+
+
+class OffsetForms(NamedTuple):
+    """These give u'Mu, u'Nu and u'b along any chord. A suffix names the power of s."""
+
+    precision_s2: Array
+    precision_s1: Array
+    precision_s0: Array
+    shrinkage_s2: Array
+    shrinkage_s1: Array
+    shrinkage_s0: Array
+    pull_s1: Array
+    pull_s0: Array
 
 
 class Chords(NamedTuple):
+    """These are chords of the unit ball, as one score sees them."""
+
     forms: Any
-    """Each component's u'Mu, u'Nu and u'b as polynomials in s, highest powers first: eight arrays
-    with the components on their first axis. Chords through the origin need only three."""
-    half: Any
+    """It holds the fields of `OffsetForms`, or of `CentralForms` for chords through the origin.
+    Each field has the components on its first axis. `read_forms` names them."""
+    half: Array | float
+    """This is half the length of each chord."""
+
+
+def read_forms(chords: Chords) -> CentralForms | OffsetForms:
+    """Give names to the coefficients that the chords hold packed together."""
+    if len(chords.forms) == len(CentralForms._fields):
+        return CentralForms(*chords.forms)
+    return OffsetForms(*chords.forms)
 
 
 def separate(*arrays: Array) -> Any:
-    """Stands in for `together`."""
+    """Stand in for `together`, but give a tuple of arrays in place of one stacked array."""
     return apart(tuple(each.astype(arrays[0].dtype) for each in arrays))
 
 
 def make_chords(
     score: Score, steps: Array, base: Array | None = None, half: Array | float = 1.0
 ) -> Chords:
-    """Without a `base`, they pass through the origin."""
+    """Give the chords along `steps`. Without a `base`, they pass through the origin."""
     joined = together if steps[0].size > FEW_CHORDS else separate
     pairs = [(steps, steps)] + ([] if base is None else [(2 * steps, base), (base, base)])
     forms = joined(
@@ -55,13 +90,14 @@ def chords_through(score: Score, centre: Array | None, directions: Array) -> Cho
     """
     strong = jnp.trace(score.shrinkage) > 0.5
     matrices = jnp.where(strong, score.precision, score.shrinkage)
-    square, pulled = bilinear(matrices, directions, directions), linear(score.pull, directions)
+    square, pull_form = bilinear(matrices, directions, directions), linear(score.pull, directions)
     strong, signs = strong[:, None], np.array([[1], [-1]], directions.dtype)
 
     def both(form: Array, whole: Array | float) -> tuple[Array, Array]:
         return jnp.where(strong, form, whole - form), jnp.where(strong, whole - form, form)
 
     def at_ends(*forms: Array, odd: tuple[int, ...]) -> Array:
+        """Pack the forms for both directions. Those at the places `odd` change sign with s."""
         return together(
             *(
                 each[:, None] * (signs if place in odd else abs(signs))
@@ -70,12 +106,17 @@ def chords_through(score: Score, centre: Array | None, directions: Array) -> Cho
         )
 
     if centre is None:
-        return Chords(at_ends(*both(square, 1), pulled, odd=(2,)), 1.0)
+        return Chords(at_ends(*both(square, 1), pull_form, odd=(2,)), 1.0)
     # The base is centre - along * direction.
     along, moved = centre @ directions, jnp.tensordot(centre, matrices, 1)
     cross, inside = linear(moved, directions), centre @ centre - along**2
     middle = cross - along * square
     at_base = (centre @ moved)[:, None] - along * (cross + middle)
-    kept, shrunk = zip(both(square, 1), both(2 * middle, 0), both(at_base, inside), strict=True)
-    lift = (centre @ score.pull)[:, None] - along * pulled
-    return Chords(at_ends(*kept, *shrunk, pulled, lift, odd=(1, 4, 6)), jnp.sqrt(1 - inside))
+    precision_form, shrinkage_form = zip(
+        both(square, 1), both(2 * middle, 0), both(at_base, inside), strict=True
+    )
+    pull_at_base = (centre @ score.pull)[:, None] - along * pull_form
+    return Chords(
+        at_ends(*precision_form, *shrinkage_form, pull_form, pull_at_base, odd=(1, 4, 6)),
+        jnp.sqrt(1 - inside),
+    )

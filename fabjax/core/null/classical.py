@@ -1,4 +1,4 @@
-"""The F-test and the cone test, whose p-values are beta tails."""
+"""The F-test and the cone test have closed forms: their p-values are beta tails."""
 
 import math
 
@@ -11,7 +11,7 @@ from fabjax.core.summaries import Summaries, unit_point
 
 
 def log_f_tail(point: Array, rest: Array, n: Array, rank: Array) -> Array:
-    """NaN when the rank or the residual degrees of freedom are 0."""
+    """Give the F-test's log p-value. It is NaN if the rank or the residual df is 0."""
     a, b = (jnp.maximum(count, 1).astype(rest.dtype) / 2 for count in (rank, n - rank))
     tail = log_tails(a, b, point @ point, rest)[1]
     return jnp.where((rank > 0) & (n > rank), tail, jnp.nan)
@@ -22,7 +22,7 @@ def log_f_pvalue(summaries: Summaries) -> Array:
 
 
 def cone_cosine(point: Array, rest: Array, direction: Array) -> tuple[Array, Array]:
-    """The cosine between y and the test direction, and its squared sine."""
+    """Give the cosine between y and the test direction, and its squared sine."""
     length = direction @ direction
     unit = direction / jnp.sqrt(jnp.where(length > 0, length, 1))
     cosine = point @ unit
@@ -33,7 +33,7 @@ def cone_cosine(point: Array, rest: Array, direction: Array) -> tuple[Array, Arr
 def log_closed_form(
     point: Array, rest: Array, n: Array, rank: Array, direction: Array, cone: Array
 ) -> Array:
-    """The log p-value of the cone test about `direction` if `cone`, and else of the F-test.
+    """Give the log p-value of the cone test about `direction` if `cone`, and else of the F-test.
 
     The cone test is a one-sided t-test on n - 1 degrees of freedom.
     """

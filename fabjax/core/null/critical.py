@@ -1,10 +1,10 @@
-"""The score at which the p-value equals alpha."""
+"""This module finds the critical score, at which the p-value equals alpha."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +21,37 @@ from fabjax.core.score.height import Score, height, value
 from fabjax.core.score.statistics import CLASSICAL
 
 CLOUD, LINE_CLOUD = 2048, 128
-"""Points for the first guess. With one coefficient a step costs less than sorting a large cloud."""
+"""The first guess takes this many points. With one coefficient it takes fewer, because a step of
+the search then costs less than sorting a large cloud."""
 MOST_STEPS = 60
+
+
+class _Progress(NamedTuple):
+    """The search for a threshold keeps these numbers, packed into one array."""
+
+    threshold: Array
+    low: Array
+    """The critical score lies between `low` and `high`, which start at infinity."""
+    high: Array
+    steps: Array
+    """This many steps have been taken."""
+    going: Array
+    """It is 1 while another step is needed, and then 0."""
+
+
+class _Search(NamedTuple):
+    """This is the state of the search for a threshold."""
+
+    progress: Array
+    """It holds the fields of a `_Progress`."""
+    surface: Array
+    """This is the surface of the last tail that was computed."""
 
 
 def _closed_angle(
     score: Score, alpha: Array, cone: Array
 ) -> tuple[Array, Array, Callable[[Array], Array]]:
-    """The cone test's or the F-test's axis, the angle at which it rejects, and log p by angle."""
+    """Give the cone test's or F-test's axis, its critical angle, and log p by angle."""
     pull = score.pull.sum(1)
     length = pull @ pull
     aimed = cone & (length > 0)
@@ -49,7 +72,8 @@ def _closed_angle(
         return jnp.where(below, middle, low), jnp.where(below, high, middle)
 
     widest = jnp.where(cone, math.pi, math.pi / 2).astype(pull.dtype)
-    return axis, lax.fori_loop(0, 48, halve, (1e-18 * widest, widest))[1], log_p
+    _, angle = lax.fori_loop(0, 48, halve, (1e-18 * widest, widest))
+    return axis, angle, log_p
 
 
 @jax.jit
@@ -65,7 +89,7 @@ def _classical(score: Score, alpha: Array) -> Array:
 
 
 def _start(score: Score, alpha: Array, shape: Shape) -> Array:
-    """The critical score if it has a closed form, and else a quantile of a cloud of points."""
+    """Give the critical score if it has a closed form, or else a quantile of a cloud's scores."""
     size = len(score.pull)
     count = CLOUD if size > 1 else LINE_CLOUD
     noise = np.random.default_rng(0).standard_normal((size + 1, count)).astype(alpha.dtype)
@@ -83,17 +107,20 @@ def _start(score: Score, alpha: Array, shape: Shape) -> Array:
 
 @functools.partial(jax.jit, static_argnums=3)
 def _search(score: Score, alpha: Array, sampling: Sampling, gradient: bool) -> tuple[Array, Array]:
-    """Newton's method on log p, inside a bracket. It gives the threshold and its surface."""
+    """Find the threshold and its surface by Newton's method on log p, inside a bracket."""
     shape = shape_of(score)
     closed, start = shape.round | shape.cone, _start(score, alpha, shape)
     if "line" not in sampling.routes:
-        # A line's score is that of a plane too, whose other axis is one of the residuals'.
+        # A score of rank 1 is also one of rank 2, whose second axis is taken from the residuals.
         score = dataclasses.replace(score, rank=jnp.maximum(score.rank, 2))
 
-    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def advance(state: _Search) -> _Search:
         held, level = held_in((score, alpha), state)
-        threshold, low, high, count, needed = state[0]
-        tail = tail_of(held, threshold, sampling, 0 * alpha, needed > 0, gradient, searching=True)
+        last = _Progress(*state.progress)
+        threshold, low, high = last.threshold, last.low, last.high
+        tail = tail_of(
+            held, threshold, sampling, 0 * alpha, last.going > 0, gradient, searching=True
+        )
         excess, falling = tail.log_p - jnp.log(level), rate(tail.surface)
         low, high = jnp.where(excess > 0, threshold, low), jnp.where(excess > 0, high, threshold)
         newton = threshold + excess / falling
@@ -103,25 +130,27 @@ def _search(score: Score, alpha: Array, sampling: Sampling, gradient: bool) -> t
         near = jnp.abs(excess) < jnp.clip(tail.error, 1e-3, 0.05)
         following = jnp.where(usable, newton, jnp.where(near, threshold, fallback))
         following = jnp.where(closed, threshold, following)
-        going = ~(near | closed) & (count + 1 < MOST_STEPS)
-        return together(following, low, high, count + 1, going), tail.surface
+        going = ~(near | closed) & (last.steps + 1 < MOST_STEPS)
+        return _Search(together(following, low, high, last.steps + 1, going), tail.surface)
 
     needed = ~shape.constant & (score.n > 1) & (~closed | gradient) & jnp.isfinite(start)
-    state = (together(start, -jnp.inf, jnp.inf, 0, needed), empty_surface(score, gradient))
-    end, surface = lax.while_loop(lambda state: state[0][-1] > 0, advance, state)
-    return end[0], surface
+    state = _Search(together(start, -jnp.inf, jnp.inf, 0, needed), empty_surface(score, gradient))
+    end = lax.while_loop(lambda state: _Progress(*state.progress).going > 0, advance, state)
+    return _Progress(*end.progress).threshold, end.surface
 
 
 @jax.custom_jvp
 def _solve(score: Score, alpha: Array, sampling: Sampling) -> Array:
-    return _search(score, alpha, sampling, False)[0]
+    threshold, _ = _search(score, alpha, sampling, False)
+    return threshold
 
 
 @_solve.defjvp
 @own_settings()
 def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    threshold, surface = _with_surface(*primals)
-    return threshold, _change(surface, primals[1], *tangents[:2])
+    (score, alpha, sampling), (in_score, in_alpha, _) = primals, tangents
+    threshold, surface = _with_surface(score, alpha, sampling)
+    return threshold, _change(surface, alpha, in_score, in_alpha)
 
 
 @jax.custom_jvp
@@ -133,20 +162,24 @@ def _with_surface(score: Score, alpha: Array, sampling: Sampling) -> tuple[Array
 @own_settings()
 def _with_surface_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     score, alpha, sampling = last_derivative(primals)
+    in_score, in_alpha, _ = tangents
     threshold, surface = _with_surface(score, alpha, sampling)
-    change, tail = _change(surface, alpha, *tangents[:2]), Tail(jnp.log(alpha), 0 * alpha, surface)
-    bending = surface_change(score, threshold, sampling, 0 * alpha, tail, tangents[0], change)
-    return (threshold, surface), (change, bending)
+    change = _change(surface, alpha, in_score, in_alpha)
+    tail = Tail(jnp.log(alpha), 0 * alpha, surface)
+    in_surface = surface_change(score, threshold, sampling, 0 * alpha, tail, in_score, change)
+    return (threshold, surface), (change, in_surface)
 
 
 @jax.jit
 def _change(surface: Array, alpha: Array, in_score: Score, in_alpha: Array) -> Array:
+    """Give the change in the critical score from changes in the score and in alpha."""
     change, falling = score_change(surface, in_score) - in_alpha / alpha, rate(surface)
     return change * jnp.where(falling > 0, 1 / jnp.where(falling > 0, falling, 1), 0)
 
 
 @jax.jit
 def _with_exceptions(score: Score, alpha: Array, threshold: Array) -> Array:
+    """Correct the threshold for one observation, a test that never rejects, or a bad alpha."""
     if not score.has_residuals:
         # One observation has two signs, so its least p-value is a half.
         signs = np.outer(np.eye(len(score.pull))[0], [1, -1]).astype(alpha.dtype)
@@ -156,10 +189,10 @@ def _with_exceptions(score: Score, alpha: Array, threshold: Array) -> Array:
 
 
 def critical_score(score: Score, alpha: Array, sampling: Sampling) -> Array:
-    """The test rejects when the score reaches this. It is infinite if the test never rejects.
+    """Give the score at which the test starts to reject. It is infinite if it never rejects.
 
-    Without the route for a line, the next route takes rank 1 too, at its own accuracy.
-    Only its parts are jitted. As a whole, a gradient would trace the search twice.
+    If the route for a line is not compiled, the next route takes rank 1 too, at its own accuracy.
+    Only the parts of this function are jitted, or a gradient would trace the search twice.
     """
     if score.statistic in CLASSICAL:
         return _with_exceptions(score, alpha, _classical(score, alpha))

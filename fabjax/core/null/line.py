@@ -1,4 +1,4 @@
-"""The null distribution at rank 1, where the ball is a line and the p-value is two t tails."""
+"""At rank 1 the unit ball is a line, and the p-value is the sum of two t tails."""
 
 import math
 
@@ -15,14 +15,14 @@ from fabjax.core.score.height import Score
 
 
 def _log_upper_tail(position: Array, rest: Array, residual_df: Array) -> Array:
-    """log P(u >= position), where rest = 1 - position^2."""
+    """Give log P(u >= position), where rest = 1 - position^2."""
     half_df = jnp.maximum(residual_df, 1) / 2
     both = jnp.maximum(log_tails(0.5 + 0 * half_df, half_df, position**2, rest)[1], LOG_ZERO)
     return jnp.where(position > 0, both - math.log(2), log1p(-jnp.exp(both) / 2))
 
 
 def line_tail(score: Score, threshold: Array, omit: Array, gradient: bool) -> Tail:
-    """The tails on both sides, or without the side whose sign is `omit`."""
+    """Give the sum of the tails on both sides, leaving out a side whose sign is `omit`."""
     signs = np.array([1, -1], threshold.dtype)
     df = score.residual_df
     longest = jnp.where((signs != omit) & (df > 0), 2, 0).astype(threshold.dtype)
@@ -31,8 +31,12 @@ def line_tail(score: Score, threshold: Array, omit: Array, gradient: bool) -> Ta
     )
     position, rest = 1 - found.gap, found.gap * (2 - found.gap)
     at_ends = jnp.where(found.at_end >= 0, -math.log(2), LOG_ZERO).astype(rest.dtype)
+
+    def upper_tail(end: tuple[Array, Array]) -> Array:
+        return _log_upper_tail(*end, df)
+
     # Taken singly, a side has the same loops as the closed forms, and XLA can share them.
-    tails = lax.map(lambda end: _log_upper_tail(end[0], end[1], df), (position, rest))
+    tails = lax.map(upper_tail, (position, rest))
     sides = jnp.where(df > 0, tails, at_ends)
     sides = settle(jnp.where(signs != omit, sides, LOG_ZERO))
     log_p = settle(jnp.minimum(jnp.logaddexp(sides[0], sides[1]), 0))

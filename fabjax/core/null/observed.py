@@ -1,4 +1,4 @@
-"""The p-value of an observed point: from the tail beyond its score, or from a closed form."""
+"""An observed point's p-value comes from the tail beyond its score, or from a closed form."""
 
 import math
 from typing import NamedTuple
@@ -20,11 +20,12 @@ from fabjax.tree_utils import choose
 class PValue(NamedTuple):
     log_p: Array
     error: Array
-    """Relative to p: a bound for quadrature, and a standard error for the rule and for counts."""
+    """This is the error relative to p. It is a bound for quadrature, and a standard error for the
+    fixed rule and for counts."""
 
 
 class Observation(NamedTuple):
-    """The point u with rest = 1 - |u|^2, and the score's `value` there."""
+    """This holds the observed point u, with rest = 1 - |u|^2, and the score's `value` there."""
 
     score: Score
     shape: Shape
@@ -32,13 +33,15 @@ class Observation(NamedTuple):
     rest: Array
     value: Array
     threshold: Array
-    """The least score that ties with it."""
+    """This is the least score that ties with the observed one."""
     side: Array
-    """At rank 1 the point is itself one end of the accepted interval: 1 or -1 says which."""
+    """At rank 1 the point is one end of the accepted interval, and 1 or -1 says which. Otherwise
+    this is 0."""
     needed: Array
 
 
 def observe(score: Score, point: Array, rest: Array, needed: Array) -> Observation:
+    """Evaluate the score at the observed point, and gather what its p-value needs."""
     observed = value(score, point, rest)
     fixed, at, left = lax.stop_gradient((score, point, rest))
     threshold = observed - tie_tolerance(fixed, lax.stop_gradient(observed))
@@ -50,7 +53,7 @@ def observe(score: Score, point: Array, rest: Array, needed: Array) -> Observati
 
 
 def _classical_pvalue(score: Score, point: Array, rest: Array) -> PValue:
-    """The cone and F statistics need no route: whatever the prior, their tests stay closed."""
+    """Give the p-value of the cone or F statistic, which has a closed form under any prior."""
     cone, direction = score.statistic == "cone", score.pull.sum(1)
     log_p = log_closed_form(
         point, rest, score.n, jnp.maximum(score.rank, 1), direction, jnp.array(cone)
@@ -65,6 +68,7 @@ def _rounding_error(log_p: Array) -> Array:
 
 
 def _general_pvalue(seen: Observation, sampling: Sampling) -> PValue:
+    """Give the p-value from the tail beyond the observed score, or a closed form if one holds."""
     score, shape, point, rest = seen.score, seen.shape, seen.point, seen.rest
     fixed, observed, side, on_line = lax.stop_gradient(score), seen.value, seen.side, seen.side != 0
     # At rank 1 this tail leaves out the end of the line at which the observed point lies.

@@ -1,4 +1,4 @@
-"""Where chords of the unit ball leave the acceptance region.
+"""This module finds where chords of the unit ball leave the acceptance region.
 
 The score is convex, so a chord meets that region in one interval. `chords.py` defines a gap.
 """
@@ -11,7 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.core.fusing import held_in, in_rows, settle, together
-from fabjax.core.null.chords import FEW_CHORDS, Chords, make_chords, separate
+from fabjax.core.null.chords import (
+    FEW_CHORDS,
+    CentralForms,
+    Chords,
+    make_chords,
+    read_forms,
+    separate,
+)
 from fabjax.core.numerics.derivatives import with_tangent
 from fabjax.core.numerics.elementary import epsilon, tiny
 from fabjax.core.numerics.sums import greatest, summed, weighted_total
@@ -25,11 +32,11 @@ from fabjax.core.score.height import (
 from fabjax.core.score.pruning import thinned
 
 ROUGH_TOLERANCE = 2e-2
-"""Its square is below the error of a rough score."""
+"""The rough search stops at this tolerance, whose square is below a rough score's error."""
 
 
 class Tangent(NamedTuple):
-    """Planes under the score, one in each row, as functions of each component's u'Nu and u'b."""
+    """Each row is a plane under the score, as a function of each component's u'Nu and u'b."""
 
     by_shrinkage: Array
     by_pull: Array
@@ -37,14 +44,42 @@ class Tangent(NamedTuple):
 
 
 class Boundary(NamedTuple):
+    """This says where each chord leaves the acceptance region."""
+
     gap: Array
-    """0 where the chord ends accepted. Where none of it is accepted, the score's lowest point."""
+    """It is 0 if the chord's end is accepted. If no point is, it marks the lowest score."""
     slope: Array
-    """The score's derivative in s there."""
+    """This is the score's derivative in s at that gap."""
     at_end: Array
-    """The score less the threshold, at the chord's end. It may be rough where the gap is not 0."""
+    """This is the score less the threshold at the chord's end. It may be rough unless the gap is
+    0."""
     shares: Any
-    """The share of each part of the prior in the likelihood ratio there."""
+    """Each part of the prior has this share of the likelihood ratio at that gap."""
+
+
+class _Roots(NamedTuple):
+    """Newton's method keeps these for each chord, packed together. See `Boundary`."""
+
+    gap: Array
+    slope: Array
+    at_end: Array
+    outside: Array
+    """The root lies between this gap and the greater one, `inside`."""
+    inside: Array
+    spare: Array
+    """This is where Newton's step leads from the last point that was outside."""
+    moving: Array
+    """It is 1 until the root has converged, and then 0."""
+
+
+class _Newton(NamedTuple):
+    """This is the state of Newton's method on all the chords."""
+
+    steps: Array
+    """This many steps have been taken."""
+    roots: Array
+    """It holds the fields of a `_Roots`."""
+    shares: Array
 
 
 def part_shares(score: Score, share: Array) -> Array:
@@ -57,19 +92,21 @@ def part_shares(score: Score, share: Array) -> Array:
 
 def _root_of(tangent: Tangent, threshold: Array, chords: Chords) -> tuple[Array, Array]:
     """Give the gap and `at_end` of the highest tangent. Along a chord each one is a parabola."""
-    forms, half = chords
+    forms, half = read_forms(chords), chords.half
 
     def weighed(weights: Array, form: Array) -> Array:
         if len(form) == 1:
             return weights.reshape(-1, *[1] * (form.ndim - 1)) * form
         return jnp.tensordot(weights, form, 1)
 
-    c = (tangent.intercept - threshold).reshape(-1, *[1] * (forms[0].ndim - 1))
-    if len(forms) == 3:
-        a, b = weighed(tangent.by_shrinkage, forms[1]), weighed(tangent.by_pull, forms[2])
+    c = (tangent.intercept - threshold).reshape(-1, *[1] * (forms.pull_s1.ndim - 1))
+    if isinstance(forms, CentralForms):
+        a = weighed(tangent.by_shrinkage, forms.shrinkage_s2)
+        b = weighed(tangent.by_pull, forms.pull_s1)
     else:
-        a, b, level = (weighed(tangent.by_shrinkage, each) for each in forms[3:6])
-        tilt, lift = (weighed(tangent.by_pull, each) for each in forms[6:])
+        shrinkage = forms.shrinkage_s2, forms.shrinkage_s1, forms.shrinkage_s0
+        a, b, level = (weighed(tangent.by_shrinkage, each) for each in shrinkage)
+        tilt, lift = (weighed(tangent.by_pull, each) for each in (forms.pull_s1, forms.pull_s0))
         b, c = b + tilt, c + level + lift
     square = b * b - 4 * a * c
     root, rising = jnp.sqrt(jnp.maximum(square, 0)), (b > 0) & (square > 0)
@@ -79,7 +116,7 @@ def _root_of(tangent: Tangent, threshold: Array, chords: Chords) -> tuple[Array,
 
 
 def _rough_tangent(score: Score, threshold: Array) -> Tangent:
-    """Give one for a single normal prior, when no point of the edge is known.
+    """Give a rough tangent for a single normal prior, when no point of the edge is known.
 
     A component's term is about the maximum over q of n log q + n (1 - a q^2) / 2 + sqrt(n) q u'b.
     This fixes q by the threshold, and averages the components.
@@ -94,15 +131,18 @@ def height_along(
     height: Callable[..., Height], score: Score, chords: Chords, gap: Array
 ) -> tuple[Height, Array]:
     """Give the score at these gaps, and its derivative in s."""
-    rows, s = chords.forms, chords.half - gap
-    if len(rows) == 3:
-        kept, shrunk, pulled = rows[0] * s * s, rows[1] * s * s, rows[2] * s
-        rise, pull = 2 * s * rows[1], rows[2]
+    forms, s = read_forms(chords), chords.half - gap
+    if isinstance(forms, CentralForms):
+        precision_form, shrinkage_form = forms.precision_s2 * s * s, forms.shrinkage_s2 * s * s
+        pull_form = forms.pull_s1 * s
+        shrinkage_slope = 2 * s * forms.shrinkage_s2
     else:
-        kept, shrunk = ((rows[j] * s + rows[j + 1]) * s + rows[j + 2] for j in (0, 3))
-        pulled, rise, pull = rows[6] * s + rows[7], 2 * s * rows[3] + rows[4], rows[6]
-    at = height(score, kept + gap * (2 * chords.half - gap), shrunk, pulled)
-    return at, summed(at.by_shrinkage * rise + at.by_pull * pull)
+        precision_form = (forms.precision_s2 * s + forms.precision_s1) * s + forms.precision_s0
+        shrinkage_form = (forms.shrinkage_s2 * s + forms.shrinkage_s1) * s + forms.shrinkage_s0
+        pull_form = forms.pull_s1 * s + forms.pull_s0
+        shrinkage_slope = 2 * s * forms.shrinkage_s2 + forms.shrinkage_s1
+    at = height(score, precision_form + gap * (2 * chords.half - gap), shrinkage_form, pull_form)
+    return at, summed(at.by_shrinkage * shrinkage_slope + at.by_pull * forms.pull_s1)
 
 
 def find_boundary(
@@ -114,6 +154,7 @@ def find_boundary(
     half: Array | float = 1.0,
     tolerance: float = 1e-3,
 ) -> Boundary:
+    """Make the chords along `steps`, and find where they leave the acceptance region."""
     return solve_chords(score, threshold, make_chords(score, steps, base, half), longest, tolerance)
 
 
@@ -125,7 +166,7 @@ def solve_chords(
     tolerance: float = 1e-3,
     tangent: Tangent | None = None,
 ) -> Boundary:
-    """The outer end of the accepted interval, among gaps up to `longest`, by guarded Newton steps.
+    """Find the accepted interval's outer end, among gaps up to `longest`, by guarded Newton steps.
 
     The last step is at most `tolerance` times the gap, and times the distance from the chord's
     middle, near which a large n puts all the mass. So the error is about its square.
@@ -133,12 +174,14 @@ def solve_chords(
     A `tangent` near the edge gives a better start.
     """
     forms, half = chords
-    central, zeros = len(forms) == 3, jnp.zeros_like(forms[0][0])
+    named = read_forms(chords)
+    central, zeros = isinstance(named, CentralForms), jnp.zeros_like(named.precision_s2[0])
     joined = together if zeros.size > FEW_CHORDS else separate
     warm = None
     if tangent is None and zeros.size > FEW_CHORDS and (rough := thinned(score)):
-        fewer = Chords(forms[:, rough[1]], half)
-        warm = solve_chords(rough[0], threshold, fewer, longest, ROUGH_TOLERANCE)
+        rough_score, components = rough
+        fewer = Chords(forms[:, components], half)
+        warm = solve_chords(rough_score, threshold, fewer, longest, ROUGH_TOLERANCE)
     longest = longest + zeros
     typical = jnp.sqrt((score.rank + 2) / (score.n + 2))
     shares = jnp.zeros((len(score.predictive.parts), *zeros.shape), zeros.dtype)
@@ -149,18 +192,19 @@ def solve_chords(
         gap, at_end = _root_of(tangent, threshold, chords)
         warm = Boundary(jnp.minimum(gap, longest), zeros, at_end, shares)
 
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, (gap, _, at_end, outside, inside, spare, moving), _ = state
+    def advance(state: _Newton) -> _Newton:
+        count, last = state.steps, _Roots(*state.roots)
+        gap = last.gap
         own, rows, limit = held_in((score, forms, threshold), count)
-        s, moving = half - gap, moving > 0
+        s, moving = half - gap, last.moving > 0
         at, slope = height_along(height_from_forms, own, Chords(rows, half), gap)
         excess, slope = joined(at.value - limit, slope)
 
         beyond = (excess >= 0) & (slope > 0)
-        outside, inside = jnp.where(beyond, gap, outside), jnp.where(beyond, inside, gap)
+        outside, inside = jnp.where(beyond, gap, last.outside), jnp.where(beyond, last.inside, gap)
         newton = jnp.where(slope > 0, gap + excess / slope, -1)
         # A step from outside never overshoots, so it is kept for when one from inside does.
-        spare = jnp.where(beyond, newton, spare)
+        spare = jnp.where(beyond, newton, last.spare)
         proposal = jnp.where(spare < inside, jnp.maximum(newton, spare), newton)
         usable = (proposal >= outside) & (proposal <= inside)
         proposal = jnp.where(usable, proposal, (outside + inside) / 2)
@@ -173,22 +217,24 @@ def solve_chords(
         moving_on = jnp.abs(proposal - gap) > jnp.where(usable, tolerance, tolerance**2) * size
         rounding = 4 * epsilon(gap) * (jnp.abs(limit) + sum_size(own))
         moving &= ~((jnp.abs(excess) <= rounding) & (slope > 0))
-        found = jnp.where(moving, proposal, gap), slope, jnp.where(gap == 0, excess, at_end)
-        rays = joined(*found, outside, inside, spare, moving & moving_on)
-        return count + 1, rays, part_shares(own, at.share)
+        found = jnp.where(moving, proposal, gap), slope, jnp.where(gap == 0, excess, last.at_end)
+        roots = joined(*found, outside, inside, spare, moving & moving_on)
+        return _Newton(count + 1, roots, part_shares(own, at.share))
+
+    def unfinished(state: _Newton) -> Array:
+        return (state.steps < 64) & (in_rows(_Roots(*state.roots).moving).max() > 0)
 
     first = warm or Boundary(zeros, zeros, zeros, shares)
-    start = (jnp.int32(0), joined(*first[:3], zeros, longest, zeros, zeros + 1), first.shares)
-    _, rays, shares = lax.while_loop(
-        lambda state: (state[0] < 64) & (in_rows(state[1][-1]).max() > 0), advance, start
-    )
-    return Boundary(rays[0], rays[1], rays[2], shares)
+    start = joined(first.gap, first.slope, first.at_end, zeros, longest, zeros, zeros + 1)
+    end = lax.while_loop(unfinished, advance, _Newton(jnp.int32(0), start, first.shares))
+    roots = _Roots(*end.roots)
+    return Boundary(roots.gap, roots.slope, roots.at_end, end.shares)
 
 
 def moving_boundary(
     score: Score, threshold: Array, chords: Chords, found: Boundary
 ) -> tuple[Boundary, Height]:
-    """Give a boundary that was found its derivatives, and give the score's height on it.
+    """Attach derivatives to a boundary that was found, and give the score's height on it.
 
     A root moves as one Newton step from it does.
     """

@@ -1,4 +1,4 @@
-"""A tail probability with its derivatives, which are an integral over the rejection boundary.
+"""A tail probability's derivatives are an integral over the rejection boundary, its surface.
 
 d log p = sum over boundary points u_i of w_i * (d score(u_i) - d threshold)
 """
@@ -13,21 +13,25 @@ from fabjax.core.numerics.sums import row_sums
 from fabjax.core.score.height import Height, Score, height, onset_slopes
 
 LOG_ZERO = -1e30
-"""Stands for the log of 0, so that differences and gradients stay finite."""
+"""This stands for the log of 0, so that differences and gradients stay finite."""
 
 
 class Tail(NamedTuple):
+    """This is a tail probability, with its error and what its derivatives need."""
+
     log_p: Array
     error: Array
-    """Relative to p."""
+    """This is the error relative to p."""
     surface: Array
-    """The sum above, by what it multiplies, in the shape (2 + k, components, 1 + k): the sums of
-    (by offset, by pull, u by shrinkage) times (1, u). With several components, those by onset come
-    third. When no gradient is wanted it is the `rate` alone, in the shape (1, 1, 1)."""
+    """This holds the sum in the module's docstring, split by the change that each term multiplies.
+    Its shape is (2 + k, components, 1 + k). The first axis has the score's slopes by offset, by
+    pull, and by shrinkage times u, and the last axis multiplies each by (1, u). With several
+    components, the slopes by onset are inserted third. When no gradient is wanted it holds the
+    `rate` alone, in the shape (1, 1, 1)."""
 
 
 def rate(surface: Array) -> Array:
-    """How fast log p falls as the threshold rises."""
+    """Tell how fast log p falls as the threshold rises."""
     return surface[0, :, 0].sum()
 
 
@@ -40,6 +44,7 @@ def empty_surface(score: Score, gradient: bool) -> Array:
 def integrate_surface(
     score: Score, points: Array, rest: Array, weights: Array, gradient: bool
 ) -> Array:
+    """Give the surface of a `Tail` from weighted points on the boundary."""
     if not gradient:
         return row_sums(settle(weights).ravel()).reshape(1, 1, 1)
     rest, weights = together(rest, weights).reshape(2, -1)
@@ -84,7 +89,7 @@ def sum_along_lines(
 
 
 def score_change(surface: Array, change: Score) -> Array:
-    """The change in log p from a change in the score, at a fixed threshold."""
+    """Give the change in log p from a change in the score, at a fixed threshold."""
     mixed = len(change.offset) > 1
     found = (
         (surface[0, :, 0] * change.offset).sum()

@@ -1,4 +1,4 @@
-"""P(score >= threshold) under the null by the route that suits the rank."""
+"""This module gives P(score >= threshold) under the null, by the route that suits the rank."""
 
 import dataclasses
 import functools
@@ -25,15 +25,19 @@ from fabjax.core.score.height import ROUND_SLACK, Score, fixed_counts, is_round,
 from fabjax.tree_utils import choose
 
 WIDENING = 200
-"""A rejection region that rounding hides is widened by so many rounding errors, which bounds p."""
+"""If rounding hides a rejection region, the threshold is lowered by this many rounding errors. The
+wider region gives an upper bound on p."""
 
 
 class Route(NamedTuple):
+    """A route is one way to compute a tail, and serves a range of ranks."""
+
     least_rank: int
     most_rank: float
     rays: int
-    """For each group at a time, which sets its memory."""
+    """One group takes this many rays at a time, which sets the memory that it needs."""
     cpu_width: int
+    """A CPU computes this many groups at once."""
 
 
 ROUTES = {
@@ -44,7 +48,7 @@ ROUTES = {
 
 
 def routes_for(ranks: Any) -> tuple[str, ...]:
-    """The routes to compile: those that these ranks need, if they are known."""
+    """Give the routes that these ranks need, or all routes if the ranks are traced."""
     if isinstance(ranks, jax.core.Tracer):
         return tuple(ROUTES)
     ranks = np.maximum(np.asarray(ranks), 1)
@@ -58,19 +62,30 @@ def routes_for(ranks: Any) -> tuple[str, ...]:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Sampling:
-    """How a null distribution is taken: the draws, if any, and what is compiled."""
+    """This says how a null distribution is computed: with which draws, and by which routes."""
 
     key: Array
     draws: Array
     routes: tuple[str, ...] = dataclasses.field(default=tuple(ROUTES), metadata={"static": True})
     width: int | None = dataclasses.field(default=None, metadata={"static": True})
-    """The groups of a batch that are computed at once. None suits the device."""
+    """This many groups of a batch are computed at once. None picks a number for the device."""
+
+
+class _Attempt(NamedTuple):
+    """This is the state of a loop that tries again if rounding hides the rejection region."""
+
+    needed: Array
+    """It is true while an attempt remains to be made."""
+    widened: Array
+    """It is true if that attempt is the second, which lowers the threshold."""
+    tail: Tail
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _by_route(
     route: str, gradient: bool, searching: bool, group: tuple[Score, Array, Sampling, Array]
 ) -> Tail:
+    """Give one group's tail by the named route, with the error of rounding added."""
     score, threshold, sampling, omit = group
     zero = jnp.zeros_like(threshold)
     blank = Tail(zero, zero, empty_surface(score, gradient))
@@ -88,22 +103,22 @@ def _by_route(
             surface=cut_or_padded(cut_or_padded(tail.surface, rows, 0), columns, 2)
         )
 
-    def attempt(state: tuple[Array, Array, Tail]) -> tuple[Array, Array, Tail]:
-        needed, again, _ = state
-        level = threshold - jnp.where(again, WIDENING * rounding, 0)
-        tail = beyond(held_in(score, again), level, needed)
-        lost = (tail.log_p < LOG_ZERO / 4) & ~again
-        return lost, lost, tail._replace(error=jnp.where(again, 1, tail.error))
+    def attempt(state: _Attempt) -> _Attempt:
+        level = threshold - jnp.where(state.widened, WIDENING * rounding, 0)
+        tail = beyond(held_in(score, state.widened), level, state.needed)
+        lost = (tail.log_p < LOG_ZERO / 4) & ~state.widened
+        return _Attempt(lost, lost, tail._replace(error=jnp.where(state.widened, 1, tail.error)))
 
     if route == "line" or searching:
         tail = beyond(score, threshold, jnp.array(True))
     else:
-        start = (jnp.array(True), jnp.array(False), blank)
-        tail = lax.while_loop(lambda state: state[0], attempt, start)[2]
+        start = _Attempt(jnp.array(True), jnp.array(False), blank)
+        tail = lax.while_loop(lambda state: state.needed, attempt, start).tail
     return tail._replace(error=tail.error + rounding * rate(tail.surface))
 
 
 def _tails(gradient: bool, searching: bool, stacked: tuple[Any, Array], _: None) -> Tail:
+    """Give the tails of a stack of groups, each by the route for its rank."""
     group, needed = stacked
     score, threshold, sampling, _ = group
     size, components = score.pull.shape[1:]
@@ -140,26 +155,28 @@ def tail_of(
     gradient: bool,
     searching: bool = False,
 ) -> Tail:
-    """The tail, or p = 1 where not `needed`. Under `vmap` a group takes only its own route.
+    """Give the tail, or p = 1 where not `needed`. Under `vmap` a group takes only its own route.
 
-    A loop that is `searching` for a threshold runs only while some group needs it, and itself
-    steps back from a region that rounding hides.
+    A caller that is `searching` for a threshold promises two things. It calls only while some
+    group needs a tail, and it steps back by itself from a region that rounding hides.
     """
     return _pool(gradient, searching)(((score, threshold, sampling, omit), needed), None)
 
 
 @jax.custom_jvp
 def log_tail(*arguments: Any) -> tuple[Array, Array]:
-    """The log p and the error of `tail_of`, with a derivative in the score and the threshold."""
-    return tail_of(*arguments, gradient=False)[:2]  # type: ignore[misc]
+    """Give the log p and error of `tail_of`, with derivatives in the score and the threshold."""
+    tail = tail_of(*arguments, gradient=False)  # type: ignore[misc]
+    return tail.log_p, tail.error
 
 
 @log_tail.defjvp
 @own_settings()
 def _log_tail_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    in_score, in_threshold, *_ = tangents
     tail = _with_surface(*primals)
-    change = tail_change(tail.surface, *tangents[:2])
-    return tail[:2], (change, jnp.zeros_like(change))
+    change = tail_change(tail.surface, in_score, in_threshold)
+    return (tail.log_p, tail.error), (change, jnp.zeros_like(change))
 
 
 @jax.custom_jvp
@@ -171,10 +188,11 @@ def _with_surface(*arguments: Any) -> Tail:
 @own_settings()
 def _with_surface_jvp(primals: Any, tangents: Any) -> tuple[Tail, Tail]:
     score, threshold, sampling, omit, _ = primals = last_derivative(primals)
+    in_score, in_threshold, *_ = tangents
     tail = _with_surface(*primals)
-    change = tail_change(tail.surface, *tangents[:2])
-    bending = surface_change(score, threshold, sampling, omit, tail, *tangents[:2])
-    return tail, Tail(change, jnp.zeros_like(change), bending)
+    change = tail_change(tail.surface, in_score, in_threshold)
+    in_surface = surface_change(score, threshold, sampling, omit, tail, in_score, in_threshold)
+    return tail, Tail(change, jnp.zeros_like(change), in_surface)
 
 
 @jax.jit
@@ -209,23 +227,25 @@ def surface_change(
 
 
 class Shape(NamedTuple):
-    """Which test with a closed form, if any, a score amounts to."""
+    """This says which test with a closed form, if any, a score amounts to."""
 
     round: Array
-    """It depends on |u| alone: the F-test."""
+    """The score depends on |u| alone, so its test is the F-test."""
     cone: Array
+    """The score rises with u along one direction alone, so its test is the cone test."""
     constant: Array
+    """The score is the same everywhere, so p is 1."""
 
 
 def shape_of(score: Score) -> Shape:
-    """Judged to within rounding, which is all that keeps a g-prior's score from being round."""
+    """Judge the score's shape to within rounding, since a g-prior's is only round to that."""
     even = is_round(score, ROUND_SLACK[score.n.dtype.name])
-    spread = (score.predictive.cov != 0) & (score.offset > LOG_ZERO / 2)
+    varying = (score.predictive.cov != 0) & (score.offset > LOG_ZERO / 2)
     parts = score.predictive.parts
-    pulling = np.repeat(np.eye(len(parts), dtype=bool), parts, axis=1) & score.pull.any(0)
-    cone = ~spread.any() & (pulling.any(1).sum() <= 1) & (score.n > 1)
+    has_pull = np.repeat(np.eye(len(parts), dtype=bool), parts, axis=1) & score.pull.any(0)
+    cone = ~varying.any() & (has_pull.any(1).sum() <= 1) & (score.n > 1)
     if score.statistic == "afab":
         # Its parabola turns up again at r = -2 sqrt(n).
         cone &= ((score.pull**2).sum(0) < 4 * score.n).all()
-    constant = even & (~spread.any() | (score.residual_df == 0)) | (score.rank == 0)
+    constant = even & (~varying.any() | (score.residual_df == 0)) | (score.rank == 0)
     return Shape(even & ~constant, cone & ~constant, constant)

@@ -1,1 +1,1 @@
-"""Null distributions by counting random draws: Monte Carlo and permutations."""
+"""Monte Carlo and permutation tests get a p-value by counting random draws."""

@@ -1,7 +1,7 @@
-"""What the methods that count draws share: groups of one size can be tested on the same draws."""
+"""Both counting methods share this loop, which tests groups of one size on the same draws."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,16 @@ from fabjax.core.lanes import map_batches
 from fabjax.tree_utils import take
 
 Counter = Callable[[Any, int | None, Any], Array]
-"""From draws, their axis of groups (None if they are shared) and some groups, to the hits."""
+"""A counter takes draws, their axis of groups (None if they are shared) and some groups. It gives
+each group's hits."""
+
+
+class _Tally(NamedTuple):
+    """This is the state of the loop over the sizes of the groups, largest first."""
+
+    first: Array
+    """This is the place of the first group that has the next size."""
+    hits: Array
 
 
 def count_by_size(
@@ -23,7 +32,7 @@ def count_by_size(
     width: int,
     sharing: int,
 ) -> Array:
-    """Each group's hits over all chunks. `drawer(chunk)(size)` makes the draws for one size.
+    """Count each group's hits over all chunks. `drawer(chunk)(size)` makes one size's draws.
 
     Up to `sharing` groups at a time are taken from one size, whose draws are made once. A wider
     batch makes each group's own, which are the same numbers. A group of size 0 is skipped.
@@ -35,14 +44,17 @@ def count_by_size(
 
     def all_at_once(chunk: Array, hits: Array) -> Array:
         draw = jax.vmap(drawer(chunk))
-        return hits + map_batches(
-            lambda batch: count(draw(batch[1]), 0, batch[0]), (groups, sizes), width, sizes > 0
-        )
+
+        def one_batch(batch: tuple[Any, Array]) -> Array:
+            members, their_sizes = batch
+            return count(draw(their_sizes), 0, members)
+
+        return hits + map_batches(one_batch, (groups, sizes), width, sizes > 0)
 
     def size_by_size(chunk: Array, hits: Array) -> Array:
         draw = drawer(chunk)
 
-        def one_size(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def one_size(state: _Tally) -> _Tally:
             first, found = state
             drawn = draw(sizes[order[first]])
 
@@ -53,10 +65,10 @@ def count_by_size(
                 return lax.dynamic_update_slice(found, count(drawn, None, block), (start,))
 
             blocks = -((first - ends[first]) // width)
-            return ends[first], lax.fori_loop(jnp.int32(0), blocks, one_block, found)
+            return _Tally(ends[first], lax.fori_loop(jnp.int32(0), blocks, one_block, found))
 
-        start = (jnp.int32(0), jnp.zeros(len(sizes) + width - 1, jnp.int32))
-        found = lax.while_loop(lambda state: state[0] < total, one_size, start)[1]
+        start = _Tally(jnp.int32(0), jnp.zeros(len(sizes) + width - 1, jnp.int32))
+        found = lax.while_loop(lambda state: state.first < total, one_size, start).hits
         return hits.at[order].add(found[: len(sizes)])
 
     step = all_at_once if width > sharing else size_by_size
@@ -64,6 +76,6 @@ def count_by_size(
 
 
 def counted_pvalue(hits: Array, draws: Array) -> tuple[Array, Array]:
-    """(1 + hits) / (1 + draws), which never exceeds the level, and its standard error."""
+    """Give (1 + hits) / (1 + draws), whose test never exceeds its level, and its standard error."""
     p = (1 + hits) / (1 + draws)
     return p, (p * (1 - p) / draws) ** 0.5

@@ -1,4 +1,4 @@
-"""The paper's Monte Carlo null, at a cost free of n.
+"""This module draws the paper's Monte Carlo null, at a cost that does not depend on n.
 
 A draw is the first k coordinates of a uniform unit vector in n dimensions. Groups share the
 random numbers, and groups of the same n share the draw itself, so they are tested in blocks.
@@ -25,16 +25,16 @@ from fabjax.tree_utils import take
 
 MONTE_CARLO_DRAWS = 100_000
 SHARING = 4
-"""Groups of one n that a CPU tests in one pass over the draws."""
+"""A CPU tests this many groups of one n in one pass over the draws."""
 
 
 def chunk_size(score_size: int, components: int) -> int:
-    """Draws at a time: few enough to stay in a processor's cache."""
+    """Give the number of draws to make at a time, few enough to stay in a processor's cache."""
     return 8192 if score_size * components <= 8 else 2048
 
 
 def _noise(key: Array, size: int, count: int, dtype: np.dtype) -> tuple[Array, Array]:
-    """For each pair of coordinates, an exponential variable and a direction in their plane."""
+    """Draw an exponential variable and a direction in the plane for each pair of coordinates."""
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(-(-size // 2), dtype=jnp.uint32))
     uniform = jax.vmap(lambda each: jax.random.uniform(each, (2, count), dtype))(keys)
     plane = sine_of_turns(uniform[:, 1:] + np.array([[0.25], [0]], dtype))
@@ -42,7 +42,10 @@ def _noise(key: Array, size: int, count: int, dtype: np.dtype) -> tuple[Array, A
 
 
 def null_points(noise: tuple[Array, Array], n: Array, size: int) -> tuple[Array, Array]:
-    """u and 1 - |u|^2. Pair j leaves a Beta((n - 2j) / 2, 1) share of what remained before it."""
+    """Turn the noise into null points u, and give them with 1 - |u|^2.
+
+    Pair j of the coordinates leaves a Beta((n - 2j) / 2, 1) share of what remained before it.
+    """
     exponential, plane = noise
     left = (n - 2 * jnp.arange(1, len(plane) + 1, dtype=n.dtype))[:, None]
     taken = jnp.where(left > 0, -expm1(exponential * (-2 / jnp.where(left > 0, left, 1))), 1)
@@ -57,7 +60,7 @@ def null_points(noise: tuple[Array, Array], n: Array, size: int) -> tuple[Array,
 
 @pooled
 def count_hits(stacked: tuple[Score, Array, Array, Array], sampling: Sampling) -> Array:
-    """How many draws reach the score at the observed point, for a group that is needed."""
+    """Count the draws that reach the score at the observed point, for a group that is needed."""
     scores, point, rest, needed = stacked
     size, components = scores.pull.shape[1:]
     chunk = chunk_size(size, components)

@@ -1,4 +1,4 @@
-"""The permutation null: the null model's residuals are shuffled, or their signs are flipped."""
+"""The permutation null shuffles the null model's residuals, or flips their signs."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,10 +18,11 @@ from fabjax.core.summaries import Rows
 PERMUTATION_DRAWS = 10_000
 CHUNK_VALUES = 2**15
 SHARING = 8
-"""Groups of one size that a CPU tests in one pass, if they have at most 256 rows."""
+"""A CPU tests this many groups of one size in one pass, if they have at most 256 rows."""
 
 
 def _scores(score: Score, rows: Rows, responses: Array) -> Array:
+    """Give the score of each row of `responses`, which are rearranged residuals."""
     effects = rows.basis @ responses.T
     total = rows.residuals @ rows.residuals
     left = total - ((rows.nuisance @ responses.T) ** 2).sum(0)
@@ -33,7 +34,7 @@ def _scores(score: Score, rows: Rows, responses: Array) -> Array:
 
 @pooled
 def count_permutation_hits(stacked: tuple[Score, Rows, Array], sampling: Sampling) -> Array:
-    """How many rearrangements reach the observed score, for a group that is needed."""
+    """Count the rearrangements that reach the observed score, for a group that is needed."""
     scores, rows, needed = stacked
     width = rows.residuals.shape[1]
     chunk = max(min(CHUNK_VALUES // width, 1024), 1)

@@ -1,1 +1,1 @@
-"""Null distributions at ranks 2 and 3, by adaptive quadrature over the directions of rays."""
+"""At ranks 2 and 3, a tail comes from adaptive quadrature over the directions of rays."""

@@ -1,4 +1,4 @@
-"""One block of the cubature at rank 2 or 3: the null mass along the rays of 16 meridians."""
+"""One block of the cubature sums the null mass along the rays of 16 meridians."""
 
 import functools
 import math
@@ -30,33 +30,37 @@ from fabjax.core.score.height import Score, height, linear
 RADIAL_NODES = 12
 SMOOTH_FROM = 8
 """A ray's mass vanishes as the power df/2 of its gap, so from this df it has no kink to cut at."""
-CUT_PRECISION = (5e-4, 2e-2)
-"""Relative, for up to 2 residual degrees of freedom, where a cut is a jump or nearly, and above."""
-LEAST_SAY = 0.2
-"""A part of the prior answers for no ray where it has less than this much of an even share."""
+SHARP_CUT_PRECISION, CUT_PRECISION = 5e-4, 2e-2
+"""Cuts are found to these relative precisions. The first is for up to 2 residual degrees of
+freedom, where a cut is a jump or nearly one."""
+LEAST_SHARE = 0.2
+"""A part of the prior takes no weight in a ray where it has less than this much of an even
+share."""
 TWIST = 0.31
-"""Of a step in azimuth. It keeps the meridians off the frame's planes of symmetry."""
+"""The meridians are turned by this share of a step in azimuth, which keeps them off the frame's
+planes of symmetry."""
 DECAY = 15.0
 """A ray is followed until the null density has fallen by this many factors of e."""
 RIPPLE, MOMENT = slice(1, 6), slice(6, 15)
 
 
 class Sector(NamedTuple):
-    """The rays that are summed together, which a single frame must suit."""
+    """A sector is a set of rays that are summed together, so a single frame must suit them all."""
 
     centre: Array
+    """The rays start at this point."""
     from_origin: Array
-    """If so the rejected mass is summed, and otherwise the accepted mass."""
+    """If the rays start at the origin the rejected mass is summed, and otherwise the accepted."""
     part: Array
-    """The part of the prior that answers for these rays, or -1 for all."""
+    """The rays are weighted by this part of the prior. It is -1 if they count in full."""
     side: Array
     """Only rays with side'direction >= 0 count."""
-    speaking: Array
-    """Which parts of the prior answer for rays. The others are too weak to make a cap."""
+    active: Array
+    """This marks the parts of the prior that get sectors. The others are too weak to make a cap."""
 
 
-class Rule(NamedTuple):
-    """One quadrature rule for one sector of a tail. It has 1 / spacing^2 blocks."""
+class Grid(NamedTuple):
+    """A grid holds the quadrature nodes for one sector of a tail. It has 1 / spacing^2 blocks."""
 
     score: Score
     threshold: Array
@@ -66,7 +70,7 @@ class Rule(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Sums over rays, all in units of exp(`scale`). They lie in one array, to be added at once."""
+    """These are sums over rays, in units of exp(`scale`). One array lets them be added at once."""
 
     scale: Array
     totals: Array
@@ -77,17 +81,17 @@ class Sums(NamedTuple):
 
     @property
     def ripple(self) -> Array:
-        """The mass's highest harmonics over the meridians, which estimate the error."""
+        """Give the mass's highest harmonics over the meridians, which estimate the error."""
         return self.totals[RIPPLE]
 
     @property
     def moment(self) -> Array:
-        """Of v v'. Where no mass is found it points, faintly, to the highest score."""
+        """Give the sum of v v' by mass. With no mass it points faintly to the highest score."""
         return self.totals[MOMENT].reshape(3, 3)
 
     @property
     def surface(self) -> Array:
-        """Flattened."""
+        """Give the surface of a `Tail`, flattened."""
         return self.totals[MOMENT.stop :]
 
 
@@ -103,27 +107,44 @@ def add_sums(left: Sums, right: Sums) -> Sums:
 
 
 def sector_weight(sector: Sector, unit: Array, shares: Array) -> Array:
-    """A smooth partition of unity over the prior's parts, 0 where a part has little say."""
+    """Give each ray's weight in a sector.
+
+    The weights are a smooth partition of unity over the prior's parts, and are 0 where a part has a
+    small share of the likelihood ratio.
+    """
     counted = (linear(sector.side[:, None], unit)[0] >= 0).astype(unit.dtype)
     if len(shares) == 1:
         return counted
-    claims = jnp.maximum(shares - LEAST_SAY / len(shares), 0) ** 2
-    claims = jnp.where(sector.speaking[:, None], claims, 0)
+    claims = jnp.maximum(shares - LEAST_SHARE / len(shares), 0) ** 2
+    claims = jnp.where(sector.active[:, None], claims, 0)
     own = claims[sector.part] / jnp.maximum(claims.sum(0), tiny(claims))
     return counted * jnp.where(sector.part < 0, 1, own)
 
 
 def _chords(centre: Array, unit: Array) -> tuple[Array, Array, Array]:
-    """Each ray's chord: its midpoint, its half length, and the gap at which the ray starts."""
+    """Give the midpoint and half length of each ray's chord, and the gap where the ray starts."""
     along = linear(centre[:, None], unit)[0]
     half = inline(jnp.sqrt(along * along + (1 - centre @ centre)))
     return centre.reshape((3,) + (1,) * along.ndim) - along * unit, half, half - along
 
 
+class _Stretches(NamedTuple):
+    """These are the stretches of rays that are integrated, in the square root of the gap."""
+
+    start: Array
+    length: Array
+    half: Array
+    reach: Array
+    """This is the gap at which the ray starts."""
+    inverse_highest: Array
+    """This is 1 over the greatest 1 - |u|^2 on the stretch."""
+    log_scale: Array
+
+
 def _radial_mass(
     score: Score, half: Array, reach: Array, near: Array, far: Array
 ) -> tuple[Array, Array]:
-    """The integral of rest^(df/2 - 1) radius^(rank - 1) between two gaps, as (log scale, factor).
+    """Integrate rest^(df/2 - 1) radius^(rank - 1) between two gaps, as (log scale, factor).
 
     The square root of the gap is the variable, in which the integrand is smooth for every df.
     """
@@ -133,27 +154,28 @@ def _radial_mass(
     lowest = highest * jnp.exp(-2 * DECAY / df)
     start = inline(jnp.sqrt(jnp.maximum(far, lowest / (half + jnp.sqrt(half * half - lowest)))))
     length = jnp.maximum(jnp.sqrt(near) - start, 0)
-    rays = together(start, length, half, reach, 1 / highest, (df / 2 - 1) * log_of(highest))
+    packed = together(start, length, half, reach, 1 / highest, (df / 2 - 1) * log_of(highest))
     nodes, weights = gauss_legendre(RADIAL_NODES, half)
 
     def integral(power: Callable[[Array], Array]) -> Array:
-        start, length, half, reach, inverse, _ = rays
-        root = start + length * nodes
+        rays = _Stretches(*packed)
+        root = rays.start + rays.length * nodes
         gap = root * root
-        radius = reach - gap
-        heights = power(gap * (2 * half - gap) * inverse)
+        radius = rays.reach - gap
+        heights = power(gap * (2 * rays.half - gap) * rays.inverse_highest)
         terms = root * heights * radius * jnp.where(score.rank > 2, radius, 1)
         return weighted_total(2 * weights.ravel(), terms)
 
-    return rays[5], rays[1] * with_root_power(df - 2, integral)
+    stretches = _Stretches(*packed)
+    return stretches.log_scale, stretches.length * with_root_power(df - 2, integral)
 
 
 def _layout(rank: Array, spacing: Array, index: Array) -> tuple[Array, Array, Array]:
-    """The block's harmonics of azimuth, the shift of its nodes, and alternating signs.
+    """Give the block's harmonics of azimuth, the shift of its nodes, and alternating signs.
 
     The harmonics are 1, cos, sin, cos 2 and sin 2. The spacing, 1 / refinement, is a power of two.
     """
-    # The place of each meridian among all of the rule's, in units of those of one block.
+    # Each meridian is placed among all of the grid's, in units of the step within one block.
     row = jnp.floor(index * spacing)
     place = np.arange(MERIDIANS, dtype=rank.dtype) + (index * spacing - row)
     number = jnp.where(spacing == 1, np.arange(MERIDIANS, dtype=np.int32), index)
@@ -170,15 +192,17 @@ def _layout(rank: Array, spacing: Array, index: Array) -> tuple[Array, Array, Ar
 
 
 @functools.partial(jax.jit, static_argnames="gradient")
-def sum_block(rule: Rule, index: Array, gradient: bool) -> Sums:
-    score, threshold, sector, frame, spacing = rule
+def sum_block(grid: Grid, index: Array, gradient: bool) -> Sums:
+    """Give the sums over the rays of the grid's block number `index`."""
+    score, threshold, sector, frame, spacing = grid
     rank, df = score.rank, score.residual_df
     waves, shift, signs = _layout(rank, spacing, index)
     meridians = meridians_through(frame, waves[:3] * np.array([[0], [1], [1]], waves.dtype))
     each = spacing**2 / MERIDIANS
 
     def at_end(t: Array) -> tuple[Array, Array]:
-        own, limit, within, _, _ = held_in(rule, t)
+        held = held_in(grid, t)
+        own, limit, within = held.score, held.threshold, held.sector
         unit = directions(frame, rank, meridians, t.ravel()).unit
         base, half, _ = _chords(within.centre, unit)
         ends = settle(base + half * unit)
@@ -187,7 +211,7 @@ def sum_block(rule: Rule, index: Array, gradient: bool) -> Sums:
 
     kinked = (df < SMOOTH_FROM) | sector.side.any() | (spacing < 1 / 4)
     cuts = find_cuts(
-        at_end, threshold, kinked, jnp.where(df > 2, CUT_PRECISION[1], CUT_PRECISION[0] + 0 * df)
+        at_end, threshold, kinked, jnp.where(df > 2, CUT_PRECISION, SHARP_CUT_PRECISION + 0 * df)
     )
     # A rare event on a whole circle may lie at the poles, where nodes must crowd as at a cut.
     crowded = kinked | (rank < 3) & sector.from_origin & (sector.part < 0)
@@ -201,21 +225,22 @@ def sum_block(rule: Rule, index: Array, gradient: bool) -> Sums:
     far = jnp.where(sector.from_origin, 0, found.gap)
     log_heights, masses = _radial_mass(score, half, reach, near, far)
     log_heights = jnp.where((masses > 0) & (claim > 0), log_heights, LOG_ZERO)
-    promise = found.at_end
+    nearness = found.at_end
     if len(found.shares) > 1:
-        promise = promise + log_of(found.shares[sector.part])
-    promise = jnp.where(linear(sector.side[:, None], rays.unit)[0] >= 0, promise, LOG_ZERO)
-    heights = together(log_heights, promise)
+        nearness = nearness + log_of(found.shares[sector.part])
+    nearness = jnp.where(linear(sector.side[:, None], rays.unit)[0] >= 0, nearness, LOG_ZERO)
+    heights = together(log_heights, nearness)
+    log_heights, nearness = heights
     top, best = heights.reshape(2, NODES, MERIDIANS).max((1, 2))
     scale = jnp.where(df > 0, top + math.log(2) - log_beta(rank / 2, jnp.maximum(df, 1) / 2), 0)
 
     weights = each * widths * rays.density * claim
-    masses = weights * jnp.where(df > 0, masses * jnp.exp(heights[0] - top), found.at_end >= 0)
+    masses = weights * jnp.where(df > 0, masses * jnp.exp(log_heights - top), found.at_end >= 0)
     rest, radius = found.gap * (2 * half - found.gap), reach - found.gap
     flux = jnp.exp((df / 2 - 1) * log_of(rest) - top) * radius * jnp.where(rank > 2, radius, 1)
     flux = jnp.where((found.gap > 0) & (found.slope > 0) & (claim > 0), flux / found.slope, 0)
     masses, flux = settle(masses), weights * flux
-    leads = (masses + (heights[1] == best).astype(t.dtype) * tiny(t) ** 0.5) / rays.length**2
+    leads = (masses + (nearness == best).astype(t.dtype) * tiny(t) ** 0.5) / rays.length**2
     surface = integrate_surface(score, base + (half - found.gap) * rays.unit, rest, flux, gradient)
     if not score.has_residuals:
         # With no residual degrees of freedom all the mass is on the sphere, and the cuts bound it.

@@ -1,4 +1,4 @@
-"""Quadrature nodes on the sphere of directions, along meridians of a stretched frame.
+"""This module places nodes on the sphere of directions, along meridians of a stretched frame.
 
 A ray's mass has a kink where the acceptance region meets the unit sphere. Each meridian is cut
 at up to three such places, and its nodes crowd towards the cuts, which restores fast convergence.
@@ -22,9 +22,9 @@ MERIDIANS = 16
 NODES = 24
 CUTS = 3
 EDGE_PRECISION = 2e-5
-"""The edge of the counted rays is a jump, which can only be bracketed."""
+"""The edge of the counted rays is a jump, so it can only be bracketed, to this width in t."""
 MOST_PASSES = 10
-"""They narrow a bracket a billionfold, beyond which the cuts' error is negligible."""
+"""This many passes narrow a bracket a billionfold, and the cuts' error is then negligible."""
 CLOSED_SHARE = 0.06
 """Stretches that end accepted hold no rejected mass, and get only a few nodes to make sure."""
 
@@ -37,26 +37,52 @@ class Frame(NamedTuple):
 
 
 class Directions(NamedTuple):
+    """These are the directions of rays at some positions t on the meridians."""
+
     plain: Array
-    """`length` times v."""
+    """This is `length` times v, the direction before the frame stretches it."""
     length: Array
     unit: Array
+    """This is the ray's direction, as a unit vector."""
     density: Array
-    """The uniform distribution's density in t, per meridian."""
+    """This is the uniform distribution's density in t, per meridian."""
 
 
 class Cuts(NamedTuple):
-    """Of shape (CUTS, MERIDIANS). A cut that is not needed lies at t = 1."""
+    """These are the cuts, in the shape (CUTS, MERIDIANS). One that is not needed lies at t = 1."""
 
     position: Array
     slope: Array
-    """The size of the score's derivative in t; 0 unless the score crosses the threshold there."""
+    """This is the size of the score's derivative in t, or 0 if it does not cross the threshold."""
     open_ends: Array
-    """Whether the first stretch ends rejected, and whether the last may. The others alternate."""
+    """The first row tells whether the rays of the first stretch end rejected, and the second
+    whether those of the last stretch may. The stretches between them alternate."""
+
+
+class _Brackets(NamedTuple):
+    """Each cut has one bracket. The fields are packed into one array."""
+
+    low: Array
+    """The cut lies between t = `low` and t = `high`."""
+    high: Array
+    before: Array
+    """The score less the threshold is `before` at `low`, and `after` at `high`."""
+    after: Array
+    open_ends: Array
+    """Its first two rows are those of `Cuts.open_ends`, as 0 or 1."""
+
+
+class _Narrowing(NamedTuple):
+    """This is the state of the search for the cuts."""
+
+    passes: Array
+    """This many passes have been made."""
+    brackets: Array
+    """It holds the fields of a `_Brackets`."""
 
 
 def meridians_through(frame: Frame, equator: Array) -> Array:
-    """Each meridian's v on the equator, and `axes @ v`, of shape (2, 3, repeats, MERIDIANS).
+    """Give each meridian's v on the equator and `axes @ v`, shaped (2, 3, repeats, MERIDIANS).
 
     The repeats let directions be flat. XLA would unroll a last axis as short as the meridians'.
     There are enough for a scan, which has the most points.
@@ -89,12 +115,13 @@ def find_cuts(
     fractions = np.linspace(0, 1, each + 2, dtype=like.dtype)[None, :, None]
     index = np.arange(CUTS, dtype=like.dtype)[:, None]
 
-    def narrow(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        count, (low, high, _, _, open_ends) = state
-        t = settle(low[:, None] + (high - low)[:, None] * fractions)
+    def narrow(state: _Narrowing) -> _Narrowing:
+        last = _Brackets(*state.brackets)
+        t = settle(last.low[:, None] + (last.high - last.low)[:, None] * fractions)
         excess, counted = at_end(t)
         seen = together(t, excess, counted)
-        is_open = (seen[1] >= 0) & (seen[2] > 0)
+        _, excess, counted = seen
+        is_open = (excess >= 0) & (counted > 0)
         changes = (is_open[:, 1:] != is_open[:, :-1]).reshape(-1, MERIDIANS)
         # The brackets lie in order, so the j-th change of all of them is the j-th cut.
         order = weighted_total(np.tri(len(changes)), changes.astype(t.dtype))
@@ -106,18 +133,21 @@ def find_cuts(
         ends = jnp.where(order[-1] > index, ends, np.array([1, 1, 0, 0], t.dtype)[:, None, None])
         # A mixture can have more changes than there are cuts, and the last stretch then holds them.
         opens = jnp.where(index == 0, is_open[0, 0], is_open[-1, -1] | (order[-1] > CUTS))
-        return count + 1, jnp.concatenate([ends, jnp.where(count == 0, opens, open_ends)[None]])
+        open_ends = jnp.where(state.passes == 0, opens, last.open_ends)
+        return _Narrowing(state.passes + 1, jnp.concatenate([ends, open_ends[None]]))
 
-    def too_wide(state: tuple[Array, Array]) -> Array:
-        count, (low, high, before, after, _) = state
-        crosses = (before >= 0) != (after >= 0)
-        allowed = jnp.where(crosses, precision * jnp.minimum(high, 1 - low), EDGE_PRECISION)
-        return (count < MOST_PASSES) & (high - low > allowed).any()
+    def too_wide(state: _Narrowing) -> Array:
+        now = _Brackets(*state.brackets)
+        crosses = (now.before >= 0) != (now.after >= 0)
+        allowed = jnp.where(crosses, precision * jnp.minimum(now.high, 1 - now.low), EDGE_PRECISION)
+        return (state.passes < MOST_PASSES) & (now.high - now.low > allowed).any()
 
     start = np.ones((5, CUTS, MERIDIANS), like.dtype)
     start[:2] = index / CUTS, (index + 1) / CUTS
-    state = (jnp.int32(0), jnp.where(needed, start, 1))
-    low, high, before, after, open_ends = lax.while_loop(too_wide, narrow, state)[1]
+    state = _Narrowing(jnp.int32(0), jnp.where(needed, start, 1))
+    low, high, before, after, open_ends = _Brackets(
+        *lax.while_loop(too_wide, narrow, state).brackets
+    )
     crosses = (before >= 0) != (after >= 0)
     fraction = jnp.where(crosses, before / (before - after), 0.5)
     slope = jnp.where(crosses, jnp.abs(after - before) / (high - low), 0)
@@ -125,7 +155,7 @@ def find_cuts(
 
 
 def place_nodes(cuts: Cuts, shift: Array, all_open: Array, kinked: Array) -> Array:
-    """The nodes t and their weights, of shape (2, NODES, MERIDIANS)."""
+    """Give the nodes t and their weights, in the shape (2, NODES, MERIDIANS)."""
     zero = jnp.zeros_like(shift)
     edges = [zero, *cuts.position, zero + 1]
     lengths = [edges[j + 1] - edges[j] for j in range(CUTS + 1)]

@@ -1,4 +1,4 @@
-"""A first look at the acceptance region of rank 2 or 3, from a fixed cloud of points.
+"""The pilot takes a first look at an acceptance region of rank 2 or 3, from a cloud of points.
 
 When much is rejected, the origin lies near the boundary or beyond it, and rays from there would
 cut the boundary at a glancing angle. They then start from a point deep inside the region.
@@ -25,41 +25,59 @@ DF_SHIFT, LEAST_DF = 0.5, 0.3
 DESCENT = 0.65
 """Each look keeps the points this share of the way from the mean score down to the lowest."""
 ENOUGH_ACCEPTED = 32
-"""So many points show the region. Where the score is flat inside it and steep beyond, as under a
-long mean or a part near the null, the mean score would never come down."""
+"""This many accepted points show the region, and end the search. Where the score is flat inside the
+region and steep beyond, as under a long mean or a part near the null, the mean score would never
+come down."""
 PLAIN_LOOKS = 3
-"""After so many, each look also comes down to about the lowest tenth of the scores."""
+"""After this many looks, each one also comes down to about the lowest tenth of the scores."""
 EVEN_SHARE = 0.3
 """A few deep points would give a flat covariance, so all points count a little."""
 MOST_LOOKS = 12
-"""A region that is still not found is too small to matter."""
+"""A region that is not found in this many looks is too small to matter."""
 
 
 class Pilot(NamedTuple):
+    """This is the last cloud of points, and what the looks showed about the acceptance region."""
+
     points: Array
     excess: Array
+    """This is the score less the threshold at each point."""
     shares: Array
+    """Each part of the prior has this share of the likelihood ratio at each point."""
     rejected: Array
-    """The share of the first cloud that is rejected: a rough p-value."""
+    """This share of the first cloud is rejected, so it is a rough p-value."""
     from_origin: Array
     centre: Array
-    spread: Array
-    """The covariance of the accepted points."""
+    """The rays start at this point."""
+    cov: Array
+    """This is the covariance of the accepted points."""
     found: Array
-    """False if the accepted region is too small to find."""
+    """It is false if the accepted region is too small to find."""
 
 
 class _Look(NamedTuple):
+    """This is the state of the loop over the looks. See `Pilot` for the last three fields."""
+
     summary: Array
-    """One array, to be computed at once. See `_read`."""
+    """It holds a `_Summary` in one array, to be computed at once. `_read` unpacks it."""
     points: Array
     excess: Array
     shares: Array
 
 
-def _read(summary: Array) -> tuple[Array, Array, Array, Array, Array]:
-    """The count of looks, and the pilot's `rejected`, `found`, `centre` and `spread`."""
-    return summary[0], summary[1], summary[2] > 0, summary[3:6], summary[6:].reshape(3, 3)
+class _Summary(NamedTuple):
+    """This is what the looks so far have shown. See `Pilot` for the fields."""
+
+    looks: Array
+    """This many looks have been taken."""
+    rejected: Array
+    found: Array
+    centre: Array
+    cov: Array
+
+
+def _read(packed: Array) -> _Summary:
+    return _Summary(packed[0], packed[1], packed[2] > 0, packed[3:6], packed[6:].reshape(3, 3))
 
 
 def _from_origin(score: Score, rejected: Array) -> Array:
@@ -76,10 +94,12 @@ def take_pilot(score: Score, threshold: Array) -> Pilot:
 
     def look(state: _Look) -> _Look:
         own, limit = held_in((score, threshold), state.summary)
-        count, rejected, _, centre, spread = _read(state.summary)
+        last = _read(state.summary)
         unused = np.diag([1, 2, 3]).astype(cloud.dtype) > own.rank
-        root = jnp.where(unused, 0, cholesky(2 * spread + unused))
-        points = jnp.where(count == 0, state.points, centre[:, None] + linear(root.T, cloud))
+        root = jnp.where(unused, 0, cholesky(2 * last.cov + unused))
+        points = jnp.where(
+            last.looks == 0, state.points, last.centre[:, None] + linear(root.T, cloud)
+        )
         points = settle(points)
         rest = 1 - total(points * points)
         at = height(own, points, jnp.maximum(rest, 0))
@@ -92,26 +112,28 @@ def take_pilot(score: Score, threshold: Array) -> Pilot:
             jnp.where(inside, excess, 0), inside, excess >= 0, inside & (excess < 0)
         )
         level = DESCENT * lowest + (1 - DESCENT) * summed / within
-        level = jnp.where(count < PLAIN_LOOKS, level, jnp.minimum(level, lows.max()))
+        level = jnp.where(last.looks < PLAIN_LOOKS, level, jnp.minimum(level, lows.max()))
         level = jnp.where(accepted >= ENOUGH_ACCEPTED, 0, jnp.maximum(level, 0))
         depth = jnp.where(inside, jnp.maximum(level - excess, 0), 0)
         sums = row_sums(depth, depth * depth, depth * points)
         share = 1 / jnp.maximum(sums[0], tiny(depth))
         centre, even = sums[2:] * share, sums[1] * share * (EVEN_SHARE / POINTS)
-        spread = row_sums(outer(points - centre[:, None], (depth + even) * share))
-        rejected = jnp.where(count == 0, beyond / POINTS, rejected)
+        cov = row_sums(outer(points - centre[:, None], (depth + even) * share))
+        rejected = jnp.where(last.looks == 0, beyond / POINTS, last.rejected)
         found = _from_origin(own, rejected) | (level == 0)
-        summary = jnp.concatenate([jnp.stack([count + 1, rejected, found]), centre, spread])
+        summary = jnp.concatenate([jnp.stack([last.looks + 1, rejected, found]), centre, cov])
         return _Look(summary, points, excess, part_shares(own, at.share))
 
     def searching(state: _Look) -> Array:
-        count, _, found, _, _ = _read(state.summary)
-        return (count < MOST_LOOKS) & ~found
+        now = _read(state.summary)
+        return (now.looks < MOST_LOOKS) & ~now.found
 
     shares = jnp.zeros((len(score.predictive.parts), POINTS), cloud.dtype)
     summary = np.r_[np.zeros(6), np.eye(3).ravel()].astype(cloud.dtype)
     end = lax.while_loop(searching, look, _Look(jnp.asarray(summary), first, cloud[0], shares))
-    _, rejected, found, centre, spread = _read(end.summary)
-    from_origin = _from_origin(score, rejected)
-    centre = jnp.where(found & ~from_origin, centre, 0)
-    return Pilot(*end[1:], rejected, from_origin, centre, spread, found)
+    seen = _read(end.summary)
+    from_origin = _from_origin(score, seen.rejected)
+    centre = jnp.where(seen.found & ~from_origin, seen.centre, 0)
+    return Pilot(
+        end.points, end.excess, end.shares, seen.rejected, from_origin, centre, seen.cov, seen.found
+    )

@@ -1,6 +1,6 @@
-"""The blocks of one rule of the cubature, summed for one group or for a batch of groups.
+"""This module sums the blocks of a cubature grid, for one group or for a batch of groups.
 
-Most groups need one block in a round, and a few need hundreds. So a batch does not step in time:
+Most groups need one block in a round, and a few need hundreds. So a batch is not in lockstep:
 the blocks that its groups still need join one queue, which is served many at a time.
 """
 
@@ -16,17 +16,18 @@ from jax.custom_batching import custom_vmap
 from fabjax.config import own_settings
 from fabjax.core.fusing import held_in
 from fabjax.core.lanes import with_batch_axis
-from fabjax.core.null.cubature.block import Rule, Sums, add_sums, no_sums, sum_block
+from fabjax.core.null.cubature.block import Grid, Sums, add_sums, no_sums, sum_block
 from fabjax.core.null.surface import LOG_ZERO
 from fabjax.tree_utils import take
 
 QUEUE_SHARE = 8
-"""Blocks are served for one in so many groups at a time, so that a last few waste little."""
+"""The queue has one lane for this many groups, so that the last few blocks waste little."""
 LEAST_LANES = 8
 
 
 @functools.partial(jax.jit, static_argnames="gradient")
-def _sum_queue(rules: Rule, counts: Array, gradient: bool) -> Sums:
+def _sum_queue(grids: Grid, counts: Array, gradient: bool) -> Sums:
+    """Sum the first `counts` blocks of each group's grid, through one queue."""
     lanes = min(len(counts), max(len(counts) // QUEUE_SHARE, LEAST_LANES))
     ends = jnp.cumsum(counts)
 
@@ -36,28 +37,28 @@ def _sum_queue(rules: Rule, counts: Array, gradient: bool) -> Sums:
         owners = jnp.searchsorted(ends, tickets, side="right")
         indices = tickets - (ends - counts)[owners]
         blocks = jax.vmap(functools.partial(sum_block, gradient=gradient))(
-            take(rules, owners), indices
+            take(grids, owners), indices
         )
         own_scale = jnp.where(waiting, blocks.scale, LOG_ZERO)
         scale = totals.scale.at[owners].max(own_scale)
         factors = jnp.exp(totals.scale - scale), waiting * jnp.exp(own_scale - scale[owners])
-        kept, added = totals.totals * factors[0][:, None], blocks.totals * factors[1][:, None]
-        return Sums(scale, kept.at[owners].add(added))
+        earlier, added = totals.totals * factors[0][:, None], blocks.totals * factors[1][:, None]
+        return Sums(scale, earlier.at[owners].add(added))
 
-    nothing = jax.vmap(lambda score: no_sums(score, gradient))(rules.score)
+    nothing = jax.vmap(lambda score: no_sums(score, gradient))(grids.score)
     return lax.fori_loop(jnp.int32(0), -(-ends[-1] // lanes), serve, nothing)
 
 
 @functools.cache
-def block_summer(gradient: bool) -> Callable[[Rule, Array], Sums]:
-    """The function that sums the first `count` blocks of a rule. It may be vmapped once."""
+def block_summer(gradient: bool) -> Callable[[Grid, Array], Sums]:
+    """Give the function that sums the first `count` blocks of a grid. It may be vmapped once."""
 
     @custom_vmap
-    def sum_blocks(rule: Rule, count: Array) -> Sums:
+    def sum_blocks(grid: Grid, count: Array) -> Sums:
         def add(index: Array, total: Sums) -> Sums:
-            return add_sums(total, sum_block(held_in(rule, index), index, gradient))
+            return add_sums(total, sum_block(held_in(grid, index), index, gradient))
 
-        return lax.fori_loop(jnp.int32(0), count, add, no_sums(rule.score, gradient))
+        return lax.fori_loop(jnp.int32(0), count, add, no_sums(grid.score, gradient))
 
     @sum_blocks.def_vmap
     @own_settings()

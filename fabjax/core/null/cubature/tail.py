@@ -1,7 +1,7 @@
-"""The null distribution at rank 2 or 3, by adaptive quadrature over the directions of rays.
+"""This module gives a tail at rank 2 or 3, by adaptive quadrature over the directions of rays.
 
-Each round applies one rule in one frame. The next round first moves and stretches the frame to
-where the mass was found, and refines the rule once the frame has settled.
+Each round applies one grid in one frame. The next round first moves and stretches the frame to
+where the mass was found, and refines the grid once the frame has settled.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from fabjax.core.fusing import held_in, in_rows, inline, settle, together
 from fabjax.core.lanes import map_lanes
 from fabjax.core.null.cubature.block import (
     RIPPLE,
-    Rule,
+    Grid,
     Sector,
     Sums,
     add_sums,
@@ -34,53 +34,98 @@ from fabjax.core.score.predictive import part_shapes
 from fabjax.tree_utils import choose
 
 TOLERANCE = 9e-4
-"""On the error estimate. With the bounds below it stays inside the promised 1e-3."""
+"""The error estimate must fall below this. With the bounds below, the error then stays inside the
+promised 1e-3."""
 ABSOLUTE_FROM = 0.11
 """The promise is relative up to p = 0.1. The margin covers the error in p itself."""
 NEAR_ONE, LEAST_ALLOWANCE = 20, 0.03
 """The gradient is relative to 1 - p, so near p = 1 the tolerance is on 20 (1 - p), or 0.03."""
 FEW_DF, FEW_DF_SLACK = 4, 3
-"""Below 4 residual degrees of freedom the rule converges slowly, and only 1% is promised."""
+"""Below 4 residual degrees of freedom the grid converges slowly, and only 1% is promised."""
 SINGULAR_DF = 3
 """Below this the derivative's integrand is singular at the cuts, and one block is too coarse."""
 GLIMPSE = 0.3
 """With this relative error the rays have only touched a cap, whose mass may be far greater."""
 SETTLED_VOLUME = 0.6
-"""A frame that keeps this share of its volume has found the mass, so the rule is refined."""
+"""A frame that keeps this share of its volume has found the mass, so the grid is refined."""
 ROUND_ENOUGH = 0.7
 """Mass whose two long axes are in at least this ratio is a ring, with the short axis as pole."""
 FIRST_BLUR, FOUND_BLUR, SEARCH_BLUR = 0.1, 3e-3, 2e-2
-"""Added to the directions' second moment, so that a frame narrows at most about 3, 18 and 7
-times: from the pilot, onto mass that was found, and towards the highest score."""
+"""These are added to the directions' second moment, to limit how fast a frame narrows. It narrows
+at most about 3 times from the pilot, 18 times onto mass that was found, and 7 times towards the
+highest score."""
 LEAST_ASPECT = 100
-"""In units of the rounding error: a frame's squared axes can be in no smaller ratio."""
+"""The ratio of a frame's squared axes is at least this many rounding errors."""
 FINEST = 16
-"""Its 256 blocks have 98,304 rays, and take fifty times as long as a usual group."""
+"""A grid is refined at most this many times in each direction. It then has 256 blocks and 98,304
+rays, and takes fifty times as long as a usual group."""
 SEARCH_ROUNDS = 12
-"""Enough to narrow a frame to LEAST_ASPECT in float64. As many again are left for refining."""
+"""This many rounds narrow a frame to LEAST_ASPECT in float64. As many again are left for
+refining."""
 RADIAL_ERROR = 2e-5
-"""A bound on the error of the rule along each ray, and of the roots."""
+"""This bounds the error of the quadrature along each ray, and of the roots."""
 CIRCLE_ERROR = 6e-5
-"""Likewise at rank 2, with a bias at the poles that the error estimate cannot see."""
+"""This is that bound at rank 2, where the poles add a bias that the error estimate cannot see."""
 CUT_ERROR = 1e-3
-"""Likewise of the cuts, which bound the mass where there are no residual degrees of freedom."""
+"""This bounds the error of the cuts, which delimit the mass if there are no residual df."""
 UNSEEN_ERROR = 1e-4
-"""The mass of an accepted region that the pilot cannot find."""
-SILENT_SHARE = 0.7
+"""This bounds the mass of an accepted region that the pilot cannot find."""
+NEGLIGIBLE_SHARE = 0.7
 """Parts that together cannot supply this share of the critical likelihood ratio get no sectors.
-It leaves another part more than LEAST_SAY of an even share, wherever a ray crosses the boundary."""
+Wherever a ray crosses the boundary, another part then has more than LEAST_SHARE of an even
+share."""
 WHOLE_FROM, WHOLE_FINEST, WHOLE_BLUR = 0.02, 4, 0.3
-"""One rule in a fixed, mild frame can stand for all sectors if p refinement^4 is above 0.02. The
-accepted region is convex, so a cap that slips between its rays is too shallow to matter."""
+"""One grid in a fixed, mildly stretched frame can stand for all sectors if p times refinement^4 is
+above 0.02. The accepted region is convex, so a cap that slips between the rays is too shallow to
+matter."""
 _GENERIC = np.sqrt([5.0, 3.0, 2.0])
 
 
+class _Progress(NamedTuple):
+    """The rounds of one sector keep these numbers, packed into one array."""
+
+    step: Array
+    """This many rounds have been taken."""
+    volume: Array
+    """This is the last frame's volume."""
+    spacing: Array
+    """This is the last grid's spacing."""
+    done: Array
+    """It is 1 when no more rounds are needed."""
+    trusted: Array
+    """It is 1 if the sums are good enough for a trial to stand for all sectors."""
+
+
 class _Round(NamedTuple):
+    """This is the state of the loop over the rounds of one sector."""
+
     progress: Array
-    """The steps taken, the frame's volume, the rule's spacing, and if it is done and trusted."""
+    """It holds the fields of a `_Progress`."""
     sums: Sums
-    spread: Array
-    """Of the directions that hold the mass. It gives the next frame."""
+    scatter: Array
+    """This is the second moment of the directions that hold the mass. It gives the next frame."""
+
+
+class _Plan(NamedTuple):
+    """The loop over the sectors keeps these integers, packed into one array."""
+
+    sector: Array
+    """This is the number of the next sector, or -1 for the trial of the whole sphere."""
+    sectors: Array
+    """There are this many sectors."""
+    halved: Array
+    """It is 1 if each part has two sectors, one on either side of its axis."""
+    whole: Array
+    """It is 1 if one sector covers the whole sphere."""
+
+
+class _Sectors(NamedTuple):
+    """This is the state of the loop over the sectors."""
+
+    plan: Array
+    """It holds the fields of a `_Plan`."""
+    sums: Sums
+    """These are the sums over the sectors so far."""
 
 
 def _trace(matrix: Array) -> Array:
@@ -88,7 +133,7 @@ def _trace(matrix: Array) -> Array:
 
 
 def _eigen(matrix: Array, rank: Array) -> tuple[Array, Array]:
-    """Eigenvalues, largest first, and eigenvectors. At rank 2 the unused axis comes last."""
+    """Give the eigenvalues, largest first, and eigenvectors. At rank 2 the unused axis is last."""
     matrix, rank = lax.optimization_barrier((matrix, rank))
     unused = np.diag([1, 2, 3]).astype(rank.dtype) > rank
     values, vectors = eigh(jnp.where(unused, -_trace(matrix) - tiny(matrix) ** 0.5, matrix))
@@ -99,9 +144,9 @@ def _eigen(matrix: Array, rank: Array) -> tuple[Array, Array]:
     return both[0], both[1:]
 
 
-def _frame(spread: Array, rank: Array, from_origin: Array) -> tuple[Frame, Array]:
-    """The frame that makes `spread` round, with its pole on the axis of symmetry; and its size."""
-    values, vectors = _eigen(spread, rank)
+def _frame(scatter: Array, rank: Array, from_origin: Array) -> tuple[Frame, Array]:
+    """Give the frame that makes `scatter` round, and its size. Its pole is the axis of symmetry."""
+    values, vectors = _eigen(scatter, rank)
     lengths = jnp.sqrt(jnp.maximum(values / values[0], LEAST_ASPECT * epsilon(values)))
     lengths = lax.optimization_barrier(jnp.where(np.arange(3, dtype=rank.dtype) < rank, lengths, 1))
     flat = (lengths[2] < lengths[1] ** 2) & (~from_origin | (lengths[1] > ROUND_ENOUGH))
@@ -110,8 +155,11 @@ def _frame(spread: Array, rank: Array, from_origin: Array) -> tuple[Frame, Array
     return frame, jnp.sqrt(values[0])
 
 
-def _first_spread(pilot: Pilot, sector: Sector, trial: Array, aim: Array) -> Array:
-    """`aim` is the direction of the sector's cap where that is known, and otherwise 0."""
+def _first_scatter(pilot: Pilot, sector: Sector, trial: Array, aim: Array) -> Array:
+    """Give the scatter that sets a sector's first frame.
+
+    `aim` is the direction of the sector's cap where that is known, and otherwise 0.
+    """
     capped = jnp.minimum(pilot.excess, 0)
     weights = jnp.exp(capped - jnp.minimum(in_rows(pilot.excess).max(), 0))
     weights *= sector_weight(sector, pilot.points, pilot.shares) / total(pilot.points**2)
@@ -119,7 +167,7 @@ def _first_spread(pilot: Pilot, sector: Sector, trial: Array, aim: Array) -> Arr
     moment = moment / jnp.maximum(_trace(moment), tiny(moment))
     moment = jnp.where(aim.any(), aim[:, None] * aim, moment)
     blur = jnp.where(trial, WHOLE_BLUR, FIRST_BLUR * np.ones((), moment.dtype))
-    return jnp.where(sector.from_origin, moment + blur * np.eye(3, dtype=blur.dtype), pilot.spread)
+    return jnp.where(sector.from_origin, moment + blur * np.eye(3, dtype=blur.dtype), pilot.cov)
 
 
 def _error(sums: Sums) -> Array:
@@ -127,6 +175,7 @@ def _error(sums: Sums) -> Array:
 
 
 def _accurate(df: Array, from_origin: Array, earlier: Sums, sums: Sums) -> Array:
+    """Tell whether a sector's error is small enough, given the mass of the `earlier` sectors."""
     scale = jnp.maximum(earlier.scale, sums.scale)
     factor = inline(jnp.exp(sums.scale - scale))
     mass = earlier.mass * jnp.exp(earlier.scale - scale) + sums.mass * factor
@@ -141,29 +190,33 @@ def _accurate(df: Array, from_origin: Array, earlier: Sums, sums: Sums) -> Array
 def _sum_sector(
     score: Score,
     threshold: Array,
-    first_spread: Array,
+    first_scatter: Array,
     sector: Sector,
     earlier: Sums,
     needed: Array,
     trial: Array,
     gradient: bool,
 ) -> tuple[Sums, Array]:
-    """The sums, and whether they are trusted. A `trial` is of the whole sphere, and may give up."""
+    """Give a sector's sums, and tell whether they are trusted.
+
+    A `trial` covers the whole sphere, and may give up.
+    """
 
     def refine(last: _Round) -> _Round:
-        step, volume, spacing, done, _ = last.progress
+        so_far = _Progress(*last.progress)
+        step, volume, spacing, done = so_far.step, so_far.volume, so_far.spacing, so_far.done
         rank, n, before, from_origin, trying = held_in(
             (score.rank, score.n, earlier, sector.from_origin, trial), step
         )
         df, adapting = n - rank, from_origin & ~trying
-        frame, size = _frame(last.spread, rank, from_origin)
+        frame, size = _frame(last.scatter, rank, from_origin)
         steady = frame.volume * size**rank > SETTLED_VOLUME * volume
         settled = steady & (step > 1) | ~adapting & (step > 0)
         finer = (settled | (step >= SEARCH_ROUNDS)) & (last.sums.mass > 0)
         spacing = lax.optimization_barrier(jnp.where(finer, spacing / 2, spacing))
         # Under `vmap` a finished group still takes this step, and must ask for no blocks.
         blocks = jnp.where(done > 0, 0, jnp.round(spacing**-2)).astype(jnp.int32)
-        sums = block_summer(gradient)(Rule(score, threshold, sector, frame, spacing), blocks)
+        sums = block_summer(gradient)(Grid(score, threshold, sector, frame, spacing), blocks)
 
         accurate = _accurate(df, from_origin, before, sums)
         glimpsed = adapting & (_error(sums) > GLIMPSE * sums.mass)
@@ -180,20 +233,20 @@ def _sum_sector(
         done = jnp.where(trying, trusted | hopeless, done) | (step + 1 >= 2 * SEARCH_ROUNDS)
         blur = jnp.where(sums.mass > 0, FOUND_BLUR, SEARCH_BLUR + 0 * rank)
         moment = rank * (sums.moment / _trace(sums.moment) + blur * np.eye(3, dtype=size.dtype))
-        spread = bilinear(
+        scatter = bilinear(
             settle(moment)[:, :, None], frame.axes.T[:, :, None], frame.axes.T[:, None]
         )
         progress = together(step + 1, frame.volume, spacing, done, trusted)
-        return _Round(progress, sums, jnp.where(adapting, spread[0], last.spread))
+        return _Round(progress, sums, jnp.where(adapting, scatter[0], last.scatter))
 
     progress = together(jnp.zeros_like(threshold), 1, 1, ~needed, ~needed)
-    start = _Round(progress, no_sums(score, gradient), first_spread)
-    end = lax.while_loop(lambda state: state.progress[3] == 0, refine, start)
-    return end.sums, end.progress[4] > 0
+    start = _Round(progress, no_sums(score, gradient), first_scatter)
+    end = lax.while_loop(lambda state: _Progress(*state.progress).done == 0, refine, start)
+    return end.sums, _Progress(*end.progress).trusted > 0
 
 
-def _speaking(score: Score, threshold: Array, largest: Array) -> Array:
-    """Which parts may matter, by a bound on each one's term over the ball.
+def _active_parts(score: Score, threshold: Array, largest: Array) -> Array:
+    """Tell which parts of the prior may matter, by a bound on each one's term over the ball.
 
     `largest` holds the greatest eigenvalue of each part's cov, as a share of its trace.
     """
@@ -203,59 +256,63 @@ def _speaking(score: Score, threshold: Array, largest: Array) -> Array:
     reach = radial_reach(score)
     ends = jnp.stack([reach, -reach])
     growth = radial_growth(score, ends).max(0)
-    spread = jnp.trace(cov) * largest[np.repeat(np.arange(len(parts)), parts)]
-    bounds = score.offset + growth + score.n / 2 * jnp.log1p(jnp.maximum(spread, 0))
+    eigenvalue = jnp.trace(cov) * largest[np.repeat(np.arange(len(parts)), parts)]
+    bounds = score.offset + growth + score.n / 2 * jnp.log1p(jnp.maximum(eigenvalue, 0))
     bounds = part_shares(score, jnp.exp(jnp.minimum(bounds - threshold, 1)))
-    silent = jnp.where(bounds[:, None] >= bounds, bounds, 0).sum(1) < SILENT_SHARE
-    return ~silent | (bounds == bounds.max())
+    negligible = jnp.where(bounds[:, None] >= bounds, bounds, 0).sum(1) < NEGLIGIBLE_SHARE
+    return ~negligible | (bounds == bounds.max())
 
 
 def cubature_tail(score: Score, threshold: Array, needed: Array, gradient: bool) -> Tail:
-    """For a score of three coordinates and rank 2 or 3.
+    """Give the tail of a score that has three coordinates and rank 2 or 3.
 
     Far in the tail the rejection region breaks into caps: each part of the prior has at most
     two, on either side of its principal axis, or one about its mean if that is long beside its
-    spread. Each is then summed in a frame of its own.
+    standard deviation. Each is then summed in a frame of its own.
     Elsewhere those sectors' edges would cut through the mass, so the whole sphere is tried first.
     """
     pilot = take_pilot(score, threshold)
     means, covariances = part_shapes(score.predictive)
     values, vectors = map_lanes(lambda cov: _eigen(cov, score.rank), covariances, 1)
     traces = jnp.maximum(jnp.einsum("cii->c", covariances), tiny(values))
-    speaking = _speaking(score, threshold, values[:, 0] / traces)
+    active = _active_parts(score, threshold, values[:, 0] / traces)
     squares = total(means.T**2)[:, None]
     pointed = squares > score.n * values[:, :1] + tiny(squares) ** 0.5
     axes = jnp.where(pointed, means * lax.rsqrt(squares), vectors[:, :, 0])
-    speakers = jnp.argsort(~speaking).astype(jnp.int32)
+    active_first = jnp.argsort(~active).astype(jnp.int32)
     whole = ~pilot.from_origin | (pilot.rejected > 0.5)
     halves = jnp.where(pilot.rejected > 0, 1, 2).astype(jnp.int32)
     sectors = jnp.where(
-        needed & pilot.found, jnp.where(whole, 1, halves * speaking.sum(dtype=jnp.int32)), 0
+        needed & pilot.found, jnp.where(whole, 1, halves * active.sum(dtype=jnp.int32)), 0
     )
 
-    def add_sector(state: tuple[Array, Sums]) -> tuple[Array, Sums]:
-        (index, sectors, halved, whole), earlier = state
+    def add_sector(state: _Sectors) -> _Sectors:
+        (index, sectors, halved, whole), earlier = _Plan(*state.plan), state.sums
         seen, pull, own_axes, by_mean = held_in((pilot, score.pull, axes, pointed), index)
-        part, trial = speakers[index >> halved], index < 0
+        part, trial = active_first[index >> halved], index < 0
         axis, aimed = own_axes[part], by_mean[part, 0] & ~trial & (whole == 0) & (sectors > 1)
         axis = jnp.where((linear(axis[:, None], pull).sum() < 0) ^ (index & 1 == 1), -axis, axis)
         side = jnp.where((halved > 0) & ~trial, axis, 0)
         part = jnp.where((whole > 0) | trial, -1, part)
-        sector = Sector(pilot.centre, pilot.from_origin, part, side, speaking)
-        spread = _first_spread(seen, sector, trial, jnp.where(aimed, axis, 0))
+        sector = Sector(pilot.centre, pilot.from_origin, part, side, active)
+        scatter = _first_scatter(seen, sector, trial, jnp.where(aimed, axis, 0))
         sums, trusted = _sum_sector(
-            score, threshold, spread, sector, earlier, index < sectors, trial, gradient
+            score, threshold, scatter, sector, earlier, index < sectors, trial, gradient
         )
-        # The errors of sectors may not cancel in the estimate.
+        # The errors of different sectors must not cancel in the estimate.
         ripples = np.isin(range(len(sums.totals)), np.r_[RIPPLE])
         sums = sums._replace(totals=jnp.where(ripples, jnp.abs(sums.totals), sums.totals))
         following = jnp.where(trial & trusted, sectors, index + 1)
         added = add_sums(earlier, choose(trial & ~trusted, no_sums(score, gradient), sums))
-        return together(following, sectors, halved, whole), added
+        return _Sectors(together(following, sectors, halved, whole), added)
+
+    def unfinished(state: _Sectors) -> Array:
+        plan = _Plan(*state.plan)
+        return plan.sector < plan.sectors
 
     first = -((sectors > 1) & (score.residual_df >= SINGULAR_DF)).astype(jnp.int32)
-    start = (together(first, sectors, halves - 1, whole), no_sums(score, gradient))
-    sums = lax.while_loop(lambda state: state[0][0] < state[0][1], add_sector, start)[1]
+    start = _Sectors(together(first, sectors, halves - 1, whole), no_sums(score, gradient))
+    sums = lax.while_loop(unfinished, add_sector, start).sums
     log_mass = jnp.minimum(jnp.maximum(jnp.log(sums.mass) + sums.scale, LOG_ZERO), 0)
     log_p = jnp.where(pilot.from_origin, log_mass, jnp.log1p(-jnp.exp(log_mass)))
     to_relative = jnp.where(sums.mass > 0, inline(jnp.exp(sums.scale - log_p)), 0)

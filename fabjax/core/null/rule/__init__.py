@@ -1,1 +1,1 @@
-"""Null distributions above rank 3, by a fixed lattice rule over the directions of lines."""
+"""Above rank 3, a tail comes from a fixed lattice rule over the directions of lines."""

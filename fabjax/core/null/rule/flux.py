@@ -1,4 +1,4 @@
-"""The null's density where lines cross the edge of the rejection region. It gives derivatives.
+"""The null's density where lines cross the edge of the rejection region gives the derivatives.
 
 Take lines through any one point, in uniform directions. As the threshold falls, a crossing at the
 distance d from that point adds mass at the rate
@@ -22,17 +22,17 @@ from fabjax.core.numerics.elementary import log, log_of, tiny
 from fabjax.core.score.height import SMOOTH_DF, Score
 
 SMOOTHING = 0.25
-"""The half-width of the triangular kernel, as a share of a typical 1 - |u|^2 on the edge."""
+"""The triangular kernel's half-width is this share of a typical 1 - |u|^2 on the edge."""
 
 
 class Crossings(NamedTuple):
-    """One for each end of each line."""
+    """These are the crossings of the edge, one for each end of each line."""
 
     log_area: Array
-    """The log of the line's weight times d^(k - 1)."""
+    """This is the log of the line's weight times d^(k - 1)."""
     slope: Array
     rest: Array
-    """1 - |u|^2. Where a line ends accepted it is extrapolated, and negative."""
+    """This is 1 - |u|^2. Where a line ends accepted it is extrapolated, and negative."""
     log_rest: Array
     real: Array
     """It is false where the line misses the accepted region. The slope is then 1."""
@@ -48,7 +48,7 @@ def log_rest(chords: Chords, gap: Array) -> Array:
 def crossings(
     score: Score, chords: Chords, found: Boundary, distance: Array, log_weights: Array
 ) -> Crossings:
-    """`found` has the lines' two ends on its first axis."""
+    """Describe the crossings of `found`, which has the lines' two ends on its first axis."""
     gap, width = found.gap, 2 * chords.half
     real = (found.slope > tiny(gap) ** 0.25) & (gap[0] + gap[1] < width * (1 - 1e-9))
     slope = jnp.where(real, found.slope, 1)

@@ -1,8 +1,8 @@
-"""The fixed, even points from which the rule makes its directions.
+"""The rule makes its directions from fixed, evenly spaced points.
 
 They are a lattice in the unit cube: point i is i * generator / count, plus a shift, modulo 1. A
 random shift makes each point uniform, so every copy of the lattice gives an unbiased answer, and
-the spread between copies gives a standard error.
+the variation between copies gives a standard error.
 """
 
 import functools
@@ -15,18 +15,18 @@ import numpy as np
 from jax import Array
 
 LEVELS = 2**13
-"""A coordinate takes so many values, so that its normal quantile can be looked up."""
+"""A coordinate takes this many values, so that its normal quantile can be looked up."""
 FIRST_IMPORTANCE = 12.0
-"""The weight of the first coordinate in the choice of a lattice. The j-th has this over j."""
+"""The first coordinate has this weight in the choice of a lattice. The j-th has this over j."""
 
 
 class Points(NamedTuple):
-    """They lie on the last axis, one copy of the lattice after another."""
+    """The points lie on the last axis, one copy of the lattice after another."""
 
     uniform: Array
-    """The first coordinate, on (0, 1)."""
+    """This is the first coordinate, which is uniform on (0, 1)."""
     normal: Array
-    """The others, each standard normal."""
+    """These are the other coordinates, which are standard normal."""
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""The lines of the fixed rule, a block at a time, and where they cross the region's edge."""
+"""This module makes the fixed rule's lines in blocks, and finds where they cross the edge."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,9 +18,9 @@ from fabjax.core.null.rule.proposal import (
 from fabjax.core.score.height import Score
 
 POINTS = 256
-"""In one copy of the lattice. Each gives a line, and so two rays."""
+"""One copy of the lattice has this many points. Each gives a line, and so two rays."""
 COPIES = 8
-"""The least number of copies. Their spread gives the standard error."""
+"""At least this many copies are taken. Their variation gives the standard error."""
 
 
 class Lines(NamedTuple):
@@ -29,7 +29,7 @@ class Lines(NamedTuple):
 
 
 def copies_at_once(score: Score) -> int:
-    """Give as many as keep the working arrays small. It is the same on every device."""
+    """Give the copies in a block: few enough to keep arrays small, and the same on any device."""
     size, components = score.pull.shape
     return 1 if components > 16 else 4 if size > 12 else COPIES
 
@@ -43,7 +43,11 @@ def block_of_lines(
 
 
 def over_blocks(add: Callable[[Array, Array, Any], Any], blocks: Array, start: Any) -> Any:
-    """Call `add(block, weight, sums)`. A part of a block counts in part, so nothing jumps."""
+    """Call `add(block, weight, sums)` for each block, and give the last sums.
+
+    The number of `blocks` may be fractional. The last one then counts in part, so that the result
+    does not jump.
+    """
 
     def step(block: Array, sums: Any) -> Any:
         return add(block, jnp.minimum(blocks - block.astype(blocks.dtype), 1), sums)
@@ -54,7 +58,10 @@ def over_blocks(add: Callable[[Array, Array, Any], Any], blocks: Array, start: A
 def find_edge(
     score: Score, threshold: Array, aim: Aim | None, chords: Chords, tolerance: float = 1e-3
 ) -> Boundary:
-    """With no residual degrees of freedom, only the ends of a line have any mass."""
+    """Find where the chords cross the region's edge, without derivatives.
+
+    With no residual degrees of freedom only the ends of a line have any mass, so no search is made.
+    """
     longest = jnp.where(score.residual_df > 0, 2 * chords.half, 0)
     problem = lax.stop_gradient((score, threshold, chords, longest))
     return solve_chords(*problem, tolerance, aim and aim.members.tangent)

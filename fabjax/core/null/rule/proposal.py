@@ -1,4 +1,4 @@
-"""The directions of the rule's lines, and the weights that make them stand for uniform ones.
+"""This module draws the rule's lines, with weights that make their directions stand for uniform.
 
 Each tilted null gives one *member* of a mixture of directions. A member's direction is that of
 L (sinh(eta), e), where e is a uniform unit vector and eta has a logistic distribution. L turns the
@@ -29,38 +29,44 @@ from fabjax.tree_utils import take
 EVEN_SHARE = 0.25
 """This much of the lines is shared evenly among the members, in case one's mass was misjudged."""
 SHARE_STEPS = 64
-"""Shares are multiples of its inverse, so a small change in the prior moves no line to another."""
+"""Shares are multiples of 1 over this, so that a small change in the prior moves no line from one
+member to another."""
 LOGISTIC_SCALE = 0.62
-"""In units of the spread of eta under the null. Its tails are then the heavier of the two."""
+"""This is the logistic's scale, in units of eta's standard deviation under the null. It gives the
+logistic the heavier tails of the two."""
 BEND_WEIGHT = 0.2
-"""How much the score's curvature counts beside its slope in the choice of the first axis."""
+"""The score's curvature has this weight beside its slope in the choice of the first axis."""
 CENTRE_REACH = 2.0
-"""The centre lies within so many times the length of a typical deviation from the mean."""
+"""The centre lies within this many times the length of a typical deviation from the mean."""
 
 
 class Aim(NamedTuple):
-    """Where the lines should go, for one score and threshold."""
+    """This says where the lines should go, for one score and threshold."""
 
     members: Tilted
     shares: Array
+    """Each member gets this share of the lines."""
     downwards: Array
-    """If so the members lie in the accepted region, and its mass is the one to sum."""
+    """If it is true, the members lie in the accepted region, whose mass is then the one to sum."""
 
 
 class Proposal(NamedTuple):
-    """Its members lie on the leading axis."""
+    """This is the mixture from which directions are drawn. Its members lie on the leading axis."""
 
     root: Array
-    """L."""
+    """This is the matrix L."""
     inverse: Array
     log_det: Array
     location: Array
-    """That of eta."""
+    """This is the location of eta's logistic distribution."""
     share: Array
 
 
 def take_aim(score: Score, threshold: Array) -> Aim:
-    """A mixture has a member for the whole prior, and then one for each of its parts."""
+    """Find the members of the mixture of directions, and their shares of the lines.
+
+    A mixture prior has a member for the whole prior, and then one for each of its parts.
+    """
     parts, downwards = score.predictive.parts, is_below_typical(score, threshold)
     starts = np.repeat(np.eye(len(parts), dtype=bool), parts, axis=1)
     if len(parts) == 1:
@@ -79,7 +85,10 @@ def take_aim(score: Score, threshold: Array) -> Aim:
 
 
 def centre_of_curvature(score: Score, aim: Aim) -> Array:
-    """Give that of the region's edge, or a point on the way there. Lines from it cross squarely."""
+    """Give the centre of curvature of the region's edge, or a point on the way there.
+
+    Lines from that point cross the edge squarely.
+    """
     tilted, floor = take(aim.members, 0), tiny(aim.shares) ** 0.5
     bend, slope = jnp.abs(tilted.bend), jnp.where(aim.downwards, -tilted.slope, tilted.slope)
     curvature = bend @ bend / (bend.sum() + floor) + 1e-3 * jnp.sqrt(slope @ slope) + floor
@@ -134,6 +143,7 @@ def unevenness(score: Score, aim: Aim) -> Array:
 
 
 def _member(tilted: Tilted, share: Array, centre: Array, rank: Array) -> Proposal:
+    """Turn one tilted null into a member of the proposal."""
     axes, used = tilted.axes, tilted.variances > 0
     identity = np.eye(len(axes), dtype=axes.dtype)
     sd = jnp.where(used, jnp.sqrt(tilted.variances), 1)
@@ -161,7 +171,7 @@ def _member(tilted: Tilted, share: Array, centre: Array, rank: Array) -> Proposa
 
 
 def make_proposal(aim: Aim, centre: Array, rank: Array) -> Proposal:
-    """Give that of the lines through `centre`."""
+    """Give the proposal for lines through `centre`."""
     return jax.vmap(_member, (0, 0, None, None))(aim.members, aim.shares, centre, rank)
 
 
@@ -171,7 +181,7 @@ def _logistic_scale(rank: Array) -> Array:
 
 
 def _log_density(proposal: Proposal, rank: Array, along: Array, across: Array) -> Array:
-    """Give that of the lines over the uniform one. A line is the same for eta and for -eta.
+    """Give the lines' log density relative to the uniform. Eta and -eta give the same line.
 
     For each member, `along` is the first coordinate of L^-1 times the direction, and `across` is
     the sum of the others' squares.

@@ -1,4 +1,4 @@
-"""The null's mass beyond many points of rays from the origin, from one small table.
+"""One small table gives the null's mass beyond many points on rays from the origin.
 
 |u|^2 is Beta(a, b), with a = rank / 2 and b = df / 2. Write l = -log(1 - |u|^2). The log of the
 upper tail plus b l is a gentle function of x = sqrt((a + b) l), whatever a and b are, so a cubic

@@ -1,6 +1,6 @@
-"""The derivatives of a tail by the fixed rule. They are an integral over the region's edge.
+"""The fixed rule gives the derivatives of a tail as an integral over the region's edge.
 
-They take lines through the edge's centre of curvature, since lines through the origin would graze
+It takes lines through the edge's centre of curvature, since lines through the origin would graze
 an edge that passes close to it.
 """
 
@@ -36,10 +36,10 @@ from fabjax.core.score.height import Score, height_from_forms, onset_slopes
 from fabjax.core.score.pruning import Pairs
 
 CURVATURE_COPIES = 64
-"""For second derivatives, so many for each coordinate up to 8. Reverse mode needs a fixed number,
-so `draws` does not change it."""
+"""Second derivatives take this many copies for each coordinate, up to 8 coordinates. Reverse mode
+needs a fixed number, so `draws` does not change it."""
 SURFACE_TOLERANCE = 1e-2
-"""For the last of Newton's steps to the edge. Its square is far below a gradient's error."""
+"""Newton's steps to the edge stop at this tolerance. Its square is far below a gradient's error."""
 
 
 def _line_surface(
@@ -83,7 +83,10 @@ def rule_surface(
     effort: Array,
     log_p: Array,
 ) -> Array:
-    """No standard error is needed, so each `COPIES` copies are joined into one finer lattice."""
+    """Give the surface of a `Tail`, from `effort` times the default number of lines.
+
+    No standard error is needed, so each run of `COPIES` copies is joined into one finer lattice.
+    """
     centre, at_once = centre_of_curvature(score, aim), copies_at_once(score)
     proposal = make_proposal(aim, centre, score.rank)
 
@@ -119,4 +122,5 @@ def held_surface(score: Score, threshold: Array, key: Array, omit: Array, log_p:
         return total + _line_surface(score, None, threshold, aim, centre, lines, omit), None
 
     blocks = jnp.arange(copies // at_once, dtype=jnp.int32)
-    return lax.scan(add, empty_surface(score, True), blocks)[0]
+    surface, _ = lax.scan(add, empty_surface(score, True), blocks)
+    return surface

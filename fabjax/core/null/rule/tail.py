@@ -1,4 +1,4 @@
-"""The null distribution at any rank, by one fixed rule over the directions of lines.
+"""This module gives a tail at any rank from 2, by one fixed rule over the directions of lines.
 
 A line through the origin gives its rejected mass exactly, as two beta tails, and p is the weighted
 mean of those masses. The directions are in closed form, and nothing is learnt from them.
@@ -29,17 +29,18 @@ from fabjax.core.score.height import Score
 from fabjax.core.score.pruning import Pairs, in_pairs
 
 RAYS = 2 * POINTS * COPIES
-"""The default and the least number of rays."""
+"""This is the default and the least number of rays."""
 MOST_EFFORT = 16
-"""An uneven prior at a high rank takes up to so many times the rays."""
+"""An uneven prior at a high rank takes up to this many times the rays."""
 LEAST_ERROR = 1e-4
 """The roots and the table of masses can be off by this share of p, alike in every copy."""
 GRAZING = (0.05, 0.25)
-"""Between these p-values the lines through the origin lose their say in how fast p falls."""
+"""Between these p-values, the estimate of how fast p falls passes from the lines through the
+origin, which start to graze the edge, to those of `rule_surface`."""
 
 
 class _Sums(NamedTuple):
-    """Over the copies so far, in units of exp(scale)."""
+    """These are sums over the copies of the lattice so far, in units of exp(scale)."""
 
     scale: Array
     mass: Array
@@ -50,12 +51,13 @@ class _Sums(NamedTuple):
 def _add_lines(
     score: Score, threshold: Array, aim: Aim, lines: Lines, weight: Array, sums: _Sums
 ) -> _Sums:
+    """Add the mass and the flux of a block of lines to the sums."""
     chords = chords_through(score, None, lines.directions)
-    found, spare = find_edge(score, threshold, aim, chords), score.residual_df > 0
+    found, has_df = find_edge(score, threshold, aim, chords), score.residual_df > 0
     crossed = (found.gap > 0) & (found.gap < 2)
     a, b = score.rank / 2, jnp.maximum(score.residual_df, 1) / 2
     beyond = log_mass_beyond(a, b, log_rest(chords, found.gap), crossed)
-    beyond = jnp.where(spare, jnp.where(crossed, beyond, LOG_ZERO), LOG_ZERO * (found.at_end < 0))
+    beyond = jnp.where(has_df, jnp.where(crossed, beyond, LOG_ZERO), LOG_ZERO * (found.at_end < 0))
     # A root beyond the origin leaves all of this end's half of the line rejected, and more.
     passed = found.gap > 1
     largest = (jnp.where(passed, 0, beyond) + lines.log_weights).max()
@@ -76,9 +78,9 @@ def _add_lines(
 
 
 def _tail(
-    score: Score, pairs: Pairs | None, threshold: Array, key: Array, bought: Array, gradient: bool
+    score: Score, pairs: Pairs | None, threshold: Array, key: Array, multiple: Array, gradient: bool
 ) -> Tail:
-    """`bought` is the multiple of the default rays. With `pairs`, `score` is theirs."""
+    """Give the tail from `multiple` times the default rays. With `pairs`, `score` is theirs."""
     aim, at_once = take_aim(score, threshold), copies_at_once(score)
     proposal = make_proposal(aim, jnp.zeros_like(score.pull[:, 0]), score.rank)
     # This keeps the standard error near 1% or below, and sets it before any line is drawn.
@@ -89,7 +91,7 @@ def _tail(
         lines = block_of_lines(score, proposal, key, block, at_once)
         return _add_lines(score, threshold, aim, lines, weight, sums)
 
-    zero, copies = jnp.zeros_like(threshold), bought * effort * COPIES
+    zero, copies = jnp.zeros_like(threshold), multiple * effort * COPIES
     sums = over_blocks(add, copies / at_once, _Sums(zero + LOG_ZERO, zero, zero, zero))
     mean = sums.mass / copies
     error = jnp.sqrt(jnp.maximum(sums.squared_mass / copies - mean**2, 0) / (copies - 1))
@@ -101,10 +103,10 @@ def _tail(
     if gradient:
         # The gradient in the cov has rank^2 entries to get right.
         effort = jnp.maximum(2 * effort - 2, jnp.clip(score.rank // 7, 1, MOST_EFFORT))
-        surface = rule_surface(score, pairs, threshold, aim, key, bought * effort, log_p)
-        # In the tail, a flux and a mass from the same lines err together, and their ratio hardly.
-        say = jnp.clip((GRAZING[1] - jnp.exp(log_p)) / (GRAZING[1] - GRAZING[0]), 0, 1)
-        surface *= jnp.where(rate(surface) > 0, 1 + say * (falling / rate(surface) - 1), 1)
+        surface = rule_surface(score, pairs, threshold, aim, key, multiple * effort, log_p)
+        # In the tail, a flux and a mass from the same lines err together, so their ratio is good.
+        trust = jnp.clip((GRAZING[1] - jnp.exp(log_p)) / (GRAZING[1] - GRAZING[0]), 0, 1)
+        surface *= jnp.where(rate(surface) > 0, 1 + trust * (falling / rate(surface) - 1), 1)
     return Tail(
         log_p, jnp.where(found, jnp.hypot(error / p, LEAST_ERROR), 1), jnp.where(found, surface, 0)
     )
@@ -113,11 +115,11 @@ def _tail(
 def rule_tail(
     score: Score, threshold: Array, key: Array, draws: Array, needed: Array, gradient: bool
 ) -> Tail:
-    """For a rank of at least 2. The error is a standard error."""
-    bought = jnp.where(needed, jnp.maximum(draws.astype(threshold.dtype) / RAYS, 1), 0)
-    whole = functools.partial(_tail, score, None, threshold, key, bought, gradient)
+    """Give the tail of a score whose rank is at least 2. Its error is a standard error."""
+    multiple = jnp.where(needed, jnp.maximum(draws.astype(threshold.dtype) / RAYS, 1), 0)
+    whole = functools.partial(_tail, score, None, threshold, key, multiple, gradient)
     if not (gradient and (pairs := in_pairs(score))):
         return whole()
     # The components of no weight have derivatives, but take no part in finding the edge.
-    few = functools.partial(_tail, pairs.score, pairs, threshold, key, bought, gradient)
+    few = functools.partial(_tail, pairs.score, pairs, threshold, key, multiple, gradient)
     return lax.cond(pairs.enough, few, whole)

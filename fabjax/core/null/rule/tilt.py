@@ -1,4 +1,4 @@
-"""Where the null's mass meets the edge of the rejection region, in closed form.
+"""This module finds, in closed form, where the null's mass meets the rejection region's edge.
 
 For one normal prior with N = I - M and pull b, the null is tilted by a number t. In the
 eigenbasis of N, whose eigenvalues are w, the tilted u is close to normal, with
@@ -31,49 +31,60 @@ LEAST_HALVINGS = 12
 CLOSE_DIVERGENCE = 0.02
 """The search goes on until the divergences at the two ends of its bracket are this close."""
 MOST_DOWNWARDS = 1.0
-"""The greatest divergence of a downward tilt. Its path need not lead to the accepted region, and
+"""A downward tilt has at most this divergence. Its path need not lead to the accepted region, and
 near p = 1 only an absolute error matters."""
 LEAST_LOG_PUSH = -8
 """The search starts from this tilt, in units of the prior's strength. It is as good as none."""
 
 
 class Tilted(NamedTuple):
-    """A normal distribution of u. Several stack on a leading axis."""
+    """This is a tilted null, a normal distribution of u. Several stack on a leading axis."""
 
     axes: Array
-    """The eigenvectors of N as columns, with that of the largest eigenvalue first."""
+    """The columns are the eigenvectors of N, with that of the largest eigenvalue first."""
     mean: Array
-    """This and the next three are along those axes."""
+    """The mean and the next three fields are given along those axes."""
     variances: Array
-    """Each is 0 beyond the rank."""
+    """The variances are 0 on the axes beyond the rank."""
     slope: Array
-    """The gradient of the tilt's exponent at the mean, in units of the standard deviations."""
+    """This is the gradient of the tilt's exponent at the mean, in units of standard deviations."""
     bend: Array
-    """Its second derivatives, in the same units."""
+    """These are the exponent's second derivatives, in the same units."""
     divergence: Array
-    """Kullback and Leibler's, from the null. The mass beyond the edge is near exp(-divergence)."""
+    """This is the Kullback-Leibler divergence from the null. The mass beyond the edge is near
+    exp(-divergence)."""
     tangent: Tangent | None = None
-    """The score's tangent plane at a typical u."""
+    """This is the score's tangent plane at a typical u."""
 
 
 class _Normal(NamedTuple):
-    """The normal prior that a mixture acts as, in the eigenbasis of its N."""
+    """This is the normal prior that a mixture acts as, in the eigenbasis of its N."""
 
     axes: Array
     shrinkage: Array
-    """The eigenvalues of N."""
+    """These are the eigenvalues of N."""
     precision: Array
-    """1 less each of those, with all its digits."""
+    """These are 1 less each eigenvalue, held separately so that they keep all their digits."""
     pull: Array
 
 
 class _Trial(NamedTuple):
-    """One end of the bisection's bracket."""
+    """This is one end of the bisection's bracket."""
 
     log_push: Array
     excess: Array
-    """How far the typical score has passed the threshold. It is infinite beyond any valid tilt."""
+    """The typical score has passed the threshold by this much. It is infinite if the tilt is not
+    valid."""
     divergence: Array
+
+
+class _Bisection(NamedTuple):
+    """This is the state of the search for the tilt."""
+
+    halvings: Array
+    """The bracket has been halved this many times."""
+    low: _Trial
+    high: _Trial
 
 
 def _used(score: Score) -> Array:
@@ -81,7 +92,10 @@ def _used(score: Score) -> Array:
 
 
 def _averaged(score: Score, shares: Array, by_shrinkage: Array) -> _Normal:
-    """The weights are the fields of a `Height`, so that the gradient there keeps its direction."""
+    """Average the components into one normal prior.
+
+    The weights are the fields of a `Height`, so that the gradient at its point keeps its direction.
+    """
     weights, used = by_shrinkage / by_shrinkage.sum(), _used(score)
     shrinkage, precision = score.shrinkage @ weights, score.precision @ weights
     # The smaller of the two matrices gives the eigenvalues more precisely.
@@ -99,10 +113,11 @@ def _averaged(score: Score, shares: Array, by_shrinkage: Array) -> _Normal:
 
 
 def _tilted_by(score: Score, normal: _Normal, push: Array) -> tuple[Tilted, Array]:
-    """Also give the mean of 1 - |u|^2. Too great a push gives variances of 0.
+    """Give the null tilted by `push`, and its mean of 1 - |u|^2.
 
     A negative `push` is t itself. A positive one gives t = push / (1 + push max w), which stays
     below the pole of v. The formulas are arranged so that nothing cancels under a strong prior.
+    Too great a push gives variances of 0.
     """
     axes, w, precision, pull = normal
     used, df, up = _used(score), score.residual_df, jnp.maximum(push, 0)
@@ -110,10 +125,13 @@ def _tilted_by(score: Score, normal: _Normal, push: Array) -> tuple[Tilted, Arra
     scale = 1 + up * w[0]
     t, v = push / scale, jnp.where(used, scale / (1 + up * below_top + (up - push) * w), 0)
     m, s = pull * v, v.sum() + df
-    kept, square = ((precision * v).sum() + df) / s, (m * m).sum()
+    mean_precision, square = ((precision * v).sum() + df) / s, (m * m).sum()
     # |mean|^2 and 1 - |mean|^2 are in the ratio of these two.
-    length, room = t * t * kept * square, score.n + t * (1 - up * precision[0]) / scale * square
-    mean, unit = t * jnp.sqrt(kept / (room + length)) * m, room / (room + length) / s
+    length, room = (
+        t * t * mean_precision * square,
+        score.n + t * (1 - up * precision[0]) / scale * square,
+    )
+    mean, unit = t * jnp.sqrt(mean_precision / (room + length)) * m, room / (room + length) / s
     growth = jnp.log1p(t * (w * v).sum() / score.n) + jnp.log1p(length / room)
     divergence = (score.n * growth - jnp.log(jnp.where(used, v, 1)).sum()) / 2
     variances, slope = jnp.where(room > 0, unit * v, 0), mean * jnp.sqrt(v / unit)
@@ -123,7 +141,11 @@ def _tilted_by(score: Score, normal: _Normal, push: Array) -> tuple[Tilted, Arra
 def _tilted_to(
     score: Score, threshold: Array, sign: Array, tilts: Array, normal: _Normal
 ) -> tuple[Tilted, Height]:
-    """If it `tilts`, do so upwards for a `sign` of 1 and downwards for -1. Also give the score."""
+    """Tilt the null until a typical u scores the threshold, and give it with the score there.
+
+    The tilt is upwards for a `sign` of 1 and downwards for -1. There is none unless `tilts` is
+    true.
+    """
     matrices = jnp.stack([score.precision, score.shrinkage])
     matrices = jnp.einsum("aijc,ip,jq->acpq", matrices, normal.axes, normal.axes)
     pulls, diagonals = score.pull.T @ normal.axes, jnp.einsum("acpp->acp", matrices)
@@ -133,17 +155,21 @@ def _tilted_to(
     def at(log_push: Array) -> tuple[Tilted, Height]:
         tilted, rest = _tilted_by(score, normal, sign * jnp.exp(log_push) / strength)
         mean, variances = tilted.mean, tilted.variances
-        kept, shrunk = ((matrices * mean).sum(-1) * mean + diagonals * variances).sum(-1)
-        pulled = (pulls * mean).sum(-1)
-        found = height_from_forms(score, kept + rest, shrunk, pulled)
-        intercept = found.value - (found.by_shrinkage * shrunk + found.by_pull * pulled).sum()
+        precision_form, shrinkage_form = (
+            (matrices * mean).sum(-1) * mean + diagonals * variances
+        ).sum(-1)
+        pull_form = (pulls * mean).sum(-1)
+        found = height_from_forms(score, precision_form + rest, shrinkage_form, pull_form)
+        intercept = (
+            found.value - (found.by_shrinkage * shrinkage_form + found.by_pull * pull_form).sum()
+        )
         return tilted._replace(tangent=Tangent(found.by_shrinkage, found.by_pull, intercept)), found
 
-    def halve(state: tuple[Array, _Trial, _Trial]) -> tuple[Array, _Trial, _Trial]:
+    def halve(state: _Bisection) -> _Bisection:
         count, low, high = state
         log_push = (low.log_push + high.log_push) / 2
         tilted, found = at(log_push)
-        # The score cannot tell apart directions that are closer than its rounding allows.
+        # The score cannot tell differ directions that are closer than its rounding allows.
         least = epsilon(log_push) * (tilted.mean**2 + tilted.variances).sum()
         resolved = ((tilted.variances > least) | ~_used(score)).all()
         excess = sign * (found.value - threshold)
@@ -152,17 +178,17 @@ def _tilted_to(
         )
         figures = excess, tilted.divergence
         middle = _Trial(log_push, *choose(resolved, figures, jnp.inf))
-        return count + 1, *choose(middle.excess < 0, (middle, high), (low, middle))
+        return _Bisection(count + 1, *choose(middle.excess < 0, (middle, high), (low, middle)))
 
-    def is_wide(state: tuple[Array, _Trial, _Trial]) -> Array:
+    def is_wide(state: _Bisection) -> Array:
         count, low, high = state
-        apart = high.divergence - low.divergence > CLOSE_DIVERGENCE
-        return (count < LEAST_HALVINGS) | apart & (count < bits - 2)
+        differ = high.divergence - low.divergence > CLOSE_DIVERGENCE
+        return (count < LEAST_HALVINGS) | differ & (count < bits - 2)
 
     zero, bits = jnp.zeros_like(sign), jnp.finfo(sign.dtype).nmant
     first = _Trial(zero + LEAST_LOG_PUSH, zero, zero)
     last = _Trial(jnp.log1p(square / score.n) + 0.8 * bits, zero + jnp.inf, zero + jnp.inf)
-    _, low, high = lax.while_loop(is_wide, halve, (jnp.int32(0), first, last))
+    _, low, high = lax.while_loop(is_wide, halve, _Bisection(jnp.int32(0), first, last))
     # The secant's root moves with the prior, where the bracket's ends would jump.
     share = jnp.nan_to_num(low.excess / (low.excess - high.excess))
     log_push = low.log_push + share * (high.log_push - low.log_push)
@@ -171,14 +197,19 @@ def _tilted_to(
 
 def is_below_typical(score: Score, threshold: Array) -> Array:
     """Tell whether a typical null u is rejected, so that p is above about a half."""
-    shrunk = jnp.trace(score.shrinkage) / score.n
-    kept = jnp.where(_used(score)[:, None], jnp.einsum("iic->ic", score.precision), 0).sum(0)
-    kept = (kept + score.residual_df) / score.n
-    return height_from_forms(score, kept, shrunk, 0 * shrunk).value > threshold
+    shrinkage_form = jnp.trace(score.shrinkage) / score.n
+    precision_form = jnp.where(
+        _used(score)[:, None], jnp.einsum("iic->ic", score.precision), 0
+    ).sum(0)
+    precision_form = (precision_form + score.residual_df) / score.n
+    return (
+        height_from_forms(score, precision_form, shrinkage_form, 0 * shrinkage_form).value
+        > threshold
+    )
 
 
 def tilted_nulls(score: Score, threshold: Array, downwards: Array, starts: np.ndarray) -> Tilted:
-    """Give one for each row of `starts`, which marks the components that it sets out from.
+    """Give a tilted null for each row of `starts`, which marks the components that it starts from.
 
     Going downwards from one part of a mixture leads nowhere, since the other parts then hold the
     score up. So only the first row is tilted downwards, and the others stay at the null.
@@ -195,7 +226,7 @@ def tilted_nulls(score: Score, threshold: Array, downwards: Array, starts: np.nd
 
         shares = jax.nn.softmax(jnp.where(start, score.offset, -jnp.inf))
         rounds = MIXTURE_ROUNDS if len(shares) > 1 else 1
-        each = lax.scan(again, (shares, shares), length=rounds)[1]
+        _, each = lax.scan(again, (shares, shares), length=rounds)
         return jax.tree.map(lambda field: field[-1], each)
 
     return lax.map(follow, (starts, np.arange(len(starts)) == 0))
