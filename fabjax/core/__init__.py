@@ -1,1 +1,1 @@
-"""One group: priors, summaries, statistics, null distributions and power."""
+"""This package treats one group: its prior, summaries, statistic, null distribution and power."""

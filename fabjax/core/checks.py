@@ -1,4 +1,4 @@
-"""The checks at the door of the array functions. A traced value cannot be checked."""
+"""These functions check the arguments of the array functions. A traced value cannot be checked."""
 
 import numbers
 import warnings
@@ -29,11 +29,12 @@ CONE_LIMIT = (
 
 
 def is_concrete(tree: Any) -> bool:
+    """Tell whether no leaf is traced, so that the values can be read."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def as_numbers(name: str, values: Any) -> Any:
-    """`values` as an array of real numbers, with NaN for what is masked."""
+    """Give `values` as an array of real numbers, with NaN for what is masked."""
     if not is_concrete(values) or (isinstance(values, jax.Array) and values.dtype.kind != "c"):
         return jnp.asarray(values)
     try:
@@ -47,7 +48,7 @@ def as_numbers(name: str, values: Any) -> Any:
 
 
 def check_numbers(name: str, values: Any, present: Any = None) -> Any:
-    """`values` as finite real numbers, with zeros in the rows that are not `present`.
+    """Give `values` as finite real numbers, with zeros in the rows that are not `present`.
 
     A single Python number stays weakly typed.
     """
@@ -62,7 +63,7 @@ def check_numbers(name: str, values: Any, present: Any = None) -> Any:
 
 
 def check_where(where: Any, rows_only: bool = True) -> Any:
-    """The mask of the rows that are not padding, or None."""
+    """Give the mask of the rows that are not padding, or None if `where` is None."""
     if where is None:
         return None
     mask = as_numbers("where", where)
@@ -95,7 +96,7 @@ def check_alpha(alpha: Any) -> Any:
 
 
 def check_method(statistic: str, method: str, draws: Any) -> Any:
-    """Returns the number of draws, which defaults by method."""
+    """Check the options, and give the number of draws, whose default depends on the method."""
     check_choice("statistic", statistic, STATISTICS)
     check_choice("method", method, DEFAULT_DRAWS)
     if draws is None:
@@ -123,7 +124,7 @@ def check_sampling(statistic: str, method: str, key: Any, draws: Any) -> Samplin
 
 
 def check_hedge(hedge: Any, statistic: str) -> Any:
-    """None for no hedge, which spares every test a component."""
+    """Give the hedge, or None if it is 0, so that no test has to carry an extra component."""
     if is_concrete(hedge):
         share = (
             hedge.item() if isinstance(hedge, jax.Array | np.ndarray) and not hedge.ndim else hedge
@@ -155,9 +156,11 @@ def warn_of_lost_rank(given: Any, converted: Any) -> None:
 
 
 def routes_of(rank: Any, X: Any, where: Any) -> tuple[str, ...]:
-    """Under `jit` the rank is traced, but a constant X may plainly have independent columns.
+    """Give the routes to a tail probability that must be compiled for this design.
 
-    Rounding grows by at most the inverse of the unit columns' volume, so 0.01 is safe in float32.
+    Under `jit` the rank is traced, but a constant X may plainly have independent columns, and then
+    its rank is known. Rounding error grows by at most the inverse of the volume that the unit
+    columns span, so a volume of 0.01 is safe in float32.
     """
     if not is_concrete(rank) and where is None and is_concrete(X):
         design = np.asarray(X, float).reshape(len(X), -1)
@@ -168,7 +171,7 @@ def routes_of(rank: Any, X: Any, where: Any) -> tuple[str, ...]:
 
 
 def in_common_dtype(data: Any, rest: Any) -> tuple[Any, Any]:
-    """Both pytrees in one float type: that of `data`, or of `rest` if `data` holds no floats."""
+    """Cast both pytrees to one float type: that of `data`, or of `rest` if `data` has no floats."""
     floats = [
         leaf
         for leaf in jax.tree.leaves(data)

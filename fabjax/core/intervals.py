@@ -1,4 +1,4 @@
-"""The confidence interval for one coefficient: the null values that its FAB test accepts.
+"""A coefficient's confidence interval holds the null values that its FAB test accepts.
 
 A held-out prior does not depend on the null value, so the test at each value is exact. A grid
 finds the first and the last accepted value, and a search then closes in on each end.
@@ -29,9 +29,9 @@ AROUND_ESTIMATE = np.array([-1.3, -1.0, -0.7, 0.0, 0.7, 1.0, 1.3]) + 1e-3
 """These points of the grid are in half-widths of the t interval. None is the estimate itself,
 where a perfect fit has no test."""
 TOWARDS_PRIOR = np.array([0.25, 0.5, 0.75, 1.0, 1.5])
-"""These are shares of the way from the estimate to the prior's mean."""
+"""These points of the grid are shares of the way from the estimate to the prior's mean."""
 TOLERANCE = {"float64": 1e-7, "float32": 1e-5}
-"""At each end, log p is so close to log alpha."""
+"""The search for an end stops when log p is this close to log alpha."""
 LEAST_EXCESS = -50.0
 """A floor under log(p / alpha) keeps the secant's steps from being minute."""
 CPU_WIDTH = 128
@@ -41,6 +41,8 @@ JUMP = 0.01
 
 
 class Interval(NamedTuple):
+    """These are the least and the greatest null value that the test accepts."""
+
     low: Array
     high: Array
     has_gap: Array
@@ -49,7 +51,7 @@ class Interval(NamedTuple):
 
 class _Problem(NamedTuple):
     summaries: Summaries
-    """They are the summaries of y / scale."""
+    """These are the summaries of y / scale."""
     scale: Array
     prior: AnyPrior
     plan: TestPlan
@@ -57,9 +59,10 @@ class _Problem(NamedTuple):
 
 
 def less_null(summaries: Summaries, scale: NumPyOrJax, null: NumPyOrJax) -> Summaries:
-    """Turn the summaries of y / scale into those of a multiple of y - X null, which has one test.
+    """Turn the summaries of y / scale into those of a multiple of y - X null.
 
-    It takes NumPy or JAX arrays, for one group or for stacked ones.
+    Every positive multiple has the same test. The arrays are NumPy's or JAX's, for one group or for
+    stacked ones.
     """
     xp = namespace(summaries, null)
     moved = (summaries.factor * null[..., None, :]).sum(-1)
@@ -135,7 +138,7 @@ def _accepted_ends(problem: _Problem) -> tuple[Array, Array]:
 def _accepted_ends_jvp(
     primals: tuple[_Problem], tangents: tuple[_Problem]
 ) -> tuple[tuple[Array, Array], tuple[Array, Any]]:
-    """An end moves so that p stays at alpha there."""
+    """Differentiate each end implicitly: it moves so that p stays at alpha there."""
     (problem,), (change,) = primals, tangents
     ends, has_gap = _accepted_ends(problem)
     has_prior = all_finite(problem.prior)
@@ -147,7 +150,7 @@ def _accepted_ends_jvp(
         at = jnp.where(jnp.isfinite(end), end, 0)
         excess, by_problem = jax.jvp(lambda problem: _excess(problem, at), (problem,), (change,))
         _, slope = jax.jvp(functools.partial(_excess, problem), (at,), (jnp.ones_like(at),))
-        # The p-value jumps only at the mean of a prior with no spread, and an end there follows it.
+        # The p-value jumps only at the mean of a prior whose cov is 0. An end there follows it.
         jumps, moves = jnp.abs(excess) > JUMP, jnp.isfinite(end) & (problem.summaries.rss > 0)
         smooth = -by_problem / jnp.where(jumps | (slope == 0), 1, slope)
         return jnp.where(moves, jnp.where(jumps, in_mean, smooth), 0)

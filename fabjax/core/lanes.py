@@ -1,4 +1,4 @@
-"""How many groups are computed at once.
+"""This module controls how many groups are computed at once. Each takes one lane of a `vmap`.
 
 Under a plain `vmap` every lane takes every step of the slowest, and memory grows with the batch.
 Here a costly function is handed the whole batch, and works through what is needed of it.
@@ -19,6 +19,7 @@ from fabjax.config import own_settings
 from fabjax.tree_utils import choose, length, repeated, take
 
 POOL_LANE_BYTES = 2**24
+"""This is the working memory that `pooled` allows for each entry, when it cannot join stacks."""
 
 
 def _of_no_entries(function: Callable[[Any], Any], stacked: Any, axes: int) -> Any:
@@ -34,7 +35,7 @@ def _of_no_entries(function: Callable[[Any], Any], stacked: Any, axes: int) -> A
 def map_batches(
     function: Callable[[Any], Any], stacked: Any, width: int, needed: Array | None = None
 ) -> Any:
-    """Join `function(batch)` over batches of at most `width` entries. Differentiable.
+    """Join `function(batch)` over batches of at most `width` entries. This is differentiable.
 
     Entries that are not `needed` are left out, and their results are zeros. With that mask a
     gradient computes each batch again, and keeps nothing of it in between.
@@ -89,7 +90,10 @@ def _only_entry(stack: Any) -> Any:
 def map_lanes(
     function: Callable[[Any], Any], stacked: Any, width: int, needed: Array | None = None
 ) -> Any:
-    """`vmap`, `width` entries at a time. A single lane is not vmapped, so it keeps its branches."""
+    """Map the function as `vmap` does, but over `width` entries at a time.
+
+    A single lane is not vmapped, so that it still skips the branches that it does not take.
+    """
 
     def of_batch(batch: Any) -> Any:
         if length(batch) == 1:
@@ -100,7 +104,7 @@ def map_lanes(
 
 
 def with_batch_axis(size: int, batched: Any, tree: Any) -> Any:
-    """The arguments of a `custom_vmap` rule, all with the mapped axis."""
+    """Give each argument of a `custom_vmap` rule the mapped axis, by repeating any without it."""
     return jax.tree.map(lambda has, leaf: leaf if has else repeated(leaf, size), batched, tree)
 
 
@@ -109,9 +113,9 @@ def _like_an_entry(batched: bool, leaf: Array) -> Array:
 
 
 def pooled(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """From a function of (stacked entries, what they share) to one of a single entry.
+    """Turn a function of (stacked entries, what they share) into a function of a single entry.
 
-    However deeply that is vmapped, `function` gets one flat stack. It has no derivative.
+    However deeply the result is vmapped, `function` gets one flat stack. It has no derivative.
     """
     function = jax.jit(function)
     of_stack = custom_vmap(function)
@@ -119,13 +123,14 @@ def pooled(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     @of_stack.def_vmap
     @own_settings()
     def rule(size: int, batched: Any, stacked: Any, shared: Any) -> tuple[Any, Any]:
-        stacked = with_batch_axis(size, batched[0], stacked)
+        stacked_is_mapped, shared_is_mapped = batched
+        stacked = with_batch_axis(size, stacked_is_mapped, stacked)
         inner = jax.tree.leaves(stacked)[0].shape[1]
         if not size * inner:
-            one = jax.tree.map(_like_an_entry, batched[1], shared)
+            one = jax.tree.map(_like_an_entry, shared_is_mapped, shared)
             results = _of_no_entries(lambda stack: function(stack, one), stacked, 2)
-        elif any(jax.tree.leaves(batched[1])):
-            pools = (stacked, with_batch_axis(size, batched[1], shared))
+        elif any(jax.tree.leaves(shared_is_mapped)):
+            pools = (stacked, with_batch_axis(size, shared_is_mapped, shared))
             width = default_width(pools, POOL_LANE_BYTES * inner)
             results = map_lanes(lambda pool: function(*pool), pools, width)
         else:

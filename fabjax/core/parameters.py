@@ -1,4 +1,4 @@
-"""What the priors and the variance models share as pytrees of parameters."""
+"""These helpers make the priors and the variance models into pytrees of parameters."""
 
 import dataclasses
 import numbers

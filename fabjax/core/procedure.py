@@ -1,4 +1,4 @@
-"""From summaries and a prior to p-values: the one procedure for arrays, tables and sweeps."""
+"""This one procedure turns summaries and a prior into p-values, for arrays, tables and sweeps."""
 
 import dataclasses
 import enum
@@ -32,7 +32,7 @@ from fabjax.type_hints import NumPyOrJax
 
 
 class Status(enum.IntEnum):
-    """The codes in the `status` of `group_pvalues`. A group gets the last that applies.
+    """These are the codes in the `status` of `group_pvalues`. A group gets the last that applies.
 
     From NOTHING_TO_TEST on, its results are NaN.
 
@@ -60,7 +60,7 @@ class Status(enum.IntEnum):
 
 
 class GroupPValues(NamedTuple):
-    """The result of `group_pvalues`. A pytree, whose arrays have the summaries' leading axes.
+    """This pytree is the result of `group_pvalues`. Its arrays have the summaries' leading axes.
 
     Attributes:
         p_fab, log_p_fab, p_fab_error: The FAB p-value, its logarithm and its numerical error.
@@ -78,18 +78,21 @@ class GroupPValues(NamedTuple):
     log_p_fab: Array
     """It never underflows."""
     p_fab_error: Array
-    """A bound for quadrature, and a standard error for sampling."""
+    """This is a bound for quadrature, and a standard error for sampling."""
     p_f: Array
     log_lr: Array
     status: Array
-    """The code of a `Status`."""
+    """This is the code of a `Status`."""
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class TestPlan:
+    """These are the options of a test, which all groups share."""
+
     sampling: Sampling
     hedge: Any = None
+    """This is the share of the prior's weight that goes to the diffuse g-prior, or None."""
     statistic: str = dataclasses.field(default="fab", metadata={"static": True})
     method: str = dataclasses.field(default="auto", metadata={"static": True})
 
@@ -112,8 +115,13 @@ def _refuse_gradient(primals: Any, tangents: Any) -> Any:
 
 
 def _observations(summaries: Summaries, score: Score, needed: Array) -> tuple[Observation, ...]:
-    """One, or for a large mixture two, of which at most one is needed."""
-    (point, rest), score = unit_point(summaries), without_constants(score)[0]
+    """Give the observation whose tail is the p-value.
+
+    A large mixture has two, of which at most one is needed: one on a few of its components, and one
+    on them all.
+    """
+    point, rest = unit_point(summaries)
+    score, _ = without_constants(score)
     if not (pairs := in_pairs(score)):
         return (observe(score, point, rest, needed),)
     enough = pairs.enough & (is_varied(score.predictive.onset) == 0)
@@ -122,6 +130,7 @@ def _observations(summaries: Summaries, score: Score, needed: Array) -> tuple[Ob
 
 
 def _by_counting(seen: Observation, rows: Rows | None, plan: TestPlan) -> tuple[Array, PValue]:
+    """Give the results of `pvalue_of` by counting Monte Carlo draws or permutations."""
     score, point, rest, rows = _no_gradient((seen.score, seen.point, seen.rest, rows))
     if plan.method == "permutation":
         hits = count_permutation_hits((score, rows, seen.needed), plan.sampling)
@@ -150,7 +159,10 @@ def pvalue_of(
 
 
 def status_of(summaries: Summaries) -> Any:
-    """For one group or stacked ones, in NumPy or JAX, if each has a prior."""
+    """Give the `Status` code that a group has if its prior can be used.
+
+    The summaries hold NumPy or JAX arrays, for one group or for stacked ones.
+    """
     effects, rss, n, rank = summaries.effects, summaries.rss, summaries.n, summaries.rank
     xp = namespace(summaries)
     finite = all_finite((summaries.factor, effects, rss), rss.ndim)
@@ -168,7 +180,7 @@ def status_of(summaries: Summaries) -> Any:
 
 
 def stand_in(usable: NumPyOrJax, prior: AnyPrior) -> AnyPrior:
-    """The prior, or else a harmless one of its shape, so that no NaN reaches a gradient."""
+    """Give the prior if it is `usable`, and else a harmless one, so that no gradient meets NaN."""
     return choose(usable, prior, 1)
 
 
@@ -218,7 +230,10 @@ def map_groups(
     priors: AnyPrior,
     width: int | None = None,
 ) -> Any:
-    """Over stacked groups and their priors, by default as many at once as memory allows."""
+    """Map the function over stacked groups and their priors, `width` at a time.
+
+    By default it takes as many at once as memory allows.
+    """
     width = width or default_width(summaries, bytes_per_test(summaries, priors), most_on_cpu=2**14)
     return map_lanes(lambda pair: function(*pair), (summaries, priors), width)
 

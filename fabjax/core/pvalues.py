@@ -1,4 +1,4 @@
-"""Statistics and p-values of one regression, as pure functions of arrays.
+"""These pure functions of arrays give the statistics and p-values of one regression.
 
 Each tests beta = 0 in y = X beta + noise. X has shape (n, p) and any rank, and n <= p is allowed.
 They compute in the float type of y and X, and work under `jit`, `vmap` and `grad`. `where` is
@@ -31,22 +31,24 @@ from fabjax.type_hints import MethodName, Numbers, PaperStatisticName, Statistic
 
 
 def _checked(y: Any, X: Any, where: Any, *priors: Any, keep_rows: bool = False) -> tuple[Any, ...]:
+    """Check the arguments, and give the summaries and then the priors, in one float type."""
     present = checks.check_where(where)
     design = checks.check_design(X, present=present)
     y = checks.check_vector("y", y, len(design), "rows", present)
     checked = tuple(check_prior(prior, design.shape[1]) for prior in priors)
-    data, checked = checks.in_common_dtype((y, design), checked)
-    checks.warn_of_lost_rank(design, data[1])
-    return summarise_one(*data, present, keep_rows), *checked
+    (y, converted), checked = checks.in_common_dtype((y, design), checked)
+    checks.warn_of_lost_rank(design, converted)
+    return summarise_one(y, converted, present, keep_rows), *checked
 
 
 @functools.partial(jax.jit, static_argnames="keep_rows")
 def summarise_one(
     y: Array, design: Array, present: Array | None, keep_rows: bool = False
 ) -> Summaries:
-    """The one step that depends on n, so that a new n compiles nothing else.
+    """Give the summaries of one regression.
 
-    y is scaled so that its squares neither overflow nor vanish.
+    This is the only step whose shapes depend on n, so a new n compiles nothing else. y is scaled so
+    that its squares neither overflow nor vanish.
     """
     largest = lax.stop_gradient(jnp.abs(y).max())
     y = y / jnp.where(largest > 0, largest, 1)
@@ -54,10 +56,12 @@ def summarise_one(
 
 
 def _if_any_response(summaries: Summaries, result: Any) -> Any:
+    """Give the result, or NaN if y is 0."""
     return choose(summaries.effects.any() | (summaries.rss > 0), result, jnp.nan)
 
 
 def has_paper_scale(prior: AnyPrior) -> bool:
+    """Tell whether the paper's T_FAB is defined: the prior is one normal of constant variance."""
     return isinstance(prior, Prior) and not isinstance(prior.variance, VarianceModel)
 
 
@@ -78,7 +82,7 @@ def fab_statistic(
     *,
     where: Numbers | None = None,
 ) -> Array:
-    """The paper's T_FAB = r^2/2 + log I_n(r) - n log x, for beta = 0 in y = X beta + noise.
+    """Give the paper's T_FAB = r^2/2 + log I_n(r) - n log x, for beta = 0 in y = X beta + noise.
 
     Args:
         y: The responses, of shape (n,).
@@ -108,7 +112,7 @@ def fab_statistic(
 def log_likelihood_ratio(
     y: Numbers, X: Numbers, prior: AnyPrior, *, where: Numbers | None = None
 ) -> Array:
-    """The log density of y / |y| under the prior, less that under beta = 0 in y = X beta + noise.
+    """Give the log density of y / |y| under the prior, less that if beta = 0 in y = X beta + noise.
 
     Args:
         y: The responses, of shape (n,).
@@ -164,7 +168,7 @@ def fab_pvalue(
     log: bool = False,
     return_error: bool = False,
 ) -> Array | tuple[Array, Array]:
-    """The FAB p-value of beta = 0 in y = X beta + noise, which is exact whatever the prior.
+    """Give the FAB p-value of beta = 0 in y = X beta + noise, which is exact whatever the prior.
 
     Args:
         y: The responses, of shape (n,).
@@ -203,7 +207,7 @@ def _f_pvalue(summaries: Summaries) -> Array:
 
 @array_function
 def f_pvalue(y: Numbers, X: Numbers, *, where: Numbers | None = None) -> Array:
-    """The F-test's p-value of beta = 0 in y = X beta + noise.
+    """Give the F-test's p-value of beta = 0 in y = X beta + noise.
 
     Args:
         y: The responses, of shape (n,).

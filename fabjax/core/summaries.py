@@ -1,4 +1,4 @@
-"""The summaries of a group: all that its test needs, in shapes that do not depend on its rows."""
+"""A group's summaries hold all that its test needs, in shapes that do not depend on its rows."""
 
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -12,29 +12,33 @@ from fabjax.core.numerics.matrices import eliminate
 from fabjax.tree_utils import all_finite, choose
 
 UNLIMITED_DF = {"float64": (1e13, 1e10), "float32": (2.0**17, 2.0**15)}
-"""For one coefficient, and for more. A tail of t exceeds that of z by the share z^4 / (4 df), and
-from two coefficients rounding adds df times the machine's precision."""
+"""These degrees of freedom stand for a known variance, with one coefficient and with more.
+
+A tail of t exceeds that of z by the share z^4 / (4 df). With two or more coefficients, rounding
+adds df times the machine's precision, so there the number is smaller.
+"""
 
 ArrayT = TypeVar("ArrayT", covariant=True)
 
 
 class Rows(NamedTuple):
-    """What permutations need: a group row by row, followed by zeros."""
+    """This holds a group row by row, followed by zeros, as permutations need it."""
 
     basis: Any
-    """U', of shape (k, rows)."""
+    """This is U', of shape (k, rows)."""
     nuisance: Any
-    """An orthonormal basis of the nuisance terms, likewise."""
+    """This is an orthonormal basis of the nuisance terms, also with one vector in each row."""
     residuals: Any
-    """y, with the nuisance terms projected out."""
+    """This is y, with the nuisance terms projected out."""
     flip: Any
-    """Whether the mean is tested, which shuffling would leave as it is."""
+    """This tells whether the mean is tested. Shuffling would not change it, so signs are flipped.
+    """
     size: Any
-    """The number of rows before the zeros."""
+    """This is the number of rows before the zeros."""
 
 
 class Summaries(NamedTuple, Generic[ArrayT]):
-    """All that a group's test needs, from `summarise`, `summarise_estimates` or a result. A pytree.
+    """This pytree is all that a test needs, from `summarise`, `summarise_estimates` or a result.
 
     With the projected X = U R and U orthonormal, z = U'y ~ N(R theta, sigma^2 I). Many groups stack
     on leading axes. Annotate with the type of the arrays, as in `Summaries[jax.Array]`.
@@ -60,12 +64,12 @@ class Summaries(NamedTuple, Generic[ArrayT]):
     n: ArrayT
     rank: ArrayT
     rows: Any = None
-    """`Rows`, where they are kept for permutations."""
+    """It holds `Rows` if they are kept for permutations, and is otherwise None."""
     known: Any = None
 
 
 def with_unlimited_df(summaries: Summaries) -> Summaries:
-    """For tests, a known variance is one with so many degrees of freedom that t is z."""
+    """Prepare the summaries for a test, by giving a known variance so many df that t is z."""
     if summaries.known is None:
         return summaries
     dtype, size = summaries.rss.dtype, summaries.effects.shape[-1]
@@ -75,14 +79,18 @@ def with_unlimited_df(summaries: Summaries) -> Summaries:
 
 
 def without_residuals(summaries: Summaries) -> Summaries:
-    """For likelihoods, in which a known variance leaves z as the only data."""
+    """Prepare the summaries for a likelihood, where a known variance leaves only z as data."""
     if summaries.known is None:
         return summaries
     return summaries._replace(rss=0 * summaries.rss, n=summaries.rank)
 
 
 def of_estimate(estimate: Array, cov: Array) -> Summaries:
-    """R'R = cov^-1 and z = R estimate. NaN unless cov is symmetric and positive definite."""
+    """Give the summaries of an estimate with a known cov, for which R'R = cov^-1 and z = R
+    estimate.
+
+    They are NaN unless cov is symmetric and positive definite.
+    """
     size, fixed = len(cov), lax.stop_gradient(cov)
     sd = jnp.sqrt(jnp.diagonal(fixed))
     correlations = fixed / sd / sd[:, None]
@@ -98,7 +106,10 @@ def of_estimate(estimate: Array, cov: Array) -> Summaries:
 
 
 def of_studentised(estimate: Array, variance: Array, df: Array, size: Array) -> Summaries:
-    """For one coefficient, whose `variance` estimates sigma^2 / size. It must stay out of R."""
+    """Give the summaries of one coefficient's estimate, whose `variance` estimates sigma^2 / size.
+
+    That variance must stay out of R, or the test would be aimed with the group's own responses.
+    """
     variance = variance[0, 0]
     sound = all_finite((estimate, variance, df, size)) & (variance > 0) & (df >= 1) & (size > 0)
     estimate, variance, df, size = choose(sound, (estimate, variance, df, size), 1)
@@ -108,7 +119,7 @@ def of_studentised(estimate: Array, variance: Array, df: Array, size: Array) -> 
 
 
 def unit_point(summaries: Summaries) -> tuple[Array, Array]:
-    """u = z / |y| and 1 - |u|^2. A response of zeros is put at the origin."""
+    """Give u = z / |y| and 1 - |u|^2. A response of zeros is put at the origin."""
     total = summaries.effects @ summaries.effects + summaries.rss
     empty = total == 0
     total = jnp.where(empty, 1, total)
@@ -124,7 +135,7 @@ def decompose(
     size: int | None = None,
     keep_rows: bool = False,
 ) -> Summaries:
-    """One regression's summaries, by Gram-Schmidt, which has finite gradients at any rank.
+    """Give one regression's summaries by Gram-Schmidt, which has finite gradients at any rank.
 
     The factor has `size` rows, by default one for each column. A value that is not finite makes
     the summaries NaN, and reaches no gradient.
@@ -142,9 +153,9 @@ def decompose(
     y, columns = choose(sound, y, 0), choose(sound_design, columns, 0)
     skipped = nuisance.shape[1]
     slots = skipped + (size or design.shape[1])
-    basis, blur, factor, n, rank, _ = gram_schmidt(columns, count, skipped, slots)
+    basis, errors, factor, n, rank, _ = gram_schmidt(columns, count, skipped, slots)
 
-    weights, residuals, noise = remove(basis, blur, y)
+    weights, residuals, noise = remove(basis, errors, y)
     effects, overflows = weights[skipped:], jnp.isinf(rounding.response_allowance(noise) ** 2)
     rss, real = rounding.judge_response(residuals @ residuals, effects @ effects, noise, rank < n)
     effects = jnp.where(real, effects, 0)

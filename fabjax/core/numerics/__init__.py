@@ -1,1 +1,1 @@
-"""Special functions, small matrices, sums and roots. Nothing here is about testing."""
+"""This package holds special functions, small matrices, sums and roots, and no statistics."""

@@ -1,11 +1,11 @@
-"""Tails of the beta distribution, in logarithms.
+"""This module computes the tails of the beta distribution, in logarithms.
 
 JAX's `betainc` underflows, takes 1 - x by subtraction and has NaN gradients at the ends. Here
 the point is given twice, as x and as rest = 1 - x, so that both tails keep their precision.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from fabjax.core.numerics.elementary import epsilon, horner, log, log1p, tiny
 
 
 def stirling_remainder(a: Array) -> Array:
-    """log Gamma(a) less (a - 1/2) log a - a + log(2 pi) / 2, precise at any a > 0."""
+    """Give log Gamma(a) less (a - 1/2) log a - a + log(2 pi) / 2, precisely at any a > 0."""
     step = inline(1 / (a + 8))
     series = horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], step * step) * step
     rising = math.prod((a + j) * step for j in range(1, 8))
@@ -27,9 +27,9 @@ def stirling_remainder(a: Array) -> Array:
 
 @jax.jit
 def log_beta(a: Array, b: Array) -> Array:
-    """log B(a, b), with no cancellation when one argument is large."""
+    """Give log B(a, b), with no cancellation when one argument is large."""
     # With s = a + b, each of a, b and s gives (x - 1/2) log(x / s) and a remainder.
-    # So few logarithms are left to XLA, whose own make a much smaller program.
+    # There are few logarithms here, so they use XLA's own, which makes a much smaller program.
     each, others = together(a, b, a + b, b, a, 0 * a).reshape(2, 3, *a.shape)
     terms = stirling_remainder(each) - (each - 0.5) * jnp.log1p(others / each)
     last = (np.arange(3) == 2).reshape(3, *[1] * a.ndim)
@@ -37,45 +37,71 @@ def log_beta(a: Array, b: Array) -> Array:
 
 
 def log_density(a: Array, b: Array, x: Array, rest: Array) -> Array:
-    """The log of x^a rest^b / B(a, b): the density of the log odds."""
+    """Give the log of x^a rest^b / B(a, b), which is the density of the log odds."""
     odds = inline(jnp.maximum(x, tiny(x)) / jnp.maximum(rest, tiny(x)))
     return settle(-a * log1p(inline(1 / odds)) - b * log1p(odds) - log_beta(a, b))
 
 
+class _Convergents(NamedTuple):
+    """This is the state of a continued fraction: its last two convergents."""
+
+    m: Array
+    """This is the number of the next term."""
+    previous_numerator: Array
+    previous_denominator: Array
+    numerator: Array
+    denominator: Array
+    """It is 1 after every step, so that the numerator is then the fraction's value."""
+    previous_value: Array
+    """The loop ends when the value is close to this one, from the step before."""
+
+
 def _continued_fraction(a: Array, b: Array, x: Array, rest: Array) -> Array:
-    """I_x(a, b) over x^a rest^b / B(a, b), for x below the mean.
+    """Give I_x(a, b) divided by x^a rest^b / B(a, b), for x below the mean.
 
     This is DiDonato and Morris's form, in which nothing cancels when a is huge and x is near 1.
     """
     tolerance = max(8 * epsilon(x), 1e-12)
     below = a * rest - b * x + 1
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        # The three-term recurrence, rescaled so that the last denominator is 1.
-        m, top_before, bottom_before, top, bottom, _ = state
+    def advance(state: _Convergents) -> _Convergents:
+        # This is the three-term recurrence, rescaled so that the last denominator is 1.
+        m = state.m
         inverse = inline(1 / (a + 2 * m - 1))
         term = m * (b - m) * x * inverse
         upper = (a + m - 1) * (a + b + m - 1) * inverse * term * x
         lower = m + term + (a + m) / (a + 2 * m + 1) * (below + m * (1 + rest))
-        scale = 1 / (lower * bottom + upper * bottom_before)
-        following = (lower * top + upper * top_before) * scale
-        return m + 1, top * scale, bottom * scale, following, jnp.ones_like(top), top / bottom
+        scale = 1 / (lower * state.denominator + upper * state.previous_denominator)
+        following = (lower * state.numerator + upper * state.previous_numerator) * scale
+        return _Convergents(
+            m=m + 1,
+            previous_numerator=state.numerator * scale,
+            previous_denominator=state.denominator * scale,
+            numerator=following,
+            denominator=jnp.ones_like(state.numerator),
+            previous_value=state.numerator / state.denominator,
+        )
 
-    def unsettled(state: tuple[Array, ...]) -> Array:
-        m, _, _, value, _, previous = state
-        return (m < 500) & jnp.any(jnp.abs(value - previous) > tolerance * value)
+    def is_unfinished(state: _Convergents) -> Array:
+        value, previous = state.numerator, state.previous_value
+        return (state.m < 500) & jnp.any(jnp.abs(value - previous) > tolerance * value)
 
     one = jnp.ones_like(below)
-    start: tuple[Array, ...] = (
-        jnp.ones((), x.dtype), 0 * one, one, one, a / (a + 1) * below, 0 * one,
-    )  # fmt: skip
-    return lax.while_loop(unsettled, advance, start)[3]
+    start = _Convergents(
+        m=jnp.ones((), x.dtype),
+        previous_numerator=0 * one,
+        previous_denominator=one,
+        numerator=one,
+        denominator=a / (a + 1) * below,
+        previous_value=0 * one,
+    )
+    return lax.while_loop(is_unfinished, advance, start).numerator
 
 
 @jax.custom_jvp
 @jax.jit
 def log_tails(a: Array, b: Array, x: Array, rest: Array) -> tuple[Array, Array]:
-    """log P(B <= x) and log P(B >= x) for B ~ Beta(a, b). Differentiable in the point."""
+    """Give log P(B <= x) and log P(B >= x) for B ~ Beta(a, b), with derivatives in the point."""
     a, b, x, rest = apart((a, b, x, rest))
     low = x * (b + 1) < rest * (a + 1.5)
     near, far = jnp.where(low, a, b), jnp.where(low, b, a)
@@ -90,10 +116,13 @@ def log_tails(a: Array, b: Array, x: Array, rest: Array) -> tuple[Array, Array]:
 @own_settings()
 def _log_tails_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
     a, b, x, rest = primals
+    _, _, x_change, rest_change = tangents
     lower, upper = log_tails(a, b, x, rest)
     inside = (x > 0) & (rest > 0)
     x, rest = jnp.where(inside, x, 0.5), jnp.where(inside, rest, 0.5)
-    step = tangents[2] / x - tangents[3] / rest
-    height = jnp.where(inside, log_density(a, b, x, rest), -jnp.inf)
-    slopes = [jnp.exp(height - jnp.where(inside, tail, 0)) for tail in (lower, upper)]
-    return (lower, upper), (slopes[0] * step, -slopes[1] * step)
+    step = x_change / x - rest_change / rest
+    log_at_point = jnp.where(inside, log_density(a, b, x, rest), -jnp.inf)
+    lower_slope, upper_slope = [
+        jnp.exp(log_at_point - jnp.where(inside, tail, 0)) for tail in (lower, upper)
+    ]
+    return (lower, upper), (lower_slope * step, -upper_slope * step)

@@ -1,4 +1,4 @@
-"""Small tools for the rules that give derivatives through roots and loops."""
+"""These small tools serve the rules that give derivatives through roots and loops."""
 
 from typing import Any
 

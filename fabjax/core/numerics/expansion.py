@@ -1,4 +1,4 @@
-"""h(r) = r^2/2 + log I_n(r) at a cost free of n, by expanding about the integrand's peak.
+"""This module expands h(r) = r^2/2 + log I_n(r) about the integrand's peak, at a cost free of n.
 
 With S = sqrt(r^2 + 4n), the peak z = (r + S)/2 and x = r/S in (-1, 1),
 
@@ -26,11 +26,12 @@ SERIES_FROM = 40
 """From this n, six terms of the series are exact to double precision."""
 
 DEGREE = 14
+"""This is the degree of the polynomials that stand for c_n."""
 
 
 @functools.cache
 def _series(terms: int) -> np.ndarray:
-    """Row j holds the polynomial in x that multiplies (4n)^-(j+1) in c_n."""
+    """Give a table whose row j holds the polynomial in x that multiplies (4n)^-(j+1) in c_n."""
     window = np.array([1.0, 0.0, -1.0])
     slopes = [np.array([-0.5, -0.5])]
     rows = np.zeros((terms, 3 * terms + 1))
@@ -51,7 +52,10 @@ def _series(terms: int) -> np.ndarray:
 
 @functools.cache
 def _small_n_table() -> np.ndarray:
-    """Polynomials for c_n, n < SERIES_FROM. Built in float64, so float32 kernels lose nothing."""
+    """Give the polynomial that interpolates c_n, for each whole n below SERIES_FROM.
+
+    The table is built in float64, so that float32 kernels lose nothing.
+    """
     x = chebyshev.chebpts1(DEGREE + 1)
     n = np.arange(1.0, SERIES_FROM)[:, None]
     peak_squared = (n * (1 + x) / (1 - x))[..., None]
@@ -65,16 +69,17 @@ def _small_n_table() -> np.ndarray:
 
 
 def series_correction(n: Array, terms: int = 6) -> Array:
-    """The coefficients of c_n on a new leading axis, for n >= SERIES_FROM."""
+    """Give the coefficients of c_n on a new leading axis, for n >= SERIES_FROM."""
     rows = _series(terms).astype(n.dtype).reshape(terms, -1, *[1] * n.ndim)
     step = 1 / (4 * n)
     return settle(step * functools.reduce(lambda total, row: total * step + row, rows[::-1]))
 
 
 def correction(n: Array) -> Array:
-    """For one n >= 1: 1 / sqrt(4n), the coefficients of (c_n(x) - c_n(0)) / x, and those of c_n'.
+    """Give the `coefficients` that `exact_term` needs, for one n >= 1.
 
-    They are linear in 1/n between the table's rows.
+    The array holds 1 / sqrt(4n), then the coefficients of (c_n(x) - c_n(0)) / x, and then those of
+    c_n'. Between the table's rows, the coefficients are linear in 1/n.
     """
     table = jnp.asarray(_small_n_table()[:, 1:], n.dtype)
     series = series_correction(n, terms=4)[1:]
@@ -88,7 +93,7 @@ def correction(n: Array) -> Array:
 
 
 class Term(NamedTuple):
-    """One component's share of a score, and its derivatives in u'Nu and u'b."""
+    """This is one component's term in a score, with its derivatives in u'Nu and u'b."""
 
     value: Array
     by_shrinkage: Array
@@ -96,19 +101,22 @@ class Term(NamedTuple):
 
 
 @jax.jit
-def exact_term(kept: Array, shrunk: Array, pulled: Array, n: Array, coefficients: Array) -> Term:
-    """h(r) - h(0) - (n/2) log a, where a = `kept` = 1 - `shrunk` and r = `pulled` / sqrt(a).
+def exact_term(
+    precision_form: Array, shrinkage_form: Array, pull_form: Array, n: Array, coefficients: Array
+) -> Term:
+    """Give h(r) - h(0) - (n/2) log a, from the three forms that `core/score/height.py` defines.
 
-    With c = pulled / sqrt(4n), H = sqrt(a + c^2) and q = 1 / (H - c), x is c / H, and this is
-    (n - 1/2) log q - (log H) / 2 + n c q + c_n(x) - c_n(0). It keeps its relative precision as
-    `shrunk` and `pulled` tend to 0.
+    Here a = `precision_form` = 1 - `shrinkage_form`, and r = `pull_form` / sqrt(a). With c =
+    `pull_form` / sqrt(4n), H = sqrt(a + c^2) and q = 1 / (H - c), x is c / H, and the result is (n
+    - 1/2) log q - (log H) / 2 + n c q + c_n(x) - c_n(0). It keeps its relative precision as
+    `shrinkage_form` and `pull_form` tend to 0.
     """
     scale, *parts = coefficients
-    c, one = pulled * scale, jnp.ones_like(pulled)
-    root = inline(jnp.sqrt(kept + c * c))
-    q = inline(lax.select(c > 0, root + c, one) / lax.select(c > 0, kept * one, root - c))
+    c, one = pull_form * scale, jnp.ones_like(pull_form)
+    root = inline(jnp.sqrt(precision_form + c * c))
+    q = inline(lax.select(c > 0, root + c, one) / lax.select(c > 0, precision_form * one, root - c))
     both = inline(1 / (root * (1 + root)))
-    inverse, excess = both * (1 + root), (c * c - shrunk) * (both * root)
+    inverse, excess = both * (1 + root), (c * c - shrinkage_form) * (both * root)
     x, nq = c * inverse, n * q
     log_q, log_root = two_logs(q, (c - excess) * q, root, excess)
     bend = (horner(parts[DEGREE:], x) * (1 - x) - 0.5) * inverse
@@ -120,13 +128,13 @@ def exact_term(kept: Array, shrunk: Array, pulled: Array, n: Array, coefficients
 
 
 def at_origin(term: Callable[..., Term], r: Array, n: Array, coefficients: Array) -> Term:
-    """A term with no shrinkage, which is a function of r alone."""
+    """Evaluate a term with no shrinkage, where a is 1 and the term is a function of r alone."""
     return term(jnp.ones((), r.dtype), jnp.zeros((), r.dtype), r, n, coefficients)
 
 
 @jax.custom_jvp
 def growth(r: Array, n: Array, coefficients: Array) -> Array:
-    """h(r) - h(0), differentiable in r."""
+    """Give h(r) - h(0), which is differentiable in r."""
     return at_origin(exact_term, r, n, coefficients).value
 
 

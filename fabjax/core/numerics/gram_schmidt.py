@@ -1,4 +1,4 @@
-"""An orthonormal basis of a design's columns, at any rank, with derivatives in closed form.
+"""This module finds an orthonormal basis of a design, at any rank, with closed-form derivatives.
 
 Reverse mode through the loop would keep the whole basis once for each column.
 """
@@ -16,59 +16,62 @@ from fabjax.core.numerics import rounding
 
 
 class Basis(NamedTuple):
-    """It has a fixed number of slots. Those of the nuisance terms come first."""
+    """This is a basis in a fixed number of slots, of which the nuisance terms take the first."""
 
     vectors: Array
-    """One in each row. A slot that is not used holds zeros."""
-    blur: Array
-    """Each vector's rounding error."""
+    """Each row is one vector. A slot that is not used holds zeros."""
+    errors: Array
+    """This is each vector's rounding error."""
     factor: Array
-    """The coordinates of the tested columns, in their own slots."""
+    """These are the coordinates of the tested columns along the vectors that they add."""
     n: Array
-    """The rows, less the rank of the nuisance terms."""
+    """This is the number of rows, less the rank of the nuisance terms."""
     rank: Array
-    recipe: Array
-    """The combinations of columns that give the vectors: vectors = recipe @ columns.T."""
+    combinations: Array
+    """These give the vectors from the columns: vectors = combinations @ columns.T."""
 
 
-def remove(vectors: Array, blur: Array, column: Array) -> tuple[Array, Array, Array]:
+def remove(vectors: Array, errors: Array, column: Array) -> tuple[Array, Array, Array]:
     """Give the column's coordinates, what is left of it, and the rounding error in that."""
     first = vectors @ column
     left = column - first @ vectors
     second = vectors @ left
     own, shares = lax.stop_gradient((column, first + second))
-    noise = rounding.rounding_error(jnp.sqrt(own @ own), shares, blur)
+    noise = rounding.rounding_error(jnp.sqrt(own @ own), shares, errors)
     return first + second, left - second @ vectors, noise
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def gram_schmidt(columns: Array, rows: Array, skipped: int, slots: int) -> Basis:
-    """The first `skipped` columns are nuisance terms. `rows` counts those that are not padding."""
+    """Give an orthonormal basis of the columns, in so many `slots`.
+
+    The first `skipped` columns are nuisance terms. `rows` counts the rows that are not padding.
+    """
     index, dtype = np.arange(slots, dtype=np.int32), columns.dtype
 
     def add(first: int, room: Array, found: Basis, entry: tuple[Array, Array]) -> tuple[Any, Array]:
         column, place = entry
-        weights, left, noise = remove(found.vectors, found.blur, column)
+        weights, left, noise = remove(found.vectors, found.errors, column)
         allowed = rounding.column_allowance(noise)
         counts = rounding.adds_rank(left @ left, allowed, found.rank < room)
         length = jnp.sqrt(jnp.where(counts, left @ left, 1))
         slot = counts & (index == first + found.rank)
-        combination = (place - weights @ found.recipe) / length
+        combination = (place - weights @ found.combinations) / length
         found = found._replace(
             vectors=jnp.where(slot[:, None], left / length, found.vectors),
-            blur=jnp.where(slot, noise / length, found.blur),
+            errors=jnp.where(slot, noise / length, found.errors),
             rank=found.rank + counts.astype(found.rank.dtype),
-            recipe=jnp.where(slot[:, None], combination, found.recipe),
+            combinations=jnp.where(slot[:, None], combination, found.combinations),
         )
         weights = jnp.where(slot, length, weights)[first:]
         return found, rounding.tested_coordinates(weights, allowed) if first else weights
 
     places, none = np.eye(columns.shape[1], dtype=dtype), jnp.int32(0)
-    vectors, recipe = (jnp.zeros((slots, size), dtype) for size in columns.shape)
-    found = Basis(vectors, jnp.zeros(slots, dtype), vectors[:0], rows, none, recipe)
+    vectors, combinations = (jnp.zeros((slots, size), dtype) for size in columns.shape)
+    found = Basis(vectors, jnp.zeros(slots, dtype), vectors[:0], rows, none, combinations)
     if skipped:
         step = functools.partial(add, 0, rows)
-        found = lax.scan(step, found, (columns.T[:skipped], places[:skipped]))[0]
+        found, _ = lax.scan(step, found, (columns.T[:skipped], places[:skipped]))
         found = found._replace(n=rows - found.rank, rank=none)
     step = functools.partial(add, skipped, found.n)
     found, factor = lax.scan(step, found, (columns.T[skipped:], places[skipped:]))
@@ -80,7 +83,7 @@ def gram_schmidt(columns: Array, rows: Array, skipped: int, slots: int) -> Basis
 def _gram_schmidt_jvp(skipped: int, slots: int, primals: Any, tangents: Any) -> tuple[Basis, Basis]:
     (columns, rows), change = primals, tangents[0]
     found = gram_schmidt(columns, rows, skipped, slots)
-    moved = found.recipe @ change.T
+    moved = found.combinations @ change.T
     # To stay orthonormal, each vector gives up a share of itself and of those before it.
     overlap = moved @ found.vectors.T
     lower = np.tri(slots, dtype=moved.dtype) - np.eye(slots, dtype=moved.dtype) / 2
@@ -90,8 +93,8 @@ def _gram_schmidt_jvp(skipped: int, slots: int, primals: Any, tangents: Any) -> 
     factor = vectors[own] @ columns[:, own] + found.vectors[own] @ change[:, own]
     # A column has no coordinate along the vectors that later columns add.
     order = np.arange(factor.shape[1], dtype=np.int32)
-    earlier = jnp.where(found.recipe[own, own] != 0, order, 0).max(1, keepdims=True) <= order
+    earlier = jnp.where(found.combinations[own, own] != 0, order, 0).max(1, keepdims=True) <= order
     factor = jnp.where(earlier & found.factor.any(0) if skipped else earlier, factor, 0)
     count: Any = np.zeros((), jax.dtypes.float0)
-    blur = jnp.zeros_like(found.blur)
-    return found, Basis(vectors, blur, factor, count, count, -excess @ found.recipe)
+    errors = jnp.zeros_like(found.errors)
+    return found, Basis(vectors, errors, factor, count, count, -excess @ found.combinations)

@@ -1,11 +1,11 @@
-"""Factorisations of small symmetric matrices that are safe and quick under `vmap`.
+"""These factorisations of small symmetric matrices are safe and quick under `vmap`.
 
 One matrix goes to LAPACK. On a CPU a batched LAPACK call takes the matrices one by one, and two
 such calls at once can deadlock XLA's threads, so a stack is factorised by plain arithmetic.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,10 @@ def _when_stacked(plain: Callable[[Array], Any]) -> Callable[[Any], Callable[[Ar
 
 
 def _rounds(size: int) -> np.ndarray:
-    """Each index's partner in rounds that meet every pair once. The odd one out meets itself."""
+    """Give each index's partner in each round, such that every pair meets once.
+
+    If the size is odd, one index in each round is its own partner.
+    """
     odd = size - 1 + size % 2
     partners = (np.arange(odd)[:, None] - np.arange(odd)) % odd
     if odd < size:
@@ -51,12 +54,29 @@ def _rounds(size: int) -> np.ndarray:
     return partners.astype(np.int32)
 
 
+class _Rotated(NamedTuple):
+    """This is a matrix on its way to diagonal form."""
+
+    work: Array
+    """This is the rotated matrix, whose diagonal tends to the eigenvalues."""
+    vectors: Array
+    """This is the product of the rotations so far, whose columns tend to the eigenvectors."""
+
+
+class _Jacobi(NamedTuple):
+    """This is the state of Jacobi's method between two sweeps over all pairs."""
+
+    sweeps: Array
+    rotated: _Rotated
+
+
 @jax.jit
 def _jacobi(matrix: Array) -> tuple[Array, Array]:
+    """Give the results of `eigh` by Jacobi's method, which rotates disjoint pairs at once."""
     index = np.arange(len(matrix), dtype=np.int32)
     unit = jnp.maximum(jnp.abs(matrix).max(), tiny(matrix))
 
-    def rotate(state: tuple[Array, Array], partner: Array) -> tuple[tuple[Array, Array], None]:
+    def rotate(state: _Rotated, partner: Array) -> tuple[_Rotated, None]:
         work, vectors = state
         side, diagonal = jnp.sign(partner - index).astype(unit.dtype), jnp.diagonal(work)
         off = 2 * work[jnp.minimum(index, partner), jnp.maximum(index, partner)]
@@ -68,23 +88,21 @@ def _jacobi(matrix: Array) -> tuple[Array, Array]:
         def turn(columns: Array) -> Array:
             return cosine * (columns - tangent * columns[:, partner])
 
-        settled = (partner[:, None] == index) & (side != 0)
-        return (jnp.where(settled, 0, turn(turn(work).T)), turn(vectors)), None
+        zeroed = (partner[:, None] == index) & (side != 0)
+        return _Rotated(jnp.where(zeroed, 0, turn(turn(work).T)), turn(vectors)), None
 
-    def unsettled(state: tuple[Array, tuple[Array, Array]]) -> Array:
-        count, (work, _) = state
+    def is_unfinished(state: _Jacobi) -> Array:
+        work = state.rotated.work
         largest = jnp.abs(jnp.where(index[:, None] == index, 0, work)).max()
-        return (count < MOST_SWEEPS) & (largest > epsilon(work) ** 1.5)
+        return (state.sweeps < MOST_SWEEPS) & (largest > epsilon(work) ** 1.5)
 
-    start = (matrix / unit, jnp.eye(len(matrix), dtype=matrix.dtype))
-    work, vectors = lax.while_loop(
-        unsettled,
-        lambda state: (
-            state[0] + 1,
-            lax.scan(rotate, state[1], jnp.asarray(_rounds(len(matrix))))[0],
-        ),
-        (jnp.int32(0), start),
-    )[1]
+    def sweep(state: _Jacobi) -> _Jacobi:
+        sweeps = state.sweeps + 1
+        rotated, _ = lax.scan(rotate, state.rotated, jnp.asarray(_rounds(len(matrix))))
+        return _Jacobi(sweeps, rotated)
+
+    start = _Rotated(matrix / unit, jnp.eye(len(matrix), dtype=matrix.dtype))
+    work, vectors = lax.while_loop(is_unfinished, sweep, _Jacobi(jnp.int32(0), start)).rotated
     order = jnp.argsort(jnp.diagonal(work))
     return jnp.diagonal(work)[order] * unit, vectors[:, order]
 
@@ -102,27 +120,37 @@ def _eigh_in_a_stack(matrix: Array) -> tuple[Array, Array]:
 
 @_when_stacked(_eigh_in_a_stack)
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues, smallest first, and eigenvectors, whose signs are arbitrary."""
+    """Give the eigenvalues, smallest first, and the eigenvectors, whose signs are arbitrary."""
     return _lapack_eigh(matrix)
+
+
+class _Elimination(NamedTuple):
+    """This is the state of Gaussian elimination, in which lower @ matrix = upper."""
+
+    upper: Array
+    """It starts as the matrix, and ends as an upper triangle."""
+    lower: Array
+    """It starts as the identity, and takes the same row operations."""
 
 
 @jax.jit
 def eliminate(matrix: Array) -> Array:
-    """`inverse_root` by plain arithmetic, which has derivatives."""
+    """Give `inverse_root` by Gaussian elimination in plain arithmetic, which has derivatives."""
     index = np.arange(len(matrix), dtype=np.int32)
 
-    def step(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        multiples = jnp.where(index > j, state[0][:, j] / state[0][j, j], 0)[:, None]
-        return state[0] - multiples * state[0][j], state[1] - multiples * state[1][j]
+    def step(j: Array, state: _Elimination) -> _Elimination:
+        upper, lower = state
+        multiples = jnp.where(index > j, upper[:, j] / upper[j, j], 0)[:, None]
+        return _Elimination(upper - multiples * upper[j], lower - multiples * lower[j])
 
-    start = (matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    start = _Elimination(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
     upper, lower = lax.fori_loop(np.int32(0), np.int32(len(matrix) - 1), step, start)
     return lower.T / jnp.sqrt(jnp.diagonal(upper))
 
 
 @_when_stacked(eliminate)
 def inverse_root(matrix: Array) -> Array:
-    """The upper triangle P with P P' = matrix^-1, for a positive definite matrix."""
+    """Give the upper triangle P for which P P' = matrix^-1, for a positive definite matrix."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     root = jnp.linalg.cholesky(matrix, symmetrize_input=False)
     return lax.linalg.triangular_solve(root, identity, left_side=True, lower=True).T
@@ -134,13 +162,14 @@ def cholesky(matrix: Array) -> Array:
 
 
 def matrix_function(matrix: Array, function: Callable[[Array], Array]) -> Array:
+    """Apply the function to the eigenvalues of a symmetric matrix. This has no derivative."""
     values, vectors = eigh(matrix)
     return times(vectors * function(values), vectors.T)
 
 
 @jax.custom_jvp
 def positive_part(matrix: Array) -> Array:
-    """The matrix with its negative eigenvalues set to 0. Differentiable at repeated ones too."""
+    """Set the matrix's negative eigenvalues to 0. This is differentiable at repeated ones too."""
     return matrix_function(matrix, lambda values: jnp.maximum(values, 0))
 
 
@@ -148,8 +177,8 @@ def positive_part(matrix: Array) -> Array:
 @own_settings()
 def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     values, vectors = eigh(*primals)
-    kept, sizes = jnp.maximum(values, 0), jnp.abs(values)
-    # The divided differences of max(x, 0), in a form that needs no gap between the two values.
-    slopes = (kept[:, None] + kept) / jnp.maximum(sizes[:, None] + sizes, tiny(values))
+    clipped, sizes = jnp.maximum(values, 0), jnp.abs(values)
+    # These are the divided differences of max(x, 0), in a form that allows equal values.
+    slopes = (clipped[:, None] + clipped) / jnp.maximum(sizes[:, None] + sizes, tiny(values))
     change = vectors @ (slopes * (vectors.T @ tangents[0] @ vectors)) @ vectors.T
-    return (vectors * kept) @ vectors.T, change
+    return (vectors * clipped) @ vectors.T, change

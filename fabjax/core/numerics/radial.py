@@ -1,4 +1,4 @@
-"""log I_n(r), by the paper's recursion in a stable form.
+"""This module computes log I_n(r), by a stable form of the paper's recursion.
 
 The ratios q_k = I_(k+1) / I_k obey q_(k+1) = k / q_k + r. That adds positive terms when run
 forwards for r > 0, and when run backwards, as q_k = k / (q_(k+1) - r), for r <= 0. The backward
@@ -8,7 +8,7 @@ run starts from the large-n expansion, which also serves every n beyond the scan
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,21 +21,21 @@ from fabjax.type_hints import Numbers
 
 
 def _expand(n: Array, r: Array) -> tuple[Array, Array]:
-    """The results of `_recur` for n >= SERIES_FROM."""
-    spread = jnp.sqrt(r * r + 4 * n)
-    outer = (spread + jnp.abs(r)) / 2
+    """Give the results of `_recur` from the large-n expansion, for n >= SERIES_FROM."""
+    root = jnp.sqrt(r * r + 4 * n)
+    outer = (root + jnp.abs(r)) / 2
     peak = jnp.where(r > 0, outer, n / outer)
-    x = r / spread
+    x = r / root
     parts = list(series_correction(n))
     square = jnp.where(r > 0, n / peak * (peak + r), peak * peak)
     value = n * jnp.log(peak) + square / 2 - n - jnp.log((peak * peak + n) / (2 * math.pi)) / 2
     bend = horner([j * part for j, part in enumerate(parts)][1:], x)
-    ratio = peak + (4 * n * bend / spread - peak) / spread**2
+    ratio = peak + (4 * n * bend / root - peak) / root**2
     return value + horner(parts, x), ratio
 
 
 def _recur(n: Array, r: Array) -> tuple[Array, Array]:
-    """log I_n(r) + min(r, 0)^2 / 2, which is of moderate size for every r; and q_n."""
+    """Give log I_n(r) + min(r, 0)^2 / 2, which is of moderate size for every r, and q_n."""
     forwards = r > 0
     first = math.sqrt(math.pi / 2) * (1 + lax.erf(jnp.abs(r) / math.sqrt(2)))
     value, ratio = _expand(jnp.maximum(n, SERIES_FROM), r)
@@ -51,34 +51,47 @@ def _recur(n: Array, r: Array) -> tuple[Array, Array]:
         change = jnp.log(jnp.where(forwards, ratio, 1 / following))
         return (jnp.where(moving, value + change, value), jnp.where(moving, following, ratio)), None
 
-    return lax.scan(step, (value, ratio), jnp.arange(1, SERIES_FROM, dtype=r.dtype))[0]
+    (value, ratio), _ = lax.scan(step, (value, ratio), jnp.arange(1, SERIES_FROM, dtype=r.dtype))
+    return value, ratio
+
+
+class _Radial(NamedTuple):
+    """These are the three functions of r that one run of the recursion gives."""
+
+    log_integral: Array
+    """This is log I_n(r)."""
+    tilted: Array
+    """This is h(r) = r^2/2 + log I_n(r)."""
+    ratio: Array
+    """This is q_n, which is also h'(r)."""
 
 
 @jax.custom_jvp
-def _evaluate(n: Array, r: Array) -> tuple[Array, Array, Array]:
-    """log I_n(r), h(r) = r^2/2 + log I_n(r), and h'(r) = q_n."""
+def _evaluate(n: Array, r: Array) -> _Radial:
     value, ratio = _recur(n, r)
-    return value - jnp.minimum(r, 0) ** 2 / 2, value + jnp.maximum(r, 0) ** 2 / 2, ratio
+    return _Radial(value - jnp.minimum(r, 0) ** 2 / 2, value + jnp.maximum(r, 0) ** 2 / 2, ratio)
 
 
 @_evaluate.defjvp
 @own_settings()
-def _evaluate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
-    n, r = primals
+def _evaluate_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[_Radial, _Radial]:
+    (n, r), (_, r_change) = primals, tangents
     results = _evaluate(n, r)
-    ratio = results[2]
+    ratio = results.ratio
     slopes = (ratio - r, ratio, n + ratio * (r - ratio))
-    return results, tuple(slope * tangents[1] for slope in slopes)
+    return results, _Radial._make(slope * r_change for slope in slopes)
 
 
 def tilted_log_integral(n: Array, r: Array) -> Array:
-    """h(r) = r^2/2 + log I_n(r), with no cancellation at negative r."""
-    return _evaluate(*jnp.broadcast_arrays(n.astype(r.dtype), r))[1]
+    """Give h(r) = r^2/2 + log I_n(r), with no cancellation at negative r."""
+    return _evaluate(*jnp.broadcast_arrays(n.astype(r.dtype), r)).tilted
 
 
 @array_function
 def log_radial_integral(n: Numbers, r: Numbers) -> Array:
-    """log I_n(r), where I_n(r) is the integral of z^(n-1) exp(-(z - r)^2 / 2) over z > 0.
+    """Give log I_n(r), where I_n(r) is the integral of z^(n-1) exp(-(z - r)^2 / 2) over z > 0.
 
     Args:
         n: Of any shape. It may be traced.
@@ -97,4 +110,4 @@ def log_radial_integral(n: Numbers, r: Numbers) -> Array:
 def _log_integral(n: Array, r: Array) -> Array:
     dtype = jnp.result_type(r, float)
     n, r = jnp.broadcast_arrays(n.astype(dtype), r.astype(dtype))
-    return jnp.where((n >= 1) & (n == jnp.floor(n)), _evaluate(n, r)[0], jnp.nan)
+    return jnp.where((n >= 1) & (n == jnp.floor(n)), _evaluate(n, r).log_integral, jnp.nan)

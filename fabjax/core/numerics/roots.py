@@ -1,6 +1,7 @@
-"""Roots of a function of one number, by Anderson and Bjorck's form of regula falsi.
+"""This module finds a root in one variable, by Anderson and Bjorck's form of regula falsi.
 
-The two steps take NumPy or JAX arrays, so a loop on the host and a compiled one can share them.
+`secant` and `narrowed` take NumPy or JAX arrays, so that a loop on the host and a compiled one can
+share them.
 """
 
 from collections.abc import Callable
@@ -45,6 +46,8 @@ def narrowed(bracket: Bracket, trial: NumPyOrJax, value: NumPyOrJax) -> Bracket:
 
 
 class _Search(NamedTuple):
+    """This is the state of `find_root`, which steps outwards to a change of sign, then inwards."""
+
     bracket: Bracket
     outward_steps: Array
     inward_steps: Array
@@ -53,6 +56,7 @@ class _Search(NamedTuple):
 
 
 def _is_open(bracket: Bracket) -> NumPyOrJax:
+    """Tell whether both values have one sign, so that the bracket is not known to hold a root."""
     return (bracket.at_older > 0) == (bracket.at_newer > 0)
 
 

@@ -1,4 +1,4 @@
-"""The rules that tell signal from rounding error when rows are reduced to summaries.
+"""These rules tell signal from rounding error when rows are reduced to summaries.
 
 Arrays are reduced in JAX, by `core/summaries.py`, and tables in NumPy, by `design/reduction.py`.
 Both do their own arithmetic and leave every decision to these functions, which take either kind of
@@ -14,21 +14,25 @@ from fabjax.tree_utils import namespace
 RANK_ALLOWANCE = {"float64": 2000, "float32": 30}
 """What is left of a column counts if it is this many times its rounding error."""
 RESPONSE_ALLOWANCE = {"float64": 16, "float32": 4}
-"""The same for the response, which may have few digits left after a large offset."""
+"""This is the same multiple for the response, which a large offset may leave with few digits."""
 NUDGE_ALLOWANCE = 4
 """Where the data's own rounding is known, what is left must be this many times that too."""
 PERFECT_FROM = 1e10
-"""Residuals within rounding are a perfect fit only if the fit's squares are so many times that.
-Below, a large offset may be hiding them, and a p-value of 0 would be wrong."""
+"""Residuals within rounding count as a perfect fit only if the explained sum of squares is this
+many times the square of the response's allowance. Below that, a large offset may be hiding the
+residuals, and a p-value of 0 would be wrong.
+"""
 SPAN_TOLERANCE = {"float64": 1e-9, "float32": 1e-5}
 """Some columns span the constant if they leave less than this share of its square."""
 
 
 class Response(NamedTuple):
+    """This is what `judge_response` takes to be real in a response."""
+
     rss: Any
-    """It is 0 for a perfect fit."""
+    """This is the residual sum of squares, which is 0 for a perfect fit."""
     has_effects: Any
-    """False if the nuisance terms explain the response, so that its effects are only rounding."""
+    """It is false if the nuisance terms explain the response, whose effects are then rounding."""
 
 
 def rounding_error(length: Any, coordinates: Any, basis_errors: Any) -> Any:

@@ -1,1 +1,1 @@
-"""Critical values, and the power of each test."""
+"""This package computes critical values, and the power of each test."""

@@ -1,4 +1,4 @@
-"""Critical values and power, as pure functions of arrays that work under `jit`, `vmap`, `grad`.
+"""These pure functions give critical values and power, and work under `jit`, `vmap` and `grad`.
 
 `where` is false for the rows of X that are padding.
 """
@@ -33,10 +33,13 @@ from fabjax.errors import InputError, check_choice
 from fabjax.type_hints import Number, Numbers, ScaleName, StatisticName
 
 POWER_RAYS = 2**15
-"""Power's derivative in the prior is a small difference, which magnifies the rule's error."""
+"""This is the default number of rays for power. It is large because the derivative in the prior is
+a small difference, which magnifies the rule's error.
+"""
 
 
 def _checked(X: Any, where: Any, alpha: Any, *priors: Any) -> tuple[Any, ...]:
+    """Check the arguments, and give the design's summaries, alpha and the priors in one dtype."""
     present = checks.check_where(where)
     given = checks.check_design(X, present=present)
     checked = [check_prior(prior, given.shape[1]) for prior in priors]
@@ -46,23 +49,26 @@ def _checked(X: Any, where: Any, alpha: Any, *priors: Any) -> tuple[Any, ...]:
 
 
 def _point_prior(X: Any, where: Any, name: str, beta: Any, variance: Any) -> Prior:
+    """Give the prior that puts all its weight on `beta`, which errors call by this `name`."""
     columns = checks.check_design(X, present=checks.check_where(where)).shape[1]
     mean = checks.check_vector(name, beta, columns, "columns")
     return Prior(mean, np.zeros((columns, columns), int), variance)
 
 
-# Compiled apart, so that critical values and power share what they can.
+# These are compiled separately, so that critical values and power share what they can.
 _score = jax.jit(score_of, static_argnums=2)
 _predict = jax.jit(predict)
-_varying = jax.jit(without_constants)
+_without_constants = jax.jit(without_constants)
 
 
 def _score_of(
     summaries: Summaries, prior: AnyPrior, statistic: str, X: Any, where: Any
 ) -> tuple[Score, Array]:
-    """Give the results of `without_constants`."""
-    spare = np.clip(len(X) - summaries.factor.shape[1], 0, SMOOTH_DF) if where is None else 0
-    return _varying(dataclasses.replace(_score(summaries, prior, statistic), least_df=int(spare)))
+    """Give the score without its constant components, and the weight of those components."""
+    least_df = np.clip(len(X) - summaries.factor.shape[1], 0, SMOOTH_DF) if where is None else 0
+    return _without_constants(
+        dataclasses.replace(_score(summaries, prior, statistic), least_df=int(least_df))
+    )
 
 
 @jax.jit
@@ -86,7 +92,7 @@ def critical_value(
     key: Array | None = None,
     draws: int | None = None,
 ) -> Array:
-    """The test of level alpha rejects when `log_likelihood_ratio` is at least this.
+    """Give the value of `log_likelihood_ratio` from which the test of level alpha rejects.
 
     Args:
         X: The tested columns, of shape (n, p) and any rank.
@@ -132,7 +138,7 @@ def expected_power(
     key: Array | None = None,
     draws: int | None = None,
 ) -> Array:
-    """The chance of rejecting beta = 0, when beta and the error variance are random.
+    """Give the chance of rejecting beta = 0, when beta and the error variance are random.
 
     Args:
         X: The tested columns, of shape (n, p) and any rank.
@@ -173,7 +179,7 @@ def power(
     key: Array | None = None,
     draws: int | None = None,
 ) -> Array:
-    """The chance that the FAB test rejects beta = 0, when y ~ N(X beta, variance I).
+    """Give the chance that the FAB test rejects beta = 0, when y ~ N(X beta, variance I).
 
     Args:
         X: The tested columns, of shape (n, p) and any rank.
@@ -207,7 +213,7 @@ def f_power(
     *,
     where: Numbers | None = None,
 ) -> Array:
-    """The chance that the F-test rejects beta = 0, when y ~ N(X beta, variance I).
+    """Give the chance that the F-test rejects beta = 0, when y ~ N(X beta, variance I).
 
     Args:
         X: The tested columns, of shape (n, p) and any rank.
@@ -242,7 +248,7 @@ def cone_power(
     *,
     where: Numbers | None = None,
 ) -> Array:
-    """The chance that the cone test rejects beta = 0, when y ~ N(X beta, variance I).
+    """Give the chance that the cone test rejects beta = 0, when y ~ N(X beta, variance I).
 
     Args:
         X: The tested columns, of shape (n, p) and any rank.

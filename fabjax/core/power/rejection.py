@@ -1,4 +1,4 @@
-"""The probability that a score reaches a threshold when z is normal with any mean and cov.
+"""This module gives the chance that a score reaches a threshold, when z is any normal vector.
 
 Directions of z come from a fixed, even sample. Along each, the accepted interval's mass is an
 integral over the angle phi between y and the residual space, whose density is
@@ -41,7 +41,9 @@ from fabjax.tree_utils import take
 
 DIRECTIONS = 2**14
 LATTICE = (1, 3739, 6851)
-"""From a search for a small worst-case error. Up to rank 3 it does as well as a Sobol sample."""
+"""This generator came from a search for a small worst-case error. Up to rank 3 it does as well as a
+Sobol sample.
+"""
 ANGLE_NODES = 28
 SMOOTHING = 0.15
 """With few residual degrees of freedom, a root's flux is averaged over this share of a typical
@@ -51,7 +53,7 @@ WINDOW = 6.0
 
 
 class Case(NamedTuple):
-    """A score and its threshold; and the mean and cov of z, with their `natural_form`."""
+    """This is a score with its threshold, and the true mean and cov with their `natural_form`."""
 
     score: Score
     threshold: Array
@@ -62,10 +64,33 @@ class Case(NamedTuple):
 
 
 _COMPONENTS = Case(None, None, -1, -1, -1, -1)  # type: ignore[arg-type]
+"""These are the axes on which `vmap` finds the components of the truth."""
+
+
+class _AngleMass(NamedTuple):
+    """This is the integral of the angle's density over an interval of each ray."""
+
+    mass: Array
+    at_ends: Array
+    """This is the density at the interval's two ends."""
+    by_r: Array
+    """This is the derivative of the mass in r."""
+    log_weight_by_r: Array
+    """This is h_k'(r), the derivative in r of the log density of the ray's direction."""
+
+
+class _Slopes(NamedTuple):
+    """These are the derivatives of the probability of rejection in one `Case`."""
+
+    surface: Array
+    """From this, `tail_change` finds the derivatives in the score and the threshold."""
+    by_precision: Array
+    by_pull: Array
 
 
 @functools.cache
 def _normal_points(size: int) -> np.ndarray:
+    """Give a fixed, even sample of standard normal points, of shape (size, directions)."""
     if size == 1:
         return np.array([[1.0, -1.0]])
     if size <= len(LATTICE):
@@ -76,7 +101,7 @@ def _normal_points(size: int) -> np.ndarray:
 
 
 def _directions(mean: Array, cov: Array, rank: Array) -> Array:
-    """A sample of z / |z|. At rank 1 it is each sign equally often."""
+    """Give a sample of z / |z|. At rank 1 it holds each sign equally often."""
     noise = jnp.asarray(_normal_points(len(mean)), mean.dtype)
     used = np.arange(len(mean), dtype=rank.dtype)[:, None] < rank
     cov = cov + np.eye(len(mean), dtype=cov.dtype)
@@ -87,17 +112,20 @@ def _directions(mean: Array, cov: Array, rank: Array) -> Array:
 
 
 def _radial_constant(r: Array, rank: Array) -> tuple[Array, Array]:
-    """h_k(r) - h_k(0), and h_k'(r). At rank 1 the expansion's slope is too rough."""
+    """Give h_k(r) - h_k(0), and h_k'(r).
+
+    At rank 1 the expansion's slope is too rough, so the closed form is used where r > -3.
+    """
     term = at_origin(exact_term, r, rank, correction(rank))
     near = jnp.maximum(r, -4)
     slope = r + math.sqrt(2 / math.pi) * jnp.exp(-r * r / 2) / (1 + lax.erf(near / math.sqrt(2)))
     return term.value, jnp.where((rank == 1) & (r > -3), slope, term.by_pull)
 
 
-def _angle_mass(score: Score, r: Array, ends: Array) -> tuple[Array, Array, Array, Array]:
-    """The mass between two values of sin / (sin + cos), which needs no trigonometry.
+def _angle_mass(score: Score, r: Array, ends: Array) -> _AngleMass:
+    """Integrate the angle's density between two `ends` on each ray.
 
-    Also the density at these ends, the mass's derivative in r, and h_k'(r).
+    The ends are values of sin / (sin + cos), a variable that needs no trigonometry.
     """
     rank, df = jnp.maximum(score.rank, 1), jnp.maximum(score.residual_df, 1)
     length = (r + inline(jnp.sqrt(r * r + 4 * rank))) / 2
@@ -124,7 +152,7 @@ def _angle_mass(score: Score, r: Array, ends: Array) -> tuple[Array, Array, Arra
     by_r = width * weighted_total(weights, density * sine * along.by_pull) - mass * base_by_r
     within = (high > low) & (ends == jnp.stack([low, high]))
     at_ends = jnp.where(within & (mass < 1), density[-2:], 0)
-    return jnp.minimum(mass, 1), at_ends, jnp.where(mass < 1, by_r, 0), base_by_r
+    return _AngleMass(jnp.minimum(mass, 1), at_ends, jnp.where(mass < 1, by_r, 0), base_by_r)
 
 
 def _ends(gap: Array, stretch: Array, signs: np.ndarray | int) -> tuple[Array, Array]:
@@ -146,11 +174,15 @@ def _smoothed_flux(score: Score, r: Array, stretch: Array, outer: Boundary, lost
     lost = jnp.where((outer.gap > 0) & (outer.gap < 1), lost, 0)
     width = SMOOTHING * (lost @ outer.gap) / (lost.sum() + tiny(r)) + tiny(r) ** 0.25
     band = jnp.clip(gap + lax.stop_gradient(width) * np.array([[1], [-1]], r.dtype), 0, 1)
-    return _angle_mass(score, r, _ends(band, stretch, 1)[0])[0] / lax.stop_gradient(2 * width)
+    ends, _ = _ends(band, stretch, 1)
+    return _angle_mass(score, r, ends).mass / lax.stop_gradient(2 * width)
 
 
 def _on_sphere(score: Score, threshold: Array, excess: Array) -> tuple[Array, Array]:
-    """With no residual degrees of freedom: the indicator, and a smooth step's derivative."""
+    """Give the indicator of rejection, and the derivative of a smooth step that stands for it.
+
+    This serves a group with no residual degrees of freedom, whose u lies on the sphere.
+    """
     sides = [
         jnp.maximum(sign * excess, 0).sum()
         / jnp.maximum((sign * excess > 0).sum(), 1).astype(excess.dtype)
@@ -164,17 +196,14 @@ def _on_sphere(score: Score, threshold: Array, excess: Array) -> tuple[Array, Ar
 
 @functools.partial(jax.jit, static_argnums=0)
 def _normal_rejection(gradient: bool, case: Case) -> Any:
-    """The probability. If `gradient`, also its derivatives in the score, precision and pull."""
-    score, threshold, signs = (
-        fixed_counts(case.score),
-        case.threshold,
-        np.array([[-1], [1]], np.int8),
-    )
-    rank, spare = jnp.maximum(score.rank, 1), score.residual_df > 0
+    """Give the probability of rejection in one case, or with `gradient` that and its `_Slopes`."""
+    score, threshold = fixed_counts(case.score), case.threshold
+    signs = np.array([[-1], [1]], np.int8)
+    rank, has_df = jnp.maximum(score.rank, 1), score.residual_df > 0
     unit = _directions(case.mean, case.cov, rank)
     steps = lax.optimization_barrier(signs * unit[:, None])
     unit = steps[:, 1]
-    chords, longest = make_chords(score, steps), jnp.where(spare, 2, 0 * threshold)
+    chords, longest = make_chords(score, steps), jnp.where(has_df, 2, 0 * threshold)
     found = solve_chords(*lax.stop_gradient((score, threshold, chords, longest)))
     if gradient:
         found, at = moving_boundary(score, threshold, chords, found)
@@ -184,13 +213,13 @@ def _normal_rejection(gradient: bool, case: Case) -> Any:
     r = inline(linear(case.pull[:, None], unit)[0] / stretch)
     weights = jnp.where(rank > 1, 1, 1 + lax.erf(r / math.sqrt(2))) / len(r)
     stretch, r, weights = together(stretch, r, weights)
-    # The inner and the outer end of each ray's accepted interval.
+    # These are the inner and the outer end of each ray's accepted interval.
     ends, by_radius = _ends(gap, stretch, signs)
-    mass, at_ends, mass_by_r, weight_by_r = _angle_mass(score, r, ends)
+    mass, at_ends, mass_by_r, log_weight_by_r = _angle_mass(score, r, ends)
     rejected = 1 - mass
     if not score.has_residuals:
-        on_sphere, bell = _on_sphere(score, threshold, found.at_end[1])
-        rejected = jnp.where(spare, rejected, on_sphere)
+        on_sphere, step_slope = _on_sphere(score, threshold, found.at_end[1])
+        rejected = jnp.where(has_df, rejected, on_sphere)
     probability = row_sums(weights * rejected)[0]
     if not gradient:
         return probability
@@ -204,27 +233,32 @@ def _normal_rejection(gradient: bool, case: Case) -> Any:
         outer = lax.cond(
             (score.residual_df < SMOOTH_DF) & (rank > 1),
             lambda: _smoothed_flux(
-                score, r, stretch, Boundary(*take(found[:3], 1), None), rejected
+                score,
+                r,
+                stretch,
+                Boundary(*take((found.gap, found.slope, found.at_end), 1), None),
+                rejected,
             ),
             lambda: flux[1],
         )
         flux = jnp.stack([flux[0], outer])
     flux = jnp.where(real, flux / found.slope, 0)
     if not score.has_residuals:
-        flux = jnp.where(spare, flux, jnp.stack([0 * bell, bell]))
+        flux = jnp.where(has_df, flux, jnp.stack([0 * step_slope, step_slope]))
     surface = sum_surface(score, at, (1 - gap) * steps, weights * flux)
 
     # The directions stay fixed, and their weights carry a change in their density, which is
     # exp(h_k(r)) / stretch^k. The stretch also moves the ends.
     moved = at_ends * ends * (1 - ends)
-    by_r = (rejected - probability) * weight_by_r - jnp.where(spare, mass_by_r, 0)
-    by_stretch = rank * (probability - rejected) + jnp.where(spare, moved[0] - moved[1], 0)
+    by_r = (rejected - probability) * log_weight_by_r - jnp.where(has_df, mass_by_r, 0)
+    by_stretch = rank * (probability - rejected) + jnp.where(has_df, moved[0] - moved[1], 0)
     scaled = unit / stretch
     by_precision = (scaled * (weights * (by_stretch - r * by_r) / 2)) @ scaled.T
-    return probability, (surface, by_precision, scaled @ (weights * by_r))
+    return probability, _Slopes(surface, by_precision, scaled @ (weights * by_r))
 
 
 def _few_at_a_time(gradient: bool) -> Callable[[Case], Any]:
+    """Map `_normal_rejection` over the truth's components, as many at once as memory allows."""
     function = functools.partial(_normal_rejection, gradient)
 
     def of_stack(cases: Case, _: None) -> Any:
@@ -241,7 +275,7 @@ _values, _values_and_slopes = map(_few_at_a_time, (False, True))
 
 @jax.custom_jvp
 def _rejections(cases: Case) -> Array:
-    """For each component of the truth, which lie on the last axis of its arrays.
+    """Give the probability under each component of the truth. Those lie on its arrays' last axis.
 
     The gradient is taken case by case, so that none keeps its directions in memory.
     """
@@ -270,21 +304,27 @@ def _with_slopes_jvp(primals: tuple[Case], tangents: tuple[Case]) -> tuple[Any, 
 
 @jax.jit
 def _slope_changes(cases: Case, change: Case) -> Any:
-    """The directions move with the truth, so these are the very derivatives of the slopes."""
+    """Give the changes in the slopes, for second derivatives.
+
+    The directions move with the truth, so these are the exact derivatives of the computed slopes.
+    """
 
     def slopes(cases: Case) -> Any:
         @jax.checkpoint
         def of_component(truth: tuple[Array, ...]) -> Any:
-            return _normal_rejection(True, Case(*cases[:2], *truth))[1]
+            _, found = _normal_rejection(True, Case(cases.score, cases.threshold, *truth))
+            return found
 
-        return lax.map(of_component, tuple(jnp.moveaxis(each, -1, 0) for each in cases[2:]))
+        truths = (cases.mean, cases.cov, cases.precision, cases.pull)
+        return lax.map(of_component, tuple(jnp.moveaxis(each, -1, 0) for each in truths))
 
     return jax.jvp(slopes, (cases,), (change,))[1]
 
 
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(0, _COMPONENTS))
-def _changes(slopes: tuple[Array, Array, Array], change: Case) -> Array:
+def _changes(slopes: _Slopes, change: Case) -> Array:
+    """Give the change in each component's probability, from its slopes and a change in the case."""
     surface, by_precision, by_pull = slopes
     of_test = tail_change(surface, change.score, change.threshold)
     return of_test + (by_precision * change.precision).sum() + (by_pull * change.pull).sum()
@@ -297,7 +337,11 @@ def _averaged(each: Array, threshold: Array, weight: Array) -> Array:
 
 
 def rejection_probability(score: Score, threshold: Array, truth: Predictive) -> Array:
-    """Only its parts are jitted. As a whole, a gradient would trace the integral twice."""
+    """Give the probability that the score reaches the threshold, when z follows `truth`.
+
+    Only its parts are jitted. If it were jitted as a whole, a gradient would trace the integral
+    twice.
+    """
     finite = jnp.where(threshold == jnp.inf, 0, threshold)
     form = natural_form(truth.mean, truth.cov)
     each = _rejections(Case(score, finite, truth.mean, truth.cov, form.precision, form.pull))

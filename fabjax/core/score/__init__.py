@@ -1,1 +1,1 @@
-"""From a prior to the test statistic, as a convex function on the unit ball."""
+"""This package turns a prior into the test statistic, a convex function on the unit ball."""

@@ -1,11 +1,13 @@
-"""A test statistic as a function on the unit ball, where every null distribution is taken.
+"""A score is a test statistic as a function on the unit ball, where null distributions are taken.
 
 For each component, with M = (I + cov)^-1, N = I - M and b = M mean, at the point u = z / |y|,
 
     a = u'Mu + (1 - |u|^2) = 1 - u'Nu,    r = u'b / sqrt(a),
     log LR = h(r) - h(0) - (n/2) log a + (log det M - mean'b) / 2.
 
-Both M and N are kept, and 1 - |u|^2 is carried beside u, so that a keeps its precision under a
+The code calls a the precision form, u'Nu the shrinkage form, and u'b the pull form.
+
+Both M and N are held, and 1 - |u|^2 is carried beside u, so that a keeps its precision under a
 strong prior and 1 - a under a weak one. Points have shape (k, ...), and components come first.
 """
 
@@ -47,23 +49,24 @@ SMOOTH_DF = 3
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Score:
-    """The statistic of one group, less the constant `level`. Under FAB their sum is log LR."""
+    """This is one group's statistic, less the constant `level`. Under FAB their sum is log LR."""
 
     predictive: Predictive
     precision: Array
-    """M, of shape (k, k, components)."""
+    """This is M, of shape (k, k, components)."""
     shrinkage: Array
-    """N, likewise."""
+    """This is N, of the same shape."""
     pull: Array
-    """b, of shape (k, components)."""
+    """This is b, of shape (k, components)."""
     offset: Array
-    """Each component's constant, less `level`. Their exponentials sum to 1."""
+    """This is each component's constant, less `level`. Their exponentials sum to 1."""
     unweighted_offset: Array
-    """The same, were each component's weight 1."""
+    """This is what `offset` would be if the component's weight were 1, at the same `level`."""
     level: Array
     n: Array
     rank: Array
     coefficients: Array
+    """These are the coefficients of the expansion of h at this n, from `correction`."""
     statistic: str = dataclasses.field(metadata={"static": True})
     least_df: int = dataclasses.field(default=0, metadata={"static": True})
     """The shapes show that n - rank is at least this, so nothing is compiled for fewer."""
@@ -78,14 +81,17 @@ class Score:
 
 
 class Height(NamedTuple):
-    """The score at some points, and its derivatives in each component's u'Nu, u'b and offset."""
+    """This is the score at some points, with its derivatives in each component's parts."""
 
     value: Array
     by_shrinkage: Array
+    """This is the derivative in each component's u'Nu."""
     by_pull: Array
+    """This is the derivative in each component's u'b."""
     share: Array
+    """This is each component's share of the likelihood ratio, and the derivative in its offset."""
     terms: Array
-    """What each component would give alone."""
+    """This is the score that each component would give alone."""
 
 
 def _normalised(log_weight: Array, exponent: Array) -> dict[str, Any]:
@@ -110,9 +116,9 @@ def make_score(predictive: Predictive, n: Array, rank: Array, statistic: str = "
 
 
 def without_constants(score: Score) -> tuple[Score, Array]:
-    """Give the same test, less the components whose ratio is 1 everywhere; and their weight.
+    """Drop the components whose ratio is 1 everywhere. Give the new score, and their weight.
 
-    With no residual degrees of freedom that is so of a hedge, and of the null. They change no
+    With no residual degrees of freedom, a hedge and the null are such components. They change no
     p-value, and the other components could be lost in the rounding of a sum with them.
     """
     predictive = score.predictive
@@ -121,13 +127,13 @@ def without_constants(score: Score) -> tuple[Score, Array]:
     even = _round_components(lax.stop_gradient(score), ROUND_SLACK[score.n.dtype.name])
     dropped = even & (score.residual_df == 0) & (~even & (score.offset > -1e29)).any()
     log_weight = jnp.where(dropped, LOG_OF_NO_WEIGHT, predictive.log_weight)
-    rest = dataclasses.replace(
+    remaining = dataclasses.replace(
         predictive, log_weight=log_weight, onset=jnp.where(dropped, 0, predictive.onset)
     )
     fields = _normalised(log_weight, -score.unweighted_offset - score.level)
     fields = choose(dropped.any(), fields, {name: getattr(score, name) for name in fields})
     weight = jnp.where(dropped, predictive.weight, 0).sum()
-    return dataclasses.replace(score, predictive=rest, **fields), weight
+    return dataclasses.replace(score, predictive=remaining, **fields), weight
 
 
 def fixed_counts(score: Score) -> Score:
@@ -137,7 +143,10 @@ def fixed_counts(score: Score) -> Score:
 
 
 def resized(score: Score, size: int) -> Score:
-    """One score, or stacked ones, on `size` coordinates. Those beyond the rank are all zero."""
+    """Cut or pad one score, or stacked ones, to `size` coordinates.
+
+    The coordinates beyond the rank are all zero.
+    """
     axis = score.pull.ndim - 2
     mean, pull = (cut_or_padded(each, size, axis) for each in (score.predictive.mean, score.pull))
     cov, precision, shrinkage = (
@@ -151,7 +160,7 @@ def resized(score: Score, size: int) -> Score:
 
 
 def linear(vectors: Array | np.ndarray, points: Array | np.ndarray) -> Array:
-    """v'u for each component's vector v and each point u."""
+    """Give v'u for each component's vector v and each point u."""
     if len(points) > UNROLL_LIMIT:
         return jnp.tensordot(vectors, points, (0, 0))
     vectors = vectors.reshape(vectors.shape + (1,) * (points.ndim - 1))
@@ -159,7 +168,7 @@ def linear(vectors: Array | np.ndarray, points: Array | np.ndarray) -> Array:
 
 
 def bilinear(matrices: Array, left: Array, right: Array) -> Array:
-    """left' A right for each component's matrix A."""
+    """Give left' A right for each component's matrix A."""
     if UNROLL_LIMIT < len(left) < matrices.shape[2]:
         return jnp.tensordot(matrices, right[:, None] * left, ((0, 1), (0, 1)))
     if len(left) > UNROLL_LIMIT:
@@ -168,11 +177,16 @@ def bilinear(matrices: Array, left: Array, right: Array) -> Array:
     return contracted(contracted(matrices, right[:, None, None]), left[:, None])
 
 
-def height_from_forms(score: Score, kept: Array, shrunk: Array, pulled: Array) -> Height:
-    """The score from each component's a, u'Nu and u'b."""
-    kept, shrunk = jnp.maximum(kept, tiny(kept) ** 0.5), jnp.maximum(shrunk, 0)
+def height_from_forms(
+    score: Score, precision_form: Array, shrinkage_form: Array, pull_form: Array
+) -> Height:
+    """Give the score from each component's three forms: a, u'Nu and u'b."""
+    precision_form = jnp.maximum(precision_form, tiny(precision_form) ** 0.5)
+    shrinkage_form = jnp.maximum(shrinkage_form, 0)
     term = STATISTICS[score.statistic].term
-    terms, by_shrinkage, by_pull = term(kept, shrunk, pulled, score.n, score.coefficients)
+    terms, by_shrinkage, by_pull = term(
+        precision_form, shrinkage_form, pull_form, score.n, score.coefficients
+    )
     if len(terms) == 1:
         return Height(terms[0], by_shrinkage, by_pull, jnp.ones_like(terms), terms)
     found, share = _log_mean_exp(settle(terms), score.offset)
@@ -180,7 +194,7 @@ def height_from_forms(score: Score, kept: Array, shrunk: Array, pulled: Array) -
 
 
 def _log_mean_exp(terms: Array, log_weights: Array) -> tuple[Array, Array]:
-    """Under weights that sum to 1, with each term's share.
+    """Give the log of the mean of exp(terms) under weights that sum to 1, and each term's share.
 
     The plain sum would round a weak prior's score away, so near 0 the sum less 1 is taken.
     """
@@ -195,7 +209,10 @@ def _log_mean_exp(terms: Array, log_weights: Array) -> tuple[Array, Array]:
 
 
 def sum_size(score: Score) -> Array | float:
-    """The size of what rounds in the sum over components, however near 0 the score is."""
+    """Give the scale of the rounding error in the sum over components.
+
+    That error remains however near to 0 the score is.
+    """
     if len(score.offset) == 1:
         return 0.0
     strength = jnp.abs(score.pull).sum(0) + jnp.trace(score.shrinkage)
@@ -203,43 +220,53 @@ def sum_size(score: Score) -> Array | float:
 
 
 def radial_reach(score: Score) -> Array:
-    """Each component's greatest |r| in the ball, which is sqrt(mean'b)."""
+    """Give each component's greatest |r| in the ball, which is sqrt(mean'b)."""
     return jnp.sqrt(jnp.maximum((score.pull * score.predictive.mean).sum(0), 0))
 
 
 def radial_growth(score: Score, r: Array) -> Array:
-    """The statistic's g(r) - g(0)."""
+    """Give g(r) - g(0), where g is the statistic's function of r. Under FAB, g is h."""
     return at_origin(STATISTICS[score.statistic].term, r, score.n, score.coefficients).value
 
 
 def _forms(score: Score, points: Array, rest: Array) -> tuple[Array, Array, Array]:
-    kept = bilinear(score.precision, points, points) + rest
-    forms = kept, bilinear(score.shrinkage, points, points), linear(score.pull, points)
+    """Give each component's precision form, shrinkage form and pull form at these points."""
+    precision_form = bilinear(score.precision, points, points) + rest
+    shrinkage_form = bilinear(score.shrinkage, points, points)
+    forms = precision_form, shrinkage_form, linear(score.pull, points)
     return apart(forms) if points.ndim == 1 else forms
 
 
 def height(score: Score, points: Array, rest: Array) -> Height:
-    """The score at points u, where rest = 1 - |u|^2. To differentiate it, use `value`."""
+    """Give the score at points u, where rest = 1 - |u|^2. To differentiate it, use `value`."""
     at = height_from_forms(score, *_forms(score, points, rest))
     # One point's score has many users, and XLA would repeat it in each.
     return at._replace(value=settle(at.value)) if points.ndim == 1 else at
 
 
 def onset_slopes(score: Score, at: Height) -> Array:
-    """The derivative of the score in each component's onset."""
+    """Give the derivative of the score in each component's onset."""
     offset = score.unweighted_offset.reshape((-1,) + (1,) * at.value.ndim)
     return by_onset(at.terms + offset - at.value)
 
 
-def moving_height(score: Score, kept: Array, shrunk: Array, pulled: Array) -> Height:
+def moving_height(
+    score: Score, precision_form: Array, shrinkage_form: Array, pull_form: Array
+) -> Height:
     """Give `height_from_forms`, with true derivatives also at a cov of 0 and a weight of 0."""
-    at = height_from_forms(*lax.stop_gradient((score, kept, shrunk, pulled)))
+    at = height_from_forms(*lax.stop_gradient((score, precision_form, shrinkage_form, pull_form)))
     # The derivative goes by u'Nu alone, and the floors on the forms must not halve it.
-    kept = with_tangent(jnp.maximum(kept, tiny(kept) ** 0.5), -shrunk)
-    shrunk = with_tangent(jnp.maximum(shrunk, 0), shrunk)
-    term = STATISTICS[score.statistic].term(kept, shrunk, pulled, score.n, score.coefficients)
+    precision_form = with_tangent(
+        jnp.maximum(precision_form, tiny(precision_form) ** 0.5), -shrinkage_form
+    )
+    shrinkage_form = with_tangent(jnp.maximum(shrinkage_form, 0), shrinkage_form)
+    term = STATISTICS[score.statistic].term(
+        precision_form, shrinkage_form, pull_form, score.n, score.coefficients
+    )
     weights = (score.offset, score.predictive.onset, score.unweighted_offset)
-    offset, onset, unweighted = (each.reshape(-1, *[1] * (kept.ndim - 1)) for each in weights)
+    offset, onset, unweighted = (
+        each.reshape(-1, *[1] * (precision_form.ndim - 1)) for each in weights
+    )
     ratios = term.value - lax.stop_gradient(at.value)
     masses = jnp.exp(ratios + offset) + onset * by_onset(ratios + unweighted)
     total = masses.sum(0)
@@ -254,13 +281,13 @@ def _slopes(score: Score, at: Height, points: Array, steps: Array) -> Array:
 
 
 def slope_along(score: Score, at: Height, points: Array, steps: Array) -> Array:
-    """The derivative of the score at `points` in the directions `steps`."""
+    """Give the derivative of the score at `points` in the directions `steps`."""
     return summed(_slopes(score, at, points, steps))
 
 
 @jax.custom_jvp
 def value(score: Score, points: Array, rest: Array) -> Array:
-    """The score at points u, differentiable in the score and in u."""
+    """Give the score at points u, with derivatives in the score and in u."""
     return height(score, points, rest).value
 
 
@@ -283,6 +310,7 @@ def _value_jvp(primals: tuple[Score, Array, Array], tangents: tuple[Any, ...]) -
 
 
 def _round_components(score: Score, slack: float) -> Array:
+    """Tell for each component whether its term depends on |u| alone."""
     used = jnp.arange(len(score.pull), dtype=score.rank.dtype) < score.rank
     cov = score.predictive.cov
     uneven = jnp.abs(cov - jnp.where(jnp.diag(used)[:, :, None], cov[0, 0], 0)) > slack * cov[0, 0]
@@ -290,16 +318,19 @@ def _round_components(score: Score, slack: float) -> Array:
 
 
 def is_round(score: Score, slack: float) -> Array:
-    """Whether it depends on |u| alone, but for this share of each cov."""
+    """Tell whether the score depends on |u| alone.
+
+    Each cov may differ from a multiple of I by the share `slack` of its first entry.
+    """
     return (_round_components(score, slack) | (score.offset <= -1e29)).all()
 
 
 def tie_tolerance(score: Score, observed: Array) -> Array:
-    """How far below the observed score a value still counts as a tie.
+    """Give the distance below the observed score at which a value still counts as a tie.
 
     With no residual degrees of freedom the statistic can be constant, up to the rounding in the
-    prior's cov, so ties are then judged more widely. In float32 that would inflate a small
-    p-value, and is kept to the scores that can tie.
+    prior's cov, so ties are then judged more widely. In float32 that would inflate a small p-value,
+    so there it applies only to the scores that can tie.
     """
     size = jnp.abs(observed) + sum_size(score)
     wide: Any = 1e-9
@@ -309,21 +340,24 @@ def tie_tolerance(score: Score, observed: Array) -> Array:
 
 
 def _exact_terms(score: Score, summaries: Summaries) -> tuple[Array, Array]:
-    """Each component's r and -(n/2) log a."""
-    kept, shrunk, pulled = _forms(score, *unit_point(summaries))
-    return pulled * rsqrt(kept), score.n / 2 * jnp.log1p(shrunk / kept)
+    """Give each component's r and -(n/2) log a, at the observed data."""
+    precision_form, shrinkage_form, pull_form = _forms(score, *unit_point(summaries))
+    return pull_form * rsqrt(precision_form), score.n / 2 * jnp.log1p(
+        shrinkage_form / precision_form
+    )
 
 
 def log_ratio(score: Score, summaries: Summaries) -> Array:
-    """log LR of the observed data, with h from the recursion where that applies.
+    """Give log LR of the observed data, with h from the recursion where that applies.
 
-    It needs a whole n, and the difference of its values loses digits in proportion to n.
+    The recursion needs a whole n, and the difference of its values loses digits in proportion to n.
+    Elsewhere h comes from the expansion.
     """
-    r, spread = _exact_terms(score, summaries)
+    r, log_a_term = _exact_terms(score, summaries)
     h = tilted_log_integral(score.n, jnp.append(r, jnp.zeros(1, r.dtype)))
     recurs = (score.n < SERIES_FROM**3) & (score.n == jnp.floor(score.n))
     radial = jnp.where(recurs, h[:-1] - h[-1], growth(r, score.n, score.coefficients))
-    terms, mixed = radial + spread, jax.nn.logsumexp(radial + spread + score.offset)
+    terms, mixed = radial + log_a_term, jax.nn.logsumexp(radial + log_a_term + score.offset)
     if len(terms) > 1:
         rising = score.predictive.onset @ by_onset(terms + score.unweighted_offset - mixed)
         mixed += jnp.log1p(rising)
@@ -331,10 +365,10 @@ def log_ratio(score: Score, summaries: Summaries) -> Array:
 
 
 def paper_statistic(score: Score, summaries: Summaries, variance: Array) -> Array:
-    """T_FAB or T_AFAB on the paper's scale, for a prior of one component."""
-    r, spread = _exact_terms(score, summaries)
+    """Give T_FAB or T_AFAB on the paper's scale, for a prior of one component."""
+    r, log_a_term = _exact_terms(score, summaries)
     if score.statistic == "fab":
         radial = tilted_log_integral(score.n, r)
     else:
         radial = radial_growth(score, r)
-    return (radial + spread)[0] + score.n / 2 * jnp.log(variance)
+    return (radial + log_a_term)[0] + score.n / 2 * jnp.log(variance)

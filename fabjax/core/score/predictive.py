@@ -1,4 +1,4 @@
-"""What a prior predicts for a group's effects z: a mixture of normal distributions."""
+"""A prior predicts that a group's effects z follow a mixture of normal distributions."""
 
 import dataclasses
 from typing import NamedTuple
@@ -24,7 +24,7 @@ from fabjax.core.score.weights import log_share, onset_of
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Predictive:
-    """z / sigma ~ N(mean[:, c], I + cov[:, :, c]) with probability exp(log_weight[c]).
+    """This says that z / sigma ~ N(mean[:, c], I + cov[:, :, c]) with probability weight[c].
 
     Variance models, mixtures and hedges all become components c. `parts` counts the components
     that came from each normal prior, which differ in their variance alone.
@@ -43,13 +43,16 @@ class Predictive:
 
 
 class NaturalForm(NamedTuple):
-    """Of each N(mean, I + cov): M = (I + cov)^-1, N = I - M, b = M mean, and a constant."""
+    """These are the natural parameters of each component N(mean, I + cov)."""
 
     precision: Array
+    """This is M = (I + cov)^-1."""
     shrinkage: Array
+    """This is N = I - M."""
     pull: Array
+    """This is b = M mean."""
     exponent: Array
-    """(mean'b - log det M) / 2."""
+    """This is (mean'b - log det M) / 2."""
 
 
 @jax.custom_jvp
@@ -77,7 +80,10 @@ def _natural_form_jvp(
 
 @jax.jit
 def _form_change(precision: Array, pull: Array, mean: Array, cov: Array) -> NaturalForm:
-    """By changes in the mean and the cov. Unrolled products would be slow to transpose."""
+    """Give the change in the natural form from the changes `mean` and `cov`.
+
+    It does not use `product`, since unrolled products would be slow to transpose.
+    """
     shrinkage = jnp.einsum("ijc,jkc,klc->ilc", precision, cov, precision)
     moved = mean - (cov * pull).sum(1)
     exponent = ((precision * cov).sum(1) + pull * (mean + moved)).sum(0) / 2
@@ -95,7 +101,7 @@ def _join(pieces: list[Predictive]) -> Predictive:
 
 
 def predict(factor: Array, prior: AnyPrior) -> Predictive:
-    """The predictive distribution of a group whose design has the factor R."""
+    """Give the predictive distribution of a group whose design has the factor R."""
     pieces = []
     for share, part in normal_parts(prior):
         variances, log_weights = variance_nodes(part.variance)
@@ -114,7 +120,10 @@ def predict(factor: Array, prior: AnyPrior) -> Predictive:
 
 
 def g_predictive(mean: Array, gamma: Array | float, rank: Array) -> Predictive:
-    """The predictive of a g-prior: `mean` is R mean / sigma, and `gamma` is in units of sigma^2."""
+    """Give the predictive distribution under a g-prior.
+
+    `mean` is R times the prior's mean, over sigma, and `gamma` is in units of sigma^2.
+    """
     used = jnp.arange(len(mean), dtype=rank.dtype) < rank
     cov = jnp.diag(jnp.where(used, jnp.asarray(gamma, mean.dtype), 0))
     zero = jnp.zeros(1, mean.dtype)
@@ -134,7 +143,10 @@ def hedge_predictive(predictive: Predictive, hedge: Array, rank: Array) -> Predi
 
 
 def part_shapes(predictive: Predictive) -> tuple[Array, Array]:
-    """One mean and cov for each normal part, on a leading axis. Its components differ in scale."""
+    """Give the mean and the cov of each normal part's first component, on a leading axis.
+
+    The other components of a part differ from it only in scale.
+    """
     firsts = np.cumsum((0, *predictive.parts[:-1]))
     means = jnp.stack([predictive.mean[:, first] for first in firsts])
     return means, jnp.stack([predictive.cov[:, :, first] for first in firsts])

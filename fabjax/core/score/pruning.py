@@ -1,4 +1,4 @@
-"""A large mixture's score on fewer components, for the steps that do not need them all."""
+"""This module cuts a large mixture's score to fewer components, for steps that need only some."""
 
 import dataclasses
 import math
@@ -16,22 +16,25 @@ from fabjax.tree_utils import take
 FEW_PAIRS = 4
 """A fitted mixture has room for many components, and mostly uses no more than so many pairs."""
 ROUGH_NODES = slice(4, 46, 3)
-"""The nodes of a variance model that a rough score keeps."""
+"""These are the nodes of a variance model that `thinned` keeps."""
 
 
 class Pairs(NamedTuple):
-    """A large mixture, cut to a few pairs of its components."""
+    """This is a large mixture, cut to a few pairs of its components."""
 
     score: Score
     enough: Array
-    """Whether they hold all its weight."""
+    """This tells whether those pairs hold all the mixture's weight."""
     whole: Score
     places: Array
-    """Where they stand among the components of the whole."""
+    """These are the positions of their components among those of the whole score."""
 
 
 def in_pairs(score: Score) -> Pairs | None:
-    """Give None for a mixture that is small already."""
+    """Cut the score to FEW_PAIRS pairs of components, taking first those that have weight.
+
+    The result is None for a mixture that is small already.
+    """
     sizes, dtype, count = score.predictive.parts, score.offset.dtype, FEW_PAIRS
     if len(sizes) <= count or sum(sizes) <= 4 * count:
         return None
@@ -56,16 +59,16 @@ def thinned(score: Score) -> tuple[Score, np.ndarray] | None:
     if PRIOR_NODES not in sizes:
         return None
     whole = np.split(np.arange(sum(sizes), dtype=np.int32), np.cumsum(sizes)[:-1])
-    kept = [each[ROUGH_NODES] if len(each) == PRIOR_NODES else each for each in whole]
-    parts = tuple(map(len, kept))
-    sums = np.array([np.isin(np.arange(sum(sizes)), each) for each in whole + kept])
+    retained = [each[ROUGH_NODES] if len(each) == PRIOR_NODES else each for each in whole]
+    parts = tuple(map(len, retained))
+    sums = np.array([np.isin(np.arange(sum(sizes)), each) for each in whole + retained])
     before, after = jax.nn.logsumexp(jnp.where(sums, score.offset, -jnp.inf), 1).reshape(2, -1)
     gain = (before - after)[np.repeat(np.arange(len(parts), dtype=np.int32), parts)]
-    return _picked(score, np.concatenate(kept), gain, parts), np.concatenate(kept)
+    return _picked(score, np.concatenate(retained), gain, parts), np.concatenate(retained)
 
 
 def _picked(score: Score, index: Any, gain: Any, parts: tuple[int, ...]) -> Score:
-    """The score on these components, with `gain` added to their log weights."""
+    """Give the score on these components, with `gain` added to their log weights."""
     fields = (score.predictive, score.precision, score.shrinkage, score.pull, score.offset)
     predictive, precision, shrinkage, pull, offset = take(fields, (..., index))
     return dataclasses.replace(

@@ -1,4 +1,4 @@
-"""The test statistics, by the names that `statistic=` takes.
+"""This module holds the test statistics, under the names that `statistic=` takes.
 
 Every one is, for each component of a predictive distribution, g(r) - (n/2) log a. They differ in
 g and in what they keep of the prior.
@@ -16,10 +16,12 @@ from fabjax.core.score.predictive import Predictive, g_predictive
 
 
 class Statistic(NamedTuple):
+    """A statistic is defined by what it keeps of the prior, and by each component's term."""
+
     aim: Callable[[Predictive, Array], Predictive]
-    """From the prior's predictive and the rank, the predictive that the test aims at."""
+    """It turns the prior's predictive and the rank into the predictive that the test aims at."""
     term: Callable[[Array, Array, Array, Array, Array], Term]
-    """g(r) - g(0) - (n/2) log a, from the arguments of `exact_term`."""
+    """It gives g(r) - g(0) - (n/2) log a, from the arguments of `exact_term`."""
 
 
 def _whole_prior(predictive: Predictive, rank: Array) -> Predictive:
@@ -34,16 +36,19 @@ def _every_direction(predictive: Predictive, rank: Array) -> Predictive:
     return g_predictive(jnp.zeros_like(predictive.mean[:, 0]), 1.0, rank)
 
 
-def _approximate_term(kept: Array, shrunk: Array, pulled: Array, n: Array, _: Array) -> Term:
-    inverse_root = rsqrt(kept)
-    r, inverse = pulled * inverse_root, inverse_root**2
-    value = r * (r / 4 + jnp.sqrt(n)) + n / 2 * log1p(shrunk * inverse)
+def _approximate_term(
+    precision_form: Array, shrinkage_form: Array, pull_form: Array, n: Array, _: Array
+) -> Term:
+    """Give the term of the paper's T_AFAB, in which g(r) = r^2/4 + r sqrt(n)."""
+    inverse_root = rsqrt(precision_form)
+    r, inverse = pull_form * inverse_root, inverse_root**2
+    value = r * (r / 4 + jnp.sqrt(n)) + n / 2 * log1p(shrinkage_form * inverse)
     slope = r / 2 + jnp.sqrt(n)
     return Term(value, (slope * r + n) / 2 * inverse, slope * inverse_root)
 
 
 CLASSICAL = ("f", "cone")
-"""The statistics whose p-values have closed forms."""
+"""These are the statistics whose p-values have closed forms."""
 STATISTICS = {
     "fab": Statistic(_whole_prior, exact_term),
     "afab": Statistic(_whole_prior, _approximate_term),

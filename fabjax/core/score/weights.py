@@ -1,4 +1,4 @@
-"""The weights of a mixture's components, with true derivatives also where a weight is 0.
+"""This module gives a mixture's weights true derivatives, also where a weight is 0.
 
 Mixtures are summed in logarithms, where a weight of 0 has no derivative. So each component also
 has an *onset*: its weight where that is 0, and else the constant 0. An onset never changes a value.
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 LOG_OF_NO_WEIGHT = -1e30
-"""This is finite, so that differences and gradients stay so."""
+"""This stands for log 0. It is finite, so that differences and gradients stay finite."""
 
 
 def log_share(share: Array | float, like: Array) -> Array:
@@ -23,6 +23,7 @@ def log_share(share: Array | float, like: Array) -> Array:
 
 
 def onset_of(weight: Array | float, log_weight: Array) -> Array:
+    """Give each component's onset: its `weight` where that is 0, and else the constant 0."""
     return jnp.where(log_weight < LOG_OF_NO_WEIGHT / 10, weight, 0).astype(log_weight.dtype)
 
 
