@@ -106,10 +106,12 @@ def exact_term(
 ) -> Term:
     """Give h(r) - h(0) - (n/2) log a, from the three forms that `core/score/height.py` defines.
 
-    Here a = `precision_form` = 1 - `shrinkage_form`, and r = `pull_form` / sqrt(a). With c =
-    `pull_form` / sqrt(4n), H = sqrt(a + c^2) and q = 1 / (H - c), x is c / H, and the result is (n
-    - 1/2) log q - (log H) / 2 + n c q + c_n(x) - c_n(0). It keeps its relative precision as
-    `shrinkage_form` and `pull_form` tend to 0.
+    Here a = `precision_form` = 1 - `shrinkage_form`, and r = `pull_form` / sqrt(a). With
+    c = `pull_form` / sqrt(4n), H = sqrt(a + c^2), q = 1 / (H - c) and x = c / H, the result is
+
+        (n - 1/2) log q - (log H) / 2 + n c q + c_n(x) - c_n(0).
+
+    It keeps its relative precision as `shrinkage_form` and `pull_form` tend to 0.
     """
     scale, *parts = coefficients
     c, one = pull_form * scale, jnp.ones_like(pull_form)
