@@ -7,7 +7,7 @@ import pytest
 
 import fabjax
 from fabjax.config import seeded_key
-from fabjax.runtime import batches, programs
+from fabjax.runtime import batches
 from tests import oracles
 
 
@@ -38,11 +38,3 @@ def test_a_users_own_jit_and_grad_at_a_sampled_rank():
     ):
         found = jax.grad(jax.jit(pvalue))(y)
     np.testing.assert_allclose(found, jax.grad(pvalue)(y), rtol=1e-9)
-
-
-@pytest.mark.parametrize("long_running", [False, True])
-def test_an_unknown_compiler_option_does_not_take_the_others_with_it(monkeypatch, long_running):
-    monkeypatch.setattr(programs, "QUICK_COMPILE", {"xla_cpu_no_such_option": False})
-    assert programs.compiler_options(long_running) == programs.ALWAYS | (
-        {} if long_running else programs.PLAIN_SUMS
-    )

@@ -11,6 +11,7 @@ from experiments.benchmarks.measure import Row
 
 NEEDS_DATA = (
     "pvalues", "ranks", "options", "scaling", "command", "hardware", "wide", "waiting", "noise",
+    "tuning",
 )  # fmt: skip
 NAMES = (*NEEDS_DATA, "estimates", "linking", "mixtures", "reading", "sweeps", "device")
 

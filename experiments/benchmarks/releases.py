@@ -18,8 +18,9 @@ def checkouts(folder: Path, release: str) -> list[Path]:
     return [as_installed(folder / name) for name in ("ours", "released")]
 
 
-def started(program: str, checkout: Path) -> subprocess.Popen:
-    settings = os.environ | {"FABJAX_CACHE": str(checkout / "cache"), "PYTHONPATH": str(checkout)}
+def started(program: str, checkout: Path, cache: bool = True) -> subprocess.Popen:
+    folder = str(checkout / "cache") if cache else ""
+    settings = os.environ | {"FABJAX_CACHE": folder, "PYTHONPATH": str(checkout)}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     return subprocess.Popen([sys.executable, "-c", program], cwd=checkout, env=settings, **pipes)
 

@@ -54,7 +54,7 @@ def _variance(variance: Any) -> str:
 
 def _model_parts(model: FittedModel, independent: bool) -> list[Part]:
     """Describe a linking model. `independent` is false if the groups share noise."""
-    prior, labels = named_parts(model)[0].prior, list(model.coefficients.columns)
+    prior, labels = named_parts(model)[0], list(model.coefficients.columns)
     how = _ESTIMATORS.get(model.estimator, model.estimator)
     parts: list[Part] = [Heading(f"Linking model ({how}, {counted(len(model.groups), 'group')})")]
     if model._mixing is None:

@@ -50,7 +50,7 @@ def _estimates(result: TestedTable) -> estimates.Estimates:
     )
     null, belongs = question.hypothesis.value, None
     parts = named_parts(model) if model else []
-    normals = [estimates.Normal(name, share, part.mean, part.cov) for name, share, part in parts]
+    normals = [estimates.Normal(part.name, part.share, part.mean, part.cov) for part in parts]
     if result.membership is not None:
         belongs = result.membership["component"].to_numpy()
     elif normals:
@@ -93,8 +93,8 @@ def _variances(axes: Axes, result: TestedTable) -> None:
     squares, df = mean_squares(result)
     models = {}
     if result.model:
-        variance = named_parts(result.model)[0].prior.variance
-        names = {kind: name for name, kind in VARIANCE_MODELS.items()}
+        variance = named_parts(result.model)[0].variance
+        names: dict[type, str] = {kind: name for name, kind in VARIANCE_MODELS.items()}
         name = names.get(type(variance), "constant" if result.model._mixing is None else "mixture")
         models[f"Fitted: {name}"] = variance_distribution(variance)
         if name != "constant" and 0 < (pooled := squares @ df / max(df.sum(), 1)) < np.inf:

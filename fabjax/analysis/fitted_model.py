@@ -10,14 +10,14 @@ import pandas as pd
 from fabjax.analysis.noise_warnings import model_warnings
 from fabjax.analysis.questions import Question, SummarisedTable
 from fabjax.core.priors.normal import AnyPrior, Mixture, Prior, normal_parts, shifted, with_null
-from fabjax.core.variances import FoldedNormal, InverseGamma
+from fabjax.core.variances import FoldedNormal, InverseGamma, VarianceModel
 from fabjax.design.formulas import INTERCEPT
 from fabjax.messages import counted
 from fabjax.multigroup.estimators import Estimation, Fit
 from fabjax.multigroup.mixture import Components
 from fabjax.multigroup.whitening import LinkingData
 from fabjax.tree_utils import repeated, take
-from fabjax.type_hints import OrAsDocumented
+from fabjax.type_hints import NumPyOrJax, OrAsDocumented
 
 SINGULAR_BELOW = 1e-7
 """A cov is singular if an eigenvalue is below this share of a typical group's sampling variance."""
@@ -64,8 +64,8 @@ class FittedModel:
         """Give a row for each part and tested coefficient. `weight` is a share of all groups."""
         tested = self._question.hypothesis
         rows = [
-            (name, weight, *entry)
-            for name, weight, part in named_parts(self)
+            (part.name, part.share, *entry)
+            for part in named_parts(self)
             for entry in zip(
                 tested.labels, part.mean, np.sqrt(np.maximum(np.diag(part.cov), 0)), strict=True
             )
@@ -79,7 +79,14 @@ class NamedPart(NamedTuple):
     name: str
     share: float
     """This is the share of all groups that belong to the part."""
-    prior: Prior | OrAsDocumented
+    mean: np.ndarray
+    cov: np.ndarray
+    variance: np.ndarray | VarianceModel
+
+
+def _named(name: str, share: NumPyOrJax | float, prior: Prior) -> NamedPart:
+    mean, cov, variance = jax.tree.map(np.asarray, (prior.mean, prior.cov, prior.variance))
+    return NamedPart(name, float(share), mean, cov, variance)
 
 
 def named_parts(model: FittedModel) -> list[NamedPart]:
@@ -88,15 +95,12 @@ def named_parts(model: FittedModel) -> list[NamedPart]:
     A mixture's parts are named "null", "1", "2" and so on, and "wide".
     """
     if model._mixing is None:
-        return [NamedPart("1", 1.0, model.prior)]
+        return [_named("1", 1.0, model.prior)]
     value = model._question.hypothesis.value
     whole = shifted(with_null(shifted(model.prior, -value), model._mixing.null_share), value)
     parts = normal_parts(whole)
     names = ["null", *map(str, range(1, len(parts) - 1)), "wide"]
-    return [
-        NamedPart(name, float(share), part)
-        for name, (share, part) in zip(names, parts, strict=True)
-    ]
+    return [_named(name, *part) for name, part in zip(names, parts, strict=True)]
 
 
 def priors_for(model: FittedModel, table: SummarisedTable) -> AnyPrior:

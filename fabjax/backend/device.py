@@ -5,13 +5,16 @@ accelerator takes as many as its memory holds.
 """
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+import functools
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
 
 import jax
 
 Device = Any
 """This is `jax.Device`, which type checkers cannot see into."""
+Function = TypeVar("Function", bound=Callable[..., Any])
 PLATFORMS_WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 MEMORY_SHARE = 0.25
 """One loop's working arrays may take this share of an accelerator's memory."""
@@ -75,7 +78,7 @@ def following(arrays: Any) -> contextlib.AbstractContextManager[Any]:
     """
     for leaf in jax.tree.leaves(arrays):
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
-            device = next(iter(leaf.sharding.addressable_devices))
+            device: Device = next(iter(leaf.sharding.addressable_devices))
             if device.platform != default_device().platform:
                 return jax.default_device(device)
     return contextlib.nullcontext()
@@ -99,6 +102,22 @@ def on_cpu(arrays: Any = None) -> bool:
     return default_device().platform == "cpu" if kind is None else kind == "cpu"
 
 
+def cpu_version(tuned: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Decorate a function, so that on a CPU's route `tuned` is called in its place.
+
+    The decorated function is the definition, and is what every other device runs.
+    """
+
+    def decorate(plain: Function) -> Function:
+        @functools.wraps(plain)
+        def on_its_device(*args: Any) -> Any:
+            return (tuned if on_cpu(args) else plain)(*args)
+
+        return cast(Function, on_its_device)
+
+    return decorate
+
+
 def host_is_cpu(dtype: str = "float64") -> bool:
     """Tell whether the programs of tables and sweeps, which start from NumPy, take that route."""
     return _imitated_memory is None and device_for(dtype).platform == "cpu"
@@ -116,3 +135,9 @@ def route_key() -> tuple[Any, ...]:
     """Give what tells apart the programs that one function and one set of shapes can have."""
     device = default_device()
     return device.platform, device.id, _imitated_memory
+
+
+def workers() -> int:
+    """Give the number of threads that can keep this process's cores busy, up to 16."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 16)

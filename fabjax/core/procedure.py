@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.backend.device import default_width
-from fabjax.core.fusing import decided, settle
 from fabjax.core.lanes import map_lanes
 from fabjax.core.null.classical import log_f_tail
 from fabjax.core.null.counting.draws import counted_pvalue
@@ -199,15 +198,15 @@ def run_test(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> GroupPVal
     summaries = with_unlimited_df(summaries)
     status = status_of(summaries)
     # Harmless numbers stand in for unusable ones, so that no NaN reaches a gradient.
-    testable = decided(status < Status.NOTHING_TO_TEST.value)
+    testable = status < Status.NOTHING_TO_TEST.value
     blank = jax.tree.map(jnp.zeros_like, summaries)._replace(rss=jnp.ones_like(summaries.rss))
-    summaries, has_prior = choose(testable, summaries, blank), decided(all_finite(prior))
+    summaries, has_prior = choose(testable, summaries, blank), all_finite(prior)
     prior = stand_in(has_prior, prior)
 
     score = fab_score = score_of(summaries, prior, "fab", plan.hedge)
     if plan.statistic != "fab":
         score = score_of(summaries, prior, plan.statistic, plan.hedge)
-    log_lr = settle(log_ratio(fab_score, summaries))
+    log_lr = log_ratio(fab_score, summaries)
     has_prior &= jnp.isfinite(log_lr)
     p, (log_p, error) = pvalue_of(summaries, score, plan, testable & has_prior)
 

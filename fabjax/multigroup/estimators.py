@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from fabjax.core.checks import is_concrete
-from fabjax.core.fusing import decided
 from fabjax.core.numerics.elementary import epsilon, invert_shifted
 from fabjax.core.variances import VARIANCE_MODELS, FoldedNormal, VarianceModel
 from fabjax.core.variances.base import SmoothVarianceModel
@@ -177,7 +176,7 @@ def fit_groups(groups: WhitenedGroups, included: Array, start: Maximum, how: Est
     model, given = VARIANCE_MODELS.get(how.variances), how.given
     if model or how.mixed:  # A variance of 0 would make the likelihood unbounded.
         included = included & ((groups.rss > 0) | (groups.n == groups.rank))
-    groups = likelihood.only(groups, decided(included))
+    groups = likelihood.only(groups, included)
     enough = informative(groups.rank, groups.factor.shape[1], how.estimator).sum() >= LEAST_GROUPS
     usable = enough & (groups.effects.any() | groups.rss.any())
     groups = choose(usable, groups, jax.lax.stop_gradient(groups))  # Its derivative may be NaN.

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.fusing import settle
-from fabjax.core.numerics.elementary import invert_shifted, log
+from fabjax.backend.functions import log
+from fabjax.backend.fusion import compute_once
+from fabjax.backend.sums import greatest, product, times
+from fabjax.core.numerics.elementary import invert_shifted
 from fabjax.core.numerics.matrices import inverse_root
-from fabjax.core.numerics.sums import greatest, product, times
 from fabjax.core.variances.base import SmoothVarianceModel
 from fabjax.multigroup.nodes import over_nodes, solve
 
@@ -68,8 +69,8 @@ def only(groups: WhitenedGroups, included: Array) -> WhitenedGroups:
 
 
 def _once(groups: WhitenedGroups) -> Callable[[Array], Array]:
-    """Give `settle`, unless there is one coefficient. Its products are cheaper to repeat."""
-    return settle if groups.factor.shape[1] > 1 else jnp.asarray
+    """Give `compute_once`, unless there is one coefficient, whose products are cheap to repeat."""
+    return compute_once if groups.factor.shape[1] > 1 else jnp.asarray
 
 
 def deviations(groups: WhitenedGroups, coefficients: Array) -> Array:
@@ -120,7 +121,7 @@ def slopes_by_group(
     if len(terms) == 1:
         each, shares = terms[0], jnp.ones_like(log_ratios)
     else:
-        terms = settle(terms)
+        terms = compute_once(terms)
         top = greatest(terms)
         shares = jnp.exp(terms - top)
         mass = over_nodes(shares)
@@ -131,7 +132,7 @@ def slopes_by_group(
     mean_scores, by_cov = solved.sums(shares * inverse, inverse * weight)
     left = (groups.rss + solved.squared_norm) * (inverse * weight)
     return GroupSlopes(
-        each - groups.n * settle(jnp.log(2 * math.pi * level)) / 2,
+        each - groups.n * compute_once(jnp.log(2 * math.pi * level)) / 2,
         once(product(transposed, mean_scores[:, None])[:, 0]) * weight,
         once(product(once(product(transposed, by_cov)), groups.factor)) / 2,
         (over_nodes(shares * misfit) - groups.n) / 2,

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from fabjax.core.fusing import settle
+from fabjax.backend.fusion import compute_once
 from fabjax.core.numerics.elementary import cut_or_padded, invert_positive, tiny
 from fabjax.core.numerics.matrices import cholesky
 from fabjax.multigroup.ascent import symmetric_basis
@@ -139,11 +139,11 @@ def evaluate(parts: Parts, groups: WhitenedGroups) -> Evaluation:
 
     each = lax.map(of_part, (parts.log_weights, (parts.coefficients, parts.cov)))
     terms = jnp.where(parts.log_weights[:, None] > -1e29, each.loglik, -1e30)
-    terms = settle(terms + parts.log_weights[:, None])
+    terms = compute_once(terms + parts.log_weights[:, None])
     top = lax.stop_gradient(terms.max(0))
-    shares = settle(jnp.exp(terms - top))
+    shares = compute_once(jnp.exp(terms - top))
     mass = shares.sum(0)
-    shares = settle(jnp.where(groups.n > 0, shares / mass, 0))
+    shares = compute_once(jnp.where(groups.n > 0, shares / mass, 0))
     slopes = Parts(
         (shares[:, None] * each.by_mean)[:, None] * groups.features[:, None],
         shares[:, None, None] * each.by_cov,

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fabjax.backend.sums import product
 from fabjax.core.numerics.elementary import invert_positive, tiny
 from fabjax.core.numerics.matrices import inverse_root, positive_part
-from fabjax.core.numerics.sums import product
 from fabjax.multigroup import likelihood
 from fabjax.multigroup.likelihood import Parameters, WhitenedGroups
 from fabjax.multigroup.maximum import Maximum

@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.core.fusing import settle
-from fabjax.core.numerics.elementary import invert_shifted, log
-from fabjax.core.numerics.sums import product, summed, total
+from fabjax.backend.functions import log
+from fabjax.backend.fusion import compute_once
+from fabjax.backend.sums import product, summed, total
+from fabjax.core.numerics.elementary import invert_shifted
 
 BY_ENTRY = 3
 """Matrices of up to this many rows are taken by entry. Each entry is a kernel to compile."""
@@ -71,7 +72,7 @@ def _by_entry(cov: Array, deviation: Array, t: Array) -> Solved:
         return functools.reduce(jnp.add, terms)
 
     w = [-added(work[min(i, j), max(i, j)] * deviation[j] for j in rows) for i in rows]
-    w = [settle(each) for each in w]
+    w = [compute_once(each) for each in w]
 
     def sums(a: Array, b: Array) -> tuple[Array, Array]:
         upper = {(i, j): over_nodes(a * (b * w[i] * w[j] + work[i, j])) for i, j in work}

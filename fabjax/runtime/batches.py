@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from fabjax.backend.device import chosen_device, host_is_cpu
+from fabjax.backend.device import chosen_device, host_is_cpu, workers
 from fabjax.config import host_settings
-from fabjax.runtime.programs import compiled, workers
+from fabjax.runtime.programs import compiled
 from fabjax.tree_utils import join, length, take
 
 Progress = Callable[[str, int, int], None]

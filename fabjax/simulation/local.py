@@ -7,9 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fabjax.backend.device import host_is_cpu, local_devices
+from fabjax.backend.device import host_is_cpu, local_devices, workers
 from fabjax.runtime.batches import on_this_device
-from fabjax.runtime.programs import workers
 from fabjax.simulation.plan import Plan
 
 

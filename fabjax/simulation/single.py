@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.core.fusing import settle
+from fabjax.backend.fusion import compute_once
 from fabjax.core.score.height import Score, height
 from fabjax.errors import InputError
 from fabjax.runtime.batches import run_all
@@ -67,7 +67,7 @@ class Tile(NamedTuple):
 def count_block(static: tuple[tuple[str, ...], int], tile: Tile, key: Array, index: Array) -> Array:
     """Count the rejections of each cell and test in one block of replicates."""
     tests, width = static
-    noise = settle(jax.random.normal(key, (4, BLOCK), tile.rules.dtype))
+    noise = compute_once(jax.random.normal(key, (4, BLOCK), tile.rules.dtype))
     wanted = jnp.arange(BLOCK, dtype=jnp.int32) < tile.replicates - index * BLOCK
     squares = map_first(
         lambda rules: chi_square(rules.T[..., None], noise[2:]), tile.rules, tile.pairs, width
@@ -83,7 +83,9 @@ def count_block(static: tuple[tuple[str, ...], int], tile: Tile, key: Array, ind
         )
         values = {name: height(score, points, rest).value for name, score in cell.scores.items()}
         values |= {"f": -rest, "cone": points[0]}
-        rejected = [settle(values[name]) >= cell.thresholds[j] for j, name in enumerate(tests)]
+        rejected = [
+            compute_once(values[name]) >= cell.thresholds[j] for j, name in enumerate(tests)
+        ]
         return jnp.stack([(each & wanted).sum(dtype=jnp.int32) for each in rejected])
 
     return map_first(one, tile.cells, tile.count, width)

@@ -9,8 +9,8 @@ from jax import Array, lax
 from numpy.polynomial import chebyshev, polynomial
 from scipy import special
 
-from fabjax.core.fusing import settle
-from fabjax.core.numerics.elementary import horner
+from fabjax.backend.functions import horner
+from fabjax.backend.fusion import compute_once
 
 REACH = 6.5
 """`chi_square` clips its normal variables at this many standard deviations."""
@@ -39,7 +39,7 @@ def chi_square_rule(df: float) -> np.ndarray:
 
 def chi_square(rule: Array, normal: Array) -> Array:
     """Turn normal variables into chi-squared ones, so that cells of any df can share draws."""
-    return settle(rule[0] * jnp.exp(horner(rule[1:], jnp.clip(normal * (1 / REACH), -1, 1))))
+    return compute_once(rule[0] * jnp.exp(horner(rule[1:], jnp.clip(normal * (1 / REACH), -1, 1))))
 
 
 def t_scale(df: Array | float) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.core.fusing import apart, together
+from fabjax.backend.fusion import compute_once, stack_once
 from fabjax.core.score.height import (
     Score,
     bilinear,
@@ -66,15 +66,15 @@ def read_forms(chords: Chords) -> CentralForms | OffsetForms:
 
 
 def separate(*arrays: Array) -> Any:
-    """Stand in for `together`, but give a tuple of arrays in place of one stacked array."""
-    return apart(tuple(each.astype(arrays[0].dtype) for each in arrays))
+    """Stand in for `stack_once`, but give a tuple of arrays in place of one stacked array."""
+    return compute_once(tuple(each.astype(arrays[0].dtype) for each in arrays))
 
 
 def make_chords(
     score: Score, steps: Array, base: Array | None = None, half: Array | float = 1.0
 ) -> Chords:
     """Give the chords along `steps`. Without a `base`, they pass through the origin."""
-    joined = together if steps[0].size > FEW_CHORDS else separate
+    joined = stack_once if steps[0].size > FEW_CHORDS else separate
     pairs = [(steps, steps)] + ([] if base is None else [(2 * steps, base), (base, base)])
     forms = joined(
         *(bilinear(each, *pair) for each in (score.precision, score.shrinkage) for pair in pairs),
@@ -98,7 +98,7 @@ def chords_through(score: Score, centre: Array | None, directions: Array) -> Cho
 
     def at_ends(*forms: Array, odd: tuple[int, ...]) -> Array:
         """Pack the forms for both directions. Those at the places `odd` change sign with s."""
-        return together(
+        return stack_once(
             *(
                 each[:, None] * (signs if place in odd else abs(signs))
                 for place, each in enumerate(forms)

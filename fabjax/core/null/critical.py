@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.config import own_settings
-from fabjax.core.fusing import held_in, settle, together
 from fabjax.core.null.classical import log_closed_form
 from fabjax.core.null.surface import Tail, empty_surface, rate, score_change
 from fabjax.core.null.tail import Sampling, Shape, shape_of, surface_change, tail_of
@@ -26,8 +25,8 @@ the search then costs less than sorting a large cloud."""
 MOST_STEPS = 60
 
 
-class _Progress(NamedTuple):
-    """The search for a threshold keeps these numbers, packed into one array."""
+class _Search(NamedTuple):
+    """This is the state of the search for a threshold."""
 
     threshold: Array
     low: Array
@@ -36,14 +35,7 @@ class _Progress(NamedTuple):
     steps: Array
     """This many steps have been taken."""
     going: Array
-    """It is 1 while another step is needed, and then 0."""
-
-
-class _Search(NamedTuple):
-    """This is the state of the search for a threshold."""
-
-    progress: Array
-    """It holds the fields of a `_Progress`."""
+    """It is true while another step is needed."""
     surface: Array
     """This is the surface of the last tail that was computed."""
 
@@ -98,7 +90,7 @@ def _start(score: Score, alpha: Array, shape: Shape) -> Array:
     rss = jnp.where(df > 0, (jnp.sqrt(jnp.maximum(df - 0.5, 0)) + noise[0] * 0.5**0.5) ** 2, 0)
     shrink = lax.rsqrt((effects**2).sum(0) + rss)
     axis, angle, _ = _closed_angle(score, alpha, shape.cone)
-    points = jnp.append(effects * shrink, (settle(jnp.cos(angle)) * axis)[:, None], 1)
+    points = jnp.append(effects * shrink, (jnp.cos(angle) * axis)[:, None], 1)
     scores = height(score, points, jnp.append(rss * shrink**2, jnp.sin(angle) ** 2)).value
     place = (1 - jnp.clip(alpha, 4 / count, 1 - 4 / count)) * count
     rough = lax.dynamic_index_in_dim(lax.sort(scores[:-1]), place.astype(jnp.int32), 0, False)
@@ -114,14 +106,10 @@ def _search(score: Score, alpha: Array, sampling: Sampling, gradient: bool) -> t
         # A score of rank 1 is also one of rank 2, whose second axis is taken from the residuals.
         score = dataclasses.replace(score, rank=jnp.maximum(score.rank, 2))
 
-    def advance(state: _Search) -> _Search:
-        held, level = held_in((score, alpha), state)
-        last = _Progress(*state.progress)
+    def advance(last: _Search) -> _Search:
         threshold, low, high = last.threshold, last.low, last.high
-        tail = tail_of(
-            held, threshold, sampling, 0 * alpha, last.going > 0, gradient, searching=True
-        )
-        excess, falling = tail.log_p - jnp.log(level), rate(tail.surface)
+        tail = tail_of(score, threshold, sampling, 0 * alpha, last.going, gradient, searching=True)
+        excess, falling = tail.log_p - jnp.log(alpha), rate(tail.surface)
         low, high = jnp.where(excess > 0, threshold, low), jnp.where(excess > 0, high, threshold)
         newton = threshold + excess / falling
         usable = (newton >= low) & (newton <= high) & (falling > 0)
@@ -131,12 +119,13 @@ def _search(score: Score, alpha: Array, sampling: Sampling, gradient: bool) -> t
         following = jnp.where(usable, newton, jnp.where(near, threshold, fallback))
         following = jnp.where(closed, threshold, following)
         going = ~(near | closed) & (last.steps + 1 < MOST_STEPS)
-        return _Search(together(following, low, high, last.steps + 1, going), tail.surface)
+        return _Search(following, low, high, last.steps + 1, going, tail.surface)
 
     needed = ~shape.constant & (score.n > 1) & (~closed | gradient) & jnp.isfinite(start)
-    state = _Search(together(start, -jnp.inf, jnp.inf, 0, needed), empty_surface(score, gradient))
-    end = lax.while_loop(lambda state: _Progress(*state.progress).going > 0, advance, state)
-    return _Progress(*end.progress).threshold, end.surface
+    far = jnp.full_like(start, jnp.inf)
+    state = _Search(start, -far, far, jnp.int32(0), needed, empty_surface(score, gradient))
+    end = lax.while_loop(lambda state: state.going, advance, state)
+    return end.threshold, end.surface
 
 
 @jax.custom_jvp

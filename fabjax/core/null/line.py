@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.fusing import settle
 from fabjax.core.null.rays import find_boundary
 from fabjax.core.null.surface import LOG_ZERO, Tail, integrate_surface
 from fabjax.core.numerics.beta import log_density, log_tails
@@ -38,8 +37,8 @@ def line_tail(score: Score, threshold: Array, omit: Array, gradient: bool) -> Ta
     # Taken singly, a side has the same loops as the closed forms, and XLA can share them.
     tails = lax.map(upper_tail, (position, rest))
     sides = jnp.where(df > 0, tails, at_ends)
-    sides = settle(jnp.where(signs != omit, sides, LOG_ZERO))
-    log_p = settle(jnp.minimum(jnp.logaddexp(sides[0], sides[1]), 0))
+    sides = jnp.where(signs != omit, sides, LOG_ZERO)
+    log_p = jnp.minimum(jnp.logaddexp(sides[0], sides[1]), 0)
 
     crossed = (found.gap > 0) & (found.slope > 0) & (log_p < 0)
     square = jnp.maximum(position**2, 1e-30)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.fusing import apart
 from fabjax.core.null.classical import log_closed_form
 from fabjax.core.null.surface import LOG_ZERO
 from fabjax.core.null.tail import Sampling, Shape, log_tail, shape_of
@@ -48,7 +47,7 @@ def observe(score: Score, point: Array, rest: Array, needed: Array) -> Observati
     first_axis = np.eye(len(at), dtype=at.dtype)[0]
     rising = slope_along(fixed, height(fixed, at, left), at, first_axis) >= 0
     on_line = (fixed.rank == 1) & (fixed.residual_df > 0)
-    side = apart(jnp.where(on_line, jnp.where(rising, 1, -1), 0).astype(rest.dtype))
+    side = jnp.where(on_line, jnp.where(rising, 1, -1), 0).astype(rest.dtype)
     return Observation(score, shape_of(fixed), point, rest, observed, threshold, side, needed)
 
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.fusing import held_in, in_rows, settle, together
+from fabjax.backend.fusion import compute_once, stack_once
+from fabjax.backend.sums import greatest, summed, weighted_total
 from fabjax.core.null.chords import (
     FEW_CHORDS,
     CentralForms,
@@ -21,7 +22,6 @@ from fabjax.core.null.chords import (
 )
 from fabjax.core.numerics.derivatives import with_tangent
 from fabjax.core.numerics.elementary import epsilon, tiny
-from fabjax.core.numerics.sums import greatest, summed, weighted_total
 from fabjax.core.score.height import (
     Height,
     Score,
@@ -122,7 +122,7 @@ def _rough_tangent(score: Score, threshold: Array) -> Tangent:
     This fixes q by the threshold, and averages the components.
     """
     weights, log_q = jnp.exp(score.offset)[None], jnp.clip(0.75 * threshold / score.n, -1, 3)
-    q = settle(jnp.exp(log_q))
+    q = compute_once(jnp.exp(log_q))
     intercept = score.n * (log_q + (1 - q * q) / 2)
     return Tangent(score.n * q * q / 2 * weights, jnp.sqrt(score.n) * q * weights, intercept[None])
 
@@ -176,7 +176,7 @@ def solve_chords(
     forms, half = chords
     named = read_forms(chords)
     central, zeros = isinstance(named, CentralForms), jnp.zeros_like(named.precision_s2[0])
-    joined = together if zeros.size > FEW_CHORDS else separate
+    joined = stack_once if zeros.size > FEW_CHORDS else separate
     warm = None
     if tangent is None and zeros.size > FEW_CHORDS and (rough := thinned(score)):
         rough_score, components = rough
@@ -195,10 +195,9 @@ def solve_chords(
     def advance(state: _Newton) -> _Newton:
         count, last = state.steps, _Roots(*state.roots)
         gap = last.gap
-        own, rows, limit = held_in((score, forms, threshold), count)
         s, moving = half - gap, last.moving > 0
-        at, slope = height_along(height_from_forms, own, Chords(rows, half), gap)
-        excess, slope = joined(at.value - limit, slope)
+        at, slope = height_along(height_from_forms, score, chords, gap)
+        excess, slope = joined(at.value - threshold, slope)
 
         beyond = (excess >= 0) & (slope > 0)
         outside, inside = jnp.where(beyond, gap, last.outside), jnp.where(beyond, last.inside, gap)
@@ -215,14 +214,14 @@ def solve_chords(
         room = jnp.minimum(longest - gap, jnp.abs(s) + typical)
         size = jnp.minimum(gap, jnp.maximum(room, typical / 100))
         moving_on = jnp.abs(proposal - gap) > jnp.where(usable, tolerance, tolerance**2) * size
-        rounding = 4 * epsilon(gap) * (jnp.abs(limit) + sum_size(own))
+        rounding = 4 * epsilon(gap) * (jnp.abs(threshold) + sum_size(score))
         moving &= ~((jnp.abs(excess) <= rounding) & (slope > 0))
         found = jnp.where(moving, proposal, gap), slope, jnp.where(gap == 0, excess, last.at_end)
         roots = joined(*found, outside, inside, spare, moving & moving_on)
-        return _Newton(count + 1, roots, part_shares(own, at.share))
+        return _Newton(count + 1, roots, part_shares(score, at.share))
 
     def unfinished(state: _Newton) -> Array:
-        return (state.steps < 64) & (in_rows(_Roots(*state.roots).moving).max() > 0)
+        return (state.steps < 64) & (_Roots(*state.roots).moving.max() > 0)
 
     first = warm or Boundary(zeros, zeros, zeros, shares)
     start = joined(first.gap, first.slope, first.at_end, zeros, longest, zeros, zeros + 1)

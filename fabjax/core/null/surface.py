@@ -6,10 +6,10 @@ d log p = sum over boundary points u_i of w_i * (d score(u_i) - d threshold)
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from fabjax.core.fusing import apart, settle, together
-from fabjax.core.numerics.sums import row_sums
+from fabjax.backend.fusion import compute_once, stack_once
+from fabjax.backend.sums import row_sums
 from fabjax.core.score.height import Height, Score, height, onset_slopes
 
 LOG_ZERO = -1e30
@@ -46,9 +46,9 @@ def integrate_surface(
 ) -> Array:
     """Give the surface of a `Tail` from weighted points on the boundary."""
     if not gradient:
-        return row_sums(settle(weights).ravel()).reshape(1, 1, 1)
-    rest, weights = together(rest, weights).reshape(2, -1)
-    points = lax.optimization_barrier(points.reshape(len(points), -1))
+        return row_sums(compute_once(weights).ravel()).reshape(1, 1, 1)
+    rest, weights = stack_once(rest, weights).reshape(2, -1)
+    points = points.reshape(len(points), -1)
     return sum_surface(score, height(score, points, rest), points, weights)
 
 
@@ -56,7 +56,7 @@ def sum_surface(score: Score, at: Height, points: Array, weights: Array) -> Arra
     """Give the surface of a `Tail` from weighted points, and the score's height at them."""
     onsets = [onset_slopes(score, at)] if len(score.offset) > 1 else []
     parts = (at.share, at.by_pull, *onsets, at.by_shrinkage)
-    left = together(*(jnp.where(weights != 0, weights * part, 0) for part in parts))
+    left = stack_once(*(jnp.where(weights != 0, weights * part, 0) for part in parts))
     left, points = left.reshape(*left.shape[:2], -1), points.reshape(len(points), -1)
     left = jnp.concatenate([left[:-1], points[:, None] * left[-1]])
     return jnp.tensordot(left, jnp.concatenate([jnp.ones_like(points[:1]), points]), (2, 1))
@@ -74,13 +74,13 @@ def sum_along_lines(
         terms = jnp.where(weights != 0, weights * reach**power * part, 0)
         return terms[:, 0] + terms[:, 1]
 
-    at, (size, count) = apart(at), score.pull.shape
+    at, (size, count) = compute_once(at), score.pull.shape
     onsets = [onset_slopes(score, at)] if count > 1 else []
     parts = (at.share, at.by_pull, *onsets, at.by_shrinkage)
-    totals = row_sums(*apart([moment(part, 0) for part in parts])).reshape(-1, count)
-    once = together(moment(at.by_pull, 1), moment(at.by_shrinkage, 1))
+    totals = row_sums(*compute_once([moment(part, 0) for part in parts])).reshape(-1, count)
+    once = stack_once(moment(at.by_pull, 1), moment(at.by_shrinkage, 1))
     by_pull, by_shrinkage = once @ directions.T
-    scaled = directions[:, None] * settle(moment(at.by_shrinkage, 2))
+    scaled = directions[:, None] * compute_once(moment(at.by_shrinkage, 2))
     by_centre = by_shrinkage + totals[-1, :, None] * centre
     second = scaled @ directions.T + by_shrinkage.T[:, :, None] * centre
     surface = empty_surface(score, True).at[: len(parts) - 1, :, 0].set(totals[:-1])

@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from fabjax.backend.device import default_width
 from fabjax.config import own_settings
-from fabjax.core.fusing import held_in
 from fabjax.core.lanes import map_lanes, pooled
 from fabjax.core.null.cubature.tail import cubature_tail
 from fabjax.core.null.line import line_tail
@@ -105,7 +104,7 @@ def _by_route(
 
     def attempt(state: _Attempt) -> _Attempt:
         level = threshold - jnp.where(state.widened, WIDENING * rounding, 0)
-        tail = beyond(held_in(score, state.widened), level, state.needed)
+        tail = beyond(score, level, state.needed)
         lost = (tail.log_p < LOG_ZERO / 4) & ~state.widened
         return _Attempt(lost, lost, tail._replace(error=jnp.where(state.widened, 1, tail.error)))
 

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fabjax.backend.functions import horner, log
 from fabjax.config import own_settings
-from fabjax.core.fusing import apart, inline, settle, together
-from fabjax.core.numerics.elementary import epsilon, horner, log, log1p, tiny
+from fabjax.core.numerics.elementary import epsilon, log1p, tiny
 
 
 def stirling_remainder(a: Array) -> Array:
     """Give log Gamma(a) less (a - 1/2) log a - a + log(2 pi) / 2, precisely at any a > 0."""
-    step = inline(1 / (a + 8))
+    step = 1 / (a + 8)
     series = horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], step * step) * step
     rising = math.prod((a + j) * step for j in range(1, 8))
     return series + (a + 0.5) * jnp.log1p(8 / a) - 8 - jnp.log(rising)
@@ -30,7 +30,7 @@ def log_beta(a: Array, b: Array) -> Array:
     """Give log B(a, b), with no cancellation when one argument is large."""
     # With s = a + b, each of a, b and s gives (x - 1/2) log(x / s) and a remainder.
     # There are few logarithms here, so they use XLA's own, which makes a much smaller program.
-    each, others = together(a, b, a + b, b, a, 0 * a).reshape(2, 3, *a.shape)
+    each, others = jnp.stack([a, b, a + b]), jnp.stack([b, a, 0 * a])
     terms = stirling_remainder(each) - (each - 0.5) * jnp.log1p(others / each)
     last = (np.arange(3) == 2).reshape(3, *[1] * a.ndim)
     return jnp.where(last, jnp.log(2 * math.pi / each) / 2 - terms, terms).sum(0)
@@ -38,8 +38,8 @@ def log_beta(a: Array, b: Array) -> Array:
 
 def log_density(a: Array, b: Array, x: Array, rest: Array) -> Array:
     """Give the log of x^a rest^b / B(a, b), which is the density of the log odds."""
-    odds = inline(jnp.maximum(x, tiny(x)) / jnp.maximum(rest, tiny(x)))
-    return settle(-a * log1p(inline(1 / odds)) - b * log1p(odds) - log_beta(a, b))
+    odds = jnp.maximum(x, tiny(x)) / jnp.maximum(rest, tiny(x))
+    return -a * log1p(1 / odds) - b * log1p(odds) - log_beta(a, b)
 
 
 class _Convergents(NamedTuple):
@@ -67,7 +67,7 @@ def _continued_fraction(a: Array, b: Array, x: Array, rest: Array) -> Array:
     def advance(state: _Convergents) -> _Convergents:
         # This is the three-term recurrence, rescaled so that the last denominator is 1.
         m = state.m
-        inverse = inline(1 / (a + 2 * m - 1))
+        inverse = 1 / (a + 2 * m - 1)
         term = m * (b - m) * x * inverse
         upper = (a + m - 1) * (a + b + m - 1) * inverse * term * x
         lower = m + term + (a + m) / (a + 2 * m + 1) * (below + m * (1 + rest))
@@ -102,13 +102,12 @@ def _continued_fraction(a: Array, b: Array, x: Array, rest: Array) -> Array:
 @jax.jit
 def log_tails(a: Array, b: Array, x: Array, rest: Array) -> tuple[Array, Array]:
     """Give log P(B <= x) and log P(B >= x) for B ~ Beta(a, b), with derivatives in the point."""
-    a, b, x, rest = apart((a, b, x, rest))
     low = x * (b + 1) < rest * (a + 1.5)
     near, far = jnp.where(low, a, b), jnp.where(low, b, a)
     fraction = _continued_fraction(near, far, jnp.where(low, x, rest), jnp.where(low, rest, x))
     small = log_density(a, b, x, rest) + log(fraction)
-    small = apart(jnp.where((x <= 0) | (rest <= 0), -jnp.inf, jnp.minimum(small, 0)))
-    large = apart(log1p(-jnp.exp(small)))
+    small = jnp.where((x <= 0) | (rest <= 0), -jnp.inf, jnp.minimum(small, 0))
+    large = log1p(-jnp.exp(small))
     return jnp.where(low, small, large), jnp.where(low, large, small)
 
 

@@ -1,4 +1,4 @@
-"""This module holds small numerical pieces that XLA lacks, or runs one element at a time."""
+"""This module holds small numerical pieces that JAX lacks."""
 
 import functools
 import math
@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fabjax.backend.functions import horner, log
+from fabjax.backend.fusion import compute_once
+from fabjax.backend.sums import UNROLL_LIMIT, product
 from fabjax.config import own_settings
-from fabjax.core.fusing import inline, settle
-from fabjax.core.numerics.sums import UNROLL_LIMIT, product
 
 SERIES_TERMS = 6
 """This is the number of terms in `expm1_series`."""
@@ -25,85 +26,6 @@ def epsilon(x: Array) -> float:
 
 def tiny(x: Array) -> float:
     return float(jnp.finfo(x.dtype).tiny)
-
-
-def rsqrt(x: Array) -> Array:
-    """Give 1 / sqrt(x). XLA's own does not vectorise in float64 without AVX-512."""
-    return jnp.sqrt(1 / x) if x.dtype == np.float64 else lax.rsqrt(x)
-
-
-def horner(coefficients: Array | Sequence[Any], x: Array) -> Array:
-    """Evaluate the polynomial that has these coefficients, with the lowest power first."""
-    if len(coefficients) > 8:  # A processor runs two short chains side by side.
-        square, parts = lax.mul(x, x), list(coefficients)
-        return _chain([_chain(parts[::2], square), _chain(parts[1::2], square)], x)
-    return _chain(coefficients, x)
-
-
-def _chain(coefficients: Array | Sequence[Any], x: Array) -> Array:
-    *rest, result = coefficients
-    for coefficient in reversed(rest):
-        result = lax.add(
-            lax.mul(x, jnp.asarray(result, x.dtype)), jnp.asarray(coefficient, x.dtype)
-        )
-    return result
-
-
-@jax.jit
-def _reduced(x: Array, excess: Array | None) -> tuple[Array, Array]:
-    """Give the whole number e and the small d for which x = 2^e (1 + d), in float64."""
-    one, root_half, large = np.array([1, np.sqrt(0.5), 2**52]).view(np.uint64)
-    bits = lax.bitcast_convert_type(x, np.uint64) + (one - root_half)
-    # Without AVX-512 no vector converts integers, so the exponent is written into a mantissa.
-    exponent = lax.bitcast_convert_type((bits >> 52) | large, x.dtype) - (2.0**52 + 1023)
-    near = lax.bitcast_convert_type((bits & np.uint64(2**52 - 1)) + root_half, x.dtype) - 1
-    return exponent, near if excess is None else lax.select(exponent == 0, excess, near)
-
-
-@jax.jit
-def _from_series(x: Array, exponent: Array, s: Array) -> Array:
-    """Give log x from s = d / (2 + d) and the exponent e, where x = 2^e (1 + d)."""
-    series = horner([2 / (2 * j + 1) for j in range(10)], s * s)
-    return exponent * float(np.log(2)) + s * series + 0 * x
-
-
-@jax.custom_jvp
-@jax.jit
-def log(x: Array, excess: Array | None = None) -> Array:
-    """Give log x, for x above `tiny`. This vectorises, and XLA's own does not in float64.
-
-    `excess` is x - 1, for a caller that knows it more precisely than x tells.
-    """
-    if x.dtype != np.float64:
-        plain = jnp.log(x)
-        return plain if excess is None else jnp.where(abs(x - 1) < 0.5, jnp.log1p(excess), plain)
-    exponent, near = _reduced(x, excess)
-    return _from_series(x, exponent, inline(near / (2 + near)))
-
-
-@log.defjvp
-def _log_jvp(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
-    return log(*primals), tangents[0] / primals[0]
-
-
-@jax.custom_jvp
-def two_logs(x: Array, x_excess: Array, y: Array, y_excess: Array) -> tuple[Array, Array]:
-    """Give the `log` of x and that of y, with one division between them."""
-    if x.dtype != np.float64:
-        return log(x, x_excess), log(y, y_excess)
-    (x_exponent, x_near), (y_exponent, y_near) = _reduced(x, x_excess), _reduced(y, y_excess)
-    x_below, y_below = 2 + x_near, 2 + y_near
-    inverse = inline(1 / (x_below * y_below))
-    return (
-        _from_series(x, x_exponent, x_near * y_below * inverse),
-        _from_series(y, y_exponent, y_near * x_below * inverse),
-    )
-
-
-@two_logs.defjvp
-def _two_logs_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
-    (x, _, y, _), (x_change, _, y_change, _) = primals, tangents
-    return two_logs(*primals), (x_change / x, y_change / y)
 
 
 def log1p(x: Array) -> Array:
@@ -128,16 +50,6 @@ def series_reach(like: Array) -> float:
 def expm1(x: Array) -> Array:
     """Give exp(x) - 1. This has 14 correct digits in float64, and is cheaper than XLA's own."""
     return jnp.where(abs(x) < series_reach(x), expm1_series(x), jnp.exp(x) - 1)
-
-
-def sine_of_turns(turns: Array) -> Array:
-    """Give sin(2 pi turns), with an absolute error no larger than rounding.
-
-    XLA's own sine does not vectorise in float64.
-    """
-    angle = 2 * math.pi * (0.25 - abs(turns - 0.25 - jnp.floor(turns + 0.25)))
-    series = [(-1) ** j / math.factorial(2 * j + 1) for j in range(11)]
-    return angle * horner(series, angle * angle)
 
 
 def with_root_power(count: Array, function: Callable[[Callable[[Array], Array]], Array]) -> Array:
@@ -194,7 +106,7 @@ def invert_positive(matrix: Array, least: float, unroll: bool = True) -> tuple[A
     else:
         for j in range(size):
             state = sweep(j, state)
-    return settle(-state.work), state.pivots
+    return compute_once(-state.work), state.pivots
 
 
 @jax.custom_jvp

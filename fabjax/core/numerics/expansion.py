@@ -18,9 +18,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev, polynomial
 
+from fabjax.backend.functions import horner, log
 from fabjax.config import own_settings
-from fabjax.core.fusing import inline, settle
-from fabjax.core.numerics.elementary import horner, two_logs
 
 SERIES_FROM = 40
 """From this n, six terms of the series are exact to double precision."""
@@ -72,7 +71,7 @@ def series_correction(n: Array, terms: int = 6) -> Array:
     """Give the coefficients of c_n on a new leading axis, for n >= SERIES_FROM."""
     rows = _series(terms).astype(n.dtype).reshape(terms, -1, *[1] * n.ndim)
     step = 1 / (4 * n)
-    return settle(step * functools.reduce(lambda total, row: total * step + row, rows[::-1]))
+    return step * functools.reduce(lambda total, row: total * step + row, rows[::-1])
 
 
 def correction(n: Array) -> Array:
@@ -89,7 +88,7 @@ def correction(n: Array) -> Array:
     between = rows[0] + (n - low) * (low + 1) / n * (rows[1] - rows[0])
     parts = jnp.where(n < SERIES_FROM, between, series)
     slopes = parts * np.arange(1, DEGREE + 1, dtype=n.dtype)
-    return lax.optimization_barrier(jnp.concatenate([lax.rsqrt(4 * n)[None], parts, slopes]))
+    return jnp.concatenate([lax.rsqrt(4 * n)[None], parts, slopes])
 
 
 class Term(NamedTuple):
@@ -115,12 +114,12 @@ def exact_term(
     """
     scale, *parts = coefficients
     c, one = pull_form * scale, jnp.ones_like(pull_form)
-    root = inline(jnp.sqrt(precision_form + c * c))
-    q = inline(lax.select(c > 0, root + c, one) / lax.select(c > 0, precision_form * one, root - c))
-    both = inline(1 / (root * (1 + root)))
+    root = jnp.sqrt(precision_form + c * c)
+    q = lax.select(c > 0, root + c, one) / lax.select(c > 0, precision_form * one, root - c)
+    both = 1 / (root * (1 + root))
     inverse, excess = both * (1 + root), (c * c - shrinkage_form) * (both * root)
     x, nq = c * inverse, n * q
-    log_q, log_root = two_logs(q, (c - excess) * q, root, excess)
+    log_q, log_root = log(q, (c - excess) * q), log(root, excess)
     bend = (horner(parts[DEGREE:], x) * (1 - x) - 0.5) * inverse
     return Term(
         n * log_q - (log_q + log_root) / 2 + (c * nq + x * horner(parts[:DEGREE], x)),

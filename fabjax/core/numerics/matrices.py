@@ -14,9 +14,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from fabjax.backend.device import on_cpu
+from fabjax.backend.sums import times
 from fabjax.config import own_settings
 from fabjax.core.numerics.elementary import epsilon, tiny
-from fabjax.core.numerics.sums import times
 
 MOST_SWEEPS = 30
 """Jacobi's method converges quadratically, and takes about 10 sweeps for 200 rows."""

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fabjax.backend.functions import horner
 from fabjax.config import array_function, own_settings
-from fabjax.core.numerics.elementary import horner
 from fabjax.core.numerics.expansion import SERIES_FROM, series_correction
 from fabjax.type_hints import Numbers
 

@@ -17,24 +17,19 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.backend.device import default_width
+from fabjax.backend.functions import log, rsqrt
+from fabjax.backend.fusion import compute_once, stack_once
+from fabjax.backend.sums import row_sums, total, weighted_total
 from fabjax.config import own_settings
-from fabjax.core.fusing import inline, together
 from fabjax.core.lanes import map_lanes, pooled
 from fabjax.core.null.chords import make_chords
 from fabjax.core.null.rays import Boundary, moving_boundary, solve_chords
 from fabjax.core.null.surface import sum_surface, tail_change
 from fabjax.core.numerics.beta import log_beta
 from fabjax.core.numerics.derivatives import last_derivative, with_tangent
-from fabjax.core.numerics.elementary import (
-    gauss_legendre,
-    normal_lattice,
-    rsqrt,
-    tiny,
-    two_logs,
-)
+from fabjax.core.numerics.elementary import gauss_legendre, normal_lattice, tiny
 from fabjax.core.numerics.expansion import at_origin, correction, exact_term
 from fabjax.core.numerics.matrices import cholesky, eliminate
-from fabjax.core.numerics.sums import row_sums, total, weighted_total
 from fabjax.core.score.height import SMOOTH_DF, Score, bilinear, fixed_counts, linear, tie_tolerance
 from fabjax.core.score.predictive import Predictive, natural_form
 from fabjax.tree_utils import take
@@ -128,25 +123,25 @@ def _angle_mass(score: Score, r: Array, ends: Array) -> _AngleMass:
     The ends are values of sin / (sin + cos), a variable that needs no trigonometry.
     """
     rank, df = jnp.maximum(score.rank, 1), jnp.maximum(score.residual_df, 1)
-    length = (r + inline(jnp.sqrt(r * r + 4 * rank))) / 2
-    share = inline(1 / (length + jnp.sqrt(df)))
-    mode, reach = length * share, WINDOW * inline(jnp.sqrt(length**2 + df)) * share**2
+    length = (r + jnp.sqrt(r * r + 4 * rank)) / 2
+    share = 1 / (length + jnp.sqrt(df))
+    mode, reach = length * share, WINDOW * jnp.sqrt(length**2 + df) * share**2
     reach = reach * (1 + 2 * reach)
     base, base_by_r = _radial_constant(r, rank)
     constant = base + log_beta(rank / 2, df / 2)
-    low, high, constant = together(
+    low, high, constant = stack_once(
         *(jnp.clip(end, mode - reach, mode + reach) for end in ends), constant
     )
 
     nodes, weights = gauss_legendre(ANGLE_NODES, r)
     nodes, weights = np.r_[nodes, [[0], [1]]].astype(r.dtype), np.r_[weights.ravel(), 0, 0]
     position = jnp.clip(low + (high - low) * nodes, 1e-7, 1 - 1e-7)
-    inverse = inline(rsqrt(position**2 + (1 - position) ** 2))
+    inverse = rsqrt(position**2 + (1 - position) ** 2)
     sine, cosine = position * inverse, (1 - position) * inverse
-    log_sine, log_cosine = two_logs(sine, sine - 1, cosine, cosine - 1)
+    log_sine, log_cosine = log(sine), log(cosine)
     along = at_origin(exact_term, r * sine, score.n, score.coefficients)
     log_density = (rank - 1) * log_sine + (df - 1) * log_cosine + along.value - constant
-    density = lax.optimization_barrier(2 * inverse**2 * jnp.exp(log_density))
+    density = compute_once(2 * inverse**2 * jnp.exp(log_density))
     width = jnp.maximum(high - low, 0)
     mass = width * weighted_total(weights, density)
     by_r = width * weighted_total(weights, density * sine * along.by_pull) - mass * base_by_r
@@ -158,9 +153,9 @@ def _angle_mass(score: Score, r: Array, ends: Array) -> _AngleMass:
 def _ends(gap: Array, stretch: Array, signs: np.ndarray | int) -> tuple[Array, Array]:
     """Give sin / (sin + cos) at these gaps, and its derivative in |u|."""
     radius = jnp.maximum((1 - gap) * signs, 0)
-    across = inline(jnp.sqrt(jnp.maximum(gap * (2 - gap), tiny(gap) ** 0.5)))
-    share = inline(1 / (stretch * radius + across))
-    ends, by_radius = together(stretch * radius * share, stretch * share**2 / across)
+    across = jnp.sqrt(jnp.maximum(gap * (2 - gap), tiny(gap) ** 0.5))
+    share = 1 / (stretch * radius + across)
+    ends, by_radius = stack_once(stretch * radius * share, stretch * share**2 / across)
     return ends, by_radius
 
 
@@ -201,18 +196,17 @@ def _normal_rejection(gradient: bool, case: Case) -> Any:
     signs = np.array([[-1], [1]], np.int8)
     rank, has_df = jnp.maximum(score.rank, 1), score.residual_df > 0
     unit = _directions(case.mean, case.cov, rank)
-    steps = lax.optimization_barrier(signs * unit[:, None])
-    unit = steps[:, 1]
+    steps = signs * unit[:, None]
     chords, longest = make_chords(score, steps), jnp.where(has_df, 2, 0 * threshold)
     found = solve_chords(*lax.stop_gradient((score, threshold, chords, longest)))
     if gradient:
         found, at = moving_boundary(score, threshold, chords, found)
     gap = found.gap
 
-    stretch = inline(jnp.sqrt(bilinear(case.precision[:, :, None], unit, unit)[0]))
-    r = inline(linear(case.pull[:, None], unit)[0] / stretch)
+    stretch = jnp.sqrt(bilinear(case.precision[:, :, None], unit, unit)[0])
+    r = linear(case.pull[:, None], unit)[0] / stretch
     weights = jnp.where(rank > 1, 1, 1 + lax.erf(r / math.sqrt(2))) / len(r)
-    stretch, r, weights = together(stretch, r, weights)
+    stretch, r, weights = stack_once(stretch, r, weights)
     # These are the inner and the outer end of each ray's accepted interval.
     ends, by_radius = _ends(gap, stretch, signs)
     mass, at_ends, mass_by_r, log_weight_by_r = _angle_mass(score, r, ends)

@@ -19,21 +19,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fabjax.backend.functions import log, rsqrt
+from fabjax.backend.fusion import compute_once
+from fabjax.backend.sums import UNROLL_LIMIT, contracted, greatest, summed
 from fabjax.config import own_settings
-from fabjax.core.fusing import apart, settle
 from fabjax.core.numerics.derivatives import with_tangent
-from fabjax.core.numerics.elementary import (
-    cut_or_padded,
-    epsilon,
-    expm1_series,
-    log,
-    rsqrt,
-    series_reach,
-    tiny,
-)
+from fabjax.core.numerics.elementary import cut_or_padded, epsilon, expm1_series, series_reach, tiny
 from fabjax.core.numerics.expansion import SERIES_FROM, at_origin, correction, growth
 from fabjax.core.numerics.radial import tilted_log_integral
-from fabjax.core.numerics.sums import UNROLL_LIMIT, contracted, greatest, summed
 from fabjax.core.score.predictive import Predictive, natural_form
 from fabjax.core.score.statistics import STATISTICS
 from fabjax.core.score.weights import LOG_OF_NO_WEIGHT, by_onset
@@ -189,8 +182,8 @@ def height_from_forms(
     )
     if len(terms) == 1:
         return Height(terms[0], by_shrinkage, by_pull, jnp.ones_like(terms), terms)
-    found, share = _log_mean_exp(settle(terms), score.offset)
-    return Height(settle(found), by_shrinkage * share, by_pull * share, share, terms)
+    found, share = _log_mean_exp(compute_once(terms), score.offset)
+    return Height(compute_once(found), by_shrinkage * share, by_pull * share, share, terms)
 
 
 def _log_mean_exp(terms: Array, log_weights: Array) -> tuple[Array, Array]:
@@ -199,8 +192,8 @@ def _log_mean_exp(terms: Array, log_weights: Array) -> tuple[Array, Array]:
     The plain sum would round a weak prior's score away, so near 0 the sum less 1 is taken.
     """
     offset = log_weights.reshape((-1,) + (1,) * (terms.ndim - 1))
-    top, weights = greatest(terms + offset), settle(jnp.exp(offset))
-    top = settle(jnp.where(abs(top - log_weights.max()) < 0.25, 0, top))
+    top, weights = greatest(terms + offset), compute_once(jnp.exp(offset))
+    top = compute_once(jnp.where(abs(top - log_weights.max()) < 0.25, 0, top))
     share = jnp.exp(terms + offset - top)
     one = (top == 0).astype(terms.dtype)
     small = (top == 0) & (abs(terms) < series_reach(terms))
@@ -233,15 +226,12 @@ def _forms(score: Score, points: Array, rest: Array) -> tuple[Array, Array, Arra
     """Give each component's precision form, shrinkage form and pull form at these points."""
     precision_form = bilinear(score.precision, points, points) + rest
     shrinkage_form = bilinear(score.shrinkage, points, points)
-    forms = precision_form, shrinkage_form, linear(score.pull, points)
-    return apart(forms) if points.ndim == 1 else forms
+    return precision_form, shrinkage_form, linear(score.pull, points)
 
 
 def height(score: Score, points: Array, rest: Array) -> Height:
     """Give the score at points u, where rest = 1 - |u|^2. To differentiate it, use `value`."""
-    at = height_from_forms(score, *_forms(score, points, rest))
-    # One point's score has many users, and XLA would repeat it in each.
-    return at._replace(value=settle(at.value)) if points.ndim == 1 else at
+    return height_from_forms(score, *_forms(score, points, rest))
 
 
 def onset_slopes(score: Score, at: Height) -> Array:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from fabjax.backend.sums import product
 from fabjax.config import own_settings
 from fabjax.core.numerics.elementary import invert_positive
-from fabjax.core.numerics.sums import product
 from fabjax.core.priors.normal import (
     HEDGE_SPREAD,
     AnyPrior,
@@ -58,7 +58,6 @@ class NaturalForm(NamedTuple):
 @jax.custom_jvp
 @jax.jit
 def natural_form(mean: Array, cov: Array) -> NaturalForm:
-    mean, cov = lax.optimization_barrier((mean, cov))
     identity = np.eye(len(cov), dtype=cov.dtype)[:, :, None]
     precision, pivots = invert_positive(cov + identity, least=1, unroll=False)
     log_det = jnp.log(pivots).sum(0)
@@ -66,7 +65,7 @@ def natural_form(mean: Array, cov: Array) -> NaturalForm:
     shrinkage = jnp.where(log_det < 1, product(precision, cov), identity - precision)
     pull = product(precision, mean[:, None])[:, 0]
     exponent = (log_det + (pull * mean).sum(0)) / 2
-    return lax.optimization_barrier(NaturalForm(precision, shrinkage, pull, exponent))
+    return NaturalForm(precision, shrinkage, pull, exponent)
 
 
 @natural_form.defjvp

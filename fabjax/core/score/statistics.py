@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fabjax.core.numerics.elementary import log1p, rsqrt
+from fabjax.backend.functions import rsqrt
+from fabjax.core.numerics.elementary import log1p
 from fabjax.core.numerics.expansion import Term, exact_term
 from fabjax.core.score.predictive import Predictive, g_predictive
 

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.core.fusing import settle
-from fabjax.core.numerics.elementary import log
+from fabjax.backend.functions import log
 
 PRIOR_NODES = 48
 LEAST_SPREAD = 1e-8
@@ -83,7 +82,7 @@ def skewed_grid(width: Array, count: int) -> tuple[Array, Array]:
     shape = (count,) + (1,) * width.ndim
     steps = (grid + 0.06 - bend).astype(width.dtype).reshape(shape)
     log_weights = np.log(spacing * (1 + 1.4 * bend)).astype(width.dtype).reshape(shape)
-    return steps * width, log_weights + settle(log(width))
+    return steps * width, log_weights + log(width)
 
 
 def residual_moments(rss: Array, residual_df: Array, included: Array) -> tuple[Array, Array]:

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.fusing import settle
+from fabjax.backend.functions import horner, rsqrt
+from fabjax.backend.fusion import compute_once
 from fabjax.core.numerics.beta import stirling_remainder
-from fabjax.core.numerics.elementary import horner, log1p, rsqrt
+from fabjax.core.numerics.elementary import log1p
 from fabjax.core.parameters import register_parameters, store_as_floats
 from fabjax.core.variances.base import (
     LEAST_SPREAD,
@@ -28,7 +29,7 @@ from fabjax.type_hints import Number, OrAsDocumented
 def _exp_remainder(x: Array, exp_x: Array) -> Array:
     """Give exp(x) - 1 - x, given exp(x) too. XLA's expm1 would cost three more exponentials."""
     series = x * x * horner([1 / math.factorial(j) for j in range(2, 13)], x)
-    return settle(jnp.where(abs(x) < 0.25, series, exp_x - 1 - x))
+    return compute_once(jnp.where(abs(x) < 0.25, series, exp_x - 1 - x))
 
 
 _exp_remainder.defjvps(lambda tangent, remainder, x, _: (remainder + x) * tangent, None)
@@ -85,14 +86,14 @@ class InverseGamma(SmoothVarianceModel):
         steps, log_weights = skewed_grid(rsqrt(shape + residual_df / 2), count)
         # `relative` is the log of the precision over its prior mode. It is formed in this way so
         # that a huge shape loses no accuracy.
-        mode = settle(log1p(residual_df / (2 * shape)) - log1p(rss / (2 * self.scale)))
+        mode = compute_once(log1p(residual_df / (2 * shape)) - log1p(rss / (2 * self.scale)))
         relative = steps + mode
         relative = jnp.where(
             abs(relative) > 60, lax.stop_gradient(60 * jnp.sign(relative)), relative
         )
         typical = self.scale / shape
-        logs = settle(jnp.log(typical) - relative)
+        logs = compute_once(jnp.log(typical) - relative)
         # The likelihood needs exp(-logs) too, so the two share one exponential.
         remainder = _exp_remainder(relative, jnp.exp(-logs) * typical)
-        constant = settle(jnp.log(shape / (2 * math.pi)) / 2 - stirling_remainder(shape))
+        constant = compute_once(jnp.log(shape / (2 * math.pi)) / 2 - stirling_remainder(shape))
         return logs, log_weights + (constant - shape * remainder)

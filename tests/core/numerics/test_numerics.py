@@ -2,13 +2,14 @@ import jax
 import mpmath
 import numpy as np
 import pytest
+from fabjax.core.fusing import in_rows
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fabjax.core.fusing import in_rows
+from fabjax.backend.functions import horner, sine_of_turns
+from fabjax.backend.sums import times
 from fabjax.core.numerics import matrices
-from fabjax.core.numerics.elementary import horner, sine_of_turns, two_logs, with_root_power
-from fabjax.core.numerics.sums import times
+from fabjax.core.numerics.elementary import with_root_power
 
 powers = jax.jit(lambda x, count: with_root_power(count, lambda power: power(x)))
 logs = jax.jit(two_logs)

@@ -14,12 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.backend.device import default_width
-from fabjax.core.fusing import settle, together
+from fabjax.backend.functions import sine_of_turns
+from fabjax.backend.fusion import compute_once, stack_once
 from fabjax.core.lanes import pooled
 from fabjax.core.null.counting.draws import count_by_size
 from fabjax.core.null.counting.shortcut import make_shortcut, shortcut_hits
 from fabjax.core.null.tail import Sampling
-from fabjax.core.numerics.elementary import expm1, log1p, sine_of_turns
+from fabjax.core.numerics.elementary import expm1, log1p
 from fabjax.core.score.height import Score, height, tie_tolerance
 from fabjax.tree_utils import take
 
@@ -49,12 +50,14 @@ def null_points(noise: tuple[Array, Array], n: Array, size: int) -> tuple[Array,
     exponential, plane = noise
     left = (n - 2 * jnp.arange(1, len(plane) + 1, dtype=n.dtype))[:, None]
     taken = jnp.where(left > 0, -expm1(exponential * (-2 / jnp.where(left > 0, left, 1))), 1)
-    taken = settle(taken)
-    remaining = together(*itertools.accumulate(1 - taken, lax.mul, initial=jnp.ones_like(taken[0])))
+    taken = compute_once(taken)
+    remaining = stack_once(
+        *itertools.accumulate(1 - taken, lax.mul, initial=jnp.ones_like(taken[0]))
+    )
     length = jnp.sqrt(remaining[:-1] * taken)
     lone = jnp.where(plane < 0, -1, 1) * np.array([[1], [0]], plane.dtype)
     points = length[:, None] * jnp.where(left[:, None] < 0, lone, plane)
-    points = lax.optimization_barrier(points).reshape(-1, plane.shape[-1])
+    points = points.reshape(-1, plane.shape[-1])
     return points[:size], remaining[-1] + (points[size] ** 2 if size % 2 else 0)
 
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.backend.device import default_width
+from fabjax.backend.functions import rsqrt
 from fabjax.core.lanes import pooled
 from fabjax.core.null.counting.draws import count_by_size
 from fabjax.core.null.tail import Sampling
-from fabjax.core.numerics.elementary import epsilon, rsqrt, tiny
+from fabjax.core.numerics.elementary import epsilon, tiny
 from fabjax.core.score.height import Score, height, sum_size
 from fabjax.core.summaries import Rows
 

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from fabjax.core.fusing import together
-from fabjax.core.numerics.elementary import horner, tiny
+from fabjax.backend.functions import horner
+from fabjax.backend.fusion import stack_once
+from fabjax.core.numerics.elementary import tiny
 from fabjax.core.score.height import Score, bilinear, linear, radial_growth, radial_reach
 
 DEGREE = 10
@@ -67,7 +68,7 @@ def make_shortcut(score: Score, threshold: Array) -> Shortcut:
     # The nodes are every other point. The error is largest at the rest.
     r = low + (high - low) * (1 + chebyshev.chebpts2(2 * DEGREE + 3)) / 2
     logs = log_precision_form(r)
-    pull_form, shrinkage_form, precision_form = together(
+    pull_form, shrinkage_form, precision_form = stack_once(
         r * jnp.exp(logs / 2), -jnp.expm1(logs), jnp.exp(logs)
     )
     scale = 2 / (pull_form[-1] - pull_form[0])

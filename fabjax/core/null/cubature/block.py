@@ -8,9 +8,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from fabjax.core.fusing import held_in, inline, settle, together
+from fabjax.backend.fusion import compute_once, stack_once
+from fabjax.backend.sums import outer, row_sums, weighted_total
 from fabjax.core.null.cubature.meridians import (
     MERIDIANS,
     NODES,
@@ -24,7 +25,6 @@ from fabjax.core.null.rays import find_boundary, part_shares
 from fabjax.core.null.surface import LOG_ZERO, empty_surface, integrate_surface
 from fabjax.core.numerics.beta import log_beta
 from fabjax.core.numerics.elementary import gauss_legendre, log_of, tiny, with_root_power
-from fabjax.core.numerics.sums import outer, row_sums, weighted_total
 from fabjax.core.score.height import Score, height, linear
 
 RADIAL_NODES = 12
@@ -124,7 +124,7 @@ def sector_weight(sector: Sector, unit: Array, shares: Array) -> Array:
 def _chords(centre: Array, unit: Array) -> tuple[Array, Array, Array]:
     """Give the midpoint and half length of each ray's chord, and the gap where the ray starts."""
     along = linear(centre[:, None], unit)[0]
-    half = inline(jnp.sqrt(along * along + (1 - centre @ centre)))
+    half = jnp.sqrt(along * along + (1 - centre @ centre))
     return centre.reshape((3,) + (1,) * along.ndim) - along * unit, half, half - along
 
 
@@ -152,9 +152,9 @@ def _radial_mass(
     top = jnp.minimum(near, half)
     highest = jnp.maximum(top * (2 * half - top), tiny(half) ** 0.5)
     lowest = highest * jnp.exp(-2 * DECAY / df)
-    start = inline(jnp.sqrt(jnp.maximum(far, lowest / (half + jnp.sqrt(half * half - lowest)))))
+    start = jnp.sqrt(jnp.maximum(far, lowest / (half + jnp.sqrt(half * half - lowest))))
     length = jnp.maximum(jnp.sqrt(near) - start, 0)
-    packed = together(start, length, half, reach, 1 / highest, (df / 2 - 1) * log_of(highest))
+    packed = stack_once(start, length, half, reach, 1 / highest, (df / 2 - 1) * log_of(highest))
     nodes, weights = gauss_legendre(RADIAL_NODES, half)
 
     def integral(power: Callable[[Array], Array]) -> Array:
@@ -187,8 +187,7 @@ def _layout(rank: Array, spacing: Array, index: Array) -> tuple[Array, Array, Ar
     waves = jnp.where((rank > 2) | (lags == 0), jnp.cos(2 * math.pi * (orders * turns - lags)), 0)
     repeat = (place + spacing / 2) * (2 / MERIDIANS) - second
     shift = (row + jnp.where(rank > 2, 0.25 + odd / 2, repeat)) * spacing
-    rows = lax.optimization_barrier(jnp.concatenate([waves, jnp.stack([shift, 1 - 2 * odd])]))
-    return rows[:5], rows[5], rows[6]
+    return waves, shift, 1 - 2 * odd
 
 
 @functools.partial(jax.jit, static_argnames="gradient")
@@ -201,13 +200,11 @@ def sum_block(grid: Grid, index: Array, gradient: bool) -> Sums:
     each = spacing**2 / MERIDIANS
 
     def at_end(t: Array) -> tuple[Array, Array]:
-        held = held_in(grid, t)
-        own, limit, within = held.score, held.threshold, held.sector
         unit = directions(frame, rank, meridians, t.ravel()).unit
-        base, half, _ = _chords(within.centre, unit)
-        ends = settle(base + half * unit)
-        excess = height(own, ends, jnp.zeros_like(half)).value - limit
-        return excess.reshape(t.shape), linear(within.side[:, None], unit)[0].reshape(t.shape) >= 0
+        base, half, _ = _chords(sector.centre, unit)
+        ends = compute_once(base + half * unit)
+        excess = height(score, ends, jnp.zeros_like(half)).value - threshold
+        return excess.reshape(t.shape), linear(sector.side[:, None], unit)[0].reshape(t.shape) >= 0
 
     kinked = (df < SMOOTH_FROM) | sector.side.any() | (spacing < 1 / 4)
     cuts = find_cuts(
@@ -229,7 +226,7 @@ def sum_block(grid: Grid, index: Array, gradient: bool) -> Sums:
     if len(found.shares) > 1:
         nearness = nearness + log_of(found.shares[sector.part])
     nearness = jnp.where(linear(sector.side[:, None], rays.unit)[0] >= 0, nearness, LOG_ZERO)
-    heights = together(log_heights, nearness)
+    heights = stack_once(log_heights, nearness)
     log_heights, nearness = heights
     top, best = heights.reshape(2, NODES, MERIDIANS).max((1, 2))
     scale = jnp.where(df > 0, top + math.log(2) - log_beta(rank / 2, jnp.maximum(df, 1) / 2), 0)
@@ -239,7 +236,7 @@ def sum_block(grid: Grid, index: Array, gradient: bool) -> Sums:
     rest, radius = found.gap * (2 * half - found.gap), reach - found.gap
     flux = jnp.exp((df / 2 - 1) * log_of(rest) - top) * radius * jnp.where(rank > 2, radius, 1)
     flux = jnp.where((found.gap > 0) & (found.slope > 0) & (claim > 0), flux / found.slope, 0)
-    masses, flux = settle(masses), weights * flux
+    masses, flux = compute_once(masses), weights * flux
     leads = (masses + (nearness == best).astype(t.dtype) * tiny(t) ** 0.5) / rays.length**2
     surface = integrate_surface(score, base + (half - found.gap) * rays.unit, rest, flux, gradient)
     if not score.has_residuals:

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.fusing import inline, settle, together
-from fabjax.core.numerics.elementary import rsqrt
-from fabjax.core.numerics.sums import total, weighted_total
+from fabjax.backend.functions import rsqrt
+from fabjax.backend.fusion import compute_once, stack_once
+from fabjax.backend.sums import total, weighted_total
 from fabjax.core.score.height import linear
 
 MERIDIANS = 16
@@ -87,8 +87,8 @@ def meridians_through(frame: Frame, equator: Array) -> Array:
     The repeats let directions be flat. XLA would unroll a last axis as short as the meridians'.
     There are enough for a scan, which has the most points.
     """
-    both = together(equator, linear(frame.axes.T, equator))
-    return settle(jnp.broadcast_to(both[:, :, None], (2, 3, NODES + 2 * CUTS, MERIDIANS)))
+    both = stack_once(equator, linear(frame.axes.T, equator))
+    return compute_once(jnp.broadcast_to(both[:, :, None], (2, 3, NODES + 2 * CUTS, MERIDIANS)))
 
 
 def directions(frame: Frame, rank: Array, meridians: Array, t: Array) -> Directions:
@@ -98,10 +98,10 @@ def directions(frame: Frame, rank: Array, meridians: Array, t: Array) -> Directi
         pole[:, None] * polar + meridians[j, :, : len(t) // MERIDIANS].reshape(3, -1) * bulge
         for j, pole in enumerate(poles)
     )
-    shrink = inline(rsqrt(total(stretched**2)))
+    shrink = rsqrt(total(stretched**2))
     measure = jnp.where(rank > 2, bulge * shrink, 2 / math.pi) * (1 - bulge)
     density = frame.volume * shrink * shrink * measure
-    return Directions(plain, 1 - bulge, settle(stretched * shrink), density)
+    return Directions(plain, 1 - bulge, compute_once(stretched * shrink), density)
 
 
 def find_cuts(
@@ -117,9 +117,9 @@ def find_cuts(
 
     def narrow(state: _Narrowing) -> _Narrowing:
         last = _Brackets(*state.brackets)
-        t = settle(last.low[:, None] + (last.high - last.low)[:, None] * fractions)
+        t = compute_once(last.low[:, None] + (last.high - last.low)[:, None] * fractions)
         excess, counted = at_end(t)
-        seen = together(t, excess, counted)
+        seen = stack_once(t, excess, counted)
         _, excess, counted = seen
         is_open = (excess >= 0) & (counted > 0)
         changes = (is_open[:, 1:] != is_open[:, :-1]).reshape(-1, MERIDIANS)
@@ -151,7 +151,7 @@ def find_cuts(
     crosses = (before >= 0) != (after >= 0)
     fraction = jnp.where(crosses, before / (before - after), 0.5)
     slope = jnp.where(crosses, jnp.abs(after - before) / (high - low), 0)
-    return Cuts(settle(low + fraction * (high - low)), slope, open_ends[:2] > 0)
+    return Cuts(compute_once(low + fraction * (high - low)), slope, open_ends[:2] > 0)
 
 
 def place_nodes(cuts: Cuts, shift: Array, all_open: Array, kinked: Array) -> Array:
@@ -172,8 +172,8 @@ def place_nodes(cuts: Cuts, shift: Array, all_open: Array, kinked: Array) -> Arr
         here = (grid >= reached) & (claims[j] > 0)
         start, length = jnp.where(here, edges[j], start), jnp.where(here, lengths[j], length)
         claim, passed = jnp.where(here, claims[j], claim), jnp.where(here, reached, passed)
-    x = inline((grid - passed) / claim)
+    x = (grid - passed) / claim
     bulge = x * (1 - x)
     crowded = jnp.where(kinked, x**3 * (10 + x * (6 * x - 15)), x * x * (3 - 2 * x))
     density = jnp.where(kinked, 30 * bulge**2, 6 * bulge)
-    return together(start + length * crowded, density * length * claimed / (claim * NODES))
+    return stack_once(start + length * crowded, density * length * claimed / (claim * NODES))

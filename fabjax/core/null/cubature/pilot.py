@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.fusing import held_in, in_rows, settle
+from fabjax.backend.fusion import compute_once
+from fabjax.backend.sums import outer, row_sums, total
 from fabjax.core.null.rays import part_shares
 from fabjax.core.numerics.elementary import normal_lattice, tiny
 from fabjax.core.numerics.matrices import cholesky
-from fabjax.core.numerics.sums import outer, row_sums, total
 from fabjax.core.score.height import Score, height, linear
 
 POINTS = 256
@@ -56,17 +56,7 @@ class Pilot(NamedTuple):
 
 
 class _Look(NamedTuple):
-    """This is the state of the loop over the looks. See `Pilot` for the last three fields."""
-
-    summary: Array
-    """It holds a `_Summary` in one array, to be computed at once. `_read` unpacks it."""
-    points: Array
-    excess: Array
-    shares: Array
-
-
-class _Summary(NamedTuple):
-    """This is what the looks so far have shown. See `Pilot` for the fields."""
+    """This is the state of the loop over the looks. See `Pilot` for the other fields."""
 
     looks: Array
     """This many looks have been taken."""
@@ -74,10 +64,9 @@ class _Summary(NamedTuple):
     found: Array
     centre: Array
     cov: Array
-
-
-def _read(packed: Array) -> _Summary:
-    return _Summary(packed[0], packed[1], packed[2] > 0, packed[3:6], packed[6:].reshape(3, 3))
+    points: Array
+    excess: Array
+    shares: Array
 
 
 def _from_origin(score: Score, rejected: Array) -> Array:
@@ -92,22 +81,19 @@ def take_pilot(score: Score, threshold: Array) -> Pilot:
     typical = jnp.maximum(score.residual_df - DF_SHIFT, LEAST_DF)
     first = jnp.where(used, cloud, 0) * lax.rsqrt(total(jnp.where(used, cloud**2, 0)) + typical)
 
-    def look(state: _Look) -> _Look:
-        own, limit = held_in((score, threshold), state.summary)
-        last = _read(state.summary)
-        unused = np.diag([1, 2, 3]).astype(cloud.dtype) > own.rank
+    def look(last: _Look) -> _Look:
+        unused = np.diag([1, 2, 3]).astype(cloud.dtype) > score.rank
         root = jnp.where(unused, 0, cholesky(2 * last.cov + unused))
         points = jnp.where(
-            last.looks == 0, state.points, last.centre[:, None] + linear(root.T, cloud)
+            last.looks == 0, last.points, last.centre[:, None] + linear(root.T, cloud)
         )
-        points = settle(points)
+        points = compute_once(points)
         rest = 1 - total(points * points)
-        at = height(own, points, jnp.maximum(rest, 0))
-        excess = in_rows(settle(at.value - limit))
-        inside = (rest > 0).reshape(excess.shape)
+        at = height(score, points, jnp.maximum(rest, 0))
+        excess, inside = compute_once(at.value - threshold), rest > 0
+        # The greatest of these eight minima is near the lowest tenth of the scores.
         lows = jnp.where(inside, excess, jnp.inf).reshape(-1, 8).min(0)
         lowest = lows.min()
-        excess, inside = excess.ravel(), inside.ravel()
         summed, within, beyond, accepted = row_sums(
             jnp.where(inside, excess, 0), inside, excess >= 0, inside & (excess < 0)
         )
@@ -115,25 +101,28 @@ def take_pilot(score: Score, threshold: Array) -> Pilot:
         level = jnp.where(last.looks < PLAIN_LOOKS, level, jnp.minimum(level, lows.max()))
         level = jnp.where(accepted >= ENOUGH_ACCEPTED, 0, jnp.maximum(level, 0))
         depth = jnp.where(inside, jnp.maximum(level - excess, 0), 0)
-        sums = row_sums(depth, depth * depth, depth * points)
-        share = 1 / jnp.maximum(sums[0], tiny(depth))
-        centre, even = sums[2:] * share, sums[1] * share * (EVEN_SHARE / POINTS)
-        cov = row_sums(outer(points - centre[:, None], (depth + even) * share))
+        mass, squares = row_sums(depth, depth * depth)
+        share = 1 / jnp.maximum(mass, tiny(depth))
+        centre, even = row_sums(depth * points) * share, squares * share * (EVEN_SHARE / POINTS)
+        cov = row_sums(outer(points - centre[:, None], (depth + even) * share)).reshape(3, 3)
         rejected = jnp.where(last.looks == 0, beyond / POINTS, last.rejected)
-        found = _from_origin(own, rejected) | (level == 0)
-        summary = jnp.concatenate([jnp.stack([last.looks + 1, rejected, found]), centre, cov])
-        return _Look(summary, points, excess, part_shares(own, at.share))
+        found = _from_origin(score, rejected) | (level == 0)
+        shares = part_shares(score, at.share)
+        return _Look(last.looks + 1, rejected, found, centre, cov, points, excess, shares)
 
-    def searching(state: _Look) -> Array:
-        now = _read(state.summary)
-        return (now.looks < MOST_LOOKS) & ~now.found
-
-    shares = jnp.zeros((len(score.predictive.parts), POINTS), cloud.dtype)
-    summary = np.r_[np.zeros(6), np.eye(3).ravel()].astype(cloud.dtype)
-    end = lax.while_loop(searching, look, _Look(jnp.asarray(summary), first, cloud[0], shares))
-    seen = _read(end.summary)
-    from_origin = _from_origin(score, seen.rejected)
-    centre = jnp.where(seen.found & ~from_origin, seen.centre, 0)
+    start = _Look(
+        looks=jnp.int32(0),
+        rejected=jnp.zeros_like(threshold),
+        found=jnp.array(False),
+        centre=jnp.zeros(3, cloud.dtype),
+        cov=jnp.eye(3, dtype=cloud.dtype),
+        points=first,
+        excess=jnp.zeros(POINTS, cloud.dtype),
+        shares=jnp.zeros((len(score.predictive.parts), POINTS), cloud.dtype),
+    )
+    end = lax.while_loop(lambda state: (state.looks < MOST_LOOKS) & ~state.found, look, start)
+    from_origin = _from_origin(score, end.rejected)
+    centre = jnp.where(end.found & ~from_origin, end.centre, 0)
     return Pilot(
-        end.points, end.excess, end.shares, seen.rejected, from_origin, centre, seen.cov, seen.found
+        end.points, end.excess, end.shares, end.rejected, from_origin, centre, end.cov, end.found
     )

@@ -14,7 +14,6 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from fabjax.config import own_settings
-from fabjax.core.fusing import held_in
 from fabjax.core.lanes import with_batch_axis
 from fabjax.core.null.cubature.block import Grid, Sums, add_sums, no_sums, sum_block
 from fabjax.core.null.surface import LOG_ZERO
@@ -56,7 +55,7 @@ def block_summer(gradient: bool) -> Callable[[Grid, Array], Sums]:
     @custom_vmap
     def sum_blocks(grid: Grid, count: Array) -> Sums:
         def add(index: Array, total: Sums) -> Sums:
-            return add_sums(total, sum_block(held_in(grid, index), index, gradient))
+            return add_sums(total, sum_block(grid, index, gradient))
 
         return lax.fori_loop(jnp.int32(0), count, add, no_sums(grid.score, gradient))
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.fusing import held_in, in_rows, inline, settle, together
+from fabjax.backend.sums import outer, row_sums, total
 from fabjax.core.lanes import map_lanes
 from fabjax.core.null.cubature.block import (
     RIPPLE,
@@ -28,7 +28,6 @@ from fabjax.core.null.rays import part_shares
 from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface
 from fabjax.core.numerics.elementary import epsilon, tiny
 from fabjax.core.numerics.matrices import eigh
-from fabjax.core.numerics.sums import outer, row_sums, total
 from fabjax.core.score.height import Score, bilinear, linear, radial_growth, radial_reach
 from fabjax.core.score.predictive import part_shapes
 from fabjax.tree_utils import choose
@@ -81,8 +80,8 @@ matter."""
 _GENERIC = np.sqrt([5.0, 3.0, 2.0])
 
 
-class _Progress(NamedTuple):
-    """The rounds of one sector keep these numbers, packed into one array."""
+class _Round(NamedTuple):
+    """This is the state of the loop over the rounds of one sector."""
 
     step: Array
     """This many rounds have been taken."""
@@ -91,39 +90,18 @@ class _Progress(NamedTuple):
     spacing: Array
     """This is the last grid's spacing."""
     done: Array
-    """It is 1 when no more rounds are needed."""
     trusted: Array
-    """It is 1 if the sums are good enough for a trial to stand for all sectors."""
-
-
-class _Round(NamedTuple):
-    """This is the state of the loop over the rounds of one sector."""
-
-    progress: Array
-    """It holds the fields of a `_Progress`."""
+    """It is true if the sums are good enough for a trial to stand for all sectors."""
     sums: Sums
     scatter: Array
     """This is the second moment of the directions that hold the mass. It gives the next frame."""
 
 
-class _Plan(NamedTuple):
-    """The loop over the sectors keeps these integers, packed into one array."""
-
-    sector: Array
-    """This is the number of the next sector, or -1 for the trial of the whole sphere."""
-    sectors: Array
-    """There are this many sectors."""
-    halved: Array
-    """It is 1 if each part has two sectors, one on either side of its axis."""
-    whole: Array
-    """It is 1 if one sector covers the whole sphere."""
-
-
 class _Sectors(NamedTuple):
     """This is the state of the loop over the sectors."""
 
-    plan: Array
-    """It holds the fields of a `_Plan`."""
+    sector: Array
+    """This is the number of the next sector, or -1 for the trial of the whole sphere."""
     sums: Sums
     """These are the sums over the sectors so far."""
 
@@ -134,21 +112,18 @@ def _trace(matrix: Array) -> Array:
 
 def _eigen(matrix: Array, rank: Array) -> tuple[Array, Array]:
     """Give the eigenvalues, largest first, and eigenvectors. At rank 2 the unused axis is last."""
-    matrix, rank = lax.optimization_barrier((matrix, rank))
     unused = np.diag([1, 2, 3]).astype(rank.dtype) > rank
     values, vectors = eigh(jnp.where(unused, -_trace(matrix) - tiny(matrix) ** 0.5, matrix))
     # With fixed signs, the nodes are the same whichever way the matrix was factorised.
     flipped = linear(_GENERIC.astype(vectors.dtype)[:, None], vectors) < 0
-    both = jnp.concatenate([values[None], jnp.where(flipped, -vectors, vectors)])
-    both = lax.optimization_barrier(both)[:, ::-1]
-    return both[0], both[1:]
+    return values[::-1], jnp.where(flipped, -vectors, vectors)[:, ::-1]
 
 
 def _frame(scatter: Array, rank: Array, from_origin: Array) -> tuple[Frame, Array]:
     """Give the frame that makes `scatter` round, and its size. Its pole is the axis of symmetry."""
     values, vectors = _eigen(scatter, rank)
     lengths = jnp.sqrt(jnp.maximum(values / values[0], LEAST_ASPECT * epsilon(values)))
-    lengths = lax.optimization_barrier(jnp.where(np.arange(3, dtype=rank.dtype) < rank, lengths, 1))
+    lengths = jnp.where(np.arange(3, dtype=rank.dtype) < rank, lengths, 1)
     flat = (lengths[2] < lengths[1] ** 2) & (~from_origin | (lengths[1] > ROUND_ENOUGH))
     axes = vectors * lengths
     frame = Frame(jnp.where(flat, axes[:, ::-1], axes), lengths[1] * lengths[2])
@@ -161,9 +136,9 @@ def _first_scatter(pilot: Pilot, sector: Sector, trial: Array, aim: Array) -> Ar
     `aim` is the direction of the sector's cap where that is known, and otherwise 0.
     """
     capped = jnp.minimum(pilot.excess, 0)
-    weights = jnp.exp(capped - jnp.minimum(in_rows(pilot.excess).max(), 0))
+    weights = jnp.exp(capped - jnp.minimum(pilot.excess.max(), 0))
     weights *= sector_weight(sector, pilot.points, pilot.shares) / total(pilot.points**2)
-    moment = row_sums(outer(pilot.points, settle(weights))).reshape(3, 3)
+    moment = row_sums(outer(pilot.points, weights)).reshape(3, 3)
     moment = moment / jnp.maximum(_trace(moment), tiny(moment))
     moment = jnp.where(aim.any(), aim[:, None] * aim, moment)
     blur = jnp.where(trial, WHOLE_BLUR, FIRST_BLUR * np.ones((), moment.dtype))
@@ -177,7 +152,7 @@ def _error(sums: Sums) -> Array:
 def _accurate(df: Array, from_origin: Array, earlier: Sums, sums: Sums) -> Array:
     """Tell whether a sector's error is small enough, given the mass of the `earlier` sectors."""
     scale = jnp.maximum(earlier.scale, sums.scale)
-    factor = inline(jnp.exp(sums.scale - scale))
+    factor = jnp.exp(sums.scale - scale)
     mass = earlier.mass * jnp.exp(earlier.scale - scale) + sums.mass * factor
     p = 1 - mass * jnp.exp(scale)
     allowed = jnp.where(p > ABSOLUTE_FROM, 1, p) * jnp.exp(-scale)
@@ -203,22 +178,19 @@ def _sum_sector(
     """
 
     def refine(last: _Round) -> _Round:
-        so_far = _Progress(*last.progress)
-        step, volume, spacing, done = so_far.step, so_far.volume, so_far.spacing, so_far.done
-        rank, n, before, from_origin, trying = held_in(
-            (score.rank, score.n, earlier, sector.from_origin, trial), step
-        )
-        df, adapting = n - rank, from_origin & ~trying
+        step, volume, spacing = last.step, last.volume, last.spacing
+        rank, from_origin = score.rank, sector.from_origin
+        df, adapting = score.residual_df, from_origin & ~trial
         frame, size = _frame(last.scatter, rank, from_origin)
         steady = frame.volume * size**rank > SETTLED_VOLUME * volume
         settled = steady & (step > 1) | ~adapting & (step > 0)
         finer = (settled | (step >= SEARCH_ROUNDS)) & (last.sums.mass > 0)
-        spacing = lax.optimization_barrier(jnp.where(finer, spacing / 2, spacing))
+        spacing = jnp.where(finer, spacing / 2, spacing)
         # Under `vmap` a finished group still takes this step, and must ask for no blocks.
-        blocks = jnp.where(done > 0, 0, jnp.round(spacing**-2)).astype(jnp.int32)
+        blocks = jnp.where(last.done, 0, jnp.round(spacing**-2)).astype(jnp.int32)
         sums = block_summer(gradient)(Grid(score, threshold, sector, frame, spacing), blocks)
 
-        accurate = _accurate(df, from_origin, before, sums)
+        accurate = _accurate(df, from_origin, earlier, sums)
         glimpsed = adapting & (_error(sums) > GLIMPSE * sums.mass)
         accurate &= (spacing < 1) | (df >= SINGULAR_DF) & ~glimpsed
         least = LEAST_ASPECT * epsilon(size)
@@ -230,19 +202,17 @@ def _sum_sector(
         dense = (rank < 3) & (len(score.predictive.parts) == 1)
         trusted = accurate & (seen > jnp.where(dense, 1 / WHOLE_FINEST, spacing) ** 4)
         hopeless = ~(seen * WHOLE_FINEST**4 > 1) | (spacing <= 1 / WHOLE_FINEST)
-        done = jnp.where(trying, trusted | hopeless, done) | (step + 1 >= 2 * SEARCH_ROUNDS)
+        done = jnp.where(trial, trusted | hopeless, done) | (step + 1 >= 2 * SEARCH_ROUNDS)
         blur = jnp.where(sums.mass > 0, FOUND_BLUR, SEARCH_BLUR + 0 * rank)
         moment = rank * (sums.moment / _trace(sums.moment) + blur * np.eye(3, dtype=size.dtype))
-        scatter = bilinear(
-            settle(moment)[:, :, None], frame.axes.T[:, :, None], frame.axes.T[:, None]
-        )
-        progress = together(step + 1, frame.volume, spacing, done, trusted)
-        return _Round(progress, sums, jnp.where(adapting, scatter[0], last.scatter))
+        scatter = bilinear(moment[:, :, None], frame.axes.T[:, :, None], frame.axes.T[:, None])
+        scatter = jnp.where(adapting, scatter[0], last.scatter)
+        return _Round(step + 1, frame.volume, spacing, done, trusted, sums, scatter)
 
-    progress = together(jnp.zeros_like(threshold), 1, 1, ~needed, ~needed)
-    start = _Round(progress, no_sums(score, gradient), first_scatter)
-    end = lax.while_loop(lambda state: _Progress(*state.progress).done == 0, refine, start)
-    return end.sums, _Progress(*end.progress).trusted > 0
+    one = jnp.ones_like(threshold)
+    start = _Round(0 * one, one, one, ~needed, ~needed, no_sums(score, gradient), first_scatter)
+    end = lax.while_loop(lambda state: ~state.done, refine, start)
+    return end.sums, end.trusted
 
 
 def _active_parts(score: Score, threshold: Array, largest: Array) -> Array:
@@ -281,21 +251,21 @@ def cubature_tail(score: Score, threshold: Array, needed: Array, gradient: bool)
     axes = jnp.where(pointed, means * lax.rsqrt(squares), vectors[:, :, 0])
     active_first = jnp.argsort(~active).astype(jnp.int32)
     whole = ~pilot.from_origin | (pilot.rejected > 0.5)
-    halves = jnp.where(pilot.rejected > 0, 1, 2).astype(jnp.int32)
-    sectors = jnp.where(
-        needed & pilot.found, jnp.where(whole, 1, halves * active.sum(dtype=jnp.int32)), 0
-    )
+    # If the pilot rejected nothing, each part has two sectors, one on either side of its axis.
+    halved = (~(pilot.rejected > 0)).astype(jnp.int32)
+    caps = (1 + halved) * active.sum(dtype=jnp.int32)
+    sectors = jnp.where(needed & pilot.found, jnp.where(whole, 1, caps), 0)
 
     def add_sector(state: _Sectors) -> _Sectors:
-        (index, sectors, halved, whole), earlier = _Plan(*state.plan), state.sums
-        seen, pull, own_axes, by_mean = held_in((pilot, score.pull, axes, pointed), index)
+        index, earlier = state
         part, trial = active_first[index >> halved], index < 0
-        axis, aimed = own_axes[part], by_mean[part, 0] & ~trial & (whole == 0) & (sectors > 1)
-        axis = jnp.where((linear(axis[:, None], pull).sum() < 0) ^ (index & 1 == 1), -axis, axis)
+        axis, aimed = axes[part], pointed[part, 0] & ~trial & ~whole & (sectors > 1)
+        against_pull = linear(axis[:, None], score.pull).sum() < 0
+        axis = jnp.where(against_pull ^ (index & 1 == 1), -axis, axis)
         side = jnp.where((halved > 0) & ~trial, axis, 0)
-        part = jnp.where((whole > 0) | trial, -1, part)
+        part = jnp.where(whole | trial, -1, part)
         sector = Sector(pilot.centre, pilot.from_origin, part, side, active)
-        scatter = _first_scatter(seen, sector, trial, jnp.where(aimed, axis, 0))
+        scatter = _first_scatter(pilot, sector, trial, jnp.where(aimed, axis, 0))
         sums, trusted = _sum_sector(
             score, threshold, scatter, sector, earlier, index < sectors, trial, gradient
         )
@@ -304,21 +274,16 @@ def cubature_tail(score: Score, threshold: Array, needed: Array, gradient: bool)
         sums = sums._replace(totals=jnp.where(ripples, jnp.abs(sums.totals), sums.totals))
         following = jnp.where(trial & trusted, sectors, index + 1)
         added = add_sums(earlier, choose(trial & ~trusted, no_sums(score, gradient), sums))
-        return _Sectors(together(following, sectors, halved, whole), added)
-
-    def unfinished(state: _Sectors) -> Array:
-        plan = _Plan(*state.plan)
-        return plan.sector < plan.sectors
+        return _Sectors(following, added)
 
     first = -((sectors > 1) & (score.residual_df >= SINGULAR_DF)).astype(jnp.int32)
-    start = _Sectors(together(first, sectors, halves - 1, whole), no_sums(score, gradient))
-    sums = lax.while_loop(unfinished, add_sector, start).sums
+    start = _Sectors(first, no_sums(score, gradient))
+    sums = lax.while_loop(lambda state: state.sector < sectors, add_sector, start).sums
     log_mass = jnp.minimum(jnp.maximum(jnp.log(sums.mass) + sums.scale, LOG_ZERO), 0)
     log_p = jnp.where(pilot.from_origin, log_mass, jnp.log1p(-jnp.exp(log_mass)))
-    to_relative = jnp.where(sums.mass > 0, inline(jnp.exp(sums.scale - log_p)), 0)
+    to_relative = jnp.where(sums.mass > 0, jnp.exp(sums.scale - log_p), 0)
     floor = jnp.where(score.rank > 2, RADIAL_ERROR, CIRCLE_ERROR + 0 * log_p)
     floor = jnp.where(score.residual_df > 0, floor, CUT_ERROR)
     error = (_error(sums) + floor * sums.mass) * to_relative
-    log_p, error, to_relative = together(log_p, error, to_relative)
     surface = sums.surface.reshape(empty_surface(score, gradient).shape) * to_relative
     return Tail(log_p, jnp.where(pilot.found, error, UNSEEN_ERROR), surface)

@@ -14,11 +14,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fabjax.backend.functions import log
 from fabjax.core.null.chords import Chords
 from fabjax.core.null.rays import Boundary
 from fabjax.core.null.surface import LOG_ZERO
 from fabjax.core.numerics.beta import log_beta
-from fabjax.core.numerics.elementary import log, log_of, tiny
+from fabjax.core.numerics.elementary import log_of, tiny
 from fabjax.core.score.height import SMOOTH_DF, Score
 
 SMOOTHING = 0.25

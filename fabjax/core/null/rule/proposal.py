@@ -16,13 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.fusing import apart, settle
+from fabjax.backend.functions import log, rsqrt
+from fabjax.backend.fusion import compute_once
+from fabjax.backend.sums import greatest, summed, total
 from fabjax.core.null.rule.lattice import Points
 from fabjax.core.null.rule.tilt import Tilted, is_below_typical, tilted_nulls
 from fabjax.core.null.surface import LOG_ZERO
 from fabjax.core.numerics.beta import log_beta
-from fabjax.core.numerics.elementary import log, log_of, rsqrt, tiny
-from fabjax.core.numerics.sums import greatest, summed, total
+from fabjax.core.numerics.elementary import log_of, tiny
 from fabjax.core.score.height import Score, height
 from fabjax.tree_utils import take
 
@@ -197,7 +198,7 @@ def _log_density(proposal: Proposal, rank: Array, along: Array, across: Array) -
     each = constant[:, None] + log(both / length) - near - others * log_across
     if len(each) == 1:
         return each[0]
-    each = settle(each)
+    each = compute_once(each)
     top = greatest(each)
     return top + log(summed(jnp.exp(each - top)))
 
@@ -216,14 +217,14 @@ def draw_lines(proposal: Proposal, rank: Array, points: Points) -> tuple[Array, 
     growth = jnp.exp(location + _logistic_scale(rank) * log(odds))
     used = jnp.arange(1, len(points.normal) + 1, dtype=rank.dtype) < jnp.maximum(rank, 2)
     across = used.astype(rank.dtype) @ points.normal**2
-    along = settle((growth - 1 / growth) / 2 * jnp.sqrt(across))
+    along = compute_once((growth - 1 / growth) / 2 * jnp.sqrt(across))
     others = jnp.where(used, proposal.root[:, :, 1:], 0) @ points.normal
     vectors = own(others + proposal.root[:, :, :1] * along)
-    shrink = settle(rsqrt(summed(vectors * vectors)))
-    directions = settle(vectors * shrink)
+    shrink = compute_once(rsqrt(summed(vectors * vectors)))
+    directions = compute_once(vectors * shrink)
     if len(mine) == 1:
         along, across = (along * shrink)[None], (across * shrink**2)[None]
     else:
         whitened = proposal.inverse @ directions
         along, across = whitened[:, 0], (whitened[:, 1:] ** 2).sum(1)
-    return directions, apart(-_log_density(proposal, rank, along, across))
+    return directions, compute_once(-_log_density(proposal, rank, along, across))

@@ -7,10 +7,10 @@ between a few exact values stands for a continued fraction at every point.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from fabjax.backend.functions import horner
 from fabjax.core.numerics.beta import log_density, log_tails
-from fabjax.core.numerics.elementary import horner
 
 NODES = 64
 REACH = 9.0
@@ -40,7 +40,5 @@ def log_mass_beyond(a: Array, b: Array, log_rest: Array, crossed: Array) -> Arra
 
     place = jnp.clip((x - low) / step, 0, NODES - 1)
     index = jnp.clip(place.astype(jnp.int32), 0, NODES - 2)
-    rows = [
-        each.at[index].get(mode="promise_in_bounds") for each in lax.optimization_barrier(cubics)
-    ]
+    rows = [each.at[index].get(mode="promise_in_bounds") for each in cubics]
     return jnp.minimum(horner(rows, place - index.astype(x.dtype)) + b * log_rest, 0)

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.fusing import apart
+from fabjax.backend.fusion import compute_once
+from fabjax.backend.sums import row_sums
 from fabjax.core.null.chords import chords_through
 from fabjax.core.null.rays import height_along, moving_boundary
 from fabjax.core.null.rule.flux import crossings, log_flux
@@ -31,7 +32,6 @@ from fabjax.core.null.rule.proposal import (
     take_aim,
 )
 from fabjax.core.null.surface import LOG_ZERO, empty_surface, sum_along_lines
-from fabjax.core.numerics.sums import row_sums
 from fabjax.core.score.height import Score, height_from_forms, onset_slopes
 from fabjax.core.score.pruning import Pairs
 
@@ -62,15 +62,17 @@ def _line_surface(
     distance = chords.half - found.gap - signs * (centre @ lines.directions)
     flux = log_flux(score, crossings(score, chords, found, distance, lines.log_weights))
     flux = jnp.where(signs * lines.directions[0] * omit > 0, LOG_ZERO, flux)
-    weights, reach = apart((jnp.exp(flux), signs * distance))
+    weights, reach = compute_once((jnp.exp(flux), signs * distance))
     surface = sum_along_lines(score, at, centre, lines.directions, reach, weights)
     if pairs is None:
         return surface
     # All that a component of no weight needs is its own term on the edge.
     chords = chords_through(pairs.whole, centre, lines.directions)
     terms = height_along(height_from_forms, pairs.whole, chords, found.gap)[0].terms
-    slopes = onset_slopes(pairs.whole, at._replace(terms=apart(terms)))
-    onsets = row_sums(apart(jnp.where(weights != 0, weights * slopes, 0)).reshape(len(terms), -1))
+    slopes = onset_slopes(pairs.whole, at._replace(terms=compute_once(terms)))
+    onsets = row_sums(
+        compute_once(jnp.where(weights != 0, weights * slopes, 0)).reshape(len(terms), -1)
+    )
     return empty_surface(pairs.whole, True).at[:, pairs.places].add(surface).at[2, :, 0].set(onsets)
 
 
