@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from fabjax.core.null.rays import find_boundary
 from fabjax.core.null.surface import LOG_ZERO, Tail, integrate_surface
@@ -30,13 +30,7 @@ def line_tail(score: Score, threshold: Array, omit: Array, gradient: bool) -> Ta
     )
     position, rest = 1 - found.gap, found.gap * (2 - found.gap)
     at_ends = jnp.where(found.at_end >= 0, -math.log(2), LOG_ZERO).astype(rest.dtype)
-
-    def upper_tail(end: tuple[Array, Array]) -> Array:
-        return _log_upper_tail(*end, df)
-
-    # Taken singly, a side has the same loops as the closed forms, and XLA can share them.
-    tails = lax.map(upper_tail, (position, rest))
-    sides = jnp.where(df > 0, tails, at_ends)
+    sides = jnp.where(df > 0, _log_upper_tail(position, rest, df), at_ends)
     sides = jnp.where(signs != omit, sides, LOG_ZERO)
     log_p = jnp.minimum(jnp.logaddexp(sides[0], sides[1]), 0)
 

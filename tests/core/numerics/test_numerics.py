@@ -2,17 +2,16 @@ import jax
 import mpmath
 import numpy as np
 import pytest
-from fabjax.core.fusing import in_rows
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fabjax.backend.functions import horner, sine_of_turns
+from fabjax.backend.functions import horner, log, sine_of_turns
 from fabjax.backend.sums import times
 from fabjax.core.numerics import matrices
 from fabjax.core.numerics.elementary import with_root_power
 
 powers = jax.jit(lambda x, count: with_root_power(count, lambda power: power(x)))
-logs = jax.jit(two_logs)
+logs = jax.jit(lambda x, x_excess, y, y_excess: (log(x, x_excess), log(y, y_excess)))
 sines = jax.jit(sine_of_turns)
 
 
@@ -37,13 +36,6 @@ def test_two_logarithms_match_mpmath(exponent, excess):
 @given(st.floats(0, 1.25) | st.sampled_from([0.25, 0.5, 0.75, 1.0]))
 def test_sines_match_mpmath(turns):
     assert sines(turns) == pytest.approx(float(mpmath.sinpi(2 * turns)), rel=0, abs=1e-15)
-
-
-@pytest.mark.parametrize(
-    ("size", "shape"), [(2, (2,)), (384, (12, 32)), (2**14, (16, 32, 32)), (50, (50,))]
-)
-def test_rows_are_short_where_the_size_allows(size, shape):
-    assert np.array_equal(in_rows(np.arange(size)), np.arange(size).reshape(shape))
 
 
 @pytest.mark.parametrize("size", [2, 9])
