@@ -23,8 +23,8 @@ def earlier_figures(checkout: Path, data: Path, name: str) -> dict[tuple[str, ..
     command = [sys.executable, "-m", "experiments.benchmarks", str(data.resolve()), name]
     lines = subprocess.check_output(command, cwd=checkout, text=True).splitlines()[2:]
     rows = [line.strip("| ").split(" | ") for line in lines]
-    figures = [(*row[:2], *row[2].replace(",", "").split()) for row in rows if len(row) > 2]
-    return {(work, against, unit): float(figure) for work, against, figure, unit in figures}
+    figures = [(row[0], *row[2].replace(",", "").split()) for row in rows if len(row) > 2]
+    return {(work, unit): float(figure) for work, figure, unit in figures}
 
 
 def cells(row: Row, earlier: dict[tuple[str, ...], float]) -> list[str]:
@@ -33,11 +33,11 @@ def cells(row: Row, earlier: dict[tuple[str, ...], float]) -> list[str]:
 
     title, ours, *other = row
     work, _, against = title.partition(" | ")
-    unit, against = ("s", against) if other else ("MB", "(peak memory)")
+    unit, against = ("s", against or "(no peer)") if other else ("MB", "(peak memory)")
     found = [work, against, f"{shown(ours)} {unit}"]
-    found += [f"{shown(other[0])} s", shown(other[0] / ours)] if other else ["", ""]
-    if (work, against, unit) in earlier:
-        found.append(f"{ours / earlier[work, against, unit]:.2f}")
+    found += [f"{shown(other[0])} s", shown(other[0] / ours)] if any(other) else ["", ""]
+    if (work, unit) in earlier:
+        found.append(f"{ours / earlier[work, unit]:.2f}")
     return found
 
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-Row = tuple[str, float, float] | tuple[str, float]
-"""A name with fabjax's seconds and the peer's, or with the megabytes of a process at its peak."""
+Row = tuple[str, float, float | None] | tuple[str, float]
+"""A row has a name, fabjax's seconds and any peer's, or a name and a process's peak megabytes."""
 ROOT = Path(__file__).parents[2]
 
 

@@ -1,12 +1,6 @@
-"""P-values and their gradients at each rank, beside the release that sampled them above rank 3.
+"""The times of p-values and their gradients at each rank."""
 
-The two take turns, in processes of their own, to share any busy moment.
-"""
-
-import sys
-import tempfile
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +9,9 @@ import numpy as np
 import pandas as pd
 
 import fabjax
-from experiments.benchmarks.measure import Row, in_new_process, seconds
-from experiments.benchmarks.releases import answer, checkouts, started
+from experiments.benchmarks.measure import Row, best, in_new_process
 
-RELEASE = "967f7a5"
-SERVER = "from experiments.benchmarks.ranks import *; serve({})"
+SETUP = "from experiments.benchmarks.ranks import *; jax.config.update('jax_enable_x64', True)"
 Work = Callable[[], Any]
 
 
@@ -54,7 +46,7 @@ def pvalues(rank: int, count: int, gradient: bool, kind: str = "") -> Work:
     return _compiled(jax.vmap(function, (0, 0, None)), y[:count], X[:count], prior)
 
 
-def taxes(path: str) -> Work:
+def taxes(path: Path) -> Work:
     """The prior is fitted once, and then given."""
     table = pd.read_csv(path)
     terms = " + ".join(f"C({name})" for name in table.columns[2:])
@@ -68,46 +60,21 @@ def power_gradient(rank: int) -> Work:
     return _compiled(function, _groups(rank, 1)[1][0], _prior(rank), _prior(rank))
 
 
-def serve(make: Callable[..., Work], *arguments: Any) -> None:
-    """Time the work once for each line of input."""
-    jax.config.update("jax_enable_x64", True)
-    work = None
-    for _ in sys.stdin:
-        work = work or make(*arguments)
-        print(seconds(work), flush=True)
-
-
-def _cases(data: Path) -> Iterator[tuple[str, str]]:
+def run(data: Path) -> Iterator[Row]:
     kinds = {"": "", "hedge": " with a hedge", "mixture": " with a fitted mixture"}
     for rank, count, kind in [
         (2, 2000, ""), (3, 2000, ""), (5, 200, ""), (20, 100, ""),
         (8, 100, "hedge"), (8, 50, "mixture"),
     ]:  # fmt: skip
         title = f"`vmap(fab_pvalue)` at rank {rank}{kinds[kind]}, {count:,} groups"
-        yield title, f"pvalues, {rank}, {count}, False, {kind!r}"
-        yield "The same with its gradient", f"pvalues, {rank}, {count}, True, {kind!r}"
-    if (path := data.resolve() / "taxes.csv").exists():
-        yield "The tests of the tax plans, under a given prior", f"taxes, {str(path)!r}"
-
-
-def _timed(call: str, folders: list[Path], compiled: bool = True) -> list[list[float]]:
-    """Give the two times in each of several turns, or in the first call alone."""
-    ours, released = (started(SERVER.format(call), folder) for folder in folders)
-    with ours, released, ThreadPoolExecutor() as pool:
-        if compiled:
-            list(pool.map(answer, (ours, released), ("", "")))
-        return [[answer(ours, ""), answer(released, "")] for _ in range(3 if compiled else 1)]
-
-
-def run(data: Path) -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        folders = checkouts(Path(folder), RELEASE)
-        for title, call in _cases(data):
-            yield f"{title} | {RELEASE}", *np.min(_timed(call, folders), axis=0)
-        for rank in (3, 8):
-            firsts = [_timed(f"power_gradient, {rank}", folders, False)[0] for _ in range(2)]
-            title = f"The first gradient of `expected_power` at rank {rank}"
-            yield f"{title} | {RELEASE}", *np.min(firsts, axis=0)
-    setup = "from experiments.benchmarks.ranks import *; jax.config.update('jax_enable_x64', True)"
-    peak = in_new_process(setup, "pvalues(20, 10_000, True)()")[1]
+        with jax.enable_x64(True):
+            value, both = best(*(pvalues(rank, count, each, kind) for each in (False, True)))
+        yield title, value, None
+        yield f"{title}, with gradients", both, None
+    if (path := data / "taxes.csv").exists():
+        yield "The tests of the tax plans, under a given prior", *best(taxes(path)), None
+    for rank in (3, 8):
+        first = in_new_process(f"{SETUP}; work = power_gradient({rank})", "work()")[0]
+        yield f"The first gradient of `expected_power` at rank {rank}", first, None
+    peak = in_new_process(SETUP, "pvalues(20, 10_000, True)()")[1]
     yield "`vmap(fab_pvalue)` with its gradient at rank 20, 10,000 groups", peak

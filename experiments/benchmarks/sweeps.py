@@ -30,8 +30,15 @@ GRID = {
     "prior_effect": [2],
     "gamma": [0.5, 2],
 }
+SINGLE = {"kind": "single", "tests": ["f", "cone", "fab"], "grid": GRID, "replicates": 100_000}
 GROUPS, ROWS, COEFFICIENTS = 50, 10, 3
 ALPHA = 0.05
+MULTIGROUP = {
+    "kind": "multigroup",
+    "replicates": 2000,
+    "holdout": "loo",
+    "grid": {"groups": GROUPS, "n": ROWS, "p": COEFFICIENTS},
+}
 
 
 def _timed_sweep(spec: dict[str, Any]) -> tuple[float, float]:
@@ -123,13 +130,10 @@ def run(quick: bool = False) -> list[tuple[str, float, float]]:
     """
     grid = {name: values[:2] for name, values in GRID.items()} if quick else GRID
     replicates, tables = (2000, 4) if quick else (100_000, 2000)
-    single = {"kind": "single", "tests": ["f", "cone", "fab"], "grid": grid}
+    single = SINGLE | {"grid": grid}
     seconds, memory = _ours(single | {"replicates": replicates})
     longer, more_memory = _ours(single | {"replicates": 10 * replicates})
-    sizes = {"groups": GROUPS, "n": ROWS, "p": COEFFICIENTS}
-    multigroup = _ours(
-        {"kind": "multigroup", "replicates": tables, "holdout": "loo", "grid": sizes}
-    )
+    multigroup = _ours(MULTIGROUP | {"replicates": tables})
     refit = _best(_refit_seconds, *((1, 2) if quick else (10, 10)))
     cells = math.prod(map(len, grid.values()))
     return [

@@ -4,31 +4,46 @@ The processes with and without a piece take turns, to share any busy moment.
 """
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
 
+import jax
 import numpy as np
 
 import fabjax
 from experiments import els_data
+from experiments.benchmarks import ranks
 from experiments.benchmarks.measure import ROOT, Row, seconds
-from experiments.benchmarks.releases import answer, started
+from experiments.benchmarks.processes import answer, started
+from experiments.benchmarks.pvalues import els_loops
+from experiments.benchmarks.sweeps import SINGLE
 from fabjax.backend import compiler, functions, fusion, sums
 
-WORKS: dict[str, tuple[dict[str, Any], str]] = {
-    "ELS": (
-        {},
-        "compute_once stack_once _log rsqrt total contracted row_sums times WIDE_VECTORS"
-        " LESS_OPTIMISATION SPLIT LOOP_PASSES OLDER_EMITTERS PLAIN_SUMS ONE_CORE",
-    ),
-    "ELS by Monte Carlo": ({"method": "monte-carlo", "holdout": 10}, "sine_of_turns WIDE_VECTORS"),
-    "ELS with inverse-gamma variances": (
-        {"variances": "inverse-gamma", "holdout": 10},
-        "summed greatest",
-    ),
+
+def _els(data: Path, **options: object) -> ranks.Work:
+    return partial(fabjax.multigroup_test, *els_data.question(data), **options)
+
+
+def _monte_carlo(data: Path) -> ranks.Work:
+    return els_loops(_els(data, method="monte-carlo", holdout="none")())[1]["Monte Carlo"]
+
+
+WORKS: dict[str, Callable[[Path], ranks.Work]] = {
+    "ELS": _els,
+    "ELS with inverse-gamma variances": partial(_els, variances="inverse-gamma", holdout=10),
+    "ELS Monte Carlo": _monte_carlo,
+    "The gradient of `expected_power`": lambda _: ranks.power_gradient(3),
+    "Single-group sweep": lambda _: partial(fabjax.sweep, SINGLE, progress=False),
 }
-"""Each work has the options of its `multigroup_test`, and the pieces that are measured on it."""
+PIECES = {
+    "ELS": "compute_once stack_once total LESS_OPTIMISATION LOOP_PASSES OLDER_EMITTERS",
+    "ELS with inverse-gamma variances": "summed PLAIN_SUMS ONE_CORE",
+    "ELS Monte Carlo": "contracted WIDE_VECTORS",
+    "The gradient of `expected_power`": "rsqrt",
+    "Single-group sweep": "_log",
+}
+"""Each piece is measured on the work where it matters most."""
 SERVER = "from experiments.benchmarks.tuning import serve; serve({!r}, {!r}, {!r})"
 
 
@@ -44,22 +59,30 @@ def turn_off(piece: str) -> None:
             setattr(module, piece, tuned.__wrapped__)
 
 
-def serve(data: str, work: str, piece: str | None) -> None:
-    """Time the work once for each line of input."""
-    question, test = els_data.question(Path(data)), fabjax.multigroup_test
-    if piece:
+def prepared(data: str, name: str, pieces: str) -> ranks.Work:
+    jax.config.update("jax_enable_x64", True)
+    for public in fabjax.__all__:
+        getattr(fabjax, public)  # Some modules are imported only when they are first used.
+    for piece in pieces.split():
         turn_off(piece)
+    return WORKS[name](Path(data))
+
+
+def serve(data: str, name: str, piece: str) -> None:
+    """Time the work once for each line of input."""
+    work = None
     for _ in sys.stdin:
-        print(seconds(lambda: test(*question, **WORKS[work][0])), flush=True)
+        work = work or prepared(data, name, piece)
+        print(seconds(work), flush=True)
 
 
 def run(data: Path) -> Iterator[Row]:
-    for work, (_, pieces) in WORKS.items():
-        with started(SERVER.format(str(data.resolve()), work, None), ROOT, cache=False) as ours:
+    for name, pieces in PIECES.items():
+        server = partial(SERVER.format, str(data.resolve()), name)
+        with started(server(""), ROOT, cache=False) as ours:
             first = answer(ours, "")
             for piece in pieces.split():
-                program = SERVER.format(str(data.resolve()), work, piece)
-                with started(program, ROOT, cache=False) as without:
-                    yield f"{work}, first call | without `{piece}`", first, answer(without, "")
+                with started(server(piece), ROOT, cache=False) as without:
+                    yield f"{name}, first call | without `{piece}`", first, answer(without, "")
                     times = [[answer(ours, ""), answer(without, "")] for _ in range(7)]
-                    yield f"{work} | without `{piece}`", *np.min(times, axis=0)
+                    yield f"{name} | without `{piece}`", *np.min(times, axis=0)

@@ -1,7 +1,4 @@
-"""How long a person waits, beside the released commit.
-
-The two take turns, in processes of their own, to share any busy moment.
-"""
+"""How long a person waits. Each row runs in a process of its own."""
 
 import shutil
 import subprocess
@@ -12,10 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.benchmarks.measure import Row, seconds
-from experiments.benchmarks.releases import answer, checkouts, started
+from experiments.benchmarks.measure import Row, as_installed, seconds
+from experiments.benchmarks.processes import answer, started
 
-RELEASE = "42147ef"
 HSB = """
 import fabjax
 question = "math ~ ses + minority + sex", fabjax.load_hsb(), "school", "minority + sex"
@@ -59,13 +55,9 @@ def _to_the_end(program: str, checkout: Path) -> None:
             raise subprocess.CalledProcessError(process.returncode, program)
 
 
-def _first_calls(folders: list[Path]) -> list[list[float]]:
-    for checkout in folders:
-        shutil.rmtree(checkout / "cache", ignore_errors=True)
-    return [
-        [seconds(partial(_to_the_end, program, checkout)) for checkout in folders]
-        for program in FIRST_CALLS.values()
-    ]
+def _first_calls(checkout: Path) -> list[float]:
+    shutil.rmtree(checkout / "cache", ignore_errors=True)
+    return [seconds(partial(_to_the_end, program, checkout)) for program in FIRST_CALLS.values()]
 
 
 def _compiled_works(data: Path) -> Iterator[tuple[str, dict[str, dict], int]]:
@@ -84,16 +76,12 @@ def _compiled_works(data: Path) -> Iterator[tuple[str, dict[str, dict], int]]:
 
 def run(data: Path) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        folders = checkouts(Path(folder), RELEASE)
-        least = np.min([_first_calls(folders) for _ in range(2)], axis=0)
-        for title, times in zip(FIRST_CALLS, least, strict=True):
-            yield f"{title} | {RELEASE}", *times
+        checkout = as_installed(Path(folder))
+        least = np.min([_first_calls(checkout) for _ in range(2)], axis=0)
+        for title, time in zip(FIRST_CALLS, least, strict=True):
+            yield title, time, None
         for setup, rows, repeats in _compiled_works(data):
-            ours, released = (started(setup + ON_REQUEST, checkout) for checkout in folders)
-            with ours, released:
+            with started(setup + ON_REQUEST, checkout) as process:
                 for title, options in rows.items():
-                    times = [
-                        [answer(ours, options), answer(released, options)]
-                        for _ in range(repeats + 1)
-                    ]
-                    yield f"{title}, compiled | {RELEASE}", *np.min(times[1:], axis=0)
+                    times = [answer(process, options) for _ in range(repeats + 1)]
+                    yield f"{title}, compiled", min(times[1:]), None

@@ -8,14 +8,14 @@ from typing import Any
 
 import jax
 
-from fabjax.backend.device import on_cpu, workers
+from fabjax.backend.device import on_cpu
 
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 """By default XLA uses only half the width of AVX-512."""
 LESS_OPTIMISATION = {"xla_backend_optimization_level": 1}
 """The loops are simple, so LLVM's higher levels only lengthen the compilation."""
-SPLIT = {"xla_cpu_parallel_codegen_split_count": 4 * workers()}
 LOOP_PASSES = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"}
+"""These passes take long over nested loops, and gain nothing on ours."""
 OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 """These generate code in half the time, and the code runs longer. JAX 0.12 no longer has them."""
 PLAIN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
@@ -32,7 +32,7 @@ def compiler_options(long_running: bool = False, one_core: bool = False) -> dict
     """
     if not on_cpu():
         return {}
-    wanted: dict[str, Any] = WIDE_VECTORS | LESS_OPTIMISATION | SPLIT | LOOP_PASSES
+    wanted: dict[str, Any] = WIDE_VECTORS | LESS_OPTIMISATION | LOOP_PASSES
     if one_core:
         wanted |= {k: ",".join(filter(None, [LOOP_PASSES.get(k), v])) for k, v in ONE_CORE.items()}
     if one_core or not long_running:

@@ -4,7 +4,6 @@ In float64, XLA's CPU compiler computes these one element at a time, and that ke
 around them from vectorising. The versions here use only arithmetic, and are exact to rounding.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -75,15 +74,3 @@ def log(x: Array, excess: Array | None = None) -> Array:
 @log.defjvp
 def _log_jvp(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
     return log(*primals), tangents[0] / primals[0]
-
-
-def _sine_by_series(turns: Array) -> Array:
-    angle = 2 * math.pi * (0.25 - abs(turns - 0.25 - jnp.floor(turns + 0.25)))
-    series = [(-1) ** j / math.factorial(2 * j + 1) for j in range(11)]
-    return angle * horner(series, angle * angle)
-
-
-@cpu_version(_sine_by_series)
-def sine_of_turns(turns: Array) -> Array:
-    """Give sin(2 pi turns), with an absolute error no larger than rounding."""
-    return jnp.sin(2 * math.pi * turns)

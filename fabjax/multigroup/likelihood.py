@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from fabjax.backend.functions import log
 from fabjax.backend.fusion import compute_once
-from fabjax.backend.sums import greatest, product, times
+from fabjax.backend.sums import product
 from fabjax.core.numerics.elementary import invert_shifted
 from fabjax.core.numerics.matrices import inverse_root
 from fabjax.core.variances.base import SmoothVarianceModel
@@ -122,7 +122,7 @@ def slopes_by_group(
         each, shares = terms[0], jnp.ones_like(log_ratios)
     else:
         terms = compute_once(terms)
-        top = greatest(terms)
+        top = lax.stop_gradient(terms).max(0)
         shares = jnp.exp(terms - top)
         mass = over_nodes(shares)
         each = jnp.where(groups.n > 0, top + log(mass), 0)
@@ -197,10 +197,10 @@ def steadied_root(information: Array, ridge: Array | float) -> Array:
 def solve_mean(information: Array, mean_scores: Array) -> Array:
     """Solve for the coefficients, given `mean_information` and the sum of features (R'M z)'."""
     root = steadied_root(information, 1e-14 * jnp.trace(information) + 1e-30)
-    found = times(root, times(root.T, mean_scores.ravel()))
+    found = root @ (root.T @ mean_scores.ravel())
     # The root has no derivative, so this term, which is 0, carries that of the information.
-    change = times(information - lax.stop_gradient(information), found)
-    return (found - times(root, times(root.T, change))).reshape(mean_scores.shape)
+    change = (information - lax.stop_gradient(information)) @ found
+    return (found - root @ (root.T @ change)).reshape(mean_scores.shape)
 
 
 def generalised_mean(groups: WhitenedGroups, relative_cov: Array) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.backend.sums import product, times
+from fabjax.backend.sums import product
 from fabjax.config import own_settings
 from fabjax.core.numerics.derivatives import last_derivative
 from fabjax.core.numerics.elementary import run_if, tiny
@@ -76,7 +76,7 @@ class _Round(NamedTuple):
 
 def _pack(parameters: Parameters, root: Array) -> Array:
     """Lay the parameters out as one vector, with S (`root`) in place of the relative cov."""
-    entries = times(root, symmetric_basis(len(root)).astype(root.dtype), 2)
+    entries = jnp.tensordot(root, symmetric_basis(len(root)).astype(root.dtype))
     scalars = jnp.stack([parameters.log_variance, parameters.spread])
     return jnp.concatenate([parameters.coefficients.ravel(), entries, scalars])
 
@@ -84,9 +84,9 @@ def _pack(parameters: Parameters, root: Array) -> Array:
 def _unpack(vector: Array, like: Parameters) -> tuple[Parameters, Array]:
     """Undo `_pack`, and give the parameters and S."""
     shape, count = like.coefficients.shape, like.coefficients.size
-    root = times(symmetric_basis(shape[1]).astype(vector.dtype), vector[count:-2])
+    root = symmetric_basis(shape[1]).astype(vector.dtype) @ vector[count:-2]
     coefficients = vector[:count].reshape(shape)
-    return Parameters(coefficients, times(root, root), vector[-2], vector[-1]), root
+    return Parameters(coefficients, root @ root, vector[-2], vector[-1]), root
 
 
 def _root(cov: Array) -> Array:
@@ -152,7 +152,7 @@ def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Fram
     # scoring step is taken along the steepest rise.
     slopes, vectors = eigh(last.cov_gradient)
     rising = jnp.outer(vectors[:, -1], vectors[:, -1])
-    curvature = (times(pairs, rising, 2) * rising).sum()
+    curvature = (jnp.tensordot(pairs, rising) * rising).sum()
     root = _root(
         parameters.relative_cov
         + rising * jnp.maximum(slopes[-1], 0) / (curvature + tiny(flat) ** 0.5)
@@ -160,13 +160,13 @@ def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Fram
     spread = jnp.maximum(jnp.abs(parameters.spread), 0.03)
 
     basis = symmetric_basis(size).astype(flat.dtype)
-    moves = times(root, basis)
+    moves = jnp.tensordot(root, basis, 1)
     moves = moves + moves.swapaxes(0, 1)
-    bending = times(times(vectors * jnp.abs(slopes), vectors.T), basis)
-    paired = times(pairs.transpose(1, 2, 0, 3), moves, 2)
-    of_root = times(moves.transpose(2, 0, 1), paired, 2)
-    of_root = of_root + 2 * times(bending.transpose(2, 0, 1), basis, 2)
-    cross = times(summed, moves, 2) / 2 * (groups.known is None)
+    bending = jnp.tensordot((vectors * jnp.abs(slopes)) @ vectors.T, basis, 1)
+    paired = jnp.einsum("kijl,kla->ija", pairs, moves)
+    of_root = jnp.einsum("ija,ijb->ab", moves, paired)
+    of_root = of_root + 2 * jnp.einsum("ija,ijb->ab", bending, basis)
+    cross = jnp.tensordot(summed, moves) / 2 * (groups.known is None)
     df = groups.n - groups.rank
     each = df / (2 + df * (0 if model is None else spread**2))
     of_level = (groups.rank / 2 + each).sum()
@@ -181,7 +181,7 @@ def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Fram
     if model is not None and model.drift:
         # A step in the spread must leave the mean variance and the cov where they are.
         fall = 2 * model.drift * spread * (each @ (1 - each * spread**2)) / (each.sum() + 1)
-        entries = times(root, basis, 2) / 2
+        entries = jnp.tensordot(root, basis) / 2
         axes = axes.at[len(of_mean) : -1, -1].set(jnp.append(entries, -1) * fall * axes[-1, -1])
     axes = axes if groups.known is None else axes.at[-2].set(0)
     frame = _Frame(_pack(parameters._replace(spread=spread), root), axes)
@@ -196,7 +196,7 @@ def _ascend(
     total = total_over(groups, model)
 
     def at(x: Array) -> tuple[Parameters, Array]:
-        return _unpack(frame.centre + times(frame.axes, x), last.parameters)
+        return _unpack(frame.centre + frame.axes @ x, last.parameters)
 
     def evaluate(x: Array) -> Point:
         parameters, root = at(x)
@@ -205,12 +205,12 @@ def _ascend(
         )
         valid = parameters.log_variance > jnp.log(LEAST_RATIO * mean_square)
         cov_gradient = (slopes.relative_cov + slopes.relative_cov.T) / 2
-        gradient = _pack(slopes, 2 * times(cov_gradient, root))
-        return Point(loglik, -times(gradient, frame.axes), valid, cov_gradient)
+        gradient = _pack(slopes, 2 * cov_gradient @ root)
+        return Point(loglik, -gradient @ frame.axes, valid, cov_gradient)
 
     def step_size(direction: Array) -> Array:
         """Limit the step in the variance, which far from the maximum overshoots enormously."""
-        return jnp.abs(times(frame.axes[-2:], direction)).max() / 2
+        return jnp.abs(frame.axes[-2:] @ direction).max() / 2
 
     zeros = jnp.zeros_like(frame.centre)
     # For one mean and one variance a short memory is enough, and the upkeep of a long one would

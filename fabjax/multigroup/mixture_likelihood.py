@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from fabjax.backend.fusion import compute_once
 from fabjax.core.numerics.elementary import cut_or_padded, invert_positive, tiny
 from fabjax.core.numerics.matrices import cholesky
+from fabjax.core.score.weights import LOG_ZERO, has_weight
 from fabjax.multigroup.ascent import symmetric_basis
 from fabjax.multigroup.likelihood import GroupSlopes, WhitenedGroups, slopes_by_group
 
@@ -84,11 +85,11 @@ def parts_of(free: Free, count: Array, data: Data) -> Parts:
     return Parts(
         jnp.pad(free.coefficients, [(FIRST, 0), (0, 0), (0, 0)]),
         jnp.concatenate([fixed, free.roots @ free.roots.mT]),
-        jax.nn.log_softmax(jnp.where(in_use(free, count), free.logits, -1e30)),
+        jax.nn.log_softmax(jnp.where(in_use(free, count), free.logits, LOG_ZERO)),
         data.floor + jnp.exp(free.levels)
         if data.groups.known is None
         else jnp.ones_like(free.levels),
-        jax.nn.log_softmax(jnp.where(unused, -1e30, free.level_logits)),
+        jax.nn.log_softmax(jnp.where(unused, LOG_ZERO, free.level_logits)),
     )
 
 
@@ -104,7 +105,7 @@ def penalty(free: Free, parts: Parts, count: Array) -> Array:
     log_dets = jnp.log(invert_positive(both, tiny(cov) ** 0.5)[1]).sum(0)
     return (
         jnp.where(used, parts.log_weights, 0).sum()
-        + jnp.where(parts.variance_log_weights > -1e29, parts.variance_log_weights, 0).sum()
+        + jnp.where(has_weight(parts.variance_log_weights), parts.variance_log_weights, 0).sum()
         + BARRIER * jnp.where(used[FIRST:], log_dets[:, 0] - 2 * log_dets[:, 1], 0).sum()
         - jnp.log1p((free.wide / 2 - 1) ** 2)
         - jnp.log1p(free.levels**2).sum()
@@ -123,7 +124,7 @@ def under_normal(
         by_log_ratio, shares = (cut_or_padded(each, most, 0) for each in by_node)
         return found._replace(by_log_ratio=by_log_ratio, shares=shares)
 
-    most, several = len(parts.variances), parts.variance_log_weights[1] > -1e29
+    most, several = len(parts.variances), has_weight(parts.variance_log_weights[1])
     return lax.cond(several, lambda: with_first(most), lambda: with_first(1))
 
 
@@ -135,10 +136,10 @@ def evaluate(parts: Parts, groups: WhitenedGroups) -> Evaluation:
     def of_part(part: tuple[Array, Any]) -> GroupSlopes:
         log_weight, normal = part
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_normal, normal))
-        return lax.cond(log_weight > -1e29, of_normal, lambda _: blank, normal)
+        return lax.cond(has_weight(log_weight), of_normal, lambda _: blank, normal)
 
     each = lax.map(of_part, (parts.log_weights, (parts.coefficients, parts.cov)))
-    terms = jnp.where(parts.log_weights[:, None] > -1e29, each.loglik, -1e30)
+    terms = jnp.where(has_weight(parts.log_weights[:, None]), each.loglik, LOG_ZERO)
     terms = compute_once(terms + parts.log_weights[:, None])
     top = lax.stop_gradient(terms.max(0))
     shares = compute_once(jnp.exp(terms - top))

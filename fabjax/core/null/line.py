@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 
 from fabjax.core.null.rays import find_boundary
-from fabjax.core.null.surface import LOG_ZERO, Tail, integrate_surface
+from fabjax.core.null.surface import Tail, integrate_surface
 from fabjax.core.numerics.beta import log_density, log_tails
 from fabjax.core.numerics.elementary import epsilon, log1p, tiny
 from fabjax.core.score.height import Score
+from fabjax.core.score.weights import LOG_ZERO
 
 
 def _log_upper_tail(position: Array, rest: Array, residual_df: Array) -> Array:

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.core.null.classical import log_closed_form
-from fabjax.core.null.surface import LOG_ZERO
 from fabjax.core.null.tail import Sampling, Shape, log_tail, shape_of
 from fabjax.core.numerics.elementary import epsilon
 from fabjax.core.score.height import Score, height, slope_along, tie_tolerance, value
 from fabjax.core.score.statistics import CLASSICAL
+from fabjax.core.score.weights import LOG_ZERO
 from fabjax.tree_utils import choose
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.backend.fusion import compute_once, stack_once
-from fabjax.backend.sums import greatest, summed, weighted_total
+from fabjax.backend.sums import summed, weighted_total
 from fabjax.core.null.chords import (
     FEW_CHORDS,
     CentralForms,
@@ -112,7 +112,7 @@ def _root_of(tangent: Tangent, threshold: Array, chords: Chords) -> tuple[Array,
     root, rising = jnp.sqrt(jnp.maximum(square, 0)), (b > 0) & (square > 0)
     s = jnp.where(rising, -2 * c, root - b) / jnp.where(rising, b + root, 2 * a)
     gap, at_end = jnp.where(s < half, half - s, 0), (a * half + b) * half + c
-    return (gap[0], at_end[0]) if len(gap) == 1 else (greatest(gap), greatest(at_end))
+    return lax.stop_gradient(gap).max(0), lax.stop_gradient(at_end).max(0)
 
 
 def _rough_tangent(score: Score, threshold: Array) -> Tangent:

@@ -9,11 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fabjax.backend.fusion import compute_once, stack_once
-from fabjax.backend.sums import row_sums
 from fabjax.core.score.height import Height, Score, height, onset_slopes
-
-LOG_ZERO = -1e30
-"""This stands for the log of 0, so that differences and gradients stay finite."""
 
 
 class Tail(NamedTuple):
@@ -46,7 +42,7 @@ def integrate_surface(
 ) -> Array:
     """Give the surface of a `Tail` from weighted points on the boundary."""
     if not gradient:
-        return row_sums(compute_once(weights).ravel()).reshape(1, 1, 1)
+        return compute_once(weights).sum().reshape(1, 1, 1)
     rest, weights = stack_once(rest, weights).reshape(2, -1)
     points = points.reshape(len(points), -1)
     return sum_surface(score, height(score, points, rest), points, weights)
@@ -77,7 +73,7 @@ def sum_along_lines(
     at, (size, count) = compute_once(at), score.pull.shape
     onsets = [onset_slopes(score, at)] if count > 1 else []
     parts = (at.share, at.by_pull, *onsets, at.by_shrinkage)
-    totals = row_sums(*compute_once([moment(part, 0) for part in parts])).reshape(-1, count)
+    totals = jnp.stack(compute_once([moment(part, 0) for part in parts])).sum(-1)
     once = stack_once(moment(at.by_pull, 1), moment(at.by_shrinkage, 1))
     by_pull, by_shrinkage = once @ directions.T
     scaled = directions[:, None] * compute_once(moment(at.by_shrinkage, 2))

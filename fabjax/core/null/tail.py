@@ -17,10 +17,12 @@ from fabjax.core.null.cubature.tail import cubature_tail
 from fabjax.core.null.line import line_tail
 from fabjax.core.null.rule.surface import held_surface
 from fabjax.core.null.rule.tail import RAYS, rule_tail
-from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface, rate, tail_change
+from fabjax.core.null.surface import Tail, empty_surface, rate, tail_change
 from fabjax.core.numerics.derivatives import last_derivative
 from fabjax.core.numerics.elementary import cut_or_padded, epsilon
 from fabjax.core.score.height import ROUND_SLACK, Score, fixed_counts, is_round, resized, sum_size
+from fabjax.core.score.statistics import STATISTICS
+from fabjax.core.score.weights import LOG_ZERO, has_weight
 from fabjax.tree_utils import choose
 
 WIDENING = 200
@@ -239,12 +241,11 @@ class Shape(NamedTuple):
 def shape_of(score: Score) -> Shape:
     """Judge the score's shape to within rounding, since a g-prior's is only round to that."""
     even = is_round(score, ROUND_SLACK[score.n.dtype.name])
-    varying = (score.predictive.cov != 0) & (score.offset > LOG_ZERO / 2)
+    varying = (score.predictive.cov != 0) & has_weight(score.offset)
     parts = score.predictive.parts
     has_pull = np.repeat(np.eye(len(parts), dtype=bool), parts, axis=1) & score.pull.any(0)
     cone = ~varying.any() & (has_pull.any(1).sum() <= 1) & (score.n > 1)
-    if score.statistic == "afab":
-        # Its parabola turns up again at r = -2 sqrt(n).
-        cone &= ((score.pull**2).sum(0) < 4 * score.n).all()
+    if turning_point := STATISTICS[score.statistic].turning_point:
+        cone &= ((score.pull**2).sum(0) < turning_point(score.n) ** 2).all()
     constant = even & (~varying.any() | (score.residual_df == 0)) | (score.rank == 0)
     return Shape(even & ~constant, cone & ~constant, constant)

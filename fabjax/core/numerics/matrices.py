@@ -14,7 +14,6 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from fabjax.backend.device import on_cpu
-from fabjax.backend.sums import times
 from fabjax.config import own_settings
 from fabjax.core.numerics.elementary import epsilon, tiny
 
@@ -164,7 +163,7 @@ def cholesky(matrix: Array) -> Array:
 def matrix_function(matrix: Array, function: Callable[[Array], Array]) -> Array:
     """Apply the function to the eigenvalues of a symmetric matrix. This has no derivative."""
     values, vectors = eigh(matrix)
-    return times(vectors * function(values), vectors.T)
+    return (vectors * function(values)) @ vectors.T
 
 
 @jax.custom_jvp

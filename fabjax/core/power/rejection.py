@@ -19,7 +19,7 @@ from jax import Array, lax
 from fabjax.backend.device import default_width
 from fabjax.backend.functions import log, rsqrt
 from fabjax.backend.fusion import compute_once, stack_once
-from fabjax.backend.sums import row_sums, total, weighted_total
+from fabjax.backend.sums import total, weighted_total
 from fabjax.config import own_settings
 from fabjax.core.lanes import map_lanes, pooled
 from fabjax.core.null.chords import make_chords
@@ -214,7 +214,7 @@ def _normal_rejection(gradient: bool, case: Case) -> Any:
     if not score.has_residuals:
         on_sphere, step_slope = _on_sphere(score, threshold, found.at_end[1])
         rejected = jnp.where(has_df, rejected, on_sphere)
-    probability = row_sums(weights * rejected)[0]
+    probability = (weights * rejected).sum()
     if not gradient:
         return probability
 

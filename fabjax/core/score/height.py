@@ -21,7 +21,7 @@ from jax import Array, lax
 
 from fabjax.backend.functions import log, rsqrt
 from fabjax.backend.fusion import compute_once
-from fabjax.backend.sums import UNROLL_LIMIT, contracted, greatest, summed
+from fabjax.backend.sums import UNROLL_LIMIT, contracted, summed
 from fabjax.config import own_settings
 from fabjax.core.numerics.derivatives import with_tangent
 from fabjax.core.numerics.elementary import cut_or_padded, epsilon, expm1_series, series_reach, tiny
@@ -29,7 +29,7 @@ from fabjax.core.numerics.expansion import SERIES_FROM, at_origin, correction, g
 from fabjax.core.numerics.radial import tilted_log_integral
 from fabjax.core.score.predictive import Predictive, natural_form
 from fabjax.core.score.statistics import STATISTICS
-from fabjax.core.score.weights import LOG_OF_NO_WEIGHT, by_onset
+from fabjax.core.score.weights import LOG_ZERO, by_onset, has_weight
 from fabjax.core.summaries import Summaries, unit_point
 from fabjax.tree_utils import choose
 
@@ -118,8 +118,8 @@ def without_constants(score: Score) -> tuple[Score, Array]:
     if len(predictive.parts) == 1 or score.has_residuals:
         return score, jnp.zeros_like(score.level)
     even = _round_components(lax.stop_gradient(score), ROUND_SLACK[score.n.dtype.name])
-    dropped = even & (score.residual_df == 0) & (~even & (score.offset > -1e29)).any()
-    log_weight = jnp.where(dropped, LOG_OF_NO_WEIGHT, predictive.log_weight)
+    dropped = even & (score.residual_df == 0) & (~even & has_weight(score.offset)).any()
+    log_weight = jnp.where(dropped, LOG_ZERO, predictive.log_weight)
     remaining = dataclasses.replace(
         predictive, log_weight=log_weight, onset=jnp.where(dropped, 0, predictive.onset)
     )
@@ -192,7 +192,7 @@ def _log_mean_exp(terms: Array, log_weights: Array) -> tuple[Array, Array]:
     The plain sum would round a weak prior's score away, so near 0 the sum less 1 is taken.
     """
     offset = log_weights.reshape((-1,) + (1,) * (terms.ndim - 1))
-    top, weights = greatest(terms + offset), compute_once(jnp.exp(offset))
+    top, weights = lax.stop_gradient(terms + offset).max(0), compute_once(jnp.exp(offset))
     top = compute_once(jnp.where(abs(top - log_weights.max()) < 0.25, 0, top))
     share = jnp.exp(terms + offset - top)
     one = (top == 0).astype(terms.dtype)
@@ -312,7 +312,7 @@ def is_round(score: Score, slack: float) -> Array:
 
     Each cov may differ from a multiple of I by the share `slack` of its first entry.
     """
-    return (_round_components(score, slack) | (score.offset <= -1e29)).all()
+    return (_round_components(score, slack) | ~has_weight(score.offset)).all()
 
 
 def tie_tolerance(score: Score, observed: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from fabjax.core.score.height import Score
+from fabjax.core.score.weights import has_weight
 from fabjax.core.variances.base import PRIOR_NODES
 from fabjax.tree_utils import take
 
@@ -45,7 +46,7 @@ def in_pairs(score: Score) -> Pairs | None:
         for j in range(end - size, end, 2)
     ]
     places = np.array(pairs, np.int32)
-    used = (score.offset[places] > -1e29).any(1)
+    used = has_weight(score.offset[places]).any(1)
     picked = jnp.asarray(places)[jnp.argsort(~used)[:count]]
     # A pair that repeats its one component shares that one's weight.
     halved = jnp.repeat(picked[:, 0] == picked[:, 1], 2).astype(dtype) * math.log(2)

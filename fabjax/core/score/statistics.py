@@ -23,6 +23,8 @@ class Statistic(NamedTuple):
     """It turns the prior's predictive and the rank into the predictive that the test aims at."""
     term: Callable[[Array, Array, Array, Array, Array], Term]
     """It gives g(r) - g(0) - (n/2) log a, from the arguments of `exact_term`."""
+    turning_point: Callable[[Array], Array] | None = None
+    """For this n, g rises only where r is above this. None means that g rises everywhere."""
 
 
 def _whole_prior(predictive: Predictive, rank: Array) -> Predictive:
@@ -52,7 +54,7 @@ CLASSICAL = ("f", "cone")
 """These are the statistics whose p-values have closed forms."""
 STATISTICS = {
     "fab": Statistic(_whole_prior, exact_term),
-    "afab": Statistic(_whole_prior, _approximate_term),
+    "afab": Statistic(_whole_prior, _approximate_term, lambda n: -2 * jnp.sqrt(n)),
     "cone": Statistic(_mean_alone, exact_term),
     "f": Statistic(_every_direction, exact_term),
 }

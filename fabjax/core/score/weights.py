@@ -12,19 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-LOG_OF_NO_WEIGHT = -1e30
+LOG_ZERO = -1e30
 """This stands for log 0. It is finite, so that differences and gradients stay finite."""
+
+
+def has_weight(log_weight: Array) -> Array:
+    """Tell whether a logarithm is that of a positive weight, and not a stand-in for log 0."""
+    return log_weight > LOG_ZERO / 10
 
 
 def log_share(share: Array | float, like: Array) -> Array:
     """Give the log of a weight. At a weight of 0 its derivative is 0."""
     share = jnp.asarray(share, like.dtype)
-    return jnp.where(share == 0, LOG_OF_NO_WEIGHT, jnp.log(jnp.where(share == 0, 1, share)))
+    return jnp.where(share == 0, LOG_ZERO, jnp.log(jnp.where(share == 0, 1, share)))
 
 
 def onset_of(weight: Array | float, log_weight: Array) -> Array:
     """Give each component's onset: its `weight` where that is 0, and else the constant 0."""
-    return jnp.where(log_weight < LOG_OF_NO_WEIGHT / 10, weight, 0).astype(log_weight.dtype)
+    return jnp.where(log_weight < LOG_ZERO / 10, weight, 0).astype(log_weight.dtype)
 
 
 def by_onset(log_ratio: Array) -> Array:

@@ -5,14 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fabjax.backend.functions import horner, log, sine_of_turns
-from fabjax.backend.sums import times
+from fabjax.backend.functions import horner, log
 from fabjax.core.numerics import matrices
 from fabjax.core.numerics.elementary import with_root_power
 
 powers = jax.jit(lambda x, count: with_root_power(count, lambda power: power(x)))
 logs = jax.jit(lambda x, x_excess, y, y_excess: (log(x, x_excess), log(y, y_excess)))
-sines = jax.jit(sine_of_turns)
 
 
 @given(st.floats(0.01, 1), st.integers(-1, 140) | st.floats(-1, 140))
@@ -31,20 +29,6 @@ def test_two_logarithms_match_mpmath(exponent, excess):
     x = 10.0**exponent
     expected = float(mpmath.log(x)), float(mpmath.log1p(excess))
     assert np.array(logs(x, x - 1, 1 + excess, excess)) == pytest.approx(expected, rel=1e-14, abs=0)
-
-
-@given(st.floats(0, 1.25) | st.sampled_from([0.25, 0.5, 0.75, 1.0]))
-def test_sines_match_mpmath(turns):
-    assert sines(turns) == pytest.approx(float(mpmath.sinpi(2 * turns)), rel=0, abs=1e-15)
-
-
-@pytest.mark.parametrize("size", [2, 9])
-@pytest.mark.parametrize("axes", [1, 2])
-def test_small_and_large_products_match_numpy(size, axes):
-    left, right = np.random.default_rng(0).normal(size=(2, size, size, size))
-    np.testing.assert_allclose(
-        times(left, right, axes), np.tensordot(left, right, axes), atol=1e-13
-    )
 
 
 @pytest.mark.parametrize("size", [2, 8, 9, 14])

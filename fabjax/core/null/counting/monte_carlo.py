@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.backend.device import default_width
-from fabjax.backend.functions import sine_of_turns
 from fabjax.backend.fusion import compute_once, stack_once
 from fabjax.core.lanes import pooled
 from fabjax.core.null.counting.draws import count_by_size
@@ -38,8 +37,9 @@ def _noise(key: Array, size: int, count: int, dtype: np.dtype) -> tuple[Array, A
     """Draw an exponential variable and a direction in the plane for each pair of coordinates."""
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(-(-size // 2), dtype=jnp.uint32))
     uniform = jax.vmap(lambda each: jax.random.uniform(each, (2, count), dtype))(keys)
-    plane = sine_of_turns(uniform[:, 1:] + np.array([[0.25], [0]], dtype))
-    return -log1p(-uniform[:, 0]), plane
+    angle = 2 * np.pi * uniform[:, 1:]
+    plane = jnp.concatenate([jnp.cos(angle), jnp.sin(angle)], axis=1)
+    return -log1p(-uniform[:, 0]), compute_once(plane)
 
 
 def null_points(noise: tuple[Array, Array], n: Array, size: int) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from fabjax.backend.fusion import compute_once, stack_once
-from fabjax.backend.sums import outer, row_sums, weighted_total
+from fabjax.backend.sums import outer, weighted_total
 from fabjax.core.null.cubature.meridians import (
     MERIDIANS,
     NODES,
@@ -22,10 +22,11 @@ from fabjax.core.null.cubature.meridians import (
     place_nodes,
 )
 from fabjax.core.null.rays import find_boundary, part_shares
-from fabjax.core.null.surface import LOG_ZERO, empty_surface, integrate_surface
+from fabjax.core.null.surface import empty_surface, integrate_surface
 from fabjax.core.numerics.beta import log_beta
 from fabjax.core.numerics.elementary import gauss_legendre, log_of, tiny, with_root_power
 from fabjax.core.score.height import Score, height, linear
+from fabjax.core.score.weights import LOG_ZERO
 
 RADIAL_NODES = 12
 SMOOTH_FROM = 8
@@ -252,5 +253,6 @@ def sum_block(grid: Grid, index: Array, gradient: bool) -> Sums:
         surface += integrate_surface(score, edge.unit, 0 * flux, flux, gradient)
 
     ripples = masses.reshape(NODES, MERIDIANS) * (waves * signs)[:, None]
-    totals = row_sums(masses, ripples.reshape(len(waves), -1), outer(rays.plain, leads))
+    rows = masses[None], ripples.reshape(len(waves), -1), outer(rays.plain, leads).reshape(9, -1)
+    totals = jnp.concatenate(rows).sum(-1)
     return Sums(scale, jnp.concatenate([totals, surface.ravel()]))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.backend.fusion import compute_once
-from fabjax.backend.sums import outer, row_sums, total
+from fabjax.backend.sums import outer, total
 from fabjax.core.null.rays import part_shares
 from fabjax.core.numerics.elementary import normal_lattice, tiny
 from fabjax.core.numerics.matrices import cholesky
@@ -94,17 +94,17 @@ def take_pilot(score: Score, threshold: Array) -> Pilot:
         # The greatest of these eight minima is near the lowest tenth of the scores.
         lows = jnp.where(inside, excess, jnp.inf).reshape(-1, 8).min(0)
         lowest = lows.min()
-        summed, within, beyond, accepted = row_sums(
-            jnp.where(inside, excess, 0), inside, excess >= 0, inside & (excess < 0)
-        )
+        summed, within, beyond, accepted = jnp.stack(
+            [jnp.where(inside, excess, 0), inside, excess >= 0, inside & (excess < 0)]
+        ).sum(-1)
         level = DESCENT * lowest + (1 - DESCENT) * summed / within
         level = jnp.where(last.looks < PLAIN_LOOKS, level, jnp.minimum(level, lows.max()))
         level = jnp.where(accepted >= ENOUGH_ACCEPTED, 0, jnp.maximum(level, 0))
         depth = jnp.where(inside, jnp.maximum(level - excess, 0), 0)
-        mass, squares = row_sums(depth, depth * depth)
+        mass, squares = jnp.stack([depth, depth * depth]).sum(-1)
         share = 1 / jnp.maximum(mass, tiny(depth))
-        centre, even = row_sums(depth * points) * share, squares * share * (EVEN_SHARE / POINTS)
-        cov = row_sums(outer(points - centre[:, None], (depth + even) * share)).reshape(3, 3)
+        centre, even = (depth * points).sum(-1) * share, squares * share * (EVEN_SHARE / POINTS)
+        cov = outer(points - centre[:, None], (depth + even) * share).sum(-1)
         rejected = jnp.where(last.looks == 0, beyond / POINTS, last.rejected)
         found = _from_origin(score, rejected) | (level == 0)
         shares = part_shares(score, at.share)

@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 from fabjax.config import own_settings
 from fabjax.core.lanes import with_batch_axis
 from fabjax.core.null.cubature.block import Grid, Sums, add_sums, no_sums, sum_block
-from fabjax.core.null.surface import LOG_ZERO
+from fabjax.core.score.weights import LOG_ZERO
 from fabjax.tree_utils import take
 
 QUEUE_SHARE = 8

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.backend.sums import outer, row_sums, total
+from fabjax.backend.sums import outer, total
 from fabjax.core.lanes import map_lanes
 from fabjax.core.null.cubature.block import (
     RIPPLE,
@@ -25,11 +25,12 @@ from fabjax.core.null.cubature.meridians import Frame
 from fabjax.core.null.cubature.pilot import Pilot, take_pilot
 from fabjax.core.null.cubature.queue import block_summer
 from fabjax.core.null.rays import part_shares
-from fabjax.core.null.surface import LOG_ZERO, Tail, empty_surface
+from fabjax.core.null.surface import Tail, empty_surface
 from fabjax.core.numerics.elementary import epsilon, tiny
 from fabjax.core.numerics.matrices import eigh
 from fabjax.core.score.height import Score, bilinear, linear, radial_growth, radial_reach
 from fabjax.core.score.predictive import part_shapes
+from fabjax.core.score.weights import LOG_ZERO
 from fabjax.tree_utils import choose
 
 TOLERANCE = 9e-4
@@ -138,7 +139,7 @@ def _first_scatter(pilot: Pilot, sector: Sector, trial: Array, aim: Array) -> Ar
     capped = jnp.minimum(pilot.excess, 0)
     weights = jnp.exp(capped - jnp.minimum(pilot.excess.max(), 0))
     weights *= sector_weight(sector, pilot.points, pilot.shares) / total(pilot.points**2)
-    moment = row_sums(outer(pilot.points, weights)).reshape(3, 3)
+    moment = outer(pilot.points, weights).sum(-1)
     moment = moment / jnp.maximum(_trace(moment), tiny(moment))
     moment = jnp.where(aim.any(), aim[:, None] * aim, moment)
     blur = jnp.where(trial, WHOLE_BLUR, FIRST_BLUR * np.ones((), moment.dtype))

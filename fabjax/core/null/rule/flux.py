@@ -17,10 +17,10 @@ from jax import Array, lax
 from fabjax.backend.functions import log
 from fabjax.core.null.chords import Chords
 from fabjax.core.null.rays import Boundary
-from fabjax.core.null.surface import LOG_ZERO
 from fabjax.core.numerics.beta import log_beta
 from fabjax.core.numerics.elementary import log_of, tiny
 from fabjax.core.score.height import SMOOTH_DF, Score
+from fabjax.core.score.weights import LOG_ZERO
 
 SMOOTHING = 0.25
 """The triangular kernel's half-width is this share of a typical 1 - |u|^2 on the edge."""

@@ -18,13 +18,13 @@ from jax import Array, lax
 
 from fabjax.backend.functions import log, rsqrt
 from fabjax.backend.fusion import compute_once
-from fabjax.backend.sums import greatest, summed, total
+from fabjax.backend.sums import summed, total
 from fabjax.core.null.rule.lattice import Points
 from fabjax.core.null.rule.tilt import Tilted, is_below_typical, tilted_nulls
-from fabjax.core.null.surface import LOG_ZERO
 from fabjax.core.numerics.beta import log_beta
 from fabjax.core.numerics.elementary import log_of, tiny
 from fabjax.core.score.height import Score, height
+from fabjax.core.score.weights import has_weight
 from fabjax.tree_utils import take
 
 EVEN_SHARE = 0.25
@@ -75,7 +75,7 @@ def take_aim(score: Score, threshold: Array) -> Aim:
         return Aim(members, jnp.ones_like(members.divergence), downwards)
     members = tilted_nulls(score, threshold, downwards, np.vstack([starts.any(0), starts]))
     # A single part that has any weight gets the lines that it would get alone.
-    live = (starts & (score.offset > LOG_ZERO / 2)).any(1)
+    live = (starts & has_weight(score.offset)).any(1)
     live = jnp.append(True, live & (live.sum() > 1))
     by_mass = jax.nn.softmax(jnp.where(live, -members.divergence / 2, -jnp.inf))
     even = live.astype(by_mass.dtype)
@@ -199,7 +199,7 @@ def _log_density(proposal: Proposal, rank: Array, along: Array, across: Array) -
     if len(each) == 1:
         return each[0]
     each = compute_once(each)
-    top = greatest(each)
+    top = lax.stop_gradient(each).max(0)
     return top + log(summed(jnp.exp(each - top)))
 
 

@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.backend.fusion import compute_once
-from fabjax.backend.sums import row_sums
 from fabjax.core.null.chords import chords_through
 from fabjax.core.null.rays import height_along, moving_boundary
 from fabjax.core.null.rule.flux import crossings, log_flux
@@ -31,9 +30,10 @@ from fabjax.core.null.rule.proposal import (
     make_proposal,
     take_aim,
 )
-from fabjax.core.null.surface import LOG_ZERO, empty_surface, sum_along_lines
+from fabjax.core.null.surface import empty_surface, sum_along_lines
 from fabjax.core.score.height import Score, height_from_forms, onset_slopes
 from fabjax.core.score.pruning import Pairs
+from fabjax.core.score.weights import LOG_ZERO
 
 CURVATURE_COPIES = 64
 """Second derivatives take this many copies for each coordinate, up to 8 coordinates. Reverse mode
@@ -70,9 +70,7 @@ def _line_surface(
     chords = chords_through(pairs.whole, centre, lines.directions)
     terms = height_along(height_from_forms, pairs.whole, chords, found.gap)[0].terms
     slopes = onset_slopes(pairs.whole, at._replace(terms=compute_once(terms)))
-    onsets = row_sums(
-        compute_once(jnp.where(weights != 0, weights * slopes, 0)).reshape(len(terms), -1)
-    )
+    onsets = compute_once(jnp.where(weights != 0, weights * slopes, 0)).sum((1, 2))
     return empty_surface(pairs.whole, True).at[:, pairs.places].add(surface).at[2, :, 0].set(onsets)
 
 

@@ -24,9 +24,10 @@ from fabjax.core.null.rule.lines import (
 from fabjax.core.null.rule.proposal import Aim, make_proposal, take_aim, unevenness
 from fabjax.core.null.rule.ray_mass import log_mass_beyond
 from fabjax.core.null.rule.surface import rule_surface
-from fabjax.core.null.surface import LOG_ZERO, Tail, rate
+from fabjax.core.null.surface import Tail, rate
 from fabjax.core.score.height import Score
 from fabjax.core.score.pruning import Pairs, in_pairs
+from fabjax.core.score.weights import LOG_ZERO
 
 RAYS = 2 * POINTS * COPIES
 """This is the default and the least number of rays."""
