@@ -14,8 +14,8 @@ __all__ = [
     "estimates_test", "expected_power", "f_power", "f_pvalue", "fab_pvalue", "fab_statistic",
     "fab_test", "fit_linking_model", "fit_prior", "g_prior", "group_intervals", "group_pvalues",
     "hedged_prior", "held_out_priors", "load_hsb", "load_linking_model", "log_likelihood_ratio",
-    "log_radial_integral", "marginal_log_likelihood", "multigroup_test", "power", "read_table",
-    "summarise", "summarise_estimates", "sweep",
+    "log_radial_integral", "marginal_log_likelihood", "multigroup_test", "plan_study", "power",
+    "read_table", "replay", "summarise", "summarise_estimates", "sweep",
 ]  # fmt: skip
 
 _HOMES = {
@@ -48,7 +48,8 @@ _HOMES = {
     ),
     "analysis.results": ("LinkingModel", "MultigroupResult"),
     "analysis.comparing": ("Comparison", "compare_groups"),
-    "simulation.sweeping": ("sweep",),
+    "simulation.sweeping": ("replay", "sweep"),
+    "planning.plans": ("plan_study",),
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 
@@ -94,7 +95,8 @@ if TYPE_CHECKING:
         summarise,
         summarise_estimates,
     )
-    from fabjax.simulation.sweeping import sweep
+    from fabjax.planning.plans import plan_study
+    from fabjax.simulation.sweeping import replay, sweep
 else:
 
     def __getattr__(name: str) -> object:

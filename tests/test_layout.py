@@ -27,6 +27,7 @@ ALLOWED = {
     "analysis": "jax scipy core multigroup runtime design reports files pandas matplotlib",
     "simulation": "jax scipy core multigroup runtime reports files pandas"
     " dask distributed cloudpickle",
+    "planning": "jax core multigroup runtime design analysis simulation reports files pandas",
     "files": "pandas openpyxl pyarrow pyreadstat",
 }
 

@@ -8,15 +8,9 @@ from typing import NamedTuple, TypedDict, get_args
 from fabjax.analysis.pvalues import Method
 from fabjax.core.checks import CONE_LIMIT, check_hedge, check_method
 from fabjax.errors import InputError, check_choice, check_probability, check_whole
+from fabjax.multigroup.estimators import MOST_TESTED
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
 from fabjax.type_hints import AdjustName, MethodName, TableStatisticName
-
-MOST_TESTED = 60
-"""This is the largest number p of coefficients that a hypothesis may test.
-
-The linking model's cov has p (p + 1) / 2 free entries, and their information matrix has the square
-of that number.
-"""
 
 
 class TableOptions(NamedTuple):

@@ -123,12 +123,22 @@ def host_is_cpu(dtype: str = "float64") -> bool:
     return _imitated_memory is None and device_for(dtype).platform == "cpu"
 
 
+def device_memory() -> int:
+    """Give the bytes that JAX may use on the default device, which is an accelerator."""
+    stated = (default_device().memory_stats() or {}).get("bytes_limit")
+    return _imitated_memory or stated or ASSUMED_MEMORY
+
+
+def on_host() -> contextlib.AbstractContextManager[Any]:
+    """Make the CPU the default device for a while, so that no array is put on an accelerator."""
+    return jax.default_device(jax.local_devices(backend="cpu")[0])
+
+
 def default_width(arrays: Any, bytes_each: float, most_on_cpu: int = 1) -> int:
     """Give the number of these arrays' entries to compute at once, if each needs so many bytes."""
     if on_cpu(arrays):
         return max(min(int(CPU_WORKING_BYTES // bytes_each), most_on_cpu), 1)
-    stated = (default_device().memory_stats() or {}).get("bytes_limit")
-    return max(int(MEMORY_SHARE * (_imitated_memory or stated or ASSUMED_MEMORY) // bytes_each), 1)
+    return max(int(MEMORY_SHARE * device_memory() // bytes_each), 1)
 
 
 def route_key() -> tuple[Any, ...]:

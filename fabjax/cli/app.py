@@ -11,6 +11,7 @@ import fabjax
 from fabjax.cli.compare import compare
 from fabjax.cli.demo import demo
 from fabjax.cli.estimates import estimates
+from fabjax.cli.plan import plan
 from fabjax.cli.repeats import Command
 from fabjax.cli.sweep import sweep
 from fabjax.cli.test import test
@@ -22,7 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, test, estimates, compare, sweep):
+for command in (demo, test, estimates, compare, sweep, plan):
     app.command(cls=Command)(command)
 
 

@@ -1,10 +1,10 @@
 """These are the flags that the commands share."""
 
+import os
+import sys
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 from typer import Argument, Option
-
-from fabjax.errors import InputError
 
 if TYPE_CHECKING:  # The library checks such a word, and suggests the nearest choice.
     Word: TypeAlias = Any
@@ -57,6 +57,18 @@ Thousands = Annotated[OptionalWord, Option(help="The mark between thousands.")]
 Encoding = Annotated[str | None, Option(help="The text encoding, such as cp1252.")]
 Sheet = Annotated[str | None, Option(help="The Excel sheet's name, or its number from 1.")]
 HeaderRow = Annotated[int | None, Option(help="The line that holds the column names, from 1.")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
+]
+Memory = Annotated[
+    float | None, Option(help="The MB for working arrays on each device, if not the usual.")
+]
+
+
+def leave_gpu_to_workers(scheduler: str | None) -> None:
+    """Keep a cluster's client from opening a GPU at all. Call this before JAX is imported."""
+    if scheduler and "jax" not in sys.modules:
+        os.environ["JAX_PLATFORMS"] = "cpu"
 
 
 def word_or_number(text: str) -> Any:
@@ -64,16 +76,6 @@ def word_or_number(text: str) -> Any:
 
 
 def parse_variances(text: str) -> Any:
-    """Read --variances as a name, or as a model with parameters, as in "inverse-gamma:4,180"."""
-    name, colon, parameters = text.partition(":")
-    if not colon:
-        return name
-    from fabjax.core.variances import VARIANCE_MODELS
+    from fabjax.core import variances  # The commands' help must not wait for JAX.
 
-    try:
-        return VARIANCE_MODELS[name](*map(float, parameters.split(",")))
-    except (KeyError, TypeError, ValueError):
-        raise InputError(
-            f"Cannot read --variances {text!r}. Give parameters as inverse-gamma:4,180 or "
-            "folded-normal:0.2,1.3."
-        ) from None
+    return variances.parse_variances(text, "--variances")

@@ -5,7 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from fabjax.cli.terminal import progress_bar
+from fabjax.cli import flags
+from fabjax.cli.terminal import plain_warnings, progress_bar
 
 
 def sweep(
@@ -13,12 +14,11 @@ def sweep(
     output: Annotated[
         str, Option(metavar="FOLDER", help="Where to write. A stopped sweep resumes from it.")
     ],
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
-    ] = None,
-    memory_mb: Annotated[
-        float, Option(help="The budget for working arrays on each device.")
-    ] = 1024,
+    keep: Annotated[
+        bool, Option("--keep", help="Write every replicate's figures to replicates.csv.")
+    ] = False,
+    scheduler: flags.Scheduler = None,
+    memory_mb: flags.Memory = None,
 ) -> None:
     """Simulate level and power over a grid, and write a table and its power curves.
 
@@ -28,7 +28,7 @@ def sweep(
 
     \b
     where spec.toml is:
-      kind = "single"       # or "multigroup"
+      kind = "single"       # or "multigroup" or "estimates"
       replicates = 100000
       tests = ["f", "cone", "afab", "fab"]
       [grid]
@@ -39,11 +39,17 @@ def sweep(
       prior_effect = [2]    # |X mean| / sigma
       gamma = [0.5]         # cov = gamma sigma^2 (X'X)^-1
     """
+    flags.leave_gpu_to_workers(scheduler)
     from fabjax.simulation import store, sweeping
 
-    with progress_bar() as progress:
+    with plain_warnings(), progress_bar() as progress:
         table = sweeping.sweep(
-            spec, output, scheduler=scheduler, memory_mb=memory_mb, progress=progress or True
+            spec,
+            output,
+            keep=keep,
+            scheduler=scheduler,
+            memory_mb=memory_mb,
+            progress=progress or True,
         )
     folder = Path(output)
     print(f"Wrote {len(table):,} rows to {folder / store.TABLE}, and {folder / store.PLOT}.")

@@ -1,7 +1,8 @@
-"""This module shows progress on standard error, when that is a terminal."""
+"""This module shows progress and warnings on standard error."""
 
 import contextlib
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 
 from fabjax.spinner import silenced
@@ -23,3 +24,12 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None] | None]:
         yield lambda stage, done, total: bar.update(
             task, description=stage, completed=done, total=total
         )
+
+
+@contextlib.contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Print the block's warnings when it ends, without the lines of code that gave them."""
+    with warnings.catch_warnings(record=True) as caught:
+        yield
+    for each in caught:
+        print(f"Warning: {each.message}", file=sys.stderr)

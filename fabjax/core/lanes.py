@@ -116,6 +116,8 @@ def pooled(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     """Turn a function of (stacked entries, what they share) into a function of a single entry.
 
     However deeply the result is vmapped, `function` gets one flat stack. It has no derivative.
+    Stacks that do not share the same thing cannot be joined, and are mapped instead. If what they
+    share has a `width`, that many entries are then computed at once.
     """
     function = jax.jit(function)
     of_stack = custom_vmap(function)
@@ -131,7 +133,9 @@ def pooled(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
             results = _of_no_entries(lambda stack: function(stack, one), stacked, 2)
         elif any(jax.tree.leaves(shared_is_mapped)):
             pools = (stacked, with_batch_axis(size, shared_is_mapped, shared))
-            width = default_width(pools, POOL_LANE_BYTES * inner)
+            chosen = getattr(shared, "width", None)
+            width = max(chosen // inner, 1) if chosen else None
+            width = width or default_width(pools, POOL_LANE_BYTES * inner)
             results = map_lanes(lambda pool: function(*pool), pools, width)
         else:
             flat = jax.tree.map(lambda leaf: leaf.reshape(size * inner, *leaf.shape[2:]), stacked)

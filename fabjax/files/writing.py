@@ -67,6 +67,10 @@ def _is_standard_input(path: Path) -> bool:
         return False
 
 
+def as_csv(frame: "pd.DataFrame", header: bool = True) -> str:
+    return _defused(frame).to_csv(index=False, header=header, lineterminator="\n")
+
+
 def write_table(
     frame: "pd.DataFrame", destination: PathLike, *, protect: Iterable[PathLike] = ()
 ) -> None:
@@ -76,7 +80,7 @@ def write_table(
     """
     check_destination(destination, protect=protect)
     if destination == "-":
-        text = _defused(frame).to_csv(index=False, lineterminator="\n")
+        text = as_csv(frame)
         if hasattr(sys.stdout, "buffer"):  # A pipe gets UTF-8, whatever the locale.
             sys.stdout.flush()
             sys.stdout.buffer.write(text.encode())

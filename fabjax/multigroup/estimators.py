@@ -23,6 +23,12 @@ from fabjax.tree_utils import all_finite, choose
 
 LEAST_GROUPS = 2
 """A prior needs this many groups that say something about the tested coefficients."""
+MOST_TESTED = 60
+"""This is the largest number p of coefficients that a table or a sweep may test.
+
+The linking model's cov has p (p + 1) / 2 free entries, and their information matrix has the square
+of that number.
+"""
 MOST_COMPONENTS, MOST_PARAMETERS = 20, 4000
 """These limit a mixture, because its fit factorises a matrix with a row for each parameter."""
 

@@ -6,10 +6,10 @@ import reprlib
 from typing import Any, NamedTuple
 
 from fabjax.errors import InputError, check_choice
+from fabjax.multigroup.estimators import MOST_TESTED
 
 MOST_CELLS = 100_000
 MOST_GROUPS = 4096
-MOST_COEFFICIENTS = 30
 LINKING_LAWS = ("normal", "t", "skewed", "bimodal")
 ERROR_LAWS = ("normal", "t", "spherical-t", "laplace", "skewed")
 
@@ -43,7 +43,7 @@ AXES = {
         "groups": Axis(None, 3, MOST_GROUPS, whole=True),
         "n": Axis(None, 1, 10**5, whole=True),
         "size_spread": _SHARE,
-        "p": Axis(None, 1, MOST_COEFFICIENTS, whole=True),
+        "p": Axis(None, 1, MOST_TESTED, whole=True),
         "null_share": Axis(0.5, 0, 1),
         "effect": Axis(1.0, 0, 1000),
         "spread": Axis(0.25, 0, 1000),
@@ -56,6 +56,11 @@ AXES = {
         "alpha": _ALPHA,
     },
 }
+AXES["estimates"] = AXES["multigroup"] | {
+    "n": AXES["multigroup"]["n"]._replace(default=1),
+    "p": AXES["multigroup"]["p"]._replace(default=1),
+    "errors": Axis("normal", choices=tuple(law for law in ERROR_LAWS if law != "spherical-t")),
+}
 ODD_GROUPS = {
     "clusters": Axis(1, 1, 64, whole=True),
     "outlier_share": _SHARE,
@@ -63,13 +68,28 @@ ODD_GROUPS = {
     "wild_share": _SHARE,
     "wild_scale": Axis(300.0, 1e-6, 10**6),
 }
-"""These optional axes of a multigroup sweep add clusters, outliers and wild variances.
+"""These axes add clusters, outliers and wild variances."""
+STUDY_AXES = {
+    "nuisance": Axis(0, 0, 100, whole=True),
+    "covariates": Axis(0, 0, 20, whole=True),
+    "covariate_effect": Axis(0.5, 0, 1000),
+    "shared_noise": _SHARE,
+}
+OPTIONAL: dict[str, dict[str, Axis]] = {
+    "single": {},
+    "multigroup": ODD_GROUPS | STUDY_AXES,
+    "estimates": ODD_GROUPS | {key: STUDY_AXES[key] for key in STUDY_AXES if key != "nuisance"},
+}
+"""An optional axis that is not given is left out of the stored spec."""
+NEEDS = {
+    "outlier_spread": "outlier_share",
+    "wild_scale": "wild_share",
+    "covariate_effect": "covariates",
+}
+"""Each of these axes has no effect without another."""
 
-One that is not in the grid is left out of the stored spec.
-"""
 
-
-def _checked_value(name: str, axis: Axis, value: Any) -> Any:
+def checked_value(name: str, axis: Axis, value: Any) -> Any:
     if axis.choices:
         check_choice(name, value, axis.choices)
         return str(value)
@@ -100,7 +120,7 @@ def check_size(grid: dict[str, Any]) -> None:
 
 
 def checked_values(name: str, axis: Axis, values: Any) -> tuple[Any, ...]:
-    checked = tuple(_checked_value(name, axis, value) for value in listed(values))
+    checked = tuple(checked_value(name, axis, value) for value in listed(values))
     if not checked:
         raise InputError(f"{name} needs at least one value.")
     if len(set(checked)) < len(checked):

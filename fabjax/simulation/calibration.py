@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
+from fabjax.backend.device import host_is_cpu
 from fabjax.core.numerics.roots import MOST_STEPS, Bracket, narrowed, secant
 from fabjax.core.score.height import Score, height, make_score
 from fabjax.core.score.predictive import g_predictive, hedge_predictive
@@ -27,7 +28,9 @@ from fabjax.runtime.sharding import map_first
 from fabjax.tree_utils import take
 
 TILE = 64
-"""Cells are padded to this number, so that one compiled program serves every grid."""
+"""A CPU takes this many cells at once, with padding, so that one program serves every grid."""
+WIDE_TILE = 2048
+"""An accelerator takes this many. Their working arrays need a few tens of MB."""
 NODES = 32
 """The quadrature has this many Gauss-Legendre nodes on each side of the accepted region."""
 HALVINGS = 28
@@ -51,6 +54,17 @@ class Setting(NamedTuple):
 
 SETTING_AXES = ("prior_effect", "gamma", "hedge", "alpha")
 """These fields of a `Setting`, which follow `n` and `rank`, come straight from the grid."""
+
+
+def cells_at_once() -> int:
+    """Give the number of cells whose critical values are found together."""
+    return TILE if host_is_cpu() else WIDE_TILE
+
+
+def batch_around(cell: int, cells: int) -> range:
+    """Give the indices of the cells that are calibrated together with this one."""
+    first = cell - cell % cells_at_once()
+    return range(first, min(first + cells_at_once(), cells))
 
 
 def simplest(cells: Setting) -> Setting:
@@ -89,7 +103,7 @@ def plane_scores(cells: Setting, tests: tuple[str, ...], hedged: bool) -> dict[s
     """
     if not (scored := tuple(name for name in tests if name not in CLASSICAL)):
         return {}
-    padded = jax.tree.map(lambda field: np.resize(np.asarray(field, float), TILE), cells)
+    padded = jax.tree.map(lambda field: np.resize(np.asarray(field, float), cells_at_once()), cells)
     scores = Runner().call(_plane_scores, padded, statistics=scored, hedged=hedged)
     return dict(zip(scored, take(scores, slice(len(cells.n))), strict=True))
 
@@ -123,8 +137,11 @@ class _Bisection(NamedTuple):
     """This is the score at the last point that was tried."""
 
 
-def bisect(stacked: Segments, count: Array, steps: Array) -> Boundary:
-    """Find how far along each segment the test accepts, for the first `count` cells."""
+def bisect(stacked: Segments, count: Array, steps: Array, *, wide: bool) -> Boundary:
+    """Find how far along each segment the test accepts, for the first `count` cells.
+
+    A `wide` device takes all the cells and every halving, so that the host waits for no loop.
+    """
 
     def one(each: Segments) -> Boundary:
         score, threshold, start, end = each
@@ -139,10 +156,12 @@ def bisect(stacked: Segments, count: Array, steps: Array) -> Boundary:
             return _Bisection(reached, step / 2, value)
 
         zeros = jnp.zeros_like(start[0])
-        last = lax.fori_loop(0, steps, halve, _Bisection(zeros, 0.5 + 0 * threshold, zeros))
+        last = lax.fori_loop(
+            0, HALVINGS if wide else steps, halve, _Bisection(zeros, 0.5 + 0 * threshold, zeros)
+        )
         return Boundary(last.reached + last.step, last.value)
 
-    return map_first(one, stacked, count)
+    return map_first(one, stacked, count, len(stacked.start) if wide else 1)
 
 
 def _search(scores: Score, threshold: Any, start: Any, end: Any, steps: int) -> Boundary:
@@ -154,8 +173,9 @@ def _search(scores: Score, threshold: Any, start: Any, end: Any, steps: int) -> 
     count, _, width = ends.shape
     ends = ends[:, :, np.arange(2 * NODES) % width]
     stacked = Segments(scores, threshold + np.zeros(count), ends[:, :2], ends[:, 2:])
-    args = (take(stacked, np.arange(TILE) % count), np.int32(count), np.int32(steps))
-    return take(Runner().call(bisect, *args), (slice(count), slice(width)))
+    args = (take(stacked, np.arange(cells_at_once()) % count), np.int32(count), np.int32(steps))
+    found = Runner().call(bisect, *args, wide=not host_is_cpu())
+    return take(found, (slice(count), slice(width)))
 
 
 def _scores_at(scores: Score, psi: np.ndarray, phi: np.ndarray) -> np.ndarray:
@@ -239,7 +259,7 @@ def _solve(excess: Callable[[np.ndarray, np.ndarray], np.ndarray], ends: np.ndar
 
 
 def critical_scores(scores: Score, cells: Setting) -> np.ndarray:
-    """Give the least score that rejects, for up to TILE cells.
+    """Give the least score that rejects, for up to `cells_at_once` cells.
 
     It is infinite where the score is constant, so that nothing is rejected.
     """

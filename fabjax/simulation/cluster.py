@@ -1,7 +1,8 @@
 """This module computes a sweep's chunks on a Dask cluster.
 
-Every task carries the whole plan and returns its counts to the client, which alone stores them. So
-workers need no shared files, and hold nothing that is lost with them.
+The plan goes to each worker once, as the result of a task that Dask can run again if it is lost.
+Each other task returns its counts to the client, which alone stores them. So workers need no shared
+files, and hold nothing that is lost with them.
 """
 
 import collections
@@ -12,20 +13,20 @@ import uuid
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 import fabjax
 from fabjax.errors import InputError
 from fabjax.runtime.programs import Recent
-from fabjax.simulation.plan import Plan
+from fabjax.simulation.local import Finished, Launcher
+from fabjax.simulation.plan import Chunk, Plan
+from fabjax.simulation.widths import Budget
 
 CONNECT_SECONDS = 5
 MOST_SUBMISSIONS = 5
-"""One chunk is submitted at most this many times.
+"""One task is submitted at most this many times.
 
 Dask gives up on a task once more workers have died on it than its setting `allowed-failures`.
 """
-_plans = Recent(4)
+_launchers = Recent(4)
 
 
 def _distributed() -> Any:
@@ -65,14 +66,28 @@ def connected(scheduler: Any) -> Iterator[Any]:
         client.close()
 
 
-def _count(run: str, version: str, payload: bytes, chunk: int, memory: float) -> np.ndarray:
-    """Count one chunk on a worker.
+def _same(payload: bytes) -> bytes:
+    return payload
 
-    The worker unpacks the plan only once, so that its critical values and programs are reused.
-    """
+
+def _launcher(run: str, version: str, payload: bytes, memory: float | None) -> Launcher:
+    """Give a worker's launcher. It is made only once, so its critical values are reused."""
     if version != fabjax.__version__:
         raise InputError(f"A worker has fabjax {fabjax.__version__}, and the client has {version}.")
-    return _plans.get(run, lambda: _unpack(payload)).count(chunk, memory)
+
+    def make() -> Launcher:
+        plan = _unpack(payload)
+        return Launcher(plan, plan.budget(memory))
+
+    return _launchers.get(run, make)
+
+
+def _budget(*arguments: Any) -> Budget:
+    return _launcher(*arguments).budget
+
+
+def _compute(task: range, *arguments: Any) -> Finished:
+    return _launcher(*arguments).compute(task)
 
 
 def _unpack(payload: bytes) -> Plan:
@@ -91,47 +106,53 @@ def _unpack(payload: bytes) -> Plan:
 
 
 def compute_on(
-    client: Any, plan: Plan, chunks: list[int], memory: float
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield each chunk with its counts as it is finished. Dask reruns the work of a lost worker."""
+    client: Any, plan: Plan, chunks: list[int], memory: float | None
+) -> Iterator[tuple[int, Chunk]]:
+    """Yield each chunk's number with its result. Dask reruns the work of a lost worker."""
     import cloudpickle
 
-    distributed = _distributed()
-    run, payload = uuid.uuid4().hex, cloudpickle.dumps(plan)
-    waiting = iter(chunks)
-    running: dict[Any, int] = {}
-    submissions: collections.Counter[int] = collections.Counter()
+    if not chunks:
+        return
+    distributed, run = _distributed(), uuid.uuid4().hex
+    payload = client.submit(_same, cloudpickle.dumps(plan), key=f"fabjax-{run}-plan")
+    arguments = run, fabjax.__version__, payload, memory
+    running: dict[Any, range] = {}
+    submissions: collections.Counter[range] = collections.Counter()
     finished = distributed.as_completed(loop=client.loop)
 
-    def submit(chunk: int) -> None:
+    def submit(task: range) -> None:
         # Each submission gets a new key, since Dask remembers how many workers died on an old one.
-        submissions[chunk] += 1
-        key = f"fabjax-{run}-{chunk}-{submissions[chunk]}"
-        future = client.submit(_count, run, fabjax.__version__, payload, chunk, memory, key=key)
-        running[future] = chunk
+        submissions[task] += 1
+        key = f"fabjax-{run}-{task.start}-{submissions[task]}"
+        running[future := client.submit(_compute, task, *arguments, key=key)] = task
         finished.add(future)
 
     try:
+        # The tasks are made to suit one worker's devices, since the client's own may differ.
+        budget = client.submit(_budget, *arguments, key=f"fabjax-{run}-budget").result()
+        waiting = plan.tasks(chunks, budget)
         while True:
             # Workers may join at any time, so their threads are counted again and again.
             room = 4 * max(sum(client.nthreads().values()), 2) - len(running)
-            for chunk in itertools.islice(waiting, max(room, 0)):
-                submit(chunk)
+            for task in itertools.islice(waiting, max(room, 0)):
+                submit(task)
             if not running:
                 return
             for future in finished.next_batch():
-                chunk = running.pop(future)
+                task = running.pop(future)
                 try:
-                    yield chunk, future.result()
+                    yield from future.result()
                 except distributed.KilledWorker:
-                    if submissions[chunk] == MOST_SUBMISSIONS:
+                    if submissions[task] == MOST_SUBMISSIONS:
                         raise InputError(
-                            f"Chunk {chunk} was submitted {MOST_SUBMISSIONS} times, and its "
+                            f"Chunk {task.start} was submitted {MOST_SUBMISSIONS} times, and its "
                             "workers died each time. They may need more memory, or a lower budget."
                         ) from None
-                    submit(chunk)
+                    submit(task)
+    except distributed.KilledWorker:
+        raise InputError("The workers died while they were reading the sweep's plan.") from None
     except (distributed.CancelledError, OSError) as error:
         raise InputError(f"The connection to the Dask scheduler was lost. ({error})") from None
     finally:
-        for future in running:
+        for future in [*running, payload]:
             future.release()

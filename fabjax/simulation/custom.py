@@ -14,6 +14,7 @@ from fabjax.core.priors.checks import check_prior
 from fabjax.core.priors.normal import AnyPrior
 from fabjax.core.score.statistics import STATISTICS
 from fabjax.errors import InputError
+from fabjax.simulation.pilot import Pilot
 
 MOST_ENTRIES = 10**7
 """The design matrices that one replicate holds in full may have this many entries in all."""
@@ -29,6 +30,10 @@ class Custom:
     statistics: dict[str, Callable[..., Any]] = dataclasses.field(default_factory=dict)
     parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
     estimator: Callable[..., Any] | None = None
+    arms: dict[str, Any] = dataclasses.field(default_factory=dict)
+    metrics: dict[str, Callable[..., Any]] = dataclasses.field(default_factory=dict)
+    pilot: Pilot | None = None
+    """`plan_study` gives this, in place of designs and a prior."""
 
     def __bool__(self) -> bool:
         """Tell whether the user gave a design, a prior, a generator or a statistic."""
@@ -61,19 +66,31 @@ def _designs(design: Any) -> dict[Any, np.ndarray]:
     return {label: _matrix(label, each) for label, each in labelled.items()}
 
 
-def _named(option: str, given: Any, what: str) -> dict[str, Any]:
+def named(option: str, given: Any, what: str) -> dict[str, Any]:
     if given is None:
         return {}
-    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+    if not isinstance(given, Mapping) or not all(isinstance(key, str) and key for key in given):
         raise InputError(f"{option} must be a dict from names to {what}.")
     return dict(given)
 
 
 def check_custom(
-    design: Any, prior: Any, generator: Any, statistics: Any, parameters: Any, estimator: Any = None
+    design: Any = None,
+    prior: Any = None,
+    generator: Any = None,
+    statistics: Any = None,
+    parameters: Any = None,
+    estimator: Any = None,
+    arms: Any = None,
+    metrics: Any = None,
 ) -> Custom:
-    statistics = _named("statistics", statistics, "functions")
-    parameters = _named("parameters", parameters, "lists of numbers")
+    arms = named("arms", arms, "options or functions")
+    metrics = named("metrics", metrics, "functions")
+    for name, function in metrics.items():
+        if not callable(function):
+            raise InputError(f"The metric {name!r} must be a function of (found, theta).")
+    statistics = named("statistics", statistics, "functions")
+    parameters = named("parameters", parameters, "lists of numbers")
     for name, function in statistics.items():
         if name in STATISTICS or not callable(function):
             raise InputError(f"The statistic {name!r} must be a function with a name of its own.")
@@ -83,7 +100,9 @@ def check_custom(
         raise InputError("parameters are passed to a generator, and none is given.")
     if estimator is not None and not callable(estimator):
         raise InputError("estimator= takes a function. A name such as 'ml' goes in the spec.")
-    return Custom(_designs(design), prior, generator, statistics, parameters, estimator)
+    return Custom(
+        _designs(design), prior, generator, statistics, parameters, estimator, arms, metrics
+    )
 
 
 def checked_prior(prior: Any, columns: set[int]) -> AnyPrior:

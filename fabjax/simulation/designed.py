@@ -5,6 +5,7 @@ formula and no quadrature is a quantile of simulated null values.
 """
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,15 +21,17 @@ from fabjax.core.score.statistics import CLASSICAL
 from fabjax.errors import InputError
 from fabjax.multigroup.whitening import whitening
 from fabjax.runtime.batches import Runner
-from fabjax.runtime.sharding import Job, in_dtype, lanes, run_units
+from fabjax.runtime.sharding import Job, Stage, in_dtype, start_units
 from fabjax.simulation import calibration
 from fabjax.simulation import custom as customs
 from fabjax.simulation.calibration import SETTING_AXES, Setting, classical_critical
 from fabjax.simulation.custom import Custom
 from fabjax.simulation.functions import Call, shapes_of
-from fabjax.simulation.plan import Plan
-from fabjax.simulation.single import binomial, check_angles, shifts
+from fabjax.simulation.plan import Chunk, Plan
+from fabjax.simulation.single import COUNTS, binomial, check_angles, shifts
 from fabjax.simulation.spec import Spec
+from fabjax.simulation.widths import Budget
+from fabjax.tree_utils import take
 from fabjax.type_hints import NumPyOrJax
 
 BLOCK = 1024
@@ -145,18 +148,23 @@ def _frame(design: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray
 class DesignedPlan(Plan):
     """This plan puts one cell in each chunk, and draws its responses in full."""
 
-    fields = 4
+    fields, block = 4, BLOCK
 
     def __init__(self, spec: Spec, custom: Custom) -> None:
         super().__init__(spec, 1, SPAN)
         shapes = [each.shape for each in custom.designs.values()]
-        self.shapes = shapes or [(n, p) for n in spec.values("n") for p in spec.values("p")]
+        self.shapes = shapes or [(each["n"], each["p"]) for each in spec.grid.distinct("n", "p")]
         customs.check_entries(max(n * p for n, p in self.shapes))
         for label, design in custom.designs.items():
             if len(design) < 2 or not design.any():
                 raise InputError(f"The design {label!r} needs two rows, and a value that is not 0.")
-        ranks = [int(whitening(each, 1).any(0).sum()) for each in custom.designs.values()]
-        check_angles(spec, min(ranks or spec.values("p")))
+        self.sizes = {
+            label: (len(each), int(whitening(each, 1).any(0).sum()))
+            for label, each in custom.designs.items()
+        }
+        """This holds each design's number of rows and its rank."""
+        cells = spec.grid.cells()
+        check_angles(cells["angle"], self._sizes(cells)[1])
         self.sigma, self.mean, self.components = 1.0, None, 2
         if custom.prior is not None:
             prior = customs.checked_prior(custom.prior, {p for _, p in self.shapes})
@@ -172,7 +180,22 @@ class DesignedPlan(Plan):
             "arrays": customs.digest_arrays((list(custom.designs.values()), custom.prior))
         }
         calls = [self._calls(n, p) for n, p in dict.fromkeys(self.shapes)]
-        self.static = Static(*self.identify_functions(custom, calls))
+        generating, testing = map(list, zip(*calls, strict=True))
+        own = {
+            name: self.identified(f"statistic {name!r}", function, testing)
+            for name, function in custom.statistics.items()
+        }
+        generator = custom.generator and self.identified(
+            "generator", custom.generator, generating, keyed=True
+        )
+        self.static = Static(tuple((name, own.get(name)) for name in spec.tests), generator)
+
+    def _sizes(self, cells: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Give the number of rows and the rank in each of these cells."""
+        if not self.sizes:
+            return cells["n"], np.minimum(cells["n"], cells["p"])
+        n, rank = np.array([self.sizes[label] for label in cells["design"].tolist()]).T
+        return n, rank
 
     def _calls(self, n: int, p: int) -> tuple[Call, Call]:
         """Describe how the generator and a statistic are called for a design of this shape."""
@@ -181,7 +204,7 @@ class DesignedPlan(Plan):
         )
         prior = self.custom.prior or Prior(np.zeros(p), np.eye(p), 1.0)
         prior, cell = shapes_of(
-            in_dtype((prior, self._numbers(self.spec.cell(0))), self.spec.dtype)
+            in_dtype((prior, self._numbers(self.spec.grid.cell(0))), self.spec.dtype)
         )
         return Call((design, beta, cell), ((n,),)), Call((y, design, prior), ((),))
 
@@ -194,28 +217,36 @@ class DesignedPlan(Plan):
             BLOCK * (8 * n + (12 + p) * self.components) + 2 * n * p for n, p in self.shapes
         )
 
-    def _model(self, cell: dict[str, Any]) -> tuple[Model, np.ndarray, dict[str, Any]]:
+    def _scored(self) -> tuple[str, ...]:
+        return tuple(name for name, own in self.static.tests if not own and name not in CLASSICAL)
+
+    def _under_g_prior(self, batch: range) -> tuple[Setting, dict[str, np.ndarray]]:
+        """Give the settings of these cells, and their critical values by the name of the test."""
+        cells, hedged = self.spec.grid.cells(batch), any(self.spec.grid.values("hedge"))
+        setting = Setting(*self._sizes(cells), *(cells[name] for name in SETTING_AXES))
+        setting = calibration.simplest(setting)
+        scores = calibration.plane_scores(setting, self._scored(), hedged)
+        return setting, calibration.thresholds(scores, setting)
+
+    def _model(self, index: int) -> tuple[Model, np.ndarray, dict[str, Any]]:
         """Give a cell's model, its map from the basis to coefficients, and some critical values.
 
         Those are the critical values that need no simulation, by the name of the test.
         """
-        designs = self.custom.designs
+        cell, designs = self.spec.grid.cell(index), self.custom.designs
         design = designs[cell["design"]] if designs else np.eye(cell["n"], cell["p"])
         mean = np.ones(design.shape[1]) if self.mean is None else self.mean
         basis, to_beta = _frame(design, mean)
-        (n, rank), hedged = basis.shape, any(self.spec.values("hedge"))
-        scored = tuple(name for name, own in self.static.tests if not own and name not in CLASSICAL)
+        (n, rank), hedged = basis.shape, any(self.spec.grid.values("hedge"))
         if self.mean is None:
-            numbers = np.array([n, rank, *(cell[name] for name in SETTING_AXES)])
-            setting = calibration.simplest(Setting(*numbers[:, None]))
-            known = calibration.thresholds(
-                calibration.plane_scores(setting, scored, hedged), setting
-            )
+            batch = calibration.batch_around(index, self.spec.size)
+            found = self.prepared.get(batch, lambda: self._under_g_prior(batch))
+            setting, known = take(found, index - batch.start)
             prior: Any = Prior(
                 cell["prior_effect"] * to_beta[:, 0], cell["gamma"] * to_beta @ to_beta.T, 1.0
             )
             scored_prior = Prior(prior.mean, setting.gamma * to_beta @ to_beta.T, 1.0)
-            hedge = setting.hedge[0]
+            hedge = setting.hedge
         else:
             known = {name: classical_critical(name, n, rank, cell["alpha"]) for name in CLASSICAL}
             known["cone"] = np.where((design @ self.mean).any(), known["cone"], np.inf)
@@ -224,64 +255,73 @@ class DesignedPlan(Plan):
         args = in_dtype(
             (basis.T @ design, scored_prior, float(hedge) if hedged else None, n), "float64"
         )
-        scores = Runner().call(_scores, *args, statistics=scored)
+        scores = Runner().call(_scores, *args, statistics=self._scored())
         return Model(design, basis, prior, scores), to_beta, known
 
-    def _null_quantiles(self, model: Model, names: list[str], alpha: float, width: int) -> Any:
+    def _null_blocks(self) -> int:
+        return int(
+            np.clip(20 * self.spec.replicates // BLOCK, FEWEST_NULL_BLOCKS, MOST_NULL_BLOCKS)
+        )
+
+    def widths(self, chunk: int, budget: Budget) -> tuple[int, int]:
+        """Give the blocks in a launch of replicates, and in one of the null sample."""
+        each = self.least_memory()
+        return budget.launch_width(each, self.units), budget.launch_width(each, self._null_blocks())
+
+    def _null_quantiles(self, model: Model, names: list[str], alpha: float, budget: Budget) -> Any:
         """Simulate three thresholds for each of the named tests.
 
         The first is the critical value. The others give a level that is one standard error higher
         and one standard error lower.
         """
         tests = tuple((name, own) for name, own in self.static.tests if name in names)
-        job = Job(null_block, Static(tests, None), model, width, self.spec.dtype)
-        blocks = int(
-            np.clip(20 * self.spec.replicates // BLOCK, FEWEST_NULL_BLOCKS, MOST_NULL_BLOCKS)
-        )
+        stages = {COUNTS: Stage(null_block, Static(tests, None), model)}
+        job = Job(stages, self.widths(0, budget)[1], self.spec.dtype, budget.memory)
+        blocks, step = self._null_blocks(), max(job.width * budget.devices, FEWEST_NULL_BLOCKS)
         draws = blocks * BLOCK
         places = alpha * (draws + 1) + np.array([0, 1, -1]) * np.sqrt(alpha * (1 - alpha) * draws)
         places = np.maximum(places.astype(int), 0)
         largest = np.full((len(tests), 1), np.inf)
         units = range(FIRST_NULL_BLOCK, FIRST_NULL_BLOCK + blocks)
-        for first in range(0, blocks, FEWEST_NULL_BLOCKS):
-            values = run_units(job, self.spec.seed, units[first : first + FEWEST_NULL_BLOCKS])
+        for first in range(0, blocks, step):
+            values = start_units(job, self.spec.seed, units[first : first + step])()[COUNTS]
             largest = np.sort(np.hstack([largest, *values]))[:, ::-1][:, : places.max() + 1]
         found = largest[:, places]
         # A tie is not a rejection, even if rounding breaks it.
         slack = 64 * np.finfo(self.spec.dtype).eps * np.abs(found)
         return {name: row for (name, _), row in zip(tests, found + slack, strict=True)}
 
-    def _calibrated(self, cell: dict[str, Any], width: int) -> tuple[Model, np.ndarray, np.ndarray]:
+    def _calibrated(self, index: int, budget: Budget) -> tuple[Model, np.ndarray, np.ndarray]:
         """Give a cell's model, its map to coefficients, and three thresholds for every test."""
-        model, to_beta, known = self._model(cell)
+        model, to_beta, known = self._model(index)
         if simulated := [name for name in self.spec.tests if name not in known]:
-            known |= self._null_quantiles(model, simulated, cell["alpha"], width)
+            alpha = self.spec.grid.cell(index)["alpha"]
+            known |= self._null_quantiles(model, simulated, alpha, budget)
         thresholds = np.array([np.broadcast_to(known[name], 3) for name in self.spec.tests])
         return model, to_beta, thresholds
 
-    def job(self, chunk: int, memory: float) -> Job:
-        cell = self.spec.cell(self.cells_of(chunk).start)
-        width = lanes(memory, 0, self.least_memory(), self.spec.dtype)
+    def job(self, chunk: int, budget: Budget) -> Job:
+        cell = self.spec.grid.cell(index := self.cells_of(chunk).start)
         key = tuple(cell.get(name) for name in ("design", "p", *Setting._fields))
-        model, to_beta, thresholds = self.prepared.get(key, lambda: self._calibrated(cell, width))
+        model, to_beta, thresholds = self.prepared.get(key, lambda: self._calibrated(index, budget))
         shift = shifts(cell["effect"], cell["angle"])[: to_beta.shape[1]]
         beta = self.sigma * to_beta[:, :2] @ shift
         numbers = self._numbers(cell)
         scenario = Scenario(model, beta, self.sigma, numbers, thresholds, self.spec.replicates)
-        return Job(count_block, self.static, scenario, width, self.spec.dtype)
+        stages = {COUNTS: Stage(count_block, self.static, scenario)}
+        return Job(stages, self.widths(chunk, budget)[0], self.spec.dtype, budget.memory)
 
-    def count(self, chunk: int, memory: float) -> np.ndarray:
-        job = self.job(chunk, memory)
-        counts = run_units(job, self.spec.seed, self.blocks_of(chunk, BLOCK)).sum(0, dtype=np.int64)
-        undefined, thresholds = counts[:, UNDEFINED], job.data.thresholds
+    def count(self, task: range, job: Job, results: dict[Hashable, Any]) -> list[Chunk]:
+        counts, thresholds = results[COUNTS], job.stages[COUNTS].data.thresholds
+        undefined = counts[..., UNDEFINED].sum(0)
         if undefined.any() or np.isnan(thresholds).any():
             name = self.spec.tests[np.argmax(undefined + np.isnan(thresholds[:, REJECTED]))]
-            cell = self.spec.cell(self.cells_of(chunk).start)
+            cell = self.spec.grid.cell(self.cells_of(task.start).start)
             raise InputError(
                 f"The statistic {name!r} was NaN in the cell {cell}. Responses must be finite "
                 "and not all 0, and a statistic must be defined for all of them."
             )
-        return counts[None]
+        return [Chunk(counts[part].sum(0, dtype=np.int64)[None]) for part in self.parts_of(task)]
 
     def measures(self, counts: np.ndarray) -> dict[str, np.ndarray]:
         measures = binomial(counts[..., REJECTED], self.spec.replicates)

@@ -1,4 +1,4 @@
-"""This module identifies a user's generator, statistic or estimator by what it computes.
+"""This module identifies a function of the user's by what it computes.
 
 Python compares functions by identity, which misses a change in a global or a captured value.
 """
@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from fabjax.config import host_settings
 from fabjax.errors import InputError
 
 
@@ -56,6 +57,7 @@ class UserFunction:
 
     function: Callable[..., Any] = dataclasses.field(compare=False)
     calls: Sequence[Call] = dataclasses.field(compare=False)
+    dtype: str
     digest: str
     host_code: int | None
     """This is the function's `id` if it calls back into Python, which no digest can see."""
@@ -65,20 +67,26 @@ class UserFunction:
             return self.function(*args)
 
 
-def identify(title: str, function: Callable[..., Any], calls: Sequence[Call]) -> UserFunction:
+def identify(
+    title: str, function: Callable[..., Any], calls: Sequence[Call], dtype: str
+) -> UserFunction:
     """Check that the function traces and returns the right shapes, and digest its programs."""
     _user_context()  # It must not be made in the middle of a trace.
     digest, calls_back = hashlib.sha256(), False
     for args, returns in calls:
         try:
-            traced = _trace(function, args)
-            lowered = _lower(traced)
+            with host_settings(dtype):
+                traced = _trace(function, args)
+                lowered = _lower(traced)
         except Exception as error:
             cause = str(error).partition("\n")[0]
-            raise InputError(f"{title} must be a function that JAX can trace: {cause}") from error
+            message = f"The {title} must be a function that JAX can trace: {cause}"
+            raise InputError(message) from error
         returned = returns and jax.tree.map(lambda leaf: leaf.shape, lowered.out_info)
         if returns and returned not in returns:
-            raise InputError(f"{title} must return an array of shape {returns[0]}, not {returned}.")
+            raise InputError(
+                f"The {title} must return an array of shape {returns[0]}, not {returned}."
+            )
         text = lowered.as_text(debug_info=False)
         digest.update(text.encode())
         calls_back |= "callback" in text
@@ -86,7 +94,7 @@ def identify(title: str, function: Callable[..., Any], calls: Sequence[Call]) ->
             for constant in _constants(traced.jaxpr):
                 digest.update(_as_bytes(constant))
     host_code = id(function) if calls_back else None
-    return UserFunction(function, calls, digest.hexdigest(), host_code)
+    return UserFunction(function, calls, dtype, digest.hexdigest(), host_code)
 
 
 def _trace(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:

@@ -1,227 +1,329 @@
-"""This module sweeps the multigroup procedure, by turning each cell of the grid into a scenario."""
+"""This module plans a sweep of many groups, and turns its replicates into figures."""
 
 import functools
-import math
+import warnings
+from collections.abc import Hashable
 from typing import Any
 
 import jax
 import numpy as np
 
 from fabjax.config import host_settings
-from fabjax.core.null.counting.monte_carlo import SHARING, chunk_size
 from fabjax.core.priors.normal import Prior, typical_variance
 from fabjax.core.summaries import Summaries
-from fabjax.core.variances.base import PRIOR_NODES
-from fabjax.core.variances.discrete import START_LEVELS
 from fabjax.errors import InputError
-from fabjax.multigroup.estimators import Estimation, check_room
-from fabjax.multigroup.holdout import choose_holdout, fit_bytes, fold_count
+from fabjax.multigroup.estimators import MOST_TESTED, check_known_variances, check_room
 from fabjax.multigroup.learning import fault
-from fabjax.multigroup.mixture import room_for
-from fabjax.runtime.sharding import Job, in_dtype, lanes, run_units
+from fabjax.runtime.sharding import Job, in_dtype, start_units
 from fabjax.simulation import custom as customs
-from fabjax.simulation import tallies
-from fabjax.simulation.axes import AXES, ERROR_LAWS, LINKING_LAWS, MOST_COEFFICIENTS, ODD_GROUPS
+from fabjax.simulation import metrics, tallies
+from fabjax.simulation.arms import Arm, Fitting, Own, Test, blamed
 from fabjax.simulation.custom import Custom
-from fabjax.simulation.functions import Call, identify, shapes_of
-from fabjax.simulation.plan import Plan
-from fabjax.simulation.population import ROWS, Population
-from fabjax.simulation.replicate import (
-    OWN_DRAWS,
-    Learning,
-    Scenario,
-    Static,
-    learn_in_folds,
-    run_replicate,
+from fabjax.simulation.functions import Call, shapes_of
+from fabjax.simulation.plan import Chunk, Plan
+from fabjax.simulation.population import (
+    Population,
+    completed,
+    group_sizes,
+    make_population,
+    padded_groups,
 )
-from fabjax.simulation.spec import MOST_DRAWS, Spec
-from fabjax.simulation.variates import chi_square_rule
+from fabjax.simulation.replicate import Found, learn_in_folds
+from fabjax.simulation.spec import Spec
+from fabjax.simulation.stages import TABLE, Layout, Widths, folds_of, settled
+from fabjax.simulation.tables import ROWS, Drawing, Table
+from fabjax.simulation.widths import Budget
+from fabjax.tree_utils import take
 
-DRAWS = 8000
-"""By default, the number of draws plus one is a multiple of this, so the usual levels are exact."""
 CHUNK_GROUPS = 8192
 """A chunk has enough replicates to hold about this many groups in all, and at least 16."""
+SUFFIXES = ("", "_error", "_difference", "_difference_error", "_undefined")
 
 
-def padded_groups(groups: int) -> int:
-    """Round the number of groups up to a power of two, so that cells can share a program."""
-    return max(1 << (groups - 1).bit_length(), 16)
-
-
-def default_draws(groups: int, alpha: float) -> int:
-    """Give enough draws that the least p-value is a quarter of Bonferroni's threshold."""
-    return min(DRAWS * math.ceil(4 * groups / alpha / DRAWS), MOST_DRAWS) - 1
-
-
-def group_sizes(groups: int, n: int, size_spread: float) -> np.ndarray:
-    """Give sizes that are evenly spaced from n (1 - size_spread) to n (1 + size_spread)."""
-    sizes = np.round(n * np.linspace(1 - size_spread, 1 + size_spread, groups))
-    return np.maximum(sizes, 1).astype(int)
+def _checked_truth(custom: Custom, columns: set[int]) -> Prior | None:
+    if custom.prior is None:
+        return None
+    if not isinstance(custom.prior, Prior):
+        raise InputError("In a multigroup sweep, prior is the true linking model: a Prior.")
+    truth: Any = customs.checked_prior(custom.prior, columns)
+    with host_settings("float64"):
+        return Prior(truth.mean, truth.cov, float(typical_variance(truth.variance)))
 
 
 class MultigroupPlan(Plan):
-    """This plan puts one cell in each chunk, and runs the whole procedure on each replicate."""
-
-    fields = len(tallies.RATES) * tallies.MOMENTS
+    """This plan puts one cell in each chunk, and runs every arm on each replicate."""
 
     def __init__(self, spec: Spec, custom: Custom) -> None:
-        self.most_groups = padded_groups(max(spec.values("groups")))
-        super().__init__(spec, 1, max(CHUNK_GROUPS // self.most_groups, 16))
-        self.custom, self.designs = custom, list(custom.designs.values())
-        self.columns = {each.shape[1] for each in self.designs} or set(spec.values("p"))
-        if self.designs and (len(self.columns) > 1 or max(self.columns) > MOST_COEFFICIENTS):
+        most_groups = padded_groups(max(spec.grid.values("groups")))
+        super().__init__(spec, 1, max(CHUNK_GROUPS // most_groups, 16))
+        self.custom, designs = custom, list(custom.designs.values())
+        columns = {each.shape[1] for each in designs} or set(spec.grid.values("p"))
+        if designs and (len(columns) > 1 or max(columns) > MOST_TESTED):
             raise InputError(
-                f"The groups' designs need one number of columns, at most {MOST_COEFFICIENTS}, "
-                f"not {sorted(self.columns)}."
+                f"The groups' designs need one number of columns, at most {MOST_TESTED}, "
+                f"not {sorted(columns)}."
             )
-        self.odd = [name for name in ODD_GROUPS if name in spec.grid.keys() - custom.parameters]
-        if "clusters" in self.odd and max(spec.values("clusters")) > 2 and 1 in self.columns:
+        self.shapes = self._distinct("groups", "p", "nuisance", "covariates")
+        """One cell stands for each set of shapes that the programs and the user's functions see."""
+        if any(each["clusters"] > 2 and each["p"] == 1 for each in self._distinct("clusters", "p")):
             raise InputError("With one coefficient there are at most 2 clusters.")
-        self.rows: int | None = None
-        if self.designs or custom.generator or custom.statistics:
-            self.rows = max(map(len, self.designs), default=0) or int(
-                group_sizes(2, max(spec.values("n")), max(spec.values("size_spread")))[-1]
-            )
-            customs.check_entries(self.most_groups * self.rows * max(self.columns))
-        self.truth: Any = None
-        if custom.prior is not None:
-            if not isinstance(custom.prior, Prior):
-                raise InputError("In a multigroup sweep, prior is the true linking model: a Prior.")
-            truth: Any = customs.checked_prior(custom.prior, self.columns)
-            with host_settings("float64"):
-                self.truth = Prior(truth.mean, truth.cov, float(typical_variance(truth.variance)))
-        if spec.draws and (spec.draws + 1) * min(spec.values("alpha")) < 1 - 1e-12:
-            raise InputError(f"With {spec.draws} draws no p-value can be as small as alpha.")
+        self.truth = _checked_truth(custom, columns)
         if custom:
-            self.digests = {"arrays": customs.digest_arrays((self.designs, self.truth))}
-        # One cell stands for each shape in which a kernel calls the user's functions.
-        first = spec.cell(0)
-        sizes = {padded_groups(groups): groups for groups in spec.values("groups")}.values()
-        widths = [{}] if self.designs else [{"p": p} for p in spec.values("p")]
-        cells = [first | {"groups": groups} | width for groups in sizes for width in widths]
-        calls = [self._calls(cell) for cell in cells if custom.generator or custom.statistics]
-        self.tests, self.generator = self.identify_functions(custom, calls)
-        self.estimation = Estimation(spec.estimator, spec.variances, components=spec.components)
-        check_room(self.estimation, 1, max(self.columns))
-        if custom.estimator:
-            self._identify_estimator()
+            self.digests["arrays"] = customs.digest_arrays((designs, self.truth))
+        if custom.pilot:
+            self.digests["pilot"] = customs.digest_arrays(tuple(custom.pilot))
+        for name, arm in spec.arms.items():
+            with blamed(name):
+                self._check_arm(arm)
+        self.layout = self._layout()
+        self._identify_functions()
+        self._name_figures()
 
-    def _folds(self, groups: int, p: int) -> int:
-        warm = not (self.estimation.mixed or self.custom.estimator)
-        return fold_count(choose_holdout(self.spec.holdout, groups, p, warm), groups)
+    def _distinct(self, *axes: str) -> list[dict[str, Any]]:
+        return [completed(cell, self.custom) for cell in self.spec.grid.distinct(*axes)]
 
-    def _identify_estimator(self) -> None:
-        def call(groups: int, p: int) -> Call:
-            shapes = [(groups, p, p), (groups, p), (groups,)]
-            floats = [jax.ShapeDtypeStruct(shape, self.spec.dtype) for shape in shapes]
-            counts = [jax.ShapeDtypeStruct((groups,), np.int32)] * 2
-            folds = jax.ShapeDtypeStruct((self._folds(groups, p),), bool)
-            return Call((Summaries(*floats, *counts), folds), ())
+    def _check_arm(self, arm: Arm) -> None:
+        """Refuse an arm that cannot work in some cell."""
+        if isinstance(test := arm.test, Own):
+            return
+        sizes, fitting = {cell["p"] for cell in self.shapes}, test.fitting or Fitting()
+        if arm.intervals and max(sizes) > 1:
+            raise InputError(f"intervals are for one coefficient, and a cell has p = {max(sizes)}.")
+        alpha = arm.alpha or min(self.spec.grid.values("alpha"))
+        if test.draws and test.method != "auto" and (test.draws + 1) * alpha < 1 - 1e-12:
+            raise InputError(f"With {test.draws} draws no p-value can be as small as alpha.")
+        if self.spec.kind == "estimates":
+            if test.method == "permutation" or isinstance(test.statistic, Own):
+                raise InputError("This test needs rows, and estimates have none.")
+            check_known_variances(fitting.variances)
+        if isinstance(fitting.prior, Own):
+            customs.checked_prior(fitting.prior.value, sizes)
+        elif fitting.prior and self.custom.pilot:
+            raise InputError("In a plan, prior is a Prior or a Mixture.")
+        for cell in self.shapes:
+            check_room(fitting.estimation, 1 + cell["covariates"] * fitting.linking, cell["p"])
 
-        calls = [
-            call(groups, p) for groups in self.spec.values("groups") for p in sorted(self.columns)
-        ]
-        function = functools.partial(learn_in_folds, self.custom.estimator)  # type: ignore[arg-type]
-        with host_settings(self.spec.dtype):
-            self.functions["learner"] = identify("estimator", function, calls)
-
-    def _calls(self, cell: dict[str, Any]) -> tuple[Call, Call]:
-        """Describe how the generator and a statistic are called in this cell."""
-        population = shapes_of(in_dtype(self._population(cell), self.spec.dtype))
-        groups, rows, p = len(population.sizes), self.rows, len(population.mean)
-        designs, beta, y, design = (
-            jax.ShapeDtypeStruct(shape, self.spec.dtype)
-            for shape in [(groups, rows, p), (groups, p), (rows,), (rows, p)]
-        )
-        returns = (groups, rows), ((groups, rows), (groups, p))
-        prior = Prior(population.mean, population.root, population.sigma)
-        return Call((designs, beta, population.cell), returns), Call((y, design, prior), ((),))
-
-    def _population(self, cell: dict[str, Any]) -> Population:
-        numbers = {name: value for name, value in cell.items() if not isinstance(value, str)}
-        cell = {name: axis.default for name, axis in AXES["multigroup"].items()} | cell
-        groups, padded, design = cell["groups"], padded_groups(cell["groups"]), None
-        p = cell["p"] or max(self.columns)
-        sizes = np.zeros(padded, int)
-        if self.designs:
-            design = np.zeros((padded, self.rows or 0, p))
-            for group in range(groups):
-                own = self.designs[group % len(self.designs)]
-                design[group, : len(own)], sizes[group] = own, len(own)
+    def _layout(self) -> Layout:
+        spec, custom = self.spec, self.custom
+        tests = [arm.test for arm in spec.arms.values() if isinstance(arm.test, Test)]
+        permutable = any(test.method == "permutation" for test in tests)
+        drawing = Drawing(spec.kind == "estimates", permutable=permutable)
+        if custom.designs:
+            rows, least_rank = max(map(len, custom.designs.values())), 1
         else:
-            sizes[:groups] = group_sizes(groups, cell["n"], cell["size_spread"])
-        truth = self.truth or Prior(np.full(p, p**-0.5), np.eye(p), 1.0)
-        odd = {
-            key: cell[key] if key in self.odd else axis.default for key, axis in ODD_GROUPS.items()
-        }
-        values, vectors = np.linalg.eigh(truth.cov)
-        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        return Population(
-            sizes=sizes,
-            design=design,
-            mean=cell["effect"] * truth.mean,
-            root=cell["spread"] * root,
-            null_share=cell["null_share"],
-            contrary_share=cell["contrary_share"],
-            linking=LINKING_LAWS.index(cell["linking"]),
-            sigma=truth.variance**0.5,
-            variance_spread=cell["variance_spread"],
-            errors=ERROR_LAWS.index(cell["errors"]),
-            error_df=cell["error_df"],
-            error_rule=chi_square_rule(cell["error_df"]),
-            cell=numbers if self.custom.generator else {},
-            odd=odd if self.odd else None,
-        )
+            cells = self._distinct("n", "size_spread", "nuisance")
+            ends = np.array([group_sizes(2, cell["n"], cell["size_spread"]) for cell in cells])
+            rows = int(ends.max())
+            least_rank = int((ends[:, 0] - [cell["nuisance"] for cell in cells]).min())
+        if custom.designs or custom.generator or custom.statistics:
+            drawing = drawing._replace(block=rows, blocks=1)
+        elif permutable or any(isinstance(test.statistic, Own) for test in tests):
+            drawing = drawing._replace(blocks=-(-rows // ROWS))
+        if drawing.blocks:
+            entries = (padded_groups(c["groups"]) * (c["p"] + c["nuisance"]) for c in self.shapes)
+            customs.check_entries(rows * max(entries))
+        least_rank = MOST_TESTED if drawing.estimates else 1 if custom.pilot else max(least_rank, 1)
+        return Layout(spec.arms, drawing, any(spec.grid.values("hedge")), least_rank)
 
-    def _bytes(self, groups: int, p: int) -> tuple[float, float]:
-        """Estimate the most bytes for a replicate's data, and for fitting or testing one group."""
-        components = 2 if self.spec.variances == "constant" else PRIOR_NODES + 1
-        if self.estimation.mixed:
-            components = len(START_LEVELS) * (room_for(self.estimation.components, 1, p) + 1) + 1
-        rows = self.rows or ROWS + p + 1
-        data = groups * (6 * rows * (p + 2) + 10 * p * p * components)
-        null = max(
-            chunk_size(p, 1) * (6 * p + (8 + p) * components),
-            16 * OWN_DRAWS * rows * bool(self.custom.statistics),
+    def _floats(self, *shapes: tuple[int, ...]) -> list[Any]:
+        return [jax.ShapeDtypeStruct(shape, self.spec.dtype) for shape in shapes]
+
+    def _summaries(self, cell: dict[str, Any]) -> tuple[Summaries, Any]:
+        """Give the shapes of a cell's summaries and covariates, with no padding."""
+        groups, p = cell["groups"], cell["p"]
+        *floats, covariates = self._floats(
+            (groups, p, p), (groups, p), (groups,), (groups, cell["covariates"])
         )
-        return 8 * data, 8 * null + fit_bytes(groups, p, self.estimation)
+        counts = [jax.ShapeDtypeStruct((groups,), np.int32)] * 2
+        known = floats[-1] if self.layout.drawing.estimates else None
+        return Summaries(*floats, *counts, None, known), covariates  # type: ignore[call-arg]
+
+    def _calls_on_rows(self) -> tuple[list[Call], list[Call]]:
+        """Describe how the generator and a statistic are called, at each shape of the rows."""
+        drawing, generating, testing = self.layout.drawing, [], []
+        rows = drawing.block * (drawing.blocks or 0)
+        cells = self.spec.grid.distinct("groups", "p")
+        for cell in {
+            (padded_groups(cell["groups"]), cell.get("p")): cell for cell in cells
+        }.values():
+            population = shapes_of(in_dtype(self.population(cell), self.spec.dtype))
+            groups, p = len(population.sizes), len(population.mean)
+            designs, beta, y, design = self._floats(
+                (groups, rows, p), (groups, p), (rows,), (rows, p)
+            )
+            returns = (groups, rows), ((groups, rows), (groups, p))
+            prior = Prior(population.mean, population.root, population.sigma)
+            generating.append(Call((designs, beta, population.cell), returns))
+            testing.append(Call((y, design, prior), ((),)))
+        return generating, testing
+
+    def _identify_learners(self) -> None:
+        fittings = list(self.layout.fittings)
+        if self.custom.estimator:
+            holdout = self.spec.options.get("holdout", "auto")
+            fittings.insert(0, Fitting(Own("learner", self.custom.estimator), holdout=holdout))
+        order = self.spec.grid.values("groups")
+        cells = sorted(self.shapes, key=lambda cell: (order.index(cell["groups"]), cell["p"]))
+        calls: dict[Own, list[Call]] = {}
+        for fitting in dict.fromkeys(fittings):
+            for cell in cells if isinstance(fitting.estimator, Own) else ():
+                summaries, covariates = self._summaries(cell)
+                folds = jax.ShapeDtypeStruct((folds_of(fitting, cell),), bool)
+                linked = [covariates] * bool(fitting.linking and cell["covariates"])
+                calls.setdefault(fitting.estimator, []).append(
+                    Call((summaries, folds, *linked), ())
+                )  # type: ignore[arg-type]
+        for learner, each in calls.items():
+            self.identified(learner.title, functools.partial(learn_in_folds, learner.value), each)
+
+    def _identify_functions(self) -> None:
+        layout = self.layout
+        generating, testing = self._calls_on_rows() if layout.drawing.blocks else ([], [])
+        if self.custom.generator:
+            generator = self.identified("generator", self.custom.generator, generating, keyed=True)
+            layout.drawing = layout.drawing._replace(generator=generator)
+        for arm in self.spec.arms.values():
+            if isinstance(test := arm.test, Own):
+                calls = [Call(self._summaries(cell), ((cell["groups"],),)) for cell in self.shapes]
+                self.identified(test.title, test.value, calls, keyed=True)
+            elif isinstance(test.statistic, Own):
+                self.identified(test.statistic.title, test.statistic.value, testing)
+        self._identify_learners()
+        layout.functions = self.functions
+
+    def _name_figures(self) -> None:
+        """Check the metrics, and list the figures that each arm gets."""
+        arms = self.spec.arms.values()
+        intervals = {arm.intervals for arm in arms}
+        self.figures = [*tallies.RATES, *tallies.OF_INTERVALS * any(intervals)]
+        self.figures += [tallies.UNDEFINED] * any(isinstance(arm.test, Own) for arm in arms)
+        taken = {*self.spec.grid.columns, "test", "cell", "replicate", "standard_error"}
+        taken |= {name + suffix for name in self.figures for suffix in SUFFIXES}
+        shapes = list(dict.fromkeys((cell["groups"], cell["p"]) for cell in self.shapes))
+        self.metrics = {}
+        for name, function in self.custom.metrics.items():
+            if taken & (own := {name + suffix for suffix in SUFFIXES}):
+                raise InputError(f"The metric {name!r} needs a name that no other column has.")
+            taken |= own
+            self.metrics[name] = metric = metrics.check_metric(name, function, shapes, intervals)
+            if metric.traced:
+                self.functions[metric.title] = metric.traced
+            else:
+                self.untraced.append(metric.title)
+        self.figures += self.metrics
+        baseline = self.spec.baseline
+        self.baseline = None if baseline is None else self.spec.tests.index(baseline)
+        self.whole = not (self.metrics or any(intervals))
+        each = tallies.MOMENTS + tallies.CROSS_MOMENTS * (baseline is not None)
+        self.fields = len(self.figures) * each
+
+    def population(self, cell: dict[str, Any]) -> Population:
+        return make_population(cell, self.custom, self.truth)
+
+    def _cell(self, chunk: int) -> dict[str, Any]:
+        return completed(self.spec.grid.cell(self.cells_of(chunk).start), self.custom)
 
     def least_memory(self) -> float:
-        return sum(self._bytes(self.most_groups, max(self.columns)))
+        with host_settings():
+            return self.prepared.get(
+                "least", lambda: max(sum(self.layout.bytes(cell)) for cell in self.shapes)
+            )
 
-    def job(self, chunk: int, memory: float) -> Job:
-        spec = self.spec
-        cell = spec.cell(self.cells_of(chunk).start)
-        population = self._population(cell)
-        groups, padded, p = cell["groups"], len(population.sizes), len(population.mean)
-        folds, learner = self._folds(groups, p), self.functions.get("learner")
-        draws = spec.draws or default_draws(groups, cell["alpha"])
-        fixed, each = self._bytes(padded, p)
-        fits = min(lanes(memory, fixed, each, self.spec.dtype), padded)
-        width = lanes(memory, 0, fixed + fits * each, self.spec.dtype)
-        shares_draws = fits == 1 and memory >= fixed + SHARING * each
-        static = Static(
-            tests=self.tests,
-            generator=self.generator,
-            rows=self.rows,
-            fitting=Learning(learner, groups, folds) if learner else self.estimation,
-            hedged=any(spec.values("hedge")),
-            width=fits,
-            test_width=None if shares_draws else fits,
-        )
-        scenario = Scenario(population, folds, cell["hedge"], draws)
-        return Job(run_replicate, static, scenario, width, spec.dtype)
+    def widths(self, chunk: int, budget: Budget) -> Widths:
+        return self.layout.widths(self._cell(chunk), budget, self.spec.replicates)
 
-    def count(self, chunk: int, memory: float) -> np.ndarray:
-        spec, job = self.spec, self.job(chunk, memory)
-        outcome = run_units(job, spec.seed, self.replicates_of(chunk))
-        if self.custom.estimator and outcome.usable is not None and not outcome.usable.all():
-            fold = np.nonzero(~outcome.usable)[1][0] % job.data.folds
-            cause = "A prior is not finite, or its cov is not positive semi-definite."
-            raise fault(self.custom.estimator, fold, job.data.folds, cause)
-        alpha, draws = spec.cell(self.cells_of(chunk).start)["alpha"], job.data.draws
-        counts = [tallies.tally(outcome, test, alpha, spec.adjust, draws) for test in spec.tests]
-        return np.array([counts])
+    def job(self, chunk: int, budget: Budget) -> Job:
+        population = self.population(self.spec.grid.cell(self.cells_of(chunk).start))
+        with host_settings():
+            widths = self.widths(chunk, budget)
+            stages = self.layout.stages(self._cell(chunk), population, widths, budget.wide)
+        return Job(stages, widths.replicates, self.spec.dtype, budget.memory)
+
+    def table(self, index: int, replicate: int) -> Table:
+        """Draw one replicate of a cell, as NumPy arrays with no padding."""
+        cell = self.spec.grid.cell(index)
+        stage = self.layout.table(completed(cell, self.custom), self.population(cell))
+        job = Job({TABLE: stage}, 1, self.spec.dtype, np.inf)
+        found = start_units(job, self.spec.seed, range(replicate, replicate + 1))()[TABLE]
+        return take(found, (0, slice(cell["groups"])))
+
+    def _ratios(
+        self, name: str, cell: dict[str, Any], results: dict[Hashable, Any]
+    ) -> list[tallies.Ratio]:
+        """Give each figure of one arm, in each of the replicates that have these results."""
+        arm, real = self.spec.arms[name], np.s_[..., : cell["groups"]]
+        test, alpha = settled(arm, cell), arm.alpha or cell["alpha"]
+        found: Found = take(results[test], real)
+        theta = results[TABLE][:, : cell["groups"]].astype(float)
+        tallies.check_found(found, name, isinstance(test, Own))
+        no_prior = np.zeros(found.p.shape, bool) if found.usable is None else ~found.usable
+        if isinstance(test, Own):
+            p = np.asarray(found.p, float)
+            counted = ~np.isnan(p)
+        else:
+            p = tallies.pvalues(found, None if test.method == "auto" else test.draws)
+            counted = np.ones(p.shape, bool)
+            if (
+                test.fitting
+                and isinstance(learner := test.fitting.estimator, Own)
+                and no_prior.any()
+            ):
+                folds = folds_of(test.fitting, cell)
+                cause = "A prior is not finite, or its cov is not positive semi-definite."
+                raise fault(learner.value, np.nonzero(no_prior)[1][0] % folds, folds, cause)
+        ends = results[test, alpha][real] if arm.intervals else None
+        findings = tallies.findings(p, found, arm.adjust, ends)
+        figures = tallies.ratios(findings, theta, alpha, counted, np.asarray(no_prior))
+        for title, metric in self.metrics.items():
+            figures[title] = tallies.of_metric(metrics.evaluate(metric, findings, theta))
+        return [figures[title] for title in self.figures]
+
+    def count(self, task: range, job: Job, results: dict[Hashable, Any]) -> list[Chunk]:
+        cell, dtype = self._cell(task.start), np.int64 if self.whole else float
+        pairs = np.array([self._ratios(name, cell, results) for name in self.spec.arms], dtype)
+        pairs = np.moveaxis(pairs, 2, 0)
+
+        def chunk(part: np.ndarray) -> Chunk:
+            with np.errstate(invalid="ignore"):
+                kept = np.moveaxis(part[0] / part[1], -1, 0) if self.keep else None
+            return Chunk(tallies.moments(np.ascontiguousarray(part), self.baseline)[None], kept)
+
+        return [chunk(pairs[..., part]) for part in self.parts_of(task)]
 
     def measures(self, counts: np.ndarray) -> dict[str, np.ndarray]:
-        return tallies.rates(counts, self.spec.replicates)
+        spec, columns = self.spec, {}
+        sums = counts.reshape(*counts.shape[:2], len(self.figures), -1)
+        for place, name in enumerate(self.figures):
+            figure = tallies.figure(sums[:, :, place], spec.replicates, self.baseline)
+            if name == tallies.UNDEFINED:
+                columns[name] = self._undefined(
+                    figure.numerator, "The arm {!r} gave NaN for {:,} groups"
+                )
+                continue
+            columns[name] = figure.value
+            if name == "rejection_rate":
+                columns["standard_error"] = figure.error
+            if spec.is_study or name not in ("rejection_rate", "no_prior"):
+                columns[f"{name}_error"] = figure.error
+            if figure.difference is not None and figure.difference_error is not None:
+                columns[f"{name}_difference"] = figure.difference
+                columns[f"{name}_difference_error"] = figure.difference_error
+            if metric := self.metrics.get(name):
+                applies = [
+                    arm.intervals or not metric.needs_intervals for arm in spec.arms.values()
+                ]
+                said = f"The {metric.title}".replace("{", "{{").replace("}", "}}")
+                columns[f"{name}_undefined"] = self._undefined(
+                    (spec.replicates - figure.denominator) * applies,
+                    said + " of the arm {!r} was not finite in {:,} replicates",
+                )
+        return columns
+
+    def _undefined(self, counts: np.ndarray, message: str) -> np.ndarray:
+        """Warn of each arm that has some undefined results, and give their counts."""
+        counts = counts.astype(np.int64)
+        for name, count in zip(self.spec.arms, counts.sum(0).tolist(), strict=True):
+            if count:
+                said = message.format(name, count)
+                warnings.warn(f"{said}, which are left out.", RuntimeWarning, stacklevel=7)
+        return counts

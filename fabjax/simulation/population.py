@@ -1,21 +1,24 @@
-"""This module draws one replicate's designs, coefficients and responses, and summarises them."""
+"""A population says how a cell's groups are drawn. This module draws their true effects."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from fabjax.core.numerics.elementary import tiny
-from fabjax.core.summaries import Summaries, decompose
-from fabjax.simulation.axes import ERROR_LAWS, LINKING_LAWS
-from fabjax.simulation.variates import chi_square, draw_laws, pick, t_scale
+from fabjax.core.priors.normal import Prior
+from fabjax.simulation.axes import AXES, ERROR_LAWS, LINKING_LAWS, ODD_GROUPS, OPTIONAL
+from fabjax.simulation.custom import Custom
+from fabjax.simulation.pilot import Pilot, draw_like_pilot, square_root
+from fabjax.simulation.variates import chi_square, chi_square_rule, draw_laws, pick, t_scale
 from fabjax.type_hints import NumPyOrJax
 
 LINKING_DF = 3.0
 """The linking law "t" has this many degrees of freedom."""
-ROWS = 16
-"""Rows are drawn this many at a time, so that the sizes of the groups are data."""
+ODD_STREAM, COVARIATE_STREAM, NUISANCE_STREAM, SHARED_STREAM = (2**31 - k for k in range(1, 5))
+"""Each optional part of a table has random numbers of its own, so that it changes no other part."""
 
 
 class Population(NamedTuple):
@@ -47,29 +50,84 @@ class Population(NamedTuple):
     """This is the `chi_square_rule` for `error_df` degrees of freedom."""
     cell: dict[str, Any]
     """The user's generator is given these numbers from the grid."""
+    slopes: Any
+    """The covariates times this matrix, of shape (q, p), are added to the coefficients' mean."""
     odd: dict[str, Any] | None = None
     """This holds the values of the axes in ODD_GROUPS, or is None if the grid has none of them."""
+    shared_noise: Any = None
+    pilot: Pilot | None = None
+    """If there is one, it decides the designs, the covariates, the coefficients and sigma."""
 
 
-class Sample(NamedTuple):
-    """A sample is one simulated table. It has `y` and `design` only if they were drawn whole."""
+class Groups(NamedTuple):
+    """This is the truth about the groups of one table, which lie on the first axis."""
 
-    summaries: Summaries
-    null: Array
-    """This tells whether all of a group's true coefficients are 0."""
-    y: Array | None = None
-    design: Array | None = None
+    theta: Array
+    scales: Array
+    """This is each group's sigma, times its common factor if the errors are a spherical t."""
+    covariates: Array
+    source: Array | None = None
+    """This is the pilot's group that each group is like."""
 
 
-class _Rows(NamedTuple):
-    """These are some rows of every group, with the groups on the first axis."""
+def padded_groups(groups: int) -> int:
+    """Round the number of groups up to a power of two, so that cells can share a program."""
+    return max(1 << (groups - 1).bit_length(), 16)
 
-    y: Array
-    design: Array
-    present: Array
-    """This is False for the rows beyond a group's size."""
-    beta: Array
-    """These are the true coefficients, which a user's generator may have replaced."""
+
+def group_sizes(groups: int, n: int, size_spread: float) -> np.ndarray:
+    """Give sizes that are evenly spaced from n (1 - size_spread) to n (1 + size_spread)."""
+    sizes = np.round(n * np.linspace(1 - size_spread, 1 + size_spread, groups))
+    return np.maximum(sizes, 1).astype(int)
+
+
+def completed(cell: dict[str, Any], custom: Custom) -> dict[str, Any]:
+    """Give a value for every axis, with the shapes that designs or a pilot decide."""
+    axes = AXES["multigroup"] | OPTIONAL["multigroup"]
+    full = {name: axis.default for name, axis in axes.items()}
+    full |= {name: value for name, value in cell.items() if name not in custom.parameters}
+    if custom.designs:
+        full["p"] = next(iter(custom.designs.values())).shape[1]
+    if pilot := custom.pilot:
+        full |= {"nuisance": pilot.nuisance, "covariates": pilot.covariates.shape[1]}
+    return full
+
+
+def make_population(cell: dict[str, Any], custom: Custom, truth: Prior | None) -> Population:
+    """Describe a cell's population. `truth` is the user's linking model, if there is one."""
+    given, full = cell.keys() - custom.parameters.keys(), completed(cell, custom)
+    groups, p, designs = full["groups"], full["p"], list(custom.designs.values())
+    sizes, design = np.zeros(padded_groups(groups), int), None
+    if designs:
+        design = np.zeros((len(sizes), max(map(len, designs)), p))
+        for group in range(groups):
+            own = designs[group % len(designs)]
+            design[group, : len(own)], sizes[group] = own, len(own)
+    else:
+        sizes[:groups] = group_sizes(groups, full["n"], full["size_spread"])
+    truth = truth or Prior(np.full(p, p**-0.5), np.eye(p), 1.0)
+    direction = np.asarray(truth.mean) if truth.mean.any() else np.ones(p)
+    slope = full["covariate_effect"] * direction / np.linalg.norm(direction)
+    numbers = {name: value for name, value in cell.items() if not isinstance(value, str)}
+    return Population(
+        sizes=sizes,
+        design=design,
+        mean=full["effect"] * truth.mean,
+        root=full["spread"] * square_root(np.asarray(truth.cov)),
+        null_share=full["null_share"],
+        contrary_share=full["contrary_share"],
+        linking=LINKING_LAWS.index(full["linking"]),
+        sigma=truth.variance**0.5,
+        variance_spread=full["variance_spread"],
+        errors=ERROR_LAWS.index(full["errors"]),
+        error_df=full["error_df"],
+        error_rule=chi_square_rule(full["error_df"]),
+        cell=numbers if custom.generator else {},
+        slopes=np.tile(slope, (full["covariates"], 1)) / max(full["covariates"], 1) ** 0.5,
+        odd={name: full[name] for name in ODD_GROUPS} if given & ODD_GROUPS.keys() else None,
+        shared_noise=full["shared_noise"] if "shared_noise" in given else None,
+        pilot=custom.pilot,
+    )
 
 
 def _odd_groups(population: Population, key: Array) -> tuple[Array, Array]:
@@ -92,18 +150,25 @@ def _odd_groups(population: Population, key: Array) -> tuple[Array, Array]:
     return offsets, jnp.where(wild < odd["wild_share"], odd["wild_scale"], 1)
 
 
-def _draw_groups(population: Population, key: Array, odd_key: Array) -> tuple[Array, Array]:
-    """Draw each group's coefficients, and the scale of its errors.
-
-    The scale is the group's sigma, times its common factor if the errors are a spherical t.
-    """
-    size = len(population.mean)
-    uniform = jax.random.uniform(key, (2, len(population.sizes), size + 3), population.mean.dtype)
+def draw_groups(population: Population, key: Array) -> Groups:
+    """Draw each group's covariates and coefficients, and the scale of its errors."""
+    count, size, dtype = len(population.sizes), len(population.mean), population.mean.dtype
+    key, odd_key, covariate_key = (
+        jax.random.fold_in(key, stream) for stream in (0, ODD_STREAM, COVARIATE_STREAM)
+    )
+    if pilot := population.pilot:
+        source, theta, scales = draw_like_pilot(pilot, key, count)
+        null = jax.random.uniform(odd_key, (count, 1), dtype) < population.null_share
+        return Groups(
+            jnp.where(null, 0, theta), scales, jnp.asarray(pilot.covariates)[source], source
+        )
+    covariates = jax.random.normal(covariate_key, (count, len(population.slopes)), dtype)
+    uniform = jax.random.uniform(key, (2, count, size + 3), dtype)
     laws = draw_laws(uniform, LINKING_DF)
     deviations = pick(laws, LINKING_LAWS, population.linking)[:, :size]
     beta = population.mean + deviations @ population.root.T
     offsets, wild_factor = _odd_groups(population, odd_key) if population.odd else (0, 1)
-    beta += offsets
+    beta += offsets + covariates @ population.slopes
     null, contrary = uniform[:, :, -1:]
     beta = jnp.where(contrary < population.contrary_share, -beta, beta)
 
@@ -112,59 +177,6 @@ def _draw_groups(population: Population, key: Array, odd_key: Array) -> tuple[Ar
     factor = t_scale(population.error_df) / chi_square(population.error_rule, normal[1])
     spherical = population.errors == ERROR_LAWS.index("spherical-t")
     scales = population.sigma * jnp.sqrt(variance * jnp.where(spherical, factor, 1))
-    return jnp.where(null < population.null_share, 0, beta), scales * wild_factor
-
-
-def _add_rows(summaries: Summaries, rows: _Rows) -> Summaries:
-    """Update the summaries with more rows.
-
-    The summaries are themselves a regression of p + 1 rows, to which the new rows are appended.
-    """
-    y = jnp.concatenate(
-        [summaries.effects, jnp.sqrt(summaries.rss)[:, None], jnp.where(rows.present, rows.y, 0)], 1
+    return Groups(
+        jnp.where(null < population.null_share, 0, beta), scales * wild_factor, covariates
     )
-    design = jnp.where(rows.present[..., None], rows.design, 0)
-    design = jnp.concatenate([summaries.factor, 0 * design[:, :1], design], axis=1)
-    joined = jax.vmap(decompose)(y, design)
-    n = summaries.n + rows.present.sum(1, dtype=jnp.int32)
-    return joined._replace(n=n, rss=jnp.where(n > joined.rank, joined.rss, 0))
-
-
-def draw_sample(population: Population, key: Array, rows: int | None, generator: Any) -> Sample:
-    """Draw one table from the population.
-
-    With a number of `rows`, the data are drawn whole and kept. With None, they are drawn ROWS rows
-    at a time, and only their summaries are kept.
-    """
-    groups, size, dtype = len(population.sizes), len(population.mean), population.mean.dtype
-    beta, scales = _draw_groups(population, *(jax.random.fold_in(key, k) for k in (0, 2**31 - 1)))
-
-    def draw(index: Array | int, count: int) -> _Rows:
-        present = index * count + jnp.arange(count, dtype=jnp.int32) < population.sizes[:, None]
-        design = population.design
-        shape = (2, size + 1 if design is None else 1, groups, count)
-        uniform = jax.random.uniform(jax.random.fold_in(key, 2 + index), shape, dtype)
-        if design is None:
-            design = jnp.moveaxis(draw_laws(uniform[:, 1:], 1.0)["normal"] * present, 0, -1)
-        if generator:
-            made = generator(jax.random.fold_in(key, 1), design, beta, population.cell)
-            y, truth = made if isinstance(made, tuple) else (made, beta)
-        else:
-            errors = pick(
-                draw_laws(uniform[:, 0], population.error_df), ERROR_LAWS, population.errors
-            )
-            y, truth = (design * beta[:, None]).sum(-1) + scales[:, None] * errors, beta
-        return _Rows(jnp.where(present, y.astype(dtype), 0), design, present, truth)
-
-    if rows:
-        drawn = draw(0, rows)
-        summaries = jax.vmap(decompose)(drawn.y, drawn.design, drawn.present)
-        return Sample(summaries, ~drawn.beta.any(1), drawn.y, drawn.design)
-    zeros, none = jnp.zeros((groups, size, size), dtype), jnp.zeros(groups, jnp.int32)
-    summaries = lax.fori_loop(
-        jnp.int32(0),
-        -(-population.sizes.max() // ROWS),
-        lambda index, summaries: _add_rows(summaries, draw(index, ROWS)),
-        Summaries(zeros, zeros[:, 0], zeros[:, 0, 0], none, none),
-    )
-    return Sample(summaries, ~beta.any(1))

@@ -1,4 +1,4 @@
-"""This module runs the whole multigroup procedure on one simulated table, as a pure function.
+"""These are the stages that analyse one simulated table. Each is a pure function.
 
 Each replicate has its own Monte Carlo null sample. Its tests are therefore exact, and the noise of
 that sample is part of the variation between replicates.
@@ -8,169 +8,218 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from fabjax.config import seeded_key
+from fabjax.core.intervals import run_intervals
 from fabjax.core.null.classical import log_f_pvalue
 from fabjax.core.null.counting.draws import counted_pvalue
 from fabjax.core.null.tail import Sampling
-from fabjax.core.numerics.elementary import epsilon, tiny
-from fabjax.core.priors.normal import AnyPrior, mapped
+from fabjax.core.priors.normal import AnyPrior, Prior, inflated, mapped, shifted
 from fabjax.core.procedure import Status, TestPlan, run_tests, stand_in, status_of
-from fabjax.core.score.statistics import CLASSICAL
-from fabjax.core.summaries import Summaries
+from fabjax.core.summaries import Summaries, with_unlimited_df
 from fabjax.multigroup.estimators import Estimation
 from fabjax.multigroup.holdout import dealt_folds, hold_out, traced_fitter
 from fabjax.multigroup.learning import Learner, learned_priors
 from fabjax.multigroup.whitening import in_whitened, whiten
-from fabjax.runtime.sharding import map_first
-from fabjax.simulation.population import Population, Sample, draw_sample
-from fabjax.tree_utils import all_finite, take
+from fabjax.simulation.own_statistics import count_exceedances
+from fabjax.simulation.tables import Table
+from fabjax.tree_utils import all_finite, choose, repeated, take
 from fabjax.type_hints import NumPyOrJax
 
-OWN_DRAWS = 250
-"""A user's statistic is evaluated on this many null draws at a time."""
+
+class Fitted(NamedTuple):
+    """These are the groups' priors, and their designs in the same coordinates."""
+
+    factor: Array
+    priors: AnyPrior
+    axes: Array
+    """In the data's units, theta is axes @ their theta."""
+
+
+class Found(NamedTuple):
+    """This is the result of a test. Each array has an entry for each group."""
+
+    p: NumPyOrJax
+    status: NumPyOrJax
+    usable: NumPyOrJax | None = None
+    """This tells whether the group had a prior. It is None if the test takes none."""
+    log_lr: NumPyOrJax | None = None
+
+
+def fit_priors(
+    static: tuple[bool, int], data: tuple[Estimation, Array], _: Array, __: Array, table: Table
+) -> Fitted:
+    """Fit the held-out priors, with the groups dealt into a number of folds.
+
+    `static` tells whether to link to the covariates, and how many fits to compute at once.
+    """
+    (linking, width), (how, folds) = static, data
+    summaries, covariates = table.summaries._replace(rows=None), None
+    if linking:
+        covariates = jnp.column_stack([jnp.ones_like(summaries.rss), table.covariates])
+    whitened = whiten(summaries, covariates)
+    # Every fit starts afresh, since the number of folds is data.
+    folds = dealt_folds(len(summaries.rss), folds)
+    held = hold_out(whitened, folds, traced_fitter(whitened.groups, how, width))
+    return Fitted(in_whitened(summaries, whitened).factor, held.priors, whitened.axes)
+
+
+def _unwhitened(table: Table, priors: AnyPrior) -> Fitted:
+    factor = table.summaries.factor
+    return Fitted(factor, priors, jnp.eye(factor.shape[-1], dtype=factor.dtype))
+
+
+def learn_in_folds(
+    learn: Learner, summaries: Summaries, folds: Array, covariates: Array | None = None
+) -> AnyPrior:
+    """Give the user's held-out priors. Only the length of `folds` is used, as their number."""
+    covariates = summaries.effects[:, :0] if covariates is None else covariates
+    return learned_priors(learn, summaries, covariates, len(folds))
+
+
+def _unpadded(table: Table, groups: int) -> tuple[Summaries, Array]:
+    return take((table.summaries._replace(rows=None), table.covariates), slice(groups))
 
 
 class Learning(NamedTuple):
-    """This holds the user's estimator.
-
-    The estimator sees no padding, so the numbers of groups and folds are static.
-    """
+    """The user's estimator sees no padding, so the numbers of groups and folds are static."""
 
     function: Any
     """This is `learn_in_folds`, with its first argument given."""
     groups: int
     folds: int
+    linking: bool
 
 
-def learn_in_folds(learn: Learner, summaries: Summaries, folds: Array) -> AnyPrior:
-    """Give the user's held-out priors. Only the length of `folds` is used, as their number."""
-    return learned_priors(learn, summaries, summaries.effects[:, :0], len(folds))
+def learn_priors(static: Learning, _: None, __: Array, ___: Array, table: Table) -> Fitted:
+    summaries, covariates = _unpadded(table, static.groups)
+    folds = jnp.zeros(static.folds, bool)
+    priors = static.function(summaries, folds, covariates if static.linking else None)
+    return _unwhitened(table, take(priors, jnp.arange(len(table.theta)) % static.groups))
 
 
-class Static(NamedTuple):
-    """The kernel is compiled anew for each value of these."""
-
-    tests: tuple[tuple[str, Any], ...]
-    """Each test has its name here, with the user's function for it or else None."""
-    generator: Any
-    rows: int | None
-    """Each group is padded to this many rows. With None, only its summaries are kept."""
-    fitting: Estimation | Learning
-    hedged: bool
-    width: int
-    """This many held-out fits are computed at once."""
-    test_width: int | None
-    """This many groups are tested at once. None leaves the choice to the device."""
+def give_priors(
+    _: None, data: tuple[AnyPrior, Array], __: Array, ___: Array, table: Table
+) -> Fitted:
+    """Give every group one prior, whose mean moves with its covariates by the given slopes."""
+    prior, slopes = data
+    return _unwhitened(table, shifted(repeated(prior, len(table.theta)), table.covariates @ slopes))
 
 
-class Scenario(NamedTuple):
-    """This is the data of one cell. Its scalars are Python numbers on the host."""
+class Testing(NamedTuple):
+    """A test's program is compiled anew for each value of these."""
 
-    population: Population
-    folds: Any
-    """Group g lies in fold g mod this. With a single fold nothing is held out."""
-    hedge: Any
+    statistic: Any
+    """This is the name of a statistic, or the user's function."""
+    method: str
+    routes: tuple[str, ...]
+    width: int | None
+    """This many groups of a launch are tested at once. None leaves the choice to the device."""
+
+
+class TestData(NamedTuple):
+    """These are a test's numbers. One that is None has no place in the program."""
+
     draws: Any
-    """Each Monte Carlo p-value uses this many null draws."""
+    seed: Any = None
+    hedge: Any = None
+    inflation: Any = None
+    alpha: Any = None
+    """This is the level of the intervals."""
 
 
-class Outcome(NamedTuple):
-    """This is the result of a replicate. Each array has an entry for each group."""
-
-    null: NumPyOrJax
-    """This tells whether the group's null hypothesis is true."""
-    present: NumPyOrJax
-    """This is False for the groups that pad the arrays."""
-    status: NumPyOrJax
-    pvalues: dict[str, Any]
-    """These are the p-values by test. One is negative where a user's statistic was NaN."""
-    usable: Any = None
-    """This tells whether the other groups gave a prior. It is None if only the F-test is run."""
-    log_lr: Any = None
+def _null_key(key: Array, seed: Array | None = None) -> Array:
+    key = jax.random.split(key)[1]
+    return key if seed is None else jax.random.fold_in(key, seed)
 
 
-def _count_exceedances(
-    function: Any, sample: Sample, priors: AnyPrior, key: Array, draws: Array
+def _problem(
+    static: Testing, data: TestData, key: Array, table: Table, fitted: Fitted | None
+) -> tuple[Summaries, AnyPrior, TestPlan]:
+    """Give the arguments of `run_tests`. The F-test is given a prior that it will ignore."""
+    summaries = table.summaries
+    if static.method != "permutation":
+        summaries = summaries._replace(rows=None)
+    if fitted is None:
+        zeros = jnp.zeros_like(summaries.factor)
+        priors: AnyPrior = Prior(zeros[:, 0], zeros, jnp.ones_like(summaries.rss))
+    else:
+        summaries, priors = summaries._replace(factor=fitted.factor), fitted.priors
+    if data.inflation is not None:
+        priors = inflated(priors, data.inflation)
+    if static.method == "auto":  # The fixed rule turns its rays as it does for a table.
+        key = seeded_key(0 if data.seed is None else data.seed)
+    else:
+        key = _null_key(key, data.seed)
+    sampling = Sampling(key, data.draws, static.routes, static.width)
+    return summaries, priors, TestPlan(sampling, data.hedge, static.statistic, static.method)
+
+
+def f_test(_: None, __: None, ___: Array, ____: Array, table: Table) -> Found:
+    summaries = with_unlimited_df(table.summaries._replace(rows=None))
+    return Found(jnp.exp(jax.vmap(log_f_pvalue)(summaries)), status_of(summaries))
+
+
+def any_test(
+    static: Testing,
+    data: TestData,
+    key: Array,
+    _: Array,
+    table: Table,
+    fitted: Fitted | None = None,
+) -> Found:
+    found = run_tests(*_problem(static, data, key, table, fitted))
+    if fitted is None:
+        return Found(found.p_fab, found.status)
+    return Found(found.p_fab, found.status, all_finite(fitted.priors, 1), found.log_lr)
+
+
+def intervals(
+    static: Testing,
+    data: TestData,
+    key: Array,
+    _: Array,
+    table: Table,
+    fitted: Fitted | None = None,
 ) -> Array:
-    """Count the null draws at which a user's statistic reaches each group's observed value.
+    """Give the lower and the upper ends, in an array of shape (2, groups)."""
+    summaries, priors, plan = _problem(static, data, key, table, fitted)
+    found = run_intervals(summaries, jnp.ones_like(summaries.rss), priors, plan, data.alpha)
+    unit = 1 if fitted is None else jnp.where(fitted.axes[0, 0] == 0, 1, fitted.axes[0, 0])
+    return jnp.sort(jnp.stack([found.low, found.high]) * unit, axis=0)
 
-    The count is -1 where the statistic is NaN.
-    """
-    assert sample.y is not None
-    rows = jnp.arange(sample.y.shape[1], dtype=jnp.int32)
 
-    def add(index: Array, hits: Array) -> Array:
-        noise = jax.random.normal(
-            jax.random.fold_in(key, index), (OWN_DRAWS, len(rows)), sample.summaries.rss.dtype
-        )
-        wanted = jnp.arange(OWN_DRAWS, dtype=jnp.int32) < draws - index * OWN_DRAWS
+class OwnTesting(NamedTuple):
+    function: Any
+    nuisance: int
+    width: int
+    """This many groups of a replicate are tested at once."""
+    draws: int | None
+    """An accelerator is told the number of draws, so that the host need not wait for its loop."""
 
-        def one(group: tuple[Array, Array, AnyPrior, Array]) -> Array:
-            y, design, prior, n = group
-            both = jnp.concatenate([y[None], jnp.where(rows < n, noise, 0)])
-            unit = both / jnp.maximum(jnp.linalg.norm(both, axis=1, keepdims=True), tiny(y))
-            values = jax.vmap(function, (0, None, None))(unit, design, prior).astype(y.dtype)
-            reached = values[1:] >= values[0] - 64 * epsilon(y) * jnp.abs(values[0])
-            return jnp.where(jnp.isnan(values).any(), -1, (reached & wanted).sum(dtype=jnp.int32))
 
-        n = sample.summaries.n
-        found = map_first(one, (sample.y, sample.design, priors, n), (n > 0).sum(dtype=jnp.int32))
-        return jnp.where((found < 0) | (hits < 0), -1, hits + found)
-
-    return lax.fori_loop(
-        jnp.int32(0), -(-draws // OWN_DRAWS), add, jnp.zeros_like(sample.summaries.n)
+def own_test(
+    static: OwnTesting, data: TestData, key: Array, index: Array, table: Table, fitted: Fitted
+) -> Found:
+    """Test with the user's statistic. A p-value is -1 where that is NaN."""
+    usual = any_test(Testing("f", "auto", (), None), data, key, index, table, fitted)
+    priors = mapped(stand_in(usual.usable, fitted.priors), fitted.axes)  # type: ignore[arg-type]
+    if data.inflation is not None:
+        priors = inflated(priors, data.inflation)
+    draws, key = static.draws or data.draws, _null_key(key, data.seed)
+    hits = count_exceedances(
+        static.function, table, static.nuisance, priors, key, draws, static.width
     )
+    p, _ = counted_pvalue(hits.astype(usual.p.dtype), data.draws.astype(usual.p.dtype))
+    # A group that has no prior keeps the p-value that every other test gives it.
+    p = choose(usual.status < Status.NO_PRIOR.value, p, usual.p)
+    return usual._replace(p=jnp.where(hits < 0, -1, p))
 
 
-def _held_out(static: Static, folds: Any, summaries: Summaries) -> tuple[Summaries, AnyPrior, Any]:
-    """Give the summaries and their held-out priors in common coordinates, and those axes."""
-    fitting, (count, size) = static.fitting, summaries.effects.shape
-    if isinstance(fitting, Learning):
-        priors = fitting.function(
-            take(summaries, slice(fitting.groups)), jnp.zeros(fitting.folds, bool)
-        )
-        priors = take(priors, jnp.arange(count) % fitting.groups)
-        return summaries, priors, jnp.eye(size, dtype=summaries.rss.dtype)
-    # Every fit starts afresh, since the number of folds is data.
-    data = whiten(summaries)
-    held = hold_out(
-        data, dealt_folds(count, folds), traced_fitter(data.groups, fitting, static.width)
-    )
-    return in_whitened(summaries, data), held.priors, data.axes
-
-
-def run_replicate(static: Static, scenario: Scenario, key: Array, _: Array) -> Outcome:
-    """Draw one table, fit its held-out priors, and run every test on every group."""
-    data_key, null_key = jax.random.split(key)
-    sample = draw_sample(scenario.population, data_key, static.rows, static.generator)
-    summaries = sample.summaries
-    p_f = jnp.exp(jax.vmap(log_f_pvalue)(summaries))
-    outcome = Outcome(sample.null, summaries.n > 0, status_of(summaries), {"f": p_f})
-    if static.tests == (("f", None),):
-        return outcome
-    tested, priors, axes = _held_out(static, scenario.folds, summaries)
-    usable = all_finite(priors, 1)
-    sampling = Sampling(null_key, scenario.draws, (), static.test_width)
-
-    def run(statistic: str) -> Any:
-        method = "auto" if statistic in CLASSICAL else "monte-carlo"
-        hedge = scenario.hedge if static.hedged else None
-        return run_tests(tested, priors, TestPlan(sampling, hedge, statistic, method))
-
-    found = {name: run(name) for name, function in static.tests if name != "f" and not function}
-    # The first built-in test supplies the status, the F-test and log LR for all of them.
-    reference = next(iter(found.values())) if found else run("f")
-    pvalues = {name: each.p_fab for name, each in found.items()} | {"f": reference.p_f}
-    for name, function in static.tests:
-        if function:
-            user_priors = mapped(stand_in(usable, priors), axes)
-            hits = _count_exceedances(function, sample, user_priors, null_key, scenario.draws)
-            hits = hits.astype(p_f.dtype)
-            p = jnp.where(hits < 0, -1, counted_pvalue(hits, scenario.draws.astype(p_f.dtype))[0])
-            # A group that has no prior keeps the p-value that every other test gives it.
-            has_own_pvalue = (reference.status < Status.NO_PRIOR.value) | (hits < 0)
-            pvalues[name] = jnp.where(has_own_pvalue, p, reference.p_fab)
-    return outcome._replace(
-        status=reference.status, pvalues=pvalues, usable=usable, log_lr=reference.log_lr
-    )
+def own_procedure(static: tuple[Any, int], _: None, key: Array, __: Array, table: Table) -> Found:
+    """Run the user's function of (key, summaries, covariates) on the first so many groups."""
+    function, groups = static
+    summaries, covariates = _unpadded(table, groups)
+    p = jnp.asarray(function(_null_key(key), summaries, covariates), summaries.rss.dtype)
+    return Found(p, status_of(summaries))

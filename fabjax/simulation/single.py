@@ -4,6 +4,7 @@ With the first axis along X mean and X beta in the plane of the first two, a rep
 and two chi-squared variables. All cells make theirs from the same four normal draws.
 """
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,15 +16,18 @@ from fabjax.backend.fusion import compute_once
 from fabjax.core.score.height import Score, height
 from fabjax.errors import InputError
 from fabjax.runtime.batches import run_all
-from fabjax.runtime.sharding import Job, lanes, load, map_first, run_units
+from fabjax.runtime.sharding import Job, Stage, load, map_first
 from fabjax.simulation import calibration
 from fabjax.simulation.calibration import SETTING_AXES, TILE, Setting
-from fabjax.simulation.plan import Plan
+from fabjax.simulation.plan import Chunk, Plan
 from fabjax.simulation.spec import Spec
 from fabjax.simulation.variates import chi_square, chi_square_rule
+from fabjax.simulation.widths import Budget
 from fabjax.tree_utils import take
 from fabjax.type_hints import NumPyOrJax
 
+COUNTS: Hashable = "counts"
+"""This names the one stage of a job."""
 BLOCK = 2048
 """The kernel draws this many replicates at a time."""
 SPAN = 128 * BLOCK
@@ -91,8 +95,9 @@ def count_block(static: tuple[tuple[str, ...], int], tile: Tile, key: Array, ind
     return map_first(one, tile.cells, tile.count, width)
 
 
-def check_angles(spec: Spec, least_rank: int) -> None:
-    if least_rank == 1 and (wrong := set(spec.values("angle")) - {0, 180}):
+def check_angles(angles: np.ndarray, ranks: np.ndarray) -> None:
+    """Refuse an impossible angle. Both arrays have an entry for each cell."""
+    if wrong := set(angles[ranks == 1].tolist()) - {0, 180}:
         raise InputError(f"With one coefficient the angle must be 0 or 180, not {min(wrong):g}.")
 
 
@@ -110,50 +115,74 @@ def binomial(hits: np.ndarray, replicates: int) -> dict[str, np.ndarray]:
 class SinglePlan(Plan):
     """This plan puts up to TILE cells in each chunk, and they share their random draws."""
 
+    block = BLOCK
+
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec, TILE, SPAN)
-        check_angles(spec, min(spec.values("p")))
+        cells = spec.grid.cells()
+        check_angles(cells["angle"], cells["p"])
 
     def least_memory(self) -> float:
         return TABLE_BYTES + CELL_BYTES
 
-    def _job(self, tile: Tile, memory: float) -> Job:
-        width = min(lanes(memory, TABLE_BYTES, CELL_BYTES, self.spec.dtype), TILE)
-        blocks = lanes(memory, 0, TABLE_BYTES + width * CELL_BYTES, self.spec.dtype)
-        return Job(
-            count_block, (self.spec.tests, width), tile, blocks, self.spec.dtype, long_running=True
+    def widths(self, chunk: int, budget: Budget) -> tuple[int, int]:
+        """Give the blocks in a launch, and the cells that are tested at once."""
+        left = 1 - TABLE_BYTES / budget.memory
+        cells = budget._replace(halvings=0).lanes(CELL_BYTES, TILE, left)
+        blocks = budget._replace(halvings=0).launch_width(
+            TABLE_BYTES + cells * CELL_BYTES, self.units
         )
+        spare_halvings = max(budget.halvings - (blocks - 1).bit_length(), 0)
+        blocks = budget.launch_width(TABLE_BYTES + cells * CELL_BYTES, self.units)
+        return blocks, max(cells >> spare_halvings, 1)
 
-    def _prepare(self, chunk: int, memory: float) -> Tile:
-        spec, count = self.spec, len(self.cells_of(chunk))
-        grid = take(spec.cells(self.cells_of(chunk)), np.arange(TILE) % count)
-        n, rank = grid["n"], np.minimum(grid["n"], grid["p"])
-        setting = calibration.simplest(Setting(n, rank, *(grid[name] for name in SETTING_AXES)))
-        scores = calibration.plane_scores(setting, spec.tests, any(spec.values("hedge")))
+    def _job(self, tile: Tile, budget: Budget) -> Job:
+        blocks, cells = self.widths(0, budget)
+        stages = {COUNTS: Stage(count_block, (self.spec.tests, cells), tile)}
+        return Job(stages, blocks, self.spec.dtype, budget.memory, long_running=True)
+
+    def _setting(self, cells: range) -> Setting:
+        grid = self.spec.grid.cells(cells)
+        rank = np.minimum(grid["n"], grid["p"])
+        return calibration.simplest(Setting(grid["n"], rank, *(grid[key] for key in SETTING_AXES)))
+
+    def _tile(self, cells: range, scores: dict[str, Score], thresholds: np.ndarray) -> Tile:
+        """Pad these cells to a tile. The scores and thresholds have an entry for each of them."""
+        grid, (n, rank, *_) = self.spec.grid.cells(cells), self._setting(cells)
         pairs, pair = np.unique(np.stack([rank - 2, n - rank], 1), axis=0, return_inverse=True)
         rules = np.array(
             [[chi_square_rule(df) for df in each] for each in np.resize(pairs, (TILE, 2))]
         )
-        blank = np.zeros((TILE, len(spec.tests)))
-        cells = Cell(shifts(grid["effect"], grid["angle"]), rank, pair, scores, blank)
-        tile = Tile(cells, count, rules, len(pairs), spec.replicates)
+        stacked = Cell(shifts(grid["effect"], grid["angle"]), rank, pair, scores, thresholds)
+        padded = take(stacked, np.arange(TILE) % len(cells))
+        return Tile(padded, len(cells), rules, len(pairs), self.spec.replicates)
+
+    def _calibrated(self, batch: range, budget: Budget) -> tuple[dict[str, Score], np.ndarray]:
+        """Give the scores of these cells, and their critical values in the order of the tests."""
+        spec, setting = self.spec, self._setting(batch)
+        scores = calibration.plane_scores(setting, spec.tests, any(spec.grid.values("hedge")))
+        first = batch[:TILE]
+        blank = self._tile(
+            first, take(scores, slice(TILE)), np.zeros((len(first), len(spec.tests)))
+        )
         # The kernel compiles while the critical values are found.
         found, _ = run_all(
             [
                 lambda: calibration.thresholds(scores, setting),
-                lambda: load(self._job(tile, memory), spec.seed, self.blocks_of(chunk, BLOCK)),
+                lambda: load(self._job(blank, budget), spec.seed),
             ]
         )
-        thresholds = np.stack([found[name] for name in spec.tests], axis=1)
-        return tile._replace(cells=cells._replace(thresholds=thresholds))
+        return scores, np.stack([found[name] for name in spec.tests], axis=1)
 
-    def job(self, chunk: int, memory: float) -> Job:
-        tile = self.prepared.get(self.cells_of(chunk), lambda: self._prepare(chunk, memory))
-        return self._job(tile, memory)
+    def job(self, chunk: int, budget: Budget) -> Job:
+        cells = self.cells_of(chunk)
+        batch = calibration.batch_around(cells.start, self.spec.size)
+        found = self.prepared.get(batch, lambda: self._calibrated(batch, budget))
+        return self._job(self._tile(cells, *take(found, np.array(cells) - batch.start)), budget)
 
-    def count(self, chunk: int, memory: float) -> np.ndarray:
-        hits = run_units(self.job(chunk, memory), self.spec.seed, self.blocks_of(chunk, BLOCK))
-        return hits.sum(0, dtype=np.int64)[: len(self.cells_of(chunk)), :, None]
+    def count(self, task: range, job: Job, results: dict[Hashable, Any]) -> list[Chunk]:
+        hits = results[COUNTS][:, : len(self.cells_of(task.start)), :, None]
+        return [Chunk(hits[part].sum(0, dtype=np.int64)) for part in self.parts_of(task)]
 
     def measures(self, counts: np.ndarray) -> dict[str, np.ndarray]:
         return binomial(counts[..., 0], self.spec.replicates)

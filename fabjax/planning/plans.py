@@ -1,0 +1,205 @@
+"""This module holds `plan_study`, which tells how many groups and rows a study needs."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from fabjax.analysis.figures import PLOT_ENDINGS
+from fabjax.analysis.fitted_model import priors_for
+from fabjax.analysis.fitting import fit_table
+from fabjax.analysis.questions import SummarisedTable, pose
+from fabjax.core.priors.checks import check_prior
+from fabjax.core.priors.normal import AnyPrior, shifted
+from fabjax.core.variances import Variances
+from fabjax.design.formulas import INTERCEPT
+from fabjax.design.grouping import Group
+from fabjax.errors import InputError, check_probability
+from fabjax.files.atomic import atomic_path
+from fabjax.files.writing import check_destination
+from fabjax.multigroup.estimators import Estimation, check_estimation
+from fabjax.planning.search import FIRST_ROWS, MOST_ROWS, least_rows
+from fabjax.runtime.batches import Progress
+from fabjax.simulation.axes import AXES, Axis, checked_value, checked_values
+from fabjax.simulation.custom import check_custom
+from fabjax.simulation.pilot import Pilot, make_pilot
+from fabjax.simulation.running import check_folder, client_side, reporter, run_plan
+from fabjax.simulation.sweeping import ArmLike, DaskClient, make_plan
+from fabjax.type_hints import (
+    AdjustName,
+    ComponentCount,
+    EstimatorName,
+    HoldoutName,
+    HypothesisLike,
+    PathLike,
+    TableLike,
+)
+
+FIGURES = ["power", "power_error", "adjusted_power", "adjusted_power_error"]
+Simulate = Callable[[Sequence[int], Sequence[int]], pd.DataFrame]
+"""This gives the powers at each of some numbers of groups and of rows."""
+
+
+def _pilot(
+    table: SummarisedTable, how: Estimation, prior: Any, scale: float
+) -> tuple[Pilot, float]:
+    """Describe the pilot's groups and their effects, and give the fitted share of null groups."""
+    design, tested, null_share = table.design, table.question.hypothesis, 0.0
+    if prior is None:
+        model = fit_table(table, how)
+        truth, null_share = priors_for(model, table), model.null_share or 0.0
+    else:
+        because = f"the hypothesis tests {len(tested.labels)}: {', '.join(tested.labels)}"
+        one = check_prior(prior, len(tested.labels), because=because)
+        truth = check_prior(one, len(tested.labels), (table.rows.groups,))
+        truth = shifted(jax.tree.map(lambda leaf: np.asarray(leaf, float), truth), -tested.value)
+    covariates = design.covariates[:, [name != INTERCEPT for name in design.covariate_names]]
+    rows = np.column_stack([table.rows.nuisance, table.rows.tested])
+    return make_pilot(rows, table.rows.codes, covariates, truth, scale), null_share
+
+
+def _search(simulate: Simulate, groups: Sequence[int], power: float) -> pd.DataFrame:
+    """Give the row of each number of groups and each test, at the least rows that are enough."""
+    at = functools.cache(
+        lambda count, rows: simulate([count], [rows]).set_index("test", drop=False)
+    )
+    found = []
+    for count in groups:
+        for test in at(count, FIRST_ROWS).index:
+            rows = least_rows(lambda rows: at(count, rows)["power"][test] >= power)  # noqa: B023
+            row = at(count, rows or MOST_ROWS).loc[test]
+            if rows is None:
+                warnings.warn(
+                    f"With {count:,} groups of {MOST_ROWS:,} rows, {test!r} has a power of only "
+                    f"{row['power']:.2f}, so its rows are NaN.",
+                    RuntimeWarning,
+                    stacklevel=3,
+                )
+            found.append({**row, "rows": rows or np.nan})
+    return pd.DataFrame(found)
+
+
+def _draw(table: pd.DataFrame, power: float | None, path: PathLike) -> None:
+    from fabjax.reports.plots.plans import plot_plan
+
+    figure = plot_plan({name: table[name].to_numpy() for name in table}, power)
+    try:
+        with atomic_path(os.path.expanduser(path)) as target:
+            figure.savefig(target, dpi=120, format=Path(path).suffix[1:].lower())
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def plan_study(
+    formula: str,
+    data: TableLike,
+    group: Group,
+    hypothesis: HypothesisLike | None = None,
+    *,
+    groups: int | Sequence[int],
+    rows: int | Sequence[int] | None = None,
+    power: float | None = None,
+    prior: AnyPrior | None = None,
+    scale: float = 1.0,
+    estimator: EstimatorName = "ml",
+    variances: Variances = "constant",
+    components: ComponentCount = 1,
+    linking: str | None = None,
+    weights: str | None = None,
+    holdout: HoldoutName | int = "auto",
+    hedge: float = 0.0,
+    adjust: AdjustName = "bh",
+    alpha: float = 0.05,
+    arms: Mapping[str, ArmLike] | None = None,
+    replicates: int = 500,
+    seed: int = 0,
+    plot: PathLike | None = None,
+    folder: PathLike | None = None,
+    scheduler: str | DaskClient | None = None,
+    memory_mb: float | None = None,
+    progress: bool | Progress = True,
+) -> pd.DataFrame:
+    """Simulate studies that are like a pilot table, to choose their numbers of groups and rows.
+
+    Each replicate draws groups from the pilot, and each group's rows from its own, both with
+    replacement. The effects are drawn from the pilot's fitted linking model, with normal errors.
+
+    Args:
+        formula, data, group, hypothesis: The pilot's analysis, as for `multigroup_test`.
+        groups: The numbers of groups to try.
+        rows: The numbers of rows in each group to try. Give either this or `power`.
+        power: Find the least rows that give this power, for each number of groups and each test.
+        prior: The distribution of A beta and the error variance, in place of the fitted model.
+        scale: Multiplies every effect, which is the distance of A beta from the null.
+        estimator, variances, components, linking, weights: How the linking model is fitted, both
+            to the pilot and in each simulated study.
+        holdout, hedge, adjust, alpha: How each simulated study is tested.
+        arms: More ways to analyse the studies, as for `sweep`.
+        replicates: The number of simulated studies of each size.
+        seed: That of the simulation.
+        plot: The path of a picture to draw, which ends in .png, .pdf or .svg.
+        folder: A folder for the finished chunks. A plan that was stopped resumes from it.
+        scheduler, memory_mb, progress: As for `sweep`.
+
+    Returns:
+        A data frame with `groups`, `rows`, `test`, `power` and `power_error`. The power is the
+        share of groups with an effect that have p <= alpha. `adjusted_power` and its error are for
+        the adjusted p-values. If no 4,096 rows reach the `power`, `rows` is NaN.
+
+    >>> pilot = fabjax.load_hsb()
+    >>> plan = fabjax.plan_study("math ~ ses", pilot, "school", groups=16, rows=30, replicates=50)
+    >>> plan["test"].tolist(), bool(plan["power"][1] > plan["power"][0])
+    (['f', 'fab'], True)
+    """
+    if (rows is None) == (power is None):
+        raise InputError("Give either rows, to find the power, or power, to find the rows.")
+    counts = checked_values("groups", AXES["multigroup"]["groups"], groups)
+    if power is None:
+        sizes = checked_values("rows", AXES["multigroup"]["n"], rows)
+    else:
+        check_probability("power", power)
+    if not checked_value("scale", Axis(1.0, 0, 10**6), scale):
+        raise InputError("scale must be above 0, or no group would have an effect to find.")
+    check_probability("alpha", alpha)
+    check_folder("folder", folder)
+    if plot is not None:
+        check_destination(plot, endings=PLOT_ENDINGS)
+    how, report = check_estimation(estimator, variances, components), reporter(progress)
+    fab = {"estimator": estimator, "variances": variances, "components": components}
+    own = {"f": {"statistic": "f"}, "fab": fab | {"holdout": holdout, "hedge": hedge}}
+    with client_side(scheduler):
+        table = pose(formula, data, group, hypothesis, linking, weights)
+        with jax.enable_x64(True):
+            pilot, null_share = _pilot(table, how, prior, float(scale))
+        custom = dataclasses.replace(check_custom(arms=arms), pilot=pilot)
+        spec = {"kind": "multigroup", "replicates": replicates, "seed": seed, "adjust": adjust}
+        spec["arms"] = {name: arm for name, arm in own.items() if name not in custom.arms}
+        fixed = {"p": pilot.tested, "null_share": null_share, "alpha": alpha}
+
+        def simulate(groups: Sequence[int], rows: Sequence[int]) -> pd.DataFrame:
+            plan = make_plan(spec | {"grid": {"groups": groups, "n": rows, **fixed}}, custom)
+            part = "" if power is None else f"{groups[0]}-groups-{rows[0]}-rows"
+            output = None if folder is None else Path(folder) / part
+            found = run_plan(plan, output, scheduler, memory_mb, report)
+            return found.rename(columns={"n": "rows"})[["groups", "rows", "test", *FIGURES]]
+
+        found = simulate(counts, sizes) if power is None else _search(simulate, counts, power)
+    if table.shared_noise:
+        warnings.warn(
+            "The pilot's groups seem to share noise, and the plan takes them to be independent. "
+            "Shared noise breaks the level of the FAB test.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    if plot is not None:
+        _draw(found, power, plot)
+    return found
