@@ -7,43 +7,32 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from experiments.populations import Population, with_errors
+import fabjax
 from experiments.running import parse, report
-from fabjax.multigroup.multiplicity import ADJUSTMENTS, adjust_pvalues
+from fabjax.multigroup.multiplicity import ADJUSTMENTS
 
 ALPHA = 0.1
-CASES = [
-    (Population(60, 30), "loo"),
-    (Population(60, 54), "loo"),
-    (Population(60, 60), "loo"),
-    (Population(5, 5), "loo"),
-    (Population(5, 5), "none"),
-]
-RULES = [("F", "bh"), *(("FAB", adjust) for adjust in ADJUSTMENTS)]
+FIGURES = [name + end for name in ("fdr", "fwer", "adjusted_power") for end in ("", "_error")]
 
 
-def outcomes(population: Population, holdout: str, rng: np.random.Generator) -> list[tuple]:
-    """For one table and each rule: the share of false discoveries, any of them, and the power."""
-    table, rows = population.test(population.draw(rng), holdout=holdout), []
-    for test, adjust in RULES:
-        p = table[f"p_{test.lower()}"].to_numpy()
-        found = adjust_pvalues(p, adjust, table["log_lr"].to_numpy()) <= ALPHA
-        false, true = np.split(found, [population.nulls])
-        power = true.mean() if len(true) else np.nan
-        rows.append((false.sum() / max(found.sum(), 1), false.any(), power))
-    return rows
+def any_false(found, theta):
+    return ((found.p_adj <= ALPHA) & (theta[:, 0] == 0)).any()
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     options = parse(__doc__, argv)
-    tables, rows = 12 if options.quick else 1000, []
-    for population, holdout in CASES:
-        rng = np.random.default_rng([population.groups, population.nulls])
-        found = np.array([outcomes(population, holdout, rng) for _ in range(tables)])
-        case = {"groups": population.groups, "nulls": population.nulls, "holdout": holdout}
-        for index, (test, adjust) in enumerate(RULES):
-            rates = with_errors(["fdr", "fwer", "power"], found[:, index])
-            rows.append({**case, "test": test, "adjust": adjust, **rates})
+    many, replicates = (16, 100) if options.quick else (60, 2000)
+    cells = [{"groups": many, "null_share": share} for share in (0.5, 0.9, 1)]
+    arms = {"f": {"statistic": "f"}, **{name: {"adjust": name} for name in ADJUSTMENTS}}
+    arms |= {f"{name}, not held out": {"adjust": name, "holdout": "none"} for name in ADJUSTMENTS}
+    spec = {"kind": "multigroup", "replicates": replicates, "arms": arms, "grid": {"alpha": ALPHA}}
+    table = fabjax.sweep(
+        spec | {"cells": [*cells, {"groups": 5, "null_share": 1}]},
+        metrics={"fwer": any_false},
+        design=np.ones((8, 1)),
+        prior=fabjax.Prior([1.0], [[0.09]], 1.0),
+    )
+    rows = table[["groups", "null_share", "test", *FIGURES]].to_dict("records")
     report(rows, options.output / "false-discoveries.csv")
 
 

@@ -8,47 +8,50 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from experiments.populations import Population, with_errors
+import fabjax
 from experiments.running import parse, report
 
-ALPHA = 0.05
+ROWS = 8
+TESTS = {"f": {"statistic": "f"}, "fab": {}, "fab_not_held_out": {"holdout": "none"}}
 PERMUTATION = {"method": "permutation", "draws": 199}
 
 
-def cases(many: int) -> list[tuple[str, Population, dict]]:
-    usual = Population(many, many // 2)
-    slope = usual._replace(errors="right skew", slope=True)
+def cases(many: int) -> list[tuple[str, dict, dict]]:
+    """Give each case's name, its grid, and its arguments of `sweep`."""
+    mean = {"design": np.ones((ROWS, 1)), "prior": fabjax.Prior([1.0], [[0.09]], 1.0)}
+    # Errors that are skewed away from the effects are the mirror image of a left skew.
+    mirrored = mean | {"prior": fabjax.Prior([-1.0], [[0.09]], 1.0)}
+    slope = mean | {"design": np.random.default_rng(0).exponential(size=(many, ROWS, 1))}
+    permuted = {name: arm if name == "f" else arm | PERMUTATION for name, arm in TESTS.items()}
+    usual = {"groups": many, "error_df": 3}
+    skewed = usual | {"errors": "skewed"}
     return [
-        ("normal errors", usual, {}),
-        ("spherical t errors", usual._replace(errors="spherical t"), {}),
-        ("wrong linking model", usual._replace(errors="unequal variances", effects="cauchy"), {}),
-        ("independent t errors", usual._replace(errors="independent t"), {}),
-        ("right skew, a mean", usual._replace(errors="right skew"), {}),
-        ("left skew, a mean", usual._replace(errors="left skew"), {}),
-        ("right skew, a slope", slope, {}),
-        ("right skew, a slope, permuted", slope, PERMUTATION),
-        ("20 groups, all null", Population(20, 20), {}),
-        ("5 groups, all null", Population(5, 5), {}),
+        ("normal errors", usual, mean),
+        ("spherical t errors", usual | {"errors": "spherical-t"}, mean),
+        ("wrong linking model", usual | {"linking": "t", "spread": 5, "variance_spread": 2}, mean),
+        ("independent t errors", usual | {"errors": "t"}, mean),
+        ("right skew, a mean", skewed, mean),
+        ("left skew, a mean", skewed, mirrored),
+        ("right skew, a slope", skewed | {"nuisance": 1}, slope),
+        ("right skew, a slope, permuted", skewed | {"nuisance": 1}, slope | {"arms": permuted}),
+        ("20 groups, all null", {"groups": 20, "null_share": 1}, mean),
+        ("5 groups, all null", {"groups": 5, "null_share": 1}, mean),
     ]
-
-
-def rejections(population: Population, options: dict, rng: np.random.Generator) -> np.ndarray:
-    data = population.draw(rng)
-    held_out, pooled = (population.test(data, holdout=how, **options) for how in ("loo", "none"))
-    p = np.array([held_out["p_f"], held_out["p_fab"], pooled["p_fab"]])
-    return (p[:, : population.nulls] <= ALPHA).mean(1)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     options = parse(__doc__, argv)
-    many, tests, most_tables = (64, 128, 60) if options.quick else (250, 10_000, 1200)
+    many, tests = (16, 400) if options.quick else (250, 20_000)
     rows = []
-    for seed, (name, population, how) in enumerate(cases(many)):
-        rng = np.random.default_rng(seed)
-        tables = min(-(-tests // population.nulls), most_tables)
-        shares = np.array([rejections(population, how, rng) for _ in range(tables)])
-        levels = with_errors(["f", "fab", "fab_not_held_out"], shares)
-        rows.append({"case": name, "tests": tables * population.nulls, **levels})
+    for seed, (name, grid, arguments) in enumerate(cases(many)):
+        if options.quick and grid["groups"] > many:
+            continue
+        replicates = round(tests / grid["groups"] / grid.get("null_share", 0.5))
+        spec = {"kind": "multigroup", "seed": seed, "replicates": replicates, "grid": grid}
+        row = {"case": name, "tests": tests}
+        for arm in fabjax.sweep(spec, **{"arms": TESTS} | arguments).itertuples():
+            row |= {arm.test: arm.level, f"{arm.test}_error": arm.level_error}
+        rows.append(row)
     report(rows, options.output / "level.csv")
 
 

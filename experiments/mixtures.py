@@ -12,10 +12,9 @@ from scipy import special
 
 import fabjax
 from experiments import running
-from experiments.populations import ROWS, with_errors
 
 FORMULA = "y ~ 0 + x0 + x1 + x2"
-RATE = 0.1
+ROWS, RATE = 8, 0.1
 OUTLIER_SD, WILD_SIGMA = 20.0, 300.0
 
 
@@ -75,28 +74,47 @@ POPULATIONS = {
     "heavy": Population(0.8, 2.5, outlier_share=0.1),
     "wild": Population(0.5, 2.5, wild_groups=2),
 }
-COLUMNS = ["f", "one_normal", "mixture", "true_prior", "mixture_level", "mixture_fdr"]
 
 
-def measure(population: Population, rng: np.random.Generator, groups: int) -> list[float]:
-    data, real = population.draw(rng, groups)
-    one, mixed, true = (
-        fabjax.multigroup_test(FORMULA, data, "g", **options).table
-        for options in ({}, {"components": "auto"}, {"prior": population.prior(groups)})
-    )
-    found = np.array([one.p_f_adj, one.p_fab_adj, mixed.p_fab_adj, true.p_fab_adj]) <= RATE
-    false_share = found[2, ~real].sum() / max(found[2].sum(), 1)
-    return [*found[:, real].mean(1), (mixed.p_fab[~real] <= 0.05).mean(), false_share]
+def level_at_five_percent(found, theta):
+    null = ~theta.any(1)
+    return ((found.p <= 0.05) & null).sum() / null.sum()
+
+
+def measure(population: Population, groups: int, tables: int) -> dict[str, float]:
+    grid = {
+        "groups": groups, "alpha": RATE, "null_share": population.null_share,
+        "clusters": population.clusters, "variance_spread": 2 * population.log_sigma_sd,
+        "outlier_share": population.outlier_share, "outlier_spread": OUTLIER_SD,
+        "wild_share": population.wild_groups / groups, "wild_scale": WILD_SIGMA,
+    }  # fmt: skip
+    arms = {
+        "f": {"statistic": "f"},
+        "one_normal": {},
+        "mixture": {"components": "auto"},
+        "true_prior": {"prior": population.prior(groups)},
+    }
+    mean_variance = np.exp(2 * population.log_sigma_sd**2)
+    table = fabjax.sweep(
+        {"kind": "multigroup", "replicates": tables, "grid": grid, "arms": arms},
+        metrics={"usual_level": level_at_five_percent},
+        design=np.eye(ROWS, 3),
+        prior=fabjax.Prior(population.means()[0], population.sd**2 * np.eye(3), mean_variance),
+    ).set_index("test")
+    figures = {name: (name, "adjusted_power") for name in arms}
+    figures |= {"mixture_level": ("mixture", "usual_level"), "mixture_fdr": ("mixture", "fdr")}
+    return {
+        name + end: table.loc[arm, figure + end]
+        for name, (arm, figure) in figures.items()
+        for end in ("", "_error")
+    }
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     options = running.parse(__doc__, argv)
-    groups, tables = (200, 2) if options.quick else (1000, 10)
-    rows = []
-    for name in ["normal"] if options.quick else POPULATIONS:
-        rng = np.random.default_rng(0)
-        values = np.array([measure(POPULATIONS[name], rng, groups) for _ in range(tables)])
-        rows.append({"population": name, **with_errors(COLUMNS, values)})
+    groups, tables = (128, 2) if options.quick else (1000, 10)
+    names = ["normal"] if options.quick else POPULATIONS
+    rows = [{"population": name, **measure(POPULATIONS[name], groups, tables)} for name in names]
     running.report(rows, options.output / "mixtures.csv")
 
 

@@ -1,6 +1,7 @@
 """What shared noise does to the level, what the remedy costs, and how often the check finds it.
 
-Every group has the same design of three columns, and no effect unless power is measured.
+Every group has the same design of three columns, and no effect unless power is measured. The
+remedy and the check work on a table's rows, which a sweep's arms do not see, so this is no sweep.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 import fabjax
-from experiments.populations import with_errors
 from experiments.running import parse, report
 
 ALPHA = 0.05
@@ -59,6 +59,15 @@ class Panel(NamedTuple):
         table = pd.DataFrame(X[week], columns=["x1", "x2", "x3"])
         table = table.assign(store=store, week=week, y=(self.effect * X.sum(1) + errors).ravel())
         return table.sample(frac=1 - self.missing, random_state=rng)
+
+
+def with_errors(names: list[str], values: np.ndarray) -> dict[str, float]:
+    """Column means and their standard errors, from a row for each independent table."""
+    errors = values.std(0, ddof=1) / len(values) ** 0.5
+    columns: dict[str, float] = {}
+    for name, mean, error in zip(names, values.mean(0), errors, strict=True):
+        columns |= {name: mean, f"{name}_error": error}
+    return columns
 
 
 def rejections(panel: Panel, rng: np.random.Generator) -> list[float]:

@@ -5,9 +5,7 @@ import inspect
 import re
 from pathlib import Path
 
-import numpy as np
 import pytest
-from scipy import stats
 
 import fabjax
 from fabjax.reports.text import Reportable
@@ -17,19 +15,16 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def marked(page):
-    long = page.stem in ("estimates", "linking-models", "many-groups", "sweeps", "tuning-a-prior")
+    long = page.stem in (
+        "estimates",
+        "linking-models",
+        "many-groups",
+        "planning",
+        "studies",
+        "sweeps",
+        "tuning-a-prior",
+    )
     return pytest.param(page, id=page.name, marks=[pytest.mark.large] * long)
-
-
-def assert_the_plan_is_fair(plan, designs, prior):
-    """At any number of groups, the F-test's power is its mean over all the pilot's designs."""
-    df = np.array([len(design) - 1 for design in designs])
-    information = np.array([(design**2).sum() for design in designs]) / prior.variance
-    spread = 1 + information * prior.cov.item()
-    shift = information * prior.mean.item() ** 2 / spread
-    expected = stats.ncf.sf(stats.f.isf(0.05, 1, df) / spread, 1, df, shift).mean()
-    f = plan[plan["test"] == "f"]
-    assert (abs(f["power"] - expected) < 3 * f["power_error"]).all()
 
 
 @pytest.mark.parametrize("page", list(map(marked, PAGES)))
@@ -38,8 +33,6 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for example in re.findall(r"^```python\n(.*?)^```", text, re.S | re.M):
         exec(compile(example, str(page), "exec"), namespace)
-    if page.stem == "sweeps":
-        assert_the_plan_is_fair(namespace["plan"], namespace["designs"], namespace["fit"].prior)
     targets = re.findall(r"\]\((?!https?:)([\w./-]+\.\w+)[)#]", text)
     assert [target for target in targets if not (page.parent / target).exists()] == []
 

@@ -88,8 +88,8 @@ def check_metric(
     return Metric(title, function, _examine(title, function, examples({True})), True)
 
 
-def _of_replicates(stacked: tuple[Findings, Any], *, function: UserFunction) -> Any:
-    return jax.vmap(function)(*stacked)
+def _of_replicates(stacked: tuple[Findings, Any], *, metric: UserFunction) -> Any:
+    return jax.vmap(metric)(*stacked)
 
 
 def evaluate(metric: Metric, found: Findings, theta: np.ndarray) -> np.ndarray:
@@ -98,7 +98,7 @@ def evaluate(metric: Metric, found: Findings, theta: np.ndarray) -> np.ndarray:
         return np.full(len(theta), np.nan)
     stacked = found, theta
     if metric.traced:
-        values = Runner().in_batches(_of_replicates, stacked, size=BATCH, function=metric.traced)
+        values = Runner().in_batches(_of_replicates, stacked, size=BATCH, metric=metric.traced)
         return values.astype(float)
     with host_settings():
         replicates = (take(stacked, index) for index in range(len(theta)))

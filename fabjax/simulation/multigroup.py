@@ -325,5 +325,5 @@ class MultigroupPlan(Plan):
         for name, count in zip(self.spec.arms, counts.sum(0).tolist(), strict=True):
             if count:
                 said = message.format(name, count)
-                warnings.warn(f"{said}, which are left out.", RuntimeWarning, stacklevel=7)
+                warnings.warn(f"{said}, which are left out.", RuntimeWarning, stacklevel=6)
         return counts

@@ -19,7 +19,7 @@ OF_INTERVALS = ("coverage", "width")
 UNDEFINED = "undefined"
 """This figure is the share of groups for which a user's procedure gave NaN."""
 MOMENTS, CROSS_MOMENTS = 5, 4
-"""Each figure keeps so many sums of its own, and so many with the baseline. `moments` lists them."""
+"""Each figure keeps so many sums of its own, and so many with the baseline. See `moments`."""
 PARTS = 720_720
 """A false discovery proportion is counted in this many parts, so that its sums are exact."""
 LARGEST = 1e140
@@ -101,7 +101,7 @@ def of_metric(values: np.ndarray) -> Ratio:
 
 
 def moments(pairs: np.ndarray, baseline: int | None) -> np.ndarray:
-    """Sum over the replicates. `pairs` holds a and b, with the shape (2, arms, figures, replicates).
+    """Sum over the replicates. `pairs` holds a and b, in the shape (2, arms, figures, replicates).
 
     The sums are those of a, b, a^2, ab and b^2. With a baseline whose pairs are c and d, those of
     ac, ad, bc and bd follow. The result has a row for each arm.

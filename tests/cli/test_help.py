@@ -12,7 +12,9 @@ FIRST = {
     "estimates": "--estimate --standard-error --limits --confidence --pvalue --ratio --keep-pooled"
     " --group --df --size --null --output --plot --help",
     "compare": "--formula --group --groups --hypothesis --output --help",
-    "sweep": "--output --scheduler --memory-mb --help",
+    "sweep": "--output --keep --scheduler --memory-mb --help",
+    "plan": "--formula --group --groups --hypothesis --rows --power --scale --replicates --output"
+    " --plot --folder --scheduler --memory-mb --help",
     "demo": "--plot --help",
 }
 

@@ -49,3 +49,24 @@ def test_a_misspelt_key_is_named(tmp_path):
     with pytest.raises(InputError, match=r"Unknown grid key 'angel'\. Did you mean 'angle'"):
         sweep(str(tmp_path / "spec.toml"), str(tmp_path / "out"))
     assert not (tmp_path / "out").exists()
+
+
+STUDY = """\
+kind = "estimates"
+replicates = 600
+baseline = "z"
+cells = [{ n = 1, effect = 2 }, { n = 4, effect = 0.5 }]
+[grid]
+groups = 16
+[arms]
+z = { statistic = "f" }
+strict = { statistic = "f", alpha = 0.01 }
+"""
+
+
+def test_arms_and_cells_work_from_a_file(command_line, tmp_path):
+    (tmp_path / "study.toml").write_text(STUDY)
+    assert command_line("sweep", "study.toml", "--output", "out", "--keep")[0] == 0
+    strict = pd.read_csv("out/results.csv").query("test == 'strict'")
+    assert (abs(strict["level_difference"] + 0.04) < 4 * strict["level_difference_error"]).all()
+    assert len(pd.read_csv("out/replicates.csv")) == 2 * 2 * 600

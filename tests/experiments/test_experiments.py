@@ -65,6 +65,7 @@ def test_the_lemmas(tmp_path):
     assert fourth["largest_gap"].iloc[-1] < 1e-3
 
 
+@pytest.mark.large
 def test_the_level_holds_where_it_is_exact_and_fails_under_skew(tmp_path):
     table = run(level, tmp_path)["level"].set_index("case")
     scores = (table["fab"] - 0.05) / np.sqrt(0.05 * 0.95 / table["tests"])
@@ -75,14 +76,15 @@ def test_the_level_holds_where_it_is_exact_and_fails_under_skew(tmp_path):
     assert few["fab_not_held_out"] > few["fab"]
 
 
+@pytest.mark.large
 def test_the_adjustments_are_ordered_and_bh_stays_below_its_level(tmp_path):
     table = run(false_discoveries, tmp_path)["false-discoveries"]
-    half = table.query("nulls == 30").set_index(["test", "adjust"])
-    power = half["power"]["FAB"]
+    half = table.query("null_share == 0.5").set_index("test")
+    power = half["adjusted_power"]
     assert power["bh"] > power["by"] > power["e-bh"]
     assert power["bh"] > power["holm"] >= power["bonferroni"]
-    assert power["bh"] > half["power"]["F", "bh"]
-    assert 0 < half["fdr"]["FAB", "bh"] < 0.1
+    assert power["bh"] > power["f"]
+    assert 0 < half["fdr"]["bh"] < 0.1
 
 
 @pytest.mark.large

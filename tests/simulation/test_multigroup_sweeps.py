@@ -10,9 +10,10 @@ from experiments.benchmarks import recipe
 from fabjax.runtime import sharding
 from fabjax.simulation import tallies, variates
 from fabjax.simulation.custom import Custom
-from fabjax.simulation.population import _draw_groups, draw_sample
-from fabjax.simulation.replicate import Outcome
+from fabjax.simulation.population import draw_groups
+from fabjax.simulation.replicate import Found
 from fabjax.simulation.sweeping import make_plan
+from fabjax.simulation.tables import Drawing, draw_table
 
 
 def assert_near(table, rate, expected):
@@ -95,11 +96,14 @@ def test_own_designs_generator_and_statistic_with_a_hedge():
 
 def test_a_replicate_agrees_with_a_general_purpose_optimiser(multigroup):
     """Each group's log LR, with a prior that SciPy fits to the other groups' rows."""
-    job = make_plan(multigroup, Custom()).job(0, 1e9)
-    outcome = sharding.run_units(job, 0, range(1))
-    key = jax.random.split(jax.random.fold_in(jax.random.key(0), 0))[0]
-    population = sharding.in_dtype(job.data.population, "float64")
-    y, X = jax.device_get(jax.jit(lambda *args: draw_sample(*args, 16, None)[2:])(population, key))
+    plan = make_plan(multigroup, Custom())
+    job = plan.job(0, plan.budget(None))
+    *_, found = sharding.start_units(job, 0, range(1))().values()
+    key = jax.random.fold_in(jax.random.key(0), 0)
+    population = sharding.in_dtype(job.stages["table"].data, "float64")
+    y, X, _ = jax.device_get(
+        jax.jit(lambda *args: draw_table(Drawing(blocks=1), *args, 0).rows)(population, key)
+    )
     groups = [(y[g, :n], X[g, :n]) for g, n in enumerate(population.sizes[:12])]
 
     def prior(x):
@@ -120,14 +124,18 @@ def test_a_replicate_agrees_with_a_general_purpose_optimiser(multigroup):
         y, X = groups[held]
         statistic = recipe.statistic(y[None] / np.linalg.norm(y), X, *prior(x))[0]
         expected = statistic - terms(x, 0 * y, X) / 2 - recipe.log_radial(len(y), np.zeros(1))[0]
-        assert outcome.log_lr[0, held] == pytest.approx(expected, abs=1e-3)
+        assert found.log_lr[0, held] == pytest.approx(expected, abs=1e-3)
 
 
 def test_rates_and_their_errors_from_known_p_values():
     p = np.array([[0.01, 0.02, 0.9], [0.04, 0.5, 0.001], [0.6, 0.7, 0.8]])
     null = np.array([[True, False, False], [True, True, False], [True, False, False]])
-    outcome = Outcome(null, np.ones((3, 3), bool), np.zeros((3, 3), int), {"f": p})
-    found = pd.Series(tallies.rates(tallies.tally(outcome, "f", 0.05, "bh", 0), 3))
+    findings = tallies.findings(p, Found(p, np.zeros((3, 3), int)), "bh", None)
+    ratios = tallies.ratios(findings, ~null[..., None], 0.05, p >= 0, p < 0)
+    found = pd.Series()
+    for name, ratio in ratios.items():
+        sums = tallies.moments(np.array(ratio)[:, None, None], None)
+        found[name], found[f"{name}_error"], *_ = tallies.figure(sums[0], 3, None)
     rates = found[["rejection_rate", "level", "power", "fdr", "adjusted_power"]]
     np.testing.assert_allclose(rates, [4 / 9, 2 / 4, 2 / 5, 1 / 6, 2 / 5])
     assert found["fdr_error"] == pytest.approx(stats.sem([0.5, 0, 0]))
@@ -158,9 +166,9 @@ def test_clusters_outliers_and_wild_groups_are_drawn_as_described(multigroup):
         "clusters": 3,
     }
     grid |= {"outlier_share": 0.1, "wild_share": 0.05}
-    population = make_plan(multigroup | {"grid": grid}, Custom()).job(0, 2**33).data.population
-    keys = jax.random.split(jax.random.key(0))
-    beta, sigma = map(np.asarray, jax.jit(_draw_groups)(population, *keys))
+    plan = make_plan(multigroup | {"grid": grid}, Custom())
+    population = plan.population(plan.spec.grid.cell(0))
+    beta, sigma, *_ = jax.device_get(jax.jit(draw_groups)(population, jax.random.key(0)))
     usual = np.isclose(np.linalg.norm(beta, axis=1), 5)
     means, counts = np.unique(beta[usual].round(8), axis=0, return_counts=True)
     np.testing.assert_allclose(means @ means.T, 25 * (1.5 * np.eye(3) - 0.5), atol=1e-6)

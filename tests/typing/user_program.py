@@ -58,6 +58,9 @@ def tables() -> None:
     model = fabjax.fit_linking_model("y ~ x", {"y": [1.0], "x": np.ones(1), "g": ["a"]}, "g")
     assert_type(model.test(data, adjust="holm").notes, tuple[str, ...])
     assert_type(fabjax.compare_groups("y ~ x", data, "g", np.arange(2)).df_test, int)
+    assert_type(fabjax.sweep("spec.toml", arms={"a": {"hedge": 0.1}}, keep=True), pd.DataFrame)
+    assert_type(fabjax.plan_study("y ~ x", {}, "g", groups=[20], power=0.8), pd.DataFrame)
+    fabjax.group_pvalues(fabjax.replay("spec.toml")[0], fabjax.Prior([0.0], [[1.0]], 1.0))
     assert_type(fabjax.sweep({"kind": "single"}, generator=lambda k, X, b, _: X @ b), pd.DataFrame)
     fabjax.multigrup_test("y ~ x", data, "g")  # type: ignore
     fabjax.multigroup_test("y ~ x", "schools.csv", "g")  # type: ignore
