@@ -74,4 +74,6 @@ def find_intervals(
     )
     method = dataclasses.replace(method, name="auto")
     found = runner.in_batches(_fab_intervals, groups, method, alpha, size=BATCH)
-    return Intervals(estimate, found.low, found.high, usual[:, 0], usual[:, 1], found.has_gap)
+    # Without a prior the two intervals are one, and must not differ in their last digits.
+    low, high = np.where(table.usable, [found.low, found.high], usual.T)
+    return Intervals(estimate, low, high, usual[:, 0], usual[:, 1], found.has_gap)

@@ -196,7 +196,7 @@ def _normal_rejection(gradient: bool, case: Case) -> Any:
     signs = np.array([[-1], [1]], np.int8)
     rank, has_df = jnp.maximum(score.rank, 1), score.residual_df > 0
     unit = _directions(case.mean, case.cov, rank)
-    steps = signs * unit[:, None]
+    steps = unit[:, None] * signs
     chords, longest = make_chords(score, steps), jnp.where(has_df, 2, 0 * threshold)
     found = solve_chords(*lax.stop_gradient((score, threshold, chords, longest)))
     if gradient:
