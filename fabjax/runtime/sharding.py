@@ -29,11 +29,16 @@ def _everything(result: Any) -> Any:
     return result
 
 
+class Unit(NamedTuple):
+    key: Array
+    index: Array
+
+
 class Stage(NamedTuple):
     """A stage is one compiled program of a job. Its results stay on the device for later stages."""
 
     kernel: Callable[..., Any]
-    """This is a function of `static`, `data`, a unit's key and index, and then the `inputs`."""
+    """This is a function of `static`, `data`, a `Unit`, and then the `inputs`."""
     static: Hashable
     """The kernel is compiled anew for each value of this."""
     data: Any
@@ -105,7 +110,7 @@ def _of_units(
     key = seeded_key(seed)
 
     def unit(index: Array, *inputs: Any) -> Any:
-        return kernel(static, data, jax.random.fold_in(key, index), index, *inputs)
+        return kernel(static, data, Unit(jax.random.fold_in(key, index), index), *inputs)
 
     return jax.vmap(unit)(*stacked) if length(stacked) > 1 else take(unit(*take(stacked, 0)), None)
 
@@ -129,7 +134,8 @@ def run_on_mesh(data: Any, seed: Array, *stacked: Any, how: tuple[Any, Hashable,
 
 def traceable(job: Job, seed: int, mesh: Mesh) -> dict[Hashable, tuple[Any, tuple[Any, ...]]]:
     """Give each stage's `how` and arguments for `run_on_mesh`, with shapes in place of inputs."""
-    split, results, found = NamedSharding(mesh, PartitionSpec("units")), {}, {}
+    split, found = NamedSharding(mesh, PartitionSpec("units")), {}
+    results: dict[Hashable, Any] = {}
     indices = jax.ShapeDtypeStruct((mesh.size * job.width,), np.int32, sharding=split)
     needed = {name for stage in job.stages.values() for name in stage.inputs}
     for name, stage in job.stages.items():

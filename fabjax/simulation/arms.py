@@ -209,7 +209,7 @@ class ArmReader:
             return Test("f", None, method, draws, seed)
         if hedge is not None:
             hedge = float(check_hedge(hedge, statistic if statistic == "cone" else "fab") or 0)
-        if not (isinstance(inflation, numbers.Real) and 1 <= inflation < math.inf):
+        if not (isinstance(inflation, numbers.Real) and 1 <= float(inflation) < math.inf):
             raise InputError(f"variance_inflation must be at least 1, not {inflation!r}.")
         if statistic == "cone" and inflation != 1:
             raise InputError(CONE_LIMIT)

@@ -21,7 +21,7 @@ from fabjax.core.score.statistics import CLASSICAL
 from fabjax.errors import InputError
 from fabjax.multigroup.whitening import whitening
 from fabjax.runtime.batches import Runner
-from fabjax.runtime.sharding import Job, Stage, in_dtype, start_units
+from fabjax.runtime.sharding import Job, Stage, Unit, in_dtype, start_units
 from fabjax.simulation import calibration
 from fabjax.simulation import custom as customs
 from fabjax.simulation.calibration import SETTING_AXES, Setting, classical_critical
@@ -96,15 +96,15 @@ def _statistics(static: Static, model: Model, y: Array) -> Array:
     return jnp.stack([statistic(*test).astype(y.dtype) for test in static.tests])
 
 
-def null_block(static: Static, model: Model, key: Array, _: Array) -> Array:
+def null_block(static: Static, model: Model, unit: Unit) -> Array:
     """Give every test's statistic for one block of responses that are drawn under the null."""
-    y = jax.random.normal(key, (BLOCK, len(model.design)), model.design.dtype)
+    y = jax.random.normal(unit.key, (BLOCK, len(model.design)), model.design.dtype)
     return _statistics(static, model, y)
 
 
-def count_block(static: Static, scenario: Scenario, key: Array, index: Array) -> Array:
+def count_block(static: Static, scenario: Scenario, unit: Unit) -> Array:
     """Count each test's rejections at its three thresholds, and its NaN statistics, in a block."""
-    model, beta = scenario.model, scenario.beta
+    model, beta, (key, index) = scenario.model, scenario.beta, unit
     if static.generator:
         draw = jax.vmap(static.generator, (0, None, None, None))
         y = draw(jax.random.split(key, BLOCK), model.design, beta, scenario.cell).astype(beta.dtype)

@@ -60,7 +60,8 @@ class Grid:
 
     def distinct(self, *names: str) -> list[dict[str, Any]]:
         """Give the first cell of each combination that occurs of those of these axes that exist."""
-        cells, firsts = self.cells(), {}
+        cells = self.cells()
+        firsts: dict[tuple[Any, ...], int] = {}
         columns = [cells[name].tolist() for name in names if name in cells]
         for index, *values in zip(range(self.size), *columns, strict=True):
             firsts.setdefault(tuple(values), index)

@@ -1,25 +1,22 @@
-"""This module plans a sweep of many groups, and turns its replicates into figures."""
+"""This module plans a sweep of many groups, and checks that its arms can work in every cell."""
 
 import functools
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
-import jax
 import numpy as np
 
 from fabjax.config import host_settings
 from fabjax.core.priors.normal import Prior, typical_variance
-from fabjax.core.summaries import Summaries
 from fabjax.errors import InputError
 from fabjax.multigroup.estimators import MOST_TESTED, check_known_variances, check_room
-from fabjax.multigroup.learning import fault
-from fabjax.runtime.sharding import Job, in_dtype, start_units
+from fabjax.runtime.sharding import Job, start_units
 from fabjax.simulation import custom as customs
-from fabjax.simulation import metrics, tallies
+from fabjax.simulation import signatures, tallies
 from fabjax.simulation.arms import Arm, Fitting, Own, Test, blamed
 from fabjax.simulation.custom import Custom
-from fabjax.simulation.functions import Call, shapes_of
+from fabjax.simulation.figures import Figures
+from fabjax.simulation.functions import Call
 from fabjax.simulation.plan import Chunk, Plan
 from fabjax.simulation.population import (
     Population,
@@ -28,16 +25,15 @@ from fabjax.simulation.population import (
     make_population,
     padded_groups,
 )
-from fabjax.simulation.replicate import Found, learn_in_folds
+from fabjax.simulation.replicate import learn_in_folds
 from fabjax.simulation.spec import Spec
-from fabjax.simulation.stages import TABLE, Layout, Widths, folds_of, settled
+from fabjax.simulation.stages import TABLE, Layout, Widths
 from fabjax.simulation.tables import ROWS, Drawing, Table
 from fabjax.simulation.widths import Budget
 from fabjax.tree_utils import take
 
 CHUNK_GROUPS = 8192
 """A chunk has enough replicates to hold about this many groups in all, and at least 16."""
-SUFFIXES = ("", "_error", "_difference", "_difference_error", "_undefined")
 
 
 def _checked_truth(custom: Custom, columns: set[int]) -> Prior | None:
@@ -76,8 +72,11 @@ class MultigroupPlan(Plan):
             with blamed(name):
                 self._check_arm(arm)
         self.layout = self._layout()
+        sizes = list(dict.fromkeys((cell["groups"], cell["p"]) for cell in self.shapes))
+        self.figures = figures = Figures(spec, custom.metrics, sizes)
+        self.kept_names, self.whole = figures.names, figures.whole
+        self.fields = len(figures.names) * figures.sums
         self._identify_functions()
-        self._name_figures()
 
     def _distinct(self, *axes: str) -> list[dict[str, Any]]:
         return [completed(cell, self.custom) for cell in self.spec.grid.distinct(*axes)]
@@ -125,38 +124,6 @@ class MultigroupPlan(Plan):
         least_rank = MOST_TESTED if drawing.estimates else 1 if custom.pilot else max(least_rank, 1)
         return Layout(spec.arms, drawing, any(spec.grid.values("hedge")), least_rank)
 
-    def _floats(self, *shapes: tuple[int, ...]) -> list[Any]:
-        return [jax.ShapeDtypeStruct(shape, self.spec.dtype) for shape in shapes]
-
-    def _summaries(self, cell: dict[str, Any]) -> tuple[Summaries, Any]:
-        """Give the shapes of a cell's summaries and covariates, with no padding."""
-        groups, p = cell["groups"], cell["p"]
-        *floats, covariates = self._floats(
-            (groups, p, p), (groups, p), (groups,), (groups, cell["covariates"])
-        )
-        counts = [jax.ShapeDtypeStruct((groups,), np.int32)] * 2
-        known = floats[-1] if self.layout.drawing.estimates else None
-        return Summaries(*floats, *counts, None, known), covariates  # type: ignore[call-arg]
-
-    def _calls_on_rows(self) -> tuple[list[Call], list[Call]]:
-        """Describe how the generator and a statistic are called, at each shape of the rows."""
-        drawing, generating, testing = self.layout.drawing, [], []
-        rows = drawing.block * (drawing.blocks or 0)
-        cells = self.spec.grid.distinct("groups", "p")
-        for cell in {
-            (padded_groups(cell["groups"]), cell.get("p")): cell for cell in cells
-        }.values():
-            population = shapes_of(in_dtype(self.population(cell), self.spec.dtype))
-            groups, p = len(population.sizes), len(population.mean)
-            designs, beta, y, design = self._floats(
-                (groups, rows, p), (groups, p), (rows,), (rows, p)
-            )
-            returns = (groups, rows), ((groups, rows), (groups, p))
-            prior = Prior(population.mean, population.root, population.sigma)
-            generating.append(Call((designs, beta, population.cell), returns))
-            testing.append(Call((y, design, prior), ((),)))
-        return generating, testing
-
     def _identify_learners(self) -> None:
         fittings = list(self.layout.fittings)
         if self.custom.estimator:
@@ -166,56 +133,36 @@ class MultigroupPlan(Plan):
         cells = sorted(self.shapes, key=lambda cell: (order.index(cell["groups"]), cell["p"]))
         calls: dict[Own, list[Call]] = {}
         for fitting in dict.fromkeys(fittings):
-            for cell in cells if isinstance(fitting.estimator, Own) else ():
-                summaries, covariates = self._summaries(cell)
-                folds = jax.ShapeDtypeStruct((folds_of(fitting, cell),), bool)
-                linked = [covariates] * bool(fitting.linking and cell["covariates"])
-                calls.setdefault(fitting.estimator, []).append(
-                    Call((summaries, folds, *linked), ())
-                )  # type: ignore[arg-type]
+            if isinstance(fitting.estimator, Own):
+                own = [signatures.learner_call(self.spec, cell, fitting) for cell in cells]
+                calls.setdefault(fitting.estimator, []).extend(own)
         for learner, each in calls.items():
             self.identified(learner.title, functools.partial(learn_in_folds, learner.value), each)
 
     def _identify_functions(self) -> None:
-        layout = self.layout
-        generating, testing = self._calls_on_rows() if layout.drawing.blocks else ([], [])
+        spec, layout = self.spec, self.layout
+        rows = layout.drawing.block * (layout.drawing.blocks or 0)
+        cells = spec.grid.distinct("groups", "p") if rows else []
+        by_shape = {(padded_groups(cell["groups"]), cell.get("p")): cell for cell in cells}
+        populations = [self.population(cell) for cell in by_shape.values()]
         if self.custom.generator:
-            generator = self.identified("generator", self.custom.generator, generating, keyed=True)
+            calls = [signatures.generator_call(spec, each, rows) for each in populations]
+            generator = self.identified("generator", self.custom.generator, calls, keyed=True)
             layout.drawing = layout.drawing._replace(generator=generator)
-        for arm in self.spec.arms.values():
+        for arm in spec.arms.values():
             if isinstance(test := arm.test, Own):
-                calls = [Call(self._summaries(cell), ((cell["groups"],),)) for cell in self.shapes]
+                calls = [signatures.procedure_call(spec, cell) for cell in self.shapes]
                 self.identified(test.title, test.value, calls, keyed=True)
             elif isinstance(test.statistic, Own):
-                self.identified(test.statistic.title, test.statistic.value, testing)
+                calls = [signatures.statistic_call(spec, each, rows) for each in populations]
+                self.identified(test.statistic.title, test.statistic.value, calls)
         self._identify_learners()
-        layout.functions = self.functions
-
-    def _name_figures(self) -> None:
-        """Check the metrics, and list the figures that each arm gets."""
-        arms = self.spec.arms.values()
-        intervals = {arm.intervals for arm in arms}
-        self.figures = [*tallies.RATES, *tallies.OF_INTERVALS * any(intervals)]
-        self.figures += [tallies.UNDEFINED] * any(isinstance(arm.test, Own) for arm in arms)
-        taken = {*self.spec.grid.columns, "test", "cell", "replicate", "standard_error"}
-        taken |= {name + suffix for name in self.figures for suffix in SUFFIXES}
-        shapes = list(dict.fromkeys((cell["groups"], cell["p"]) for cell in self.shapes))
-        self.metrics = {}
-        for name, function in self.custom.metrics.items():
-            if taken & (own := {name + suffix for suffix in SUFFIXES}):
-                raise InputError(f"The metric {name!r} needs a name that no other column has.")
-            taken |= own
-            self.metrics[name] = metric = metrics.check_metric(name, function, shapes, intervals)
+        for metric in self.figures.metrics.values():
             if metric.traced:
                 self.functions[metric.title] = metric.traced
             else:
                 self.untraced.append(metric.title)
-        self.figures += self.metrics
-        baseline = self.spec.baseline
-        self.baseline = None if baseline is None else self.spec.tests.index(baseline)
-        self.whole = not (self.metrics or any(intervals))
-        each = tallies.MOMENTS + tallies.CROSS_MOMENTS * (baseline is not None)
-        self.fields = len(self.figures) * each
+        layout.functions = self.functions
 
     def population(self, cell: dict[str, Any]) -> Population:
         return make_population(cell, self.custom, self.truth)
@@ -247,83 +194,16 @@ class MultigroupPlan(Plan):
         found = start_units(job, self.spec.seed, range(replicate, replicate + 1))()[TABLE]
         return take(found, (0, slice(cell["groups"])))
 
-    def _ratios(
-        self, name: str, cell: dict[str, Any], results: dict[Hashable, Any]
-    ) -> list[tallies.Ratio]:
-        """Give each figure of one arm, in each of the replicates that have these results."""
-        arm, real = self.spec.arms[name], np.s_[..., : cell["groups"]]
-        test, alpha = settled(arm, cell), arm.alpha or cell["alpha"]
-        found: Found = take(results[test], real)
-        theta = results[TABLE][:, : cell["groups"]].astype(float)
-        tallies.check_found(found, name, isinstance(test, Own))
-        no_prior = np.zeros(found.p.shape, bool) if found.usable is None else ~found.usable
-        if isinstance(test, Own):
-            p = np.asarray(found.p, float)
-            counted = ~np.isnan(p)
-        else:
-            p = tallies.pvalues(found, None if test.method == "auto" else test.draws)
-            counted = np.ones(p.shape, bool)
-            if (
-                test.fitting
-                and isinstance(learner := test.fitting.estimator, Own)
-                and no_prior.any()
-            ):
-                folds = folds_of(test.fitting, cell)
-                cause = "A prior is not finite, or its cov is not positive semi-definite."
-                raise fault(learner.value, np.nonzero(no_prior)[1][0] % folds, folds, cause)
-        ends = results[test, alpha][real] if arm.intervals else None
-        findings = tallies.findings(p, found, arm.adjust, ends)
-        figures = tallies.ratios(findings, theta, alpha, counted, np.asarray(no_prior))
-        for title, metric in self.metrics.items():
-            figures[title] = tallies.of_metric(metrics.evaluate(metric, findings, theta))
-        return [figures[title] for title in self.figures]
-
     def count(self, task: range, job: Job, results: dict[Hashable, Any]) -> list[Chunk]:
-        cell, dtype = self._cell(task.start), np.int64 if self.whole else float
-        pairs = np.array([self._ratios(name, cell, results) for name in self.spec.arms], dtype)
-        pairs = np.moveaxis(pairs, 2, 0)
+        pairs = self.figures.of_replicates(self._cell(task.start), results)
 
         def chunk(part: np.ndarray) -> Chunk:
             with np.errstate(invalid="ignore"):
                 kept = np.moveaxis(part[0] / part[1], -1, 0) if self.keep else None
-            return Chunk(tallies.moments(np.ascontiguousarray(part), self.baseline)[None], kept)
+            sums = tallies.moments(np.ascontiguousarray(part), self.figures.baseline)
+            return Chunk(sums[None], kept)
 
         return [chunk(pairs[..., part]) for part in self.parts_of(task)]
 
     def measures(self, counts: np.ndarray) -> dict[str, np.ndarray]:
-        spec, columns = self.spec, {}
-        sums = counts.reshape(*counts.shape[:2], len(self.figures), -1)
-        for place, name in enumerate(self.figures):
-            figure = tallies.figure(sums[:, :, place], spec.replicates, self.baseline)
-            if name == tallies.UNDEFINED:
-                columns[name] = self._undefined(
-                    figure.numerator, "The arm {!r} gave NaN for {:,} groups"
-                )
-                continue
-            columns[name] = figure.value
-            if name == "rejection_rate":
-                columns["standard_error"] = figure.error
-            if spec.is_study or name not in ("rejection_rate", "no_prior"):
-                columns[f"{name}_error"] = figure.error
-            if figure.difference is not None and figure.difference_error is not None:
-                columns[f"{name}_difference"] = figure.difference
-                columns[f"{name}_difference_error"] = figure.difference_error
-            if metric := self.metrics.get(name):
-                applies = [
-                    arm.intervals or not metric.needs_intervals for arm in spec.arms.values()
-                ]
-                said = f"The {metric.title}".replace("{", "{{").replace("}", "}}")
-                columns[f"{name}_undefined"] = self._undefined(
-                    (spec.replicates - figure.denominator) * applies,
-                    said + " of the arm {!r} was not finite in {:,} replicates",
-                )
-        return columns
-
-    def _undefined(self, counts: np.ndarray, message: str) -> np.ndarray:
-        """Warn of each arm that has some undefined results, and give their counts."""
-        counts = counts.astype(np.int64)
-        for name, count in zip(self.spec.arms, counts.sum(0).tolist(), strict=True):
-            if count:
-                said = message.format(name, count)
-                warnings.warn(f"{said}, which are left out.", RuntimeWarning, stacklevel=6)
-        return counts
+        return self.figures.columns(counts)

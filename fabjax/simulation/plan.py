@@ -49,7 +49,7 @@ class Plan(abc.ABC):
         self.spans = -(-spec.replicates // span)
         self.chunks = -(-spec.size // tile) * self.spans
         self.units = -(-spec.replicates // self.block)
-        self.figures: list[str] = []
+        self.kept_names: list[str] = []
         """These are the names of the figures that a replicate can keep."""
         self.digests: dict[str, str] = {}
         self.functions: dict[str, UserFunction] = {}

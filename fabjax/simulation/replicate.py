@@ -1,4 +1,4 @@
-"""These are the stages that analyse one simulated table. Each is a pure function.
+"""These are the stages that analyse one simulated table. Each is the kernel of a `Stage`.
 
 Each replicate has its own Monte Carlo null sample. Its tests are therefore exact, and the noise of
 that sample is part of the variation between replicates.
@@ -22,6 +22,7 @@ from fabjax.multigroup.estimators import Estimation
 from fabjax.multigroup.holdout import dealt_folds, hold_out, traced_fitter
 from fabjax.multigroup.learning import Learner, learned_priors
 from fabjax.multigroup.whitening import in_whitened, whiten
+from fabjax.runtime.sharding import Unit
 from fabjax.simulation.own_statistics import count_exceedances
 from fabjax.simulation.tables import Table
 from fabjax.tree_utils import all_finite, choose, repeated, take
@@ -48,19 +49,19 @@ class Found(NamedTuple):
 
 
 def fit_priors(
-    static: tuple[bool, int], data: tuple[Estimation, Array], _: Array, __: Array, table: Table
+    static: tuple[bool, int], data: tuple[Estimation, Array], unit: Unit, table: Table
 ) -> Fitted:
     """Fit the held-out priors, with the groups dealt into a number of folds.
 
     `static` tells whether to link to the covariates, and how many fits to compute at once.
     """
-    (linking, width), (how, folds) = static, data
+    (linking, width), (how, count) = static, data
     summaries, covariates = table.summaries._replace(rows=None), None
     if linking:
         covariates = jnp.column_stack([jnp.ones_like(summaries.rss), table.covariates])
     whitened = whiten(summaries, covariates)
     # Every fit starts afresh, since the number of folds is data.
-    folds = dealt_folds(len(summaries.rss), folds)
+    folds = dealt_folds(len(summaries.rss), count)
     held = hold_out(whitened, folds, traced_fitter(whitened.groups, how, width))
     return Fitted(in_whitened(summaries, whitened).factor, held.priors, whitened.axes)
 
@@ -92,16 +93,14 @@ class Learning(NamedTuple):
     linking: bool
 
 
-def learn_priors(static: Learning, _: None, __: Array, ___: Array, table: Table) -> Fitted:
+def learn_priors(static: Learning, data: None, unit: Unit, table: Table) -> Fitted:
     summaries, covariates = _unpadded(table, static.groups)
     folds = jnp.zeros(static.folds, bool)
     priors = static.function(summaries, folds, covariates if static.linking else None)
     return _unwhitened(table, take(priors, jnp.arange(len(table.theta)) % static.groups))
 
 
-def give_priors(
-    _: None, data: tuple[AnyPrior, Array], __: Array, ___: Array, table: Table
-) -> Fitted:
+def give_priors(static: None, data: tuple[AnyPrior, Array], unit: Unit, table: Table) -> Fitted:
     """Give every group one prior, whose mean moves with its covariates by the given slopes."""
     prior, slopes = data
     return _unwhitened(table, shifted(repeated(prior, len(table.theta)), table.covariates @ slopes))
@@ -156,38 +155,28 @@ def _problem(
     return summaries, priors, TestPlan(sampling, data.hedge, static.statistic, static.method)
 
 
-def f_test(_: None, __: None, ___: Array, ____: Array, table: Table) -> Found:
+def f_test(static: None, data: None, unit: Unit, table: Table) -> Found:
     summaries = with_unlimited_df(table.summaries._replace(rows=None))
     return Found(jnp.exp(jax.vmap(log_f_pvalue)(summaries)), status_of(summaries))
 
 
 def any_test(
-    static: Testing,
-    data: TestData,
-    key: Array,
-    _: Array,
-    table: Table,
-    fitted: Fitted | None = None,
+    static: Testing, data: TestData, unit: Unit, table: Table, fitted: Fitted | None = None
 ) -> Found:
-    found = run_tests(*_problem(static, data, key, table, fitted))
+    found = run_tests(*_problem(static, data, unit.key, table, fitted))
     if fitted is None:
         return Found(found.p_fab, found.status)
     return Found(found.p_fab, found.status, all_finite(fitted.priors, 1), found.log_lr)
 
 
 def intervals(
-    static: Testing,
-    data: TestData,
-    key: Array,
-    _: Array,
-    table: Table,
-    fitted: Fitted | None = None,
+    static: Testing, data: TestData, unit: Unit, table: Table, fitted: Fitted | None = None
 ) -> Array:
     """Give the lower and the upper ends, in an array of shape (2, groups)."""
-    summaries, priors, plan = _problem(static, data, key, table, fitted)
+    summaries, priors, plan = _problem(static, data, unit.key, table, fitted)
     found = run_intervals(summaries, jnp.ones_like(summaries.rss), priors, plan, data.alpha)
-    unit = 1 if fitted is None else jnp.where(fitted.axes[0, 0] == 0, 1, fitted.axes[0, 0])
-    return jnp.sort(jnp.stack([found.low, found.high]) * unit, axis=0)
+    scale = 1 if fitted is None else jnp.where(fitted.axes[0, 0] == 0, 1, fitted.axes[0, 0])
+    return jnp.sort(jnp.stack([found.low, found.high]) * scale, axis=0)
 
 
 class OwnTesting(NamedTuple):
@@ -199,15 +188,13 @@ class OwnTesting(NamedTuple):
     """An accelerator is told the number of draws, so that the host need not wait for its loop."""
 
 
-def own_test(
-    static: OwnTesting, data: TestData, key: Array, index: Array, table: Table, fitted: Fitted
-) -> Found:
+def own_test(static: OwnTesting, data: TestData, unit: Unit, table: Table, fitted: Fitted) -> Found:
     """Test with the user's statistic. A p-value is -1 where that is NaN."""
-    usual = any_test(Testing("f", "auto", (), None), data, key, index, table, fitted)
+    usual = any_test(Testing("f", "auto", (), None), data, unit, table, fitted)
     priors = mapped(stand_in(usual.usable, fitted.priors), fitted.axes)  # type: ignore[arg-type]
     if data.inflation is not None:
         priors = inflated(priors, data.inflation)
-    draws, key = static.draws or data.draws, _null_key(key, data.seed)
+    draws, key = static.draws or data.draws, _null_key(unit.key, data.seed)
     hits = count_exceedances(
         static.function, table, static.nuisance, priors, key, draws, static.width
     )
@@ -217,9 +204,9 @@ def own_test(
     return usual._replace(p=jnp.where(hits < 0, -1, p))
 
 
-def own_procedure(static: tuple[Any, int], _: None, key: Array, __: Array, table: Table) -> Found:
+def own_procedure(static: tuple[Any, int], data: None, unit: Unit, table: Table) -> Found:
     """Run the user's function of (key, summaries, covariates) on the first so many groups."""
     function, groups = static
     summaries, covariates = _unpadded(table, groups)
-    p = jnp.asarray(function(_null_key(key), summaries, covariates), summaries.rss.dtype)
+    p = jnp.asarray(function(_null_key(unit.key), summaries, covariates), summaries.rss.dtype)
     return Found(p, status_of(summaries))

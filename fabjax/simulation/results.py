@@ -34,7 +34,7 @@ def _write_replicates(store: Store, plan: Plan, path: Path) -> None:
                 "cell": plan.cells_of(chunk).start,
                 "replicate": np.repeat(plan.replicates_of(chunk), len(tests)),
                 "test": np.tile(tests, len(kept)),
-                **dict(zip(plan.figures, kept.reshape(-1, kept.shape[-1]).T, strict=True)),
+                **dict(zip(plan.kept_names, kept.reshape(-1, kept.shape[-1]).T, strict=True)),
             }
             file.write(as_csv(pd.DataFrame(rows), header=chunk == 0))
 

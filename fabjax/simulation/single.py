@@ -16,7 +16,7 @@ from fabjax.backend.fusion import compute_once
 from fabjax.core.score.height import Score, height
 from fabjax.errors import InputError
 from fabjax.runtime.batches import run_all
-from fabjax.runtime.sharding import Job, Stage, load, map_first
+from fabjax.runtime.sharding import Job, Stage, Unit, load, map_first
 from fabjax.simulation import calibration
 from fabjax.simulation.calibration import SETTING_AXES, TILE, Setting
 from fabjax.simulation.plan import Chunk, Plan
@@ -68,9 +68,9 @@ class Tile(NamedTuple):
     replicates: Any
 
 
-def count_block(static: tuple[tuple[str, ...], int], tile: Tile, key: Array, index: Array) -> Array:
+def count_block(static: tuple[tuple[str, ...], int], tile: Tile, unit: Unit) -> Array:
     """Count the rejections of each cell and test in one block of replicates."""
-    tests, width = static
+    (tests, width), (key, index) = static, unit
     noise = compute_once(jax.random.normal(key, (4, BLOCK), tile.rules.dtype))
     wanted = jnp.arange(BLOCK, dtype=jnp.int32) < tile.replicates - index * BLOCK
     squares = map_first(

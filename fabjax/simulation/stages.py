@@ -148,7 +148,11 @@ class Layout:
         linking, folds = fitting.linking and cell["covariates"] > 0, folds_of(fitting, cell)
         if isinstance(fitting.prior, Own):
             prior = jax.tree.map(np.asarray, check_prior(fitting.prior.value, cell["p"]))
-            call: tuple[Any, ...] = replicate.give_priors, None, (prior, 0 * population.slopes)
+            call: tuple[Any, Hashable, Any] = (
+                replicate.give_priors,
+                None,
+                (prior, 0 * population.slopes),
+            )
         elif fitting.prior:
             variance = 1.0 if self.drawing.estimates else population.sigma**2
             prior = Prior(population.mean, population.root @ population.root, variance)

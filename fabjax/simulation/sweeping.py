@@ -162,4 +162,4 @@ def replay(
     check_whole("cell", cell, 0, plan.spec.size - 1)
     check_whole("replicate", replicate, 0, plan.spec.replicates - 1)
     table = plan.table(int(cell), int(replicate))
-    return Replicate(table.summaries, table.covariates, table.theta)
+    return Replicate(table.summaries, np.asarray(table.covariates), np.asarray(table.theta))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.core.summaries import Summaries, decompose, of_estimate
+from fabjax.runtime.sharding import Unit
 from fabjax.simulation.axes import ERROR_LAWS
 from fabjax.simulation.pilot import resample_rows
 from fabjax.simulation.population import (
@@ -152,9 +153,9 @@ def _estimates(population: Population, groups: Groups, key: Array) -> Summaries:
     return choose(population.sizes > 0, found, 0)
 
 
-def draw_table(drawing: Drawing, population: Population, key: Array, _: Array) -> Table:
-    """Draw the table of the replicate that has this key."""
-    key = jax.random.split(key)[0]
+def draw_table(drawing: Drawing, population: Population, unit: Unit) -> Table:
+    """Draw the table of one replicate."""
+    key = jax.random.split(unit.key)[0]
     groups = draw_groups(population, key)
     if drawing.estimates:
         return Table(_estimates(population, groups, key), groups.covariates, groups.theta)
@@ -164,7 +165,7 @@ def draw_table(drawing: Drawing, population: Population, key: Array, _: Array) -
     if drawing.blocks == 1:
         rows, theta = draw(0)
     else:
-        blocks, _ = jax.vmap(draw, out_axes=1)(jnp.arange(drawing.blocks, dtype=jnp.int32))  # type: ignore[assignment]
+        blocks, _ = jax.vmap(draw, out_axes=1)(jnp.arange(drawing.blocks, dtype=jnp.int32))
         rows = jax.tree.map(lambda each: each.reshape(len(each), -1, *each.shape[3:]), blocks)
         theta = groups.theta
     summaries = _summarised(rows, drawing.nuisance, drawing.permutable)

@@ -99,10 +99,10 @@ def test_a_replicate_agrees_with_a_general_purpose_optimiser(multigroup):
     plan = make_plan(multigroup, Custom())
     job = plan.job(0, plan.budget(None))
     *_, found = sharding.start_units(job, 0, range(1))().values()
-    key = jax.random.fold_in(jax.random.key(0), 0)
+    unit = sharding.Unit(jax.random.fold_in(jax.random.key(0), 0), 0)
     population = sharding.in_dtype(job.stages["table"].data, "float64")
     y, X, _ = jax.device_get(
-        jax.jit(lambda *args: draw_table(Drawing(blocks=1), *args, 0).rows)(population, key)
+        jax.jit(lambda *args: draw_table(Drawing(blocks=1), *args).rows)(population, unit)
     )
     groups = [(y[g, :n], X[g, :n]) for g, n in enumerate(population.sizes[:12])]
 
