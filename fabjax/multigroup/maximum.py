@@ -164,8 +164,9 @@ def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Fram
     moves = moves + moves.swapaxes(0, 1)
     bending = jnp.tensordot((vectors * jnp.abs(slopes)) @ vectors.T, basis, 1)
     paired = jnp.einsum("kijl,kla->ija", pairs, moves)
-    of_root = jnp.einsum("ija,ijb->ab", moves, paired)
-    of_root = of_root + 2 * jnp.einsum("ija,ijb->ab", bending, basis)
+    # As a product of its own, the second term fails to compile for a GPU on JAX 0.10.
+    left, right = jnp.concatenate([moves, 2 * bending]), jnp.concatenate([paired, basis])
+    of_root = jnp.einsum("ija,ijb->ab", left, right)
     cross = jnp.tensordot(summed, moves) / 2 * (groups.known is None)
     df = groups.n - groups.rank
     each = df / (2 + df * (0 if model is None else spread**2))

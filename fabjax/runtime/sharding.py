@@ -31,7 +31,7 @@ def _everything(result: Any) -> Any:
 
 class Unit(NamedTuple):
     key: Array
-    index: Array
+    number: Array
 
 
 class Stage(NamedTuple):
