@@ -48,8 +48,8 @@ def _procedure(y, X, prior):
     return fabjax.group_pvalues(summaries, fabjax.held_out_priors(summaries)).p_fab
 
 
-def _sweep(spec: dict, memory_mb: int = 1024) -> Work:
-    return lambda: fabjax.sweep(spec, memory_mb=memory_mb, progress=False).rejection_rate.to_numpy()
+def _sweep(spec: dict) -> Work:
+    return lambda: fabjax.sweep(spec, progress=False).rejection_rate.to_numpy()
 
 
 def _cases() -> Iterator[tuple[str, Work]]:
@@ -60,11 +60,11 @@ def _cases() -> Iterator[tuple[str, Work]]:
     yield "The jitted procedure, rank 3, 750 groups", _kernel(_procedure, 3, 750)
     table = partial(fabjax.multigroup_test, *simulated([20] * 750))
     yield "`multigroup_test`, rank 3, 750 groups", lambda: table().table.p_fab.to_numpy()
-    single = {"kind": "single", "tests": ["f", "cone", "fab"], "grid": sweeps.GRID}
-    yield "Single-group sweep, 1,000 cells by 100,000", _sweep(single | {"replicates": 100_000})
-    many = {"kind": "multigroup", "replicates": 2000, "grid": {"groups": 50, "n": 10, "p": 3}}
-    yield "Multigroup sweep, 2,000 replicates", _sweep(many)
-    yield "The same with `memory_mb=32000`", _sweep(many, 32_000)
+    yield "Single-group sweep, 1,000 cells by 100,000", _sweep(sweeps.SINGLE)
+    yield "Multigroup sweep, 2,000 replicates", _sweep(sweeps.MULTIGROUP)
+    yield "A study of six arms", _sweep(sweeps.MULTIGROUP | {"arms": sweeps.SIX_ARMS})
+    many = {"replicates": 32, "grid": sweeps.MULTIGROUP["grid"] | {"groups": 750}}
+    yield "Multigroup sweep of 750 groups, 32 replicates", _sweep(sweeps.MULTIGROUP | many)
 
 
 def _measured(**environment: str) -> dict[str, tuple[np.ndarray, float]]:

@@ -11,6 +11,7 @@ import multiprocessing
 import os
 import resource
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -21,6 +22,7 @@ import numpy as np
 from scipy import stats
 
 from experiments.benchmarks import recipe
+from experiments.benchmarks.measure import Row
 
 GRID = {
     "n": [25, 30, 40, 50, 60, 80, 100, 130, 160, 200],
@@ -39,15 +41,23 @@ MULTIGROUP = {
     "holdout": "loo",
     "grid": {"groups": GROUPS, "n": ROWS, "p": COEFFICIENTS},
 }
+SIX_ARMS = {
+    "f": {"statistic": "f"},
+    "ml": {},
+    "hedged": {"hedge": 0.1},
+    "cone": {"statistic": "cone"},
+    "moments": {"estimator": "moments"},
+    "moments, hedged": {"estimator": "moments", "hedge": 0.1},
+}
 
 
-def _timed_sweep(spec: dict[str, Any]) -> tuple[float, float]:
+def _timed_sweep(spec: dict[str, Any], keep: bool) -> tuple[float, float]:
     from fabjax import sweep
 
-    start = time.perf_counter()
-    sweep(spec, progress=False)
-    seconds = time.perf_counter() - start
-    return seconds, _peak_megabytes()
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        sweep(spec, folder if keep else None, keep=keep, progress=False)
+        return time.perf_counter() - start, _peak_megabytes()
 
 
 def _peak_megabytes() -> float:
@@ -63,9 +73,9 @@ def _in_new_process(function: Callable[..., Any], *args: Any) -> Any:
         return pool.submit(function, *args).result()
 
 
-def _ours(spec: dict[str, Any]) -> tuple[float, float]:
+def _ours(spec: dict[str, Any], keep: bool = False) -> tuple[float, float]:
     """Seconds, and peak memory in MB."""
-    return _in_new_process(_timed_sweep, spec)
+    return _in_new_process(_timed_sweep, spec, keep)
 
 
 def _best(peer: Callable[..., float], *args: Any) -> float:
@@ -123,11 +133,25 @@ def _refit_seconds(tables: int, refits: int) -> float:
     return float(seconds.min() / (tables * refits))
 
 
-def run(quick: bool = False) -> list[tuple[str, float, float]]:
-    """For each case: its name, fabjax's seconds and the peer's.
+def _study_rows(tables: int) -> list[Row]:
+    study = MULTIGROUP | {"replicates": tables, "arms": {"ml": {}}}
+    six, one = (_ours(study | {"arms": arms})[0] for arms in (SIX_ARMS, study["arms"]))
+    (longer, more_memory), (seconds, memory) = (
+        _ours(study | {"replicates": count}, keep=True) for count in (10 * tables, tables)
+    )
+    return [
+        ("A study of six arms and two estimators | one arm", six, one),
+        (
+            "A study with `keep` and ten times the replicates | the study with `keep`",
+            longer,
+            seconds,
+        ),
+        ("The study with `keep`", memory),
+        ("A study with `keep` and ten times the replicates", more_memory),
+    ]
 
-    In the last two rows the peer is fabjax with a tenth of the replicates.
-    """
+
+def run(quick: bool = False) -> list[Row]:
     grid = {name: values[:2] for name, values in GRID.items()} if quick else GRID
     replicates, tables = (2000, 4) if quick else (100_000, 2000)
     single = SINGLE | {"grid": grid}
@@ -150,4 +174,5 @@ def run(quick: bool = False) -> list[tuple[str, float, float]]:
         ("Sweep with ten times the replicates | the single-group sweep", longer, seconds),
         ("The single-group sweep", memory),
         ("Sweep with ten times the replicates", more_memory),
+        *_study_rows(tables),
     ]
