@@ -29,11 +29,15 @@ VERSIONS = (1, 2, 3, 4, 5)
 Several group columns need 2, a mixture needs 3, estimates with standard errors need 4, and the
 other ways to read estimates need 5.
 """
-_MODELS = VARIANCE_MODELS | {"discrete": DiscreteVariance}
+
+
+def _variance_models() -> dict[str, type]:
+    """Return the models of the variance that a file can hold, by their names in it."""
+    return {**VARIANCE_MODELS, "discrete": DiscreteVariance}
 
 
 def _variance_record(variance: Any) -> dict[str, Any]:
-    for name, model in _MODELS.items():
+    for name, model in _variance_models().items():
         if isinstance(variance, model):
             return {"model": name, **dataclasses.asdict(variance)}  # type: ignore[call-overload]
     return {"model": "constant", "value": variance}
@@ -116,7 +120,7 @@ def _array(record: dict[str, Any], key: str, *shape: int) -> np.ndarray:
 def _read_prior(record: dict[str, Any], covariates: int, size: int) -> tuple[Any, Mixing | None]:
     variance = dict(_typed(record, "variance", dict))
     kind = variance.pop("model")
-    fitted = variance["value"] if kind == "constant" else _MODELS[kind](**variance)
+    fitted = variance["value"] if kind == "constant" else _variance_models()[kind](**variance)
 
     def normal(part: dict[str, Any]) -> Prior:
         return Prior(_array(part, "mean", size), _array(part, "cov", size, size), fitted)
