@@ -25,7 +25,9 @@ def test_a_users_function_runs_without_user_contexts(monkeypatch):
     monkeypatch.delattr(jax, "make_user_context")
     monkeypatch.setattr(functions, "_user_context", functions._user_context.__wrapped__)
     calls = [functions.Call((jax.ShapeDtypeStruct((2,), float),), ((2,),))]
-    double, triple = (functions.identify("f", lambda x, k=k: k * x, calls) for k in (2, 3))
+    double, triple = (
+        functions.identify("f", lambda x, k=k: k * x, calls, "float64") for k in (2, 3)
+    )
     assert double != triple and double(np.ones(2)).tolist() == [2, 2]
 
 

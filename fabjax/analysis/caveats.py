@@ -137,7 +137,7 @@ def draws_notes(method: Method, tests: int, adjust: str, alpha: float) -> list[s
     if method.name == "auto" or adjust == "e-bh" or not tests:
         return []
     least = 1e-30
-    factor = adjust_pvalues(np.append(least, np.ones(tests - 1)), adjust)[0] / least
+    factor = adjust_pvalues(np.append([least], np.ones(tests - 1)), adjust)[0] / least
     needed = math.ceil(factor / alpha - 1e-6) - 1
     if method.draws >= needed:
         return []

@@ -121,7 +121,7 @@ def find_pvalues(
     ranks = summaries.rank if ranks is None else ranks
     summaries = with_unlimited_df(summaries)
     summaries = summaries._replace(n=summaries.n.astype(float))  # One program serves any df.
-    routes = routes_for(np.append(ranks, 1)) if method.name == "auto" else ()
+    routes = routes_for(np.append(ranks, [1])) if method.name == "auto" else ()
     if "cubature" in routes and summaries.effects.shape[1] == 2:
         summaries, priors = _with_third_column(summaries, priors)
     # Groups of one size share their draws, and are best kept in one batch.

@@ -232,7 +232,7 @@ def find_shared_noise(
     if not alignments:
         return None
     columns = orthonormal_columns(_with_constant(rows, chosen, groups))
-    columns = columns[:, np.append(columns[:, :-1].any(0), True)]
+    columns = columns[:, np.append(columns[:, :-1].any(0), [True])]
     first_level = FALSE_ALARM_IF_FEW if groups[-1] < FEW_GROUPS else FALSE_ALARM
     found = []
     for place, (name, occasions) in enumerate(alignments, 1):

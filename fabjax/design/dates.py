@@ -111,7 +111,7 @@ def as_days(column: pd.Series, since: str | None = None, form: str | None = None
             f"In column {name!r}, the century of {texts[int(days.argmax())]!r} is in doubt. "
             "Write the years with four digits."
         )
-    return pd.Series(np.append(days - origin, np.nan)[codes], name=name)
+    return pd.Series(np.append(days - origin, [np.nan])[codes], name=name)
 
 
 def _forms(texts: pd.Series) -> list[str]:

@@ -165,7 +165,7 @@ def _row_notes(estimate: str, precision: Precision, null: float, rows: _Rows) ->
 
 def _repeated(groups: Grouping) -> np.ndarray:
     """Tell for each row whether its group has another row too."""
-    return np.append(np.bincount(groups.codes[groups.codes >= 0]) > 1, False)[groups.codes]
+    return np.append(np.bincount(groups.codes[groups.codes >= 0]) > 1, [False])[groups.codes]
 
 
 def _refuse_repeats(groups: Grouping) -> None:

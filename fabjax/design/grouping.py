@@ -75,7 +75,7 @@ def without_rows(groups: Grouping, left_out: np.ndarray) -> Grouping:
     """Take these rows out of their groups, and drop the labels that then have no row."""
     codes = np.where(left_out, -1, groups.codes)
     used = np.bincount(codes[codes >= 0], minlength=len(groups.labels)) > 0
-    renumbered = np.append(np.cumsum(used) - 1, -1)
+    renumbered = np.append(np.cumsum(used) - 1, [-1])
     return groups._replace(codes=renumbered[codes], labels=groups.labels[used])
 
 

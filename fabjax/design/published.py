@@ -147,7 +147,7 @@ class PublishedLoader(Loader):
             self.bracketed.add(name)
             self.notes.append(f"All of {name!r} is in brackets, and was read as positive.")
         values = values if part == "limits" else values[:, 0]
-        return Published(values[codes], np.append(bounded, False).astype(bool)[codes])
+        return Published(values[codes], np.append(bounded, [False]).astype(bool)[codes])
 
     def _in_its_notation(
         self, name: str, texts: list[str], typed: np.ndarray, forms: tuple[str, ...]

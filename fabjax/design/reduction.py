@@ -159,7 +159,7 @@ def _decompose(data: GroupedRows, groups: np.ndarray, positions: np.ndarray) -> 
 
 
 def _batches(data: GroupedRows) -> Iterator[_Batch]:
-    order = np.append(_canonical_order(data), -1)
+    order = np.append(_canonical_order(data), [-1])
     rows = np.bincount(data.codes, minlength=data.groups)
     starts = np.cumsum(rows) - rows
     # A group's width depends on its own size alone, and so do its rounding errors.

@@ -138,4 +138,4 @@ def _with_shared_levels(column: pd.Series, other: pd.Series) -> pd.Series:
     own, others = as_labels(column), as_labels(other)
     levels = sorted({*map(str, own.cat.categories), *map(str, others.cat.categories)})
     codes = pd.Index(levels).get_indexer(list(map(str, own.cat.categories)))
-    return pd.Series(pd.Categorical.from_codes(np.append(codes, -1)[own.cat.codes], levels))
+    return pd.Series(pd.Categorical.from_codes(np.append(codes, [-1])[own.cat.codes], levels))

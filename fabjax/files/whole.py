@@ -24,7 +24,7 @@ def factorize_whole(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         present[offsets] = True
         codes = offsets if present.all() else (np.cumsum(present) - 1)[offsets]
         return codes, (np.flatnonzero(present) + lowest).astype(values.dtype)
-    opens_run = np.append(True, values[1:] != values[:-1])
+    opens_run = np.append([True], values[1:] != values[:-1])
     if 2 * np.count_nonzero(opens_run) > len(values):
         return pd.factorize(values, sort=True)
     starts = np.flatnonzero(opens_run)

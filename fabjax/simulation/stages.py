@@ -189,7 +189,7 @@ class Layout:
         routes: tuple[str, ...] = ()
         if test.method == "auto" and test.statistic not in CLASSICAL:
             ranks = np.arange(min(self.least_rank, cell["p"]), cell["p"] + 1)
-            routes = routes_for(np.append(ranks, 1))
+            routes = routes_for(np.append(ranks, [1]))
         how = Testing(test.statistic, str(test.method), routes, widths.tests or None)
         return Stage(replicate.any_test, how, self._data(test, hedged), inputs)
 
