@@ -212,7 +212,8 @@ def test_the_single_group_kernels_lower_for_cuda(single, monkeypatch):
     monkeypatch.setattr(calibration, "WIDE_TILE", 128)
     job = assert_job_lowers(make_plan(single | {"dtype": "float32", "replicates": 4096}, Custom()))
     ends = np.zeros((64, 2, 64))
-    stacked = (job.stages["counts"].data.cells.scores["fab"], np.zeros(64), ends, ends)
+    scores = job.stages["counts"].data.cells.scores["fab"]
+    stacked = calibration.Segments(scores, np.zeros(64), ends, ends)
     assert_lowers_for_cuda(functools.partial(calibration.bisect, wide=True), stacked, 1, 1)
 
     grid = {"n": 10, "p": 3, "effect": 1, "prior_effect": 2, "gamma": 0.5}
