@@ -44,7 +44,7 @@ from fabjax.multigroup.holdout import (
 from fabjax.multigroup.learning import Learner, learned_priors
 from fabjax.multigroup.marginal import log_likelihood
 from fabjax.multigroup.whitening import whiten
-from fabjax.tree_utils import all_finite, choose, take
+from fabjax.tree_utils import all_finite, choose, repeated, take
 from fabjax.type_hints import (
     ComponentCount,
     EstimatorName,
@@ -134,7 +134,8 @@ def _in_data_units(axes: Array, whitened: Prior) -> Prior:
 
     Rounding can leave a singular cov indefinite, so a bound on that error is added to the diagonal.
     """
-    priors: Any = mapped(whitened, axes)
+    # With one matrix for all the groups, the derivative fails to compile for a GPU on JAX 0.10.
+    priors: Any = jax.vmap(mapped)(whitened, repeated(axes, len(whitened.cov)))
     sizes = jnp.sqrt(jnp.abs(jnp.einsum("gii->gi", whitened.cov))) @ jnp.abs(axes).T
     rounding = 2 * len(axes) * epsilon(sizes) * jax.lax.stop_gradient(sizes) ** 2
     cov = (priors.cov + priors.cov.mT) / 2 + jax.vmap(jnp.diag)(rounding)
