@@ -7,8 +7,6 @@ import numbers
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import jax
-
 from fabjax.core.checks import CONE_LIMIT, check_hedge, check_method
 from fabjax.core.priors.normal import Mixture, Prior
 from fabjax.core.score.statistics import CLASSICAL, STATISTICS
@@ -57,13 +55,6 @@ class Fitting:
         if isinstance(self.variances, Own):
             return Estimation(name, given=self.variances.value)
         return Estimation(name, self.variances, components=self.components)
-
-    @property
-    def one_normal(self) -> bool:
-        """Tell whether the priors are known to have one part, and one error variance."""
-        if isinstance(self.prior, Own):
-            return len(jax.tree.leaves(self.prior.value)) == 3
-        return self.variances == "constant" and self.components == 1
 
 
 @dataclasses.dataclass(frozen=True)

@@ -34,11 +34,8 @@ from fabjax.simulation.widths import Budget
 TABLE = "table"
 DRAWS = 8000
 """By default, the number of draws plus one is a multiple of this, so the usual levels are exact."""
-FASTER_DRAWS, FASTER_DRAWS_MIXED = 100_000, 8000
-"""Up to so many draws, Monte Carlo is faster than quadrature for two or more coefficients.
-
-The first number is for one normal prior, whose draws are tested by a shortcut.
-"""
+FASTER_DRAWS = 64_000
+"""Up to about so many draws, Monte Carlo is faster than quadrature for two or more coefficients."""
 
 
 class Widths(NamedTuple):
@@ -72,9 +69,7 @@ def settled(arm: Arm, cell: dict[str, Any]) -> Test | Own:
         test.draws or default_draws(cell["groups"], arm.alpha or cell["alpha"]),
     )
     if method is None:
-        plain = test.fitting is not None and test.fitting.one_normal and not hedge
-        faster = cell["p"] > 1 and draws <= (FASTER_DRAWS if plain else FASTER_DRAWS_MIXED)
-        method = "monte-carlo" if faster else "auto"
+        method = "monte-carlo" if cell["p"] > 1 and draws <= FASTER_DRAWS else "auto"
     draws = test.draws or RAYS if method == "auto" else draws
     return Test(
         test.statistic, test.fitting, method, draws, test.seed, hedge, test.variance_inflation
