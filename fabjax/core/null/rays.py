@@ -201,7 +201,7 @@ def solve_chords(
 
         beyond = (excess >= 0) & (slope > 0)
         outside, inside = jnp.where(beyond, gap, last.outside), jnp.where(beyond, last.inside, gap)
-        newton = jnp.where(slope > 0, gap + excess / slope, -1)
+        newton = jnp.where(slope > 0, gap + excess / jnp.where(slope > 0, slope, 1), -1)
         # A step from outside never overshoots, so it is kept for when one from inside does.
         spare = jnp.where(beyond, newton, last.spare)
         proposal = jnp.where(spare < inside, jnp.maximum(newton, spare), newton)

@@ -188,7 +188,7 @@ def _layout(rank: Array, spacing: Array, index: Array) -> tuple[Array, Array, Ar
     waves = jnp.where((rank > 2) | (lags == 0), jnp.cos(2 * math.pi * (orders * turns - lags)), 0)
     repeat = (place + spacing / 2) * (2 / MERIDIANS) - second
     shift = (row + jnp.where(rank > 2, 0.25 + odd / 2, repeat)) * spacing
-    return waves, shift, 1 - 2 * odd
+    return compute_once((waves, shift, 1 - 2 * odd))
 
 
 @functools.partial(jax.jit, static_argnames="gradient")
