@@ -133,9 +133,10 @@ def _refit_seconds(tables: int, refits: int) -> float:
     return float(seconds.min() / (tables * refits))
 
 
-def _study_rows(tables: int) -> list[Row]:
+def _study_rows(tables: int, turns: int) -> list[Row]:
     study = MULTIGROUP | {"replicates": tables, "arms": {"ml": {}}}
-    six, one = (_ours(study | {"arms": arms})[0] for arms in (SIX_ARMS, study["arms"]))
+    both = SIX_ARMS, study["arms"]
+    six, one = np.min([[_ours(study | {"arms": a})[0] for a in both] for _ in range(turns)], axis=0)
     (longer, more_memory), (seconds, memory) = (
         _ours(study | {"replicates": count}, keep=True) for count in (10 * tables, tables)
     )
@@ -174,5 +175,5 @@ def run(quick: bool = False) -> list[Row]:
         ("Sweep with ten times the replicates | the single-group sweep", longer, seconds),
         ("The single-group sweep", memory),
         ("Sweep with ten times the replicates", more_memory),
-        *_study_rows(tables),
+        *_study_rows(tables, 1 if quick else 2),
     ]

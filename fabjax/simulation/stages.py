@@ -44,7 +44,7 @@ class Widths(NamedTuple):
     fits: int
     """This many of a replicate's held-out fits are computed at once."""
     tests: int
-    """This many groups of a launch are tested at once."""
+    """This many groups of a launch are tested at once. With 0, the device chooses."""
 
 
 def default_draws(groups: int, alpha: float) -> int:
