@@ -39,7 +39,8 @@ class Dominance(NamedTuple):
 def _standing_out(squares: np.ndarray, df: np.ndarray) -> np.ndarray:
     """Find the few groups without which the pooled mean square would be under half as large."""
     members = np.flatnonzero((df > 0) & np.isfinite(squares))
-    order = members[np.argsort(-squares[members] / df[members])]
+    mean_squares = squares[members] / df[members]
+    order = members[np.argsort(-mean_squares)]
     most = min(max(int(MOST_SHARE * len(order)), SHOWN), (len(order) - 1) // 2)
     if most < 1:
         return order[:0]
@@ -162,7 +163,8 @@ def wild_term_notes(design: Design) -> list[str]:
 def _wild_notes(design: Design, name: str, values: np.ndarray) -> list[str]:
     if not len(rows := _wild_rows(values)):
         return []
-    labels = map(str, design.labels[design.codes[rows[:SHOWN]]].tolist())
+    codes = design.codes[rows][:SHOWN]
+    labels = [str(label) for label in design.labels[codes].tolist()]
     places = [
         f"{values[row]:.7g} in {design.locate(row)} (group {label!r})"
         for row, label in zip(rows, labels, strict=False)

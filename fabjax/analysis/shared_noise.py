@@ -62,9 +62,11 @@ def _sample(rows: GroupedRows, reduced: ScaledSummaries) -> tuple[np.ndarray, np
     drawn = drawn[: np.clip(fitting, LEAST_GROUPS, MOST_GROUPS)]
     places = np.full(rows.groups, -1, np.int16)
     places[drawn] = np.arange(len(drawn))
-    chosen = np.flatnonzero(places[rows.codes] >= 0)
-    chosen = chosen[np.argsort(places[rows.codes[chosen]], kind="stable")]
-    return chosen, places[rows.codes[chosen]].astype(np.int64)
+    of_rows = places[rows.codes]
+    chosen = np.flatnonzero(of_rows >= 0)
+    order = np.argsort(of_rows[chosen], kind="stable")
+    chosen = chosen[order]
+    return chosen, of_rows[chosen].astype(np.int64)
 
 
 def _with_constant(rows: GroupedRows, chosen: np.ndarray, groups: np.ndarray) -> GroupedRows:
@@ -176,9 +178,10 @@ def _either_sign(
     excess = _squares_between(scaled) - _sum_between(squares)
     unexplained = excess - _own_structure(scaled, squares - present / df[:, None], leverages)
     # Each pair's term is like a centred chi-squared on 1 degree of freedom, of this scale.
-    scales = np.maximum(
-        overlaps / np.minimum(df, df[:, None]), _between_groups(vectors[:, -1] ** 2)
-    )
+    lesser_df = np.minimum.outer(df, df)
+    by_design = overlaps / lesser_df
+    by_residuals = _between_groups(vectors[:, -1] ** 2)
+    scales = np.maximum(by_design, by_residuals)
     variance = 4 * (scales**2).sum()
     if not (variance > 0 and unexplained > LEAST_EITHER_SIGN**2 * (overlaps**2).sum()):
         return NO_EVIDENCE

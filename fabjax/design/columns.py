@@ -266,13 +266,14 @@ def as_numbers(
     converted, words = numbers[codes], np.flatnonzero(is_word[codes])
     if not len(words):
         return pd.Series(converted, name=name, copy=False)
-    word, row = values[codes[words[0]]], words[0] + 1
+    first, last = int(words[0]), int(words[-1])
+    word, row = values[codes[first]], first + 1
     or_factor = "" if role else f", or write C({name}) for a factor"
     if np.count_nonzero(~np.isnan(converted)) >= len(words):
         others = f" ({len(words):,} rows are not numbers)" if len(words) > 1 else ""
         raise InputError(
             f"Column {name!r} is numeric, but row {row} holds {word!r}{others}. Correct it, "
-            f"or declare it missing with --na{or_factor}.{heading_hint(words[-1] + 1)}"
+            f"or declare it missing with --na{or_factor}.{heading_hint(last + 1)}"
         )
     if all(MARKED_NUMBER.fullmatch(str(value).strip()) for value in values[is_word[:-1]]):
         raise InputError(

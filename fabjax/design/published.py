@@ -146,8 +146,8 @@ class PublishedLoader(Loader):
         if bracketed and len(given) and part in ("estimate", "number", "uncertainty"):
             self.bracketed.add(name)
             self.notes.append(f"All of {name!r} is in brackets, and was read as positive.")
-        values = values if part == "limits" else values[:, 0]
-        return Published(values[codes], np.append(bounded, [False]).astype(bool)[codes])
+        by_row = values[codes] if part == "limits" else values[codes, 0]
+        return Published(by_row, np.append(bounded, [False]).astype(bool)[codes])
 
     def _in_its_notation(
         self, name: str, texts: list[str], typed: np.ndarray, forms: tuple[str, ...]

@@ -167,9 +167,8 @@ def _batches(data: GroupedRows) -> Iterator[_Batch]:
     widths = -(-rows // step) * step
     for width in np.unique(widths[rows > 0]):
         members, offsets = np.flatnonzero(widths == width), np.arange(width)
-        for groups in np.array_split(
-            members, min(-(-len(members) * width // BATCH_VALUES), len(members))
-        ):
+        batches = min(-(-len(members) * int(width) // BATCH_VALUES), len(members))
+        for groups in np.array_split(members, batches):
             index = np.where(offsets < rows[groups, None], starts[groups, None] + offsets, -1)
             yield _decompose(data, groups, order[index])
 

@@ -134,7 +134,7 @@ def _traced(
             shown = jnp.nonzero(outside, size=count - len(rows) * (folds > 1))[0]
             return _of_fold(learn, *take(data, shown), covariates[rows])
 
-        with _blamed(learn, which[0], folds):
+        with _blamed(learn, int(which[0]), folds):
             found = lax.map(of_fold, asked)
         stacks.append(jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found))
         places.append(asked.ravel())

@@ -279,13 +279,13 @@ class DesignedPlan(Plan):
         job = Job(stages, self.widths(0, budget)[1], self.spec.dtype, budget.memory)
         blocks, step = self._null_blocks(), max(job.width * budget.devices, FEWEST_NULL_BLOCKS)
         draws = blocks * BLOCK
-        places = alpha * (draws + 1) + np.array([0, 1, -1]) * np.sqrt(alpha * (1 - alpha) * draws)
-        places = np.maximum(places.astype(int), 0)
+        error = np.sqrt(alpha * (1 - alpha) * draws)
+        places = [max(int(alpha * (draws + 1) + shift), 0) for shift in (0, error, -error)]
         largest = np.full((len(tests), 1), np.inf)
         units = range(FIRST_NULL_BLOCK, FIRST_NULL_BLOCK + blocks)
         for first in range(0, blocks, step):
             values = start_units(job, self.spec.seed, units[first : first + step])()[COUNTS]
-            largest = np.sort(np.hstack([largest, *values]))[:, ::-1][:, : places.max() + 1]
+            largest = np.sort(np.hstack([largest, *values]))[:, ::-1][:, : max(places) + 1]
         found = largest[:, places]
         # A tie is not a rejection, even if rounding breaks it.
         slack = 64 * np.finfo(self.spec.dtype).eps * np.abs(found)

@@ -39,6 +39,6 @@ def line_tail(score: Score, threshold: Array, omit: Array, gradient: bool) -> Ta
     square = jnp.maximum(position**2, 1e-30)
     density = jnp.exp(log_density(0.5 + 0 * df, jnp.maximum(df, 1) / 2, square, rest) - log_p)
     weights = density / jnp.maximum(jnp.sqrt(square) * rest * found.slope, tiny(rest))
-    points = (signs * position)[None]
+    points = (position * signs)[None]
     surface = integrate_surface(score, points, rest, jnp.where(crossed, weights, 0), gradient)
     return Tail(log_p, jnp.zeros_like(log_p), surface)

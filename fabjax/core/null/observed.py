@@ -44,7 +44,7 @@ def observe(score: Score, point: Array, rest: Array, needed: Array) -> Observati
     observed = value(score, point, rest)
     fixed, at, left = lax.stop_gradient((score, point, rest))
     threshold = observed - tie_tolerance(fixed, lax.stop_gradient(observed))
-    first_axis = np.eye(len(at), dtype=at.dtype)[0]
+    first_axis = jnp.asarray(np.eye(len(at), dtype=at.dtype)[0])
     rising = slope_along(fixed, height(fixed, at, left), at, first_axis) >= 0
     on_line = (fixed.rank == 1) & (fixed.residual_df > 0)
     side = jnp.where(on_line, jnp.where(rising, 1, -1), 0).astype(rest.dtype)

@@ -82,7 +82,7 @@ def skewed_grid(width: Array, count: int) -> tuple[Array, Array]:
     shape = (count,) + (1,) * width.ndim
     steps = (grid + 0.06 - bend).astype(width.dtype).reshape(shape)
     log_weights = np.log(spacing * (1 + 1.4 * bend)).astype(width.dtype).reshape(shape)
-    return steps * width, log_weights + log(width)
+    return width * steps, log(width) + log_weights
 
 
 def residual_moments(rss: Array, residual_df: Array, included: Array) -> tuple[Array, Array]:

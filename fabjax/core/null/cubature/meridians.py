@@ -93,7 +93,7 @@ def meridians_through(frame: Frame, equator: Array) -> Array:
 
 def directions(frame: Frame, rank: Array, meridians: Array, t: Array) -> Directions:
     bulge, polar = 2 * t * (1 - t), 1 - 2 * t
-    poles = np.eye(3, dtype=t.dtype)[0], frame.axes[:, 0]
+    poles = jnp.asarray([1, 0, 0], t.dtype), frame.axes[:, 0]
     plain, stretched = (
         pole[:, None] * polar + meridians[j, :, : len(t) // MERIDIANS].reshape(3, -1) * bulge
         for j, pole in enumerate(poles)

@@ -75,7 +75,7 @@ def take_aim(score: Score, threshold: Array) -> Aim:
         return Aim(members, jnp.ones_like(members.divergence), downwards)
     members = tilted_nulls(score, threshold, downwards, np.vstack([starts.any(0), starts]))
     # A single part that has any weight gets the lines that it would get alone.
-    live = (starts & has_weight(score.offset)).any(1)
+    live = (has_weight(score.offset) & starts).any(1)
     live = jnp.append(True, live & (live.sum() > 1))
     by_mass = jax.nn.softmax(jnp.where(live, -members.divergence / 2, -jnp.inf))
     even = live.astype(by_mass.dtype)
