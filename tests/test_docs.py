@@ -15,25 +15,23 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def marked(page):
-    long = page.stem in (
-        "estimates",
-        "linking-models",
-        "many-groups",
-        "planning",
-        "studies",
-        "sweeps",
-        "tuning-a-prior",
-    )
-    return pytest.param(page, id=page.name, marks=[pytest.mark.large] * long)
+    longest = page.stem in ("linking-models", "many-groups", "planning")
+    long = longest or page.stem in ("estimates", "studies", "sweeps", "tables", "tuning-a-prior")
+    marks = [pytest.mark.large] * long + [pytest.mark.beyond_ci] * longest
+    return pytest.param(page, id=page.name, marks=marks)
 
 
 @pytest.mark.parametrize("page", list(map(marked, PAGES)))
-def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
-    text, namespace = page.read_text(), {"__name__": "__main__"}
+def test_examples_run(page, tmp_path, monkeypatch):
+    namespace = {"__name__": "__main__"}
     monkeypatch.chdir(tmp_path)
-    for example in re.findall(r"^```python\n(.*?)^```", text, re.S | re.M):
+    for example in re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M):
         exec(compile(example, str(page), "exec"), namespace)
-    targets = re.findall(r"\]\((?!https?:)([\w./-]+\.\w+)[)#]", text)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([\w./-]+\.\w+)[)#]", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 

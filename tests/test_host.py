@@ -68,6 +68,7 @@ print(len(traces))
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="This system cannot fork.")
+@pytest.mark.large
 def test_a_child_that_was_forked_after_a_first_call_is_told_to_spawn():
     program = """
 import os, signal, warnings, fabjax
@@ -118,6 +119,7 @@ def test_flags_are_taken_as_typed_on_windows(command_line, monkeypatch, tmp_path
 
 
 @pytest.mark.large
+@pytest.mark.beyond_ci
 def test_arrays_that_are_sharded_over_a_mesh_give_the_same_values():
     program = """
 import contextlib, jax, numpy as np, fabjax

@@ -149,6 +149,7 @@ def test_sampled_gradients_match_the_f_tests():
 
 
 @pytest.mark.large
+@pytest.mark.beyond_ci
 def test_gradients_are_finite_at_awkward_points_under_jit_and_vmap():
     y, X, prior = problem(5, 15, 3)
     deficient = np.column_stack([X[:, :2], X[:, 0]])
@@ -181,7 +182,9 @@ def test_gradients_are_finite_at_awkward_points_under_jit_and_vmap():
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
 
 
-@pytest.mark.parametrize("p", [1, pytest.param(3, marks=pytest.mark.large)])
+@pytest.mark.parametrize(
+    "p", [1, pytest.param(3, marks=[pytest.mark.large, pytest.mark.beyond_ci])]
+)
 @pytest.mark.parametrize("name", ["fab_pvalue", "critical_value", "power"])
 def test_forward_mode_matches_differences_and_reverse_mode(name, p):
     y, X, prior = problem(2, 12, p)

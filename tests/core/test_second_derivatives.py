@@ -41,10 +41,14 @@ def hessian_of(function):
 @pytest.mark.parametrize(
     ("function", "rank"),
     [
-        (pvalue, 1), (pvalue, 3), (pvalue, 8), (critical_value, 3),
-        (expected_power, 1), pytest.param(expected_power, 3, marks=pytest.mark.beyond_ci),
+        (pvalue, 1),
+        (pvalue, 3),
+        *(
+            pytest.param(*case, marks=pytest.mark.beyond_ci)
+            for case in [(pvalue, 8), (critical_value, 3), (expected_power, 1), (expected_power, 3)]
+        ),
     ],
-)  # fmt: skip
+)
 def test_hessians_match_differences_of_the_gradient(function, rank):
     """The differences take a finer rule, since they magnify the gradient's own error."""
     gradient, tried = jax.jit(jax.value_and_grad(function)), 0
@@ -71,6 +75,7 @@ def test_the_curvature_under_a_g_prior_is_the_f_tests(rank):
     assert float(found[3, 3]) == pytest.approx((up - 2 * here + down) / 1e-6, rel=0.01)
 
 
+@pytest.mark.beyond_ci
 def test_every_mode_agrees_under_vmap_and_an_odd_group_stays_finite():
     y, X, mean, cov, _ = oracles.random_problem(4, 9, 1, 2)
     rows = np.arange(9) < np.array([[9], [7], [1]])

@@ -66,6 +66,7 @@ def test_the_lemmas(tmp_path):
 
 
 @pytest.mark.large
+@pytest.mark.beyond_ci
 def test_the_level_holds_where_it_is_exact_and_fails_under_skew(tmp_path):
     table = run(level, tmp_path)["level"].set_index("case")
     scores = (table["fab"] - 0.05) / np.sqrt(0.05 * 0.95 / table["tests"])
@@ -105,6 +106,7 @@ def test_tuning_reaches_the_true_priors_power(tmp_path):
 
 
 @pytest.mark.large
+@pytest.mark.beyond_ci
 def test_a_mixture_comes_near_the_true_prior(tmp_path):
     found = run(mixtures, tmp_path)["mixtures"].iloc[0]
     assert found.mixture > found.true_prior - 0.15 > found.f

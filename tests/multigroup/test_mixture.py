@@ -114,6 +114,7 @@ def test_a_groups_responses_do_not_reach_its_prior(result, responses):
     assert not np.array_equal(other.weights[5], result.priors.weights[5])
 
 
+@pytest.mark.beyond_ci
 def test_the_pure_functions_give_the_tables_pvalues_and_a_gradient(result):
     data = two_clusters(0)
     y, X = data.y.to_numpy().reshape(60, 6), data.x.to_numpy().reshape(60, 6, 1)

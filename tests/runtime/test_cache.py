@@ -49,6 +49,7 @@ def run_afresh(monkeypatch):
 
 
 @pytest.mark.large
+@pytest.mark.beyond_ci
 def test_two_processes_at_once_leave_programs_that_serve_another_table(folder):
     def start(groups):
         command = [sys.executable, "-c", TABLE, str(groups)]

@@ -64,6 +64,7 @@ def test_groups_with_no_residuals_are_tested_by_fab_alone(multigroup):
 
 
 @pytest.mark.large
+@pytest.mark.beyond_ci
 def test_own_designs_generator_and_statistic_with_a_hedge():
     random = np.random.default_rng(0)
     designs = [random.standard_normal((rows, 1)) for rows in (4, 6, 9)]
@@ -179,6 +180,7 @@ def test_clusters_outliers_and_wild_groups_are_drawn_as_described(multigroup):
 
 
 @pytest.mark.large
+@pytest.mark.beyond_ci
 def test_a_mixture_keeps_the_level_and_its_power_beside_wild_groups(multigroup):
     grid = {"groups": 64, "p": 1, "effect": 0.8, "spread": 0.1, "wild_share": 0.05}
     table = run(multigroup, grid, components=2, holdout=2, replicates=60, tests=["f", "fab"])

@@ -89,7 +89,9 @@ def test_arms_equal_the_public_functions_on_a_replayed_table():
 
 
 @pytest.mark.large
-@pytest.mark.parametrize(("kind", "size"), [("estimates", 2), ("multigroup", 5)])
+@pytest.mark.parametrize(
+    ("kind", "size"), [("estimates", 2), pytest.param("multigroup", 5, marks=pytest.mark.beyond_ci)]
+)
 def test_quadrature_equals_the_public_functions_for_several_coefficients(kind, size):
     arms = {"exact": {"method": "auto", "estimator": "moments"}}
     spec = with_grid(ROWS, p=size) | {"kind": kind, "arms": arms}
@@ -121,6 +123,7 @@ def test_every_stage_gives_the_same_figures_by_an_accelerators_route():
         assert_frame_equal(fabjax.sweep(spec, **own), expected, rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.large
 def test_paired_errors_match_the_spread_over_seeds():
     spec = ESTIMATES | {"replicates": 40, "baseline": "f"}
     own = {"arms": {"one": one_sided}, "metrics": {"mean": lambda found, theta: found.p.mean()}}

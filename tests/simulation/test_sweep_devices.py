@@ -95,6 +95,7 @@ def test_a_lack_of_memory_halves_the_width(monkeypatch, moment):
             fabjax.sweep(spec)
 
 
+@pytest.mark.large
 def test_a_program_over_the_budget_is_narrowed(monkeypatch):
     """No estimate can know what a user's function needs, but the compiler does."""
 
@@ -127,6 +128,7 @@ def local_cluster(distributed, workers):
     )
 
 
+@pytest.mark.large
 def test_a_cluster_gives_the_same_counts_and_survives_losing_a_worker(
     classical, classical_table, distributed
 ):

@@ -76,6 +76,7 @@ def test_a_weight_of_0_at_a_sampled_rank():
 
 
 @pytest.mark.parametrize("role", ["truth", "prior"])
+@pytest.mark.large
 def test_power_in_a_weight_of_0(role):
     _, X, main, other = regression(1)
 

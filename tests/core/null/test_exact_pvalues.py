@@ -47,6 +47,7 @@ def test_random_cases_match_quadrature(seed):
 
 
 @pytest.mark.parametrize("effect", [-4, -1, 1, 6, 12])
+@pytest.mark.large
 def test_mixtures_match_quadrature(effect):
     y, X, mean, cov, variance = oracles.random_problem(effect + 9, 30, 3, effect)
     parts = [(0.9, mean, cov, variance), (0.1, np.roll(-mean, 1), cov[::-1, ::-1], 1.0)]

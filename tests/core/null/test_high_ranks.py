@@ -122,7 +122,12 @@ def model_and_design(kind):
 
 
 @pytest.mark.parametrize(
-    "kind", ["clusters", "fitted", pytest.param("inverse-gamma", marks=pytest.mark.beyond_ci)]
+    "kind",
+    [
+        "clusters",
+        pytest.param("fitted", marks=pytest.mark.beyond_ci),
+        pytest.param("inverse-gamma", marks=pytest.mark.beyond_ci),
+    ],
 )
 def test_mixtures_against_simulation(kind):
     for rank in (5, 12):
@@ -189,6 +194,7 @@ def test_gradients_against_a_finer_rule(rank):
         assert (np.linalg.norm(found - finer, axis=1) < 0.02 * np.linalg.norm(finer, axis=1)).all()
 
 
+@pytest.mark.beyond_ci
 def test_the_gradient_in_a_weight_of_zero_matches_differences():
     """Most of a fitted mixture's components have no weight, and are left out of the search."""
     y, X, mean, cov, _ = oracles.random_problem(2, 17, 5, 0.5)
@@ -208,9 +214,8 @@ def test_the_gradient_in_a_weight_of_zero_matches_differences():
     assert np.linalg.norm(found - right) < 0.02 * np.linalg.norm(right)
 
 
-@pytest.mark.parametrize(
-    ("rank", "hedge"), [pytest.param(5, 0, marks=pytest.mark.beyond_ci), (20, 0.1)]
-)
+@pytest.mark.parametrize(("rank", "hedge"), [(5, 0), (20, 0.1)])
+@pytest.mark.beyond_ci
 def test_float32_is_close_to_float64(rank, hedge):
     y, X, priors = problems(rank, 24)
     right = np.asarray(fabjax.group_pvalues(fabjax.summarise(y, X), priors, hedge=hedge).p_fab)
@@ -222,6 +227,7 @@ def test_float32_is_close_to_float64(rank, hedge):
     np.testing.assert_allclose(found[right > 1e-6], right[right > 1e-6], rtol=0.02)
 
 
+@pytest.mark.beyond_ci
 def test_more_draws_give_a_smaller_error():
     y, X, *prior = oracles.random_problem(8, 16, 8, 1.5)
     few, many = (fabjax.fab_test(y, X, Prior(*prior), draws=draws) for draws in (None, 2**18))
