@@ -15,8 +15,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def marked(page):
-    longest = page.stem in ("linking-models", "many-groups", "planning")
-    long = longest or page.stem in ("estimates", "studies", "sweeps", "tables", "tuning-a-prior")
+    longest = page.stem in ("linking-models", "many-groups", "planning", "studies")
+    long = longest or page.stem in ("estimates", "sweeps", "tables", "tuning-a-prior")
     marks = [pytest.mark.large] * long + [pytest.mark.beyond_ci] * longest
     return pytest.param(page, id=page.name, marks=marks)
 
