@@ -10,12 +10,13 @@ __version__ = "0.1.0"
 __all__ = [
     "Comparison", "DiscreteVariance", "EmpiricalVariance", "FoldedNormal", "GroupPValues",
     "InputError", "InverseGamma", "LinkingModel", "Mixture", "MultigroupResult", "Prior",
-    "SingleTest", "Status", "Summaries", "compare_groups", "cone_power", "critical_value",
-    "estimates_test", "expected_power", "f_power", "f_pvalue", "fab_pvalue", "fab_statistic",
-    "fab_test", "fit_linking_model", "fit_prior", "g_prior", "group_intervals", "group_pvalues",
-    "hedged_prior", "held_out_priors", "load_hsb", "load_linking_model", "log_likelihood_ratio",
-    "log_radial_integral", "marginal_log_likelihood", "multigroup_test", "plan_study", "power",
-    "read_table", "replay", "summarise", "summarise_estimates", "sweep",
+    "SingleTest", "Status", "Summaries", "VarianceModel", "compare_groups", "cone_power",
+    "critical_value", "estimates_test", "expected_power", "f_power", "f_pvalue", "fab_pvalue",
+    "fab_statistic", "fab_test", "fit_linking_model", "fit_prior", "g_prior", "group_intervals",
+    "group_pvalues", "hedged_prior", "held_out_priors", "load_hsb", "load_linking_model",
+    "log_likelihood_ratio", "log_radial_integral", "marginal_log_likelihood", "moderate",
+    "multigroup_test", "plan_study", "posterior", "power", "read_table", "replay", "summarise",
+    "summarise_estimates", "sweep", "unconstrain",
 ]  # fmt: skip
 
 _HOMES = {
@@ -29,15 +30,12 @@ _HOMES = {
     "analysis.one_regression": ("SingleTest", "fab_test"),
     "core.procedure": ("GroupPValues", "Status"),
     "core.summaries": ("Summaries",),
-    "multigroup.arrays": (
-        "fit_prior",
-        "group_intervals",
-        "group_pvalues",
-        "held_out_priors",
-        "marginal_log_likelihood",
-        "summarise",
-        "summarise_estimates",
-    ),
+    "multigroup.arrays.priors": ("fit_prior", "held_out_priors"),
+    "multigroup.arrays.pvalues": ("group_intervals", "group_pvalues"),
+    "multigroup.arrays.posteriors": ("marginal_log_likelihood", "posterior"),
+    "multigroup.arrays.summaries": ("moderate", "summarise", "summarise_estimates"),
+    "core.priors.unconstrained": ("unconstrain",),
+    "core.variances.base": ("VarianceModel",),
     "files.reading": ("read_table",),
     "files.examples": ("load_hsb",),
     "analysis.table_functions": (
@@ -74,6 +72,7 @@ if TYPE_CHECKING:
     )
     from fabjax.core.priors.g_priors import g_prior, hedged_prior
     from fabjax.core.priors.normal import Mixture, Prior
+    from fabjax.core.priors.unconstrained import unconstrain
     from fabjax.core.procedure import GroupPValues, Status
     from fabjax.core.pvalues import f_pvalue, fab_pvalue, fab_statistic, log_likelihood_ratio
     from fabjax.core.summaries import Summaries
@@ -83,18 +82,14 @@ if TYPE_CHECKING:
         FoldedNormal,
         InverseGamma,
     )
+    from fabjax.core.variances.base import VarianceModel
     from fabjax.errors import InputError
     from fabjax.files.examples import load_hsb
     from fabjax.files.reading import read_table
-    from fabjax.multigroup.arrays import (
-        fit_prior,
-        group_intervals,
-        group_pvalues,
-        held_out_priors,
-        marginal_log_likelihood,
-        summarise,
-        summarise_estimates,
-    )
+    from fabjax.multigroup.arrays.posteriors import marginal_log_likelihood, posterior
+    from fabjax.multigroup.arrays.priors import fit_prior, held_out_priors
+    from fabjax.multigroup.arrays.pvalues import group_intervals, group_pvalues
+    from fabjax.multigroup.arrays.summaries import moderate, summarise, summarise_estimates
     from fabjax.planning.plans import plan_study
     from fabjax.simulation.sweeping import replay, sweep
 else:

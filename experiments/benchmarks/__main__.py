@@ -13,7 +13,9 @@ NEEDS_DATA = (
     "pvalues", "ranks", "options", "scaling", "command", "hardware", "wide", "waiting", "noise",
     "tuning",
 )  # fmt: skip
-NAMES = (*NEEDS_DATA, "estimates", "linking", "mixtures", "reading", "sweeps", "device")
+NAMES = (
+    *NEEDS_DATA, "estimates", "linking", "mixtures", "covariance", "reading", "sweeps", "device",
+)  # fmt: skip
 
 
 def earlier_figures(checkout: Path, data: Path, name: str) -> dict[tuple[str, ...], float]:

@@ -10,8 +10,8 @@ import fabjax
 from experiments.benchmarks.measure import Row, best, simulated
 from fabjax.analysis.fitting import linking_data, table_fitter
 from fabjax.analysis.questions import SummarisedTable, pose
-from fabjax.multigroup.estimators import Estimation
 from fabjax.multigroup.holdout import folds_for, hold_out
+from fabjax.multigroup.options import Estimation
 from fabjax.runtime.batches import Runner
 
 SAMPLE = 15

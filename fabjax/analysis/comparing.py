@@ -31,13 +31,14 @@ from fabjax.design.hypothesis import Hypothesis, parse_hypothesis
 from fabjax.design.reduction import GroupedRows, reduce_groups
 from fabjax.design.splitting import grouped_rows
 from fabjax.errors import InputError
-from fabjax.multigroup.estimators import Estimation, check_estimation
 from fabjax.multigroup.holdout import hold_out, one_fold
+from fabjax.multigroup.options import Estimation, check_estimation
 from fabjax.reports.findings import dropped_rows, note_parts, titled
 from fabjax.reports.text import Grid, Heading, Report, Reportable
 from fabjax.runtime.batches import Runner
 from fabjax.tree_utils import take
 from fabjax.type_hints import (
+    CovarianceName,
     EstimatorName,
     HypothesisLike,
     MethodName,
@@ -212,6 +213,7 @@ def compare_groups(
     *,
     estimator: EstimatorName = "ml",
     variances: Variances = "constant",
+    covariance: CovarianceName = "full",
     statistic: TableStatisticName = "fab",
     method: MethodName = "auto",
     draws: int | None = None,
@@ -234,7 +236,7 @@ def compare_groups(
             intercept; equations such as "ses@1224 = 2 * ses@1288"; or (A, v) on the coefficients,
             stacked group after group.
         estimator: "ml", "moments" or "moments-unequal".
-        variances, linking, weights: The model, as in `multigroup_test`.
+        variances, covariance, linking, weights: The model, as in `multigroup_test`.
         statistic, method, draws, seed, hedge, variance_inflation: The test, as there.
 
     Returns:
@@ -245,7 +247,9 @@ def compare_groups(
     >>> round(slopes.pvalue, 2), round(slopes.f_pvalue, 2)
     (0.79, 0.79)
     """
-    how, runner = check_estimation(estimator, variances), Runner()
+    if callable(statistic):
+        raise InputError("compare_groups takes the name of a statistic, and not your own function.")
+    how, runner = check_estimation(estimator, variances, 1, covariance), Runner()
     options = check_options(
         statistic=statistic, method=method, draws=draws, seed=seed, hedge=hedge,
         variance_inflation=variance_inflation,

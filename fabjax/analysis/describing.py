@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fabjax.analysis.fitted_model import FittedModel, named_parts
+from fabjax.analysis.moderating import BorrowedVariance, Borrowing
 from fabjax.analysis.noise_warnings import is_model_warning, result_warnings
 from fabjax.analysis.prior_sources import GIVEN, SAVED
 from fabjax.analysis.result_numbers import TestedTable
@@ -28,6 +29,12 @@ from fabjax.reports.findings import (
 from fabjax.reports.text import Grid, Heading, Part, Report, printable
 
 _ESTIMATORS = {"ml": "maximum likelihood", "moments": "moments"}
+AVERAGE_LEVEL = (
+    "The level of both tests, and the coverage of intervals, then hold on average over groups, and "
+    "NOT for each group: noisy groups are rejected too often, and quiet ones too seldom. In a "
+    "simulation with 4 residual degrees of freedom, a 5% test rejected 14% of true nulls in the "
+    "noisiest tenth of the groups."
+)
 _HOLDOUTS = {
     "loo": "Each group's prior was fitted to the other groups (leave-one-out).",
     "none": "Nothing was held out: a group's prior uses its own data, so the level is not exact.",
@@ -48,7 +55,8 @@ def _variance(variance: Any) -> str:
         return f"empirical, with quartiles {low}, {middle} and {high}"
     if isinstance(variance, VarianceModel):
         fields = dataclasses.asdict(variance).items()  # type: ignore[call-overload]
-        return f"{type(variance).__name__}({', '.join(f'{k}={printable(v)}' for k, v in fields)})"
+        shown = (f"{name}={'[...]' if np.ndim(each) else printable(each)}" for name, each in fields)
+        return f"{type(variance).__name__}({', '.join(shown)})"
     return printable(float(variance))
 
 
@@ -56,6 +64,7 @@ def _model_parts(model: FittedModel, independent: bool) -> list[Part]:
     """Describe a linking model. `independent` is false if the groups share noise."""
     prior, labels = named_parts(model)[0], list(model.coefficients.columns)
     how = _ESTIMATORS.get(model.estimator, model.estimator)
+    how = "shrunken cov" if model.covariance == "shrunk" and len(labels) > 1 else how
     parts: list[Part] = [Heading(f"Linking model ({how}, {counted(len(model.groups), 'group')})")]
     if model._mixing is None:
         parts += normal_distribution_parts(labels, prior.mean, prior.cov)
@@ -96,6 +105,24 @@ def _precision(precision: Precision) -> str:
     )
 
 
+def _moderation(lenders: str, fit: BorrowedVariance) -> str:
+    """Say what the groups borrow, and what that does to the level."""
+    if not fit.df:
+        return "Too few groups have residuals, so no variance is borrowed."
+    return (
+        f"Variances are moderated: each group borrows from {lenders}, about "
+        f"{printable(fit.df)} degrees of freedom with a variance of {printable(fit.variance)}. "
+        + AVERAGE_LEVEL
+    )
+
+
+def _borrowing_parts(borrowing: Borrowing | None) -> list[Part]:
+    if borrowing is None:
+        return []
+    lenders = {None: "the saved model", 1: "all the groups"}.get(borrowing.folds, "other groups")
+    return [_moderation(lenders, borrowing.whole)]
+
+
 def _setting_parts(result: TestedTable) -> list[Part]:
     """Describe the hypothesis, the rows used, the holdout and any unusual options."""
     source, options = result._source, result._options
@@ -116,7 +143,7 @@ def _setting_parts(result: TestedTable) -> list[Part]:
         str(result.holdout),
         f"Each group's prior was fitted without its fold ({result.holdout} folds).",
     )
-    if result.shared_noise and result.holdout == GIVEN:
+    if (result.shared_noise or options.moderate) and result.holdout == GIVEN:
         holdout = "The prior was given."
     return [
         f"Null hypothesis, in each group: {question.hypothesis.text}.",
@@ -124,6 +151,7 @@ def _setting_parts(result: TestedTable) -> list[Part]:
         + dropped_rows(result.dropped),
         *([_precision(question.precision)] if question.precision else []),
         " ".join([holdout, *(text for text, applies in settings.items() if applies)]),
+        *_borrowing_parts(result._origin.borrowing),
     ]
 
 
@@ -136,7 +164,8 @@ def result_report(result: TestedTable, top: int) -> Report:
     )
     findings = finding_parts(
         result.table[~perfect], options.alpha, adjustment, top, usual=usual,
-        spoilt=result._origin.spoilt, hedged=bool(options.method.hedge),
+        spoilt=result._origin.spoilt,
+        suggest_hedge=not (options.method.hedge or callable(options.method.statistic)),
     )  # fmt: skip
     model = _model_parts(result.model, not result.shared_noise) if result.model else []
     if result.membership is not None:
@@ -150,5 +179,6 @@ def result_report(result: TestedTable, top: int) -> Report:
 def model_report(model: FittedModel) -> Report:
     warnings = [note for note in model.notes if is_model_warning(note)]
     heading, *rest = _model_parts(model, not warnings)
+    rest += [_moderation("this model", model.moderation)] if model.moderation else []
     notes = note_parts(tuple(note for note in model.notes if note not in warnings))
     return Report.of([*titled(heading, warnings), model._question.subject, *rest, *notes])

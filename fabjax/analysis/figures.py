@@ -95,7 +95,8 @@ def _variances(axes: Axes, result: TestedTable) -> None:
     if result.model:
         variance = named_parts(result.model)[0].variance
         names: dict[type, str] = {kind: name for name, kind in VARIANCE_MODELS.items()}
-        name = names.get(type(variance), "constant" if result.model._mixing is None else "mixture")
+        other = type(variance).__name__ if isinstance(variance, VarianceModel) else "constant"
+        name = names.get(type(variance), other if result.model._mixing is None else "mixture")
         models[f"Fitted: {name}"] = variance_distribution(variance)
         if name != "constant" and 0 < (pooled := squares @ df / max(df.sum(), 1)) < np.inf:
             models["If constant"] = variance_distribution(pooled)
@@ -298,7 +299,8 @@ def _scan(
 
 def draw_region(result: TestedTable, group: Any, path: PathLike | None = None) -> Figure:
     source, alpha = result._source, result._options.alpha
-    summaries, scale = source.reduced.summaries, source.reduced.scale
+    result._refuse_own_statistic("plot_region")
+    summaries, scale = result._reduced.summaries, source.reduced.scale
     tested, position = source.question.hypothesis, find_group(source.design.labels, group)
     if len(tested.labels) != 2:
         raise InputError(

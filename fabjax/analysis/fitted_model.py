@@ -7,14 +7,16 @@ import jax
 import numpy as np
 import pandas as pd
 
+from fabjax.analysis.moderating import BorrowedVariance
 from fabjax.analysis.noise_warnings import model_warnings
 from fabjax.analysis.questions import Question, SummarisedTable
 from fabjax.core.priors.normal import AnyPrior, Mixture, Prior, normal_parts, shifted, with_null
 from fabjax.core.variances import FoldedNormal, InverseGamma, VarianceModel
 from fabjax.design.formulas import INTERCEPT
 from fabjax.messages import counted
-from fabjax.multigroup.estimators import Estimation, Fit
+from fabjax.multigroup.estimators import Fit
 from fabjax.multigroup.mixture import Components
+from fabjax.multigroup.options import Estimation
 from fabjax.multigroup.whitening import LinkingData
 from fabjax.tree_utils import repeated, take
 from fabjax.type_hints import NumPyOrJax, OrAsDocumented
@@ -53,6 +55,9 @@ class FittedModel:
     notes: tuple[str, ...]
     _question: Question
     _mixing: Mixing | None = None
+    covariance: str = "full"
+    moderation: BorrowedVariance | OrAsDocumented = None
+    """This is the variance that groups borrow, or None if they borrow none."""
 
     @property
     def null_share(self) -> float | OrAsDocumented:
@@ -151,6 +156,20 @@ def fewer_notes(asked: int | str, weights: np.ndarray, subject: str) -> list[str
     ]
 
 
+def _covariance_notes(how: Estimation, spanned: int, size: int, groups: int) -> list[str]:
+    """Suggest a shrunken cov where it is likely to gain power, and say where it does nothing."""
+    if how.covariance == "shrunk":
+        return ["With one tested coefficient there is nothing to shrink in the cov."] * (size == 1)
+    parameters = spanned * (spanned + 1) // 2
+    if how.mixed or spanned < 4 or groups > 2 * parameters:
+        return []
+    return [
+        f"The cov has {parameters:,} parameters, and only {counted(groups, 'group')} to fit them "
+        'to. The option covariance="shrunk" (--covariance shrunk) usually has more power then. '
+        "Choose it before looking at the results: a later choice adds false rejections."
+    ]
+
+
 def describe(
     table: SummarisedTable, data: LinkingData, fit: Fit, how: Estimation, spoilers: list[str]
 ) -> FittedModel:
@@ -179,6 +198,9 @@ def describe(
     spanned = axes.any(0)
     if not spanned.all():
         notes.append("No group determines some combination of the tested coefficients.")
+    notes += _covariance_notes(
+        how, int(spanned.sum()), len(axes), int((data.groups.rank > 0).sum())
+    )
     parts = [Prior(m, (cov + cov.T) / 2, variance) for m, cov in zip(means, covs, strict=True)]
     return FittedModel(
         prior=Mixture(tuple(parts), fitted.weights) if how.mixed else parts[0],
@@ -195,4 +217,5 @@ def describe(
         notes=(*model_warnings(table.shared_noise), *notes, *spoilers),
         _question=table.question,
         _mixing=Mixing(float(fitted.null_share), slopes) if how.mixed else None,
+        covariance=how.covariance,
     )

@@ -12,16 +12,10 @@ from fabjax.config import host_settings
 from fabjax.design.build import Design
 from fabjax.design.reduction import ScaledSummaries, in_data_units
 from fabjax.errors import InputError
-from fabjax.multigroup.estimators import (
-    ESTIMATORS,
-    LEAST_GROUPS,
-    Estimation,
-    Fit,
-    check_room,
-    informative,
-)
+from fabjax.multigroup.estimators import ESTIMATORS, LEAST_GROUPS, Fit, informative
 from fabjax.multigroup.holdout import Fitter, Jobs, fit_jobs, fit_whole
 from fabjax.multigroup.likelihood import WhitenedGroups
+from fabjax.multigroup.options import Estimation, check_room
 from fabjax.multigroup.whitening import LinkingData, whiten
 from fabjax.runtime.batches import Runner, padded, padded_count
 from fabjax.type_hints import NumPyOrJax
@@ -48,7 +42,7 @@ def _room(groups: WhitenedGroups, how: Estimation) -> int:
     The usual fit skips its padding, so it can take plenty at little cost.
     """
     _, size, count = groups.factor.shape
-    skips = how.estimator == "ml" and how.variances != "empirical" and not how.mixed
+    skips = how.estimator == "ml" and how.variances != "empirical" and how.uses_start(size)
     if skips and size <= 8 and count <= ROOMS[-1] and host_is_cpu():
         return min(room for room in ROOMS if room >= count)
     return padded_count(count)

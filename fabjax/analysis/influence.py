@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -14,9 +15,17 @@ from fabjax.core.null.tail import routes_for
 from fabjax.core.priors.normal import inflated
 from fabjax.core.procedure import run_test
 from fabjax.core.summaries import Summaries
+from fabjax.design.reduction import in_data_units
 from fabjax.errors import InputError
-from fabjax.multigroup.estimators import Estimation
 from fabjax.multigroup.holdout import Folds, folds_for, hold_out, one_fold, traced_fitter
+from fabjax.multigroup.moderation import (
+    MeanSquares,
+    borrowed,
+    fit_moderation,
+    mean_squares,
+    with_borrowed,
+)
+from fabjax.multigroup.options import Estimation
 from fabjax.multigroup.whitening import LinkingData
 from fabjax.tree_utils import take
 
@@ -29,18 +38,30 @@ def _gradients(
     how: Estimation,
     method: Method,
     inflation: Array,
+    lenders: tuple[MeanSquares, Array] | None,
     *,
     routes: tuple[str, ...],
-) -> tuple[Array, Array]:
-    """Differentiate the log p of the group at `position` in every group's effects and rss."""
+) -> tuple[Array, Array, Array]:
+    """Differentiate the log p of the group at `position` in every group's effects and rss.
 
-    def log_p(effects: Array, rss: Array) -> Array:
+    The last gradient is that in the log of each rss, through the variance that the group borrows.
+    `lenders` holds the groups' mean squares and the number of folds, if it borrows one.
+    """
+
+    def log_p(effects: Array, rss: Array, log_factors: Array) -> Array:
+        tested = summaries
+        if lenders is not None:
+            squares, count = lenders
+            squares = squares._replace(rss=squares.rss * jnp.exp(log_factors))
+            added = borrowed(squares, fit_moderation(squares, count))
+            tested = with_borrowed(summaries, take(added, position))
         groups = data.groups._replace(effects=effects, rss=rss)
         held = hold_out(data._replace(groups=groups), folds, traced_fitter(groups, how))
         prior = inflated(take(held.priors, position), inflation)
-        return run_test(summaries, prior, method.plan(routes)).log_p_fab
+        return run_test(tested, prior, method.plan(routes)).log_p_fab
 
-    return jax.grad(log_p, (0, 1))(data.groups.effects, data.groups.rss)
+    effects, rss = data.groups.effects, data.groups.rss
+    return jax.grad(log_p, (0, 1, 2))(effects, rss, jnp.zeros_like(rss))
 
 
 def influence_table(result: TestedTable, position: int) -> pd.DataFrame:
@@ -52,6 +73,7 @@ def influence_table(result: TestedTable, position: int) -> pd.DataFrame:
     origin, options, how = result._origin, result._options, result._origin.estimation
     if how is None or how.estimator != "ml" or result.model is None:
         raise InputError("influence needs priors fitted to this table with estimator='ml'.")
+    result._refuse_own_statistic("influence")
     if not origin.groups.usable[position] or np.isnan(result.table["p_fab"].iloc[position]):
         raise InputError(f"That group has no FAB test: {result.table['status'].iloc[position]}.")
     data = linking_data(result._source.design, result._source.reduced)
@@ -59,12 +81,18 @@ def influence_table(result: TestedTable, position: int) -> pd.DataFrame:
     fold = folds_for(result.holdout, len(groups.n), warm=False).of_group
     own_fold = one_fold(np.asarray(fold == fold[position]), held_out=result.holdout != "none")
     method = dataclasses.replace(options.method, name="auto")
-    by_effects, by_rss = result._runner.call(
+    reduced, lenders = result._source.reduced, None
+    if origin.borrowing:
+        lenders = mean_squares(reduced.summaries, reduced.scale), origin.borrowing.folds
+    by_effects, by_rss, by_log_rss = result._runner.call(
         _gradients, data, own_fold, position, summaries, how, method, options.variance_inflation,
-        routes=routes_for(summaries.rank),
+        lenders, routes=routes_for(summaries.rank),
     )  # fmt: skip
+    rss = in_data_units(reduced.summaries, reduced.scale).rss
+    rss = np.where(np.isfinite(rss), rss, 0)
+    by_rss = by_rss + by_log_rss / np.where(rss > 0, rss, 1)
     used = np.arange(len(by_effects))[:, None] < groups.rank
-    squared = ((by_effects * used) ** 2).sum(0) + 4 * groups.rss * by_rss**2
+    squared = ((by_effects * used) ** 2).sum(0) + 4 * rss * by_rss**2
     variance = groups.rss.sum() / max((groups.n - groups.rank).sum(), 1) or 1.0
     table = pd.DataFrame(
         {"group": result._source.design.labels, "influence": np.sqrt(variance * squared)}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from math import nan
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -115,11 +115,8 @@ def fab_test(
     y, X, nuisance = on_host
     design = checks.check_design(X, present=present)
     y = checks.check_vector("y", y, len(design), "rows", present)
-    others = design[:, :0]
-    if nuisance is not None and np.size(cast(Any, nuisance)):
-        others = checks.check_design(nuisance, "nuisance", present)
-    if len(others) != len(y):
-        raise InputError(f"nuisance has {len(others)} rows, but X has {len(y)}.")
+    others = checks.check_nuisance(nuisance, len(y), present)
+    others = design[:, :0] if others is None else others
     if present is not None:
         if not present.any():
             raise InputError("where is false for every row.")

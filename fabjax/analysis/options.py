@@ -3,13 +3,15 @@
 import math
 import numbers
 from collections.abc import Sequence
-from typing import NamedTuple, TypedDict, get_args
+from typing import Any, NamedTuple, TypedDict, get_args
 
-from fabjax.analysis.pvalues import Method
-from fabjax.core.checks import CONE_LIMIT, check_hedge, check_method
+from fabjax.analysis.pvalues import Method, UserStatistic
+from fabjax.core.checks import CONE_LIMIT, check_hedge, check_method, method_for_own_statistic
+from fabjax.core.null.counting.own_statistic import OwnStatistic
 from fabjax.errors import InputError, check_choice, check_probability, check_whole
-from fabjax.multigroup.estimators import MOST_TESTED
+from fabjax.multigroup.moderation import check_moderable, check_moderate
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
+from fabjax.multigroup.options import MOST_TESTED
 from fabjax.type_hints import AdjustName, MethodName, TableStatisticName
 
 
@@ -19,12 +21,13 @@ class TableOptions(NamedTuple):
     alpha: float
     intervals: bool
     variance_inflation: float
+    moderate: bool = False
 
 
 class TestKeywords(TypedDict, total=False):
     """These are the keywords of `check_options`, for a function that passes them on."""
 
-    statistic: TableStatisticName
+    statistic: TableStatisticName | OwnStatistic
     method: MethodName
     adjust: AdjustName
     alpha: float
@@ -33,11 +36,12 @@ class TestKeywords(TypedDict, total=False):
     hedge: float
     intervals: bool
     variance_inflation: float
+    moderate: bool
 
 
 def check_options(
     *,
-    statistic: str = "fab",
+    statistic: Any = "fab",
     method: str = "auto",
     adjust: str = "bh",
     alpha: float = 0.05,
@@ -46,13 +50,17 @@ def check_options(
     hedge: float = 0.0,
     intervals: bool = False,
     variance_inflation: float = 1.0,
+    moderate: bool = False,
 ) -> TableOptions:
-    check_choice("statistic", statistic, get_args(TableStatisticName))
-    draws = check_method(statistic, method, draws)
+    name = "fab" if callable(statistic) else statistic
+    check_choice("statistic", name, get_args(TableStatisticName))
+    if callable(statistic):
+        statistic, method = UserStatistic(statistic), method_for_own_statistic(method, hedge)
+    draws = check_method(name, method, draws)
     check_choice("adjust", adjust, ADJUSTMENTS)
     check_probability("alpha", alpha)
     check_whole("seed", seed, 0, 2**63 - 1)
-    check_hedge(hedge, statistic)
+    check_hedge(hedge, name)
     if not (isinstance(variance_inflation, numbers.Real) and 1 <= variance_inflation < math.inf):
         raise InputError(f"variance_inflation must be at least 1, not {variance_inflation!r}.")
     if intervals not in (True, False):
@@ -61,8 +69,14 @@ def check_options(
         raise InputError(CONE_LIMIT)
     if intervals and method == "permutation":
         raise InputError("intervals invert the normal-theory test, not method='permutation'.")
+    if intervals and callable(statistic):
+        raise InputError("intervals invert fabjax's own tests, and not your own statistic.")
+    if moderate := check_moderate(moderate):
+        check_moderable(False, method)
     chosen = Method(statistic, method, int(draws), int(seed), float(hedge) or None)
-    return TableOptions(chosen, adjust, float(alpha), bool(intervals), float(variance_inflation))
+    return TableOptions(
+        chosen, adjust, float(alpha), bool(intervals), float(variance_inflation), moderate
+    )
 
 
 def check_width(tested: int, hints: Sequence[str]) -> None:

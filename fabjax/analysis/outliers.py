@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fabjax.core.variances.base import SmoothVarianceModel
 from fabjax.design.build import Design
 from fabjax.design.reduction import GroupedRows
 from fabjax.messages import listed
-from fabjax.multigroup.estimators import Estimation
 from fabjax.multigroup.likelihood import WhitenedGroups
+from fabjax.multigroup.options import Estimation
 
 MOST_SHARE = 0.1
 """If more than this share of the groups stand out, they are a part of the population."""
@@ -78,7 +79,8 @@ def find_dominance(groups: WhitenedGroups, how: Estimation) -> Dominance:
     """
     df = groups.n - groups.rank
     noisy = _standing_out(groups.rss, df)
-    if len(noisy) and (how.estimator != "ml" or how.variances in ("constant", "empirical")):
+    smooth = issubclass(how.variance_model or object, SmoothVarianceModel)
+    if len(noisy) and not (how.estimator == "ml" and smooth):
         return Dominance(noisy, True)
     rank = np.where(np.isin(np.arange(len(df)), noisy), 0, groups.rank)
     # The mean is taken again without the suspects, who would drag it away from all the others.

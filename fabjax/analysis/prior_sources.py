@@ -1,5 +1,6 @@
 """This module gets a table's priors from its other groups, a saved model or the user."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 
 from fabjax.analysis import fitting
 from fabjax.analysis.fitted_model import FittedModel, describe, fewer_notes, priors_for
+from fabjax.analysis.moderating import Borrowing
 from fabjax.analysis.noise_warnings import is_model_warning
 from fabjax.analysis.outliers import wild_response_notes
 from fabjax.analysis.questions import SummarisedTable
@@ -19,9 +21,9 @@ from fabjax.core.summaries import Summaries
 from fabjax.design.formulas import INTERCEPT
 from fabjax.design.reduction import in_data_units
 from fabjax.errors import InputError
-from fabjax.multigroup.estimators import Estimation
 from fabjax.multigroup.holdout import choose_holdout, fit_whole, fold_count, folds_for, hold_out
 from fabjax.multigroup.learning import Learner, learned_priors, name_of
+from fabjax.multigroup.options import Estimation
 from fabjax.multigroup.whitening import LARGEST_RESPONSE, in_whitened, too_large
 from fabjax.runtime.batches import Runner
 from fabjax.tree_utils import all_finite, choose
@@ -66,6 +68,8 @@ class TablePriors(NamedTuple):
     """These are the null shares of a fitted mixture, whose priors leave out the null groups."""
     learner: str | None = None
     """This is the name of the user's function, if that made the priors."""
+    borrowing: Borrowing | None = None
+    """This is set if the summaries in `groups` are moderated."""
 
     @property
     def is_earlier(self) -> bool:
@@ -82,7 +86,8 @@ def fitted_priors(
     holdout = choose_holdout(holdout, len(data.linked), len(data.axes), warm=not how.mixed)
     fitting.check_enough_groups(data.groups, how.estimator, held_out=int(holdout != "none"))
     fitter = fitting.table_fitter(data.groups, how, runner)
-    held = hold_out(data, folds_for(holdout, len(data.linked), warm=not how.mixed), fitter)
+    folds = folds_for(holdout, len(data.linked), warm=how.uses_start(len(data.axes)))
+    held = hold_out(data, folds, fitter)
     whole = fit_whole(data.groups, fitter)
     spoilers = fitting.spoiler_notes(table, data, how)
     model = describe(table, data, whole, how, spoilers) if whole.usable else None
@@ -105,6 +110,16 @@ def fitted_priors(
         groups, data.axes, reasons, holdout, notes, model, how, spoilt=bool(spoilers),
         null_shares=fitted.null_share if how.mixed else None,
     )  # fmt: skip
+
+
+def with_borrowing(origin: TablePriors, borrowing: Borrowing) -> TablePriors:
+    """Moderate the groups' summaries. Their priors were fitted before that, and do not change."""
+    summaries = borrowing.summaries._replace(factor=origin.groups.summaries.factor)
+    model = origin.model
+    if model and origin.holdout != SAVED:
+        model = dataclasses.replace(model, moderation=borrowing.whole)
+    groups = origin.groups._replace(summaries=summaries)
+    return origin._replace(groups=groups, model=model, borrowing=borrowing)
 
 
 def _pair_with_groups(

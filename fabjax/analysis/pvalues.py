@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from fabjax.config import seeded_key
+from fabjax.core.null.counting.own_statistic import OwnStatistic
 from fabjax.core.null.rule.tail import RAYS
 from fabjax.core.null.tail import Sampling, routes_for
 from fabjax.core.priors.normal import AnyPrior, Mixture, Prior, mapped
@@ -21,6 +22,7 @@ from fabjax.core.procedure import (
 from fabjax.core.summaries import Rows, Summaries, with_unlimited_df
 from fabjax.core.variances import DiscreteVariance, VarianceModel
 from fabjax.design.reduction import GroupedRows, group_rows
+from fabjax.multigroup.learning import name_of
 from fabjax.runtime.batches import Runner, padded
 from fabjax.tree_utils import join, take
 
@@ -39,12 +41,29 @@ LEAST_ROWS = 32
 STAGES = {"auto": "P-values", "monte-carlo": "Monte Carlo", "permutation": "Permutations"}
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class UserStatistic:
+    """This holds the user's statistic for one analysis.
+
+    It equals no other, so each analysis traces the function again, and sees its globals as they
+    then are.
+    """
+
+    function: OwnStatistic
+
+    def __call__(self, summaries: Summaries, prior: AnyPrior) -> Any:
+        return self.function(summaries, prior)
+
+    def __str__(self) -> str:
+        return f"your function {name_of(self.function)}"
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Method:
     """This describes a `TestPlan` in plain numbers."""
 
-    statistic: str = dataclasses.field(default="fab", metadata={"static": True})
+    statistic: Any = dataclasses.field(default="fab", metadata={"static": True})
     name: str = dataclasses.field(default="auto", metadata={"static": True})
     draws: Any = RAYS
     seed: Any = 0
@@ -70,6 +89,8 @@ def _is_one_normal(priors: AnyPrior) -> bool:
 def _cpu_batch(summaries: Summaries, priors: AnyPrior, method: Method) -> int:
     """Choose how many groups a CPU tests in one batch."""
     count, size = summaries.effects.shape
+    if callable(method.statistic):
+        return BATCH
     if count == 1 and (size > 8 or method.name != "auto"):
         return 1
     if size > WIDE and method.name == "auto":

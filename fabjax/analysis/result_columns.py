@@ -14,10 +14,11 @@ from fabjax.analysis.pvalues import table_pvalues
 from fabjax.analysis.questions import SummarisedTable
 from fabjax.analysis.result_numbers import TestedTable
 from fabjax.analysis.statuses import add_status, f_statistics, perfect_fits, residual_df, statuses
-from fabjax.core.priors.normal import Prior, inflated
+from fabjax.core.priors.normal import Prior, inflated, mapped
 from fabjax.core.procedure import Status
 from fabjax.design.grouping import constant_values
 from fabjax.errors import InputError
+from fabjax.multigroup.moderation import check_moderable
 from fabjax.multigroup.multiplicity import adjust_pvalues
 from fabjax.runtime.batches import Runner
 
@@ -29,6 +30,8 @@ def check_applicable(source: SummarisedTable, options: TableOptions) -> None:
     """Refuse options that do not suit this table or hypothesis."""
     if options.method.name == "permutation" and source.question.precision:
         raise InputError("method='permutation' needs rows, and a table of estimates has none.")
+    if options.moderate:
+        check_moderable(source.reduced.summaries.known is not None)
     labels = source.question.hypothesis.labels
     if options.intervals and len(labels) > 1:
         raise InputError(
@@ -56,8 +59,17 @@ def _test_columns(
     source: SummarisedTable, origin: TablePriors, options: TableOptions, runner: Runner
 ) -> dict[str, np.ndarray]:
     summaries, priors, status = origin.groups.summaries, origin.groups.priors, _statuses(source)
+    if callable(options.method.statistic):  # The user's function works in the data's units.
+        summaries = summaries._replace(factor=source.reduced.summaries.factor)
+        priors = mapped(priors, origin.axes)
     tested = summaries._replace(rank=summaries.rank * (status != "constant response"))
     found: Any = table_pvalues(source.rows, tested, priors, options.method, runner)
+    if callable(options.method.statistic):
+        undefined = found.status == Status.NOT_FINITE
+        status[undefined] = [add_status(old, "your statistic is NaN") for old in status[undefined]]
+    if origin.borrowing:
+        for group in np.flatnonzero((origin.borrowing.refusals != "") & ~np.isnan(found.p_fab)):
+            status[group] = add_status(status[group], str(origin.borrowing.refusals[group]))
     no_prior = found.status == Status.NO_PRIOR
     status[no_prior] = [
         add_status(

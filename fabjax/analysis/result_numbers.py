@@ -22,7 +22,7 @@ from fabjax.core.checks import check_numbers
 from fabjax.core.priors.normal import Prior, mapped, shifted
 from fabjax.core.summaries import Summaries
 from fabjax.design.grouping import find_group
-from fabjax.design.reduction import in_data_units
+from fabjax.design.reduction import ScaledSummaries, in_data_units
 from fabjax.errors import InputError
 from fabjax.runtime.batches import Runner
 from fabjax.type_hints import Numbers, OrAsDocumented
@@ -65,20 +65,30 @@ class TestedTable:
         priors = mapped(self._origin.groups.priors, self._origin.axes)
         return shifted(priors, self._source.question.hypothesis.value)
 
+    @property
+    def _reduced(self) -> ScaledSummaries:
+        """Give the summaries that were tested, with any borrowed variance, in the data's axes."""
+        reduced, borrowing = self._source.reduced, self._origin.borrowing
+        return reduced._replace(summaries=borrowing.summaries) if borrowing else reduced
+
+    def _refuse_own_statistic(self, method: str) -> None:
+        if callable(self._options.method.statistic):
+            raise InputError(f"{method} needs one of fabjax's tests, and not your own statistic.")
+
     @functools.cached_property
     def summaries(self) -> Summaries[NDArray[Any]]:
         """Give the summaries of theta = A beta - v, for use with `group_pvalues`.
 
         They are in the data's units and in the table's order.
         """
-        reduced = self._source.reduced
+        reduced = self._reduced
         return jax.tree.map(np.array, in_data_units(reduced.summaries, reduced.scale))
 
     @functools.cached_property
     def estimates(self) -> pd.DataFrame:
         """Give the least-squares and posterior estimates, a row for each group and coefficient."""
         tested, labels = self._source.question.hypothesis, self._source.design.labels
-        estimate, standard_error = least_squares(self._source.reduced)
+        estimate, standard_error = least_squares(self._reduced)
         posterior_mean, posterior_sd = shrunken(self._origin, self._runner)
         return pd.DataFrame(
             {
@@ -116,6 +126,7 @@ class TestedTable:
         >>> result.pvalue_at(1224, [[0, 0], [-3, 1]]).round(2).tolist()
         [0.01, 0.34]
         """
+        self._refuse_own_statistic("pvalue_at")
         axes, tested = self._origin.axes, self._source.question.hypothesis
         position = find_group(self._source.design.labels, group)
         values = np.asarray(check_numbers("values", values), float)

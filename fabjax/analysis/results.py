@@ -9,8 +9,9 @@ import pandas as pd
 from fabjax.analysis import describing
 from fabjax.analysis.fitted_model import FittedModel
 from fabjax.analysis.influence import influence_table
+from fabjax.analysis.moderating import borrow
 from fabjax.analysis.options import TestKeywords, check_options
-from fabjax.analysis.prior_sources import saved_priors
+from fabjax.analysis.prior_sources import saved_priors, with_borrowing
 from fabjax.analysis.questions import pose_again
 from fabjax.analysis.result_columns import check_applicable, run_table
 from fabjax.analysis.result_numbers import TestedTable
@@ -42,7 +43,9 @@ class LinkingModel(FittedModel, Reportable):
         loglik: The marginal log-likelihood.
         converged: Whether the fit converged.
         singular: Whether cov lacks full rank. That is a result, not a failure.
-        estimator: The name of the estimator.
+        estimator, covariance: The options with which it was fitted.
+        moderation: None, or with `moderate=True` the variance that groups borrow: a record of its
+            degrees of freedom `df`, which are d0, and its `variance`, which is s0^2.
         groups: The labels of the groups that it was fitted to, as text.
         notes: Sentences on what was assumed, or looks wrong.
 
@@ -70,7 +73,9 @@ class LinkingModel(FittedModel, Reportable):
             group: The column or columns that name the groups. By default the model's own.
             progress: Called with a stage's name, the steps done and the steps in all.
             **options: `statistic`, `method`, `adjust`, `alpha`, `draws`, `seed`, `hedge`,
-                `intervals` and `variance_inflation`, as in `multigroup_test`.
+                `intervals`, `variance_inflation` and `moderate`, as in `multigroup_test`. If the
+                model has a `moderation`, the groups borrow that, unless `moderate` is False. If
+                it has none, `moderate=True` lets the new groups borrow from one another.
 
         Returns:
             A `MultigroupResult`, with a row of its table for each new group.
@@ -82,10 +87,15 @@ class LinkingModel(FittedModel, Reportable):
         """
         for option in options:
             check_choice("option for a fitted model", option, check_options.__kwdefaults__ or ())
+        options.setdefault("moderate", self.moderation is not None)
         chosen, runner = check_options(**options), Runner(progress)
         source = pose_again(self._question, list(self.coefficients.index), data, group)
         check_applicable(source, chosen)
-        return MultigroupResult._of(run_table(source, saved_priors(source, self), chosen, runner))
+        origin = saved_priors(source, self)
+        if chosen.moderate:
+            borrowing = borrow(source.reduced, self.moderation or "auto", runner)
+            origin = with_borrowing(origin, borrowing)
+        return MultigroupResult._of(run_table(source, origin, chosen, runner))
 
     def save(self, path: PathLike) -> None:
         """Write versioned JSON, which `load_linking_model` reads.
@@ -121,7 +131,8 @@ class MultigroupResult(TestedTable, Reportable):
         table: A data frame with a row for every group, sorted by label: `group`, `n`, `df_test`,
             `df_resid`, `f_statistic`, `p_f`, `log_lr`, `p_fab`, `p_fab_error`, `p_f_adj`,
             `p_fab_adj` and `status`. Intervals add `estimate`, `ci_low`, `ci_high`, `t_low` and
-            `t_high`. A value that is undefined is NaN, and `status` says why.
+            `t_high`. A value that is undefined is NaN, and `status` says why. With
+            `moderate=True`, `df_resid` includes the borrowed degrees of freedom.
         estimates: A data frame with a row for each `group` and `coefficient`: `estimate`,
             `standard_error`, `shrunken` and `shrunken_error`.
         model: The `LinkingModel` of all groups. None if they are too few, or the priors are yours.

@@ -4,30 +4,33 @@ import dataclasses
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from fabjax.analysis.fitted_model import FittedModel, Mixing
+from fabjax.analysis.moderating import BorrowedVariance
 from fabjax.analysis.questions import Question
 from fabjax.core.checks import check_numbers
 from fabjax.core.priors.checks import check_prior
-from fabjax.core.priors.normal import Mixture, Prior, normal_parts
-from fabjax.core.variances import VARIANCE_MODELS, DiscreteVariance
+from fabjax.core.priors.normal import Mixture, Prior, normal_parts, variance_nodes
+from fabjax.core.variances import VARIANCE_MODELS, DiscreteVariance, VarianceModel
 from fabjax.design.build import Coding
 from fabjax.design.hypothesis import Hypothesis
 from fabjax.design.standard_errors import Precision, check_precision
-from fabjax.errors import InputError
+from fabjax.errors import InputError, check_choice
 from fabjax.files.atomic import atomic_path
 from fabjax.files.writing import check_destination
+from fabjax.runtime.batches import Runner
+from fabjax.type_hints import CovarianceName
 
 FORMAT = "fabjax linking model"
-VERSIONS = (1, 2, 3, 4, 5)
+VERSIONS = (1, 2, 3, 4, 5, 6)
 """These are the versions of the format that can be read. The lowest that will do is written.
 
-Several group columns need 2, a mixture needs 3, estimates with standard errors need 4, and the
-other ways to read estimates need 5.
+Several group columns need 2, a mixture needs 3, estimates with standard errors need 4, the
+other ways to read estimates need 5, and a shrunken cov or a borrowed variance needs 6.
 """
 
 
@@ -37,9 +40,13 @@ def _variance_models() -> dict[str, type]:
 
 
 def _variance_record(variance: Any) -> dict[str, Any]:
-    for name, model in _variance_models().items():
-        if isinstance(variance, model):
-            return {"model": name, **dataclasses.asdict(variance)}  # type: ignore[call-overload]
+    names = {model: name for name, model in _variance_models().items()}
+    if isinstance(variance, VarianceModel):
+        if type(variance) not in names:
+            # A file holds no code, so the user's own model is kept as the nodes that tests use.
+            values, log_weights = Runner().call(variance_nodes, variance)
+            variance = DiscreteVariance(values, np.exp(log_weights))
+        return {"model": names[type(variance)], **dataclasses.asdict(variance)}
     return {"model": "constant", "value": variance}
 
 
@@ -68,6 +75,10 @@ def write_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
         version, precision = (
             (4, plain) if Precision(**plain) == question.precision else (5, precision)
         )
+    options = {}
+    if model.covariance != "full" or model.moderation:
+        moderation = model.moderation and model.moderation._asdict()
+        version, options = 6, {"covariance": model.covariance, "moderation": moderation}
     record = {
         "format": FORMAT,
         "version": version,
@@ -87,6 +98,7 @@ def write_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
         "converged": model.converged,
         "singular": model.singular,
         "estimator": model.estimator,
+        **options,
         "notes": model.notes,
         "groups": model.groups,
     }
@@ -135,6 +147,17 @@ def _read_prior(record: dict[str, Any], covariates: int, size: int) -> tuple[Any
     return Mixture(tuple(map(normal, parts)), weights), Mixing(share, slopes)
 
 
+def _read_options(record: dict[str, Any]) -> tuple[str, BorrowedVariance | None]:
+    """Read the kind of cov, and the variance that groups borrow."""
+    check_choice("covariance", record["covariance"], get_args(CovarianceName))
+    if (stored := _typed(record, "moderation", dict | None)) is None:
+        return record["covariance"], None
+    df, variance = (float(_array(stored, key)) for key in BorrowedVariance._fields)
+    if df < 0 or variance <= 0:
+        raise InputError("'moderation' needs a 'df' of at least 0, and a positive 'variance'.")
+    return record["covariance"], BorrowedVariance(df, variance)
+
+
 def _from_record(record: dict[str, Any]) -> FittedModel:
     names, covariates = _texts(record, "names"), _texts(record, "covariates")
     tested = _typed(record, "hypothesis", dict)
@@ -145,6 +168,7 @@ def _from_record(record: dict[str, Any]) -> FittedModel:
         raise InputError("The rows of its hypothesis are not independent.")
     prior, mixing = _read_prior(record, len(covariates), size)
     check_prior(prior, size)
+    of_estimates = record["version"] in (4, 5) or (record["version"] > 5 and "precision" in record)
     question = Question(
         _typed(record, "formula", str),
         (_typed(record, "group", str),) if record["version"] == 1 else _texts(record, "group"),
@@ -153,7 +177,7 @@ def _from_record(record: dict[str, Any]) -> FittedModel:
         _typed(record, "linking", str | None),
         _typed(record, "weights", str | None),
         Coding.from_dict(record["coding"]),
-        check_precision(**_typed(record, "precision", dict)) if record["version"] >= 4 else None,
+        check_precision(**_typed(record, "precision", dict)) if of_estimates else None,
     )
     coefficients = _array(record, "coefficients", len(covariates), size)
     return FittedModel(
@@ -167,6 +191,7 @@ def _from_record(record: dict[str, Any]) -> FittedModel:
         _texts(record, "notes"),
         question,
         mixing,
+        *(_read_options(record) if record["version"] >= 6 else ()),
     )
 
 

@@ -2,34 +2,39 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from fabjax.analysis.fitting import fit_table
+from fabjax.analysis.moderating import borrow, fit_borrowed_variance
 from fabjax.analysis.options import TableOptions, check_options
-from fabjax.analysis.prior_sources import fitted_priors, given_priors, priors_by
+from fabjax.analysis.prior_sources import fitted_priors, given_priors, priors_by, with_borrowing
 from fabjax.analysis.questions import SummarisedTable, pose, pose_estimates, tested_null
 from fabjax.analysis.result_columns import check_applicable, run_table
 from fabjax.analysis.results import LinkingModel, MultigroupResult
 from fabjax.analysis.saving import read_model
+from fabjax.core.null.counting.own_statistic import OwnStatistic
 from fabjax.core.priors.normal import AnyPrior
 from fabjax.core.variances import Variances
 from fabjax.design.grouping import Group
 from fabjax.design.standard_errors import check_precision
 from fabjax.errors import InputError
 from fabjax.messages import listed
-from fabjax.multigroup.estimators import (
+from fabjax.multigroup.holdout import check_holdout
+from fabjax.multigroup.learning import Learner
+from fabjax.multigroup.moderation import check_moderate
+from fabjax.multigroup.options import (
     Estimation,
     check_estimation,
     check_known_variances,
     check_learner,
 )
-from fabjax.multigroup.holdout import check_holdout
-from fabjax.multigroup.learning import Learner
 from fabjax.runtime.batches import Progress, Runner
 from fabjax.type_hints import (
     AdjustName,
     ComponentCount,
+    CovarianceName,
     EstimatorName,
     HoldoutName,
     HypothesisLike,
@@ -50,16 +55,24 @@ class _Fitting(NamedTuple):
 
 
 def _check_fitting(
-    estimator: Any, variances: Any, components: Any, holdout: Any, linking: Any, prior: Any
+    estimator: Any,
+    variances: Any,
+    components: Any,
+    covariance: Any,
+    holdout: Any,
+    linking: Any,
+    prior: Any,
+    moderate: bool,
 ) -> _Fitting:
     learner = estimator if callable(estimator) else None
     if learner:
-        check_learner(variances, components)
-    how = check_estimation("ml" if learner else estimator, variances, components)
+        check_learner(variances, components, covariance)
+    how = check_estimation("ml" if learner else estimator, variances, components, covariance)
     check_holdout(holdout)
     fitting = {
         "estimator": estimator != "ml", "variances": variances != "constant",
-        "holdout": holdout != "auto", "linking": linking is not None, "components": how.mixed,
+        "holdout": holdout != "auto" and not moderate, "linking": linking is not None,
+        "components": how.mixed, "covariance": covariance != "full",
     }  # fmt: skip
     if prior is not None and (unused := [name for name, given in fitting.items() if given]):
         raise InputError(f"With prior= nothing is fitted, so leave out {listed(unused)}.")
@@ -77,6 +90,8 @@ def _analyse(
         origin = priors_by(source, learner, holdout)
     else:
         origin = fitted_priors(source, how, holdout, runner)
+    if options.moderate:
+        origin = with_borrowing(origin, borrow(source.reduced, holdout, runner))
     return MultigroupResult._of(run_table(source, origin, options, runner))
 
 
@@ -89,8 +104,10 @@ def multigroup_test(
     estimator: EstimatorName | Learner = "ml",
     variances: Variances = "constant",
     components: ComponentCount = 1,
+    covariance: CovarianceName = "full",
+    moderate: bool = False,
     holdout: HoldoutName | int = "auto",
-    statistic: TableStatisticName = "fab",
+    statistic: TableStatisticName | OwnStatistic = "fab",
     method: MethodName = "auto",
     adjust: AdjustName = "bh",
     alpha: float = 0.05,
@@ -115,12 +132,18 @@ def multigroup_test(
         estimator: "ml", "moments", "moments-unequal", or your own `learn(summaries, covariates)`.
             That sees the groups outside one fold, and returns a function from a row of
             covariates to a prior of A beta - v.
-        variances: "constant", "inverse-gamma", "folded-normal", "empirical", or a variance
-            model whose parameters are given.
+        variances: "constant", "inverse-gamma", "folded-normal" or "empirical"; a variance model
+            whose parameters are given; or your own subclass of `VarianceModel`, to be fitted.
         components: "auto", or more than 1, fits a mixture of so many normals, a wide one and
             the null, with a few values of the error variance.
+        covariance: "full", or "shrunk", which has more power when the coefficients are many for
+            the number of groups.
+        moderate: Let both tests borrow the other groups' error variances, as limma does. The
+            level then holds on average over groups, and NOT for each. With 4 residual degrees of
+            freedom, a 5% test rejects about 14% of true nulls in the noisiest tenth of the groups.
         holdout: "loo", a number of folds, "none" (which is not exact), or "auto".
-        statistic: "fab", "afab" or "cone".
+        statistic: "fab", "afab" or "cone", or your own `function(summaries, prior)` of one group,
+            as in `group_pvalues`. Both its arguments describe A beta - v.
         method: "auto", "monte-carlo" or "permutation".
         adjust: "bh", "by", "holm", "bonferroni" or "e-bh".
         alpha: The level of the summary's counts, and of the intervals.
@@ -148,9 +171,10 @@ def multigroup_test(
     """
     options = check_options(
         statistic=statistic, method=method, adjust=adjust, alpha=alpha, draws=draws, seed=seed,
-        hedge=hedge, intervals=intervals, variance_inflation=variance_inflation,
+        hedge=hedge, intervals=intervals, variance_inflation=variance_inflation, moderate=moderate,
     )  # fmt: skip
-    fitting = _check_fitting(estimator, variances, components, holdout, linking, prior)
+    model = estimator, variances, components, covariance
+    fitting = _check_fitting(*model, holdout, linking, prior, options.moderate)
     source = pose(formula, data, group, hypothesis, linking, weights)
     return _analyse(source, fitting, options, Runner(progress))
 
@@ -172,8 +196,10 @@ def estimates_test(
     estimator: EstimatorName | Learner = "ml",
     variances: Variances | None = None,
     components: ComponentCount = 1,
+    covariance: CovarianceName = "full",
+    moderate: bool = False,
     holdout: HoldoutName | int = "auto",
-    statistic: TableStatisticName = "fab",
+    statistic: TableStatisticName | OwnStatistic = "fab",
     method: MethodName = "auto",
     adjust: AdjustName = "bh",
     alpha: float = 0.05,
@@ -208,8 +234,10 @@ def estimates_test(
         keep_pooled: Test rows with labels such as "Total (95% CI)", which are otherwise left out.
         variances: The model of sigma^2, which needs `df`. By default it is "constant" with a
             `size`, and "inverse-gamma" without.
-        estimator, components, holdout, linking, prior: Where the priors come from, as in
-            `multigroup_test`.
+        estimator, components, covariance, holdout, linking, prior: Where the priors come from, as
+            in `multigroup_test`.
+        moderate: With `df`, borrow the other rows' variances, as there. The level then holds on
+            average over rows, and not for each.
         statistic, method, draws, seed, hedge, variance_inflation: The test, as there, but with no
             permutations.
         adjust, alpha, intervals, progress: What is reported, as there.
@@ -227,7 +255,7 @@ def estimates_test(
     """
     options = check_options(
         statistic=statistic, method=method, adjust=adjust, alpha=alpha, draws=draws, seed=seed,
-        hedge=hedge, intervals=intervals, variance_inflation=variance_inflation,
+        hedge=hedge, intervals=intervals, variance_inflation=variance_inflation, moderate=moderate,
     )  # fmt: skip
     precision = check_precision(
         standard_error, df, size, limits, confidence, pvalue, ratio, keep_pooled
@@ -238,7 +266,8 @@ def estimates_test(
         variances = "inverse-gamma" if unequal else "constant"
     if precision.df is None:
         check_known_variances(variances)
-    fitting = _check_fitting(estimator, variances, components, holdout, linking, prior)
+    model = estimator, variances, components, covariance
+    fitting = _check_fitting(*model, holdout, linking, prior, options.moderate)
     source = pose_estimates(data, estimate, precision, group, tested_null(null, ratio), linking)
     return _analyse(source, fitting, options, Runner(progress))
 
@@ -252,6 +281,8 @@ def fit_linking_model(
     estimator: EstimatorName = "ml",
     variances: Variances = "constant",
     components: ComponentCount = 1,
+    covariance: CovarianceName = "full",
+    moderate: bool = False,
     linking: str | None = None,
     weights: str | None = None,
 ) -> LinkingModel:
@@ -263,7 +294,9 @@ def fit_linking_model(
         group: The column that names the groups, or a list for a group of each combination.
         hypothesis: Terms, equations or (A, v), as in `multigroup_test`. The model is of A beta.
         estimator: "ml", "moments" or "moments-unequal".
-        variances, components, linking, weights: As in `multigroup_test`.
+        variances, components, covariance, linking, weights: As in `multigroup_test`.
+        moderate: Also fit the error variance that new groups will borrow. Their level then holds on
+            average, and not for each.
 
     Returns:
         A `LinkingModel`.
@@ -272,9 +305,14 @@ def fit_linking_model(
     >>> model.prior.mean.round(1).tolist()
     [2.2]
     """
-    how = check_estimation(estimator, variances, components)
+    how = check_estimation(estimator, variances, components, covariance)
+    moderate = check_moderate(moderate)
     source = pose(formula, data, group, hypothesis, linking, weights)
-    return LinkingModel._of(fit_table(source, how))
+    model = fit_table(source, how)
+    if moderate:
+        moderation = fit_borrowed_variance(source.reduced, Runner())
+        model = dataclasses.replace(model, moderation=moderation)
+    return LinkingModel._of(model)
 
 
 def load_linking_model(path: PathLike) -> LinkingModel:

@@ -25,6 +25,7 @@ def compare(
     output: flags.Output = None,
     estimator: flags.Estimator = "ml",
     variances: flags.Variances = "constant",
+    covariance: flags.Covariance = "full",
     statistic: flags.Statistic = "fab",
     method: flags.Method = "auto",
     draws: flags.Draws = None,
@@ -66,7 +67,7 @@ def compare(
             formula, data, group, labels, hypothesis or None, estimator=estimator,
             variances=flags.parse_variances(variances), statistic=statistic, method=method,
             draws=draws, seed=seed, linking=linking, weights=weights, hedge=hedge,
-            variance_inflation=variance_inflation,
+            variance_inflation=variance_inflation, covariance=covariance,
         )  # fmt: skip
     if output:
         row = {field.name: getattr(result, field.name) for field in dataclasses.fields(SingleTest)}

@@ -47,6 +47,8 @@ def estimates(
     estimator: flags.Estimator = "ml",
     variances: Annotated[str | None, Option(help=_VARIANCES_HELP)] = None,
     components: flags.Components = "1",
+    covariance: flags.Covariance = "full",
+    moderate: flags.Moderate = None,
     holdout: flags.Holdout = "auto",
     statistic: flags.Statistic = "fab",
     method: Annotated[flags.Word, Option(help="auto or monte-carlo.")] = "auto",
@@ -78,7 +80,7 @@ def estimates(
     sources = [each for each in (standard_error, limits, pvalue) if each]
     fitting = (estimator, components, holdout, confidence) != ("ml", "1", "auto", 0.95)
     reading = (estimate, sources, df, size, null, ratio, keep_pooled)
-    if model and (any(reading) or linking or variances or fitting):
+    if model and (any(reading) or linking or variances or fitting or covariance != "full"):
         raise InputError("--model already fixes the columns, the null and how the prior is fitted.")
     if not model and not (estimate and len(sources) == 1):
         lacking = "Exactly one of --standard-error, --limits and --pvalue"
@@ -98,6 +100,8 @@ def estimates(
         "seed": seed, "hedge": hedge, "intervals": intervals,
         "variance_inflation": variance_inflation,
     }  # fmt: skip
+    if moderate is not None:  # Without the flag, a saved model decides.
+        testing["moderate"] = moderate
     with progress_bar() as progress:
         data = fabjax.read_table(
             file, labels=group, na=na or (), sep=sep, decimal=decimal, thousands=thousands,
@@ -113,6 +117,6 @@ def estimates(
                 pvalue=pvalue or None, ratio=ratio, keep_pooled=keep_pooled, estimator=estimator,
                 variances=None if variances is None else flags.parse_variances(variances),
                 components=flags.word_or_number(components), holdout=flags.word_or_number(holdout),
-                linking=linking, **testing,
+                covariance=covariance, linking=linking, **testing,
             )  # fmt: skip
     outputs.write(result)

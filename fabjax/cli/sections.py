@@ -7,9 +7,9 @@ from typer.core import TyperCommand
 USUAL = "Usual options"
 SECTIONS = {
     "More results": "--intervals --estimates --plot-kind --save-model",
-    "The prior": "--linking --hedge --components --variances --variance-inflation --estimator"
-    " --holdout --model",
-    "The test": "--alpha --adjust --weights --statistic --method --draws --seed",
+    "The prior": "--linking --hedge --components --covariance --variances --variance-inflation"
+    " --estimator --holdout --model",
+    "The test": "--alpha --adjust --moderate --weights --statistic --method --draws --seed",
     "Reading the file": "--na --sep --decimal --thousands --encoding --sheet --header-row",
 }
 """These are the flags under each title.

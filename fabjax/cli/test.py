@@ -27,6 +27,8 @@ def test(
     estimator: flags.Estimator = "ml",
     variances: flags.Variances = "constant",
     components: flags.Components = "1",
+    covariance: flags.Covariance = "full",
+    moderate: flags.Moderate = None,
     holdout: flags.Holdout = "auto",
     statistic: flags.Statistic = "fab",
     method: flags.Method = "auto",
@@ -54,7 +56,8 @@ def test(
       fabjax test schools.csv --formula "math ~ ses + minority" \\
           --group school --hypothesis minority --output results.csv
     """
-    defaults = (estimator, variances, components, holdout) == ("ml", "constant", "1", "auto")
+    fitting = estimator, variances, components, covariance, holdout
+    defaults = fitting == ("ml", "constant", "1", "full", "auto")
     if model and (formula or hypothesis or linking or weights or not defaults):
         raise InputError(
             "--model already fixes the formula, the hypothesis and how the prior is fitted."
@@ -75,6 +78,8 @@ def test(
         "seed": seed, "hedge": hedge, "intervals": intervals,
         "variance_inflation": variance_inflation,
     }  # fmt: skip
+    if moderate is not None:  # Without the flag, a saved model decides.
+        testing["moderate"] = moderate
     with progress_bar() as progress:
         data = fabjax.read_table(
             file, labels=group, na=na or (), sep=sep, decimal=decimal, thousands=thousands,
@@ -88,6 +93,6 @@ def test(
                 str(formula), data, group, hypothesis or None, estimator=estimator,
                 variances=flags.parse_variances(variances),
                 components=flags.word_or_number(components), holdout=flags.word_or_number(holdout),
-                linking=linking, weights=weights, **testing,
+                covariance=covariance, linking=linking, weights=weights, **testing,
             )  # fmt: skip
     outputs.write(result)

@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from fabjax.core.null.rule.tail import RAYS
 from fabjax.core.null.tail import Sampling, routes_for
 from fabjax.core.score.statistics import STATISTICS
 from fabjax.errors import InputError, check_choice, check_probability, check_whole
-from fabjax.tree_utils import choose
+from fabjax.tree_utils import choose, namespace
 
 DEFAULT_DRAWS = {
     "auto": RAYS,
@@ -81,6 +81,23 @@ def check_design(X: Any, name: str = "X", present: Any = None) -> Any:
     return design.reshape(len(design), -1)
 
 
+def check_nuisance(nuisance: Any, rows: int, present: Any = None) -> Any:
+    """Give the nuisance columns of one regression as a matrix, or None if there are none."""
+    if nuisance is None or not as_numbers("nuisance", nuisance).size:
+        return None
+    columns = check_design(nuisance, "nuisance", present)
+    if len(columns) != rows:
+        raise InputError(f"nuisance has {len(columns)} rows, but X has {rows}.")
+    return columns
+
+
+def with_nuisance(design: Any, nuisance: Any) -> Any:
+    """Put any nuisance columns in front of the tested ones."""
+    if nuisance is None or not np.size(nuisance):
+        return design
+    return namespace(design, nuisance).column_stack([nuisance, design])
+
+
 def check_vector(name: str, values: Any, length: int, counted: str, present: Any = None) -> Any:
     vector = check_numbers(name, values, present)
     if np.shape(vector) != (length,) and not (length == 1 and np.ndim(vector) == 0):
@@ -104,6 +121,16 @@ def check_method(statistic: str, method: str, draws: Any) -> Any:
     if is_concrete(draws):
         check_whole("draws", draws.item() if isinstance(draws, jax.Array) else draws, 1, 2 * 10**9)
     return draws
+
+
+def method_for_own_statistic(method: str, hedge: Any) -> Literal["monte-carlo"]:
+    """Refuse the options that cannot go with the user's statistic, and give its method."""
+    check_choice("method", method, DEFAULT_DRAWS)
+    if method == "permutation":
+        raise InputError("Your own statistic gets its p-value by Monte Carlo, not by permutation.")
+    if check_hedge(hedge, "fab") is not None:
+        raise InputError("Your own statistic is given the prior as it is, so leave out hedge.")
+    return "monte-carlo"
 
 
 def check_key(key: Any, method: str) -> Any:
@@ -155,18 +182,19 @@ def warn_of_lost_rank(given: Any, converted: Any) -> None:
             )
 
 
-def routes_of(rank: Any, X: Any, where: Any) -> tuple[str, ...]:
+def routes_of(rank: Any, X: Any, where: Any, nuisance: Any = None) -> tuple[str, ...]:
     """Give the routes to a tail probability that must be compiled for this design.
 
     Under `jit` the rank is traced, but a constant X may plainly have independent columns, and then
     its rank is known. Rounding error grows by at most the inverse of the volume that the unit
     columns span, so a volume of 0.01 is safe in float32.
     """
-    if not is_concrete(rank) and where is None and is_concrete(X):
-        design = np.asarray(X, float).reshape(len(X), -1)
+    if not is_concrete(rank) and where is None and is_concrete((X, nuisance)):
+        tested = np.asarray(X, float).reshape(len(X), -1)
+        design = with_nuisance(tested, None if nuisance is None else np.asarray(nuisance, float))
         if ((sizes := np.abs(design).max(0)) > 1e-10).all() and (sizes < 1e10).all():
             unit = design / np.linalg.norm(design, axis=0)
-            rank = design.shape[1] if np.linalg.det(unit.T @ unit) > 1e-4 else rank
+            rank = tested.shape[1] if np.linalg.det(unit.T @ unit) > 1e-4 else rank
     return routes_for(rank)
 
 

@@ -1,6 +1,8 @@
 """These helpers make the priors and the variance models into pytrees of parameters."""
 
+import contextlib
 import dataclasses
+import functools
 import numbers
 from collections.abc import Iterable
 from typing import Any, TypeVar
@@ -28,11 +30,19 @@ def register_parameters(cls: Record) -> Record:
 
     def unflatten(_: tuple[()], children: Iterable[Any]) -> Any:
         record: Any = object.__new__(cls)
-        vars(record).update(zip(names, children, strict=True))
+        for name, child in zip(names, children, strict=True):
+            object.__setattr__(record, name, child)
         return record
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
+
+
+@functools.cache
+def register_unless_done(cls: type) -> None:
+    """Register a class of the user's, who may already have made it a pytree."""
+    with contextlib.suppress(ValueError):
+        register_parameters(cls)
 
 
 def _as_floats(value: Any) -> Any:

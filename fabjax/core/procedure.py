@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fabjax.backend.device import default_width
+from fabjax.config import own_settings
 from fabjax.core.lanes import map_lanes
 from fabjax.core.null.classical import log_f_tail
+from fabjax.core.null.counting import own_statistic
 from fabjax.core.null.counting.draws import counted_pvalue
 from fabjax.core.null.counting.monte_carlo import count_hits
 from fabjax.core.null.counting.permutation import count_permutation_hits
@@ -24,10 +27,13 @@ from fabjax.core.score.height import Score, log_ratio, make_score, without_const
 from fabjax.core.score.predictive import hedge_predictive, predict
 from fabjax.core.score.pruning import in_pairs
 from fabjax.core.score.weights import is_varied
-from fabjax.core.summaries import Rows, Summaries, unit_point, with_unlimited_df
+from fabjax.core.summaries import Rows, Summaries, unit_point, unmoderated, with_unlimited_df
 from fabjax.errors import InputError
 from fabjax.tree_utils import all_finite, choose, namespace, take
 from fabjax.type_hints import NumPyOrJax
+
+DF_STEP = {"float64": 1e-3, "float32": 0.03}
+"""A derivative in the degrees of freedom is a difference over this share of them."""
 
 
 class Status(enum.IntEnum):
@@ -39,11 +45,12 @@ class Status(enum.IntEnum):
         OK: It has both tests.
         PERFECT_FIT: Its residuals are 0, so `p_f` is 0.
         NO_RESIDUAL_DF: It has a FAB test, and no F-test.
-        NO_PRIOR: Its prior is NaN or cannot be used, so `p_fab` is the F-test's.
+        NO_PRIOR: Its prior is NaN or cannot be used, so `p_fab` is the F-test's. If a traced prior
+            has an indefinite cov or a negative weight, `p_fab` is NaN.
         NOTHING_TO_TEST: It has no rows, or the nuisance terms explain its tested columns.
         CONSTANT_RESPONSE: The nuisance terms explain its responses, or those are all 0.
         NOT_FINITE: A row that is not padding has a missing or infinite value, or its squares
-            overflow.
+            overflow. Or your own statistic is NaN for this group, which keeps its `p_f`.
 
     >>> fabjax.Status(0).name
     'OK'
@@ -92,7 +99,8 @@ class TestPlan:
     sampling: Sampling
     hedge: Any = None
     """This is the share of the prior's weight that goes to the diffuse g-prior, or None."""
-    statistic: str = dataclasses.field(default="fab", metadata={"static": True})
+    statistic: Any = dataclasses.field(default="fab", metadata={"static": True})
+    """This is the name of a statistic, or the user's own function."""
     method: str = dataclasses.field(default="auto", metadata={"static": True})
 
 
@@ -163,13 +171,13 @@ def status_of(summaries: Summaries) -> Any:
     The summaries hold NumPy or JAX arrays, for one group or for stacked ones.
     """
     effects, rss, n, rank = summaries.effects, summaries.rss, summaries.n, summaries.rank
-    xp = namespace(summaries)
+    xp, own_rss = namespace(summaries), unmoderated(summaries).rss
     finite = all_finite((summaries.factor, effects, rss), rss.ndim)
     cases = {
         Status.PERFECT_FIT: rss == 0,
         Status.NO_RESIDUAL_DF: n == rank,
         Status.NOTHING_TO_TEST: rank == 0,
-        Status.CONSTANT_RESPONSE: (rank > 0) & (rss == 0) & ~effects.any(-1),
+        Status.CONSTANT_RESPONSE: (rank > 0) & (own_rss == 0) & ~effects.any(-1),
         Status.NOT_FINITE: ~finite,
     }
     status = xp.zeros_like(rank)
@@ -193,8 +201,17 @@ def _without_prior(summaries: Summaries, n: Array, rank: Array, status: Array) -
     return GroupPValues(p, log_p, 0 * lax.stop_gradient(p), p, log_lr, status)
 
 
-def run_test(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> GroupPValues:
-    """Give one group's FAB test and F-test. If its prior cannot be used, both are the F-test."""
+def _by_own_statistic(
+    summaries: Summaries, prior: AnyPrior, plan: TestPlan
+) -> tuple[Array, PValue]:
+    """Give the results of `pvalue_of` for the user's statistic."""
+    summaries, prior = _no_gradient((summaries, prior))
+    hits = own_statistic.count_own_hits(plan.statistic, summaries, prior, plan.sampling)
+    p, error = counted_pvalue(hits, jnp.asarray(plan.sampling.draws, hits.dtype))
+    return p, PValue(jnp.log(p), error / p)
+
+
+def _test(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> GroupPValues:
     summaries = with_unlimited_df(summaries)
     status = status_of(summaries)
     # Harmless numbers stand in for unusable ones, so that no NaN reaches a gradient.
@@ -204,17 +221,71 @@ def run_test(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> GroupPVal
     prior = stand_in(has_prior, prior)
 
     score = fab_score = score_of(summaries, prior, "fab", plan.hedge)
-    if plan.statistic != "fab":
+    if plan.statistic != "fab" and not callable(plan.statistic):
         score = score_of(summaries, prior, plan.statistic, plan.hedge)
     log_lr = log_ratio(fab_score, summaries)
     has_prior &= jnp.isfinite(log_lr)
-    p, (log_p, error) = pvalue_of(summaries, score, plan, testable & has_prior)
+    if callable(plan.statistic):
+        p, (log_p, error) = _by_own_statistic(summaries, prior, plan)
+        # To use the F-test just when the statistic is NaN would be to choose a test by the data.
+        keep = has_prior
+        status = jnp.where(testable & keep & jnp.isnan(p), Status.NOT_FINITE.value, status)
+    else:
+        p, (log_p, error) = pvalue_of(summaries, score, plan, testable & has_prior)
+        keep = has_prior & ~jnp.isnan(p)
 
     fallback = _without_prior(summaries, score.n, score.rank, status)
     found = GroupPValues(p, log_p, lax.stop_gradient(error * p), fallback.p_f, log_lr, status)
-    found = choose(has_prior & ~jnp.isnan(p), found, fallback)
+    found = choose(keep, found, fallback)
     undefined = jax.tree.map(lambda _: jnp.nan, found)._replace(status=status)
     return choose(testable, found, undefined)
+
+
+def _at_df(summaries: Summaries, df: Array) -> Summaries:
+    """Give the summaries with these residual degrees of freedom, and the same mean square."""
+    rank = summaries.rank.astype(df.dtype)
+    old = summaries.n - rank
+    ratio = jnp.where(old > 0, df, 1) / jnp.where(old > 0, old, 1)
+    return summaries._replace(rss=summaries.rss * ratio, n=rank + df)
+
+
+@jax.custom_jvp
+def _change_by_df(df: Array, problem: tuple[Summaries, AnyPrior, TestPlan]) -> tuple[Array, ...]:
+    """Give zeros that carry the derivatives of p_fab, log_p_fab, p_f and log_lr in the df.
+
+    The tails have no rule for that derivative, so it is a central difference.
+    """
+    return (jnp.zeros_like(df),) * 4
+
+
+@_change_by_df.defjvp
+@own_settings()
+def _change_by_df_jvp(primals: Any, tangents: Any) -> Any:
+    df, (summaries, prior, plan) = lax.stop_gradient(primals)
+    step = DF_STEP[df.dtype.name]
+    either = df * np.array([1 + step, 1 - step], df.dtype)
+    found = lax.map(lambda each: _test(_at_df(summaries, each), prior, plan), either)
+
+    def change(values: Array) -> Array:
+        slope = (values[0] - values[1]) / (either[0] - either[1])
+        return jnp.where(jnp.isfinite(slope), slope, 0) * tangents[0]
+
+    changes = map(change, (found.p_fab, found.log_p_fab, found.p_f, found.log_lr))
+    return _change_by_df(*primals), tuple(changes)
+
+
+def run_test(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> GroupPValues:
+    """Give one group's FAB test and F-test. If its prior cannot be used, both are the F-test."""
+    if summaries.own is None:
+        return _test(summaries, prior, plan)
+    # Borrowed degrees of freedom depend on the other groups' responses, so they have a derivative.
+    df = summaries.n - summaries.rank.astype(summaries.n.dtype)
+    found = _test(_at_df(summaries, lax.stop_gradient(df)), prior, plan)
+    p, log_p, p_f, log_lr = _change_by_df(df, lax.stop_gradient((summaries, prior, plan)))
+    return found._replace(
+        p_fab=found.p_fab + p, log_p_fab=found.log_p_fab + log_p, p_f=found.p_f + p_f,
+        log_lr=found.log_lr + log_lr,
+    )  # fmt: skip
 
 
 def bytes_per_test(summaries: Summaries, priors: AnyPrior) -> int:
@@ -239,5 +310,9 @@ def map_groups(
 
 def run_tests(summaries: Summaries, priors: AnyPrior, plan: TestPlan) -> GroupPValues:
     """Give `run_test` for each of some stacked groups."""
-    test = functools.partial(run_test, plan=plan)
-    return map_groups(test, summaries, priors, plan.sampling.width)
+    test, width = functools.partial(run_test, plan=plan), plan.sampling.width
+    if callable(plan.statistic) and not width:
+        size = summaries.effects.shape[-1]
+        lane_bytes = bytes_per_test(summaries, priors) + own_statistic.bytes_per_count(size)
+        width = default_width(summaries, lane_bytes, own_statistic.CPU_WIDTH)
+    return map_groups(test, summaries, priors, width)

@@ -2,7 +2,8 @@
 
 Each tests beta = 0 in y = X beta + noise. X has shape (n, p) and any rank, and n <= p is allowed.
 They compute in the float type of y and X, and work under `jit`, `vmap` and `grad`. `where` is
-false for rows of padding, which may hold anything.
+false for rows of padding, which may hold anything. `nuisance` holds any other columns of the
+regression, which are projected out.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from fabjax.config import array_function
 from fabjax.core import checks
 from fabjax.core.null.classical import log_f_pvalue
 from fabjax.core.null.observed import PValue
-from fabjax.core.priors.checks import check_prior
+from fabjax.core.priors.checks import check_prior, nan_if_improper
 from fabjax.core.priors.normal import AnyPrior, Prior
 from fabjax.core.procedure import TestPlan, pvalue_of, score_of
 from fabjax.core.score.height import log_ratio, paper_statistic
@@ -30,20 +31,27 @@ from fabjax.tree_utils import choose
 from fabjax.type_hints import MethodName, Numbers, PaperStatisticName, StatisticName
 
 
-def _checked(y: Any, X: Any, where: Any, *priors: Any, keep_rows: bool = False) -> tuple[Any, ...]:
+def _checked(
+    y: Any, X: Any, where: Any, nuisance: Any, *priors: Any, keep_rows: bool = False
+) -> tuple[Any, ...]:
     """Check the arguments, and give the summaries and then the priors, in one float type."""
     present = checks.check_where(where)
     design = checks.check_design(X, present=present)
     y = checks.check_vector("y", y, len(design), "rows", present)
     checked = tuple(check_prior(prior, design.shape[1]) for prior in priors)
-    (y, converted), checked = checks.in_common_dtype((y, design), checked)
-    checks.warn_of_lost_rank(design, converted)
-    return summarise_one(y, converted, present, keep_rows), *checked
+    given = checks.check_nuisance(nuisance, len(design), present)
+    (y, converted), (others, checked) = checks.in_common_dtype((y, design), (given, checked))
+    checks.warn_of_lost_rank(checks.with_nuisance(design, given), converted)
+    return summarise_one(y, converted, present, others, keep_rows), *checked
 
 
 @functools.partial(jax.jit, static_argnames="keep_rows")
 def summarise_one(
-    y: Array, design: Array, present: Array | None, keep_rows: bool = False
+    y: Array,
+    design: Array,
+    present: Array | None,
+    nuisance: Array | None = None,
+    keep_rows: bool = False,
 ) -> Summaries:
     """Give the summaries of one regression.
 
@@ -52,7 +60,7 @@ def summarise_one(
     """
     largest = lax.stop_gradient(jnp.abs(y).max())
     y = y / jnp.where(largest > 0, largest, 1)
-    return decompose(y, design, present, size=min(design.shape), keep_rows=keep_rows)
+    return decompose(y, design, present, nuisance, size=min(design.shape), keep_rows=keep_rows)
 
 
 def _if_any_response(summaries: Summaries, result: Any) -> Any:
@@ -81,6 +89,7 @@ def fab_statistic(
     statistic: PaperStatisticName = "fab",
     *,
     where: Numbers | None = None,
+    nuisance: Numbers | None = None,
 ) -> Array:
     """Give the paper's T_FAB = r^2/2 + log I_n(r) - n log x, for beta = 0 in y = X beta + noise.
 
@@ -90,6 +99,7 @@ def fab_statistic(
         prior: One `Prior` with a constant variance. `log_likelihood_ratio` takes any prior.
         statistic: "fab", or "afab" for the approximation T_AFAB.
         where: Of shape (n,), and false for rows of padding.
+        nuisance: Columns to project out, of shape (n, q) or (n,). No intercept is added.
 
     Returns:
         An array of shape (), large against the null. It is NaN if y is 0.
@@ -99,18 +109,23 @@ def fab_statistic(
     3.91
     """
     check_choice("statistic", statistic, get_args(PaperStatisticName))
-    summaries, prior = _checked(y, X, where, prior)
+    summaries, checked = _checked(y, X, where, nuisance, prior)
     if not has_paper_scale(prior):
         raise InputError(
             "fab_statistic needs one Prior with a constant variance. "
             "Use log_likelihood_ratio for a variance model or a mixture."
         )
-    return _statistic(summaries, prior, statistic, True)
+    return nan_if_improper(_statistic(summaries, checked, statistic, True), prior)
 
 
 @array_function
 def log_likelihood_ratio(
-    y: Numbers, X: Numbers, prior: AnyPrior, *, where: Numbers | None = None
+    y: Numbers,
+    X: Numbers,
+    prior: AnyPrior,
+    *,
+    where: Numbers | None = None,
+    nuisance: Numbers | None = None,
 ) -> Array:
     """Give the log density of y / |y| under the prior, less that if beta = 0 in y = X beta + noise.
 
@@ -119,6 +134,7 @@ def log_likelihood_ratio(
         X: The tested columns, of shape (n, p) and any rank.
         prior: A `Prior` or `Mixture` of beta.
         where: Of shape (n,), and false for rows of padding.
+        nuisance: Columns to project out, of shape (n, q) or (n,). No intercept is added.
 
     Returns:
         An array of shape (), which is NaN if y is 0. The ratio has null mean 1: it is an e-value.
@@ -127,7 +143,8 @@ def log_likelihood_ratio(
     >>> round(float(fabjax.log_likelihood_ratio(y, X, fabjax.Prior([1.0], [[0.5]], 1.0))), 2)
     2.0
     """
-    return _statistic(*_checked(y, X, where, prior), "fab", False)
+    found = _statistic(*_checked(y, X, where, nuisance, prior), "fab", False)
+    return nan_if_improper(found, prior)
 
 
 @jax.jit
@@ -139,20 +156,20 @@ def _pvalue(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> tuple[Arra
 @overload
 def fab_pvalue(
     y: Numbers, X: Numbers, prior: AnyPrior, method: MethodName = "auto", key: Array | None = None,
-    draws: int | None = None, *, where: Numbers | None = None, statistic: StatisticName = "fab",
-    log: bool = False, return_error: Literal[False] = False,
+    draws: int | None = None, *, where: Numbers | None = None, nuisance: Numbers | None = None,
+    statistic: StatisticName = "fab", log: bool = False, return_error: Literal[False] = False,
 ) -> Array: ...  # fmt: skip
 @overload
 def fab_pvalue(
     y: Numbers, X: Numbers, prior: AnyPrior, method: MethodName = "auto", key: Array | None = None,
-    draws: int | None = None, *, where: Numbers | None = None, statistic: StatisticName = "fab",
-    log: bool = False, return_error: Literal[True],
+    draws: int | None = None, *, where: Numbers | None = None, nuisance: Numbers | None = None,
+    statistic: StatisticName = "fab", log: bool = False, return_error: Literal[True],
 ) -> tuple[Array, Array]: ...  # fmt: skip
 @overload
 def fab_pvalue(
     y: Numbers, X: Numbers, prior: AnyPrior, method: MethodName = "auto", key: Array | None = None,
-    draws: int | None = None, *, where: Numbers | None = None, statistic: StatisticName = "fab",
-    log: bool = False, return_error: bool,
+    draws: int | None = None, *, where: Numbers | None = None, nuisance: Numbers | None = None,
+    statistic: StatisticName = "fab", log: bool = False, return_error: bool,
 ) -> Array | tuple[Array, Array]: ...  # fmt: skip
 @array_function
 def fab_pvalue(
@@ -164,6 +181,7 @@ def fab_pvalue(
     draws: int | None = None,
     *,
     where: Numbers | None = None,
+    nuisance: Numbers | None = None,
     statistic: StatisticName = "fab",
     log: bool = False,
     return_error: bool = False,
@@ -179,6 +197,7 @@ def fab_pvalue(
         key: A JAX key. Above rank 3, "auto" uses a fixed one by default.
         draws: By default 4,096 rays, 100,000 and 10,000 for the three methods.
         where: Of shape (n,), and false for rows of padding.
+        nuisance: Columns to project out, of shape (n, q) or (n,). No intercept is added.
         statistic: "fab", "afab", "cone" (about X mean) or "f".
         log: Return log p, which never underflows.
         return_error: Return the pair of the result and its error.
@@ -191,10 +210,12 @@ def fab_pvalue(
     0.025
     """
     sampling = checks.check_sampling(statistic, method, key, draws)
-    summaries, prior = _checked(y, X, where, prior, keep_rows=method == "permutation")
+    summaries, checked = _checked(y, X, where, nuisance, prior, keep_rows=method == "permutation")
     if method == "auto":
-        sampling = dataclasses.replace(sampling, routes=checks.routes_of(summaries.rank, X, where))
-    p, (log_p, error) = _pvalue(summaries, prior, TestPlan(sampling, None, statistic, method))
+        routes = checks.routes_of(summaries.rank, X, where, nuisance)
+        sampling = dataclasses.replace(sampling, routes=routes)
+    found = _pvalue(summaries, checked, TestPlan(sampling, None, statistic, method))
+    p, (log_p, error) = nan_if_improper(found, prior)
     if return_error:
         return (log_p, error) if log else (p, error * lax.stop_gradient(p))
     return log_p if log else p
@@ -206,13 +227,16 @@ def _f_pvalue(summaries: Summaries) -> Array:
 
 
 @array_function
-def f_pvalue(y: Numbers, X: Numbers, *, where: Numbers | None = None) -> Array:
+def f_pvalue(
+    y: Numbers, X: Numbers, *, where: Numbers | None = None, nuisance: Numbers | None = None
+) -> Array:
     """Give the F-test's p-value of beta = 0 in y = X beta + noise.
 
     Args:
         y: The responses, of shape (n,).
         X: The tested columns, of shape (n, p) and any rank.
         where: Of shape (n,), and false for rows of padding.
+        nuisance: Columns to project out, of shape (n, q) or (n,). No intercept is added.
 
     Returns:
         An array of shape (). It is NaN if X has rank 0 or leaves no residual degrees of freedom.
@@ -220,4 +244,4 @@ def f_pvalue(y: Numbers, X: Numbers, *, where: Numbers | None = None) -> Array:
     >>> round(float(fabjax.f_pvalue([1.2, 0.4, 1.9, 0.7], [[1.0]] * 4)), 3)
     0.049
     """
-    return _f_pvalue(*_checked(y, X, where))
+    return _f_pvalue(*_checked(y, X, where, nuisance))

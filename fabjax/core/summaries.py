@@ -37,6 +37,13 @@ class Rows(NamedTuple):
     """This is the number of rows before the zeros."""
 
 
+class Residuals(NamedTuple):
+    """These are the two fields of a summary that borrowing a variance changes."""
+
+    rss: Any
+    n: Any
+
+
 class Summaries(NamedTuple, Generic[ArrayT]):
     """This pytree is all that a test needs, from `summarise`, `summarise_estimates` or a result.
 
@@ -52,6 +59,7 @@ class Summaries(NamedTuple, Generic[ArrayT]):
         rows: What permutations need, or None. Its form is private.
         known: log |det R| if the variance is known, and else None. `rss` then holds sigma^2, and
             `n` is rank + 1.
+        own: After `moderate`, the group's own `rss` and `n`, and else None. Its form is private.
 
     >>> summaries = fabjax.summarise([[1.0, 3.0], [2.0, 6.0], [5.0, 7.0]], [[1.0], [1.0]])
     >>> summaries.factor.shape, (summaries.n - summaries.rank).tolist()
@@ -66,6 +74,18 @@ class Summaries(NamedTuple, Generic[ArrayT]):
     rows: Any = None
     """It holds `Rows` if they are kept for permutations, and is otherwise None."""
     known: Any = None
+    own: Any = None
+
+
+def unmoderated(summaries: Summaries) -> Summaries:
+    """Give the summaries without any borrowed variance, as every fit and likelihood needs them.
+
+    What a group has borrowed comes from the other groups' responses, so a fit to moderated
+    summaries would let those responses into their own priors.
+    """
+    if summaries.own is None:
+        return summaries
+    return summaries._replace(rss=summaries.own.rss, n=summaries.own.n, own=None)
 
 
 def with_unlimited_df(summaries: Summaries) -> Summaries:
@@ -81,7 +101,7 @@ def with_unlimited_df(summaries: Summaries) -> Summaries:
 def without_residuals(summaries: Summaries) -> Summaries:
     """Prepare the summaries for a likelihood, where a known variance leaves only z as data."""
     if summaries.known is None:
-        return summaries
+        return unmoderated(summaries)
     return summaries._replace(rss=0 * summaries.rss, n=summaries.rank)
 
 

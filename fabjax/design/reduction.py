@@ -41,7 +41,8 @@ class ScaledSummaries(NamedTuple):
 def in_data_units(summaries: Summaries, scale: np.ndarray) -> Summaries:
     with np.errstate(over="ignore", invalid="ignore"):
         effects, rss = summaries.effects * scale[:, None], summaries.rss * scale * scale
-    return summaries._replace(effects=effects, rss=rss)
+        own = summaries.own and summaries.own._replace(rss=summaries.own.rss * scale * scale)
+    return summaries._replace(effects=effects, rss=rss, own=own)
 
 
 class _Batch(NamedTuple):

@@ -17,7 +17,7 @@ from fabjax.core.checks import (
 )
 from fabjax.core.priors.checks import check_prior
 from fabjax.core.priors.normal import AnyPrior
-from fabjax.core.summaries import Summaries
+from fabjax.core.summaries import Residuals, Summaries, unmoderated
 from fabjax.errors import InputError, check_whole
 from fabjax.tree_utils import choose, namespace
 
@@ -72,6 +72,16 @@ def check_summaries(summaries: Any) -> tuple[int, ...]:
     return leading
 
 
+def check_one_table(summaries: Any, function: str) -> int:
+    """Check that the summaries are of the groups of one table, and give their number."""
+    if len(leading := check_summaries(summaries)) != 1:
+        raise InputError(
+            f"{function} needs the groups on one axis, and these summaries have {leading}. "
+            "For several tables, use jax.vmap."
+        )
+    return leading[0]
+
+
 def warn_of_failed_fit(failed: Any, summaries: Summaries) -> None:
     """Say why a prior is NaN in float32. Under `jit` that cannot be seen."""
     if summaries.rss.dtype == jnp.float32 and is_concrete(failed) and failed:
@@ -99,7 +109,11 @@ def in_dtype_of(summaries: Summaries, rest: Any) -> tuple[Summaries, Any]:
     whole = not jnp.issubdtype(jnp.result_type(summaries.n), jnp.floating)
     n = jnp.asarray(summaries.n, jnp.int32 if whole else rss.dtype)
     rank, rows = jnp.asarray(summaries.rank, jnp.int32), jax.tree.map(jnp.asarray, summaries.rows)
-    return Summaries(factor, effects, rss, n, rank, rows, known), rest
+    moderated = Summaries(factor, effects, rss, n, rank, rows, known)
+    if summaries.own is None:
+        return moderated, rest
+    own = in_dtype_of(unmoderated(summaries), ())[0]
+    return moderated._replace(own=Residuals(own.rss, own.n)), rest
 
 
 def check_estimates(estimates: Any, covs: Any, df: Any, size: Any) -> tuple[Any, ...]:

@@ -25,10 +25,11 @@ from fabjax.core.priors.normal import AnyPrior, Prior
 from fabjax.core.variances.discrete import START_LEVELS
 from fabjax.errors import InputError, check_whole
 from fabjax.multigroup.coverage import determined
-from fabjax.multigroup.estimators import Estimation, Fit, fit_groups, no_start
+from fabjax.multigroup.estimators import Fit, fit_groups, no_start
 from fabjax.multigroup.likelihood import POSTERIOR_NODES, Parameters, WhitenedGroups
 from fabjax.multigroup.maximum import Maximum
 from fabjax.multigroup.mixture import Components, mixture_of, parameter_count, room_for
+from fabjax.multigroup.options import Estimation
 from fabjax.multigroup.whitening import LinkingData
 from fabjax.tree_utils import choose, namespace, repeated, take
 from fabjax.type_hints import NumPyOrJax
@@ -98,6 +99,13 @@ def choose_holdout(holdout: str | int, groups: int, coefficients: int, warm: boo
 
 def fold_count(holdout: str | int, groups: int) -> int:
     return holdout if isinstance(holdout, int) else {"loo": max(groups, 2), "none": 1}[holdout]
+
+
+def variance_folds(holdout: str | int, groups: int) -> int:
+    """Give the number of folds for borrowing variances, where leaving one out is always cheap."""
+    return fold_count(
+        "loo" if holdout == "auto" else choose_holdout(holdout, groups, 1, True), groups
+    )
 
 
 def fit_bytes(groups: int, coefficients: int, how: Estimation, covariates: int = 1) -> float:

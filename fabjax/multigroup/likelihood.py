@@ -194,13 +194,18 @@ def steadied_root(information: Array, ridge: Array | float) -> Array:
     return inverse_root(information + identity * (ridge + relative * information))
 
 
+def solve_by_root(information: Array, root: Array, scores: Array) -> Array:
+    """Solve information @ x = scores, given P with P P' the inverse of the information."""
+    found = root @ (root.T @ scores)
+    # The root has no derivative, so this term, which is 0, carries that of the information.
+    change = (information - lax.stop_gradient(information)) @ found
+    return found - root @ (root.T @ change)
+
+
 def solve_mean(information: Array, mean_scores: Array) -> Array:
     """Solve for the coefficients, given `mean_information` and the sum of features (R'M z)'."""
     root = steadied_root(information, 1e-14 * jnp.trace(information) + 1e-30)
-    found = root @ (root.T @ mean_scores.ravel())
-    # The root has no derivative, so this term, which is 0, carries that of the information.
-    change = (information - lax.stop_gradient(information)) @ found
-    return (found - root @ (root.T @ change)).reshape(mean_scores.shape)
+    return solve_by_root(information, root, mean_scores.ravel()).reshape(mean_scores.shape)
 
 
 def generalised_mean(groups: WhitenedGroups, relative_cov: Array) -> Array:

@@ -21,7 +21,7 @@ from fabjax.core.priors.normal import (
 )
 from fabjax.core.procedure import stand_in
 from fabjax.core.score.weights import log_mixture, log_share, onset_of
-from fabjax.core.summaries import Summaries, without_residuals
+from fabjax.core.summaries import Summaries, unmoderated, without_residuals
 from fabjax.core.variances.base import PRIOR_NODES, SmoothVarianceModel
 from fabjax.tree_utils import all_finite, choose, join
 
@@ -68,6 +68,7 @@ def _of_part(summaries: Summaries, share: Array | float, prior: Prior) -> _Compo
 
 def _components(summaries: Summaries, prior: AnyPrior) -> tuple[Array, _Components]:
     """Tell whether the inputs are finite, and give their components or those of stand-ins."""
+    summaries = unmoderated(summaries)
     finite = all_finite((summaries.factor, summaries.effects, summaries.rss, prior))
     summaries, prior = choose(finite, without_residuals(summaries), 0), stand_in(finite, prior)
     return finite, join([_of_part(summaries, *part) for part in normal_parts(prior)])

@@ -26,7 +26,8 @@ from fabjax.design.grouping import Group
 from fabjax.errors import InputError, check_probability
 from fabjax.files.atomic import atomic_path
 from fabjax.files.writing import check_destination
-from fabjax.multigroup.estimators import Estimation, check_estimation
+from fabjax.multigroup.moderation import check_moderate
+from fabjax.multigroup.options import Estimation, check_estimation
 from fabjax.planning.search import FIRST_ROWS, MOST_ROWS, least_rows
 from fabjax.runtime.batches import Progress
 from fabjax.simulation.axes import AXES, Axis, checked_value, checked_values
@@ -37,6 +38,7 @@ from fabjax.simulation.sweeping import ArmLike, DaskClient, make_plan
 from fabjax.type_hints import (
     AdjustName,
     ComponentCount,
+    CovarianceName,
     EstimatorName,
     HoldoutName,
     HypothesisLike,
@@ -113,6 +115,8 @@ def plan_study(
     estimator: EstimatorName = "ml",
     variances: Variances = "constant",
     components: ComponentCount = 1,
+    covariance: CovarianceName = "full",
+    moderate: bool = False,
     linking: str | None = None,
     weights: str | None = None,
     holdout: HoldoutName | int = "auto",
@@ -140,9 +144,9 @@ def plan_study(
         power: Find the least rows that give this power, for each number of groups and each test.
         prior: The distribution of A beta and the error variance, in place of the fitted model.
         scale: Multiplies every effect, which is the distance of A beta from the null.
-        estimator, variances, components, linking, weights: How the linking model is fitted, both
-            to the pilot and in each simulated study.
-        holdout, hedge, adjust, alpha: How each simulated study is tested.
+        estimator, variances, components, covariance, linking, weights: How the linking model is
+            fitted, both to the pilot and in each simulated study.
+        moderate, holdout, hedge, adjust, alpha: How each simulated study is tested.
         arms: More ways to analyse the studies, as for `sweep`.
         replicates: The number of simulated studies of each size.
         seed: That of the simulation.
@@ -173,9 +177,13 @@ def plan_study(
     check_folder("folder", folder)
     if plot is not None:
         check_destination(plot, endings=PLOT_ENDINGS)
-    how, report = check_estimation(estimator, variances, components), reporter(progress)
-    fab = {"estimator": estimator, "variances": variances, "components": components}
-    own = {"f": {"statistic": "f"}, "fab": fab | {"holdout": holdout, "hedge": hedge}}
+    how, report = check_estimation(estimator, variances, components, covariance), reporter(progress)
+    both = {"moderate": True, "holdout": holdout} if check_moderate(moderate) else {}
+    fab = {
+        "estimator": estimator, "variances": variances, "components": components,
+        "covariance": covariance, "holdout": holdout, "hedge": hedge,
+    }  # fmt: skip
+    own = {"f": {"statistic": "f", **both}, "fab": fab | both}
     with client_side(scheduler):
         table = pose(formula, data, group, hypothesis, linking, weights)
         with jax.enable_x64(True):

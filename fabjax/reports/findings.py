@@ -96,7 +96,7 @@ def finding_parts(
     *,
     usual: str,
     spoilt: bool,
-    hedged: bool,
+    suggest_hedge: bool,
 ) -> list[Part]:
     """Describe the rejections, the smallest p-values, the groups FAB misses and any intervals.
 
@@ -128,7 +128,7 @@ def finding_parts(
         badly = missed[(missed["p_f"] <= alpha / 5) & (missed["p_fab"] > 20 * missed["p_f"])]
         if spoilt:
             parts.append("A few extreme responses spoil the priors. The notes say which.")
-        elif len(badly) and not hedged:
+        elif len(badly) and suggest_hedge:
             parts.append(
                 "FAB is nearly blind to a group that runs against the rest "
                 f"({_some(badly['group'])}). "

@@ -93,13 +93,14 @@ def _fingerprint() -> bytes:
 def _is_ours(part: Any) -> bool:
     """Tell whether this part of a key is fully identified by its text and the fingerprint.
 
-    A user's subclass is not, because it has code that the fingerprint does not cover.
+    A user's class or function is not, because it has code that the fingerprint does not cover.
     """
     if isinstance(part, jax.tree_util.PyTreeDef):
-        kind = (part.node_data() or (tuple,))[0]
-        known = kind.__module__.partition(".")[0] in ("fabjax", "builtins")
-        return known and all(map(_is_ours, part.children()))
-    if isinstance(part, tuple):
+        kind, static = part.node_data() or (tuple, None)
+        return _is_ours((kind, static, part.children()))
+    if isinstance(part, type):
+        return part.__module__.partition(".")[0] in ("fabjax", "builtins")
+    if isinstance(part, tuple | list):
         return all(map(_is_ours, part))
     return isinstance(part, str | int | None)
 

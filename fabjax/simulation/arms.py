@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 import math
 import numbers
 from collections.abc import Iterator, Mapping
@@ -10,18 +11,19 @@ from typing import Any
 from fabjax.core.checks import CONE_LIMIT, check_hedge, check_method
 from fabjax.core.priors.normal import Mixture, Prior
 from fabjax.core.score.statistics import CLASSICAL, STATISTICS
-from fabjax.core.variances import parse_variances
+from fabjax.core.variances import VarianceModel, parse_variances
 from fabjax.errors import InputError, check_choice, check_probability, check_whole, suggest
 from fabjax.messages import listed
-from fabjax.multigroup.estimators import Estimation, check_estimation, check_learner
 from fabjax.multigroup.holdout import check_holdout
+from fabjax.multigroup.moderation import check_moderable, check_moderate
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
+from fabjax.multigroup.options import Estimation, check_estimation, check_learner
 from fabjax.simulation.custom import digest_arrays
 
 MOST_DRAWS = 10**7
 TRUE_PRIOR = "true"
-FIT_OPTIONS = ("estimator", "variances", "components", "holdout", "linking")
-TEST_OPTIONS = ("statistic", "method", "draws", "seed", "hedge", "variance_inflation")
+FIT_OPTIONS = ("estimator", "variances", "components", "covariance", "holdout", "linking")
+TEST_OPTIONS = ("statistic", "method", "draws", "seed", "hedge", "variance_inflation", "moderate")
 OPTIONS = (*FIT_OPTIONS, "prior", *TEST_OPTIONS, "intervals", "adjust", "alpha")
 IMPOSSIBLE = {
     "weights": "Simulated rows have no weights.",
@@ -38,6 +40,11 @@ class Own:
 
 
 @dataclasses.dataclass(frozen=True)
+class OfSummaries(Own):
+    """This is a statistic of (summaries, prior), as a table takes. Any other needs the rows."""
+
+
+@dataclasses.dataclass(frozen=True)
 class Fitting:
     """This says where an arm's priors come from. Arms for which it is equal share one fit."""
 
@@ -48,13 +55,15 @@ class Fitting:
     linking: bool = True
     """This tells whether the priors' mean follows the groups' covariates."""
     prior: str | Own | None = None
+    covariance: str = "full"
 
     @property
     def estimation(self) -> Estimation:
         name = self.estimator if isinstance(self.estimator, str) else "ml"
-        if isinstance(self.variances, Own):
-            return Estimation(name, given=self.variances.value)
-        return Estimation(name, self.variances, components=self.components)
+        variances = self.variances.value if isinstance(self.variances, Own) else self.variances
+        if isinstance(variances, VarianceModel):
+            return Estimation(name, given=variances, covariance=self.covariance)
+        return Estimation(name, variances, None, self.components, self.covariance)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +78,13 @@ class Test:
     seed: int | None = None
     hedge: float | None = None
     variance_inflation: float = 1.0
+    moderation: str | int | None = None
+    """This is the holdout with which variances are borrowed, or None if they are not."""
+
+    @property
+    def needs_rows(self) -> bool:
+        """Tell whether the statistic is a function of the user's that takes a group's rows."""
+        return isinstance(self.statistic, Own) and not isinstance(self.statistic, OfSummaries)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,6 +123,20 @@ def _arrays(tree: Any) -> Own:
         raise InputError(f"A {type(tree).__name__} must hold numbers.") from None
 
 
+def _takes_two_arguments(function: Any) -> bool:
+    """Tell a statistic of (summaries, prior) from one of (u, X, prior)."""
+    try:
+        inspect.signature(function).bind(None, None)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _holdout(options: Mapping[str, Any]) -> str | int:
+    check_holdout(holdout := options.get("holdout", "auto"))
+    return holdout if isinstance(holdout, str) else int(holdout)
+
+
 def _links(linking: Any) -> bool:
     if linking is True:
         return True
@@ -132,8 +162,8 @@ class ArmReader:
         if callable(learner := defaults.get("estimator")):
             self._own("estimator", learner, "learner")
 
-    def _own(self, role: str, function: Any, title: str) -> Own:
-        return self._functions.setdefault((role, id(function)), Own(title, function))
+    def _own(self, role: str, function: Any, title: str, kind: type[Own] = Own) -> Own:
+        return self._functions.setdefault((role, id(function)), kind(title, function))
 
     def fitting(self, name: str, given: Mapping[str, Any]) -> Fitting:
         if (prior := given.get("prior")) is not None:
@@ -145,23 +175,24 @@ class ArmReader:
                 raise InputError(f"prior is a Prior, a Mixture or 'true', not {prior!r}.")
             return Fitting(prior=prior)
         options = {**self.defaults, **given}
-        estimator, holdout = options.get("estimator", "ml"), options.get("holdout", "auto")
+        estimator, covariance = options.get("estimator", "ml"), options.get("covariance", "full")
         variances, components = options.get("variances", "constant"), options.get("components", 1)
         variances = parse_variances(variances) if isinstance(variances, str) else variances
-        check_holdout(holdout)
-        holdout = holdout if isinstance(holdout, str) else int(holdout)
-        rest = holdout, _links(given.get("linking", True))
+        rest = _holdout(options), _links(given.get("linking", True))
         if callable(estimator):
-            check_learner(variances, components)
+            check_learner(variances, components, covariance)
             learner = self._own("estimator", estimator, f"estimator of {name!r}")
             return Fitting(learner, "constant", 1, *rest)
-        how = check_estimation(estimator, variances, components)
+        how = check_estimation(estimator, variances, components, covariance)
         model = _arrays(how.given) if how.given else how.variances
-        return Fitting(how.estimator, model, how.components, *rest)
+        if isinstance(model, type):
+            model = self._own("variances", model, f"variance model of {name!r}")
+        return Fitting(how.estimator, model, how.components, *rest, covariance=covariance)
 
     def _statistic(self, name: str, given: Any) -> str | Own:
         if callable(given):
-            return self._own("statistic", given, f"statistic {name!r}")
+            kind = OfSummaries if _takes_two_arguments(given) else Own
+            return self._own("statistic", given, f"statistic {name!r}", kind)
         check_choice("statistic", given, (*STATISTICS, *self.statistics))
         return given if given in STATISTICS else Own(f"statistic {given!r}", self.statistics[given])
 
@@ -193,11 +224,17 @@ class ArmReader:
         inflation = given.get("variance_inflation", 1.0)
         check_whole("seed", seed or 0, 0)
         seed = None if seed is None else int(seed)
+        options, moderation = {**self.defaults, **given}, None
+        if check_moderate(options.get("moderate", False)):
+            check_moderable(False, method)
+            moderation = _holdout(options)
+            if statistic == "f" or given.get("prior") is not None:  # Nothing else is held out.
+                given = {option: given[option] for option in given if option != "holdout"}
         if statistic == "f":
             aiming = (*FIT_OPTIONS, "prior", "hedge", "variance_inflation")
             if unused := [option for option in aiming if option in given]:
                 raise InputError(f"The F-test takes no prior, so leave out {listed(unused)}.")
-            return Test("f", None, method, draws, seed)
+            return Test("f", None, method, draws, seed, moderation=moderation)
         if hedge is not None:
             hedge = float(check_hedge(hedge, statistic if statistic == "cone" else "fab") or 0)
         if not (isinstance(inflation, numbers.Real) and 1 <= float(inflation) < math.inf):
@@ -209,7 +246,10 @@ class ArmReader:
             raise InputError("Your statistics take one Prior, so they cannot go with components.")
         if isinstance(statistic, Own) and hedge:
             raise InputError("Your own statistic is given the prior as it is, so leave out hedge.")
-        return Test(statistic, fitting, method, draws, seed, hedge, float(inflation))
+        test = Test(statistic, fitting, method, draws, seed, hedge, float(inflation), moderation)
+        if test.needs_rows and moderation:
+            raise InputError("moderate needs a statistic of (summaries, prior), and not of rows.")
+        return test
 
     def read(self, name: str, given: Any, usual_method: str | None = None) -> Arm:
         """Check an arm, which is a table of options or a function."""

@@ -6,7 +6,7 @@ import reprlib
 from typing import Any, NamedTuple
 
 from fabjax.errors import InputError, check_choice
-from fabjax.multigroup.estimators import MOST_TESTED
+from fabjax.multigroup.options import MOST_TESTED
 
 MOST_CELLS = 100_000
 MOST_GROUPS = 4096

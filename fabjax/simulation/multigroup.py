@@ -8,12 +8,13 @@ import numpy as np
 
 from fabjax.config import host_settings
 from fabjax.core.priors.normal import Prior, typical_variance
+from fabjax.core.variances.base import VarianceModel, is_built_in
 from fabjax.errors import InputError
-from fabjax.multigroup.estimators import MOST_TESTED, check_known_variances, check_room
+from fabjax.multigroup.options import MOST_TESTED, check_known_variances, check_room
 from fabjax.runtime.sharding import Job, start_units
 from fabjax.simulation import custom as customs
 from fabjax.simulation import signatures, tallies
-from fabjax.simulation.arms import Arm, Fitting, Own, Test, blamed
+from fabjax.simulation.arms import Arm, Fitting, OfSummaries, Own, Test, blamed
 from fabjax.simulation.custom import Custom
 from fabjax.simulation.figures import Figures
 from fabjax.simulation.functions import Call
@@ -44,6 +45,11 @@ def _checked_truth(custom: Custom, columns: set[int]) -> Prior | None:
     truth: Any = customs.checked_prior(custom.prior, columns)
     with host_settings("float64"):
         return Prior(truth.mean, truth.cov, float(typical_variance(truth.variance)))
+
+
+def _nodes_of(model: Any, *residuals: Any) -> Any:
+    """Give the nodes of a variance model, after fitting it if it is a class."""
+    return (model if isinstance(model, VarianceModel) else model.from_residuals(*residuals)).nodes()
 
 
 class MultigroupPlan(Plan):
@@ -92,9 +98,11 @@ class MultigroupPlan(Plan):
         if test.draws and test.method != "auto" and (test.draws + 1) * alpha < 1 - 1e-12:
             raise InputError(f"With {test.draws} draws no p-value can be as small as alpha.")
         if self.spec.kind == "estimates":
-            if test.method == "permutation" or isinstance(test.statistic, Own):
+            if test.method == "permutation" or test.needs_rows:
                 raise InputError("This test needs rows, and estimates have none.")
             check_known_variances(fitting.variances)
+            if test.moderation:
+                raise InputError("Simulated estimates have known variances, so leave out moderate.")
         if isinstance(fitting.prior, Own):
             customs.checked_prior(fitting.prior.value, sizes)
         elif fitting.prior and self.custom.pilot:
@@ -116,7 +124,7 @@ class MultigroupPlan(Plan):
             least_rank = int((ends[:, 0] - [cell["nuisance"] for cell in cells]).min())
         if custom.designs or custom.generator or custom.statistics:
             drawing = drawing._replace(block=rows, blocks=1)
-        elif permutable or any(isinstance(test.statistic, Own) for test in tests):
+        elif permutable or any(test.needs_rows for test in tests):
             drawing = drawing._replace(blocks=-(-rows // ROWS))
         if drawing.blocks:
             entries = (padded_groups(c["groups"]) * (c["p"] + c["nuisance"]) for c in self.shapes)
@@ -139,6 +147,18 @@ class MultigroupPlan(Plan):
         for learner, each in calls.items():
             self.identified(learner.title, functools.partial(learn_in_folds, learner.value), each)
 
+    def _identify_variance_models(self) -> None:
+        """Identify the code of any variance model of the user's, which no array records."""
+        for name, arm in self.spec.arms.items():
+            fitting = arm.test.fitting if isinstance(arm.test, Test) else None
+            model = (
+                fitting.variances.value if fitting and isinstance(fitting.variances, Own) else None
+            )
+            if model and not is_built_in(model if isinstance(model, type) else type(model)):
+                nodes = functools.partial(_nodes_of, model)
+                calls = [signatures.residuals_call(self.spec, cell) for cell in self.shapes]
+                self.identified(f"variance model of {name!r}", nodes, calls)
+
     def _identify_functions(self) -> None:
         spec, layout = self.spec, self.layout
         rows = layout.drawing.block * (layout.drawing.blocks or 0)
@@ -153,10 +173,14 @@ class MultigroupPlan(Plan):
             if isinstance(test := arm.test, Own):
                 calls = [signatures.procedure_call(spec, cell) for cell in self.shapes]
                 self.identified(test.title, test.value, calls, keyed=True)
+            elif isinstance(test.statistic, OfSummaries):
+                calls = [signatures.summaries_call(spec, cell) for cell in self.shapes]
+                self.identified(test.statistic.title, test.statistic.value, calls)
             elif isinstance(test.statistic, Own):
                 calls = [signatures.statistic_call(spec, each, rows) for each in populations]
                 self.identified(test.statistic.title, test.statistic.value, calls)
         self._identify_learners()
+        self._identify_variance_models()
         for metric in self.figures.metrics.values():
             if metric.traced:
                 self.functions[metric.title] = metric.traced

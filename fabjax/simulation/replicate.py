@@ -18,9 +18,10 @@ from fabjax.core.null.tail import Sampling
 from fabjax.core.priors.normal import AnyPrior, Prior, inflated, mapped, shifted
 from fabjax.core.procedure import Status, TestPlan, run_tests, stand_in, status_of
 from fabjax.core.summaries import Summaries, with_unlimited_df
-from fabjax.multigroup.estimators import Estimation
 from fabjax.multigroup.holdout import dealt_folds, hold_out, traced_fitter
 from fabjax.multigroup.learning import Learner, learned_priors
+from fabjax.multigroup.moderation import moderated
+from fabjax.multigroup.options import Estimation
 from fabjax.multigroup.whitening import in_whitened, whiten
 from fabjax.runtime.sharding import Unit
 from fabjax.simulation.own_statistics import count_exceedances
@@ -64,6 +65,11 @@ def fit_priors(
     folds = dealt_folds(len(summaries.rss), count)
     held = hold_out(whitened, folds, traced_fitter(whitened.groups, how, width))
     return Fitted(in_whitened(summaries, whitened).factor, held.priors, whitened.axes)
+
+
+def moderate(static: None, folds: Array, unit: Unit, table: Table) -> Table:
+    """Give the table in which each group has borrowed a variance from outside its fold."""
+    return table._replace(summaries=moderated(table.summaries, folds), rows=None)
 
 
 def _unwhitened(table: Table, priors: AnyPrior) -> Fitted:
@@ -143,6 +149,8 @@ def _problem(
     if fitted is None:
         zeros = jnp.zeros_like(summaries.factor)
         priors: AnyPrior = Prior(zeros[:, 0], zeros, jnp.ones_like(summaries.rss))
+    elif callable(static.statistic):  # The user's function works in the data's units.
+        priors = mapped(fitted.priors, fitted.axes)
     else:
         summaries, priors = summaries._replace(factor=fitted.factor), fitted.priors
     if data.inflation is not None:
@@ -166,6 +174,10 @@ def any_test(
     found = run_tests(*_problem(static, data, unit.key, table, fitted))
     if fitted is None:
         return Found(found.p_fab, found.status)
+    if callable(static.statistic):  # As in `own_test`, a p-value is -1 where that is NaN.
+        undefined = (found.status == Status.NOT_FINITE.value) & all_finite(table.summaries, 1)
+        p, status = jnp.where(undefined, -1, found.p_fab), jnp.where(undefined, 0, found.status)
+        found = found._replace(p_fab=p, status=status)
     return Found(found.p_fab, found.status, all_finite(fitted.priors, 1), found.log_lr)
 
 

@@ -47,6 +47,21 @@ def statistic_call(spec: Spec, population: Population, rows: int) -> Call:
     return Call((*_floats(spec, (rows,), (rows, p)), prior), ((),))
 
 
+def summaries_call(spec: Spec, cell: dict[str, Any]) -> Call:
+    """Describe a call of a statistic of one group's summaries and its prior."""
+    p = cell["p"]
+    count = jax.ShapeDtypeStruct((), np.int32)
+    factor, effects, rss, n = _floats(spec, (p, p), (p,), (), ())
+    one = Summaries(factor, effects, rss, n, count)
+    return Call((one, Prior(*_floats(spec, (p,), (p, p), ()))), ((),))
+
+
+def residuals_call(spec: Spec, cell: dict[str, Any]) -> Call:
+    """Describe a call of a variance model's `from_residuals`."""
+    shape = (cell["groups"],)
+    return Call((*_floats(spec, shape, shape), jax.ShapeDtypeStruct(shape, bool)), ())
+
+
 def procedure_call(spec: Spec, cell: dict[str, Any]) -> Call:
     return Call(_unpadded(spec, cell), ((cell["groups"],),))
 

@@ -10,9 +10,10 @@ from typing import Any
 from fabjax.core.checks import DEFAULT_DRAWS
 from fabjax.core.score.statistics import STATISTICS
 from fabjax.errors import InputError, check_choice, check_whole, suggest
-from fabjax.multigroup.estimators import check_estimation, check_learner
 from fabjax.multigroup.holdout import check_holdout
+from fabjax.multigroup.moderation import check_moderate
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
+from fabjax.multigroup.options import check_estimation, check_learner
 from fabjax.simulation.arms import MOST_DRAWS, Arm, ArmReader, describe
 from fabjax.simulation.axes import AXES, OPTIONAL, STUDY_AXES, Axis, checked_values, listed
 from fabjax.simulation.custom import Custom, named
@@ -21,7 +22,10 @@ from fabjax.simulation.grid import Grid, read_grid
 MOST_BYTES = 2**22
 MOST_REPLICATES = {"single": 10**9, "multigroup": 10**7, "estimates": 10**7}
 _KEYS = ("kind", "seed", "replicates", "tests", "dtype", "grid", "cells")
-_ARM_DEFAULTS = ("estimator", "variances", "components", "holdout", "adjust", "draws", "method")
+_ARM_DEFAULTS = (
+    "estimator", "variances", "components", "covariance", "moderate", "holdout", "adjust", "draws",
+    "method",
+)  # fmt: skip
 _STUDY_KEYS = (*_ARM_DEFAULTS, "arms", "baseline")
 _STORED_DEFAULTS = {
     "estimator": "ml", "variances": "constant", "holdout": "auto", "adjust": "bh", "draws": None,
@@ -125,11 +129,13 @@ def _options(given: Mapping[str, Any], custom: Custom) -> dict[str, Any]:
     """Check the options that the spec gives to all its arms."""
     options = {name: given[name] for name in _ARM_DEFAULTS if name in given}
     model = options.get("variances", "constant"), options.get("components", 1)
+    covariance = options.get("covariance", "full")
     if custom.estimator:
-        check_learner(*model)
+        check_learner(*model, covariance)
         if "estimator" in options:
             raise InputError("The spec names an estimator, and estimator= gives another.")
-    if check_estimation(options.get("estimator", "ml"), *model).given:
+    check_estimation(options.get("estimator", "ml"), *model, covariance)
+    if not isinstance(options.get("variances", ""), str):
         raise InputError(
             "Above [grid], variances is the name of a model, such as 'inverse-gamma'. An arm may "
             "give its parameters."
@@ -140,8 +146,11 @@ def _options(given: Mapping[str, Any], custom: Custom) -> dict[str, Any]:
     check_whole("draws", options.get("draws", 1), 1, MOST_DRAWS)
     if options.get("method") == "auto" and "draws" in options:
         raise InputError("Above [grid], draws is for Monte Carlo and permutations, not for 'auto'.")
+    if "moderate" in options:
+        options["moderate"] = check_moderate(options["moderate"])
     return {
-        name: value if isinstance(value, str) else int(value) for name, value in options.items()
+        name: value if isinstance(value, str | bool) else int(value)
+        for name, value in options.items()
     }
 
 
@@ -175,7 +184,7 @@ def read_spec(source: Any, custom: Custom) -> Spec:
     if (baseline := given.get("baseline")) is not None:
         check_choice("baseline", baseline, arms)
     grid = read_grid(kind, given.get("grid", {}), given.get("cells"), custom, _KEYS + _STUDY_KEYS)
-    new_keys = given.keys() & {"cells", "arms", "baseline", "method"}
+    new_keys = given.keys() & {"cells", "arms", "baseline", "method", "covariance", "moderate"}
     new_axes = STUDY_AXES.keys() & grid.crossed.keys() - custom.parameters.keys()
     is_study = bool(new_keys or new_axes or custom.arms or custom.metrics or kind == "estimates")
     return Spec(

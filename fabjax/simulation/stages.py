@@ -4,6 +4,7 @@ Arms that have the same `Fitting` share a stage of fits, and those with the same
 stage of tests. Stages that differ only in their numbers share a compiled program.
 """
 
+import dataclasses
 import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ import jax
 import numpy as np
 
 from fabjax.core.null.counting.monte_carlo import SHARING, chunk_size
+from fabjax.core.null.counting.own_statistic import bytes_per_count
 from fabjax.core.null.rule.tail import RAYS
 from fabjax.core.null.tail import routes_for
 from fabjax.core.priors.checks import check_prior
@@ -19,11 +21,11 @@ from fabjax.core.priors.normal import Prior, normal_parts, variance_nodes
 from fabjax.core.score.statistics import CLASSICAL
 from fabjax.core.variances.base import PRIOR_NODES
 from fabjax.core.variances.discrete import START_LEVELS
-from fabjax.multigroup.holdout import choose_holdout, fit_bytes, fold_count
+from fabjax.multigroup.holdout import choose_holdout, fit_bytes, fold_count, variance_folds
 from fabjax.multigroup.mixture import room_for
 from fabjax.runtime.sharding import Stage
 from fabjax.simulation import replicate
-from fabjax.simulation.arms import MOST_DRAWS, Arm, Fitting, Own, Test
+from fabjax.simulation.arms import MOST_DRAWS, Arm, Fitting, OfSummaries, Own, Test
 from fabjax.simulation.functions import UserFunction
 from fabjax.simulation.own_statistics import OWN_DRAWS
 from fabjax.simulation.population import Population, padded_groups
@@ -31,7 +33,7 @@ from fabjax.simulation.replicate import Learning, OwnTesting, TestData, Testing
 from fabjax.simulation.tables import ROWS, Drawing, draw_table
 from fabjax.simulation.widths import Budget
 
-TABLE = "table"
+TABLE, MODERATED = "table", "moderated"
 DRAWS = 8000
 """By default, the number of draws plus one is a multiple of this, so the usual levels are exact."""
 FASTER_DRAWS = 64_000
@@ -71,9 +73,13 @@ def settled(arm: Arm, cell: dict[str, Any]) -> Test | Own:
     if method is None:
         method = "monte-carlo" if cell["p"] > 1 and draws <= FASTER_DRAWS else "auto"
     draws = test.draws or RAYS if method == "auto" else draws
-    return Test(
-        test.statistic, test.fitting, method, draws, test.seed, hedge, test.variance_inflation
-    )
+    return dataclasses.replace(test, method=method, draws=draws, hedge=hedge)
+
+
+def _inputs(test: Test) -> tuple[Hashable, ...]:
+    """Name the stages that give a test its table, and its priors if it takes any."""
+    table = TABLE if test.moderation is None else (MODERATED, test.moderation)
+    return (table, test.fitting) if test.fitting else (table,)
 
 
 def _components(fitting: Fitting, cell: dict[str, Any]) -> int:
@@ -117,7 +123,9 @@ class Layout:
         rows = self.drawing.block * (self.drawing.blocks or 0) or ROWS + columns + 1
         data = groups * (6 * rows * (columns + 2) + 10 * p * p * components)
         null = [chunk_size(p, 1) * (6 * p + (8 + p) * components)]
-        null += [16 * OWN_DRAWS * rows for test in self.tests if isinstance(test.statistic, Own)]
+        null += [16 * OWN_DRAWS * rows for test in self.tests if test.needs_rows]
+        if any(isinstance(test.statistic, OfSummaries) for test in self.tests):
+            null += [bytes_per_count(p) // 8]
         null += [8 * 2**15 * (1 + p * components / rows)] * self.drawing.permutable
         hows = [each.estimation for each in self.fittings if each.prior is None]
         fits = [fit_bytes(groups, p, how, 1 + cell["covariates"]) for how in hows]
@@ -170,8 +178,13 @@ class Layout:
             static = self.functions[test.title], cell["groups"]
             return Stage(replicate.own_procedure, static, None, (TABLE,))
         if test.statistic == "f" and test.method == "auto":
-            return Stage(replicate.f_test, None, None, (TABLE,))
-        inputs = (TABLE, test.fitting) if test.fitting else (TABLE,)
+            return Stage(replicate.f_test, None, None, _inputs(test))
+        inputs = _inputs(test)
+        if isinstance(test.statistic, OfSummaries):
+            how = Testing(self.functions[test.statistic.title], "monte-carlo", (), None)
+            if wide:
+                how = how._replace(width=max(widths.tests // widths.replicates, 1))
+            return Stage(replicate.any_test, how, self._data(test, hedged=False), inputs)
         if isinstance(test.statistic, Own):
             width = _power_of_two(
                 min(widths.tests // widths.replicates, padded_groups(cell["groups"]))
@@ -199,6 +212,9 @@ class Layout:
             TABLE: self.table(cell, population)._replace(fetched=_theta)
         }
         stages |= {each: self._priors(each, cell, population, widths) for each in self.fittings}
+        for holdout in dict.fromkeys(test.moderation for test in self.tests if test.moderation):
+            folds = variance_folds(holdout, cell["groups"])
+            stages[MODERATED, holdout] = Stage(replicate.moderate, None, folds, (TABLE,), _nothing)
         for arm in self.arms.values():
             test, hedged = settled(arm, cell), False
             if isinstance(arm.test, Test) and arm.test.fitting:
@@ -208,8 +224,7 @@ class Layout:
                 alpha = arm.alpha or cell["alpha"]
                 how = Testing(test.statistic, "auto", ("line",), widths.tests if wide else None)
                 data = self._data(test, hedged)._replace(alpha=alpha)
-                inputs = (TABLE, test.fitting) if test.fitting else (TABLE,)
-                stages[test, alpha] = Stage(replicate.intervals, how, data, inputs)
+                stages[test, alpha] = Stage(replicate.intervals, how, data, _inputs(test))
         return stages
 
 

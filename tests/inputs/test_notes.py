@@ -10,7 +10,7 @@ import fabjax
 from fabjax.analysis import fitting
 from fabjax.analysis.questions import pose
 from fabjax.design.build import build_design
-from fabjax.multigroup.estimators import Estimation
+from fabjax.multigroup.options import Estimation
 from tests import oracles
 
 

@@ -29,3 +29,14 @@ def _refuse_another(primals: Any, tangents: Any) -> Any:
         "Fits have first derivatives only. P-values, critical values and power have first and "
         "second derivatives only."
     )
+
+
+@jax.custom_jvp
+def first_order_only(tree: Any) -> Any:
+    """Mark the inputs of a computation whose first derivatives are right, but no others."""
+    return tree
+
+
+@first_order_only.defjvp
+def _first_order_jvp(primals: tuple[Any], tangents: tuple[Any]) -> Any:
+    return last_derivative(*primals), *tangents

@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 
 from fabjax.backend.device import on_cpu
 from fabjax.config import own_settings
+from fabjax.core.numerics.derivatives import last_derivative
 from fabjax.core.numerics.elementary import epsilon, tiny
 
 MOST_SWEEPS = 30
@@ -123,6 +124,28 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return _lapack_eigh(matrix)
 
 
+def tied(values: Array) -> Array:
+    """Tell for each pair of a matrix's eigenvalues whether they are equal, to within rounding."""
+    sizes = jnp.abs(values)
+    allowed = epsilon(values) ** 0.6 * (sizes[:, None] + sizes) + 10 * epsilon(values) * sizes.max()
+    return jnp.abs(values[:, None] - values) <= allowed
+
+
+@jax.custom_jvp
+def differentiable_eigh(matrix: Array) -> tuple[Array, Array]:
+    """Give `eigh` with a derivative, in which the eigenvectors of equal values do not mix."""
+    return eigh(matrix)
+
+
+@differentiable_eigh.defjvp
+@own_settings()
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    values, vectors = differentiable_eigh(*primals)
+    change = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2
+    gaps = jnp.where(tied(values), jnp.inf, values - values[:, None])
+    return (values, vectors), (jnp.diagonal(change), vectors @ (change / gaps))
+
+
 class _Elimination(NamedTuple):
     """This is the state of Gaussian elimination, in which lower @ matrix = upper."""
 
@@ -164,6 +187,30 @@ def matrix_function(matrix: Array, function: Callable[[Array], Array]) -> Array:
     """Apply the function to the eigenvalues of a symmetric matrix. This has no derivative."""
     values, vectors = eigh(matrix)
     return (vectors * function(values)) @ vectors.T
+
+
+def rounding_level(values: Array) -> Array:
+    """Give the size below which one of a matrix's eigenvalues cannot be told from 0."""
+    return 4 * len(values) ** 0.5 * epsilon(values) * jnp.abs(values).max()
+
+
+def _root_of(values: Array) -> Array:
+    return jnp.sqrt(jnp.where(values > rounding_level(values), values, 0))
+
+
+@jax.custom_jvp
+def symmetric_root(matrix: Array) -> Array:
+    """Give the symmetric square root of a positive semi-definite matrix."""
+    return matrix_function(matrix, _root_of)
+
+
+@symmetric_root.defjvp
+@own_settings()
+def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    values, vectors = eigh(last_derivative(*primals))
+    sums = _root_of(values)[:, None] + _root_of(values)
+    change = vectors.T @ tangents[0] @ vectors / jnp.where(sums > 0, sums, jnp.inf)
+    return symmetric_root(*primals), vectors @ change @ vectors.T
 
 
 @jax.custom_jvp

@@ -1,6 +1,7 @@
 """These pure functions give critical values and power, and work under `jit`, `vmap` and `grad`.
 
-`where` is false for the rows of X that are padding.
+`where` is false for the rows of X that are padding. `nuisance` holds any other columns of the
+regression, which are projected out.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from fabjax.core.null.critical import critical_score
 from fabjax.core.null.tail import ROUTES
 from fabjax.core.numerics.radial import tilted_log_integral
 from fabjax.core.power.rejection import rejection_probability
-from fabjax.core.priors.checks import check_prior
+from fabjax.core.priors.checks import check_prior, nan_if_improper
 from fabjax.core.priors.normal import AnyPrior, Prior
 from fabjax.core.procedure import score_of
 from fabjax.core.pvalues import has_paper_scale, summarise_one
@@ -38,14 +39,15 @@ a small difference, which magnifies the rule's error.
 """
 
 
-def _checked(X: Any, where: Any, alpha: Any, *priors: Any) -> tuple[Any, ...]:
+def _checked(X: Any, where: Any, nuisance: Any, alpha: Any, *priors: Any) -> tuple[Any, ...]:
     """Check the arguments, and give the design's summaries, alpha and the priors in one dtype."""
     present = checks.check_where(where)
     given = checks.check_design(X, present=present)
     checked = [check_prior(prior, given.shape[1]) for prior in priors]
-    design, rest = checks.in_common_dtype(given, (checks.check_alpha(alpha), *checked))
-    checks.warn_of_lost_rank(given, design)
-    return summarise_one(jnp.zeros_like(design[:, 0]), design, present), *rest
+    others = checks.check_nuisance(nuisance, len(given), present)
+    design, rest = checks.in_common_dtype(given, (others, checks.check_alpha(alpha), *checked))
+    checks.warn_of_lost_rank(checks.with_nuisance(given, others), design)
+    return summarise_one(jnp.zeros_like(design[:, 0]), design, present, rest[0]), *rest[1:]
 
 
 def _point_prior(X: Any, where: Any, name: str, beta: Any, variance: Any) -> Prior:
@@ -62,10 +64,13 @@ _without_constants = jax.jit(without_constants)
 
 
 def _score_of(
-    summaries: Summaries, prior: AnyPrior, statistic: str, X: Any, where: Any
+    summaries: Summaries, prior: AnyPrior, statistic: str, X: Any, where: Any, nuisance: Any
 ) -> tuple[Score, Array]:
     """Give the score without its constant components, and the weight of those components."""
-    least_df = np.clip(len(X) - summaries.factor.shape[1], 0, SMOOTH_DF) if where is None else 0
+    others = 0 if nuisance is None else checks.as_numbers("nuisance", nuisance).size // len(X)
+    least_df = (
+        np.clip(len(X) - others - summaries.factor.shape[1], 0, SMOOTH_DF) if where is None else 0
+    )
     return _without_constants(
         dataclasses.replace(_score(summaries, prior, statistic), least_df=int(least_df))
     )
@@ -88,6 +93,7 @@ def critical_value(
     alpha: Number = 0.05,
     *,
     where: Numbers | None = None,
+    nuisance: Numbers | None = None,
     scale: ScaleName = "log-lr",
     key: Array | None = None,
     draws: int | None = None,
@@ -99,6 +105,7 @@ def critical_value(
         prior: A `Prior` or `Mixture` of beta.
         alpha: The level.
         where: Of shape (n,), and false for rows of padding.
+        nuisance: Columns to project out, of shape (n, q) or (n,). No intercept is added.
         scale: "log-lr"; or "fab" or "afab" for the critical value of that `fab_statistic`.
         key: A JAX key, which shifts the lattice rule above rank 3. By default a fixed one.
         draws: That rule's rays, by default and at least 4,096.
@@ -110,20 +117,18 @@ def critical_value(
     1.38
     """
     check_choice("scale", scale, get_args(ScaleName))
-    summaries, alpha, prior = _checked(X, where, alpha, prior)
+    summaries, alpha, checked = _checked(X, where, nuisance, alpha, prior)
     if scale != "log-lr" and not has_paper_scale(prior):
         raise InputError(f"scale={scale!r} needs one Prior with a constant variance.")
     sampling = checks.check_sampling("fab", "auto", key, draws)
-    score, constant = _score_of(summaries, prior, "afab" if scale == "afab" else "fab", X, where)
-    threshold = critical_score(
-        score,
-        alpha,
-        dataclasses.replace(sampling, routes=checks.routes_of(summaries.rank, X, where)),
-    )
+    statistic = "afab" if scale == "afab" else "fab"
+    score, constant = _score_of(summaries, checked, statistic, X, where, nuisance)
+    routes = checks.routes_of(summaries.rank, X, where, nuisance)
+    threshold = critical_score(score, alpha, dataclasses.replace(sampling, routes=routes))
     if scale == "log-lr":
-        return _plus_constant(threshold + score.level, constant)
+        return nan_if_improper(_plus_constant(threshold + score.level, constant), prior)
     origin = tilted_log_integral(score.n, 0 * alpha) if scale == "fab" else 0
-    return threshold + origin + score.n / 2 * jnp.log(prior.variance)
+    return nan_if_improper(threshold + origin + score.n / 2 * jnp.log(checked.variance), prior)
 
 
 @array_function
@@ -134,6 +139,7 @@ def expected_power(
     alpha: Number = 0.05,
     *,
     where: Numbers | None = None,
+    nuisance: Numbers | None = None,
     statistic: StatisticName = "fab",
     key: Array | None = None,
     draws: int | None = None,
@@ -146,6 +152,7 @@ def expected_power(
         prior: The one that the test uses. The power is greatest when it is `truth`.
         alpha: The level.
         where: Of shape (n,), and false for rows of padding.
+        nuisance: Columns to project out, of shape (n, q) or (n,). No intercept is added.
         statistic: "fab", "afab", "cone" (about X mean) or "f".
         key: A JAX key, which shifts the lattice rule above rank 3. By default a fixed one.
         draws: That rule's rays, by default 32,768 and at least 4,096.
@@ -158,13 +165,14 @@ def expected_power(
     0.47
     """
     sampling = checks.check_sampling(statistic, "auto", key, POWER_RAYS if draws is None else draws)
-    summaries, alpha, truth, prior = _checked(X, where, alpha, truth, prior)
-    routes = () if statistic in CLASSICAL else checks.routes_of(summaries.rank, X, where)
-    score, _ = _score_of(summaries, prior, statistic, X, where)
+    summaries, alpha, real, aim = _checked(X, where, nuisance, alpha, truth, prior)
+    routes = () if statistic in CLASSICAL else checks.routes_of(summaries.rank, X, where, nuisance)
+    score, _ = _score_of(summaries, aim, statistic, X, where, nuisance)
     # Power needs few digits, so the route of the highest rank serves the lower ones too.
     routes = tuple(name for name in routes if ROUTES[name].least_rank <= len(score.pull))[-1:]
     threshold = critical_score(score, alpha, dataclasses.replace(sampling, routes=routes))
-    return rejection_probability(score, threshold, _predict(summaries.factor, truth))
+    found = rejection_probability(score, threshold, _predict(summaries.factor, real))
+    return nan_if_improper(found, truth, prior)
 
 
 def power(
@@ -175,6 +183,7 @@ def power(
     alpha: Number = 0.05,
     *,
     where: Numbers | None = None,
+    nuisance: Numbers | None = None,
     statistic: StatisticName = "fab",
     key: Array | None = None,
     draws: int | None = None,
@@ -188,6 +197,7 @@ def power(
         prior: The `Prior` or `Mixture` that the test uses.
         alpha: The level.
         where: Of shape (n,), and false for rows of padding.
+        nuisance: Columns to project out, of shape (n, q) or (n,). No intercept is added.
         statistic: "fab", "afab", "cone" (about X mean) or "f".
         key: A JAX key, which shifts the lattice rule above rank 3. By default a fixed one.
         draws: That rule's rays, by default 32,768 and at least 4,096.
@@ -201,7 +211,15 @@ def power(
     """
     truth = _point_prior(X, where, "beta", beta, variance)
     return expected_power(
-        X, truth, prior, alpha, where=where, statistic=statistic, key=key, draws=draws
+        X,
+        truth,
+        prior,
+        alpha,
+        where=where,
+        nuisance=nuisance,
+        statistic=statistic,
+        key=key,
+        draws=draws,
     )
 
 
@@ -212,6 +230,7 @@ def f_power(
     alpha: Number = 0.05,
     *,
     where: Numbers | None = None,
+    nuisance: Numbers | None = None,
 ) -> Array:
     """Give the chance that the F-test rejects beta = 0, when y ~ N(X beta, variance I).
 
@@ -221,6 +240,7 @@ def f_power(
         variance: The true error variance: a number, or a model such as an `InverseGamma`.
         alpha: The level.
         where: Of shape (n,), and false for rows of padding.
+        nuisance: Columns to project out, of shape (n, q) or (n,). No intercept is added.
 
     Returns:
         An array of shape (). It is 0 where X leaves no residual degrees of freedom.
@@ -235,6 +255,7 @@ def f_power(
         _point_prior(X, where, "beta", beta, 1.0),
         alpha,
         where=where,
+        nuisance=nuisance,
         statistic="f",
     )
 
@@ -247,6 +268,7 @@ def cone_power(
     alpha: Number = 0.05,
     *,
     where: Numbers | None = None,
+    nuisance: Numbers | None = None,
 ) -> Array:
     """Give the chance that the cone test rejects beta = 0, when y ~ N(X beta, variance I).
 
@@ -257,6 +279,7 @@ def cone_power(
         direction: Of shape (p,). The test rejects when y is at a small angle to X direction.
         alpha: The level.
         where: Of shape (n,), and false for rows of padding.
+        nuisance: Columns to project out, of shape (n, q) or (n,). No intercept is added.
 
     Returns:
         An array of shape ().
@@ -265,4 +288,4 @@ def cone_power(
     0.46
     """
     aim = _point_prior(X, where, "direction", direction, 1.0)
-    return power(X, beta, variance, aim, alpha, where=where, statistic="cone")
+    return power(X, beta, variance, aim, alpha, where=where, nuisance=nuisance, statistic="cone")

@@ -1,18 +1,22 @@
 """This module checks a prior, or one for each group. Shapes are checked even when traced."""
 
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fabjax.core.checks import as_numbers, check_numbers, is_concrete
-from fabjax.core.numerics.elementary import invert_positive, tiny
+from fabjax.core.checks import as_numbers, check_numbers, in_common_dtype, is_concrete
+from fabjax.core.priors.gaussian import is_indefinite, slack
 from fabjax.core.priors.normal import AnyPrior, Mixture, Prior, normal_parts, variance_nodes
 from fabjax.core.variances import VarianceModel
+from fabjax.core.variances.base import is_built_in
 from fabjax.errors import InputError
-from fabjax.tree_utils import all_finite, namespace
+from fabjax.tree_utils import all_finite, choose, namespace, take
+
+Results = TypeVar("Results")
 
 
 class _Wanted(NamedTuple):
@@ -60,6 +64,16 @@ def _broadcast(values: Any, ndim: int, wanted: _Wanted) -> Any:
     return namespace(values).broadcast_to(values, shape) if wanted.groups else values
 
 
+def _each_model(stacked: VarianceModel) -> list[VarianceModel]:
+    """List the models in a stack of the user's own, apart from those that are traced or NaN."""
+    if not is_concrete(stacked):
+        return []
+    stacked, ndim = jax.tree.map(np.asarray, stacked), stacked.parameter_ndim
+    shape = np.broadcast_shapes(*(x.shape[: x.ndim - ndim] for x in jax.tree.leaves(stacked)))
+    stacked = jax.tree.map(lambda x: np.broadcast_to(x, shape + x.shape[x.ndim - ndim :]), stacked)
+    return list(filter(all_finite, (take(stacked, index) for index in np.ndindex(shape))))
+
+
 def _variance(variance: Any, wanted: _Wanted) -> Any:
     if not isinstance(variance, VarianceModel):
         rule = "must be one positive number or a model"
@@ -79,14 +93,11 @@ def _variance(variance: Any, wanted: _Wanted) -> Any:
         return np.nan_to_num(values, nan=1).min(tuple(range(values.ndim - ndim)))
 
     variance = jax.tree.map(checked, variance)
-    if problem := jax.tree.map(least, variance).problem():
+    built_in = is_built_in(type(variance))
+    models = [jax.tree.map(least, variance)] if built_in else _each_model(variance)
+    if problem := next(filter(None, (model.problem() for model in models)), None):
         raise InputError(f"{problem}.")
     return jax.tree.map(lambda leaf: _broadcast(leaf, ndim, wanted), variance)
-
-
-def _slack(cov: Any) -> float:
-    """Give the distance below 0 to which rounding may take an eigenvalue of the correlations."""
-    return (1e-4 if cov.dtype == np.float32 else 1e-7) * cov.shape[-1]
 
 
 def _cov(values: Any, wanted: _Wanted) -> Any:
@@ -100,9 +111,19 @@ def _cov(values: Any, wanted: _Wanted) -> Any:
         sd = np.sqrt(np.maximum(diagonal, 1e-30 * largest) + (largest == 0))
         matrix = matrix / sd[..., None] / sd[..., None, :]
         _refuse(np.abs(matrix - matrix.mT).max((-2, -1)) > 1e-3, "The prior's cov is not symmetric")
-        negative = np.linalg.eigvalsh(matrix + matrix.mT)[..., 0] < -2 * _slack(cov)
+        negative = np.linalg.eigvalsh(matrix + matrix.mT)[..., 0] < -2 * slack(cov)
         _refuse(negative, "The prior's cov is not positive semi-definite")
     return _broadcast(cov, 2, wanted)
+
+
+def _weights(values: Any, count: int, wanted: _Wanted) -> Any:
+    complaint = "a mixture needs one weight for each of its priors"
+    weights = _field("weights", values, (count,), wanted, complaint)
+    if is_concrete(weights):
+        shares = np.asarray(weights)
+        faulty = (shares < 0).any(-1) | ~shares.any(-1)
+        _refuse(faulty, "A mixture's weights must not be negative, nor all 0")
+    return _broadcast(weights, 1, wanted)
 
 
 def check_prior(
@@ -114,14 +135,9 @@ def check_prior(
     """
     wanted = _Wanted(columns, groups, because or f"X has {columns} columns")
     if isinstance(prior, Mixture):
-        complaint = "a mixture needs one weight for each of its priors"
-        weights = _field("weights", prior.weights, (len(prior.priors),), wanted, complaint)
-        if is_concrete(weights):
-            shares = np.asarray(weights)
-            faulty = (shares < 0).any(-1) | ~shares.any(-1)
-            _refuse(faulty, "A mixture's weights must not be negative, nor all 0")
+        weights = _weights(prior.weights, len(prior.priors), wanted)
         parts = tuple(check_prior(part, columns, groups, because) for part in prior.priors)
-        return Mixture(parts, _broadcast(weights, 1, wanted))
+        return Mixture(parts, weights)
     if not isinstance(prior, Prior):
         hint = " Stack their arrays in one Prior." if isinstance(prior, list | tuple) else ""
         raise InputError(
@@ -133,16 +149,54 @@ def check_prior(
     )
 
 
+def check_alone(prior: Any) -> AnyPrior:
+    """Check a prior that comes without data, so that its own arrays say what shapes it has."""
+    if not isinstance(prior, Prior | Mixture):
+        return check_prior(prior, 0)
+    if isinstance(prior, Mixture):
+        parts = tuple(map(check_alone, prior.priors))
+        weights = as_numbers("weights", prior.weights)
+        wanted = _Wanted(0, weights.shape[:-1], "")
+        return Mixture(parts, _weights(weights, len(parts), wanted))
+    mean, cov = as_numbers("mean", prior.mean), as_numbers("cov", prior.cov)
+    size, ndim = (mean.shape or (1,))[-1], getattr(prior.variance, "parameter_ndim", 0)
+    shapes = [np.shape(leaf)[: np.ndim(leaf) - ndim] for leaf in jax.tree.leaves(prior.variance)]
+    leading = max([mean.shape[:-1], cov.shape[:-2], *shapes], key=lambda s: (len(s), math.prod(s)))
+    return check_prior(prior, size, leading, f"its mean has {size} coefficients")
+
+
+def nan_if_improper(results: Results, *priors: AnyPrior) -> Results:
+    """Make the results and their derivatives NaN where a traced cov or weight is negative.
+
+    Outside a trace `check_prior` refuses such a prior. The priors are as the user gave them, and
+    have passed that check.
+    """
+    for prior in priors:
+        if isinstance(prior, Mixture):
+            results = nan_if_improper(results, *prior.priors)
+            if is_concrete(prior.weights):
+                continue
+            faulty = (jnp.atleast_1d(prior.weights) < 0).any(-1)
+        elif is_concrete(prior.cov):
+            continue
+        else:
+            faulty = is_indefinite(jnp.atleast_2d(in_common_dtype(prior.cov, ())[0]))
+        results = jax.tree.map(functools.partial(_spoilt, faulty), results)
+    return results
+
+
+def _spoilt(faulty: Any, values: Any) -> Any:
+    return values * choose(
+        faulty.reshape(()) if faulty.size == 1 else faulty, jnp.full_like(values, jnp.nan), 1
+    )
+
+
 def is_proper(priors: AnyPrior) -> Any:
     """Tell whether each of some stacked priors has valid values. They may be traced."""
     priors = jax.lax.stop_gradient(priors)
     proper = all_finite(priors, 1)
     for share, part in normal_parts(priors):
-        cov = jnp.moveaxis(part.cov, 0, -1)
-        sd = jnp.sqrt(jnp.maximum(jnp.abs(jnp.einsum("iig->ig", cov)), tiny(cov) ** 0.5))
-        identity = np.eye(len(cov), dtype=cov.dtype)[:, :, None]
-        pivots = invert_positive(cov / sd / sd[:, None] + _slack(part.cov) * identity, 0)[1]
         variances, log_weights = jax.vmap(variance_nodes)(part.variance)
-        proper &= (share >= 0) & (pivots > 0).all(0)
+        proper &= (share >= 0) & ~is_indefinite(jnp.asarray(part.cov))
         proper &= ((variances > 0) & jnp.isfinite(log_weights)).all(1)
     return proper

@@ -27,9 +27,11 @@ from fabjax.type_hints import Number, Numbers
 
 
 @jax.jit
-def _inverse_gram(design: Array) -> Array:
+def _inverse_gram(design: Array, present: Array | None, nuisance: Array | None) -> Array:
     """Give a generalised inverse G of X'X, so that X G X' projects onto the columns of X."""
-    summaries = decompose(jnp.zeros_like(design[:, 0]), design, size=min(design.shape))
+    summaries = decompose(
+        jnp.zeros_like(design[:, 0]), design, present, nuisance, size=min(design.shape)
+    )
     size = len(summaries.effects)
     used = jnp.arange(size, dtype=jnp.int32) < summaries.rank
     # The columns that raised the rank form a triangle, whatever their units.
@@ -55,6 +57,7 @@ def g_prior(
     variance: VarianceLike = 1.0,
     *,
     where: Numbers | None = None,
+    nuisance: Numbers | None = None,
 ) -> Prior:
     """Give the prior N(mean, gamma (X'X)^-1) of section 3 of the paper.
 
@@ -66,6 +69,7 @@ def g_prior(
         gamma: A number. As in the paper, it is in the units of `variance`.
         variance: The error variance: a number, or a model such as an `InverseGamma`.
         where: Of shape (n,), and false for rows of padding.
+        nuisance: Columns to project out, of shape (n, q) or (n,). No intercept is added.
 
     Returns:
         A `Prior`, with a mean of shape (p,) and a cov of shape (p, p).
@@ -73,11 +77,14 @@ def g_prior(
     >>> fabjax.g_prior([[1.0]] * 4, [1.0], gamma=2.0).cov.tolist()
     [[0.5]]
     """
-    design = checks.check_design(X, present=checks.check_where(where))
+    present = checks.check_where(where)
+    design = checks.check_design(X, present=present)
+    others = checks.check_nuisance(nuisance, len(design), present)
     if np.ndim(cast(Any, mean)):
         mean = checks.check_vector("mean", mean, design.shape[1], "columns")
-    design, gamma = checks.in_common_dtype(design, checks.check_numbers("gamma", gamma))
-    cov = gamma * _inverse_gram(design)
+    gamma = checks.check_numbers("gamma", gamma)
+    design, (gamma, others) = checks.in_common_dtype(design, (gamma, others))
+    cov = gamma * _inverse_gram(design, present, others)
     return Prior(jnp.broadcast_to(jnp.asarray(mean, cov.dtype), cov.shape[:1]), cov, variance)
 
 
@@ -89,6 +96,7 @@ def hedged_prior(
     spread: ArrayLike = HEDGE_SPREAD,
     *,
     where: Numbers | None = None,
+    nuisance: Numbers | None = None,
 ) -> Mixture:
     """Move some of a prior's weight to N(0, spread sigma^2 (X'X)^-1), in case it is wrong.
 
@@ -98,6 +106,7 @@ def hedged_prior(
         hedge: The share of the weight to move, from 0 to 1.
         spread: A number. The default stands for effects of about three standard errors.
         where: Of shape (n,), and false for rows of padding.
+        nuisance: Columns to project out, of shape (n, q) or (n,). No intercept is added.
 
     Returns:
         A `Mixture` of `prior` and the diffuse prior, in that order.
@@ -109,5 +118,5 @@ def hedged_prior(
     prior = check_prior(prior, checks.check_design(X, present=checks.check_where(where)).shape[1])
     _, first = normal_parts(prior)[0]
     variance = typical_variance(first.variance)
-    diffuse = g_prior(X, 0.0, spread * variance, variance, where=where)
+    diffuse = g_prior(X, 0.0, spread * variance, variance, where=where, nuisance=nuisance)
     return Mixture((prior, diffuse), jnp.stack([1 - hedge, hedge]))

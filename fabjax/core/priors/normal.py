@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fabjax.config import array_function
 from fabjax.core.parameters import register_parameters, store_as_floats
+from fabjax.core.priors import gaussian
 from fabjax.core.variances import VarianceLike, VarianceModel
-from fabjax.errors import InputError
+from fabjax.errors import InputError, check_whole
 from fabjax.type_hints import AnyArray, Numbers, OrAsDocumented
 
 HEDGE_SPREAD = 8.0
@@ -47,6 +49,41 @@ class Prior:
 
     def __post_init__(self) -> None:
         store_as_floats(self, "mean", "cov", "variance")
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Draw coefficients from the prior. They have derivatives in its mean and cov.
+
+        Args:
+            key: A JAX key.
+            shape: That of the draws.
+
+        Returns:
+            An array of shape (*shape, p), or (*shape, *groups, p) if the prior is stacked.
+
+        >>> import jax
+        >>> prior = fabjax.Prior([1.0], [[0.25]], 1.0)
+        >>> prior.sample(jax.random.key(0), (5,)).shape
+        (5, 1)
+        """
+        return _sample(self, key, shape)
+
+    def log_prob(self, beta: Numbers) -> Array:
+        """Give the log density of the coefficients.
+
+        If the cov is singular, it is the density within the subspace that the prior spans, and it
+        is -inf outside.
+
+        Args:
+            beta: Of shape (..., p). Its leading axes broadcast with those of a stacked prior.
+
+        Returns:
+            An array with those leading axes.
+
+        >>> prior = fabjax.Prior([1.0], [[0.25]], 1.0)
+        >>> round(float(prior.log_prob([1.0])), 3)
+        -0.226
+        """
+        return _log_prob(self, beta)
 
 
 @register_parameters
@@ -84,6 +121,40 @@ class Mixture:
             raise InputError(f"A mixture needs a list of priors, not {type(parts).__name__}.")
         object.__setattr__(self, "priors", tuple(parts))
 
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Draw coefficients from the prior. They have no derivative in its weights.
+
+        Args:
+            key: A JAX key.
+            shape: That of the draws.
+
+        Returns:
+            An array of shape (*shape, p), or (*shape, *groups, p) if the prior is stacked.
+
+        >>> import jax
+        >>> prior = fabjax.Mixture(fabjax.Prior([[1.0], [-1.0]], [[0.25]], 1.0), [1, 1])
+        >>> prior.sample(jax.random.key(0), (5,)).shape
+        (5, 1)
+        """
+        return _sample(self, key, shape)
+
+    def log_prob(self, beta: Numbers) -> Array:
+        """Give the log density of the coefficients.
+
+        It is the weighted sum of the parts' densities, each as in `Prior.log_prob`.
+
+        Args:
+            beta: Of shape (..., p). Its leading axes broadcast with those of a stacked prior.
+
+        Returns:
+            An array with those leading axes.
+
+        >>> prior = fabjax.Mixture(fabjax.Prior([[1.0], [-1.0]], [[0.25]], 1.0), [1, 1])
+        >>> round(float(prior.log_prob([1.0])), 3)
+        -0.919
+        """
+        return _log_prob(self, beta)
+
 
 AnyPrior = Prior | Mixture
 
@@ -116,6 +187,29 @@ def normal_parts(prior: AnyPrior) -> list[tuple[Array | float, Prior]]:
         for index, member in enumerate(prior.priors)
         for weight, part in normal_parts(member)
     ]
+
+
+def _gaussians(prior: AnyPrior) -> gaussian.Gaussians:
+    return gaussian.stacked([(share, part.mean, part.cov) for share, part in normal_parts(prior)])
+
+
+@array_function
+def _sample(prior: AnyPrior, key: Array, shape: int | Sequence[int]) -> Array:
+    sizes = tuple(np.atleast_1d(shape).tolist())
+    for size in sizes:
+        check_whole("Each size in shape", size, 0)
+    return gaussian.draw(_gaussians(prior), key, sizes)
+
+
+@array_function
+def _log_prob(prior: AnyPrior, beta: Numbers) -> Array:
+    parts, values = _gaussians(prior), jnp.asarray(beta)
+    if values.shape[-1:] != parts.mean.shape[-1:]:
+        raise InputError(
+            f"beta has shape {values.shape}, but needs a last axis for the prior's "
+            f"{parts.mean.shape[-1]} coefficients."
+        )
+    return gaussian.log_density(parts, values)
 
 
 def map_parts(function: Callable[[Prior], Prior], prior: AnyPrior) -> AnyPrior:

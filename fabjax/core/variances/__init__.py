@@ -14,7 +14,7 @@ __all__ = ["DiscreteVariance", "EmpiricalVariance", "FoldedNormal", "InverseGamm
 
 VarianceLike = Numbers | VarianceModel
 """This is the type of a prior's variance."""
-Variances = VariancesName | VarianceModel
+Variances = VariancesName | VarianceModel | type[VarianceModel]
 """This is the type that `variances=` takes."""
 
 VARIANCE_MODELS: dict[str, type[VarianceModel]] = {

@@ -1,7 +1,8 @@
 """This module defines a model of the error variance, and the quadrature of the smooth ones."""
 
 import abc
-from typing import Self
+import dataclasses
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ import numpy as np
 from jax import Array
 
 from fabjax.backend.functions import log
+from fabjax.core.parameters import register_unless_done, store_as_floats
+from fabjax.errors import InputError
 
 PRIOR_NODES = 48
 LEAST_SPREAD = 1e-8
@@ -16,10 +19,42 @@ LEAST_SPREAD = 1e-8
 
 
 class VarianceModel(abc.ABC):
-    """This is a distribution of sigma^2. Subclasses are frozen dataclasses and pytrees."""
+    """This is the base class of the distributions of the error variance, sigma^2.
 
-    parameter_ndim = 0
+    Write your own as a frozen dataclass whose fields are its parameters, with the method `nodes`.
+    fabjax makes it a pytree. It can then be the `variance` of a `Prior`, or be given as
+    `variances=`. With `from_residuals` as well, `variances=` takes the class itself, and fits it.
+
+    Every method sees the parameters of one group, and JAX must be able to trace all but `problem`.
+    If each parameter is a vector, set the class's `parameter_ndim` to 1. `unconstrain` keeps each
+    parameter positive, unless it is named in the class's `signed_parameters`.
+
+    >>> import dataclasses, jax.numpy as jnp
+    >>> @dataclasses.dataclass(frozen=True)
+    ... class Either(fabjax.VarianceModel):
+    ...     low: float
+    ...     high: float
+    ...     def nodes(self):
+    ...         return jnp.array([self.low, self.high]), jnp.log(jnp.array([0.5, 0.5]))
+    >>> summaries, prior = fabjax.summarise([0.0], [[1.0]]), fabjax.Prior([0], [[0]], Either(1, 4))
+    >>> round(float(fabjax.marginal_log_likelihood(summaries, prior)), 3)
+    -1.207
+    """
+
+    parameter_ndim: ClassVar[int] = 0
     """Each parameter of one model has this many axes. The axes of the groups come in front."""
+    signed_parameters: ClassVar[tuple[str, ...]] = ()
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        if not dataclasses.is_dataclass(cls):
+            raise InputError(
+                f"{cls.__name__} must be a dataclass, whose fields are its parameters."
+            )
+        register_unless_done(cls)
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        store_as_floats(self, *(field.name for field in dataclasses.fields(self)))  # type: ignore[arg-type]
 
     @abc.abstractmethod
     def nodes(self) -> tuple[Array, Array]:
@@ -29,18 +64,35 @@ class VarianceModel(abc.ABC):
         """Give the weights of `nodes` themselves, and not their logarithms."""
         return jnp.exp(self.nodes()[1])
 
-    @abc.abstractmethod
     def scaled(self, factor: Array | float) -> Self:
-        """Give the distribution of factor * sigma^2."""
+        """Give the distribution of factor * sigma^2. Only `variance_inflation` needs this."""
+        raise InputError(f"variance_inflation needs {type(self).__name__} to have a method scaled.")
 
-    @abc.abstractmethod
     def problem(self) -> str | None:
-        """Say what is wrong with the parameters, or give None. They must not be traced."""
+        """Say what is wrong with the parameters, or give None. They are never traced."""
+        with jax.ensure_compile_time_eval():
+            values, log_weights = map(np.asarray, self.nodes())
+        name, total = type(self).__name__, np.exp(log_weights).sum()
+        if values.ndim != 1 or values.shape != log_weights.shape:
+            return f"{name}.nodes must give two vectors of the same length"
+        if not (np.all(values > 0) and abs(total - 1) < 1e-4):
+            return f"{name}.nodes must give positive variances, and weights that sum to 1"
+        return None
 
     @classmethod
-    @abc.abstractmethod
     def from_residuals(cls, rss: Array, residual_df: Array, included: Array) -> Self:
-        """Estimate the model from the included groups' residual sums of squares."""
+        """Estimate the model from each group's residual sum of squares and degrees of freedom.
+
+        The groups that are not `included` are held out, and their numbers say nothing.
+        """
+        raise InputError(
+            f"{cls.__name__} cannot be fitted without a class method from_residuals. Write that, "
+            "or give an instance with its parameters."
+        )
+
+
+def is_built_in(model: type[VarianceModel]) -> bool:
+    return model.__module__.startswith("fabjax.")
 
 
 class SmoothVarianceModel(VarianceModel):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from fabjax.core.numerics.elementary import quantiles
-from fabjax.core.parameters import register_parameters, store_as_floats
+from fabjax.core.parameters import register_parameters
 from fabjax.core.score.weights import log_share
 from fabjax.core.variances.base import VarianceModel
 from fabjax.type_hints import AnyArray, Numbers
@@ -45,9 +45,6 @@ class DiscreteVariance(VarianceModel):
     if TYPE_CHECKING:
 
         def __init__(self, values: Numbers, weights: Numbers) -> None: ...
-
-    def __post_init__(self) -> None:
-        store_as_floats(self, "values", "weights")
 
     def nodes(self) -> tuple[Array, Array]:
         values = jnp.asarray(self.values)

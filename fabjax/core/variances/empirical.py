@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.core.parameters import register_parameters, store_as_floats
+from fabjax.core.parameters import register_parameters
 from fabjax.core.variances.base import VarianceModel
 from fabjax.type_hints import AnyArray, Numbers
 
@@ -36,9 +36,6 @@ class EmpiricalVariance(VarianceModel):
     if TYPE_CHECKING:
 
         def __init__(self, values: Numbers) -> None: ...
-
-    def __post_init__(self) -> None:
-        store_as_floats(self, "values")
 
     def nodes(self) -> tuple[Array, Array]:
         values = jnp.asarray(self.values)

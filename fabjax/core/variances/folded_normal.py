@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.parameters import register_parameters, store_as_floats
+from fabjax.core.parameters import register_parameters
 from fabjax.core.variances.base import (
     LEAST_SPREAD,
     SmoothVarianceModel,
@@ -39,13 +39,11 @@ class FoldedNormal(SmoothVarianceModel):
     loc: float | OrAsDocumented
     var: float | OrAsDocumented
     scale: float | OrAsDocumented = None
+    signed_parameters = ("loc",)
 
     if TYPE_CHECKING:
 
         def __init__(self, loc: Number, var: Number, scale: Number | None = None) -> None: ...
-
-    def __post_init__(self) -> None:
-        store_as_floats(self, "loc", "var", "scale")
 
     def scaled(self, factor: Array | float) -> Self:
         return type(self)(self.loc, self.var, factor if self.scale is None else self.scale * factor)

@@ -15,7 +15,7 @@ from fabjax.backend.functions import horner, rsqrt
 from fabjax.backend.fusion import compute_once
 from fabjax.core.numerics.beta import stirling_remainder
 from fabjax.core.numerics.elementary import log1p
-from fabjax.core.parameters import register_parameters, store_as_floats
+from fabjax.core.parameters import register_parameters
 from fabjax.core.variances.base import (
     LEAST_SPREAD,
     SmoothVarianceModel,
@@ -58,9 +58,6 @@ class InverseGamma(SmoothVarianceModel):
     if TYPE_CHECKING:
 
         def __init__(self, shape: Number, scale: Number) -> None: ...
-
-    def __post_init__(self) -> None:
-        store_as_floats(self, "shape", "scale")
 
     def scaled(self, factor: Array | float) -> Self:
         return type(self)(self.shape, self.scale * factor)

@@ -33,7 +33,7 @@ def chunk_size(score_size: int, components: int) -> int:
     return 8192 if score_size * components <= 8 else 2048
 
 
-def _noise(key: Array, size: int, count: int, dtype: np.dtype) -> tuple[Array, Array]:
+def draw_noise(key: Array, size: int, count: int, dtype: np.dtype) -> tuple[Array, Array]:
     """Draw an exponential variable and a direction in the plane for each pair of coordinates."""
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(-(-size // 2), dtype=jnp.uint32))
     uniform = jax.vmap(lambda each: jax.random.uniform(each, (2, count), dtype))(keys)
@@ -73,7 +73,7 @@ def count_hits(stacked: tuple[Score, Array, Array, Array], sampling: Sampling) -
     shortcuts = jax.vmap(make_shortcut)(scores, thresholds) if quick else None
 
     def drawer(index: Array) -> Callable[[Array], Any]:
-        noise = _noise(jax.random.fold_in(sampling.key, index), size, chunk, rest.dtype)
+        noise = draw_noise(jax.random.fold_in(sampling.key, index), size, chunk, rest.dtype)
         wanted = jnp.arange(chunk, dtype=jnp.int32) < sampling.draws - index * chunk
         return lambda n: (*null_points(noise, n, size), wanted)
 

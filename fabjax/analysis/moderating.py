@@ -1,0 +1,77 @@
+"""This module lets a table's groups borrow variances, from one another or from a saved model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fabjax.core.summaries import Summaries
+from fabjax.design.reduction import ScaledSummaries
+from fabjax.multigroup.holdout import variance_folds
+from fabjax.multigroup.moderation import (
+    MeanSquares,
+    Moderation,
+    borrowed,
+    fit_moderation,
+    mean_squares,
+    with_borrowed,
+)
+from fabjax.runtime.batches import Runner, padded, padded_count
+from fabjax.tree_utils import take
+
+TOO_NOISY = "too noisy to borrow a variance"
+NO_LENDERS = "too few other groups to borrow a variance"
+
+
+class BorrowedVariance(NamedTuple):
+    """This is the distribution of sigma^2 from which groups borrow. A `df` of 0 lends nothing."""
+
+    df: float
+    """This is d0."""
+    variance: float
+    """This is s0^2."""
+
+
+class Borrowing(NamedTuple):
+    """This records what a table's groups have borrowed."""
+
+    summaries: Summaries
+    """These are the moderated summaries of y / scale."""
+    whole: BorrowedVariance
+    """This is the fit to all the groups, or the saved one."""
+    folds: int | None
+    """This is the number of folds, or None if the fit was saved."""
+    refusals: np.ndarray
+    """This says why each group has borrowed nothing, and is "" if it has borrowed."""
+
+
+def padded_squares(reduced: ScaledSummaries) -> MeanSquares:
+    return padded(mean_squares(reduced.summaries, reduced.scale), padded_count(len(reduced.scale)))
+
+
+def fit_borrowed_variance(reduced: ScaledSummaries, runner: Runner) -> BorrowedVariance:
+    """Fit the distribution of sigma^2 to all the groups."""
+    whole = take(runner.call(fit_moderation, padded_squares(reduced), 1), 0)
+    variance = float(np.exp(np.clip(whole.log_variance, -700, 700)))
+    return BorrowedVariance(float(whole.df), variance)
+
+
+def borrow(
+    reduced: ScaledSummaries, source: BorrowedVariance | str | int, runner: Runner
+) -> Borrowing:
+    """Moderate the groups, with a saved fit or else with the others under this holdout."""
+    squares, count = padded_squares(reduced), len(reduced.scale)
+    if isinstance(source, BorrowedVariance):
+        ones = np.ones_like(squares.rss)
+        fit, whole, folds = (
+            Moderation(source.df * ones, np.log(source.variance) * ones),
+            source,
+            None,
+        )
+    else:
+        whole, folds = fit_borrowed_variance(reduced, runner), variance_folds(source, count)
+        fit = runner.call(fit_moderation, squares, folds)
+    added, fit, squares = take((runner.call(borrowed, squares, fit), fit, squares), slice(count))
+    refused = (added.n == 0) & (reduced.summaries.rank > 0)
+    refusals = np.where((fit.df > 0) & (squares.df > 0), TOO_NOISY, NO_LENDERS)
+    summaries = with_borrowed(reduced.summaries, added)
+    return Borrowing(summaries, whole, folds, np.where(refused, refusals, ""))
