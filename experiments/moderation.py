@@ -1,7 +1,7 @@
 """What borrowed variances gain in power, and what they cost in the level of the noisiest groups.
 
 Each group has one tested coefficient and 4 residual degrees of freedom. A tenth have an effect,
-which is given in that group's standard errors. The share found is that of Benjamini-Hochberg at 10%.
+which is given in that group's standard errors. Discoveries are Benjamini-Hochberg's at 10%.
 """
 
 import functools

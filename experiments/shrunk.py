@@ -1,6 +1,7 @@
 """The power of a shrunken cov, beside that of the full cov and of the true prior.
 
 Every group has 2p rows and an effect. Its columns are orthonormal, unless the design is random.
+A table has twice the stated groups, in two folds, so that each fit sees just the stated number.
 Each difference is paired, and is that arm's power less the shrunken cov's.
 """
 
@@ -30,18 +31,18 @@ class Case(NamedTuple):
 
 
 CASES = [
-    *(Case(name, 10, 50, 200) for name in ("equal", "three large")),
-    *(Case(name, 20, 50, 100) for name in ("equal", "one large", "falling")),
-    *(Case(name, 40, 200, 24) for name in POPULATIONS),
+    *(Case(name, 10, 50, 300) for name in ("equal", "three large")),
+    *(Case(name, 20, 50, 150) for name in ("equal", "one large", "falling")),
+    *(Case(name, 40, 200, 20) for name in POPULATIONS),
     *(Case(name, 3, 50, 400, "random") for name in POPULATIONS),
-    *(Case(name, 10, 50, 100, "random") for name in POPULATIONS),
+    *(Case(name, 10, 50, 200, "random") for name in POPULATIONS),
 ]
 
 
 def measure(case: Case) -> dict[str, float]:
     """Random designs have from p/2 to 7p/2 rows, so some groups are of short rank."""
     p, (length, variances) = case.p, POPULATIONS[case.population]
-    grid, design, unit = {"groups": case.groups, "null_share": 0}, np.eye(2 * p, p), 1.0
+    grid, design, unit = {"groups": 2 * case.groups, "null_share": 0}, np.eye(2 * p, p), 1.0
     if case.design == "random":
         grid, design, unit = grid | {"n": 2 * p, "p": p, "size_spread": 0.75}, None, 2.0 * p
     truth = fabjax.Prior(np.full(p, length / p**0.5), np.diag(variances(p)), unit)
@@ -52,8 +53,8 @@ def measure(case: Case) -> dict[str, float]:
         "true": {"prior": "true"},
     }
     spec = {"kind": "multigroup", "replicates": case.replicates, "grid": grid, "arms": arms}
-    table = fabjax.sweep(spec | {"baseline": "shrunk"}, design=design, prior=truth, progress=False)
-    table = table.set_index("test")
+    spec |= {"baseline": "shrunk", "holdout": 2}
+    table = fabjax.sweep(spec, design=design, prior=truth, progress=False).set_index("test")
     figures = {**table["power"], "shrunk_error": table.loc["shrunk", "power_error"]}
     for arm in ("full", "true"):
         for column in ("difference", "difference_error"):

@@ -32,7 +32,7 @@ _ESTIMATORS = {"ml": "maximum likelihood", "moments": "moments"}
 AVERAGE_LEVEL = (
     "The level of both tests, and the coverage of intervals, then hold on average over groups, and "
     "NOT for each group: noisy groups are rejected too often, and quiet ones too seldom. In a "
-    "simulation with 4 residual degrees of freedom, a 5% test rejected 14% of true nulls in the "
+    "simulation with 4 residual degrees of freedom, a 5% test rejected 13% of true nulls in the "
     "noisiest tenth of the groups."
 )
 _HOLDOUTS = {

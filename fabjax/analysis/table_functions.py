@@ -140,7 +140,7 @@ def multigroup_test(
             the number of groups.
         moderate: Let both tests borrow the other groups' error variances, as limma does. The
             level then holds on average over groups, and NOT for each. With 4 residual degrees of
-            freedom, a 5% test rejects about 14% of true nulls in the noisiest tenth of the groups.
+            freedom, a 5% test rejects about 13% of true nulls in the noisiest tenth of the groups.
         holdout: "loo", a number of folds, "none" (which is not exact), or "auto".
         statistic: "fab", "afab" or "cone", or your own `function(summaries, prior)` of one group,
             as in `group_pvalues`. Both its arguments describe A beta - v.

@@ -28,7 +28,7 @@ Components = Annotated[str, Option(help="Normals in a mixture: auto, or a number
 Covariance = Annotated[Word, Option(help="full, or shrunk for many coefficients and few groups.")]
 MODERATE_HELP = (
     "Borrow the other groups' error variances. The level then holds on average over groups, and "
-    "NOT for each: with 4 residual df, it is about 14% in the noisiest tenth, where 5% is stated."
+    "NOT for each: with 4 residual df, it is about 13% in the noisiest tenth, where 5% is stated."
 )
 Moderate = Annotated[bool | None, Option("--moderate/--no-moderate", help=MODERATE_HELP)]
 Holdout = Annotated[str, Option(help="auto, loo, a number of folds, or none.")]

@@ -107,7 +107,7 @@ def moderate(summaries: Summaries, holdout: HoldoutName | int = "auto") -> Summa
     other groups' mean squares. The group then adds d0 s0^2 to its `rss`, and d0 to its `n`.
 
     The level of a test of these summaries holds on average over groups, and NOT for each group.
-    With 4 residual degrees of freedom, a 5% test rejects about 14% of true nulls in the noisiest
+    With 4 residual degrees of freedom, a 5% test rejects about 13% of true nulls in the noisiest
     tenth of the groups.
 
     Args:
