@@ -15,7 +15,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def marked(page):
-    longest = page.stem in ("linking-models", "many-groups", "planning", "studies")
+    longest = page.stem in (
+        "borrowing", "extending", "linking-models", "many-groups", "planning", "studies",
+    )  # fmt: skip
     long = longest or page.stem in ("estimates", "sweeps", "tables", "tuning-a-prior")
     marks = [pytest.mark.large] * long + [pytest.mark.beyond_ci] * longest
     return pytest.param(page, id=page.name, marks=marks)
@@ -36,10 +38,10 @@ def test_links_lead_somewhere(page):
 
 
 def public_objects():
-    """Each public name, and the methods of the results that print as a summary."""
+    """Each public name, and the methods of the priors and of the results that print as a summary."""
     for name in fabjax.__all__:
         yield name, (found := getattr(fabjax, name))
-        if inspect.isclass(found) and issubclass(found, Reportable):
+        if inspect.isclass(found) and issubclass(found, Reportable | fabjax.Prior | fabjax.Mixture):
             for method, function in inspect.getmembers(found, inspect.isfunction):
                 if not method.startswith("_"):
                     yield f"{name}.{method}", function
@@ -87,4 +89,4 @@ def test_the_index_lists_every_public_name_attribute_and_method():
         part for each in PUBLIC.values() if inspect.isclass(each) for part in parts_of(each)
     }
     names = {name.rpartition(".")[2] for name in PUBLIC}
-    assert (names | attributes) - listed == {"rows", "known"}  # Private fields of Summaries.
+    assert (names | attributes) - listed == {"rows", "known", "own"}  # Private fields of Summaries.

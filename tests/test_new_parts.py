@@ -1,4 +1,4 @@
-"""The variance model and the statistic of docs/architecture.md work once they are registered."""
+"""The statistic of docs/architecture.md works once it is registered."""
 
 import re
 import typing
@@ -10,7 +10,6 @@ import pytest
 import fabjax
 from fabjax.analysis import options
 from fabjax.core.score.statistics import STATISTICS
-from fabjax.core.variances import VARIANCE_MODELS
 from tests import oracles
 
 
@@ -19,19 +18,6 @@ def examples():
     text, names = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text(), {}
     exec("\n".join(re.findall(r"^```python\n(.*?)^```", text, re.S | re.M)), names)
     return names
-
-
-@pytest.mark.large
-def test_a_new_variance_model_is_fitted_tested_saved_and_drawn(examples, monkeypatch, tmp_path):
-    monkeypatch.setitem(VARIANCE_MODELS, "two-point", examples["TwoPoint"])
-    question = "y ~ x0", oracles.simulate_table(0, 30, 7, (0.5,)), "g"
-    result = fabjax.multigroup_test(*question, variances="two-point", holdout="none")
-    assert "TwoPoint" in result.summary() and result.plot("variances").axes
-    result.model.save(tmp_path / "model.json")
-    prior = fabjax.load_linking_model(tmp_path / "model.json").prior
-    variance = fabjax.DiscreteVariance([prior.variance.low, prior.variance.high], [0.5, 0.5])
-    same = fabjax.multigroup_test(*question, prior=fabjax.Prior(prior.mean, prior.cov, variance))
-    np.testing.assert_allclose(result.table["p_fab"], same.table["p_fab"], rtol=1e-6)
 
 
 @pytest.mark.large

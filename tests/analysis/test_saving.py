@@ -7,6 +7,8 @@ import pytest
 import fabjax
 from tests import oracles
 
+VERSION_6 = {"version": 6, "group": ["school"], "covariance": "full", "moderation": None}
+
 
 @pytest.fixture(scope="module")
 def data():
@@ -46,6 +48,9 @@ def test_version_1_opens(hsb):
         ({"mean": [1]}, "'mean' has shape"),
         ({"variance": {"model": "constant"}}, "lacks 'value'"),
         ({"formula": 3}, "'formula' has the wrong type"),
+        (VERSION_6 | {"covariance": "small"}, "Unknown covariance"),
+        (VERSION_6 | {"moderation": {"df": -1, "variance": 1}}, "'df' of at least 0"),
+        (VERSION_6 | {"moderation": {"df": 4}}, "lacks 'variance'"),
     ],
 )
 def test_a_damaged_file_is_named(tmp_path, change, message):

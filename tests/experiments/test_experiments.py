@@ -12,7 +12,9 @@ from experiments import (
     lemmas,
     level,
     mixtures,
+    moderation,
     shared_noise,
+    shrunk,
     tuning,
     wrong_prior,
 )
@@ -110,6 +112,22 @@ def test_tuning_reaches_the_true_priors_power(tmp_path):
 def test_a_mixture_comes_near_the_true_prior(tmp_path):
     found = run(mixtures, tmp_path)["mixtures"].iloc[0]
     assert found.mixture > found.true_prior - 0.15 > found.f
+
+
+@pytest.mark.large
+@pytest.mark.beyond_ci
+def test_a_shrunken_cov_lies_between_the_full_one_and_the_true_prior(tmp_path):
+    found = run(shrunk, tmp_path)["shrunk"].iloc[0]
+    assert found.f < found.full < found.shrunk < found.true
+
+
+@pytest.mark.large
+@pytest.mark.beyond_ci
+def test_borrowed_variances_gain_power_at_the_noisiest_groups_cost(tmp_path):
+    found = run(moderation, tmp_path)["moderation"].set_index("test")
+    assert found.adjusted_power.is_monotonic_increasing
+    both = found.loc["moderated fab"]
+    assert abs(both.average - 0.05) < 3 * both.average_error < both.noisiest - 0.07
 
 
 @pytest.mark.large

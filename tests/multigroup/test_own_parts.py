@@ -157,7 +157,6 @@ def test_a_variance_model_is_checked():
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_a_variance_model_is_fitted_held_out_tested_saved_and_drawn(tmp_path):
     question = "y ~ x0", oracles.simulate_table(0, 30, 7, (0.5,)), "g"
     result = fabjax.multigroup_test(*question, variances=Either)
