@@ -38,7 +38,7 @@ def test_links_lead_somewhere(page):
 
 
 def public_objects():
-    """Each public name, and the methods of the priors and of the results that print as a summary."""
+    """Each public name, with the methods of priors and of the results that print as a summary."""
     for name in fabjax.__all__:
         yield name, (found := getattr(fabjax, name))
         if inspect.isclass(found) and issubclass(found, Reportable | fabjax.Prior | fabjax.Mixture):

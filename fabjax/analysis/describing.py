@@ -119,6 +119,8 @@ def _moderation(lenders: str, fit: BorrowedVariance) -> str:
 def _borrowing_parts(borrowing: Borrowing | None) -> list[Part]:
     if borrowing is None:
         return []
+    if not (borrowing.summaries.n > borrowing.summaries.own.n).any():
+        return ["No group could borrow a variance, so the tests are not moderated."]
     lenders = {None: "the saved model", 1: "all the groups"}.get(borrowing.folds, "other groups")
     return [_moderation(lenders, borrowing.whole)]
 

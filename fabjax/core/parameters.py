@@ -14,13 +14,18 @@ import numpy as np
 Record = TypeVar("Record", bound=type)
 
 
+def parameter_names(record: Any) -> list[str]:
+    """Name the fields of a dataclass that hold arrays, which are those not marked as static."""
+    return [field.name for field in dataclasses.fields(record) if not field.metadata.get("static")]
+
+
 def register_parameters(cls: Record) -> Record:
     """Register a frozen dataclass as a pytree that is rebuilt from any leaves, as a dict is.
 
     `jax.tree_util.register_dataclass` would call the constructor, which turns lists into arrays.
     The static data are () as they are there, since a sweep's stored digest prints the structure.
     """
-    names = [field.name for field in dataclasses.fields(cls)]
+    names = parameter_names(cls)
 
     def flatten(record: Any) -> tuple[list[Any], tuple[()]]:
         return [getattr(record, name) for name in names], ()
@@ -41,8 +46,9 @@ def register_parameters(cls: Record) -> Record:
 @functools.cache
 def register_unless_done(cls: type) -> None:
     """Register a class of the user's, who may already have made it a pytree."""
+    has_static_fields = len(parameter_names(cls)) < len(dataclasses.fields(cls))
     with contextlib.suppress(ValueError):
-        register_parameters(cls)
+        (jax.tree_util.register_dataclass if has_static_fields else register_parameters)(cls)
 
 
 def _as_floats(value: Any) -> Any:

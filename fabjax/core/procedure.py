@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from fabjax.backend.device import default_width
-from fabjax.config import own_settings
+from fabjax.core.borrowed_df import with_slope_in_df
 from fabjax.core.lanes import map_lanes
 from fabjax.core.null.classical import log_f_tail
 from fabjax.core.null.counting import own_statistic
@@ -31,9 +30,6 @@ from fabjax.core.summaries import Rows, Summaries, unit_point, unmoderated, with
 from fabjax.errors import InputError
 from fabjax.tree_utils import all_finite, choose, namespace, take
 from fabjax.type_hints import NumPyOrJax
-
-DF_STEP = {"float64": 1e-3, "float32": 0.03}
-"""A derivative in the degrees of freedom is a difference over this share of them."""
 
 
 class Status(enum.IntEnum):
@@ -241,51 +237,11 @@ def _test(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> GroupPValues
     return choose(testable, found, undefined)
 
 
-def _at_df(summaries: Summaries, df: Array) -> Summaries:
-    """Give the summaries with these residual degrees of freedom, and the same mean square."""
-    rank = summaries.rank.astype(df.dtype)
-    old = summaries.n - rank
-    ratio = jnp.where(old > 0, df, 1) / jnp.where(old > 0, old, 1)
-    return summaries._replace(rss=summaries.rss * ratio, n=rank + df)
-
-
-@jax.custom_jvp
-def _change_by_df(df: Array, problem: tuple[Summaries, AnyPrior, TestPlan]) -> tuple[Array, ...]:
-    """Give zeros that carry the derivatives of p_fab, log_p_fab, p_f and log_lr in the df.
-
-    The tails have no rule for that derivative, so it is a central difference.
-    """
-    return (jnp.zeros_like(df),) * 4
-
-
-@_change_by_df.defjvp
-@own_settings()
-def _change_by_df_jvp(primals: Any, tangents: Any) -> Any:
-    df, (summaries, prior, plan) = lax.stop_gradient(primals)
-    step = DF_STEP[df.dtype.name]
-    either = df * np.array([1 + step, 1 - step], df.dtype)
-    found = lax.map(lambda each: _test(_at_df(summaries, each), prior, plan), either)
-
-    def change(values: Array) -> Array:
-        slope = (values[0] - values[1]) / (either[0] - either[1])
-        return jnp.where(jnp.isfinite(slope), slope, 0) * tangents[0]
-
-    changes = map(change, (found.p_fab, found.log_p_fab, found.p_f, found.log_lr))
-    return _change_by_df(*primals), tuple(changes)
-
-
 def run_test(summaries: Summaries, prior: AnyPrior, plan: TestPlan) -> GroupPValues:
     """Give one group's FAB test and F-test. If its prior cannot be used, both are the F-test."""
     if summaries.own is None:
         return _test(summaries, prior, plan)
-    # Borrowed degrees of freedom depend on the other groups' responses, so they have a derivative.
-    df = summaries.n - summaries.rank.astype(summaries.n.dtype)
-    found = _test(_at_df(summaries, lax.stop_gradient(df)), prior, plan)
-    p, log_p, p_f, log_lr = _change_by_df(df, lax.stop_gradient((summaries, prior, plan)))
-    return found._replace(
-        p_fab=found.p_fab + p, log_p_fab=found.log_p_fab + log_p, p_f=found.p_f + p_f,
-        log_lr=found.log_lr + log_lr,
-    )  # fmt: skip
+    return with_slope_in_df(_test, summaries, prior, plan)
 
 
 def bytes_per_test(summaries: Summaries, priors: AnyPrior) -> int:

@@ -101,7 +101,7 @@ def _variance_of(
 
 def _shrunk(groups: WhitenedGroups, included: Array, how: Estimation, joint: Model) -> Maximum:
     """Fit the error variance to the residuals alone, and then the mean and a shrunken cov."""
-    pooled = jnp.maximum(likelihood.pooled_variance(groups), tiny(groups.rss) ** 0.5)
+    pooled = jnp.maximum(likelihood.pooled_variance(groups), tiny(groups.rss))
     start = no_start(groups)._replace(converged=jnp.array(True))
     of_variance = start._replace(parameters=start.parameters._replace(log_variance=jnp.log(pooled)))
     if joint:

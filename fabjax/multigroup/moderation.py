@@ -25,9 +25,15 @@ SCREENS = 10
 """Outliers are screened out this many times, each time without a share of the folds."""
 START_REACH = 4.0
 """A screen starts from the groups within this many robust standard deviations of the median."""
-SCREEN_ROUNDS = 2
-LEAST_SHARE = 0.25
-"""An outlying group borrows nothing if that would leave less than this share of its variance."""
+SCREEN_ROUNDS = 3
+NEAR, FEW, FEW_SHARE = 4.0, 2, 0.02
+"""An outlier is near if so many standard errors of its log mean square would make it ordinary.
+
+If more than a few groups are near, and more than this share, then others like them must be passing
+for ordinary. They are all taken as part of the population.
+"""
+MOST_FOR_AN_OUTLIER = 1.5
+"""A noisy outlier borrows only if d0 is at most this many times its own degrees of freedom."""
 
 
 class Moderation(NamedTuple):
@@ -84,7 +90,10 @@ def check_moderable(known_variances: bool, method: str | None = None) -> None:
             "degrees of freedom as df, or leave out moderate."
         )
     if method == "permutation":
-        raise InputError("Permutations use a group's own rows alone, so they cannot be moderated.")
+        raise InputError(
+            "Permutations use a group's own rows alone, so they cannot be moderated. Under a "
+            "moderated model, give moderate=False."
+        )
 
 
 def mean_squares(summaries: Summaries, scale: Any = 1.0) -> MeanSquares:
@@ -164,7 +173,12 @@ def _screen(lenders: _Lenders, seen: Array) -> tuple[Array, Array]:
 
     def refit(kept: Array, _: None) -> tuple[Array, None]:
         fit = _fit(jax.tree.map(jnp.sum, _terms(lenders, kept & seen, centre)), centre)
-        return ~_is_outlier(lenders, fit, seen.sum()), None
+        reach = NEAR * jnp.sqrt(lenders.noise)
+        nearer = lenders.log_square - jnp.clip(lenders.log_square - fit.log_variance, -reach, reach)
+        outlying = _is_outlier(lenders, fit, seen.sum())
+        far = _is_outlier(lenders._replace(log_square=nearer), fit, seen.sum())
+        many = (seen & outlying & ~far).sum() > jnp.maximum(FEW, FEW_SHARE * seen.sum())
+        return ~jnp.where(many, far, outlying), None
 
     return lenders.lends & lax.scan(refit, kept, length=SCREEN_ROUNDS)[0], centre
 
@@ -203,13 +217,13 @@ def fit_moderation(squares: MeanSquares, folds: Array | int) -> Moderation:
 def borrowed(squares: MeanSquares, fit: Moderation) -> Residuals:
     """Give what each group adds to its rss and its n.
 
-    An outlier whose variance is far above the others' adds nothing. With their variance in place
-    of its own, it would be declared significant whatever its effect.
+    A noisy outlier adds nothing if the others' variance would swamp its own, since it would then be
+    declared significant whatever its effect.
     """
     lenders, df = _lenders(squares), squares.df
     rss = fit.df * jnp.exp(fit.log_variance - squares.log_unit)
-    far_below = (squares.rss + rss) * df < LEAST_SHARE * squares.rss * (df + fit.df)
-    refuses = lenders.lends & far_below & _is_outlier(lenders, fit, (df > 0).sum())
+    swamped = (fit.df > MOST_FOR_AN_OUTLIER * df) & (lenders.log_square > fit.log_variance)
+    refuses = lenders.lends & swamped & _is_outlier(lenders, fit, (df > 0).sum())
     return choose(~refuses & jnp.isfinite(rss) & (df + fit.df >= 1), Residuals(rss, fit.df), 0)
 
 

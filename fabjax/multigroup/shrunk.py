@@ -20,13 +20,14 @@ from fabjax.backend.device import default_width
 from fabjax.backend.sums import product
 from fabjax.core.lanes import map_lanes
 from fabjax.core.numerics.derivatives import first_order_only
-from fabjax.core.numerics.elementary import epsilon, invert_shifted, tiny
-from fabjax.core.numerics.matrices import differentiable_eigh, eigh, inverse_root, tied
+from fabjax.core.numerics.elementary import invert_shifted, tiny
+from fabjax.core.numerics.matrices import differentiable_eigh, inverse_root, tied
 from fabjax.core.variances.base import SmoothVarianceModel, VarianceModel
 from fabjax.multigroup import likelihood
 from fabjax.multigroup.likelihood import Parameters, WhitenedGroups
+from fabjax.multigroup.typical_design import typical_axes, whitening_of
 
-STEPS = 4
+STEPS = 6
 FOLDS = 10
 RIDGE = 0.1
 """Each step stays near the last cov as firmly as this share of an average group would hold it.
@@ -41,15 +42,6 @@ class _Estimate(NamedTuple):
     coefficients: Array
     cov: Array
     variance: Array
-
-
-def _whitening(gram: Array) -> Array:
-    """Give P with P' gram P = I, except for zero columns where `gram` is singular."""
-    values, vectors = eigh(gram)
-    spanned = values > 30 * epsilon(gram) * values[-1]
-    axes = jnp.where(spanned, vectors * lax.rsqrt(jnp.where(spanned, values, 1)), 0)
-    # To first order this keeps the product at I as `gram` changes.
-    return axes - axes @ (axes.T @ (gram - lax.stop_gradient(gram)) @ axes) / 2
 
 
 def _scoring_steps(weights: Array, scores: Array) -> Array:
@@ -118,7 +110,7 @@ def _step(groups: WhitenedGroups, spanned: Array, last: _Estimate) -> _Estimate:
     left = jnp.maximum(1 - features * spanned.sum() / total_rank, 0.5)
     deviations = likelihood.deviations(groups, coefficients) * lax.rsqrt(left * last.variance)
     residuals = product(precision, deviations[:, None])[:, 0]
-    axes = _whitening(weights.sum(-1) / count)
+    axes = whitening_of(weights.sum(-1) / count)
     scores = axes.T @ product(half, deviations[:, None])[:, 0]
     weights = jnp.einsum("ia,ijg,jb->abg", axes, weights, axes)
     fold = jnp.cumsum(groups.rank > 0) % FOLDS
@@ -152,12 +144,11 @@ def _expected_variances(variance: VarianceModel, groups: WhitenedGroups) -> Arra
 
 def _fit(groups: WhitenedGroups, variance_is_known: bool) -> _Estimate:
     """Fit groups whose responses are in units of an estimate of their errors' sd."""
-    # The cov is shrunk towards a multiple of the inverse of these groups' average X'X, which is
-    # why no recoding of the columns changes the fit.
-    gram = jnp.einsum("kig,kjg->ij", groups.factor, groups.factor)
-    axes = _whitening(gram / jnp.maximum(jnp.sign(groups.rank).sum(), 1))
+    # The cov is shrunk towards a multiple of the identity in these axes, which is why no recoding
+    # of the columns changes the fit.
+    axes = typical_axes(groups)
     groups = groups._replace(factor=jnp.einsum("kig,ia->kag", groups.factor, axes))
-    spanned = axes.any(0).astype(gram.dtype)
+    spanned = axes.any(0).astype(axes.dtype)
     # The variance stays within a standard error of the residuals' own estimate. Otherwise the
     # first step would blame it for a cov that is far larger than the start.
     df = jnp.maximum((groups.n - groups.rank).sum(), 0.01)
@@ -167,7 +158,7 @@ def _fit(groups: WhitenedGroups, variance_is_known: bool) -> _Estimate:
         found = _step(groups, spanned, last)
         return found._replace(variance=jnp.clip(found.variance, 1 / reach, reach)), None
 
-    blank = jnp.zeros((len(groups.features), len(axes)), gram.dtype)
+    blank = jnp.zeros((len(groups.features), len(axes)), axes.dtype)
     end, _ = lax.scan(step, _Estimate(blank, jnp.diag(spanned), jnp.ones_like(df)), length=STEPS)
     cov = axes @ end.cov @ axes.T
     return _Estimate(end.coefficients @ axes.T, (cov + cov.T) / 2, end.variance)

@@ -179,6 +179,9 @@ def plan_study(
         check_destination(plot, endings=PLOT_ENDINGS)
     how, report = check_estimation(estimator, variances, components, covariance), reporter(progress)
     both = {"moderate": True, "holdout": holdout} if check_moderate(moderate) else {}
+    if both and variances == "constant" and not how.mixed:
+        # With equal variances in the simulated studies, there would be too much to borrow.
+        how = dataclasses.replace(how, variances="inverse-gamma")
     fab = {
         "estimator": estimator, "variances": variances, "components": components,
         "covariance": covariance, "holdout": holdout, "hedge": hedge,

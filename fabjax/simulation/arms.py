@@ -123,13 +123,20 @@ def _arrays(tree: Any) -> Own:
         raise InputError(f"A {type(tree).__name__} must hold numbers.") from None
 
 
-def _takes_two_arguments(function: Any) -> bool:
-    """Tell a statistic of (summaries, prior) from one of (u, X, prior)."""
-    try:
-        inspect.signature(function).bind(None, None)
-    except (TypeError, ValueError):
-        return False
-    return True
+def _takes_summaries(function: Any) -> bool:
+    """Tell a statistic of (summaries, prior) from one of (u, X, prior).
+
+    One that could be either is of rows, unless it has an argument that is named `summaries`.
+    """
+
+    def takes(count: int) -> bool:
+        try:
+            inspect.signature(function).bind(*[None] * count)
+        except (TypeError, ValueError):
+            return False
+        return True
+
+    return takes(2) and (not takes(3) or "summaries" in inspect.signature(function).parameters)
 
 
 def _holdout(options: Mapping[str, Any]) -> str | int:
@@ -191,7 +198,7 @@ class ArmReader:
 
     def _statistic(self, name: str, given: Any) -> str | Own:
         if callable(given):
-            kind = OfSummaries if _takes_two_arguments(given) else Own
+            kind = OfSummaries if _takes_summaries(given) else Own
             return self._own("statistic", given, f"statistic {name!r}", kind)
         check_choice("statistic", given, (*STATISTICS, *self.statistics))
         return given if given in STATISTICS else Own(f"statistic {given!r}", self.statistics[given])

@@ -97,7 +97,18 @@ def test_perfect_fits_and_wild_groups_spoil_nothing(spread):
     df, variance = fit_of(with_squares(np.concatenate([odd, squares[10:]])))
     np.testing.assert_allclose([df[10:], variance[10:]], np.array(expected)[:, 10:], rtol=1e-9)
     # Where the others' variances are alike, they would swamp a wild group's own.
-    assert df[:5].all() and (df[10:].min() < 12 or not df[5:10].any())
+    assert df[:5].all() and (df[10:].min() < 6 or not df[5:10].any())
+
+
+@pytest.mark.parametrize(("df", "share", "ratio"), [(100, 0.1, 3), (300, 0.2, 2), (20, 0.15, 4)])
+def test_a_noisier_minority_keeps_the_average_level(df, share, ratio):
+    rng, p = np.random.default_rng(df), []
+    variances = np.where(np.arange(GROUPS) < share * GROUPS, ratio, 1)
+    for _ in range(300):
+        summaries = with_squares(variances * rng.chisquare(df, GROUPS) / df, df)
+        effects = rng.normal(0, variances**0.5)[:, None]
+        p.append(f_tail(fabjax.moderate(summaries._replace(effects=effects))))
+    assert abs((np.array(p) <= 0.05).mean() - 0.05) < 0.005
 
 
 def test_groups_with_few_lenders_or_no_residuals():

@@ -145,6 +145,12 @@ def test_a_variance_model_is_checked():
     class Registered(Either):
         pass
 
+    @dataclasses.dataclass(frozen=True)
+    class Counted(Either):
+        count: int = dataclasses.field(default=2, metadata={"static": True})
+
+    assert repr(jax.tree.map(lambda leaf: 2 * leaf, Counted(1, 2))).endswith("4.0, count=2)")
+
     class Plain(fabjax.VarianceModel):
         nodes = None
 
@@ -210,12 +216,14 @@ def test_a_sweeps_arms_take_a_statistic_of_summaries_and_a_variance_model():
     }
     arms = {
         "mine": {"statistic": along_the_mean, "draws": 7999}, "cone": {"statistic": "cone"},
+        "rows": {"statistic": lambda u, X, prior=None: u @ X @ prior.mean},
         "fitted": {"variances": Either}, "given": {"variances": Either(0.5, 2.5)},
     }  # fmt: skip
     power = fabjax.sweep(spec, arms=arms).set_index("test").power
     assert (
         abs(power["mine"] - power["cone"]) < 0.02 and abs(power["fitted"] - power["given"]) < 0.03
     )
+    assert abs(power["rows"] - power["cone"]) < 0.02
     with pytest.raises(fabjax.InputError, match="was NaN"):
         fabjax.sweep(
             spec, arms={"bad": {"statistic": lambda s, _: jnp.log(s.effects[0]), "holdout": 3}}

@@ -51,8 +51,8 @@ def test_balanced_groups_get_the_cross_validated_variances():
     axes = np.linalg.eigh(deviations.T @ deviations)[1]
     priors = held_out(summaries)
     np.testing.assert_allclose(priors.mean[0], z.mean(0), rtol=1e-9)
-    # The ridge and the fitted error variance account for the rest.
-    np.testing.assert_allclose(priors.cov[0], axes * (variances - variance) @ axes.T, atol=0.005)
+    # The ridge, of 0.1 in 40 groups, and the fitted error variance account for the rest.
+    np.testing.assert_allclose(priors.cov[0], axes * (variances - variance) @ axes.T, 2.5e-3, 0.005)
 
 
 @pytest.mark.parametrize("factor", [-1e9, 0.0, np.nan])
@@ -90,6 +90,26 @@ def test_units_and_recoding_change_nothing(seed, kind):
         return np.vstack([factor @ mean / variance**0.5, factor @ cov @ factor.T / variance])
 
     np.testing.assert_allclose(predicted(other), predicted(summaries), atol=1e-6, equal_nan=False)
+
+
+@pytest.mark.parametrize("columns", [[1e4] * 5, [1e3, 1, 1, 1, 1], [1e6, 1e3, 1, 1, 1]])
+@pytest.mark.parametrize("precise", [1, 4])
+def test_very_precise_groups_do_not_take_over(columns, precise):
+    summaries, rng = draw(4, 10, sd=(3, 3, 3, 3, 3)), np.random.default_rng(0)
+    usual, factor, effects = held_out(summaries).cov[-1], *map(np.copy, summaries[:2])
+    factor[:precise] *= columns
+    effects[:precise] = (factor[:precise] @ rng.normal(1, 3, (precise, SIZE, 1)))[..., 0]
+    found = held_out(summaries._replace(factor=factor, effects=effects)).cov[-1]
+    np.testing.assert_allclose(np.diag(found), np.diag(usual), rtol=0.5)
+
+
+def test_a_column_that_few_groups_have_gets_a_plausible_variance():
+    summaries = draw(5, 10, sd=(1, 1, 1, 1, 1))
+    rare = np.where(np.arange(GROUPS)[:, None, None] < 3, 1, [1, 1, 1, 1, 0])
+    found = held_out(summaries._replace(factor=summaries.factor * rare)).cov[-1]
+    # The true variance is 1, but the inverse of the average X'X is 13 times as wide in that column.
+    # If the three groups were scaled down without end, it would be millions of times as wide.
+    assert 0.1 < found[4, 4] < 130
 
 
 def test_options_that_cannot_work_are_refused():
@@ -174,6 +194,8 @@ def test_an_accelerators_route_and_float32_agree():
     found = held_out(single).cov
     assert found.dtype == np.float32
     np.testing.assert_allclose(found, expected, atol=0.01)
+    small = single._replace(effects=single.effects / 1e12, rss=single.rss / 1e24)
+    np.testing.assert_allclose(held_out(small).cov * 1e24, expected, atol=0.01)
     oracles.assert_lowers_for_cuda(
         lambda each: fabjax.held_out_priors(fabjax.moderate(each), covariance="shrunk"), summaries
     )

@@ -198,5 +198,5 @@ def is_proper(priors: AnyPrior) -> Any:
     for share, part in normal_parts(priors):
         variances, log_weights = jax.vmap(variance_nodes)(part.variance)
         proper &= (share >= 0) & ~is_indefinite(jnp.asarray(part.cov))
-        proper &= ((variances > 0) & jnp.isfinite(log_weights)).all(1)
+        proper &= ((variances > 0) & (log_weights < jnp.inf)).all(1)
     return proper

@@ -39,7 +39,7 @@ def is_indefinite(cov: Array) -> Array:
 
 class _Correlations(NamedTuple):
     sd: Array
-    """This is 1 where a variance is 0. It has no derivative."""
+    """Where a variance is 0, this is the least of the others, or else 1. It has no derivative."""
     matrix: Array
     null: Array
     """Its columns are zeros, or a basis of the directions in which `matrix` has no variance."""
@@ -47,7 +47,8 @@ class _Correlations(NamedTuple):
 
 def _correlations(cov: Array) -> _Correlations:
     variances = lax.stop_gradient(jnp.diagonal(cov))
-    sd = jnp.sqrt(jnp.where(variances > 0, variances, 1))
+    least = jnp.where((variances > 0).any(), variances.min(where=variances > 0, initial=jnp.inf), 1)
+    sd = jnp.sqrt(jnp.maximum(variances, least))
     matrix = (cov + cov.T) / 2 / sd / sd[:, None]
     values, vectors = eigh(matrix)
     return _Correlations(sd, matrix, jnp.where(values > rounding_level(values), 0, vectors))
@@ -112,7 +113,10 @@ def stacked(parts: list[tuple[Any, Any, Any]]) -> Gaussians:
         return jnp.stack(jnp.broadcast_arrays(*arrays), axis).astype(dtype)
 
     found = Gaussians(stack(weights, -1), stack(means, -2), stack(covs, -3))
+    sd = jnp.sqrt(jnp.abs(jnp.einsum("...ii->...i", found.cov)))
+    asymmetry = jnp.abs(found.cov - found.cov.mT) > 1e-3 * sd[..., None] * sd[..., None, :]
     faults = {
+        "The prior's cov is not symmetric.": asymmetry.any(),
         "The prior's cov is not positive semi-definite.": is_indefinite(found.cov).any(),
         "A mixture's weights must not be negative.": (found.weights < 0).any(),
     }

@@ -1,7 +1,6 @@
 """This module turns a prior into numbers that an optimiser may move freely, and back again."""
 
 import copy
-import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -13,6 +12,7 @@ from jax import Array
 from fabjax.config import array_function
 from fabjax.core.checks import in_common_dtype
 from fabjax.core.numerics.elementary import epsilon
+from fabjax.core.parameters import parameter_names
 from fabjax.core.priors.checks import check_alone
 from fabjax.core.priors.gaussian import cov_root
 from fabjax.core.priors.normal import Mixture, Prior
@@ -39,7 +39,7 @@ def _exp(free: Array) -> Array:
 def _of_variance(variance: Any) -> tuple[Any, Rebuild]:
     if not isinstance(variance, VarianceModel):
         return _log(variance), _exp
-    values = {each.name: getattr(variance, each.name) for each in dataclasses.fields(variance)}  # type: ignore[arg-type]
+    values = {name: getattr(variance, name) for name in parameter_names(variance)}
     signed = variance.signed_parameters
 
     def rebuild(free: dict[str, Array]) -> VarianceModel:
@@ -85,7 +85,8 @@ def unconstrain(prior: SomePrior) -> tuple[dict[str, Any], Callable[[dict[str, A
         The pair `free, rebuild`. `rebuild(free)` is the prior to within rounding, and `rebuild` of
         anything shaped like `free` is a valid prior. `free` is a dict under the prior's own names,
         which holds the `mean`, a square root of the `cov`, and the logarithms of the `variance`
-        and of a mixture's `weights`.
+        and of a mixture's `weights`. A singular cov is raised by the machine's precision, so that
+        it can grow.
 
     >>> free, rebuild = fabjax.unconstrain(fabjax.Prior([1.0], [[0.25]], 1.0))
     >>> free["cov"].tolist(), rebuild(free | {"cov": free["cov"] - 2}).cov.tolist()

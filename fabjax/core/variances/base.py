@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from fabjax.backend.functions import log
-from fabjax.core.parameters import register_unless_done, store_as_floats
+from fabjax.core.parameters import parameter_names, register_unless_done, store_as_floats
 from fabjax.errors import InputError
 
 PRIOR_NODES = 48
@@ -54,7 +54,7 @@ class VarianceModel(abc.ABC):
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
-        store_as_floats(self, *(field.name for field in dataclasses.fields(self)))  # type: ignore[arg-type]
+        store_as_floats(self, *parameter_names(self))
 
     @abc.abstractmethod
     def nodes(self) -> tuple[Array, Array]:

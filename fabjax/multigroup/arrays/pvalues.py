@@ -71,7 +71,8 @@ def group_pvalues(
         draws: By default 4,096 rays ("auto" above rank 3), 100,000 and 10,000.
         statistic: "fab", "afab", "cone" or "f", or your own `function(summaries, prior)` of one
             group, which is large against the null. That sees responses scaled to length 1, so its
-            level is exact. Its p-value is by Monte Carlo, and needs a key.
+            level is exact. Its p-value is by Monte Carlo, and needs a key. As under `jit`, the
+            function is traced once, so a later change in a global that it reads is not seen.
         hedge: The share of each prior's weight to give to a diffuse prior centred on the null.
         batch_size: The groups that are computed at once. By default it suits the device.
 

@@ -117,8 +117,8 @@ def moderate(summaries: Summaries, holdout: HoldoutName | int = "auto") -> Summa
     Returns:
         `Summaries` for `group_pvalues` and `group_intervals`, whose `p_f` is limma's. They keep
         each group's own residuals too, which is what fits and posteriors use. Perfect fits and
-        far outliers lend nothing, and an outlier that would lose over half of its standard error
-        borrows nothing.
+        far outliers lend nothing, and a noisy outlier borrows nothing if that would swamp its own
+        variance.
 
     >>> summaries = fabjax.summarise([[1.0, 3.0], [2.0, 6.0], [5.0, 7.0]], [[1.0], [1.0]])
     >>> summaries.n.tolist(), fabjax.moderate(summaries).n.tolist()
