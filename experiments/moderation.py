@@ -20,7 +20,9 @@ VARIANCES = {
     "inverse chi-squared": lambda key, shape: 4 / jax.random.chisquare(key, 4.0, shape),
     "equal": lambda key, shape: jnp.ones(shape),
     "log-normal": lambda key, shape: jnp.exp(jax.random.normal(key, shape)),
+    "a noisy few": lambda key, shape: 1 + 9 * jax.random.bernoulli(key, 0.015, shape),
 }
+USUAL = ("inverse chi-squared", "equal", "log-normal")
 
 
 class Case(NamedTuple):
@@ -35,8 +37,8 @@ class Case(NamedTuple):
 CASES = [
     Case("inverse chi-squared", 0.0, 4.0),
     *map(Case, VARIANCES),
-    *(Case(name, odd_share=0.01) for name in VARIANCES),
-    *(Case(name, groups=20) for name in VARIANCES),
+    *(Case(name, odd_share=0.01) for name in USUAL),
+    *(Case(name, groups=20) for name in USUAL),
 ]
 
 
