@@ -7,7 +7,7 @@ from scipy import stats
 
 import fabjax
 from fabjax import InverseGamma, Prior
-from fabjax.core.null.counting.monte_carlo import _noise, null_points
+from fabjax.core.null.counting.monte_carlo import draw_noise, null_points
 from tests import oracles
 
 
@@ -25,7 +25,7 @@ def test_monte_carlo_matches_the_reference(case):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_monte_carlo_draws_are_the_first_coordinates_of_a_uniform_unit_vector(dtype):
-    draw = jax.jit(lambda n: null_points(_noise(jax.random.key(0), 3, 20_000, dtype), n, 3))
+    draw = jax.jit(lambda n: null_points(draw_noise(jax.random.key(0), 3, 20_000, dtype), n, 3))
     np.testing.assert_array_equal(np.unique(draw(dtype(1))[0][0]), [-1, 1])
     for n in (2, 3, 4, 5, 30):
         points, rest = map(np.asarray, draw(dtype(n)))
