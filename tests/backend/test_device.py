@@ -23,6 +23,7 @@ def test_an_accelerator_takes_as_many_as_its_memory_holds():
 
 
 @pytest.mark.large
+@pytest.mark.beyond_ci
 def test_a_table_has_the_same_results_by_either_route():
     data = oracles.simulate_table(0, 70, 7, (0.5, -0.5))
 

@@ -96,6 +96,7 @@ def test_a_lack_of_memory_halves_the_width(monkeypatch, moment):
 
 
 @pytest.mark.large
+@pytest.mark.beyond_ci
 def test_a_program_over_the_budget_is_narrowed(monkeypatch):
     """No estimate can know what a user's function needs, but the compiler does."""
 
