@@ -311,3 +311,18 @@ def test_a_sweeps_arms_are_the_array_functions():
     assert abs(table.coverage["fab"] - 0.95) < 0.02
     with pytest.raises(fabjax.InputError, match="known variances"):
         fabjax.sweep(spec | {"kind": "estimates"})
+
+
+@pytest.mark.large
+@pytest.mark.beyond_ci
+def test_a_plan_simulates_the_pilots_spread_of_variances():
+    """With variances this unequal there is little to borrow. Equal ones would give far more."""
+    pilot = oracles.simulate_table(0, 60, 12, (1.0,), sd=0.1, noise=np.geomspace(0.1, 10, 60))
+
+    def power(**options):
+        table = fabjax.plan_study(
+            "y ~ x0", pilot, "g", groups=16, rows=5, replicates=60, moderate=True, **options
+        )
+        return table.power[0]
+
+    assert power() == power(variances="inverse-gamma")
