@@ -16,7 +16,7 @@ from fabjax.multigroup.moderation import (
     with_borrowed,
 )
 from fabjax.runtime.batches import Runner, padded, padded_count
-from fabjax.tree_utils import take
+from fabjax.tree_utils import repeated, take
 
 TOO_NOISY = "too noisy to borrow a variance"
 NO_LENDERS = "too few other groups to borrow a variance"
@@ -61,12 +61,8 @@ def borrow(
     """Moderate the groups, with a saved fit or else with the others under this holdout."""
     squares, count = padded_squares(reduced), len(reduced.scale)
     if isinstance(source, BorrowedVariance):
-        ones = np.ones_like(squares.rss)
-        fit, whole, folds = (
-            Moderation(source.df * ones, np.log(source.variance) * ones),
-            source,
-            None,
-        )
+        whole, folds = source, None
+        fit = repeated(Moderation(source.df, np.log(source.variance)), len(squares.rss))
     else:
         whole, folds = fit_borrowed_variance(reduced, runner), variance_folds(source, count)
         fit = runner.call(fit_moderation, squares, folds)

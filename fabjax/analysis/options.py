@@ -6,7 +6,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, TypedDict, get_args
 
 from fabjax.analysis.pvalues import Method, UserStatistic
-from fabjax.core.checks import CONE_LIMIT, check_hedge, check_method, method_for_own_statistic
+from fabjax.core.checks import (
+    CONE_LIMIT,
+    OWN_INTERVAL_LIMIT,
+    check_hedge,
+    check_method,
+    method_for_own_statistic,
+)
 from fabjax.core.null.counting.own_statistic import OwnStatistic
 from fabjax.errors import InputError, check_choice, check_probability, check_whole
 from fabjax.multigroup.moderation import check_moderable, check_moderate
@@ -70,7 +76,7 @@ def check_options(
     if intervals and method == "permutation":
         raise InputError("intervals invert the normal-theory test, not method='permutation'.")
     if intervals and callable(statistic):
-        raise InputError("intervals invert fabjax's own tests, and not your own statistic.")
+        raise InputError(OWN_INTERVAL_LIMIT)
     if moderate := check_moderate(moderate):
         check_moderable(False, method)
     chosen = Method(statistic, method, int(draws), int(seed), float(hedge) or None)

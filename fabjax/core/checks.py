@@ -26,6 +26,8 @@ CONE_LIMIT = (
     "The cone test uses only the direction of the prior's mean, so it cannot take "
     "hedge or variance_inflation. Use statistic='fab'."
 )
+OWN_HEDGE_LIMIT = "Your own statistic is given the prior as it is, so leave out hedge."
+OWN_INTERVAL_LIMIT = "intervals invert fabjax's own tests, and not your own statistic."
 
 
 def is_concrete(tree: Any) -> bool:
@@ -129,7 +131,7 @@ def method_for_own_statistic(method: str, hedge: Any) -> Literal["monte-carlo"]:
     if method == "permutation":
         raise InputError("Your own statistic gets its p-value by Monte Carlo, not by permutation.")
     if check_hedge(hedge, "fab") is not None:
-        raise InputError("Your own statistic is given the prior as it is, so leave out hedge.")
+        raise InputError(OWN_HEDGE_LIMIT)
     return "monte-carlo"
 
 

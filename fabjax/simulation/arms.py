@@ -8,7 +8,7 @@ import numbers
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fabjax.core.checks import CONE_LIMIT, check_hedge, check_method
+from fabjax.core.checks import CONE_LIMIT, OWN_HEDGE_LIMIT, check_hedge, check_method
 from fabjax.core.priors.normal import Mixture, Prior
 from fabjax.core.score.statistics import CLASSICAL, STATISTICS
 from fabjax.core.variances import VarianceModel, parse_variances
@@ -252,7 +252,7 @@ class ArmReader:
         if isinstance(statistic, Own) and fitting.components != 1:
             raise InputError("Your statistics take one Prior, so they cannot go with components.")
         if isinstance(statistic, Own) and hedge:
-            raise InputError("Your own statistic is given the prior as it is, so leave out hedge.")
+            raise InputError(OWN_HEDGE_LIMIT)
         test = Test(statistic, fitting, method, draws, seed, hedge, float(inflation), moderation)
         if test.needs_rows and moderation:
             raise InputError("moderate needs a statistic of (summaries, prior), and not of rows.")

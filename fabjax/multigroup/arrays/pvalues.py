@@ -155,7 +155,7 @@ def group_intervals(
     '0.28 to 1.82'
     """
     if callable(statistic):
-        raise InputError("intervals invert fabjax's own tests, and not your own statistic.")
+        raise InputError(checks.OWN_INTERVAL_LIMIT)
     sampling = checks.check_sampling(statistic, "auto", None, None)
     width = stack_checks.check_batch_size(batch_size)
     stack_checks.check_summaries(summaries)
