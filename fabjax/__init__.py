@@ -6,7 +6,7 @@ Names load on first use, so that importing fabjax loads neither JAX nor pandas.
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Comparison", "DiscreteVariance", "EmpiricalVariance", "FoldedNormal", "GroupPValues",
     "InputError", "InverseGamma", "LinkingModel", "Mixture", "MultigroupResult", "Prior",

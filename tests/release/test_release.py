@@ -1,4 +1,4 @@
-"""What worked with releases 42147ef and 967f7a5 still works, and what they stored still opens."""
+"""What worked with each release still works, and what they stored still opens."""
 
 import contextlib
 import json
@@ -10,21 +10,20 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import fabjax
-from tests.release import program, program_967f7a5
+from tests.release import program, program_4b7b50e, program_967f7a5
 
-NUMBERS, LATER_NUMBERS = (
-    json.loads((release.FIXTURES / "numbers.json").read_text())
-    for release in (program, program_967f7a5)
-)
+RELEASES = program, program_967f7a5, program_4b7b50e
+STORED = {each: json.loads((each.FIXTURES / "numbers.json").read_text()) for each in RELEASES}
+NUMBERS, LATER_NUMBERS = STORED[program], STORED[program_967f7a5]
 # The stated accuracy of a fit, and of quadrature at rank 2.
 TOLERANCES = {"schools": 1e-3}
 
 
-def of_both(kind):
+def of_each(kind):
     """Each release with the name of each of its models or sweeps."""
     return [
         pytest.param(release, name, id=name, marks=[pytest.mark.large] * (name == "mixture"))
-        for release in (program, program_967f7a5)
+        for release in RELEASES
         for name in getattr(release, kind)
     ]
 
@@ -69,6 +68,15 @@ def test_the_later_program_gives_the_same_numbers(section, command_line):
     assert_same(program_967f7a5.SECTIONS[section](), LATER_NUMBERS[section])
 
 
+@pytest.mark.parametrize(
+    "section",
+    ["tables", "commands"]
+    + [pytest.param(name, marks=pytest.mark.large) for name in ("arrays", "simulations")],
+)
+def test_the_program_of_4b7b50e_gives_the_same_numbers(section, command_line):
+    assert_same(program_4b7b50e.SECTIONS[section](), STORED[program_4b7b50e][section])
+
+
 @pytest.mark.large
 def test_the_later_program_keeps_within_the_errors_that_it_was_told():
     """At rank 3 the error is a bound, and at rank 5 a standard error."""
@@ -78,9 +86,9 @@ def test_the_later_program_keeps_within_the_errors_that_it_was_told():
         assert (np.abs(np.subtract(found["p"], told["p"])) <= allowed).all()
 
 
-@pytest.mark.parametrize(("release", "name"), of_both("MODELS"))
+@pytest.mark.parametrize(("release", "name"), of_each("MODELS"))
 def test_saved_models_open_and_are_saved_as_they_were(release, name, tmp_path):
-    assert_same(release.under_model(name), (NUMBERS if release is program else LATER_NUMBERS)[name])
+    assert_same(release.under_model(name), STORED[release][name])
     stored = release.FIXTURES / "models" / f"{name}.json"
     fabjax.load_linking_model(stored).save(tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads(stored.read_text())
@@ -106,7 +114,7 @@ def chunks(folder):
 
 
 @pytest.mark.parametrize("state", ["finished", "half"])
-@pytest.mark.parametrize(("release", "name"), of_both("SWEEPS"))
+@pytest.mark.parametrize(("release", "name"), of_each("SWEEPS"))
 def test_sweep_folders_open_and_resume(release, name, state, tmp_path, other_settings):
     stored = release.FIXTURES / "sweeps" / name
     folder, expected = shutil.copytree(stored / state, tmp_path / "copy"), stored / "finished"
@@ -121,6 +129,9 @@ def test_sweep_folders_open_and_resume(release, name, state, tmp_path, other_set
         assert told["Chunks"] == len(before)
         assert before.items() <= chunks(folder).items()
         assert_frame_equal(table, pd.read_csv(expected / "results.csv"), rtol=1e-12)
+        if release.SWEEPS[name].get("keep"):
+            kept = (pd.read_csv(each / "replicates.csv") for each in (folder, expected))
+            assert_frame_equal(*kept, rtol=1e-12)
 
 
 @pytest.mark.parametrize("resumed", [False, True])
