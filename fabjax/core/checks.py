@@ -26,6 +26,10 @@ CONE_LIMIT = (
     "The cone test uses only the direction of the prior's mean, so it cannot take "
     "hedge or variance_inflation. Use statistic='fab'."
 )
+_TOO_DEPENDENT = (
+    "The columns of X are too nearly dependent for float32, so the result may be NaN, or that of "
+    "fewer columns. Centre them, turn on jax_enable_x64, or use fab_test."
+)
 OWN_HEDGE_LIMIT = "Your own statistic is given the prior as it is, so leave out hedge."
 OWN_INTERVAL_LIMIT = "intervals invert fabjax's own tests, and not your own statistic."
 
@@ -176,12 +180,13 @@ def warn_of_lost_rank(given: Any, converted: Any) -> None:
         sizes = np.abs(design).max(-2, keepdims=True)
         values = np.linalg.svd(design / np.where(sizes > 0, sizes, 1), compute_uv=False)
         if ((values > 1e-12 * values[..., :1]) & (values < 2e-5 * values[..., :1])).any():
-            warnings.warn(
-                "The columns of X are too nearly dependent for float32, so the result may be "
-                "wrong. Centre them, turn on jax_enable_x64, or use fab_test.",
-                RuntimeWarning,
-                stacklevel=6,
-            )
+            warnings.warn(_TOO_DEPENDENT, RuntimeWarning, stacklevel=6)
+
+
+def warn_of_unknown_rank(factor: Any) -> None:
+    """Say why the summaries of a finite float32 design are NaN."""
+    if factor.dtype == jnp.float32 and is_concrete(factor) and np.isnan(factor).any():
+        warnings.warn(_TOO_DEPENDENT, RuntimeWarning, stacklevel=6)
 
 
 def routes_of(rank: Any, X: Any, where: Any, nuisance: Any = None) -> tuple[str, ...]:

@@ -46,7 +46,8 @@ class Status(enum.IntEnum):
         NOTHING_TO_TEST: It has no rows, or the nuisance terms explain its tested columns.
         CONSTANT_RESPONSE: The nuisance terms explain its responses, or those are all 0.
         NOT_FINITE: A row that is not padding has a missing or infinite value, or its squares
-            overflow. Or your own statistic is NaN for this group, which keeps its `p_f`.
+            overflow, or float32 cannot tell the design's rank. Or your own statistic is NaN for
+            this group, which keeps its `p_f`.
 
     >>> fabjax.Status(0).name
     'OK'

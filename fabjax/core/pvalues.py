@@ -42,7 +42,9 @@ def _checked(
     given = checks.check_nuisance(nuisance, len(design), present)
     (y, converted), (others, checked) = checks.in_common_dtype((y, design), (given, checked))
     checks.warn_of_lost_rank(checks.with_nuisance(design, given), converted)
-    return summarise_one(y, converted, present, others, keep_rows), *checked
+    summaries = summarise_one(y, converted, present, others, keep_rows)
+    checks.warn_of_unknown_rank(summaries.factor)
+    return summaries, *checked
 
 
 @functools.partial(jax.jit, static_argnames="keep_rows")

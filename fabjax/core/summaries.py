@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from fabjax.core.numerics import rounding
 from fabjax.core.numerics.elementary import epsilon
-from fabjax.core.numerics.gram_schmidt import gram_schmidt, remove
+from fabjax.core.numerics.gram_schmidt import gram_schmidt, may_lack_a_column, remove
 from fabjax.core.numerics.matrices import eliminate
 from fabjax.tree_utils import all_finite, choose
 
@@ -158,7 +158,7 @@ def decompose(
     """Give one regression's summaries by Gram-Schmidt, which has finite gradients at any rank.
 
     The factor has `size` rows, by default one for each column. A value that is not finite makes
-    the summaries NaN, and reaches no gradient.
+    the summaries NaN, and reaches no gradient. So does a design whose rank float32 cannot tell.
     """
     nuisance = design[:, :0] if nuisance is None else nuisance
     count = jnp.int32(len(y)) if present is None else present.sum(dtype=jnp.int32)
@@ -173,7 +173,11 @@ def decompose(
     y, columns = choose(sound, y, 0), choose(sound_design, columns, 0)
     skipped = nuisance.shape[1]
     slots = skipped + (size or design.shape[1])
-    basis, errors, factor, n, rank, _ = gram_schmidt(columns, count, skipped, slots)
+    found = gram_schmidt(columns, count, skipped, slots)
+    basis, errors, factor, n, rank, _ = found
+    if columns.dtype == jnp.float32:
+        sound_design &= ~may_lack_a_column(found, columns, present)
+        sound &= sound_design
 
     weights, residuals, noise = remove(basis, errors, y)
     effects, overflows = weights[skipped:], jnp.isinf(rounding.response_allowance(noise) ** 2)

@@ -60,9 +60,12 @@ def _of_part(summaries: Summaries, share: Array | float, prior: Prior) -> _Compo
     misfit = n * jnp.log(2 * math.pi * variances) + log_det + distance / variances
     gains = jnp.einsum("ip,ijc->cpj", cross, precision / variances)
     log_weights = log_share(weights, rss)
+    # As a sum of two squares, the posterior cov keeps its digits under a very wide prior.
+    of_prior = jnp.eye(len(cov), dtype=cov.dtype) - gains @ factor
+    spread = of_prior @ cov @ of_prior.mT + variances[:, None, None] * gains @ gains.mT
     return _Components(
         density - misfit / 2, log_weights, onset_of(weights, log_weights),
-        prior.mean + gains @ deviation, cov - gains @ cross,
+        prior.mean + gains @ deviation, spread,
     )  # fmt: skip
 
 

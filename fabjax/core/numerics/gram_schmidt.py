@@ -13,6 +13,10 @@ from jax import Array, lax
 
 from fabjax.config import own_settings
 from fabjax.core.numerics import rounding
+from fabjax.core.numerics.elementary import epsilon
+
+MOST_OFFSET = 20
+"""A column has a large offset if its size is this many times that of its differences."""
 
 
 class Basis(NamedTuple):
@@ -76,6 +80,30 @@ def gram_schmidt(columns: Array, rows: Array, skipped: int, slots: int) -> Basis
     step = functools.partial(add, skipped, found.n)
     found, factor = lax.scan(step, found, (columns.T[skipped:], places[skipped:]))
     return found._replace(factor=factor.T)
+
+
+def may_lack_a_column(found: Basis, columns: Array, present: Array | None) -> Array:
+    """Tell whether a column may have been left out for its offset alone, as a year's square is.
+
+    That is so if rounding hides much of its variation. It is so too if another column has a large
+    offset, and this one has as well, or leaves more than the rounding of their differences.
+    Whether such a column adds to the rank cannot be known at this precision.
+    """
+    vectors, combinations, columns = lax.stop_gradient((found.vectors, found.combinations, columns))
+    rows = jnp.ones(len(columns), bool) if present is None else present
+    differences = jnp.where(rows[:, None], columns - columns[rows.argmax()], 0)
+    spreads = jnp.linalg.norm(differences, axis=0)
+    errors = epsilon(columns) * (abs(combinations) * spreads).max(1)
+    coordinates = vectors @ columns
+    left = columns - vectors.T @ coordinates
+    left = jnp.linalg.norm(left - vectors.T @ (vectors @ left), axis=0)
+    allowed = rounding.column_allowance(
+        rounding.rounding_error(spreads, coordinates, errors[:, None])
+    )
+    kept, varies = combinations.any(0), spreads > 0
+    offset = varies & (jnp.linalg.norm(columns, axis=0) > MOST_OFFSET * spreads)
+    doubtful = (left > spreads / 10) | ((kept & offset).any() & (offset | (left > allowed)))
+    return (~kept & varies & doubtful).any() & (found.rank < found.n)
 
 
 @gram_schmidt.defjvp

@@ -47,7 +47,9 @@ def _checked(X: Any, where: Any, nuisance: Any, alpha: Any, *priors: Any) -> tup
     others = checks.check_nuisance(nuisance, len(given), present)
     design, rest = checks.in_common_dtype(given, (others, checks.check_alpha(alpha), *checked))
     checks.warn_of_lost_rank(checks.with_nuisance(given, others), design)
-    return summarise_one(jnp.zeros_like(design[:, 0]), design, present, rest[0]), *rest[1:]
+    summaries = summarise_one(jnp.zeros_like(design[:, 0]), design, present, rest[0])
+    checks.warn_of_unknown_rank(summaries.factor)
+    return summaries, *rest[1:]
 
 
 def _point_prior(X: Any, where: Any, name: str, beta: Any, variance: Any) -> Prior:

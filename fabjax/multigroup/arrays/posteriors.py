@@ -57,7 +57,8 @@ def _posteriors(summaries: Summaries, priors: AnyPrior) -> tuple[Array, Array]:
 def posterior(summaries: Summaries, priors: AnyPrior) -> tuple[Array, Array]:
     """Give the mean and the cov of each group's theta, given its data and its prior.
 
-    A table's shrunken estimates are these means. Both have derivatives of every order.
+    They are exact under the prior that is given, and leave out any error in its fit. Both have
+    derivatives of every order.
 
     Args:
         summaries: From `summarise`, `summarise_estimates` or a result, with any leading axes.
