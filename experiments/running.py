@@ -10,7 +10,10 @@ from fabjax.files.writing import write_table
 
 
 def parse(
-    description: str | None, argv: Sequence[str] | None, data: str | None = None
+    description: str | None,
+    argv: Sequence[str] | None,
+    data: str | None = None,
+    optional_data: str | None = None,
 ) -> argparse.Namespace:
     """Read the flags and make the output folder. `data` describes an input file, if any."""
     parser = argparse.ArgumentParser(
@@ -18,6 +21,8 @@ def parse(
     )
     if data:
         parser.add_argument("data", type=Path, help=data)
+    if optional_data:
+        parser.add_argument("--data", type=Path, help=optional_data)
     parser.add_argument("--output", type=Path, required=True, help="the folder to write to")
     parser.add_argument("--quick", action="store_true", help="run at a small size, as in CI")
     options = parser.parse_args(argv)

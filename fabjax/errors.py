@@ -16,6 +16,13 @@ class InputError(ValueError):
     """
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """Tell whether memory ran out. XLA says so in words, and raises no `MemoryError`."""
+    words = ("resource_exhausted", "out of memory", "out_of_memory", "bad_alloc")
+    said = str(error).lower() if isinstance(error, RuntimeError | ValueError) else ""
+    return isinstance(error, MemoryError) or any(word in said for word in words)
+
+
 def suggest(name: object, known: Iterable[object]) -> str:
     """Give a sentence that suggests the nearest known name, or else lists the known names."""
     names = [str(each) for each in known]
@@ -42,6 +49,12 @@ def check_whole(option: str, value: object, lowest: int, highest: int = 2**31 - 
         raise InputError(
             f"{option} must be a whole number from {lowest} to {highest:,}, not {value!r}."
         )
+
+
+def check_flag(option: str, value: object) -> bool:
+    if type(value).__name__ != "bool":  # NumPy's has this name too.
+        raise InputError(f"{option} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def check_probability(option: str, value: object) -> None:

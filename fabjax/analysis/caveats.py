@@ -1,7 +1,6 @@
 """These notes warn of ways in which a correct result could be misread."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -146,21 +145,4 @@ def draws_notes(method: Method, tests: int, adjust: str, alpha: float) -> list[s
         f"With {method.draws:,} draws no FAB p-value is below {1 / (1 + method.draws):.2g}, which "
         f"cannot survive the {ADJUSTMENTS[adjust].title} adjustment of {counted(tests, 'test')} at "
         f"level {alpha:g}{together}. It would take at least {needed:,} draws (--draws {needed})."
-    ]
-
-
-def singular_notes(singular: bool, priors: Any, independent: bool) -> list[str]:
-    """Give a note if the fitted cov is singular, or if some held-out priors have no variance.
-
-    A held-out prior can have no variance at all, although the fit to every group has some.
-    """
-    traces = np.einsum("gii->g", priors.cov)
-    flat = int((traces <= 1e-7 * np.nanmax(traces, initial=0)).sum())
-    if not (singular or flat):
-        return []
-    which = "" if singular else f" for {counted(flat, 'group')}"
-    comfort = " P-values and intervals still hold." if independent else ""
-    return [
-        f"The fit is singular{which}: the prior has no spread in some direction. shrunken_error is "
-        f"too small, as it leaves out the fit's own uncertainty.{comfort}"
     ]

@@ -15,16 +15,18 @@ from fabjax.analysis.fitting import (
     linking_data,
     table_fitter,
 )
-from fabjax.analysis.noise_warnings import comparison_warnings
 from fabjax.analysis.one_regression import SingleTest, run_single
 from fabjax.analysis.options import check_options, check_width
 from fabjax.analysis.outliers import find_dominance, response_notes
 from fabjax.analysis.pvalues import Method
-from fabjax.analysis.shared_noise import SharedNoise, find_shared_noise
+from fabjax.analysis.questions import find_dependence
+from fabjax.analysis.shared_noise import SharedNoise
 from fabjax.analysis.statuses import fallback_reasons
+from fabjax.analysis.unequal_variances import welch_test
 from fabjax.core.priors.normal import Prior, inflated
 from fabjax.core.variances import Variances
 from fabjax.design.build import Design, build_design
+from fabjax.design.clusters import cluster_means
 from fabjax.design.columns import Table
 from fabjax.design.grouping import Group, find_group
 from fabjax.design.hypothesis import Hypothesis, parse_hypothesis
@@ -61,11 +63,12 @@ class Comparison(Reportable, SingleTest):
         formula: Each group's regression.
         groups: The labels of the groups compared, as text.
         hypothesis: The null A beta = v, in words.
-        prior: The `Prior` of A beta, in the data's units. None if too few groups remain, and FAB
-            is then the F-test.
+        prior: The `Prior` of A beta, in the data's units. None if FAB gives way to the F-test,
+            for the reason in `status`.
         dropped: The number of rows dropped, by reason.
         notes: Sentences on what was assumed, or looks wrong.
-        shared_noise: As in a `MultigroupResult`. If it is not None, neither test can be trusted.
+        shared_noise: As in a `MultigroupResult`. If it is not None, FAB gives way to the F-test,
+            which is then only approximate.
 
     >>> data = fabjax.load_hsb()
     >>> slopes = fabjax.compare_groups("math ~ ses", data, "school", [1224, 1288], "ses")
@@ -79,7 +82,9 @@ class Comparison(Reportable, SingleTest):
     prior: Prior | OrAsDocumented
     dropped: dict[str, int]
     notes: tuple[str, ...]
-    shared_noise: SharedNoise | None = None
+    shared_noise: SharedNoise | None
+    _warnings: list[str]
+    """These are the first of the notes, which open the summary."""
 
     def summary(self) -> Report:
         """Describe the hypothesis and both tests.
@@ -94,17 +99,17 @@ class Comparison(Reportable, SingleTest):
         """
         rows = [["F", self.f_statistic, self.f_pvalue], ["FAB", self.statistic, self.pvalue]]
         title = Heading(f"Comparison of groups {', '.join(self.groups)} in {self.formula}")
-        warnings = comparison_warnings(self.shared_noise)
+        pooled = isinstance(self.df_resid, int)
         return Report.of(
             [
-                *titled(title, warnings),
+                *titled(title, self._warnings),
                 f"Null hypothesis: {self.hypothesis}.",
-                f"Degrees of freedom: {self.df_test} and {self.df_resid}. "
+                f"Degrees of freedom: {self.df_test} and {round(self.df_resid, 1)}. "
                 + dropped_rows(self.dropped),
                 Grid(["test", "statistic", "p-value"], rows),
-                "Both tests assume that these groups share one error variance.",
+                *(["Both tests assume that these groups share one error variance."] * pooled),
                 *([] if self.status == "ok" else [f"Status: {self.status}."]),
-                *note_parts(self.notes[len(warnings) :]),
+                *note_parts(self.notes[len(self._warnings) :]),
             ]
         )
 
@@ -220,12 +225,15 @@ def compare_groups(
     seed: int = 0,
     linking: str | None = None,
     weights: str | None = None,
+    cluster: str | None = None,
+    independent: bool = False,
     hedge: float = 0.0,
     variance_inflation: float = 1.0,
 ) -> Comparison:
     """Test a hypothesis across `groups`, under a prior from the remaining groups.
 
-    The level is exact if these groups share one error variance.
+    Both tests pool these groups' error variances. If those plainly differ, both give way to Welch's
+    test.
 
     Args:
         formula: Each group's regression, such as "math ~ ses + minority".
@@ -237,6 +245,7 @@ def compare_groups(
             stacked group after group.
         estimator: "ml", "moments" or "moments-unequal".
         variances, covariance, linking, weights: The model, as in `multigroup_test`.
+        cluster, independent: What depends on what, as there.
         statistic, method, draws, seed, hedge, variance_inflation: The test, as there.
 
     Returns:
@@ -255,18 +264,24 @@ def compare_groups(
         variance_inflation=variance_inflation,
     )  # fmt: skip
     table = Table(data)
-    design = build_design(formula, table, group, weights=weights, linking=linking)
+    design = build_design(formula, table, group, weights=weights, linking=linking, cluster=cluster)
+    design = cluster_means(design)
     positions = _positions(design, groups)
     labels = tuple(str(label) for label in design.labels[positions].tolist())
     rows = grouped_rows(design, np.eye(1, len(design.names)), np.zeros(1))
-    shared = find_shared_noise(table, design, rows, reduce_groups(rows))
-    notes = [*comparison_warnings(shared), *caveats.design_notes(design)]
+    dependence = find_dependence(table, design, rows, independent)
+    warnings = dependence.comparison_warnings()
+    notes = [*warnings, *caveats.design_notes(design)]
     tested = _stacked_hypothesis(hypothesis, design, labels, notes)
     check_width(int(tested.matrix.reshape(-1, len(design.names)).any(0).sum()), design.date_notes)
     stacked = _stacked_regression(design, positions, tested)
-    found = _prior(design, positions, tested, how, notes, runner)
+    members = np.searchsorted(sorted(positions), design.codes[np.isin(design.codes, positions)])
     prior: Any = None
-    if isinstance(found, str):
+    welch, reason = welch_test(stacked, members), dependence.against_fab()
+    found = welch or reason or _prior(design, positions, tested, how, notes, runner)
+    if isinstance(found, SingleTest):
+        test = dataclasses.replace(found, status=f"{reason}; " * bool(reason) + found.status)
+    elif isinstance(found, str):
         size = len(tested.value)
         missing = Prior(np.full(size, np.nan), np.full((size, size), np.nan), np.nan)
         test = run_single(stacked, missing, Method("f"), runner, reason=found)
@@ -291,5 +306,6 @@ def compare_groups(
         prior=prior,
         dropped=design.dropped,
         notes=tuple(dict.fromkeys(notes)),
-        shared_noise=shared,
+        shared_noise=dependence.noise,
+        _warnings=warnings,
     )

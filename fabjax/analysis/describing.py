@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from fabjax.analysis.dependence import is_model_warning
 from fabjax.analysis.fitted_model import FittedModel, named_parts
 from fabjax.analysis.moderating import BorrowedVariance, Borrowing
-from fabjax.analysis.noise_warnings import is_model_warning, result_warnings
 from fabjax.analysis.prior_sources import GIVEN, SAVED
 from fabjax.analysis.result_numbers import TestedTable
 from fabjax.analysis.statuses import perfect_fits
@@ -67,7 +67,8 @@ def _model_parts(model: FittedModel, independent: bool) -> list[Part]:
     how = "shrunken cov" if model.covariance == "shrunk" and len(labels) > 1 else how
     parts: list[Part] = [Heading(f"Linking model ({how}, {counted(len(model.groups), 'group')})")]
     if model._mixing is None:
-        parts += normal_distribution_parts(labels, prior.mean, prior.cov)
+        of_mean = None if model._question.linking else model.errors.to_numpy()[0]
+        parts += normal_distribution_parts(labels, prior.mean, of_mean, prior.cov)
         slopes = {"": model.coefficients.to_numpy()}
     else:
         count = len(model._mixing.coefficients) - 1
@@ -77,9 +78,12 @@ def _model_parts(model: FittedModel, independent: bool) -> list[Part]:
             mixture_grid(model.components),
         ]
         slopes = {f" of component {k + 1}": model._mixing.coefficients[k] for k in range(count)}
-    for whose, values in slopes.items() if model._question.linking else ():
+    grids = {f"The mean{whose}, by covariate:": values for whose, values in slopes.items()}
+    if model.errors.notna().any(axis=None):
+        grids["Their standard errors:"] = model.errors.to_numpy()
+    for title, values in grids.items() if model._question.linking else ():
         rows = [[name, *row] for name, row in zip(model.coefficients.index, values, strict=True)]
-        parts += [f"The mean{whose}, by covariate:", Grid(["covariate", *labels], rows)]
+        parts += [title, Grid(["covariate", *labels], rows)]
     harmless = ", which does not affect the level" * independent
     parts.append(
         f"Error variance: {_variance(prior.variance)}. " * (model._question.usual_test != "z")
@@ -90,13 +94,13 @@ def _model_parts(model: FittedModel, independent: bool) -> list[Part]:
     return parts
 
 
-def _precision(precision: Precision) -> str:
+def _precision(precision: Precision, confidence: float | None) -> str:
     """Say where the standard errors of a table of estimates come from."""
     df, size = (f"{x:g}" if isinstance(x, float) else x for x in (precision.df, precision.size))
     kind = f"have degrees of freedom {df}" if df else "are taken as known"
     source = precision.standard_error or f"from the p-values {precision.pvalue}"
-    if precision.limits:
-        source = f"from the {100 * precision.confidence:g}% limits {listed(precision.limits)}"
+    if precision.limits and confidence:
+        source = f"from the {100 * confidence:g}% limits {listed(precision.limits)}"
     return (
         "Estimates, standard errors and intervals are those of the ratio's logarithm. "
         * precision.ratio
@@ -105,30 +109,34 @@ def _precision(precision: Precision) -> str:
     )
 
 
-def _moderation(lenders: str, fit: BorrowedVariance) -> str:
+def _moderation(lenders: str, fit: BorrowedVariance, independent: bool) -> str:
     """Say what the groups borrow, and what that does to the level."""
     if not fit.df:
         return "Too few groups have residuals, so no variance is borrowed."
+    spoilt = (
+        "Even with independent errors, the level would hold only on average over groups, and NOT "
+        "for each."
+    )
     return (
         f"Variances are moderated: each group borrows from {lenders}, about "
         f"{printable(fit.df)} degrees of freedom with a variance of {printable(fit.variance)}. "
-        + AVERAGE_LEVEL
+        + (AVERAGE_LEVEL if independent else spoilt)
     )
 
 
-def _borrowing_parts(borrowing: Borrowing | None) -> list[Part]:
+def _borrowing_parts(borrowing: Borrowing | None, independent: bool) -> list[Part]:
     if borrowing is None:
         return []
     if not (borrowing.summaries.n > borrowing.summaries.own.n).any():
         return ["No group could borrow a variance, so the tests are not moderated."]
     lenders = {None: "the saved model", 1: "all the groups"}.get(borrowing.folds, "other groups")
-    return [_moderation(lenders, borrowing.whole)]
+    return [_moderation(lenders, borrowing.whole, independent)]
 
 
 def _setting_parts(result: TestedTable) -> list[Part]:
     """Describe the hypothesis, the rows used, the holdout and any unusual options."""
     source, options = result._source, result._options
-    question, method = source.question, options.method
+    question, method, used = source.question, options.method, int(source.design.kept.sum())
     settings = {
         f"The estimator is your function {result._origin.learner}.": bool(result._origin.learner),
         f"The statistic is {method.statistic}.": method.statistic != "fab",
@@ -140,20 +148,24 @@ def _setting_parts(result: TestedTable) -> list[Part]:
             options.variance_inflation != 1
         ),
         f"Rows have the precision weights {question.weights}.": question.weights is not None,
+        f"The tests use the means of {counted(len(source.design.y), 'cluster')}, by "
+        f"{question.cluster}, and n counts those.": question.cluster is not None,
     }
     holdout = _HOLDOUTS.get(
         str(result.holdout),
         f"Each group's prior was fitted without its fold ({result.holdout} folds).",
     )
-    if (result.shared_noise or options.moderate) and result.holdout == GIVEN:
+    if result._origin.withheld:
+        holdout = "No prior was used."
+    elif (result._warnings or options.moderate) and result.holdout == GIVEN:
         holdout = "The prior was given."
     return [
         f"Null hypothesis, in each group: {question.hypothesis.text}.",
-        f"Used {counted(len(source.design.y), 'row')} in {counted(len(result.table), 'group')}. "
+        f"Used {counted(used, 'row')} in {counted(len(result.table), 'group')}. "
         + dropped_rows(result.dropped),
-        *([_precision(question.precision)] if question.precision else []),
+        *([_precision(question.precision, source.confidence)] if question.precision else []),
         " ".join([holdout, *(text for text, applies in settings.items() if applies)]),
-        *_borrowing_parts(result._origin.borrowing),
+        *_borrowing_parts(result._origin.borrowing, not result._warnings),
     ]
 
 
@@ -169,10 +181,10 @@ def result_report(result: TestedTable, top: int) -> Report:
         spoilt=result._origin.spoilt,
         suggest_hedge=not (options.method.hedge or callable(options.method.statistic)),
     )  # fmt: skip
-    model = _model_parts(result.model, not result.shared_noise) if result.model else []
+    warnings = result._warnings
+    model = _model_parts(result.model, not warnings) if result.model else []
     if result.membership is not None:
         model += membership_parts(result.membership)
-    warnings = result_warnings(result.shared_noise, result._origin.is_earlier)
     title = Heading(f"FAB tests of {result._source.question.subject}")
     caveats = status_parts(result.table, perfect) + note_parts(result.notes[len(warnings) :])
     return Report.of(titled(title, warnings) + _setting_parts(result) + model + findings + caveats)
@@ -181,6 +193,6 @@ def result_report(result: TestedTable, top: int) -> Report:
 def model_report(model: FittedModel) -> Report:
     warnings = [note for note in model.notes if is_model_warning(note)]
     heading, *rest = _model_parts(model, not warnings)
-    rest += [_moderation("this model", model.moderation)] if model.moderation else []
+    rest += [_moderation("this model", model.moderation, not warnings)] if model.moderation else []
     notes = note_parts(tuple(note for note in model.notes if note not in warnings))
     return Report.of([*titled(heading, warnings), model._question.subject, *rest, *notes])

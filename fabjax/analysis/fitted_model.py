@@ -7,14 +7,15 @@ import jax
 import numpy as np
 import pandas as pd
 
+from fabjax.analysis.mean_errors import mean_errors
 from fabjax.analysis.moderating import BorrowedVariance
-from fabjax.analysis.noise_warnings import model_warnings
 from fabjax.analysis.questions import Question, SummarisedTable
 from fabjax.core.priors.normal import AnyPrior, Mixture, Prior, normal_parts, shifted, with_null
 from fabjax.core.variances import FoldedNormal, InverseGamma, VarianceModel
 from fabjax.design.formulas import INTERCEPT
 from fabjax.messages import counted
 from fabjax.multigroup.estimators import Fit
+from fabjax.multigroup.likelihood import WhitenedGroups
 from fabjax.multigroup.mixture import Components
 from fabjax.multigroup.options import Estimation
 from fabjax.multigroup.whitening import LinkingData
@@ -45,6 +46,7 @@ class FittedModel:
     """
     coefficients: pd.DataFrame
     """These give the prior's mean. Rows are covariates, and columns are tested coefficients."""
+    errors: pd.DataFrame
     loglik: float
     converged: bool
     singular: bool
@@ -170,6 +172,11 @@ def _covariance_notes(how: Estimation, spanned: int, size: int, groups: int) -> 
     ]
 
 
+def _most_precise(groups: WhitenedGroups) -> float:
+    """Give how many times as precise as an average group the most precise one is."""
+    return float((groups.factor**2).sum(0).max(initial=1))
+
+
 def describe(
     table: SummarisedTable, data: LinkingData, fit: Fit, how: Estimation, spoilers: list[str]
 ) -> FittedModel:
@@ -188,6 +195,10 @@ def describe(
         cov = fitted.relative_cov * np.exp(fitted.log_variance)
         fitted = Components(fitted.coefficients[None], cov[None], np.ones(1), None)
     slopes, covs = data.feature_axes @ fitted.coefficients @ axes.T, axes @ fitted.cov @ axes.T
+    if not how.mixed:  # The search leaves a trace of a variance whose maximum is at 0.
+        sampling = (axes**2).sum(1) * np.exp(fit.maximum.parameters.log_variance)
+        varies = np.diag(covs[0]) > SINGULAR_BELOW * sampling / _most_precise(data.groups)
+        covs = covs * np.outer(varies, varies)
     means = design.covariates[data.linked].mean(0) @ slopes + tested.value
     slopes += np.outer([name == INTERCEPT for name in design.covariate_names], tested.value)
     if how.given is None and (constant := _constant_variance(variance)) is not None:
@@ -202,11 +213,13 @@ def describe(
         how, int(spanned.sum()), len(axes), int((data.groups.rank > 0).sum())
     )
     parts = [Prior(m, (cov + cov.T) / 2, variance) for m, cov in zip(means, covs, strict=True)]
+    # A mixture has no one mean, and the errors assume independent, unbiased estimates.
+    has_errors = not (how.mixed or table.dependence.against_fab())
+    names = [*design.covariate_names], [*tested.labels]
     return FittedModel(
         prior=Mixture(tuple(parts), fitted.weights) if how.mixed else parts[0],
-        coefficients=pd.DataFrame(
-            np.tensordot(fitted.weights, slopes, 1), [*design.covariate_names], [*tested.labels]
-        ),
+        coefficients=pd.DataFrame(np.tensordot(fitted.weights, slopes, 1), *names),
+        errors=pd.DataFrame(mean_errors(table, data, fit, how) if has_errors else np.nan, *names),
         loglik=float(
             fit.maximum.loglik + (0 if data.groups.known is None else data.groups.known.sum())
         ),
@@ -214,7 +227,7 @@ def describe(
         singular=bool(singular or not spanned.all()),
         estimator=how.estimator,
         groups=tuple(map(str, design.labels[data.groups.n > 0].tolist())),
-        notes=(*model_warnings(table.shared_noise), *notes, *spoilers),
+        notes=(*table.dependence.model_warnings(), *notes, *spoilers),
         _question=table.question,
         _mixing=Mixing(float(fitted.null_share), slopes) if how.mixed else None,
         covariance=how.covariance,

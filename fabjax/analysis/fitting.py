@@ -98,6 +98,5 @@ def fit_table(table: SummarisedTable, how: Estimation) -> FittedModel:
         )
     model = describe(table, data, fit, how, spoiler_notes(table, data, how))
     wild = wild_response_notes(table.design) if how.mixed else []
-    return dataclasses.replace(
-        model, notes=tuple(dict.fromkeys([*table.notes, *model.notes, *wild]))
-    )
+    notes = [*table.dependence.row_warnings(), *table.notes, *model.notes, *wild]
+    return dataclasses.replace(model, notes=tuple(dict.fromkeys(notes)))

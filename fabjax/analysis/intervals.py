@@ -20,13 +20,19 @@ BATCH = 64
 class Intervals(NamedTuple):
     """These are each group's intervals, in whitened coordinates and relative to the null value."""
 
-    estimate: np.ndarray
     low: np.ndarray
     high: np.ndarray
     t_low: np.ndarray
     t_high: np.ndarray
     has_gap: np.ndarray
     """This is true if a rejected value was found inside, so that the interval is a hull."""
+
+
+def single_estimates(groups: GroupsWithPriors) -> np.ndarray:
+    """Give each group's least-squares estimate of one coefficient, or NaN if it has none."""
+    summaries = groups.summaries
+    slope = np.where(summaries.rank > 0, summaries.factor[:, 0, 0], np.nan) / groups.scale
+    return summaries.effects[:, 0] / slope
 
 
 def log_pvalues_at(
@@ -60,7 +66,7 @@ def find_intervals(
     summaries = table.summaries
     df, seen = summaries.n - summaries.rank, summaries.rank > 0
     slope = np.where(seen, summaries.factor[:, 0, 0], np.nan) / table.scale
-    estimate, bounded = summaries.effects[:, 0] / slope, seen & (df > 0)
+    estimate, bounded = single_estimates(table), seen & (df > 0)
     df = np.maximum(df, 1)
     unlimited = with_unlimited_df(summaries)
     quantile = -stdtrit(np.maximum(unlimited.n - unlimited.rank, 1), alpha / 2)
@@ -76,4 +82,4 @@ def find_intervals(
     found = runner.in_batches(_fab_intervals, groups, method, alpha, size=BATCH)
     # Without a prior the two intervals are one, and must not differ in their last digits.
     low, high = np.where(table.usable, [found.low, found.high], usual.T)
-    return Intervals(estimate, low, high, usual[:, 0], usual[:, 1], found.has_gap)
+    return Intervals(low, high, usual[:, 0], usual[:, 1], found.has_gap)

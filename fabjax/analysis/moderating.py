@@ -52,7 +52,7 @@ def fit_borrowed_variance(reduced: ScaledSummaries, runner: Runner) -> BorrowedV
     """Fit the distribution of sigma^2 to all the groups."""
     whole = take(runner.call(fit_moderation, padded_squares(reduced), 1), 0)
     variance = float(np.exp(np.clip(whole.log_variance, -700, 700)))
-    return BorrowedVariance(float(whole.df), variance)
+    return BorrowedVariance(float(min(whole.df, whole.most)), variance)
 
 
 def borrow(

@@ -25,7 +25,7 @@ from fabjax.design.reduction import GroupedRows, reduce_groups
 from fabjax.errors import InputError, check_whole
 from fabjax.runtime.batches import Runner
 from fabjax.tree_utils import take
-from fabjax.type_hints import MethodName, Numbers, StatisticName
+from fabjax.type_hints import MethodName, Numbers, OrAsDocumented, StatisticName
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +41,7 @@ class SingleTest:
         f_pvalue: The F-test's p-value.
         log_lr: The log likelihood ratio under the prior. The ratio is an e-value.
         df_test: The rank of the hypothesis.
-        df_resid: The residual degrees of freedom.
+        df_resid: The residual degrees of freedom. Under Welch's test they are not whole.
         status: "ok", or why a value is undefined or suspect.
 
     >>> test = fabjax.fab_test([1.2, 0.4, 1.9, 0.7], [1.0] * 4, fabjax.Prior([1.0], [[0.5]], 1.0))
@@ -56,7 +56,7 @@ class SingleTest:
     f_pvalue: float
     log_lr: float
     df_test: int
-    df_resid: int
+    df_resid: int | OrAsDocumented
     status: str
 
 

@@ -14,8 +14,8 @@ from fabjax.core.checks import (
     method_for_own_statistic,
 )
 from fabjax.core.null.counting.own_statistic import OwnStatistic
-from fabjax.errors import InputError, check_choice, check_probability, check_whole
-from fabjax.multigroup.moderation import check_moderable, check_moderate
+from fabjax.errors import InputError, check_choice, check_flag, check_probability, check_whole
+from fabjax.multigroup.moderation import check_moderable
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
 from fabjax.multigroup.options import MOST_TESTED
 from fabjax.type_hints import AdjustName, MethodName, TableStatisticName
@@ -77,7 +77,7 @@ def check_options(
         raise InputError("intervals invert the normal-theory test, not method='permutation'.")
     if intervals and callable(statistic):
         raise InputError(OWN_INTERVAL_LIMIT)
-    if moderate := check_moderate(moderate):
+    if moderate := check_flag("moderate", moderate):
         check_moderable(False, method)
     chosen = Method(statistic, method, int(draws), int(seed), float(hedge) or None)
     return TableOptions(

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from fabjax.analysis import fitting
+from fabjax.analysis.dependence import is_model_warning
 from fabjax.analysis.fitted_model import FittedModel, describe, fewer_notes, priors_for
 from fabjax.analysis.moderating import Borrowing
-from fabjax.analysis.noise_warnings import is_model_warning
 from fabjax.analysis.outliers import wild_response_notes
 from fabjax.analysis.questions import SummarisedTable
 from fabjax.analysis.statuses import UNUSABLE_PRIOR, fallback_reasons
@@ -70,6 +70,8 @@ class TablePriors(NamedTuple):
     """This is the name of the user's function, if that made the priors."""
     borrowing: Borrowing | None = None
     """This is set if the summaries in `groups` are moderated."""
+    withheld: bool = False
+    """This is true if no group gets its prior, because the errors are not independent."""
 
     @property
     def is_earlier(self) -> bool:
@@ -96,10 +98,11 @@ def fitted_priors(
     if how.mixed:
         notes += fewer_notes(how.components, fitted.weights[held.usable], "The prior of {} has")
         notes += wild_response_notes(table.design)
-    if stopped := int((held.usable & ~held.fits.maximum.converged).sum()):
+    stopped = int((held.usable & ~held.fits.maximum.converged).sum())
+    if stopped and not table.dependence.against_fab():
         notes.append(
-            f"The priors of {stopped:,} groups come from fits that did not converge."
-            + ("" if table.shared_noise else " Their p-values are valid, but may lose power.")
+            f"The priors of {stopped:,} groups come from fits that did not converge. Their "
+            "p-values are valid, but may lose power."
         )
     if too_large(in_data_units(reduced.summaries, reduced.scale)).any():
         largest = LARGEST_RESPONSE["float64"]
@@ -110,6 +113,16 @@ def fitted_priors(
         groups, data.axes, reasons, holdout, notes, model, how, spoilt=bool(spoilers),
         null_shares=fitted.null_share if how.mixed else None,
     )  # fmt: skip
+
+
+def without_priors(origin: TablePriors, reason: str) -> TablePriors:
+    """Take every group's prior away, so that it gets the F-test, with this reason as its status."""
+    priors = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), origin.groups.priors)
+    return origin._replace(
+        groups=origin.groups._replace(priors=priors),
+        reasons=np.full(len(origin.reasons), reason, object),
+        withheld=True,
+    )
 
 
 def with_borrowing(origin: TablePriors, borrowing: Borrowing) -> TablePriors:
@@ -134,9 +147,9 @@ def _pair_with_groups(
 def saved_priors(table: SummarisedTable, model: FittedModel) -> TablePriors:
     """Give each group its prior under a model that was fitted earlier."""
     design = table.design
-    said = [
-        n for n in model.notes if n in table.notes or (table.shared_noise and is_model_warning(n))
-    ]
+    repeated = {*table.notes, *table.dependence.row_warnings()}
+    noise = table.dependence.noise
+    said = [n for n in model.notes if n in repeated or (noise and is_model_warning(n))]
     notes = [f"When the model was fitted: {n}" for n in model.notes if n not in said]
     notes += wild_response_notes(design)
     if design.group and (again := len(set(model.groups) & set(map(str, design.labels.tolist())))):

@@ -9,17 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fabjax.analysis.caveats import design_notes, interaction_notes
+from fabjax.analysis.dependence import Dependence
 from fabjax.analysis.options import check_width
-from fabjax.analysis.shared_noise import SharedNoise, find_shared_noise
+from fabjax.analysis.shared_noise import find_shared_noise
 from fabjax.design.build import Coding, Design, build_design
+from fabjax.design.clusters import cluster_means
 from fabjax.design.columns import Table
 from fabjax.design.estimates import read_estimates
 from fabjax.design.grouping import JOINER, Group
 from fabjax.design.hypothesis import Hypothesis, parse_hypothesis
 from fabjax.design.reduction import GroupedRows, ScaledSummaries, reduce_groups
+from fabjax.design.repeats import find_doubled
 from fabjax.design.splitting import grouped_rows
 from fabjax.design.standard_errors import Precision
-from fabjax.errors import InputError
+from fabjax.errors import InputError, check_flag
 
 
 class Question(NamedTuple):
@@ -34,6 +37,7 @@ class Question(NamedTuple):
     coding: Coding
     precision: Precision | None = None
     """This is set only for a table of estimates, whose `formula` is the estimate's column."""
+    cluster: str | None = None
 
     @property
     def usual_test(self) -> str:
@@ -56,39 +60,63 @@ class SummarisedTable(NamedTuple):
     """These notes are about the table and the question, whatever is then fitted or tested."""
     faults: np.ndarray | None = None
     """This holds each group's status, for a table of estimates."""
-    shared_noise: SharedNoise | None = None
+    dependence: Dependence = Dependence()
+    confidence: float | None = None
+    """This is the level at which the limits in a table of estimates were read."""
+
+
+def find_dependence(
+    table: Table, design: Design, rows: GroupedRows, independent: bool
+) -> Dependence:
+    """Look for errors that are not independent. `independent` vouches only for the groups."""
+    doubled = []
+    if design.clusters is None:  # Copies change no cluster's mean.
+        doubled = find_doubled(table, design.table_rows, design.y, design.codes)
+    # A lag, or copies in most groups, would pass for shared noise.
+    explained = design.lag or 2 * len(doubled) > len(design.labels)
+    skipped = check_flag("independent", independent) or explained
+    return Dependence(
+        None if skipped else find_shared_noise(table, design, rows), design.lag, doubled
+    )
 
 
 def _summarised(
-    question: Question, data: Table, design: Design, notes: Sequence[str] = ()
+    question: Question, data: Table, design: Design, independent: bool, notes: Sequence[str] = ()
 ) -> SummarisedTable:
-    tested = question.hypothesis
+    tested, design = question.hypothesis, cluster_means(design)
     rows = grouped_rows(design, tested.matrix, tested.value)
     notes = [*design_notes(design), *notes, *interaction_notes(design, tested)]
-    reduced = reduce_groups(rows)
-    shared = find_shared_noise(data, design, rows, reduced)
-    return SummarisedTable(question, design, rows, reduced, notes, shared_noise=shared)
+    dependence = find_dependence(data, design, rows, independent)
+    return SummarisedTable(question, design, rows, reduce_groups(rows), notes, None, dependence)
 
 
 def pose(
-    formula: str, data: Any, group: Group, hypothesis: Any, linking: str | None, weights: str | None
+    formula: str,
+    data: Any,
+    group: Group,
+    hypothesis: Any = None,
+    linking: str | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    independent: bool = False,
 ) -> SummarisedTable:
     """Parse the formula and the hypothesis, and summarise each group of a table of rows."""
     data = Table(data)
-    design = build_design(formula, data, group, weights=weights, linking=linking)
+    design = build_design(formula, data, group, weights=weights, linking=linking, cluster=cluster)
     notes: list[str] = []
     parsed = parse_hypothesis(hypothesis, design.names, design.terms, notes)
     check_width(len(parsed.value), design.date_notes)
     question = Question(
-        formula, design.group, parsed, design.names, linking, weights, design.coding
-    )
-    return _summarised(question, data, design, notes)
+        formula, design.group, parsed, design.names, linking, weights, design.coding,
+        cluster=None if cluster is None else str(cluster),
+    )  # fmt: skip
+    return _summarised(question, data, design, independent, notes)
 
 
-def tested_null(null: Any, ratio: bool) -> float:
+def tested_null(null: Any, ratio: bool) -> float | None:
     """Check the user's null value, and give it on the scale that is tested."""
     if null is None:
-        return 0.0
+        return None
     if isinstance(null, bool) or not (isinstance(null, numbers.Real) and math.isfinite(null)):
         raise InputError(f"null must be a finite number, not {null!r}.")
     if ratio and null <= 0:
@@ -101,7 +129,7 @@ def pose_estimates(
     estimate: str,
     precision: Precision,
     group: Group | None,
-    null: float,
+    null: float | None,
     linking: str | None,
     like: Coding | None = None,
 ) -> SummarisedTable:
@@ -113,18 +141,22 @@ def pose_estimates(
             f"ratio takes the logarithms itself, and {estimate!r} is one already. Give the ratio "
             "as it is, or leave out ratio and take the logarithms of any limits too."
         )
-    design, reduced, faults = read_estimates(data, estimate, precision, group, null, linking, like)
+    found = read_estimates(data, estimate, precision, group, null, linking, like)
+    design, null = found.design, null or 0.0
     text = f"{estimate} is {math.exp(null) if precision.ratio else null:.12g}"
     tested = Hypothesis(np.ones((1, 1)), np.array([null], float), design.names, text)
     question = Question(
         estimate, design.group, tested, design.names, linking, None, design.coding, precision
     )
     rows = grouped_rows(design, tested.matrix, tested.value)
-    return SummarisedTable(question, design, rows, reduced, [*design.notes], faults)
+    notes = [*design.notes]
+    return SummarisedTable(
+        question, design, rows, found.reduced, notes, found.faults, confidence=found.confidence
+    )
 
 
 def pose_again(
-    asked: Question, covariates: list[str], data: Any, group: Group | None
+    asked: Question, covariates: list[str], data: Any, group: Group | None, independent: bool
 ) -> SummarisedTable:
     """Put an earlier question to another table, which must have the same columns in its design.
 
@@ -134,7 +166,7 @@ def pose_again(
     if asked.precision is None:
         design = build_design(
             asked.formula, data, group,
-            weights=asked.weights, linking=asked.linking, like=asked.coding,
+            weights=asked.weights, linking=asked.linking, cluster=asked.cluster, like=asked.coding,
         )  # fmt: skip
     else:
         null = float(asked.hypothesis.value[0])
@@ -147,4 +179,4 @@ def pose_again(
             f"The table gives the coefficients {', '.join(design.names)}, but the linking model "
             f"was fitted with {', '.join(asked.names)}."
         )
-    return table or _summarised(asked._replace(group=design.group), data, design)
+    return table or _summarised(asked._replace(group=design.group), data, design, independent)

@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 
 from fabjax.analysis import caveats
-from fabjax.analysis.intervals import find_intervals
-from fabjax.analysis.noise_warnings import result_warnings
+from fabjax.analysis.intervals import find_intervals, single_estimates
 from fabjax.analysis.options import TableOptions
-from fabjax.analysis.prior_sources import GIVEN, TablePriors
+from fabjax.analysis.prior_sources import GIVEN, TablePriors, without_priors
 from fabjax.analysis.pvalues import table_pvalues
 from fabjax.analysis.questions import SummarisedTable
 from fabjax.analysis.result_numbers import TestedTable
 from fabjax.analysis.statuses import add_status, f_statistics, perfect_fits, residual_df, statuses
-from fabjax.core.priors.normal import Prior, inflated, mapped
+from fabjax.core.priors.normal import inflated, mapped
 from fabjax.core.procedure import Status
 from fabjax.design.grouping import constant_values
 from fabjax.errors import InputError
@@ -79,6 +78,8 @@ def _test_columns(
             status[no_prior], origin.reasons[no_prior], found.p_f[no_prior], strict=True
         )
     ]
+    doubled = list(source.dependence.doubled)
+    status[doubled] = [add_status(old, "every row is repeated") for old in status[doubled]]
     fitted = (
         ~no_prior
         & (options.method.name == "auto")
@@ -109,11 +110,16 @@ def run_table(
     if options.variance_inflation != 1:
         priors = inflated(origin.groups.priors, options.variance_inflation)
         origin = origin._replace(groups=origin.groups._replace(priors=priors))
+    setting = origin.is_earlier, options.moderate
+    if reason := source.dependence.against_fab(*setting):
+        origin = without_priors(origin, reason)
     columns, tested = _test_columns(source, origin, options, runner), source.question.hypothesis
     runner = runner._replace(progress=None)
+    if len(tested.value) == 1:
+        columns["estimate"] = single_estimates(origin.groups) * origin.axes[0, 0] + tested.value[0]
     if options.intervals:
         columns |= _interval_columns(origin, tested.value[0], columns["status"], options, runner)
-    notes = [*result_warnings(source.shared_noise, origin.is_earlier), *source.notes, *origin.notes]
+    notes = [*source.dependence.result_warnings(*setting), *source.notes, *origin.notes]
     if options.method.name == "permutation" and np.ptp(source.rows.nuisance, axis=0).any():
         notes.append(
             "With nuisance terms other than a constant, the null model's residuals "
@@ -122,9 +128,6 @@ def run_table(
     family = int(np.count_nonzero(~np.isnan(columns["p_fab_adj"])))
     notes += caveats.rank_notes(source.design, tested, source.reduced)
     notes += caveats.draws_notes(options.method, family, options.adjust, options.alpha)
-    if origin.holdout != GIVEN and not origin.learner and isinstance(origin.groups.priors, Prior):
-        singular = bool(origin.model and origin.model.singular)
-        notes += caveats.singular_notes(singular, origin.groups.priors, not source.shared_noise)
     table, unique = pd.DataFrame(columns), tuple(dict.fromkeys(notes))
     return TestedTable(table, origin.model, origin.holdout, unique, source, origin, options, runner)
 
@@ -141,4 +144,4 @@ def _interval_columns(
     status[found.has_gap] = [add_status(old, hull) for old in status[found.has_gap]]
     names = ("ci_low", "ci_high", "t_low", "t_high")
     columns = dict(zip(names, ends.reshape(4, -1), strict=True))
-    return {"status": status, "estimate": found.estimate * unit + null, **columns}
+    return {"status": status, **columns}

@@ -57,7 +57,13 @@ class TestedTable:
     @property
     def shared_noise(self) -> SharedNoise | None:
         """Give the finding that the groups' errors are correlated, or None."""
-        return self._source.shared_noise
+        return self._source.dependence.noise
+
+    @property
+    def _warnings(self) -> list[str]:
+        """Give the first of the notes, which open the summary."""
+        dependence = self._source.dependence
+        return dependence.result_warnings(self._origin.is_earlier, self._options.moderate)
 
     @functools.cached_property
     def priors(self) -> Prior | OrAsDocumented:
@@ -86,18 +92,18 @@ class TestedTable:
 
     @functools.cached_property
     def estimates(self) -> pd.DataFrame:
-        """Give the least-squares and posterior estimates, a row for each group and coefficient."""
+        """Give the least-squares and shrunken estimates, a row for each group and coefficient."""
         tested, labels = self._source.question.hypothesis, self._source.design.labels
         estimate, standard_error = least_squares(self._reduced)
-        posterior_mean, posterior_sd = shrunken(self._origin, self._runner)
+        centres, errors = shrunken(self._source, self._origin, self._runner)
         return pd.DataFrame(
             {
                 "group": np.repeat(labels, len(tested.labels)),
                 "coefficient": np.tile(tested.labels, len(labels)),
                 "estimate": (estimate + tested.value).ravel(),
                 "standard_error": standard_error.ravel(),
-                "shrunken": (posterior_mean + tested.value).ravel(),
-                "shrunken_error": posterior_sd.ravel(),
+                "shrunken": (centres + tested.value).ravel(),
+                "shrunken_error": errors.ravel(),
             }
         )
 

@@ -38,6 +38,8 @@ class LinkingModel(FittedModel, Reportable):
             without the null groups. For the array functions, subtract v from its mean.
         coefficients: The prior's mean, as a data frame with a row for each covariate and a column
             for each tested coefficient.
+        errors: The standard errors of `coefficients`, in the same shape. They are NaN for a
+            mixture, if the groups share noise, and in a model that version 0.1.0 saved.
         components: A data frame of `component`, `weight`, `coefficient`, `mean` and `sd`.
         null_share: The share of groups in which the null is true. None unless it is a mixture.
         loglik: The marginal log-likelihood.
@@ -63,6 +65,7 @@ class LinkingModel(FittedModel, Reportable):
         data: TableLike,
         group: Group | None = None,
         *,
+        independent: bool = False,
         progress: Progress | None = None,
         **options: Unpack[TestKeywords],
     ) -> MultigroupResult:
@@ -71,6 +74,7 @@ class LinkingModel(FittedModel, Reportable):
         Args:
             data: A table with the columns that the model was fitted to.
             group: The column or columns that name the groups. By default the model's own.
+            independent: Vouch that the groups share no noise, so that they are not checked.
             progress: Called with a stage's name, the steps done and the steps in all.
             **options: `statistic`, `method`, `adjust`, `alpha`, `draws`, `seed`, `hedge`,
                 `intervals`, `variance_inflation` and `moderate`, as in `multigroup_test`. If the
@@ -89,7 +93,8 @@ class LinkingModel(FittedModel, Reportable):
             check_choice("option for a fitted model", option, check_options.__kwdefaults__ or ())
         options.setdefault("moderate", self.moderation is not None)
         chosen, runner = check_options(**options), Runner(progress)
-        source = pose_again(self._question, list(self.coefficients.index), data, group)
+        covariates = list(self.coefficients.index)
+        source = pose_again(self._question, covariates, data, group, independent)
         check_applicable(source, chosen)
         origin = saved_priors(source, self)
         if chosen.moderate:
@@ -130,9 +135,10 @@ class MultigroupResult(TestedTable, Reportable):
     Attributes:
         table: A data frame with a row for every group, sorted by label: `group`, `n`, `df_test`,
             `df_resid`, `f_statistic`, `p_f`, `log_lr`, `p_fab`, `p_fab_error`, `p_f_adj`,
-            `p_fab_adj` and `status`. Intervals add `estimate`, `ci_low`, `ci_high`, `t_low` and
-            `t_high`. A value that is undefined is NaN, and `status` says why. With
-            `moderate=True`, `df_resid` includes the borrowed degrees of freedom.
+            `p_fab_adj` and `status`. One tested coefficient adds its `estimate`, and intervals add
+            `ci_low`, `ci_high`, `t_low` and `t_high`. A value that is undefined is NaN, and
+            `status` says why. With `moderate=True`, `df_resid` includes the borrowed degrees of
+            freedom.
         estimates: A data frame with a row for each `group` and `coefficient`: `estimate`,
             `standard_error`, `shrunken` and `shrunken_error`.
         model: The `LinkingModel` of all groups. None if they are too few, or the priors are yours.
@@ -142,10 +148,10 @@ class MultigroupResult(TestedTable, Reportable):
         membership: Under a mixture, a data frame of each group's likeliest part. Otherwise None.
         holdout: "loo", the number of folds, "none", "saved model" or "given prior".
         dropped: The number of rows dropped, by reason.
-        shared_noise: None, unless the groups' errors were found to be correlated. FAB p-values and
-            intervals under priors from these groups cannot then be trusted. It is a record of the
-            `column` that lines up the rows (None for their position in the group), the
-            `correlation`, and whether that is of `either_sign`. Estimates cannot be checked.
+        shared_noise: None, unless the groups' errors were found to be correlated. Priors from
+            these groups then give way to the F-test. It is a record of the `column` that lines up
+            the rows (None for their position in the group), the `correlation`, and whether that is
+            of `either_sign`. Estimates cannot be checked.
         notes: Sentences on what was assumed, or looks wrong.
 
     >>> question = "math ~ ses + minority + sex", fabjax.load_hsb(), "school", "minority + sex"

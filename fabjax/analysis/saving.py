@@ -18,20 +18,16 @@ from fabjax.core.priors.normal import Mixture, Prior, normal_parts, variance_nod
 from fabjax.core.variances import VARIANCE_MODELS, DiscreteVariance, VarianceModel
 from fabjax.design.build import Coding
 from fabjax.design.hypothesis import Hypothesis
-from fabjax.design.standard_errors import Precision, check_precision
+from fabjax.design.standard_errors import check_precision
 from fabjax.errors import InputError, check_choice
 from fabjax.files.atomic import atomic_path
-from fabjax.files.writing import check_destination
+from fabjax.files.writing import check_destination, remember_input
 from fabjax.runtime.batches import Runner
 from fabjax.type_hints import CovarianceName
 
 FORMAT = "fabjax linking model"
-VERSIONS = (1, 2, 3, 4, 5, 6)
-"""These are the versions of the format that can be read. The lowest that will do is written.
-
-Several group columns need 2, a mixture needs 3, estimates with standard errors need 4, the
-other ways to read estimates need 5, and a shrunken cov or a borrowed variance needs 6.
-"""
+VERSION = 7
+"""This is the version of the format that is written. `_upgraded` brings older files up to it."""
 
 
 def _variance_models() -> dict[str, type]:
@@ -65,40 +61,32 @@ def _prior_record(model: FittedModel) -> dict[str, Any]:
 
 
 def write_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
-    check_destination(path, endings=[".json"])
+    check_destination(path, endings=[".json"], contents=[FORMAT])
     question = model._question
     _, first_part = normal_parts(model.prior)[0]
-    version = 3 if model._mixing else 2 if len(question.group) > 1 else 1
-    precision = question.precision._asdict() if question.precision else {}
-    if precision:
-        plain = {name: precision[name] for name in ("standard_error", "df", "size")}
-        version, precision = (
-            (4, plain) if Precision(**plain) == question.precision else (5, precision)
-        )
-    options = {}
-    if model.covariance != "full" or model.moderation:
-        moderation = model.moderation and model.moderation._asdict()
-        version, options = 6, {"covariance": model.covariance, "moderation": moderation}
     record = {
         "format": FORMAT,
-        "version": version,
+        "version": VERSION,
         "formula": question.formula,
-        "group": question.group if version > 1 else question.group[0],
+        "group": question.group,
         "linking": question.linking,
         "weights": question.weights,
-        **({"precision": precision} if precision else {}),
+        "cluster": question.cluster,
+        "precision": question.precision and question.precision._asdict(),
         "names": question.names,
         "hypothesis": dataclasses.asdict(question.hypothesis),
         "coding": question.coding.to_dict(),
         "covariates": list(model.coefficients.index),
         "coefficients": model.coefficients.to_numpy(),
+        "errors": np.where(model.errors.isna(), np.array(None), model.errors),
         **_prior_record(model),
         "variance": _variance_record(first_part.variance),
         "loglik": model.loglik,
         "converged": model.converged,
         "singular": model.singular,
         "estimator": model.estimator,
-        **options,
+        "covariance": model.covariance,
+        "moderation": model.moderation and model.moderation._asdict(),
         "notes": model.notes,
         "groups": model.groups,
     }
@@ -137,7 +125,7 @@ def _read_prior(record: dict[str, Any], covariates: int, size: int) -> tuple[Any
     def normal(part: dict[str, Any]) -> Prior:
         return Prior(_array(part, "mean", size), _array(part, "cov", size, size), fitted)
 
-    if record["version"] != 3 and "parts" not in record:
+    if "mean" in record:
         return normal(record), None
     parts, share = _typed(record, "parts", list), float(_array(record, "null_share"))
     if not (parts and 0 <= share < 1):
@@ -158,6 +146,20 @@ def _read_options(record: dict[str, Any]) -> tuple[str, BorrowedVariance | None]
     return record["covariance"], BorrowedVariance(df, variance)
 
 
+def _upgraded(record: dict[str, Any]) -> dict[str, Any]:
+    """Give a record of any version the keys of the newest."""
+    version = record["version"]
+    added: dict[str, Any] = {}
+    if version == 1:
+        record = record | {"group": [_typed(record, "group", str)]}
+    if version < 6:
+        added |= {"covariance": "full", "moderation": None}
+    if version < 7:
+        added |= {"cluster": None, "errors": np.full(np.shape(record["coefficients"]), None)}
+        added |= {} if version in (4, 5) else {"precision": None}
+    return added | record
+
+
 def _from_record(record: dict[str, Any]) -> FittedModel:
     names, covariates = _texts(record, "names"), _texts(record, "covariates")
     tested = _typed(record, "hypothesis", dict)
@@ -168,21 +170,23 @@ def _from_record(record: dict[str, Any]) -> FittedModel:
         raise InputError("The rows of its hypothesis are not independent.")
     prior, mixing = _read_prior(record, len(covariates), size)
     check_prior(prior, size)
-    of_estimates = record["version"] in (4, 5) or (record["version"] > 5 and "precision" in record)
+    precision = _typed(record, "precision", dict | None)
     question = Question(
         _typed(record, "formula", str),
-        (_typed(record, "group", str),) if record["version"] == 1 else _texts(record, "group"),
+        _texts(record, "group"),
         Hypothesis(matrix, value, labels, _typed(tested, "text", str)),
         names,
         _typed(record, "linking", str | None),
         _typed(record, "weights", str | None),
         Coding.from_dict(record["coding"]),
-        check_precision(**_typed(record, "precision", dict)) if of_estimates else None,
+        None if precision is None else check_precision(**precision),
+        _typed(record, "cluster", str | None),
     )
     coefficients = _array(record, "coefficients", len(covariates), size)
     return FittedModel(
         prior,
         pd.DataFrame(coefficients, list(covariates), list(labels)),
+        pd.DataFrame(record["errors"], list(covariates), list(labels), float),
         float(record["loglik"]),
         _typed(record, "converged", bool),
         _typed(record, "singular", bool),
@@ -191,7 +195,7 @@ def _from_record(record: dict[str, Any]) -> FittedModel:
         _texts(record, "notes"),
         question,
         mixing,
-        *(_read_options(record) if record["version"] >= 6 else ()),
+        *_read_options(record),
     )
 
 
@@ -204,13 +208,14 @@ def read_model(path: str | os.PathLike[str]) -> FittedModel:
         record = None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise InputError(f"{path} is not a saved linking model, or it is damaged.")
-    if record.get("version") not in VERSIONS:
+    remember_input(path, [FORMAT])
+    if record.get("version") not in range(1, VERSION + 1):
         raise InputError(
             f"{path} has format version {record.get('version')!r}, and this fabjax reads up to "
-            f"version {VERSIONS[-1]}. Upgrade fabjax."
+            f"version {VERSION}. Upgrade fabjax."
         )
     try:
-        return _from_record(record)
+        return _from_record(_upgraded(record))
     except KeyError as error:
         raise InputError(f"The linking model in {path} is damaged: it lacks {error}.") from None
     except (TypeError, ValueError) as error:

@@ -19,11 +19,10 @@ from fabjax.core.priors.normal import AnyPrior
 from fabjax.core.variances import Variances
 from fabjax.design.grouping import Group
 from fabjax.design.standard_errors import check_precision
-from fabjax.errors import InputError
+from fabjax.errors import InputError, check_flag
 from fabjax.messages import listed
 from fabjax.multigroup.holdout import check_holdout
 from fabjax.multigroup.learning import Learner
-from fabjax.multigroup.moderation import check_moderate
 from fabjax.multigroup.options import (
     Estimation,
     check_estimation,
@@ -115,6 +114,8 @@ def multigroup_test(
     seed: int = 0,
     linking: str | None = None,
     weights: str | None = None,
+    cluster: str | None = None,
+    independent: bool = False,
     hedge: float = 0.0,
     intervals: bool = False,
     variance_inflation: float = 1.0,
@@ -151,6 +152,10 @@ def multigroup_test(
         seed: That of the draws.
         linking: A formula of group-level covariates for the prior's mean, such as "flp + urban".
         weights: A column of known precision weights, as in R's `lm`.
+        cluster: A column that names clusters of rows within a group, such as the classes of a
+            school, whose errors are not independent. The tests use the clusters' means.
+        independent: Vouch that the groups share no noise. Otherwise they are checked, and if they
+            share some, priors that are fitted to them give way to the F-test.
         hedge: The share of the prior's weight to give to a diffuse prior centred on the null.
         intervals: Invert the test of one coefficient or contrast.
         variance_inflation: Multiplies the prior's error variance.
@@ -175,7 +180,7 @@ def multigroup_test(
     )  # fmt: skip
     model = estimator, variances, components, covariance
     fitting = _check_fitting(*model, holdout, linking, prior, options.moderate)
-    source = pose(formula, data, group, hypothesis, linking, weights)
+    source = pose(formula, data, group, hypothesis, linking, weights, cluster, independent)
     return _analyse(source, fitting, options, Runner(progress))
 
 
@@ -189,7 +194,7 @@ def estimates_test(
     null: float | None = None,
     *,
     limits: str | Sequence[str] | None = None,
-    confidence: float = 0.95,
+    confidence: float | None = None,
     pvalue: str | None = None,
     ratio: bool = False,
     keep_pooled: bool = False,
@@ -221,13 +226,15 @@ def estimates_test(
         estimate: A column, or an expression such as "log(odds_ratio)".
         standard_error: Likewise, such as "sqrt(vi)". Give exactly one of this, `limits` and
             `pvalue`.
-        group: The column of labels, or a list of columns. By default rows count from 1.
+        group: The column of labels, or a list of columns. By default the rows' names are
+            used, or else they count from 1.
         df: The standard errors' degrees of freedom: a number or a column. Without, they are known.
         size: With `df`, a number or a column such that standard_error^2 estimates sigma^2 / size.
         null: The value to test. By default it is 0, or 1 for ratios.
         limits: Two columns of confidence limits, or one column whose cells hold both, as in
             "1.2 (0.9 to 1.6)".
-        confidence: The level of those limits.
+        confidence: The level of those limits. By default it is the one that their headings or
+            cells state, or else 0.95.
         pvalue: A column of two-sided p-values, against 0, or against 1 for ratios.
         ratio: Take the logarithms of the estimates, the limits and `null`. A `standard_error` must
             be that of the logarithm. Priors, estimates and intervals are of the logarithm too.
@@ -285,6 +292,8 @@ def fit_linking_model(
     moderate: bool = False,
     linking: str | None = None,
     weights: str | None = None,
+    cluster: str | None = None,
+    independent: bool = False,
 ) -> LinkingModel:
     """Fit the linking model to all groups, to describe them or to test new groups later.
 
@@ -294,7 +303,8 @@ def fit_linking_model(
         group: The column that names the groups, or a list for a group of each combination.
         hypothesis: Terms, equations or (A, v), as in `multigroup_test`. The model is of A beta.
         estimator: "ml", "moments" or "moments-unequal".
-        variances, components, covariance, linking, weights: As in `multigroup_test`.
+        variances, components, covariance: As in `multigroup_test`.
+        linking, weights, cluster, independent: Likewise.
         moderate: Also fit the error variance that new groups will borrow. Their level then holds on
             average, and not for each.
 
@@ -306,8 +316,8 @@ def fit_linking_model(
     [2.2]
     """
     how = check_estimation(estimator, variances, components, covariance)
-    moderate = check_moderate(moderate)
-    source = pose(formula, data, group, hypothesis, linking, weights)
+    moderate = check_flag("moderate", moderate)
+    source = pose(formula, data, group, hypothesis, linking, weights, cluster, independent)
     model = fit_table(source, how)
     if moderate:
         moderation = fit_borrowed_variance(source.reduced, Runner())

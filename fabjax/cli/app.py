@@ -15,7 +15,7 @@ from fabjax.cli.plan import plan
 from fabjax.cli.repeats import Command
 from fabjax.cli.sweep import sweep
 from fabjax.cli.test import test
-from fabjax.errors import InputError
+from fabjax.errors import InputError, is_out_of_memory
 
 app = typer.Typer(
     add_completion=False,
@@ -65,7 +65,9 @@ def main() -> None:
         app(prog_name="fabjax", windows_expand_args=False)
     except InputError as error:
         _fail(str(error))
-    except MemoryError:
+    except (MemoryError, RuntimeError, ValueError) as error:
+        if not is_out_of_memory(error):
+            raise
         _fail("There is not enough memory for this analysis.")
     except SystemExit as stop:
         if stop.code != 130:

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from fabjax.cli import flags
-from fabjax.cli.outputs import warn_of_shared_noise
+from fabjax.cli.outputs import repeat_warnings
 from fabjax.cli.terminal import progress_bar
 
 
@@ -32,6 +32,8 @@ def compare(
     seed: flags.Seed = 0,
     linking: flags.Linking = None,
     weights: flags.Weights = None,
+    cluster: flags.Cluster = None,
+    independent: flags.Independent = False,
     hedge: flags.Hedge = 0.0,
     variance_inflation: flags.Inflation = 1.0,
     na: flags.Missing = None,
@@ -56,22 +58,23 @@ def compare(
     from fabjax.files.writing import check_destination, write_table
 
     if output is not None:
-        check_destination(output, protect=[file])
+        check_destination(output, protect=[file], contents=None)
     labels = groups if len(groups) > 1 else [label.strip() for label in groups[0].split(",")]
     with progress_bar():
         data = fabjax.read_table(
-            file, labels=group, na=na or (), sep=sep, decimal=decimal, thousands=thousands,
-            encoding=encoding, sheet=sheet, header_row=header_row,
+            file, labels=flags.label_columns(group, cluster), na=na or (), sep=sep, decimal=decimal,
+            thousands=thousands, encoding=encoding, sheet=sheet, header_row=header_row,
         )  # fmt: skip
         result = fabjax.compare_groups(
             formula, data, group, labels, hypothesis or None, estimator=estimator,
             variances=flags.parse_variances(variances), statistic=statistic, method=method,
             draws=draws, seed=seed, linking=linking, weights=weights, hedge=hedge,
-            variance_inflation=variance_inflation, covariance=covariance,
+            variance_inflation=variance_inflation, covariance=covariance, cluster=cluster,
+            independent=independent,
         )  # fmt: skip
     if output:
         row = {field.name: getattr(result, field.name) for field in dataclasses.fields(SingleTest)}
         write_table(pd.DataFrame([{"hypothesis": result.hypothesis, **row}]), output)
     print(result.summary(), file=sys.stderr if output == "-" else sys.stdout)
     if output != "-":
-        warn_of_shared_noise(result)
+        repeat_warnings(result)

@@ -12,6 +12,7 @@ from fabjax.errors import InputError
 
 _VARIANCES_HELP = "As for test; needs --df. By default constant with --size, or else inverse-gamma."
 _LIMITS_HELP = "Or confidence limits: the flag once for each, or for a column that holds both."
+_CONFIDENCE_HELP = "The level of those limits. By default as the table states, or else 0.95."
 _RATIO_HELP = "The estimates are odds, risk or hazard ratios: test their logarithms."
 _POOLED_HELP = 'Test rows such as "Total (95% CI)" too.'
 _PLOT_KIND_HELP = (
@@ -30,7 +31,7 @@ def estimates(
     estimate: Annotated[str | None, Option(help='A column, or such as "log(ratio)".')] = None,
     standard_error: Annotated[str | None, Option(help='A column, or such as "sqrt(vi)".')] = None,
     limits: Annotated[list[str] | None, Option(help=_LIMITS_HELP)] = None,
-    confidence: Annotated[float, Option(help="The level of those limits.")] = 0.95,
+    confidence: Annotated[float | None, Option(help=_CONFIDENCE_HELP)] = None,
     pvalue: Annotated[str | None, Option(help="Or a column of two-sided p-values.")] = None,
     ratio: Annotated[bool, Option("--ratio", help=_RATIO_HELP)] = False,
     keep_pooled: Annotated[bool, Option("--keep-pooled", help=_POOLED_HELP)] = False,
@@ -78,8 +79,17 @@ def estimates(
       fabjax estimates trials.csv --estimate hr --limits low --limits high --ratio
     """
     sources = [each for each in (standard_error, limits, pvalue) if each]
-    fitting = (estimator, components, holdout, confidence) != ("ml", "1", "auto", 0.95)
-    reading = (estimate, sources, df, size, null, ratio, keep_pooled)
+    fitting = (estimator, components, holdout) != ("ml", "1", "auto")
+    reading = (
+        estimate,
+        sources,
+        df,
+        size,
+        null,
+        ratio,
+        keep_pooled,
+        confidence not in (None, 0.95),
+    )
     if model and (any(reading) or linking or variances or fitting or covariance != "full"):
         raise InputError("--model already fixes the columns, the null and how the prior is fitted.")
     if not model and not (estimate and len(sources) == 1):

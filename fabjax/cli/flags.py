@@ -48,6 +48,13 @@ Draws = Annotated[int | None, Option(help="The number of draws, where p-values a
 Seed = Annotated[int, Option(help="The seed of those draws.")]
 Linking = Annotated[str | None, Option(help='Group-level covariates, such as "flp + urban".')]
 Weights = Annotated[str | None, Option(help="A column of precision weights, not survey weights.")]
+Cluster = Annotated[
+    str | None,
+    Option(help="A column of clusters within a group, such as classes. Tests their means."),
+]
+Independent = Annotated[
+    bool, Option("--independent", help="Vouch that the groups share no noise, and skip the check.")
+]
 Hedge = Annotated[float, Option(help="The prior's weight on a diffuse alternative, such as 0.1.")]
 Inflation = Annotated[float, Option(help="Multiply the prior's error variance by this.")]
 Output = Annotated[
@@ -55,7 +62,8 @@ Output = Annotated[
     Option(help="Write the table as .csv, .tsv, .json, .parquet or .xlsx; - is standard output."),
 ]
 Missing = Annotated[
-    list[str] | None, Option(help="Codes for a missing value, as -9,-8; may be repeated.")
+    list[str] | None,
+    Option(help="Missing codes, as -9,-8, or for one column as lfq=0; may repeat."),
 ]
 Separator = Annotated[str | None, Option(help="The character between fields, or tab or space.")]
 Decimal = Annotated[OptionalWord, Option(help="The decimal mark.")]
@@ -75,6 +83,10 @@ def leave_gpu_to_workers(scheduler: str | None) -> None:
     """Keep a cluster's client from opening a GPU at all. Call this before JAX is imported."""
     if scheduler and "jax" not in sys.modules:
         os.environ["JAX_PLATFORMS"] = "cpu"
+
+
+def label_columns(group: list[str], cluster: str | None) -> list[str]:
+    return group if cluster is None else [*group, cluster]
 
 
 def word_or_number(text: str) -> Any:

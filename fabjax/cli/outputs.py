@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from fabjax.analysis.results import MultigroupResult
 
 
-def warn_of_shared_noise(result: "MultigroupResult | Comparison") -> None:
-    """Repeat the summary's warning on standard error, since the summary may go unread."""
-    if result.shared_noise:
-        from fabjax.reports.text import Report
+def repeat_warnings(result: "MultigroupResult | Comparison") -> None:
+    """Repeat the summary's warnings on standard error, since the summary may go unread."""
+    from fabjax.reports.text import Report
 
-        sys.stdout.flush()
-        print(Report.of([f"Warning: {result.notes[0]}"]), file=sys.stderr)
+    sys.stdout.flush()
+    for warning in result._warnings:
+        print(Report.of([f"Warning: {warning}"]), file=sys.stderr)
 
 
 class Outputs(NamedTuple):
@@ -55,7 +55,9 @@ class Outputs(NamedTuple):
                 check_plot_kind(self.plot_kind, usual_test)
                 endings = PLOT_ENDINGS
             if path is not None:
-                check_destination(path, protect=[*filter(None, inputs)], endings=endings)
+                check_destination(
+                    path, protect=[*filter(None, inputs)], endings=endings, contents=None
+                )
 
     def write(self, result: "MultigroupResult") -> None:
         """Write the files, and print the summary where it will not mix with a piped table."""
@@ -68,7 +70,7 @@ class Outputs(NamedTuple):
         is_piped = "-" in (self.table, self.estimates)
         print(result.summary(), file=sys.stderr if is_piped else sys.stdout)
         if not is_piped:
-            warn_of_shared_noise(result)
+            repeat_warnings(result)
         if self.plot:
             result.plot(self.plot_kind, self.plot)
         if self.model:

@@ -52,6 +52,8 @@ def plan(
     seed: Annotated[int, Option(help="The seed of the simulation.")] = 0,
     linking: flags.Linking = None,
     weights: flags.Weights = None,
+    cluster: flags.Cluster = None,
+    independent: flags.Independent = False,
     hedge: flags.Hedge = 0.0,
     scheduler: flags.Scheduler = None,
     memory_mb: flags.Memory = None,
@@ -79,18 +81,19 @@ def plan(
     from fabjax.files.writing import check_destination, write_table
 
     if output is not None:
-        check_destination(output, protect=[file, *filter(None, [model])])
+        check_destination(output, protect=[file, *filter(None, [model])], contents=None)
     with plain_warnings(), progress_bar() as progress:
         data = fabjax.read_table(
-            file, labels=group, na=na or (), sep=sep, decimal=decimal, thousands=thousands,
-            encoding=encoding, sheet=sheet, header_row=header_row,
+            file, labels=flags.label_columns(group, cluster), na=na or (), sep=sep, decimal=decimal,
+            thousands=thousands, encoding=encoding, sheet=sheet, header_row=header_row,
         )  # fmt: skip
         table = fabjax.plan_study(
             formula, data, group, hypothesis or None, groups=counts, rows=sizes, power=power,
             prior=fabjax.load_linking_model(model).prior if model else None, scale=scale,
             estimator=estimator, variances=flags.parse_variances(variances),
             components=flags.word_or_number(components), linking=linking, weights=weights,
-            covariance=covariance, moderate=bool(moderate),
+            covariance=covariance, moderate=bool(moderate), cluster=cluster,
+            independent=independent,
             holdout=flags.word_or_number(holdout), hedge=hedge, adjust=adjust, alpha=alpha,
             replicates=replicates, seed=seed, plot=plot, folder=folder, scheduler=scheduler,
             memory_mb=memory_mb, progress=progress or True,

@@ -9,7 +9,8 @@ SECTIONS = {
     "More results": "--intervals --estimates --plot-kind --save-model",
     "The prior": "--linking --hedge --components --covariance --variances --variance-inflation"
     " --estimator --holdout --model",
-    "The test": "--alpha --adjust --moderate --weights --statistic --method --draws --seed",
+    "The test": "--alpha --adjust --moderate --weights --cluster --independent --statistic"
+    " --method --draws --seed",
     "Reading the file": "--na --sep --decimal --thousands --encoding --sheet --header-row",
 }
 """These are the flags under each title.

@@ -38,6 +38,8 @@ def test(
     seed: flags.Seed = 0,
     linking: flags.Linking = None,
     weights: flags.Weights = None,
+    cluster: flags.Cluster = None,
+    independent: flags.Independent = False,
     hedge: flags.Hedge = 0.0,
     intervals: flags.Intervals = False,
     variance_inflation: flags.Inflation = 1.0,
@@ -58,9 +60,10 @@ def test(
     """
     fitting = estimator, variances, components, covariance, holdout
     defaults = fitting == ("ml", "constant", "1", "full", "auto")
-    if model and (formula or hypothesis or linking or weights or not defaults):
+    if model and (formula or hypothesis or linking or weights or cluster or not defaults):
         raise InputError(
-            "--model already fixes the formula, the hypothesis and how the prior is fitted."
+            "--model already fixes the formula, the hypothesis, the clusters and how the prior "
+            "is fitted."
         )
     if not model and not (formula and group):
         raise InputError(
@@ -73,17 +76,18 @@ def test(
 
     saved = fabjax.load_linking_model(model) if model else None
     group = group or list(saved._question.group)  # type: ignore[union-attr]
+    cluster = saved._question.cluster if saved else cluster
     testing = {
         "statistic": statistic, "method": method, "adjust": adjust, "alpha": alpha, "draws": draws,
         "seed": seed, "hedge": hedge, "intervals": intervals,
-        "variance_inflation": variance_inflation,
+        "variance_inflation": variance_inflation, "independent": independent,
     }  # fmt: skip
     if moderate is not None:  # Without the flag, a saved model decides.
         testing["moderate"] = moderate
     with progress_bar() as progress:
         data = fabjax.read_table(
-            file, labels=group, na=na or (), sep=sep, decimal=decimal, thousands=thousands,
-            encoding=encoding, sheet=sheet, header_row=header_row,
+            file, labels=flags.label_columns(group, cluster), na=na or (), sep=sep, decimal=decimal,
+            thousands=thousands, encoding=encoding, sheet=sheet, header_row=header_row,
         )  # fmt: skip
         testing["progress"] = progress
         if saved:
@@ -93,6 +97,6 @@ def test(
                 str(formula), data, group, hypothesis or None, estimator=estimator,
                 variances=flags.parse_variances(variances),
                 components=flags.word_or_number(components), holdout=flags.word_or_number(holdout),
-                covariance=covariance, linking=linking, weights=weights, **testing,
+                covariance=covariance, linking=linking, weights=weights, cluster=cluster, **testing,
             )  # fmt: skip
     outputs.write(result)

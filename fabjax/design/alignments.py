@@ -1,21 +1,27 @@
 """Find the ways in which the rows of different groups line up, as weeks do across stores.
 
 A column lines rows up if its values recur across groups, and within a group far less often than
-chance would have it. That tells a week or an item from a covariate that happens to have ties.
+chance would have it. That tells a week or an item from a covariate that happens to have ties. A
+date, or a column that is named like an occasion, may also repeat within a group.
 """
 
 import contextlib
 import itertools
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fabjax.design.columns import factorize
-from fabjax.design.grouping import JOINER, constant_values
+from fabjax.design.build import Design
+from fabjax.design.columns import UNNAMED_INDEX, CodedColumn, Table, coded_columns
+from fabjax.design.dates import as_days, holds_dates
+from fabjax.design.grouping import JOINER, constant_values, sample_of_groups
+from fabjax.errors import InputError
 
+SAMPLE_ROWS = 8192
+"""The columns are judged on whole groups with about this many rows."""
 MOST_ALIGNMENTS = 6
 MOST_CROSSED = 8
 """Up to this many columns of few values are also tried in pairs, such as a year and a month."""
@@ -24,6 +30,11 @@ FEW_STEPS = 5
 _RANK = re.compile(r"(?<![a-z])rank|percentile|quantile|decile|pctl", re.I)
 _OCCASION = re.compile(r"year|quarter|month|week|day|date|time|wave|visit|period|\bage", re.I)
 """A rank and a week cannot always be told apart by their values, and then their names decide."""
+_PLAIN_OCCASION = re.compile(
+    r"(year|quarter|month|week|day|date|wave|visit|period|session|batch|sample|item)"
+    r"[ ._]?(id|no|number)?|days\(.*",
+    re.I,
+)
 
 
 class Alignment(NamedTuple):
@@ -32,21 +43,19 @@ class Alignment(NamedTuple):
     occasions: np.ndarray
     """Rows that line up share a code. The code is -1 for a row that lines up with none."""
 
-
-class _Column(NamedTuple):
-    name: str
-    codes: np.ndarray
-    """The codes follow the order of the values, and are -1 where the value is missing."""
-    values: np.ndarray
+    @property
+    def is_by_column(self) -> bool:
+        """An unnamed index is no column: mostly it is the position, left by joining the groups."""
+        return self.column not in (None, UNNAMED_INDEX)
 
 
-def _coded(columns: Iterable[pd.Series]) -> list[_Column]:
-    found = []
+def _with_days(columns: Iterable[pd.Series]) -> Iterator[pd.Series]:
+    """Follow each column of dates by its whole days, since times of day would line nothing up."""
     for column in columns:
-        # A column that cannot be coded, such as one of lists, lines nothing up.
-        with contextlib.suppress(ValueError, TypeError):
-            found.append(_Column(str(column.name), *factorize(column)))
-    return found
+        yield column
+        with contextlib.suppress(InputError, TypeError):
+            if holds_dates(column):
+                yield np.floor(as_days(column)).rename(f"days({column.name})")
 
 
 def _pairs(codes: np.ndarray) -> float:
@@ -67,13 +76,24 @@ def _lines_up(occasions: np.ndarray, groups: np.ndarray) -> bool:
     return repeats <= by_chance / 4 - 2
 
 
+def _is_shared_occasion(column: CodedColumn, groups: np.ndarray, y: np.ndarray) -> bool:
+    """Tell whether a column is plainly an occasion, and many groups have rows on each."""
+    known, width = column.codes >= 0, len(column.values)
+    if not (_PLAIN_OCCASION.fullmatch(column.name) and width > 1):
+        return False
+    codes, count = column.codes[known], groups[-1] + 1
+    cells = len(np.unique(groups[known] * width + codes))
+    is_response = not np.isnan(constant_values(codes, y[known], width)).any()
+    return bool(cells > count and cells >= width * count / 8 and not is_response)
+
+
 def _is_sorted(values: np.ndarray, groups: np.ndarray) -> bool:
     """Decide whether the values only rise, or only fall, along the rows of every group."""
     signs = np.sign(np.diff(values)[np.diff(groups) == 0])
     return bool(FEW_STEPS <= np.count_nonzero(signs) == abs(signs.sum()))
 
 
-def _ranks_the_response(column: _Column, groups: np.ndarray, y: np.ndarray) -> bool:
+def _ranks_the_response(column: CodedColumn, groups: np.ndarray, y: np.ndarray) -> bool:
     """Tell whether a column is a rank of the response within each group.
 
     A rank lines up the largest residuals with one another, though the groups share nothing.
@@ -82,12 +102,12 @@ def _ranks_the_response(column: _Column, groups: np.ndarray, y: np.ndarray) -> b
         return True
     if column.values.dtype.kind in "mM" or _OCCASION.search(column.name):
         return False  # The response may well rise with every one.
-    order = np.lexsort((column.codes, groups))
+    order: np.ndarray = np.lexsort((column.codes, groups))
     order = order[column.codes[order] >= 0]
     return _is_sorted(y[order], groups[order])
 
 
-def _sets_the_order(column: _Column, groups: np.ndarray, positions: np.ndarray) -> bool:
+def _sets_the_order(column: CodedColumn, groups: np.ndarray, positions: np.ndarray) -> bool:
     """Decide whether the rows were sorted by a column that is more than a count of them."""
     known = column.codes >= 0
     if not _is_sorted(column.codes[known], groups[known]):
@@ -97,11 +117,11 @@ def _sets_the_order(column: _Column, groups: np.ndarray, positions: np.ndarray) 
     return bool(np.isnan(constant_values(positions[later], steps, positions.max() + 1)).any())
 
 
-def _is_measurement(column: _Column) -> bool:
+def _is_measurement(column: CodedColumn) -> bool:
     return column.values.dtype.kind == "f" and bool((np.floor(column.values) < column.values).any())
 
 
-def _crossed(columns: list[_Column], groups: np.ndarray) -> Iterable[Alignment]:
+def _crossable(columns: list[CodedColumn], groups: np.ndarray) -> Iterable[Sequence[CodedColumn]]:
     """Give pairs of columns that have few values each, but together could line the rows up."""
     sizes = np.bincount(groups)
     few = [
@@ -111,37 +131,67 @@ def _crossed(columns: list[_Column], groups: np.ndarray) -> Iterable[Alignment]:
         and np.isnan(constant_values(groups, column.codes, len(sizes))).any()
     ]
     for first, second in itertools.combinations(few[:MOST_CROSSED], 2):
-        if len(first.values) * len(second.values) < np.median(sizes):
-            continue
-        codes = first.codes * len(second.values) + second.codes
-        codes[(first.codes < 0) | (second.codes < 0)] = -1
-        yield Alignment(f"{first.name}{JOINER}{second.name}", codes)
+        if len(first.values) * len(second.values) >= np.median(sizes):
+            yield first, second
 
 
-def find_alignments(
-    columns: Iterable[pd.Series], predictors: Collection[str], groups: np.ndarray, y: np.ndarray
-) -> list[Alignment]:
-    """List the different ways to line up these rows, the likeliest first.
+def _occasions(columns: Sequence[CodedColumn], groups: np.ndarray) -> np.ndarray:
+    """Give the codes of one column or of two together. With none, give the rows' positions."""
+    if not columns:
+        return pd.Series(groups).groupby(groups).cumcount().to_numpy()
+    if len(columns) == 1:
+        return columns[0].codes
+    first, second = columns
+    known = (first.codes >= 0) & (second.codes >= 0)
+    return np.where(known, first.codes * len(second.values) + second.codes, -1)
 
-    The rows must be sorted by `groups`, and in the table's order within each. Where several columns
-    line them up alike, a label is named before a measurement, and any other before a predictor.
+
+def _ways(
+    columns: list[CodedColumn], predictors: set[str], groups: np.ndarray, y: np.ndarray
+) -> list[list[str]]:
+    """Name the columns of each different way to line up these rows, which are sorted by group.
+
+    Where several columns line them up alike, a label is named before a measurement, and any other
+    before a predictor.
     """
-    coded = sorted(
-        _coded(columns), key=lambda each: (_is_measurement(each), each.name in predictors)
-    )
-    found, coarse = [], []
-    for column in coded:
+    columns.sort(key=lambda each: (_is_measurement(each), each.name in predictors))
+    found: list[Sequence[CodedColumn]] = []
+    coarse = []
+    for column in columns:
         if not _lines_up(column.codes, groups):
             coarse.append(column)
         elif column.name in predictors or not _ranks_the_response(column, groups, y):
-            found.append(Alignment(column.name, column.codes))
-    found += [each for each in _crossed(coarse, groups) if _lines_up(each.occasions, groups)]
+            found.append([column])
+    pairs = _crossable(coarse, groups)
+    found += [pair for pair in pairs if _lines_up(_occasions(pair, groups), groups)]
+    found += [[column] for column in coarse if _is_shared_occasion(column, groups, y)]
     # In rows that were sorted by something that moves the response, a position is only a rank.
-    positions = np.arange(len(groups)) - np.searchsorted(groups, groups)
-    others = (column for column in coded if column.name not in predictors)
-    if not (_is_sorted(y, groups) or any(_sets_the_order(c, groups, positions) for c in others)):
-        found.insert(MOST_ALIGNMENTS - 1, Alignment(None, positions))
-    different: dict[bytes, Alignment] = {}
-    for each in found:
-        different.setdefault(pd.factorize(each.occasions)[0].tobytes(), each)
+    positions = _occasions([], groups)
+    if not (_is_sorted(y, groups) or any(_sets_the_order(c, groups, positions) for c in columns)):
+        found.insert(MOST_ALIGNMENTS - 1, [])
+    different: dict[bytes, list[str]] = {}
+    for way in found:
+        partition = pd.factorize(_occasions(way, groups))[0].tobytes()
+        different.setdefault(partition, [column.name for column in way])
     return list(different.values())[:MOST_ALIGNMENTS]
+
+
+def find_alignments(table: Table, design: Design) -> list[Alignment]:
+    """List the different ways to line up the design's rows, the likeliest first."""
+    predictors = {
+        variable.column
+        for term in design.products
+        for factor in term
+        for variable in factor.variables.values()
+    }
+    rows, (chosen, groups) = design.table_rows, sample_of_groups(design.codes, SAMPLE_ROWS)
+    sample = coded_columns(_with_days(table.at_rows(rows[chosen])))
+    ways = _ways(sample, predictors, groups, design.y[chosen])
+    needed = {name for way in ways for name in way}
+    needed |= {name[len("days(") : -1] for name in needed if name.startswith("days(")}
+    whole = {each.name: each for each in coded_columns(_with_days(table.at_rows(rows, needed)))}
+    return [
+        Alignment(JOINER.join(way) or None, _occasions([whole[name] for name in way], design.codes))
+        for way in ways
+        if whole.keys() >= set(way)
+    ]

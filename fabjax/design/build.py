@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from fabjax.design.coding import Coding, FormulaCoding
-from fabjax.design.columns import Table, is_number_type
+from fabjax.design.columns import Table, factorize, is_number_type, label_notes
 from fabjax.design.covariates import build_covariates
 from fabjax.design.expressions import Expression
 from fabjax.design.factors import Columns, Locate, Numeric, check_finite, evaluate, nudge
 from fabjax.design.formulas import INTERCEPT, Formula, parse_formula
 from fabjax.design.grouping import Group, Grouping, find_groups
 from fabjax.design.matrices import Matrix, TooWideError, build_matrix
+from fabjax.design.repeats import find_lag
 from fabjax.design.variables import Loader
 from fabjax.errors import InputError
 from fabjax.files.spellings import but_for_case
@@ -65,14 +66,24 @@ class Design:
     date_notes: tuple[str, ...]
     """These are the `notes` that concern dates which became factors."""
     coding: Coding
+    lag: str | None = None
+    """This names a predictor that holds the response of another row."""
+    clusters: np.ndarray | None = None
+    """This codes the cluster of each row that is `kept`."""
+    leaders: np.ndarray | None = None
+    """After `cluster_means`, this is each cluster's first row, among those that are `kept`."""
 
     @property
-    def rows_read(self) -> int:
-        return len(self.kept)
+    def table_rows(self) -> np.ndarray:
+        """Give the position in the table of each of the design's rows."""
+        rows = np.flatnonzero(self.kept)
+        return rows if self.leaders is None else rows[self.leaders]
 
     def locate(self, position: int) -> str:
-        """Name the table's row, as in "row 17", that has this position among the rows used."""
-        return _row_name(self.kept, position)
+        """Name the table's row, as in "row 17", that has this position in the design."""
+        return (
+            "the cluster of " * (self.leaders is not None) + f"row {self.table_rows[position] + 1}"
+        )
 
 
 def _row_name(kept: np.ndarray, position: int) -> str:
@@ -86,6 +97,7 @@ def build_design(
     *,
     weights: str | None = None,
     linking: str | None = None,
+    cluster: str | None = None,
     like: Coding | None = None,
 ) -> Design:
     """Build the design once from the whole table, dropping rows that lack a value it needs.
@@ -112,6 +124,12 @@ def build_design(
     for variable in doubtful:
         column = columns[variable]
         missing[variable.column] = missing.get(variable.column, False) | column.isna().to_numpy()
+    clusters = None
+    if cluster is not None:
+        cluster = table.find(cluster, "cluster")
+        clusters, labels = factorize(table.column(cluster))
+        table.notes += label_notes(cluster, labels, table, "cluster")
+        missing[cluster] = missing.get(cluster, False) | (clusters < 0)
     row_weights = None
     if weights is not None:
         weights = table.find(weights, "weights")
@@ -119,7 +137,7 @@ def build_design(
         missing[weights] = missing.get(weights, False) | np.isnan(row_weights)
     for name, absent in missing.items():
         if absent.all():
-            raise InputError(f"Column {name!r} is entirely missing.")
+            raise InputError(" ".join([f"Column {name!r} is entirely missing.", *table.notes]))
     reasons = {f"missing {name}": absent for name, absent in missing.items()}
     if row_weights is not None:
         reasons[f"weight 0 in {weights}"] = row_weights == 0
@@ -148,6 +166,15 @@ def build_design(
             matrix.values if matrix.nudged is None else matrix.nudged,
         )
     states = {response.name: outcome.state} | matrix.coding.states
+    codes = groups.codes[keep] if dropped else groups.codes
+    # A lag may show in the columns as they are, or only after their transforms.
+    responses = _numeric([response], columns) | {response.name: y}
+    plain = {
+        term: matrix.values[:, own[0]]
+        for term, own in matrix.terms.items()
+        if len(own) == 1 and term != INTERCEPT
+    }
+    predictors = _numeric(model.factors, columns) | plain
     return Design(
         formula=formula,
         response=response.name,
@@ -157,7 +184,7 @@ def build_design(
         names=matrix.names,
         terms=matrix.terms,
         products=model.terms,
-        codes=groups.codes[keep] if dropped else groups.codes,
+        codes=codes,
         labels=groups.labels,
         weights=None if row_weights is None else row_weights[keep],
         covariates=covariates.values,
@@ -169,7 +196,19 @@ def build_design(
         notes=tuple(dict.fromkeys([*table.notes, *groups.notes, *loader.notes, *notes])),
         date_notes=tuple(loader.dated),
         coding=Coding(replace(matrix.coding, states=states), covariates.coding),
+        lag=find_lag(responses, predictors, codes),
+        clusters=None if clusters is None else clusters[keep],
     )
+
+
+def _numeric(expressions: list[Expression], columns: Columns) -> dict[str, np.ndarray]:
+    """Give the columns that these expressions use as numbers, by name."""
+    used = (variable for each in expressions for variable in each.variables.values())
+    return {
+        variable.column: columns[variable].to_numpy(float)
+        for variable in used
+        if variable.use in ("term", "numbers") and is_number_type(columns[variable])
+    }
 
 
 def linking_covariates(

@@ -1,11 +1,12 @@
 """Read the columns of a user's table as numbers or as labels, whichever library holds them."""
 
+import contextlib
 import decimal
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,17 +24,25 @@ from fabjax.files.spellings import (
     WITH_PLAIN_DASHES,
     but_for_case,
     case_note,
+    unnamed_column,
 )
 from fabjax.files.whole import factorize_whole
+from fabjax.files.writing import remember_analysis
 
 _INVISIBLE = re.compile(r"[\s\u00ad\u200b-\u200f\u2060\ufeff]")
 # With a point, a sign or a leading zero, one number can be written in two ways.
 _WRITTEN_OUT = re.compile(r"[.+]|(?:^|[\0-])0[0-9]")
 _EXACT = decimal.Context(prec=decimal.MAX_PREC, traps=[])
+UNNAMED_INDEX = "index"
+ROW_NAMES = (unnamed_column(0), "Unnamed: 0")
+"""`read_table` and pandas call an unnamed first column so."""
 
 
 class Table:
-    """This reads a pandas, polars or Arrow table, or a dict of arrays, with rows by position."""
+    """This reads a pandas, polars or Arrow table, or a dict of arrays, with rows by position.
+
+    The named levels of a pandas index count as columns, after the others.
+    """
 
     def __init__(self, data: Any) -> None:
         self.read_as_missing: Mapping[str, Sequence[str]] = {}
@@ -51,6 +60,15 @@ class Table:
             data = _from_other_library(data)
         self._data = data
         self.names = [str(name) for name in data.columns]
+        remember_analysis(self.names)
+        self._levels: dict[str, int] = {}
+        """This gives the place of each level of the index that is not a plain count of the rows."""
+        if isinstance(data, pd.DataFrame):
+            for level, name in enumerate(data.index.names):
+                if name is not None or not isinstance(data.index, pd.RangeIndex):
+                    self._levels.setdefault(UNNAMED_INDEX if name is None else str(name), level)
+            named = (str(name) for name in data.index.names if name is not None)
+            self.names += [name for name in dict.fromkeys(named) if name not in self.names]
         self.rows = len(data)
         if not self.rows:
             raise InputError("The table has no rows.")
@@ -75,33 +93,46 @@ class Table:
     def column(self, name: str) -> pd.Series:
         if self.names.count(name) > 1:
             raise InputError(f"The table has {self.names.count(name)} columns named {name!r}.")
-        if isinstance(self._data, pd.DataFrame):
-            column = self._data.iloc[:, self.names.index(name)]
-        else:
-            column = _to_pandas(self._data.get_column(name))
-        return column.reset_index(drop=True).rename(name)
+        return self._at(self.names.index(name), name)
 
-    def at_rows(self, rows: np.ndarray) -> Iterator[pd.Series]:
-        """Give these rows of each column, and of each level of a pandas index but a plain count.
+    def at_rows(
+        self, rows: np.ndarray, only: Collection[str] | None = None, unnamed_index: bool = True
+    ) -> Iterator[pd.Series]:
+        """Give these rows of each column, or `only` of some, and of an unnamed pandas index.
 
         The user named none of these, so one of a type that cannot be read is passed over.
         """
-        names = [*self.names]
-        if isinstance(self._data, pd.DataFrame) and not isinstance(self._data.index, pd.RangeIndex):
-            names += ["index" if name is None else str(name) for name in self._data.index.names]
-        for place, name in enumerate(names):
-            try:
-                column = self._at_rows(place, rows)
-            except Exception:  # Each library has errors of its own for such a type.
-                continue
-            yield column.rename(name)
+        index = [name for name in self._levels if unnamed_index and name not in self.names]
+        for place, name in enumerate([*self.names, *index]):
+            if only is None or name in only:
+                try:
+                    column = self._at(place, name, rows)
+                except Exception:  # Each library has errors of its own for such a type.
+                    continue
+                yield column
 
-    def _at_rows(self, place: int, rows: np.ndarray) -> pd.Series:
-        data, level = self._data, place - len(self.names)
+    def row_names(self) -> Iterator[pd.Series]:
+        """Give what may name the rows: a file's unnamed first column, or a pandas index.
+
+        An unnamed index of numbers is passed over, since selecting rows leaves one behind.
+        """
+        if self.names[0] in ROW_NAMES:
+            yield self.column(self.names[0])
+        if len(self._levels) == 1:
+            (name,) = self._levels
+            index = self._at(len(self.names), name)
+            if name != UNNAMED_INDEX or holds_text(index):
+                yield index
+
+    def _at(self, place: int, name: str, rows: np.ndarray | None = None) -> pd.Series:
+        data = self._data
         if not isinstance(data, pd.DataFrame):
-            return _to_pandas(data.get_column(self.names[place])[rows])
-        whole = data.iloc[:, place] if level < 0 else data.index.get_level_values(level)
-        return pd.Series(whole.array.take(rows))
+            column = data.get_column(name)
+            return _to_pandas(column if rows is None else column[rows]).rename(name)
+        in_index = place >= data.shape[1]
+        whole = data.index.get_level_values(self._levels[name]) if in_index else data.iloc[:, place]
+        values = whole.array if rows is None else whole.array.take(rows)
+        return pd.Series(values, name=name, dtype=whole.dtype, copy=False)
 
 
 def composed(text: str) -> str:
@@ -195,6 +226,22 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     return rank[codes], values[order]
 
 
+class CodedColumn(NamedTuple):
+    name: str
+    codes: np.ndarray
+    """The codes follow the order of the values, and are -1 where the value is missing."""
+    values: np.ndarray
+
+
+def coded_columns(columns: Iterable[pd.Series]) -> list[CodedColumn]:
+    """Factorize the columns, and pass over any that cannot be, such as one of lists."""
+    found = []
+    for column in columns:
+        with contextlib.suppress(ValueError, TypeError):
+            found.append(CodedColumn(str(column.name), *factorize(column)))
+    return found
+
+
 def _text_order(texts: list[str]) -> np.ndarray:
     """Give the order of the texts that are not blank: by value if all are numbers, else as text."""
     trimmed = list(map(str.strip, texts))
@@ -232,13 +279,17 @@ def narrow_type_of(column: pd.Series) -> Any:
 
 
 def as_numbers(
-    column: pd.Series, role: str | None = None, lenient: bool = False
+    column: pd.Series,
+    role: str | None = None,
+    lenient: bool = False,
+    headings: Collection[str] = (),
 ) -> pd.Series | None:
     """Give the column in float64, or None if it is a factor.
 
     With a `role` such as "The response", it has to be numeric. A column of mostly numbers with
     some words is an error either way, since a typing slip would otherwise make it a factor.
-    If `lenient`, categories that are all numbers count as those numbers.
+    If `lenient`, categories that are all numbers count as those numbers. `headings` are the
+    names of the table's columns.
     """
     name = column.name
     if is_number_type(column):
@@ -270,6 +321,16 @@ def as_numbers(
     word, row = values[codes[first]], first + 1
     or_factor = "" if role else f", or write C({name}) for a factor"
     if np.count_nonzero(~np.isnan(converted)) >= len(words):
+        if word in headings:
+            raise InputError(
+                f"The header recurs in row {row}, as when files are joined. The columns may be in "
+                "another order below it, so read each file alone, and join the tables by name."
+            )
+        if re.fullmatch(r"[0-9]+(, ?[0-9]+)+", str(word)):
+            raise InputError(
+                f"In column {name!r}, row {row}, {word!r} could be a decimal or a list of choices. "
+                f"Read the file with --decimal ',' for a number, or write C({name}) for a factor."
+            )
         others = f" ({len(words):,} rows are not numbers)" if len(words) > 1 else ""
         raise InputError(
             f"Column {name!r} is numeric, but row {row} holds {word!r}{others}. Correct it, "
@@ -298,8 +359,8 @@ def label_notes(name: str, labels: np.ndarray, table: Table, noun: str) -> list[
             f"Rows where {name!r} is {' or '.join(map(repr, lost))} count as missing. "
             f"If that is a {noun}, read the file with labels=[{name!r}]."
         )
-    if noun == "group" and labels.dtype.kind == "f" and (np.floor(labels) < labels).any():
-        notes.append(f"The labels in {name!r} are decimal numbers, so 1.1 and 1.10 are one group.")
+    if noun != "level" and labels.dtype.kind == "f" and (np.floor(labels) < labels).any():
+        notes.append(f"The labels in {name!r} are decimal numbers, so 1.1 and 1.10 are one {noun}.")
     if labels.dtype.kind != "O" or not len(labels):
         return notes
     # The labels are normalised as one text, which is several times as quick as one by one.

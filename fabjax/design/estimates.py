@@ -1,5 +1,6 @@
 """Turn a table with one estimate in each row into summaries."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,14 +9,21 @@ from fabjax.core.summaries import Summaries
 from fabjax.design import estimate_notes
 from fabjax.design.build import Design, linking_covariates, rows_to_keep
 from fabjax.design.coding import Coding, FormulaCoding
-from fabjax.design.columns import Table
+from fabjax.design.columns import Table, factorize
 from fabjax.design.factors import row_by_row
 from fabjax.design.formulas import parse_expression
 from fabjax.design.grouping import Group, Grouping, find_groups, without_rows
-from fabjax.design.pooled_rows import find_pooled
-from fabjax.design.published import Part, PublishedLoader
+from fabjax.design.pooled_rows import find_pooled, pooling_labels
+from fabjax.design.published import Part, PublishedLoader, last_units
 from fabjax.design.reduction import ScaledSummaries
-from fabjax.design.standard_errors import Faults, Precision, are_zero, from_limits, from_pvalues
+from fabjax.design.standard_errors import (
+    USUAL_CONFIDENCE,
+    Faults,
+    Precision,
+    are_zero,
+    from_limits,
+    from_pvalues,
+)
 from fabjax.design.variables import Loader
 from fabjax.errors import InputError
 from fabjax.tree_utils import take
@@ -30,6 +38,8 @@ class Estimates(NamedTuple):
     reduced: ScaledSummaries
     faults: np.ndarray
     """This is each group's status: "ok", or why it cannot be tested."""
+    confidence: float | None
+    """This is the level of the limits, if there are any."""
 
 
 class _Rows(NamedTuple):
@@ -67,12 +77,14 @@ def _numbers(given: str | float, role: str, loader: PublishedLoader, part: Part)
     return row_by_row(expression, loader.load([expression], None, f"The {role}"))
 
 
-def _limits(given: tuple[str, ...], loader: PublishedLoader) -> np.ndarray:
+def _limits(given: tuple[str, ...], loader: PublishedLoader) -> tuple[np.ndarray, np.ndarray]:
+    """Give the limits, and the units of their last printed digits."""
     if len(given) == 1:
         name = loader.table.find(given[0], "limits")
         if not loader.is_printed(name):
             raise InputError(f"{name!r} does not hold two limits in a cell. Give both columns.")
-        return loader.cells(name, "limits").values
+        cells = loader.cells(name, "limits")
+        return cells.values, cells.units
     limits = np.column_stack([_numbers(each, "limit", loader, "number") for each in given])
     if len(bracketed := loader.bracketed.intersection(given)) == 1:
         raise InputError(
@@ -81,15 +93,15 @@ def _limits(given: tuple[str, ...], loader: PublishedLoader) -> np.ndarray:
         )
     if (limits[:, 0] > limits[:, 1]).any() and not (limits[:, 0] < limits[:, 1]).any():
         loader.notes.append(f"{given[1]!r} was taken for the lower limit, as it is the smaller.")
-        return limits[:, ::-1]
-    return limits
+        limits = limits[:, ::-1]
+    return limits, last_units(limits)[:, None]
 
 
 def _pvalues(given: str, loader: PublishedLoader) -> tuple[np.ndarray, np.ndarray]:
     """Give the p-values, and whether each is only a bound."""
     name = _column_named(given, "p-value", loader.table)
     if name and loader.is_printed(name):
-        return loader.cells(name, "pvalue")
+        return loader.cells(name, "pvalue")[:2]
     return _numbers(given, "p-value", loader, "number"), np.zeros(loader.table.rows, bool)
 
 
@@ -100,17 +112,22 @@ def _refuse(wrong: np.ndarray, values: np.ndarray, given: Any, rule: str) -> Non
         raise InputError(f"{rule}, {where if isinstance(given, str) else f'not {given:g}'}.")
 
 
+def _counts(given: str | float, role: str, loader: PublishedLoader) -> np.ndarray:
+    values = _numbers(given, role, loader, "number")
+    return np.where(loader.required | (loader.wanted & (values >= 1)), values, np.nan)
+
+
 def _df_and_size(
     precision: Precision, loader: PublishedLoader
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     df = size = None
     if precision.df is not None:
-        df = np.where(loader.wanted, _numbers(precision.df, "df", loader, "number"), np.nan)
+        df = _counts(precision.df, "df", loader)
         _refuse(df <= 0, df, precision.df, "The degrees of freedom must be positive")
         _refuse(df < 1, df, precision.df, "The degrees of freedom must be at least 1")
         df = np.minimum(df, MOST_DF)
     if precision.size is not None:
-        size = np.where(loader.wanted, _numbers(precision.size, "size", loader, "number"), np.nan)
+        size = _counts(precision.size, "size", loader)
         _refuse(size <= 0, size, precision.size, "A size must be positive")
     return df, size
 
@@ -131,9 +148,13 @@ def _read_rows(estimate: str, precision: Precision, null: float, loader: Publish
     faults = _not_finite("estimate", typed)
     faults["ratio is not positive"] = precision.ratio & (typed <= 0)
     if precision.limits:
-        limits = _limits(precision.limits, loader)
+        limits, units = _limits(precision.limits, loader)
         faults["a limit of the ratio is not positive"] = precision.ratio & (limits <= 0).any(1)
-        errors, more = from_limits(values, tested(limits), precision.confidence, df)
+        level = precision.confidence or USUAL_CONFIDENCE
+        errors, more = from_limits(values, tested(limits), level, df)
+        # Limits that are printed as 1.00 and 1.01 may truly be 1.0049 and 1.0051.
+        least, _ = from_limits(values, tested(limits + units * [0.5, -0.5]), level, df)
+        more["too few digits to give a standard error"] = errors > (2 + 1e-7) * least
     elif precision.pvalue is not None:
         errors, more = from_pvalues(values, *_pvalues(precision.pvalue, loader), df)
     else:
@@ -161,6 +182,33 @@ def _row_notes(estimate: str, precision: Precision, null: float, rows: _Rows) ->
     if null == 0 and not precision.ratio:
         notes += estimate_notes.ratio_notes(estimate, rows.values, rows.errors, rows.limits)
     return notes
+
+
+def _confidence(
+    estimate: str, precision: Precision, loader: PublishedLoader, notes: list[str]
+) -> float | None:
+    if not precision.limits:
+        return precision.confidence
+    table = loader.table
+    names = [*precision.limits, *[estimate] * bool(re.search(r"% ?c", estimate.lower()))]
+    printed = (name for name in names if name in table.names and loader.is_printed(name))
+    cells = [table.column(name)[loader.required] for name in printed]
+    return estimate_notes.confidence_of(names, cells, precision.confidence, notes)
+
+
+def _unnamed_groups(table: Table, notes: list[str]) -> Grouping:
+    """Make a group of each row, in the table's order. Row names are its labels, if it has any."""
+    labels = np.arange(1, table.rows + 1)
+    for column in table.row_names():
+        codes, names = factorize(column)
+        counts = np.array_equal(names[codes], labels - 1)
+        if len(names) == table.rows and names.dtype.kind != "f" and not counts:
+            labels = names[codes]
+            notes.append(
+                f"The groups are labelled by {column.name!r}, which holds the rows' names."
+            )
+            break
+    return Grouping((), np.arange(table.rows), labels, {}, [])
 
 
 def _repeated(groups: Grouping) -> np.ndarray:
@@ -218,22 +266,30 @@ def read_estimates(
     estimate: str,
     precision: Precision,
     group: Group | None,
-    null: float,
+    null: float | None,
     linking: str | None,
     like: Coding | None = None,
 ) -> Estimates:
     """Read a table of estimates into a design, summaries and a status for each group.
 
-    `null` is on the scale that is tested. Messages count rows from 1, by position.
+    `null` is on the scale that is tested, and is 0 if it is None. Messages count rows from 1.
     """
     table = Table.of(data)
-    groups = Grouping((), np.arange(table.rows), np.arange(1, table.rows + 1), {}, [])
-    groups = groups if group is None else find_groups(table, group)
-    reasons, notes = {f"missing {name}": absent for name, absent in groups.missing.items()}, []
-    if not precision.keep_pooled:
-        reasons["pools other rows"], pools = find_pooled(table, groups.columns)
-        notes += estimate_notes.pooled_notes(pools, int(reasons["pools other rows"].sum()))
+    notes: list[str] = []
+    groups = _unnamed_groups(table, notes) if group is None else find_groups(table, group)
+    reasons = {f"missing {name}": absent for name, absent in groups.missing.items()}
+    estimate_notes.refuse_other_uncertainties(precision.standard_error or "")
+    named = (
+        np.full(table.rows, "") if precision.keep_pooled else pooling_labels(table, groups.columns)
+    )
+    trying = PublishedLoader(table, rows_to_keep(reasons, table.rows)[0], named != "")
+    precision = precision._replace(confidence=_confidence(estimate, precision, trying, notes))
+    if (named != "").any():
+        tried = _read_rows(estimate, precision, null or 0.0, trying)
+        reasons["pools other rows"] = find_pooled(named, tried.values, tried.errors)
+        notes += estimate_notes.pooled_notes(named, reasons["pools other rows"])
     loader = PublishedLoader(table, rows_to_keep(reasons, table.rows)[0])
+    is_default, null = null is None and not precision.ratio, null or 0.0
     rows = _read_rows(estimate, precision, null, loader)
     # A forest plot repeats lines of text, such as that on heterogeneity, below each of its parts.
     reasons["repeated heading"] = _repeated(groups) & np.isnan(rows.typed) & np.isnan(rows.errors)
@@ -244,10 +300,8 @@ def read_estimates(
     if not kept.any():
         _refuse_untestable(rows.statuses[labelled], precision)
     notes += _row_notes(estimate, precision, null, take(rows, kept))
-    if precision.limits:
-        names = [estimate, *precision.limits]
-        cells = [table.column(n)[kept] for n in names if n in table.names and loader.is_printed(n)]
-        notes += estimate_notes.level_notes(names, cells, precision.confidence)
+    if is_default:
+        estimate_notes.refuse_ratios(estimate, rows.typed[kept])
     notes += estimate_notes.bound_notes(rows.statuses[labelled]) if precision.pvalue else []
     saved, plain = like.linking if like else None, Loader(table)
     covariates, blur = linking_covariates(linking, plain, groups, saved, notes)
@@ -266,4 +320,4 @@ def read_estimates(
     order[groups.codes[labelled]] = np.flatnonzero(labelled)
     own = take(rows, order)
     reduced = _summaries(kept[order], own.values - null, own.errors, own.df, own.size)
-    return Estimates(design, reduced, own.statuses)
+    return Estimates(design, reduced, own.statuses, precision.confidence)

@@ -50,6 +50,13 @@ _OPERATORS = {
     ast.GtE: "ge",
 }
 _MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le"}
+_SHIFT = re.compile(r"lag|lead|shift|diff|pct_change|[ldf][0-9]*", re.I)
+_ACROSS_ROWS = (
+    "A formula sees one row at a time, so make a lag, a lead or a difference as a column first. "
+    "For x in the year before, with or without gaps in the years, write "
+    "data.merge(data[['g', 'year', 'x']].assign(year=data['year'] + 1), on=['g', 'year'], "
+    "suffixes=('', '_lag')), where g is the group's column."
+)
 
 Use = Literal["term", "labels", "numbers", "steps", "compared", "matched", "days"]
 
@@ -128,7 +135,9 @@ class _Checker:
             word = ast.unparse(node)
             if use == "term" or word not in _FUNCTIONS:
                 shown = unmask(word, self.columns)
-                raise InputError(f"Unknown column {shown!r}. {suggest(word, self.names)}")
+                is_shift = "." in word and _SHIFT.fullmatch(word.partition(".")[0])  # As in Stata.
+                advice = _ACROSS_ROWS if is_shift else suggest(word, self.names)
+                raise InputError(f"Unknown column {shown!r}. {advice}")
             self._record(word)
             return node
         if isinstance(node, ast.Call):
@@ -193,7 +202,8 @@ class _Checker:
         is_method = function not in _FUNCTIONS
         if is_method and not (isinstance(node.func, ast.Attribute) and last in METHODS):
             shown, known = unmask(function, self.columns), sorted(_FUNCTIONS)
-            raise InputError(f"Unknown function {shown!r}. {suggest(function, known)}")
+            advice = _ACROSS_ROWS if _SHIFT.fullmatch(last) else suggest(function, known)
+            raise InputError(f"Unknown function {shown!r}. {advice}")
         _check_arguments(self.name, function, node)
         self._record(function)
         if function == "days":

@@ -153,10 +153,17 @@ def _refuse_other_dialects(text: str, code: str, right: str) -> None:
         raise InputError(f"The formula {text!r} has a #, and a formula takes no comment.")
     # Calls and texts are blanked: the operators inside them are not those of terms.
     top_level = "".join(re.sub(r"(?s).+[)}'\"]$", "_", piece) for piece in _pieces(right))
+    if re.search(r"\([^()]*\||^\s*1\s*\||\+\s*1\s*\|", top_level):
+        raise InputError(
+            f"The formula {text!r} has a random-effects term such as (1 | g). If g names the "
+            "groups, give it as `group` (--group): every coefficient varies by group. If it names "
+            "clusters within a group, such as classes, give it as `cluster=` (--cluster). Without "
+            "that, both tests would reject far too often."
+        )
     if "|" in top_level:
         raise InputError(
-            f"The formula {text!r} has a random-effects term such as (1 | g). Leave it out, and "
-            "name the group column with `group` (--group): every coefficient varies by group."
+            f"The formula {text!r} has fixed effects after a |. Write them as factors, as in "
+            "x + C(year). Leave out the group's own, since each group has its own intercept."
         )
     if re.search(r"[=<>]", top_level):
         raise InputError(f"In the formula {text!r}, put a comparison inside I(), as in I(x == 2).")

@@ -86,6 +86,23 @@ def constant_values(codes: np.ndarray, values: np.ndarray, groups: int) -> np.nd
     return np.where(np.bincount(codes, values != some[codes], groups) > 0, np.nan, some)
 
 
+def sample_of_groups(codes: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Choose whole groups with about so many rows in all, and at least 32 if there are as many.
+
+    Give their rows, sorted by group, and each row's group, numbered from 0.
+    """
+    sizes = np.bincount(codes)
+    drawn = np.random.default_rng(0).permutation(np.flatnonzero(sizes))
+    totals = sizes[drawn].cumsum()
+    fitting = int((totals <= rows).sum())
+    drawn = drawn[: max(fitting, 32)]
+    places = np.full(len(sizes), -1, np.int32)
+    places[drawn] = np.arange(len(drawn))
+    chosen = np.flatnonzero((of_rows := places[codes]) >= 0)
+    chosen = chosen[np.argsort(of_rows[chosen], kind="stable")]
+    return chosen, of_rows[chosen].astype(np.int64)
+
+
 def joined(labels: Sequence[Any]) -> str:
     """Join labels into one, such as 3:B. A label that could be mistaken for two is quoted."""
     texts = map(label_text, labels)
@@ -108,8 +125,8 @@ def _notes(table: Table, name: str, codes: np.ndarray, labels: np.ndarray) -> li
     if lost := table.codebook.declared_missing.get(name):
         notes.append(
             f"The group{'s' * (len(lost) > 1)} {listed(list(map(repr, lost)))} of {name!r} "
-            f"{'were' if len(lost) > 1 else 'was'} lost, since the codes of --na apply to every "
-            "column. If that was not meant, give the group another label."
+            f"{'were' if len(lost) > 1 else 'was'} lost, since it is a code of --na. If that was "
+            "meant for another column, name that column, as in --na score=-9."
         )
     elif 2 * np.count_nonzero(codes < 0) > len(codes):
         notes.append(

@@ -1,7 +1,7 @@
 """Find the rows of a table of estimates that pool other rows, as a forest plot's totals do.
 
 They are not independent of the rest, and they are its most precise rows, so they would lead every
-prior. A row is known by its whole label, so a study that has such a word in its name stays.
+prior. A row is known by its whole label and by its numbers, so a group called Combined stays.
 """
 
 import re
@@ -9,8 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fabjax.design.columns import Table, factorize, holds_text
-from fabjax.errors import InputError
+from fabjax.design.columns import Table, coded_columns, holds_text
 
 _POOLING = {"total", "totals", "subtotal", "subtotals", "overall", "pooled", "combined", "summary"}
 _FILLERS = {
@@ -44,25 +43,74 @@ def _names_a_pool(label: str) -> bool:
     return bool(only_pooling or _OTHER_SPELLINGS.fullmatch(folded))
 
 
-def find_pooled(table: Table, group_columns: Sequence[str]) -> tuple[np.ndarray, list[str]]:
-    """Mark the rows that pool others, and list their labels.
+def pooling_labels(table: Table, group_columns: Sequence[str]) -> np.ndarray:
+    """Give each row's label if it names a pool, and otherwise "".
 
     The labels are in the groups' columns. If those hold no text, they are in the first column, or
     level of the index, whose text differs from row to row.
     """
     own = [column for column in map(table.column, group_columns) if holds_text(column)]
-    pooled, found = np.zeros(table.rows, bool), []
-    for column in own or filter(holds_text, table.at_rows(np.arange(table.rows))):
-        try:
-            codes, labels = factorize(column)
-        except InputError:  # A column of lists names nothing.
-            continue
+    found = np.full(table.rows, "", object)
+    columns = own or filter(holds_text, table.at_rows(np.arange(table.rows)))
+    for _, codes, labels in coded_columns(columns):
         is_pool = np.array([*(_names_a_pool(str(label)) for label in labels), False])
         others = np.count_nonzero((codes >= 0) & ~is_pool[codes])
         distinct = np.count_nonzero(~is_pool[:-1])
         if others and (own or 4 * distinct >= 3 * others):
-            pooled |= is_pool[codes]
-            found += labels[is_pool[:-1]].tolist()
+            rows: np.ndarray = is_pool[codes]
+            found[rows] = labels.take(codes[rows])
             if not own:
                 break
-    return pooled, found
+    return found
+
+
+def _is_pool_of(
+    value: float, error: float, values: np.ndarray, errors: np.ndarray, slack: float
+) -> bool:
+    """Tell whether an estimate and its error are those of a sum or an average of these others.
+
+    `slack` allows for rounding, and for the ways of pooling. It is a share of the error.
+    """
+    summed = abs(values.sum() - value) <= max(slack * error, abs(value) / 1000)
+    if summed and 0.7 < error / np.hypot.reduce(errors) < 1.4:
+        return True
+    if len(values) > 1 and np.allclose(errors, error, rtol=0.02, atol=0):
+        return False
+    if error < 0.7 * errors.min():
+        return bool(values.min() - error <= value <= values.max() + error)
+    # The average is that of fixed effects, or of DerSimonian and Laird, or near a plain mean.
+    weights, others = errors**-2, len(values) - 1
+    fixed = np.average(values, weights=weights)
+    excess = max(float(weights @ (values - fixed) ** 2) - others, 0)
+    spread = excess / (weights.sum() - weights @ weights / weights.sum()) if others else 0
+    random, precision = np.average(values, weights=1 / (errors**2 + spread), returned=True)
+    means = fixed, random, values.mean()
+    most = max(1 / float(precision), float(values.var()) / max(others, 1)) ** 0.5
+    between = min(means) - slack * error <= value <= max(means) + slack * error
+    return bool(between and error < (0.8 + 3.5 * slack) * most)
+
+
+def find_pooled(labels: np.ndarray, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Mark the rows that have one of `pooling_labels`, and numbers that bear it out.
+
+    A row may pool all the ordinary rows, or those up to the next such label above or below it.
+    One that has no numbers is a heading, and counts too.
+    """
+    named = labels != ""
+    known = np.isfinite(values) & np.isfinite(errors) & (errors > 0)
+    ordinary, pooled = known & ~named, named & ~known
+    blocks = np.cumsum(named)
+    for row in np.flatnonzero(named & known):
+        # Several pooled rows may stand together, so a block is that of the nearest ordinary row.
+        nearest = [*blocks[:row][ordinary[:row]][-1:], *blocks[row:][ordinary[row:]][:1]]
+        error, label = errors[row], labels[row].casefold()
+        # A word such as Theta may well name a group, whereas "Total (95% CI)" hardly does.
+        slack = 0.1 if label.isalpha() and label not in ("subtotal", "pooled") else 0.5
+        if "prediction" in label:  # It has the centre of an average, but is wider.
+            error = errors[ordinary].min(initial=error) / 2
+        choices = [ordinary & (blocks == block) for block in nearest] + [ordinary] * bool(nearest)
+        pooled[row] = any(
+            _is_pool_of(values[row], error, values[members], errors[members], slack)
+            for members in choices
+        )
+    return pooled

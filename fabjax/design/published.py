@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from decimal import Decimal
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -23,7 +24,15 @@ as in 0.21 (0.10).
 _RAISED = "\u2070\u00b9\u00b2\u00b3\u2074-\u2079"
 _RAISED_POWER = re.compile(rf"([x*\u00d7\u00b7] ?10)(?=\u207b?[{_RAISED}])")
 _FOOTNOTE = re.compile(rf"(?<![\^\u207b{_RAISED}])[{_RAISED}]+|[\u1d43-\u1d4d\u1d9c]+")
-_POWER = re.compile(r" ?(?:[x\u00d7] ?10 ?\^?|[*\u00b7] ?10 ?\^) ?\(?([-+]?[0-9]+)\)?")
+_POWER = re.compile(
+    r" ?(?:[x\u00d7] ?10 ?\^?|[*\u00b7] ?10 ?\^) ?(?:\(([-+]?[0-9]+)\)|([-+]?[0-9]+))"
+)
+_SHARED_POWER = re.compile(r"(?![^(]*[0-9]\([0-9]+\))([^e]*[)\]])(e[-+]?[0-9]+)(.*)")
+"""This matches (2.1 +- 1.0)e-3 and 2.1 (1.0)e-3, whose power is that of every number.
+
+It leaves out 2.1(10)e-3, in which physicists count the error in units of the last digit.
+"""
+_DOUBTFUL_POWER = re.compile(r"[^x\u00d7e]*(?:\u00b1|\+/?-)[^x\u00d7)]*[x\u00d7] ?10")
 _MARKS = re.compile(
     r"[*\u2217\u204e\u2020\u2021\u00a7\u00b6]+|\(ns\)$|(?<=[0-9)\]]) ?n\.?s\.?$|(?<=[)\]])[a-f]$"
     r"|(?<=[0-9]) \.$"
@@ -66,6 +75,8 @@ class Published(NamedTuple):
     """The shape is (rows,), or (rows, 2) for limits. A cell with no number gives NaN."""
     bounded: np.ndarray
     """This tells whether the cell gives only a bound on a p-value, as "<0.001" and "NS" do."""
+    units: np.ndarray
+    """These are the units of the values' last printed digits."""
 
 
 def _tidied(cell: object) -> str:
@@ -73,20 +84,27 @@ def _tidied(cell: object) -> str:
     text = re.sub(r'^="(.*)"$', r"\1", str(cell).strip())  # Stata's esttab writes cells so.
     text = _FOOTNOTE.sub("*", _RAISED_POWER.sub(r"\1^", text))
     text = " ".join(unicodedata.normalize("NFKC", text).translate(WITH_PLAIN_DASHES).split())
-    text = _POWER.sub(r"e\1", _LEVEL.sub("", text.lower())).replace("\u221e", "inf")
+    text = _POWER.sub(r"e\1\2", _LEVEL.sub("", text.lower())).replace("\u221e", "inf")
     text = re.sub(r"(?<=[0-9])\u00b7(?=[0-9])", ".", text)
+    if shared := _SHARED_POWER.fullmatch(text):
+        inner = re.sub(r"^\(([^()]*\u00b1[^()]*)\)$", r"\1", shared[1])
+        text = re.sub(r"[0-9](?![.,]?[0-9])", rf"\g<0>{shared[2]}", inner) + shared[3]
     return re.sub(r"(^|[(\[,;] ?|to )- ", r"\1-", text)
 
 
-def _read(texts: list[str], forms: tuple[str, ...], decimal: str) -> list[tuple[float, ...] | None]:
+Reading = tuple[Decimal, ...] | None
+"""These are the wanted numbers of one cell, with their digits, or None if it cannot be read."""
+
+
+def _read(texts: list[str], forms: tuple[str, ...], decimal: str) -> list[Reading]:
     notation = Notation(decimal)
     number = f"(?:{notation.pattern.pattern})"
     patterns = [re.compile(form.replace("#", number)) for form in forms]
 
-    def of_cell(text: str) -> tuple[float, ...] | None:
+    def of_cell(text: str) -> Reading:
         found = next(filter(None, (pattern.fullmatch(text) for pattern in patterns)), None)
         return (
-            tuple(float(notation.plain(each) or "nan") for each in found.groups())
+            tuple(Decimal(notation.plain(each) or "nan") for each in found.groups())
             if found
             else None
         )
@@ -94,13 +112,32 @@ def _read(texts: list[str], forms: tuple[str, ...], decimal: str) -> list[tuple[
     return list(map(of_cell, texts))
 
 
+def _last_unit(number: Decimal) -> float:
+    return float(f"1e{number.as_tuple().exponent}") if number.is_finite() else 0.0
+
+
+def last_units(values: np.ndarray) -> np.ndarray:
+    """Guess the unit of the last printed digit in each row of plain numbers, or give 0.
+
+    A number such as 1.20 has lost its final 0, so a row has at least the digits of most rows. The
+    numbers may have been stored in float32.
+    """
+    rows = np.nan_to_num(values.reshape(len(values), -1))
+    fits = [np.isclose(rows, rows.round(k), rtol=2e-7, atol=0).all(1) for k in range(7)]
+    units = np.select(fits, 10.0 ** -np.arange(7), 0)
+    usual = np.quantile(units[rows.any(1)], 0.25, method="lower") if rows.any() else 0
+    return np.minimum(units, usual)
+
+
 class PublishedLoader(Loader):
     """This loads the columns of a table of estimates, and notes what it drops from a cell."""
 
-    def __init__(self, table: Table, wanted: np.ndarray) -> None:
-        """Rows that are not `wanted` may hold any text."""
+    def __init__(
+        self, table: Table, wanted: np.ndarray, doubtful: np.ndarray | bool = False
+    ) -> None:
+        """Rows that are not `wanted` may hold any text. So may `doubtful` ones, which are tried."""
         super().__init__(table)
-        self.wanted = wanted
+        self.wanted, self.required = wanted, wanted & np.logical_not(doubtful)
         self.part: Part = "number"
         """This is the part of its columns' cells that an expression wants."""
         self.bracketed: set[str] = set()
@@ -123,6 +160,11 @@ class PublishedLoader(Loader):
     def cells(self, name: str, part: Part) -> Published:
         """Read that part of each cell of a column of text."""
         codes, typed = factorize(self.table.column(name).where(self.wanted))
+        for cell in filter(_DOUBTFUL_POWER.match, map(str, typed)):
+            raise InputError(
+                f"In column {name!r}, the power of ten in {cell!r} may be that of both numbers, or "
+                "of the last alone. Give each its own power, or put both in brackets before it."
+            )
         tidied = list(map(_tidied, typed))
         if any("*" in text for text in tidied):  # Beside stars, a plus marks the 10% level.
             tidied = [re.sub(r"(?<=[.,][0-9])([0-9]*)\+$", r"\1*", text) for text in tidied]
@@ -137,21 +179,25 @@ class PublishedLoader(Loader):
             forms += (f"{_OPEN}(#){_CLOSE}",) * (part in ("estimate", "number"))
         found = self._in_its_notation(name, [texts[i] for i in given], typed[given], forms)
         values = np.full((len(typed) + 1, 2 if part == "limits" else 1), np.nan)
+        units = np.zeros_like(values)
         for index, numbers in zip(given, found, strict=True):
-            if numbers is None:
-                self._refuse(name, part, typed[index], int(np.argmax(codes == index)) + 1)
-            values[index] = numbers
+            if numbers is not None:
+                values[index], units[index] = numbers, list(map(_last_unit, numbers))
+            elif (rows := (codes == index) & self.required).any():
+                self._refuse(name, part, typed[index], int(rows.argmax()) + 1)
         if marked := [typed[index] for index in given if texts[index] != tidied[index]]:
             self.notes.append(f"In {name!r}, marks such as those of {marked[0]!r} were dropped.")
         if bracketed and len(given) and part in ("estimate", "number", "uncertainty"):
             self.bracketed.add(name)
             self.notes.append(f"All of {name!r} is in brackets, and was read as positive.")
-        by_row = values[codes] if part == "limits" else values[codes, 0]
-        return Published(by_row, np.append(bounded, [False]).astype(bool)[codes])
+        by_row = (codes,) if part == "limits" else (codes, 0)
+        return Published(
+            values[by_row], np.append(bounded, [False]).astype(bool)[codes], units[by_row]
+        )
 
     def _in_its_notation(
         self, name: str, texts: list[str], typed: np.ndarray, forms: tuple[str, ...]
-    ) -> list[tuple[float, ...] | None]:
+    ) -> list[Reading]:
         """Use the decimal mark under which more of the cells are read, or else the file's."""
         decimal, rewritten = self.table.notations.get(name, (None, False))
         with_point = _read(texts, forms, ".")

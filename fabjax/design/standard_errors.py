@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fabjax.errors import InputError, check_probability
+from fabjax.errors import InputError, check_flag, check_probability
 
 USUAL_CONFIDENCE = 0.95
 Faults = dict[str, np.ndarray]
@@ -20,7 +20,7 @@ class Precision(NamedTuple):
     df: str | float | None
     size: str | float | None
     limits: tuple[str, ...] | None = None
-    confidence: float = USUAL_CONFIDENCE
+    confidence: float | None = None
     pvalue: str | None = None
     ratio: bool = False
     keep_pooled: bool = False
@@ -42,7 +42,7 @@ def check_precision(
     df: Any,
     size: Any,
     limits: Any = None,
-    confidence: Any = USUAL_CONFIDENCE,
+    confidence: Any = None,
     pvalue: Any = None,
     ratio: Any = False,
     keep_pooled: Any = False,
@@ -56,12 +56,10 @@ def check_precision(
         raise InputError("standard_error must name a column, or be an expression such as sqrt(vi).")
     if not isinstance(pvalue, str | None):
         raise InputError("pvalue must name a column, or be an expression such as 10**(-log_p).")
-    check_probability("confidence", confidence)
-    if limits is None and confidence != USUAL_CONFIDENCE:
+    if confidence is not None:
+        check_probability("confidence", confidence)
+    if limits is None and confidence not in (None, USUAL_CONFIDENCE):
         raise InputError("confidence is that of limits. For the result's intervals, set alpha.")
-    for name, value in (("ratio", ratio), ("keep_pooled", keep_pooled)):
-        if not isinstance(value, bool | np.bool_):
-            raise InputError(f"{name} must be True or False, not {value!r}.")
     for name, value in (("df", df), ("size", size)):
         if isinstance(value, bool) or not isinstance(value, str | numbers.Real | None):
             raise InputError(f"{name} must be a number or the name of a column.")
@@ -70,7 +68,8 @@ def check_precision(
     df, size = (each if isinstance(each, str | None) else float(each) for each in (df, size))
     return Precision(
         standard_error, None if df == np.inf and size is None else df, size,
-        _checked_limits(limits), float(confidence), pvalue, bool(ratio), bool(keep_pooled),
+        _checked_limits(limits), confidence and float(confidence), pvalue,
+        check_flag("ratio", ratio), check_flag("keep_pooled", keep_pooled),
     )  # fmt: skip
 
 

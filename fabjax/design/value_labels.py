@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fabjax.design.columns import Table, as_numbers
+from fabjax.errors import InputError
 from fabjax.files.spellings import NUMBER
 from fabjax.messages import listed
 
@@ -19,6 +20,12 @@ _MEANS_MISSING = re.compile(
     r"|\bnon?.?(answer|respon)|\bnot (asked|answered|applicable|ascertained|stated|sure)",
     re.I,
 )
+_IS_MISSING = re.compile(
+    r"[\W\d]*(refus(ed|al)|missing( data| values?)?|unknown|inapplicable|dk|do ?n.?t know"
+    r"|no (answer|response)|non.?response|not (asked|answered|applicable|ascertained|stated))\W*",
+    re.I,
+)
+"""These whole labels leave no doubt, whereas "never skips" only looks like a missing value."""
 
 
 def labels_of(table: Table, name: str) -> Labels:
@@ -93,6 +100,13 @@ def code_notes(
     doubtful = [
         code for code in labelled if code not in (*scale, *named) and labels[code] not in named
     ]
+    for code in doubtful:
+        if _IS_MISSING.fullmatch(labels[code]) and not (len(plain) and plain[0] < code < plain[-1]):
+            raise InputError(
+                f"In {name!r}, the code {code:.12g} means {labels[code]!r}, and would be used as a "
+                f"number. Declare it missing, as with --na '{name}={code:.12g}' or "
+                f"read_table(na={{{name!r}: [{code:.12g}]}})."
+            )
     if doubtful:
         shown = listed([f"{code:.12g} ({labels[code]!r})" for code in doubtful])
         example = f"{doubtful[-1]:.12g}"

@@ -105,7 +105,8 @@ class Loader:
     def _numeric(self, column: pd.Series, use: str, role: str | None) -> pd.Series:
         name, is_term = str(column.name), use == "term" and not role
         labels = labels_of(self.table, name)
-        numbers = as_numbers(column if is_term else as_codes(column, labels), role, not is_term)
+        coded = column if is_term else as_codes(column, labels)
+        numbers = as_numbers(coded, role, not is_term, self.table.names)
         if numbers is None:
             return self._factor(column)
         if labels:

@@ -62,6 +62,29 @@ def decimal_mark(texts: Iterable[str]) -> str | None:
     return None if not votes else "." if votes > 0 else ","
 
 
+def may_list_choices(texts: Iterable[str], commas_are_usual: bool) -> bool:
+    """Tell whether a column's 1,2 may be the choices 1 and 2 of a survey, and not a decimal.
+
+    A list has different small whole numbers. Most of them also occur alone, or else they are in
+    order and leave no gap. Where decimal commas are usual, all must occur alone.
+    """
+    texts = set(texts)
+    lists = [text.split(",") for text in texts if re.search(r"[0-9],[0-9]", text)]
+    pieces = {piece for each in lists for piece in each}
+    if not lists or not all(re.fullmatch(r"0|[1-9][0-9]?", piece) for piece in pieces):
+        return False
+    if max(map(len, lists)) > 2:
+        return True
+    if any(each[0] == each[1] for each in lists) or {each[1] for each in lists} <= {"0", "5"}:
+        return False  # The second is a scale in half points.
+    if commas_are_usual:
+        return pieces <= texts
+    numbers = set(map(int, pieces))
+    in_order = all(int(first) < int(second) for first, second in lists)
+    gapless = len(lists) > 2 and len(numbers) > max(numbers) - min(numbers)
+    return 2 * len(pieces & texts) > len(pieces) or (in_order and gapless)
+
+
 def numeric_codes(na: Iterable[str], dtype: Any = np.float64) -> dict[float, str]:
     """Map each number to the code of `na` that it stands for, in a column of this type.
 

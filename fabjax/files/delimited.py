@@ -8,7 +8,7 @@ import csv
 import functools
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -26,27 +26,40 @@ _SCAN_BYTES = 2**18  # This is small enough to stay in the processor's cache.
 
 
 def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
-    layout = find_layout(data, options.sep, options.header_row, options.na, findings.notes)
+    layout = find_layout(data, options.sep, options.header_row, options.all_codes, findings.notes)
     width = max(len(layout.names), *(len(row.cells) for row in layout.sample), 0)
     names = [*layout.names, *[""] * (width - len(layout.names))]
     samples = list(itertools.zip_longest(*(row.cells for row in layout.sample), fillvalue=""))
     samples += [()] * (width - len(samples))
     options = options.among(names)
     labels = {index for index, name in enumerate(names) if options.is_label(name)}
-    measured = (text for index in range(width) if index not in labels for text in samples[index])
-    worded = frozenset(code for code in options.na if not NUMBER.fullmatch(code.replace(",", ".")))
+    own = [options.of_column(name) for name in names]
+    worded = [
+        frozenset(code for code in each.na if not NUMBER.fullmatch(code.replace(",", ".")))
+        for each in own
+    ]
+
+    def evidence(columns: Iterable[tuple[int, Sequence[str]]]) -> Iterator[str]:
+        """Give the texts that may show the decimal mark."""
+        for index, texts in columns:
+            if index not in labels and not cells.may_list_choices(texts, layout.sep == ";"):
+                yield from (text for text in texts if text not in worded[index])
+
     marks = "*()" * (layout.sep == ";")  # There even a starred number shows the decimal mark.
-    measured = (text.strip(marks) for text in measured if text not in worded)
+    measured = (text.strip(marks) for text in evidence(enumerate(samples)))
     decimal = options.decimal or cells.decimal_mark(itertools.islice(measured, 20_000))
     # Where semicolons separate, 1.234 is as doubtful as 1,234.
     doubtful = ".," if layout.sep == ";" else ","
     undecided = decimal is None and layout.sep == ";" and layout.holds(b".")
 
+    by_comma = decimal == "," and not options.decimal
+    lists = {i for i in range(width) if by_comma and cells.may_list_choices(samples[i], True)}
+
     padded = _padded_columns(layout, signed=bool(labels))
     missing = {}  # This holds the missing values of each column that may be parsed as numbers.
-    for index in set(range(width)) - (padded or set()):
+    for index in set(range(width)) - (padded or set()) - lists:
         words = {text for text in samples[index] if not cells.reads_as_number(text, decimal or ".")}
-        absent = all(word.lower() in MISSING_AMONG_NUMBERS or word in options.na for word in words)
+        absent = all(word.lower() in MISSING_AMONG_NUMBERS for word in words - own[index].na)
         if index not in labels and absent and not undecided:
             missing[index] = words | {"", "NA"}
         elif index in labels and padded is not None and all(map(str.isdigit, samples[index])):
@@ -65,35 +78,34 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
     if decimal is None:
         if any(each.dtype.kind == "f" and (each % 1 > 0).any() for each in columns.values()):
             decimal = "."
-        others = (
-            value for i in texts if i not in labels for value in texts[i].without(worded).values
-        )
-        decimal = decimal or cells.decimal_mark(others)
+        decimal = decimal or cells.decimal_mark(evidence((i, texts[i].values) for i in texts))
     notation = cells.Notation(decimal or ".", options.thousands)
 
     def finish(index: int) -> tuple[pd.Series, list[str], Iterable[str]]:
         """Give the column, its words that were taken for missing values, and its codes of `na`."""
+        na = own[index].na
         if index in labels:
-            return texts[index].as_labels(options.na), [], texts[index].codes_held(options.na, None)
+            return texts[index].as_labels(na), [], texts[index].codes_held(na, None)
         if index in texts:
-            text = texts[index].without(worded)
+            text = texts[index].without(worded[index])
             if decimal is None:
                 text.refuse_ambiguous(names[index], doubtful)
             # A column such as 0.5, 1.234 in a file of decimal commas holds no thousands.
             opposed = cells.decimal_mark(text.values[:1000]) not in (None, decimal)
-            own = cells.Notation(decimal or ".", "") if opposed else notation
-            signed = text if texts[index].is_top_coded else text.with_plain_negatives(own)
+            its = cells.Notation(decimal or ".", "") if opposed else notation
+            its = cells.Notation(".", "") if index in lists else its
+            signed = text if texts[index].is_top_coded else text.with_plain_negatives(its)
             if signed is not text:
                 with_negatives.append(index)
-            column, lost = signed.interpret(own, options.na)
+            column, lost = signed.interpret(its, na)
             if decimal and column.dtype.kind == "O" and _DECIMAL.search("\n".join(text.values)):
                 rewritten = not set(column.dropna().unique()) <= set(text.values)
                 findings.notations[clean_name(names[index])] = [decimal, rewritten]
-            codes = texts[index].codes_held(worded, None) | signed.codes_held(options.na, own)
+            codes = texts[index].codes_held(worded[index], None) | signed.codes_held(na, its)
             return column, lost, codes.values()
-        spelled = sorted(missing[index] - options.na - {""}) if columns[index].hasnans else []
-        column, held = options.without_codes(columns[index])
-        held += options.na.intersection(samples[index])
+        spelled = sorted(missing[index] - na - {""}) if columns[index].hasnans else []
+        column, held = own[index].without_codes(columns[index])
+        held += na.intersection(samples[index])
         return column, [word for word in spelled if word != "NA" or has_na()], held
 
     has_na = functools.cache(lambda: layout.holds(b"NA"))

@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import math
 import re
 import statistics
 from collections import Counter
@@ -10,7 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from fabjax.errors import InputError
-from fabjax.files.spellings import MISSING, looks_numeric
+from fabjax.files.spellings import MISSING, NUMBER, looks_numeric
 
 MAX_COLUMNS = 50_000
 SAMPLE_ROWS = 200
@@ -101,6 +102,11 @@ def find_layout(
     if index:
         notes.append(f"The header is on line {header.line}, and the text above it was skipped.")
     names, above = header.cells, header.line
+    if any(row.numbers for row in sample) and (repeats := _repeated_headers(data, sep, header)):
+        lines = data.split(b"\n")
+        data = b"\n".join(b"" if line in repeats else text for line, text in enumerate(lines, 1))
+        notes.append(f"The header recurs on line {min(repeats)}, and its repeats were skipped.")
+        return find_layout(data, sep, header.line, na, notes)
     if _holds_units(sample[0], sample[1:]):
         above, sample = sample[0].line, sample[1:]
         notes.append(f"Line {above} was taken for the columns' units, and was skipped.")
@@ -120,7 +126,7 @@ def find_layout(
                 "R's row names."
             )
     first = _after_lines(data, above)
-    data = data[: _end_of_rows(data, first, sep, header.filled, notes)]
+    data = data[: _end_of_rows(data, first, sep, header.filled, sample, notes)]
     last_line = above + data.count(b"\n", first, 2 * end) + (not data.endswith(b"\n"))
     sample = [row for row in sample if row.line <= last_line]
     return Layout(sep, names, header.line, above, sample, data, first)
@@ -133,6 +139,40 @@ def _after_lines(data: bytes, count: int) -> int:
         if not position:
             return len(data)
     return position
+
+
+def _repeated_headers(data: bytes, sep: str, header: Row) -> set[int]:
+    """Find the lines that repeat the header, as when files are joined. Refuse one that differs."""
+    names = {name for name in header.cells if name and not looks_numeric(name)}
+    found: set[int] = set()
+    start, line, quotes = _after_lines(data, header.line), header.line + 1, 0
+    if len(names) < 2:
+        return found
+    # Two names are sought, since a later file may lack one of the columns.
+    ends = (
+        match.start()
+        for name in sorted(names, key=lambda name: (-len(name), name))[:2]
+        for match in re.compile(re.escape(name.encode()) + rb"(?![\w.])").finditer(data, start)
+    )
+    for begins in sorted({data.rfind(b"\n", 0, end) + 1 for end in ends}):
+        line, quotes = (
+            line + data.count(b"\n", start, begins),
+            quotes + data.count(b'"', start, begins),
+        )
+        start = begins
+        if quotes % 2:  # The line lies within a cell.
+            continue
+        text = data[begins : data.find(b"\n", begins) + 1 or None].decode().lstrip("\ufeff")
+        cells = split_rows(text, sep)[0].cells if len(text) < _SAMPLE_BYTES // 2 else []
+        if cells == header.cells:
+            found.add(line)
+        elif 2 * len(names.intersection(cells)) > len(names) and not any(map(looks_numeric, cells)):
+            how = "in another order" if set(cells) == set(header.cells) else "with other columns"
+            raise InputError(
+                f"The header recurs on line {line}, {how}, as when files are joined. Read each "
+                "file alone, and join the tables by their columns' names."
+            )
+    return found
 
 
 def _find_separator(text: str) -> str:
@@ -220,7 +260,9 @@ def _holds_units(row: Row, below: list[Row]) -> bool:
     )
 
 
-def _end_of_rows(data: bytes, first: int, sep: str, columns: int, notes: list[str]) -> int:
+def _end_of_rows(
+    data: bytes, first: int, sep: str, columns: int, sample: list[Row], notes: list[str]
+) -> int:
     """Find where the data end, before closing lines such as a source, a count or totals."""
     end, footer = len(data), []
     for _ in range(50):
@@ -233,11 +275,36 @@ def _end_of_rows(data: bytes, first: int, sep: str, columns: int, notes: list[st
             # What also stands further up is a label, in a row that has no values.
             if not _is_footer(rows[0], columns) or data.find(opening.encode(), first, start) >= 0:
                 break
+            if _may_be_a_group(rows[0], sample):
+                notes.append(
+                    f"The last row, {opening!r}, was kept, since it holds no column's sum or mean. "
+                    "If it sums up the other rows, remove it."
+                )
+                break
             footer.append(opening)
         end = start
     if footer:
         notes.append(f"The lines below the table were skipped, from {footer[-1][:60]!r} on.")
     return end
+
+
+def _may_be_a_group(total: Row, sample: list[Row]) -> bool:
+    """Tell whether a row called Total is like the others in a short table, and is not their sum.
+
+    In a table of estimates it may be a group, such as total cholesterol beside HDL and LDL.
+    """
+    above = [row for row in sample if total.numbers and row.numbers == total.numbers]
+    labels = [row.cells[0] for row in above]
+    if total.cells[0] not in labels or len(set(labels)) < len(labels) or len(labels) < 3:
+        return False
+    for column in zip(*(row.cells for row in above), strict=False):
+        if all(NUMBER.fullmatch(cell.replace(",", ".")) for cell in column):
+            *others, last = (float(cell.replace(",", ".")) for cell in column)
+            # A mean of a few rows may equal another row by chance, and is left to `pooled_rows`.
+            totals = [sum(others), *[statistics.fmean(others)] * (len(others) > 9)]
+            if any(math.isclose(each, last, rel_tol=0.011) for each in totals):
+                return False
+    return True
 
 
 def _is_footer(row: Row, columns: int) -> bool:

@@ -1,7 +1,8 @@
 """These records hold what the reader is told about a file, and what it finds out."""
 
+import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
@@ -25,6 +26,7 @@ def clean_name(name: object) -> str:
 class Options:
     labels: frozenset[str]
     na: frozenset[str]
+    na_by_column: Mapping[str, frozenset[str]]
     sep: str | None
     decimal: str | None
     thousands: str | None
@@ -33,11 +35,23 @@ class Options:
     def is_label(self, name: str) -> bool:
         return clean_name(name) in self.labels
 
+    @property
+    def all_codes(self) -> frozenset[str]:
+        return self.na.union(*self.na_by_column.values())
+
     def among(self, names: Iterable[str]) -> "Options":
-        """Give these options with the label columns spelt as the file spells them."""
+        """Give these options with their columns spelt as the file spells them."""
         known = list(map(clean_name, names))
         labels = frozenset(but_for_case(label, known) or label for label in self.labels)
-        return replace(self, labels=labels)
+        by_column: dict[str, frozenset[str]] = {}
+        for typed, codes in self.na_by_column.items():
+            name = but_for_case(typed, known) or typed
+            by_column[name] = codes.union(by_column.get(name, ()))
+        return replace(self, labels=labels, na_by_column=by_column)
+
+    def of_column(self, name: str) -> "Options":
+        """Give these options with the column's own codes added to `na`."""
+        return replace(self, na=self.na.union(self.na_by_column.get(clean_name(name), ())))
 
     def without_codes(self, numbers: pd.Series) -> tuple[pd.Series, list[str]]:
         """Make the codes of `na` missing in a numeric column, and list those that it held."""
@@ -75,14 +89,30 @@ def check_options(
         raise InputError(f"--thousands must be one of . , ' _ or a space, not {thousands!r}.")
     if decimal is not None and decimal == thousands:
         raise InputError(f"--decimal and --thousands cannot both be {decimal!r}.")
+    codes = _codes_by_column(na)
     return Options(
         labels=frozenset(map(clean_name, _several(labels))),
-        na=frozenset(str(code).strip() for code in _several(na)),
+        na=codes.pop("", frozenset()),
+        na_by_column=codes,
         sep=sep,
         decimal=decimal or {".": ",", ",": "."}.get(thousands),
         thousands=thousands,
         header_row=header_row,
     )
+
+
+def _codes_by_column(na: Any) -> dict[str, frozenset[str]]:
+    """Sort the codes of `na` by their column. Those for all columns are under ""."""
+    found: dict[str, frozenset[str]] = {}
+    for entry in [na] if isinstance(na, Mapping) else _several(na):
+        if not isinstance(entry, Mapping):
+            # A code such as <=5 or 9=refused names no column.
+            named = re.fullmatch(r"(?:`(.+)`|([^\W\d][^=<>]*))=(.+)", str(entry).strip())
+            entry = {named[1] or named[2]: named[3]} if named else {"": entry}
+        for name, codes in entry.items():
+            texts = frozenset(str(code).strip() for code in _several(codes))
+            found[clean_name(name)] = texts.union(found.get(clean_name(name), ()))
+    return found
 
 
 def _several(values: Any) -> Iterable[Any]:

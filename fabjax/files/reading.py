@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import IO, Any
 
@@ -22,9 +22,13 @@ from fabjax.files.spellings import (
     READING_NOTES,
     but_for_case,
     case_note,
+    unnamed_column,
 )
 from fabjax.files.whole import is_whole
 from fabjax.files.workbooks import read_workbook
+from fabjax.files.writing import remember_input
+
+Codes = float | Iterable[str | float]
 
 _SIGNATURES = {
     "Excel": rb"PK\x03\x04",
@@ -39,7 +43,7 @@ def read_table(
     source: str | os.PathLike[str] | IO[Any],
     *,
     labels: Iterable[str] = (),
-    na: float | Iterable[str | float] = (),
+    na: Codes | Mapping[str, Codes] = (),
     sep: str | None = None,
     decimal: DecimalMark | None = None,
     thousands: ThousandsMark | None = None,
@@ -55,7 +59,8 @@ def read_table(
     Args:
         source: A local path, "-" for standard input, or an open file.
         labels: Columns to keep as typed, such as the group column: "007" and "NA" stay text.
-        na: More codes for a missing value, such as -9, [-9, -8] or "-9,-8".
+        na: More codes for a missing value, such as -9, [-9, -8] or "-9,-8". Codes for one column
+            are given as {"lfq": [0]} or "lfq=0".
         sep: The character between fields, or "tab" or "space".
         decimal: The decimal mark, "." or ",".
         thousands: The mark between thousands.
@@ -90,8 +95,9 @@ def read_table(
             unused |= {"--decimal": decimal, "--thousands": thousands, "--header-row": header_row}
         notes += [f"{flag} has no effect on {kind} files." for flag in unused if unused[flag]]
 
-    def read(codes: frozenset[str]) -> tuple[pd.DataFrame, Findings]:
-        asked, findings = replace(options, na=codes), Findings()
+    def read(codes: dict[str, frozenset[str]]) -> tuple[pd.DataFrame, Findings]:
+        by_column = {name: each for name, each in codes.items() if name}
+        asked, findings = replace(options, na=codes[""], na_by_column=by_column), Findings()
         if kind is None or isinstance(data, str):
             text = sources.to_utf8(data, encoding, findings.notes)
             return read_delimited(text, asked, findings), findings
@@ -104,14 +110,18 @@ def read_table(
         except Exception as error:  # Each reader has errors of its own for a damaged file.
             raise InputError(f"Cannot read {name} as {kind}; it may be damaged: {error}") from None
 
-    tried = code_lists.every_reading(options.na)
+    typed_codes = {"": options.na, **options.na_by_column}
+    tried = {column: code_lists.every_reading(codes) for column, codes in typed_codes.items()}
+    meant, doubts = {}, []
     with ONE_READER:
         frame, findings = read(tried)
-        meant, doubts = code_lists.settle(options.na, findings)
+        for column, codes in typed_codes.items():
+            meant[column], more = code_lists.settle(codes, findings)
+            doubts += more
         if meant != tried:
             frame, findings = read(meant)
         frame = _tidy(frame)
-    for label in sorted(options.labels):
+    for label in sorted({*options.labels, *options.na_by_column}):
         if (found := but_for_case(label, frame.columns)) is None:
             raise InputError(f"Unknown column {label!r}. {suggest(label, frame.columns)}")
         notes += [case_note(label, found)] if found != label else []
@@ -122,7 +132,15 @@ def read_table(
     }
     frame.attrs = {key: value for key, value in attributes.items() if value}
     findings.codebook.attach(frame)
+    remember_input(source, frame.columns)
     return frame
+
+
+def _counts_the_rows(column: pd.Series) -> bool:
+    if column.dtype.kind not in "iuf":
+        return False
+    steps = column.to_numpy(float, na_value=np.nan) - np.arange(len(column))
+    return bool((steps == 0).all() or (steps == 1).all())
 
 
 def _tidy(frame: pd.DataFrame) -> pd.DataFrame:
@@ -142,11 +160,10 @@ def _tidy(frame: pd.DataFrame) -> pd.DataFrame:
                 frame.isetitem(index, column.astype(np.int64))
     names: dict[int, str] = {}
     for index, (name, column) in enumerate(frame.items()):
-        if not clean_name(name):
-            numbered = not names and column.dtype.kind in "iuf" and (column % 1 == 0).all()
-            if column.isna().all() or (numbered and column.is_unique):
-                continue
-        names[index] = clean_name(name) or f"column_{index + 1}"
+        if clean_name(name) or not (
+            column.isna().all() or (not names and _counts_the_rows(column))
+        ):
+            names[index] = clean_name(name) or unnamed_column(index)
     if len(names) < frame.shape[1]:
         frame = frame.iloc[:, list(names)]
     return frame.set_axis(list(names.values()), axis=1)

@@ -41,6 +41,10 @@ def but_for_case(typed: str, names: Iterable[str]) -> str | None:
     return typed if typed in alike else alike.pop() if len(alike) == 1 else None
 
 
+def unnamed_column(index: int) -> str:
+    return f"column_{index + 1}"
+
+
 def case_note(typed: str, name: str) -> str:
     return f"{typed!r} is taken for {name!r}, which matches but for case."
 

@@ -63,16 +63,17 @@ def _tidy(
 ) -> pd.DataFrame:
     """Apply the codes of `na` and the value labels, and record both in the codebook."""
     options, columns = options.among(map(str, frame.columns)), {}
-    codes: Mapping[Any, str] = numeric_codes(options.na)
     for index, (name, column) in enumerate(frame.items()):
+        own = options.of_column(name)
+        codes: Mapping[Any, str] = numeric_codes(own.na)
         labels = {
             code if isinstance(code, str) else float(code): label
             for code, label in value_labels.get(name, {}).items()
             if label.strip() and isinstance(code, str | numbers.Real)
         }
-        column, held = _without_codes(column, options, options.is_label(name))
+        column, held = _without_codes(column, own, options.is_label(name))
         for code, label in labels.items():
-            if label.strip() in options.na and (coded := column.isin([code])).any():
+            if label.strip() in own.na and (coded := column.isin([code])).any():
                 column, held = column.mask(coded), [*held, label.strip()]
             elif code in codes and (coded := column.isin([label])).any():  # It is a factor.
                 column, held = column.mask(coded), [*held, codes[code]]

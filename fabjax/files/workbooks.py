@@ -1,5 +1,6 @@
 """Read a sheet of an Excel workbook, by way of the text reader and its checks."""
 
+import contextlib
 import csv
 import datetime
 import io
@@ -7,6 +8,7 @@ import itertools
 import re
 import zipfile
 from dataclasses import replace
+from types import ModuleType
 from typing import Any
 
 import pandas as pd
@@ -17,6 +19,7 @@ from fabjax.files.extras import require
 from fabjax.files.filters import filtered
 from fabjax.files.options import Findings, Options
 from fabjax.files.spellings import looks_numeric
+from fabjax.messages import counted, listed
 
 
 def read_workbook(
@@ -26,7 +29,9 @@ def read_workbook(
     text = io.StringIO()
     # openpyxl warns of styles and extensions that it skips, none of which hold data.
     with filtered("ignore", UserWarning, "openpyxl"):
-        quick = not _has_merged_cells(data)  # The quick way of reading does not see them.
+        quick = not _sheets_hold(
+            data, rb"mergeCell "
+        )  # The quick way of reading does not see them.
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=quick, data_only=True)
         try:
             for each in book.worksheets if quick else ():
@@ -38,6 +43,8 @@ def read_workbook(
             ]
             if not quick:
                 _fill_merged(rows, [each.bounds for each in chosen.merged_cells.ranges])
+            if _sheets_hold(data, rb"<(\w+:)?f[ >/]"):
+                findings.notes += _unsaved_formulas(openpyxl, data, chosen)
         finally:
             book.close()
     width = max(map(len, rows), default=0)
@@ -45,10 +52,29 @@ def read_workbook(
     return read_delimited(text.getvalue().encode(), replace(options, sep=","), findings)
 
 
-def _has_merged_cells(data: bytes) -> bool:
+def _sheets_hold(data: bytes, pattern: bytes) -> bool:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         sheets = (name for name in archive.namelist() if "worksheets/" in name)
-        return any(b"mergeCell " in archive.read(name) for name in sheets)
+        return any(re.search(pattern, archive.read(name)) for name in sheets)
+
+
+def _unsaved_formulas(openpyxl: ModuleType, data: bytes, values: Any) -> list[str]:
+    """Give a note on the formulas in a sheet that have no saved value, not even an empty text."""
+    with contextlib.closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True)) as book:
+        formulas = book[values.title]
+        formulas.reset_dimensions()
+        unsaved = [
+            formula.coordinate
+            for rows in zip(formulas.iter_rows(), values.iter_rows(), strict=False)
+            for formula, cell in zip(*rows, strict=False)
+            if formula.data_type == "f" and cell.value is None and cell.data_type == "n"
+        ]
+    note = (
+        f"The workbook holds no value for {counted(len(unsaved), 'formula')}, in "
+        f"{listed(unsaved)}. Such a cell counts as missing. Open the workbook in a spreadsheet, "
+        "and save it again."
+    )
+    return [note] if unsaved else []
 
 
 def _fill_merged(rows: list[list[str]], merged: list[tuple[int, int, int, int]]) -> None:
@@ -96,7 +122,8 @@ def _cell_text(cell: Any, decimal: str) -> str:
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, bool) or not isinstance(value, int | float):
-        return str(value).replace("\n", " ").replace("\r", " ")
+        # Excel writes a control character by its code, such as _x000D_ for a carriage return.
+        return re.sub(r"(?:[\r\n]|_x00[01][0-9A-Fa-f]_)+", " ", str(value))
     if re.fullmatch("00+", cell.number_format or "") and float(value).is_integer():
         return str(int(value)).zfill(len(cell.number_format))  # The sheet shows 7 as 007.
     return repr(value).replace(".", decimal)

@@ -5,7 +5,7 @@ import math
 import os
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,19 +23,50 @@ EXCEL_ROWS = 1_048_575
 
 PathLike = str | os.PathLike[str]
 _EXTRAS = {".parquet": ("pyarrow", "Writing Parquet"), ".xlsx": ("openpyxl", "Writing Excel")}
+_INPUTS: dict[str, list[str]] = {}
+"""These files were read by this process. A record in the table would not survive a merge."""
+
+
+def remember_input(source: Any, contents: Iterable[str]) -> None:
+    """Protect a path or an open file that was read. `contents` are its columns, or its format."""
+    name = source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
+    if isinstance(name, str | os.PathLike):
+        _INPUTS[name if name == "-" else os.path.realpath(os.path.expanduser(name))] = [*contents]
+
+
+def remember_analysis(columns: Sequence[str]) -> None:
+    """Protect earlier results from all others, once a table with their columns is analysed."""
+    _INPUTS.update({name: [] for name, held in [*_INPUTS.items()] if held == list(columns)})
+
+
+def _inputs_at_risk(target: Path, contents: Sequence[str]) -> list[str]:
+    """List the files that were read, except those that the new contents would bring up to date."""
+    if not target.exists():
+        _INPUTS.pop(os.path.realpath(target), None)
+        return []
+    return [name for name, held in [*_INPUTS.items()] if not held or held != list(contents)]
 
 
 def check_destination(
-    path: PathLike, *, protect: Iterable[PathLike] = (), endings: Iterable[str] = TABLE_ENDINGS
+    path: PathLike,
+    *,
+    protect: Iterable[PathLike] = (),
+    endings: Iterable[str] = TABLE_ENDINGS,
+    contents: Sequence[str] | None = (),
 ) -> None:
-    """Raise now what writing to `path` would raise later. "-" passes where CSV is allowed."""
+    """Raise now what writing to `path` would raise later. "-" passes where CSV is allowed.
+
+    It refuses the files in `protect`, and any that this process has read, unless they have the same
+    `contents`, which are columns or a format. None stands for contents that are not known yet.
+    """
     endings = ["." + ending.lstrip(".") for ending in endings]
     if path == "-" and ".csv" in endings:
         return
     target = Path(os.path.expanduser(path))
     ending, folder = target.suffix.lower(), Path(os.path.realpath(target)).parent
     try:
-        for other in [protect] if isinstance(protect, str | os.PathLike) else protect:
+        protect = [protect] if isinstance(protect, str | os.PathLike) else protect
+        for other in [*protect, *([] if contents is None else _inputs_at_risk(target, contents))]:
             if other == "-" and _is_standard_input(target):
                 raise InputError(f"Writing to {path} would overwrite the input. Use another name.")
             if other != "-" and _same_file(target, Path(os.path.expanduser(other))):
@@ -78,7 +109,7 @@ def write_table(
 
     The file appears whole or not at all, and never in place of a file in `protect`.
     """
-    check_destination(destination, protect=protect)
+    check_destination(destination, protect=protect, contents=list(map(str, frame.columns)))
     if destination == "-":
         text = as_csv(frame)
         if hasattr(sys.stdout, "buffer"):  # A pipe gets UTF-8, whatever the locale.

@@ -43,6 +43,8 @@ class Moderation(NamedTuple):
     """This is d0."""
     log_variance: Any
     """This is the logarithm of s0^2."""
+    most: Any = np.inf
+    """A group's own and borrowed degrees of freedom are together at most this."""
 
 
 class MeanSquares(NamedTuple):
@@ -75,12 +77,6 @@ class _Sums(NamedTuple):
     noise: Array
     df: Array
     rss: Array
-
-
-def check_moderate(moderate: Any) -> bool:
-    if not isinstance(moderate, bool | np.bool_):
-        raise InputError(f"moderate must be True or False, not {moderate!r}.")
-    return bool(moderate)
 
 
 def check_moderable(known_variances: bool, method: str | None = None) -> None:
@@ -131,25 +127,26 @@ def _inverse_trigamma(value: Array) -> Array:
     return lax.scan(newton, (1 + jnp.sqrt(1 + 4 * value)) / (2 * value), length=4)[0]
 
 
-def _fit(sums: _Sums, centre: Array) -> Moderation:
+def _fit(sums: _Sums, centre: Array, lends_to_itself: Array | bool = False) -> Moderation:
     """Fit d0 and s0 by moments.
 
-    d0 is at most the lenders' total degrees of freedom, since they hold no more than that. It takes
-    that value, with their pooled variance, if their mean squares vary no more than by chance.
+    A group can have no more degrees of freedom than all the groups hold. So d0 is at most the
+    lenders' total. It takes that value, with their pooled variance, if their mean squares vary no
+    more than by chance. A group that is among its own lenders has its total capped, as in limma.
     """
     enough = sums.groups >= 2
     sums = choose(enough, sums, 2)
     mean = sums.logs / sums.groups
     excess = (sums.squared_logs - mean * sums.logs) / (sums.groups - 1) - sums.noise / sums.groups
-    most = jnp.minimum(sums.df, UNLIMITED_DF[mean.dtype.name][1])
+    infinite, largest = UNLIMITED_DF[mean.dtype.name]
+    most = jnp.where(lends_to_itself, infinite, jnp.minimum(sums.df, largest))
     half = _inverse_trigamma(jnp.maximum(excess, 1 / most))
     varied = 2 * half < most
     log_variance = jnp.where(
         varied, mean + digamma(half) - jnp.log(half), jnp.log(sums.rss / sums.df)
     )
-    return Moderation(
-        jnp.where(enough, jnp.where(varied, 2 * half, most), 0), centre + log_variance
-    )
+    df = jnp.where(enough, jnp.where(varied, 2 * half, most), 0)
+    return Moderation(df, centre + log_variance, jnp.where(lends_to_itself, sums.df, jnp.inf))
 
 
 def _is_outlier(lenders: _Lenders, fit: Moderation, count: Array) -> Array:
@@ -211,7 +208,7 @@ def fit_moderation(squares: MeanSquares, folds: Array | int) -> Moderation:
 
     sums, centres = jax.vmap(of_screen)(jnp.arange(SCREENS, dtype=jnp.int32))
     own = fold % SCREENS
-    return _fit(jax.tree.map(lambda each: each[own, fold], sums), centres[own])
+    return _fit(jax.tree.map(lambda each: each[own, fold], sums), centres[own], folds == 1)
 
 
 def borrowed(squares: MeanSquares, fit: Moderation) -> Residuals:
@@ -224,7 +221,13 @@ def borrowed(squares: MeanSquares, fit: Moderation) -> Residuals:
     rss = fit.df * jnp.exp(fit.log_variance - squares.log_unit)
     swamped = (fit.df > MOST_FOR_AN_OUTLIER * df) & (lenders.log_square > fit.log_variance)
     refuses = lenders.lends & swamped & _is_outlier(lenders, fit, (df > 0).sum())
-    return choose(~refuses & jnp.isfinite(rss) & (df + fit.df >= 1), Residuals(rss, fit.df), 0)
+    # The cap takes degrees of freedom away, and leaves the moderated variance as it is.
+    taken = jnp.clip(fit.most - df, 0, fit.df)
+    kept = (df + taken) / jnp.maximum(df + fit.df, 1)
+    added = Residuals(
+        jnp.where(taken < fit.df, kept * (squares.rss + rss) - squares.rss, rss), taken
+    )
+    return choose(~refuses & jnp.isfinite(rss) & (df + fit.df >= 1), added, 0)
 
 
 def with_borrowed(summaries: Summaries, added: Residuals) -> Summaries:

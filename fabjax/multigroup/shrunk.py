@@ -131,7 +131,7 @@ def _step(groups: WhitenedGroups, spanned: Array, last: _Estimate) -> _Estimate:
     return _Estimate(coefficients, cov, variance)
 
 
-def _expected_variances(variance: VarianceModel, groups: WhitenedGroups) -> Array:
+def expected_variances(variance: VarianceModel, groups: WhitenedGroups) -> Array:
     """Give each group's posterior mean of sigma^2, given its residuals alone."""
     df = groups.n - groups.rank
     if isinstance(variance, SmoothVarianceModel):
@@ -173,7 +173,7 @@ def shrunk_parameters(
     model, each group is weighted by the variance that its residuals suggest.
     """
     groups, level, variance = first_order_only((groups, level, variance))
-    variances = level if variance is None else _expected_variances(variance, groups)
+    variances = level if variance is None else expected_variances(variance, groups)
     scaled = groups._replace(
         factor=groups.factor * jnp.sqrt(level / variances),
         effects=groups.effects * lax.rsqrt(variances),

@@ -23,10 +23,9 @@ from fabjax.core.priors.normal import AnyPrior, shifted
 from fabjax.core.variances import Variances
 from fabjax.design.formulas import INTERCEPT
 from fabjax.design.grouping import Group
-from fabjax.errors import InputError, check_probability
+from fabjax.errors import InputError, check_flag, check_probability
 from fabjax.files.atomic import atomic_path
 from fabjax.files.writing import check_destination
-from fabjax.multigroup.moderation import check_moderate
 from fabjax.multigroup.options import Estimation, check_estimation
 from fabjax.planning.search import FIRST_ROWS, MOST_ROWS, least_rows
 from fabjax.runtime.batches import Progress
@@ -119,6 +118,8 @@ def plan_study(
     moderate: bool = False,
     linking: str | None = None,
     weights: str | None = None,
+    cluster: str | None = None,
+    independent: bool = False,
     holdout: HoldoutName | int = "auto",
     hedge: float = 0.0,
     adjust: AdjustName = "bh",
@@ -146,6 +147,7 @@ def plan_study(
         scale: Multiplies every effect, which is the distance of A beta from the null.
         estimator, variances, components, covariance, linking, weights: How the linking model is
             fitted, both to the pilot and in each simulated study.
+        cluster, independent: As for `multigroup_test`. With `cluster`, `rows` counts clusters.
         moderate, holdout, hedge, adjust, alpha: How each simulated study is tested.
         arms: More ways to analyse the studies, as for `sweep`.
         replicates: The number of simulated studies of each size.
@@ -178,7 +180,7 @@ def plan_study(
     if plot is not None:
         check_destination(plot, endings=PLOT_ENDINGS)
     how, report = check_estimation(estimator, variances, components, covariance), reporter(progress)
-    both = {"moderate": True, "holdout": holdout} if check_moderate(moderate) else {}
+    both = {"moderate": True, "holdout": holdout} if check_flag("moderate", moderate) else {}
     if both and variances == "constant" and not how.mixed:
         # With equal variances in the simulated studies, there would be too much to borrow.
         how = dataclasses.replace(how, variances="inverse-gamma")
@@ -188,7 +190,7 @@ def plan_study(
     }  # fmt: skip
     own = {"f": {"statistic": "f", **both}, "fab": fab | both}
     with client_side(scheduler):
-        table = pose(formula, data, group, hypothesis, linking, weights)
+        table = pose(formula, data, group, hypothesis, linking, weights, cluster, independent)
         with jax.enable_x64(True):
             pilot, null_share = _pilot(table, how, prior, float(scale))
         custom = dataclasses.replace(check_custom(arms=arms), pilot=pilot)
@@ -204,10 +206,10 @@ def plan_study(
             return found.rename(columns={"n": "rows"})[["groups", "rows", "test", *FIGURES]]
 
         found = simulate(counts, sizes) if power is None else _search(simulate, counts, power)
-    if table.shared_noise:
+    if reason := table.dependence.against_fab():
         warnings.warn(
-            "The pilot's groups seem to share noise, and the plan takes them to be independent. "
-            "Shared noise breaks the level of the FAB test.",
+            f"The pilot shows {reason}, and the plan takes all errors to be independent. In a "
+            "study like the pilot, FAB would give way to the F-test.",
             RuntimeWarning,
             stacklevel=2,
         )

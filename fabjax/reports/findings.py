@@ -43,22 +43,26 @@ def _strongest_correlations(labels: list[str], correlations: np.ndarray) -> list
     ]
 
 
-def normal_distribution_parts(labels: list[str], mean: np.ndarray, cov: np.ndarray) -> list[Part]:
+def normal_distribution_parts(
+    labels: list[str], mean: np.ndarray, errors: np.ndarray | None, cov: np.ndarray
+) -> list[Part]:
+    """Describe a normal distribution. `errors` are the standard errors of its mean."""
+    means = {"mean": mean} | ({} if errors is None or np.isnan(errors).all() else {"se": errors})
     sd = np.sqrt(np.maximum(np.diag(cov), 0))
     with np.errstate(divide="ignore", invalid="ignore"):
         correlations = np.clip(cov / np.outer(sd, sd), -1, 1)
     few = len(labels) <= MOST_IN_TRIANGLE
-    shown = labels[:-1] if few else []
+    shown = labels[:-1] if few and np.count_nonzero(sd) > 1 else []
     rows = [
         [
             label,
-            mean[i],
+            *(values[i] for values in means.values()),
             sd[i],
             *(correlations[i, j] if j < i else "" for j in range(len(shown))),
         ]
         for i, label in enumerate(labels)
     ]
-    grid = Grid(["coefficient", "mean", "sd", *(f"corr. with {label}" for label in shown)], rows)
+    grid = Grid(["coefficient", *means, "sd", *(f"corr. with {label}" for label in shown)], rows)
     return [grid] if few else [grid, *_strongest_correlations(labels, correlations)]
 
 

@@ -96,12 +96,6 @@ def map_first(function: Callable[[Any], Any], stacked: Any, count: Array, width:
     return jax.lax.fori_loop(np.int32(0), count, step, blank)
 
 
-def is_out_of_memory(error: Exception) -> bool:
-    words = ("resource_exhausted", "out of memory", "out_of_memory")
-    said = isinstance(error, RuntimeError | ValueError) and str(error).lower()
-    return isinstance(error, MemoryError) or bool(said and any(word in said for word in words))
-
-
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _of_units(
     kernel: Callable[..., Any], static: Hashable, data: Any, seed: Array, *stacked: Any

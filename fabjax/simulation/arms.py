@@ -12,10 +12,17 @@ from fabjax.core.checks import CONE_LIMIT, OWN_HEDGE_LIMIT, check_hedge, check_m
 from fabjax.core.priors.normal import Mixture, Prior
 from fabjax.core.score.statistics import CLASSICAL, STATISTICS
 from fabjax.core.variances import VarianceModel, parse_variances
-from fabjax.errors import InputError, check_choice, check_probability, check_whole, suggest
+from fabjax.errors import (
+    InputError,
+    check_choice,
+    check_flag,
+    check_probability,
+    check_whole,
+    suggest,
+)
 from fabjax.messages import listed
 from fabjax.multigroup.holdout import check_holdout
-from fabjax.multigroup.moderation import check_moderable, check_moderate
+from fabjax.multigroup.moderation import check_moderable
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
 from fabjax.multigroup.options import Estimation, check_estimation, check_learner
 from fabjax.simulation.custom import digest_arrays
@@ -232,7 +239,7 @@ class ArmReader:
         check_whole("seed", seed or 0, 0)
         seed = None if seed is None else int(seed)
         options, moderation = {**self.defaults, **given}, None
-        if check_moderate(options.get("moderate", False)):
+        if check_flag("moderate", options.get("moderate", False)):
             check_moderable(False, method)
             moderation = _holdout(options)
             if statistic == "f" or given.get("prior") is not None:  # Nothing else is held out.

@@ -6,9 +6,8 @@ import itertools
 from collections.abc import Callable, Iterator
 
 from fabjax.backend.device import workers
-from fabjax.errors import InputError
+from fabjax.errors import InputError, is_out_of_memory
 from fabjax.runtime.batches import on_this_device
-from fabjax.runtime.sharding import is_out_of_memory
 from fabjax.simulation.plan import Chunk, Plan
 from fabjax.simulation.widths import Budget
 

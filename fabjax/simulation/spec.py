@@ -9,9 +9,8 @@ from typing import Any
 
 from fabjax.core.checks import DEFAULT_DRAWS
 from fabjax.core.score.statistics import STATISTICS
-from fabjax.errors import InputError, check_choice, check_whole, suggest
+from fabjax.errors import InputError, check_choice, check_flag, check_whole, suggest
 from fabjax.multigroup.holdout import check_holdout
-from fabjax.multigroup.moderation import check_moderate
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
 from fabjax.multigroup.options import check_estimation, check_learner
 from fabjax.simulation.arms import MOST_DRAWS, Arm, ArmReader, describe
@@ -147,7 +146,7 @@ def _options(given: Mapping[str, Any], custom: Custom) -> dict[str, Any]:
     if options.get("method") == "auto" and "draws" in options:
         raise InputError("Above [grid], draws is for Monte Carlo and permutations, not for 'auto'.")
     if "moderate" in options:
-        options["moderate"] = check_moderate(options["moderate"])
+        options["moderate"] = check_flag("moderate", options["moderate"])
     return {
         name: value if isinstance(value, str | bool) else int(value)
         for name, value in options.items()

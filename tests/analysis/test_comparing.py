@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
+from statsmodels.stats.oneway import anova_oneway
 
 import fabjax
 from tests import oracles
@@ -72,3 +73,17 @@ def test_bad_input(groups, options, message):
 def test_a_term_may_hold_an_equals_sign():
     found = fabjax.compare_groups("y ~ I(x0 >= 0)", DATA, "g", [0, 1], "I(x0 >= 0)")
     assert found.pvalue == fabjax.compare_groups("y ~ I(x0 >= 0)", DATA, "g", [0, 1]).pvalue
+
+
+@pytest.mark.parametrize("count", [2, 4])
+def test_groups_of_unequal_variance_get_welchs_test(count):
+    rng, sizes = np.random.default_rng(0), [8, 40, 15, 20, 12, 12]
+    samples = [rng.normal(0, 5 if k == 0 else 1, size) for k, size in enumerate(sizes)]
+    data = pd.DataFrame({"g": np.repeat(range(6), sizes), "y": np.concatenate(samples)})
+    shuffled, groups = data.sample(frac=1, random_state=0), range(count)[::-1]
+    found = fabjax.compare_groups("y ~ 1", shuffled, "g", list(groups))
+    expected = anova_oneway(samples[:count], use_var="unequal")
+    assert found.status == "unequal variances: Welch's test used" and found.prior is None
+    assert (found.pvalue, found.f_pvalue) == pytest.approx([expected.pvalue] * 2)
+    assert (found.df_test, found.df_resid) == pytest.approx(expected.df)
+    assert "share one error variance" not in found.summary()

@@ -35,7 +35,11 @@ def test_a_results_own_priors_give_its_table_again():
     pd.testing.assert_frame_equal(
         *(each.table.drop(columns="p_fab_error") for each in (given, fitted)), rtol=1e-5
     )
-    pd.testing.assert_frame_equal(given.estimates, fitted.estimates)
+    pd.testing.assert_frame_equal(given.estimates.iloc[:, :4], fitted.estimates.iloc[:, :4])
+    # Only the fitted priors are known to have an error of their own.
+    assert given.estimates["shrunken_error"].mean() < fitted.estimates["shrunken_error"].mean()
+    apart = (given.estimates["shrunken"] - fitted.estimates["shrunken"]).abs()
+    assert (apart < fitted.estimates["shrunken_error"] / 2).all()
 
 
 @pytest.mark.large

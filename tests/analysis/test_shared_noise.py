@@ -10,7 +10,7 @@ import statsmodels.api as sm
 
 import fabjax
 from experiments import els_data
-from experiments.shared_noise import FORMULA, Panel
+from experiments.shared_noise import FORMULA, Panel, noise_columns, placebo_arms
 from fabjax.analysis.questions import pose
 from fabjax.analysis.shared_noise import find_shared_noise
 from fabjax.design.columns import Table
@@ -20,7 +20,7 @@ JUICE = f"logmove ~ deal + feat + lp1 + {PRICES}"
 
 
 def finding(data, formula=FORMULA, group="store"):
-    return pose(formula, data, group, None, None, None).shared_noise
+    return pose(formula, data, group).dependence.noise
 
 
 def drawn(seed=0, **settings):
@@ -68,12 +68,16 @@ def test_it_is_silent_on_the_other_real_tables(shared):
 @pytest.mark.parametrize(
     ("panel", "least", "most"),
     [
-        (Panel(), 0, 1),
-        (Panel(errors="skewed"), 0, 1),
-        (Panel(errors="skewed", stores=400, weeks=8), 0, 1),
-        (Panel(errors="variances differ by group"), 0, 1),
-        (Panel(errors="variances differ by week"), 0, 1),
-        (Panel(errors="autocorrelation 0.3"), 0, 1),
+        (Panel(), 1, 10),
+        (Panel(errors="skewed"), 0, 12),
+        (Panel(errors="variances differ by group"), 1, 10),
+        (Panel(stores=4, weeks=12), 1, 10),
+        (Panel(by_position=True), 0, 1),
+        (Panel(by_position=True, errors="skewed"), 0, 1),
+        (Panel(by_position=True, errors="skewed", stores=400, weeks=8), 0, 1),
+        (Panel(0.02), 80, 100),
+        (Panel(0.3, stores=4), 80, 100),
+        (Panel(0.1, weeks=200, stores=10), 90, 100),
         (Panel(0.05), 90, 100),
         (Panel(0.2, either_sign=True), 90, 100),
         (Panel(0.2, either_sign=True, missing=0.1), 90, 100),
@@ -83,7 +87,7 @@ def test_how_many_of_100_tables_it_is_found_in(panel, least, most):
     rng = np.random.default_rng(1)
     found = [each for _ in range(100) if (each := finding(panel.draw(rng)))]
     assert least <= len(found) <= most
-    if least:
+    if panel.correlation:
         assert {each.column for each in found} == {"week"}
         sizes = [each.correlation for each in found]
         assert np.median(sizes) == pytest.approx(panel.correlation, rel=0.2)
@@ -138,38 +142,108 @@ def test_the_order_of_the_rows_changes_nothing():
 
 def test_its_memory_grows_no_faster_than_the_rows():
     data = drawn(correlation=0.1, stores=20_000, weeks=10)
-    source = pose(FORMULA, data, "store", None, None, None)
+    source = pose(FORMULA, data, "store")
     tracemalloc.start()
-    found = find_shared_noise(Table(data), source.design, source.rows, source.reduced)
+    found = find_shared_noise(Table(data), source.design, source.rows)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert found.column == "week"
-    assert peak < 30e6  # A matrix of all the groups would take 3,200 MB.
+    assert peak < 250 * len(data)  # A matrix of all the groups would take 3,200 MB.
 
 
-def test_the_summary_warns_at_its_top_and_the_numbers_stay():
+def test_a_group_may_have_several_rows_on_an_occasion_or_its_own_times_of_day():
+    rng = np.random.default_rng(0)
+    data = own_design(pd.concat([drawn(correlation=0.3)] * 2).sample(frac=0.6, random_state=0))
+    data["y"] += rng.normal(size=len(data))
+    assert finding(data).column == "week"
+    assert finding(data.assign(y=rng.normal(size=len(data)))) is None
+    minutes = 1440 * data.pop("week") + rng.integers(0, 600, len(data))
+    assert finding(data.assign(at=pd.to_datetime(minutes, unit="m"))).column == "days(at)"
+
+
+def test_all_the_groups_count():
+    assert finding(drawn(correlation=0.002, stores=20_000, weeks=6)).column == "week"
+
+
+@pytest.mark.parametrize("probes", [300, 2500])
+def test_it_is_found_in_nearly_every_small_table_of_genes(shared, probes):
+    genes, rng = pd.read_csv(shared("data/genes.csv"), index_col="probe"), np.random.default_rng(0)
+    tables = [placebo_arms(genes, 3, 2, probes, rng) for _ in range(40)]
+    assert sum(finding(data, formula, group) is not None for formula, data, group in tables) >= 35
+
+
+def test_the_stores_get_the_f_test_on_columns_of_noise(shared):
+    stores = pd.read_csv(shared("data/orange_juice.csv"))
+    table = fabjax.multigroup_test(*noise_columns(stores, 3, np.random.default_rng(0))).table
+    np.testing.assert_array_equal(table["p_fab"], table["p_f"])
+
+
+def test_every_result_is_the_f_tests_and_the_summary_says_why():
     data = drawn(correlation=0.5)
-    result = fabjax.multigroup_test(FORMULA, data, "store", "x1", intervals=True)
-    top = words(result.summary().partition("The analysis")[0])
-    for phrase in (
-        "same 'week'",
-        f"about {result.shared_noise.correlation:.2g}",
-        "FAB p-values and intervals cannot be trusted",
-        "The F-test's p-values and intervals can be trusted",
-        "fit the model to earlier rows",
-    ):
+    result = fabjax.multigroup_test(FORMULA, data, "store", "x1", intervals=True, hedge=0.1)
+    table, fit = result.table, sm.OLS.from_formula(FORMULA, data[data.store == 0]).fit()
+    assert set(table["status"]) == {"shared noise: F-test used"}
+    np.testing.assert_array_equal(
+        table[["p_fab", "p_fab_adj", "ci_low", "ci_high"]],
+        table[["p_f", "p_f_adj", "t_low", "t_high"]],
+    )
+    np.testing.assert_allclose(
+        table.loc[0, ["ci_low", "ci_high"]].tolist(), fit.conf_int().loc["x1"]
+    )
+    assert result.pvalue_at(0, 0.3) == pytest.approx(float(fit.f_test("x1 = 0.3").pvalue))
+    share = 26 / (26 + fit.tvalues["x1"] ** 2)  # The g-prior's ratio has a closed form.
+    assert table["log_lr"][0] == pytest.approx(13 * np.log(9) - 13.5 * np.log1p(8 * share))
+    np.testing.assert_allclose(result.estimates["shrunken"], table["estimate"])
+    assert np.isnan(result.priors.mean).all() and result.model.errors.isna().all(axis=None)
+    top, _, rest = map(words, result.summary().partition("The analysis"))
+    for phrase in ("same 'week'", "gets the F-test", "earlier rows", "independent=True"):
         assert phrase in top
-    rest = words(result.summary().partition("The analysis")[2]) + words(result.model)
     assert result.model.singular
     for claim in ("still hold", "affect the level", "is exact", "are valid"):
-        assert claim not in rest
+        assert claim not in rest + words(result.model)
     assert result.notes[0] in top
     assert "Test only later rows" in words(result.model)
-    rows = data.sort_values(["store", "week"])
-    X, y = rows[["x1", "x2", "x3"]].to_numpy()[:30], rows["y"].to_numpy().reshape(60, 30)
+
+
+def test_a_region_is_the_f_tests_ellipse():
+    data = drawn(correlation=0.5)
+    result = fabjax.multigroup_test(FORMULA, data, "store", "x1 + x2")
+    fit = sm.OLS.from_formula(FORMULA, data[data.store == 0]).fit()
+    assert result.pvalue_at(0, [0.2, 0.1]) == pytest.approx(fit.f_test("x1 = 0.2, x2 = 0.1").pvalue)
+    assert len(result.plot_region(0).axes) == 1 and len(result.plot().axes) == 5
+
+
+def test_your_own_estimator_gives_way_too():
+    def learn(summaries, covariates):
+        return lambda row: fabjax.Prior([1.0], [[1.0]], 1.0)
+
+    result = fabjax.multigroup_test(FORMULA, drawn(correlation=0.5), "store", "x1", estimator=learn)
+    assert set(result.table["status"]) == {"shared noise: F-test used"}
+
+
+def test_the_user_may_vouch_for_the_groups(command_line):
+    data = drawn(correlation=0.5)
+    result = fabjax.multigroup_test(FORMULA, data, "store", "x1", independent=True)
+    assert result.shared_noise is None and set(result.table["status"]) == {"ok"}
+    rows = data.sort_values(["store", "week"]).assign(ones=1.0)
+    X, y = rows[["x1", "x2", "x3", "ones"]].to_numpy()[:30], rows["y"].to_numpy().reshape(60, 30)
     summaries = fabjax.summarise(y, X[:, :1], nuisance=X[:, 1:])
     plain = fabjax.group_pvalues(summaries, fabjax.held_out_priors(summaries))
     np.testing.assert_allclose(result.table["p_fab"], plain.p_fab, rtol=1e-4)
+    data.to_csv("in.csv", index=False)
+    asked = "in.csv", "--formula", FORMULA, "--group", "store", "--hypothesis", "x1"
+    assert command_line("test", *asked, "--independent", "--output", "out.csv")[::2] == (0, "")
+    np.testing.assert_allclose(pd.read_csv("out.csv")["p_fab"], plain.p_fab, rtol=1e-4)
+    with pytest.raises(fabjax.InputError, match="independent must be True or False"):
+        fabjax.multigroup_test(FORMULA, data, "store", independent="no")
+
+
+def test_nothing_vouches_for_the_moderated_f_test():
+    result = fabjax.multigroup_test(FORMULA, drawn(correlation=0.5), "store", "x1", moderate=True)
+    np.testing.assert_array_equal(result.table["p_fab"], result.table["p_f"])
+    assert result.table["status"].str.contains("also biases the borrowed variance").all()
+    assert "neither moderated test keeps its level" in words(result)
+    assert "hold on average" not in words(result) + words(result.model)
 
 
 def test_a_prior_from_elsewhere_is_trusted_only_if_it_is_earlier(tmp_path):
@@ -178,16 +252,21 @@ def test_a_prior_from_elsewhere_is_trusted_only_if_it_is_earlier(tmp_path):
     saved = fabjax.load_linking_model(tmp_path / "m.json").test(data[data.week >= 10])
     given = fabjax.multigroup_test(FORMULA, data, "store", "x1", prior=saved.prior)
     for result in (saved, given):
-        assert result.shared_noise.column == "week"
+        assert result.shared_noise.column == "week" and set(result.table["status"]) == {"ok"}
+        assert (result.table["p_fab"] != result.table["p_f"]).all()
         assert "only if the prior comes from earlier rows" in words(result)
         assert words(result).count("share noise") == 1
         assert "is exact" not in words(result)
 
 
-def test_a_comparison_warns_of_both_tests():
-    comparison = fabjax.compare_groups(FORMULA, drawn(correlation=0.5), "store", [0, 1], "x1")
+def test_a_comparison_gets_the_f_test_and_a_warning_of_that_too():
+    question = FORMULA, drawn(correlation=0.5), "store", [0, 1], "x1 + x2"
+    comparison = fabjax.compare_groups(*question)
     assert comparison.shared_noise.column == "week"
-    assert "neither the FAB p-value nor the F-test's" in words(comparison)
+    assert (comparison.status, comparison.prior) == ("shared noise: F-test used", None)
+    assert comparison.pvalue == comparison.f_pvalue
+    assert "only approximate" in words(comparison)
+    assert fabjax.compare_groups(*question, independent=True).status == "ok"
 
 
 def test_independent_groups_and_estimates_have_none(hsb_result):

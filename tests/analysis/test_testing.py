@@ -143,11 +143,12 @@ def test_estimates_match_statsmodels_and_the_normal_posterior(hsb, hsb_result):
     priors = hsb_result.priors
     sampling = fit.normalized_cov_params.loc[names, names].to_numpy() * priors.variance[0]
     gain = priors.cov[0] @ np.linalg.inv(priors.cov[0] + sampling)
-    np.testing.assert_allclose(
-        estimates.loc[1224, "shrunken"],
-        priors.mean[0] + gain @ (fit.params[names] - priors.mean[0]),
-    )
-    np.testing.assert_allclose(estimates.loc[1224, "shrunken_error"] ** 2, np.diag(gain @ sampling))
+    mean, cov = (each[0] for each in fabjax.posterior(hsb_result.summaries, priors))
+    np.testing.assert_allclose(mean, priors.mean[0] + gain @ (fit.params[names] - priors.mean[0]))
+    np.testing.assert_allclose(cov, gain @ sampling)
+    errors = estimates.loc[1224, "shrunken_error"].to_numpy()
+    assert (np.abs(estimates.loc[1224, "shrunken"] - np.asarray(mean)) < errors / 2).all()
+    assert ((np.diag(cov) ** 0.5 < errors) & (errors < fit.bse[names])).all()
     one_sex = hsb.groupby("school")["sex"].nunique() == 1
     assert (
         estimates.groupby("group")["estimate"]

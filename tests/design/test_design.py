@@ -165,7 +165,7 @@ def test_rows_keep_their_group_and_are_all_accounted_for(rows):
     complete = [row for row in rows if None not in row]
     assert list(zip(design.labels[design.codes].tolist(), design.y, strict=True)) == complete
     assert design.labels.tolist() == sorted(set(groups) - {None})
-    assert len(complete) + sum(design.dropped.values()) == design.rows_read == len(rows)
+    assert len(complete) + sum(design.dropped.values()) == len(design.kept) == len(rows)
 
 
 def test_a_plain_analysis_loads_nothing_heavy():

@@ -50,8 +50,10 @@ FORMULAS = {
     ),
     "math ~ I(sex == 'f')": "'f' is not a level of 'sex'. Did you mean 'F'?",
     "math ~ (1 | school)": (
-        "The formula 'math ~ (1 | school)' has a random-effects term such as (1 | g). Leave it "
-        "out, and name the group column with `group` (--group): every coefficient varies by group."
+        "The formula 'math ~ (1 | school)' has a random-effects term such as (1 | g). If g "
+        "names the groups, give it as `group` (--group): every coefficient varies by group. If it "
+        "names clusters within a group, such as classes, give it as `cluster=` (--cluster). "
+        "Without that, both tests would reject far too often."
     ),
     "math ~ ses^2": (
         "In the formula 'math ~ ses^2', a column's power would be the column itself. "

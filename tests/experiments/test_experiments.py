@@ -6,6 +6,7 @@ import pytest
 
 import fabjax
 from experiments import (
+    clusters,
     els,
     els_data,
     false_discoveries,
@@ -14,6 +15,7 @@ from experiments import (
     mixtures,
     moderation,
     shared_noise,
+    shrinkage,
     shrunk,
     tuning,
     wrong_prior,
@@ -131,11 +133,22 @@ def test_borrowed_variances_gain_power_at_the_noisiest_groups_cost(tmp_path):
 
 
 @pytest.mark.large
-def test_shared_noise_breaks_the_level_and_an_earlier_prior_restores_it(tmp_path):
+def test_shared_noise_breaks_the_level_and_the_check_restores_it(tmp_path):
     tables = run(shared_noise, tmp_path)
-    strong = tables["shared-noise"].query("correlation >= 0.3 and effect == 0")
-    assert strong["fab"].mean() > 0.1
-    assert strong[["f", "fab_earlier_prior"]].mean().max() < 0.1
-    found = tables["shared-noise-check"]
-    assert found.query("correlation == 0.2 and stores == 60")["found"].min() >= 0.8
-    assert found.query("correlation == 0 and errors == 'normal'")["found"].max() <= 0.1
+    independent, shared = tables["shared-noise"].itertuples()
+    assert tables["shared-noise-alarms"].query("by_position")["found"].mean() < 0.1
+    assert shared.unchecked > 0.1
+    assert (shared.found, shared.excess) == (1, 0)
+    assert independent.found < 0.5
+
+
+def test_the_level_holds_with_few_clusters_of_unequal_size(tmp_path):
+    without, with_clusters = run(clusters, tmp_path)["clusters"][["p_f", "p_fab"]].to_numpy()
+    assert (without > 0.25).all()
+    np.testing.assert_allclose(with_clusters, 0.05, atol=0.01)
+
+
+@pytest.mark.large
+def test_shrunken_estimates_cover(tmp_path):
+    table = run(shrinkage, tmp_path)["shrinkage"]
+    assert table["coverage"].min() >= 0.92 and table["squared_error"].max() < 0.5

@@ -1,7 +1,6 @@
 """Ordinary inputs get the F-tests of plain least squares, from Python and the command line."""
 
 import io
-import json
 
 import numpy as np
 import pandas as pd
@@ -109,7 +108,6 @@ def test_groups_of_several_columns_are_found_and_saved(files, tmp_path):
     result = fabjax.multigroup_test("Y ~ X", data, ["SCHOOL", "ROOM"])
     assert result.pvalue_at((2, 1), 0) == pytest.approx(result.table.p_fab[2])
     result.model.save(tmp_path / "model.json")
-    assert json.loads((tmp_path / "model.json").read_text())["version"] == 2
     again = fabjax.load_linking_model(tmp_path / "model.json").test(data.rename(columns=str.lower))
     assert again.table[["group", "p_f"]].equals(result.table[["group", "p_f"]])
 

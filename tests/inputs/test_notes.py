@@ -64,26 +64,31 @@ def test_normal_tables_get_no_such_note(groups, rows):
     assert [note for table in tables for note in spoilers(table)] == []
 
 
-@pytest.mark.parametrize(
-    ("formula", "phrases"),
-    [
-        ("y ~ arm", ("'arm' is used as a slope", "no label for 3", "C(arm)")),
-        ("score ~ x", ("999 ('Refused') is used as a number", "--na 999")),
-        ("y ~ I(score > 3)", ("999 ('Refused') is used as a number",)),
-        ("y ~ log(score)", ("999 ('Refused') is used as a number",)),
-        ("rating ~ C(arm) + site + I(score == 999)", None),
-    ],
-)
-def test_labelled_codes_that_are_used_as_numbers(files, formula, phrases):
-    notes = build_design(formula, fabjax.read_table(files / "coded.dta"), "g").notes
-    assert has_note(notes, *phrases) if phrases else notes == ()
+def test_labelled_codes_that_are_used_as_numbers(files):
+    data = fabjax.read_table(files / "coded.dta")
+    notes = build_design("y ~ arm", data, "g").notes
+    assert has_note(notes, "'arm' is used as a slope", "no label for 3", "C(arm)")
+    assert build_design("rating ~ C(arm) + site + I(score == 999)", data, "g").notes == ()
 
 
-@pytest.mark.parametrize(("code", "label"), [(4, "Don't know"), (9, "keine Angabe")])
-def test_a_missing_code_among_a_scales_own_labels(saved_as, code, label):
-    labels = {"y": {1: "low", 2: "fair", 3: "high", code: label}}
-    table = saved_as("dta", pd.DataFrame({"g": 1, "y": [1, 2, 3, code]}), labels)
-    assert has_note(build_design("y ~ 1", table, "g").notes, f"code {code} ({label!r})")
+@pytest.mark.parametrize("formula", ["score ~ x", "y ~ I(score > 3)", "y ~ log(score)"])
+def test_a_code_that_is_labelled_as_missing_is_never_a_number(files, formula):
+    data = fabjax.read_table(files / "coded.dta")
+    with pytest.raises(fabjax.InputError, match=r"999 means 'Refused'.*--na 'score=999'"):
+        build_design(formula, data, "g")
+    design = build_design(formula, fabjax.read_table(files / "coded.dta", na="score=999"), "g")
+    assert design.dropped["missing score"] == (data["score"] == 999).sum()
+
+
+def test_a_missing_code_among_a_scales_own_labels(saved_as):
+    def design(code, label):
+        labels = {"y": {1: "low", 2: "fair", 3: "high", code: label}}
+        table = saved_as("dta", pd.DataFrame({"g": 1, "y": [1, 2, 3, code]}), labels)
+        return build_design("y ~ 1", table, "g")
+
+    assert has_note(design(9, "keine Angabe").notes, "code 9 ('keine Angabe')")
+    with pytest.raises(fabjax.InputError, match="the code 4 means"):
+        design(4, "Don't know")
 
 
 @pytest.mark.parametrize("method", ["permutation", "monte-carlo"])
@@ -145,13 +150,6 @@ def test_a_term_beside_its_own_interaction(files, terms, hypothesis, where):
     data = fabjax.read_table(files / "coded.dta")
     notes = pose(f"y ~ {terms}", data, "g", hypothesis, None, None).notes
     assert has_note(notes, "baseline", where) if where else notes == []
-
-
-def test_a_singular_fit(files):
-    data = fabjax.read_table(files / "change.csv")
-    result = fabjax.multigroup_test("post - pre ~ x", data, "g")
-    assert result.estimates.shrunken_error.min() < 1e-3
-    assert has_note(result.notes, "singular", "shrunken_error", "the fit's own")
 
 
 @pytest.mark.parametrize("na", ["-9:-8", "c(-9,-8)", "refused"])

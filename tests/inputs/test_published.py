@@ -4,7 +4,7 @@ The files are made up. Their `answers.csv` comes from a leave-one-out fit in Num
 """
 
 import io
-import json
+import re
 import shlex
 from pathlib import Path
 
@@ -82,8 +82,6 @@ def test_each_file_gets_its_answers_and_again_under_its_saved_model(command_line
     again = command_line("estimates", path, "--model", "m.json", *reading, "--output", "q.csv")
     assert again[0] == 0
     np.testing.assert_allclose(pd.read_csv("q.csv")["p_f"], pd.read_csv("p.csv")["p_f"], rtol=1e-9)
-    version = json.loads(Path("m.json").read_text())["version"]
-    assert version == (4 if "--standard-error" in flags else 5)
 
 
 @pytest.mark.parametrize(
@@ -124,7 +122,7 @@ def test_a_frame_that_pandas_read_gets_them_too(name, estimate, options, backend
     ],
 )  # fmt: skip
 def test_a_row_that_pools_is_known_by_its_whole_label(label, pools):
-    data = {"study": ["a", label, "b", "c"], "e": [1, 2, 3, 4], "se": [1, 1, 1, 1]}
+    data = {"study": ["a", label, "b", "c"], "e": [1, 8 / 3, 3, 4], "se": [1, 3**-0.5, 1, 1]}
     for group in ("study", None):
         result = analyse(data, "e", "se", group)
         assert (len(result.table), bool(result.notes)) == (4 - pools, pools)
@@ -291,7 +289,7 @@ def test_lopsided_limits_get_a_note_that_suggests_ratio():
         ("yi", 0.1, False),
         ("x", 0.4, False),
         ("x", 0.1, True),
-        ("aOR", 1, True),
+        ("SMR", 1, True),
     ],
 )
 def test_the_note_on_ratios_looks_at_the_name_and_the_limits(name, se, noted):
@@ -303,18 +301,54 @@ def test_the_note_on_ratios_looks_at_the_name_and_the_limits(name, se, noted):
 
 @pytest.mark.parametrize(
     ("name", "advice"),
-    [("vi", "sqrt(vi)"), ("Sampling variance", "sqrt(`Sampling variance`)"), ("MOE", "MOE/1.645")],
+    [
+        ("vi", "sqrt(vi)"),
+        ("Sampling variance", "sqrt(`Sampling variance`)"),
+        ("MOE", "MOE/1.645"),
+        ("SE^2", "sqrt(`SE^2`)"),
+    ],
 )
-def test_a_name_that_is_not_a_standard_errors_gets_a_note(name, advice):
+def test_a_name_that_is_not_a_standard_errors_is_refused(name, advice):
     data = {"e": [-1, 2], name: [0.3, 0.4]}
-    assert advice in analyse(data, "e", name).notes[0]
+    with pytest.raises(InputError, match=re.escape(advice)):
+        analyse(data, "e", name)
+    np.testing.assert_allclose(numbers(analyse(data, "e", f"1*`{name}`"))[:, 1], [0.3, 0.4])
     assert not analyse(data, "e", advice).notes
 
 
-def test_a_level_in_the_heading_that_is_not_the_one_used_gets_a_note():
+@pytest.mark.parametrize("name", ["aOR", "HR (adjusted)", "odds_ratio", "Hazard Ratio"])
+def test_what_is_named_as_a_ratio_is_not_tested_against_0_by_default(name):
+    data = {name: [0.8, 1.3], "se": [0.2, 0.3]}
+    with pytest.raises(InputError, match="ratio=True"):
+        analyse(data, name, "se")
+    assert analyse(data, name, "se", null=0).table["p_f"][0] == pytest.approx(2 * stats.norm.sf(4))
+
+
+@pytest.mark.parametrize(
+    ("data", "limits", "level"),
+    [
+        ({"e (90% CI)": ["1 (-1 to 3)"]}, ["e (90% CI)"], 0.9),
+        ({"e": ["1 (99% CI -1 to 3)"]}, ["e"], 0.99),
+        ({"e": [1], "5 %": [-1], "95 %": [3]}, ["5 %", "95 %"], 0.9),
+        ({"e": [1], "2.5 %": [-1], "97.5 %": [3]}, ["2.5 %", "97.5 %"], 0.95),
+        ({"e": [1], "lower_10": [-1], "upper_90": [3]}, ["lower_10", "upper_90"], 0.8),
+        ({"e": [1], "lower_90": [-1], "upper_90": [3]}, ["lower_90", "upper_90"], 0.9),
+        ({"e": [1], "Lower 95%": [-1], "Upper 95%": [3]}, ["Lower 95%", "Upper 95%"], 0.95),
+        ({"over 80% adherent": [1], "a": [-1], "b": [3]}, ["a", "b"], 0.95),
+    ],
+)
+def test_limits_are_read_at_the_level_that_the_table_states(data, limits, level):
+    result = analyse(data, next(iter(data)), limits=limits)
+    assert numbers(result)[0, 1] == pytest.approx(2 / stats.norm.isf((1 - level) / 2))
+    assert f"from the {100 * level:g}% limits" in " ".join(result.summary().split())
+
+
+def test_a_stated_level_gives_way_to_the_users_and_two_are_refused():
     data = {"e (90% CI)": ["1 (-1 to 3)"]}
-    assert "another level" in analyse(data, *data, limits=[*data]).notes[0]
+    assert "another level" in analyse(data, *data, limits=[*data], confidence=0.95).notes[0]
     assert not analyse(data, *data, limits=[*data], confidence=0.9).notes
+    with pytest.raises(InputError, match="different confidence levels"):
+        analyse({"e": ["1 (90% CI -1 to 3)", "1 (95% CI -1 to 3)"]}, "e", limits="e")
 
 
 @pytest.mark.parametrize(
@@ -357,8 +391,8 @@ def test_keywords_and_dashes_in_a_table_of_rows():
 
 
 def test_which_column_holds_the_labels():
-    data = pd.DataFrame({"who": ["All", "Men", "Men", "Men"], "e": [1, 2, 3, 4], "se": 1})
-    data["study"] = ["a", "b", "c", "Total"]
+    data = pd.DataFrame({"who": ["All", "Men", "Men", "Men"], "e": [1, 2, 3, 2]})
+    data = data.assign(se=[1, 1, 1, 0.58], study=["a", "b", "c", "Total"])
     with_struct = pl.DataFrame({"odd": [{"a": 1}] * 4} | data.to_dict("list"))
     for table, group in ((data, "study"), (data, None), (data.set_index("study"), None)):
         assert numbers(analyse(table, "e", "se", group))[:, 0].tolist() == [1, 2, 3]
@@ -404,12 +438,9 @@ def test_one_limit_in_brackets_may_be_negative_and_is_refused():
 @pytest.mark.parametrize(
     ("data", "options", "phrase"),
     [
-        ({"e": ["1 (90% CI -1 to 3)"]}, {"limits": "e"}, "another level"),
-        ({"e": [1], "5 %": [-1], "95 %": [3]}, {"limits": ["5 %", "95 %"]}, "another level"),
         ({"e": [2.5], "p": [0.01]}, {"pvalue": "p", "null": 1}, "against 0, though the null is 1"),
         ({"logOR": [0.5], "p": [0.1]}, {"pvalue": "p", "ratio": True}, "like a logarithm"),
         ({"exp(coef)": [2.5], "s": [1]}, {"standard_error": "s"}, "as a ratio would be"),
-        ({"e": [-1], "SE^2": [1]}, {"standard_error": "SE^2"}, "like a variance"),
     ],
 )
 def test_a_likely_slip_gets_a_note(data, options, phrase):

@@ -121,7 +121,7 @@ def test_variances_less_spread_than_chance_become_constant(estimator, variances)
 def test_leaving_one_out_is_refitting_without_it(sd):
     data = pd.DataFrame(oracles.simulate_table(5, 70, 8, (1.0, 0.0), sd))
     result = fabjax.multigroup_test("y ~ x0 + x1", data, "g")
-    assert ["singular" in note for note in result.notes] == [True] * (sd == 0)
+    assert (result.model.singular, result.notes) == (sd == 0, ())
     for label in range(0, 70, 5):
         prior = fabjax.fit_linking_model("y ~ x0 + x1", data[data.g != label], "g").prior
         np.testing.assert_allclose(result.priors.mean[label], prior.mean, atol=1e-5 * (1 + sd))

@@ -136,8 +136,8 @@ def test_intervals_agree_with_the_tests_and_null_groups_shrink_to_the_null(resul
     table = result.table
     assert (((table.ci_low > 0) | (table.ci_high < 0)) == (table.p_fab < 0.05)).all()
     nulls = result.estimates[2::3]
-    wide = result.membership["wide"][2::3].median()  # The share of an estimate that it may keep.
-    assert nulls.shrunken.abs().median() < 2 * wide * nulls.estimate.abs().median() < 0.06
+    assert nulls.shrunken.abs().median() < 0.06 < nulls.estimate.abs().median() / 4
+    assert (nulls.shrunken.abs() < 1.96 * nulls.shrunken_error).all()
     pd.testing.assert_frame_equal(analyse(two_clusters(0), intervals=True).table, table)
 
 
@@ -155,7 +155,7 @@ def test_a_saved_mixture_tests_new_groups_under_its_components(result, tmp_path)
     path, new = tmp_path / "model.json", two_clusters(1, 3)
     result.model.save(path)
     loaded = fabjax.load_linking_model(path)
-    assert json.loads(path.read_text())["version"] == 3
+    assert json.loads(path.read_text())["version"] == 7
     assert loaded.summary() == result.model.summary()
     for (_, rows), found in zip(new.groupby("g"), loaded.test(new).table.log_lr, strict=True):
         y, X = rows.y.to_numpy(), rows[["x"]].to_numpy()

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
+from scipy.special import digamma, polygamma
 
 import fabjax
 from fabjax import Prior, Status, Summaries
@@ -56,15 +57,25 @@ def test_the_fit_and_the_test_are_limmas(name):
     np.testing.assert_allclose(found, LIMMA[name]["p_of_last"], rtol=1e-6)
 
 
-def test_where_limmas_d0_is_infinite_it_is_all_that_the_others_have():
+def test_where_limmas_d0_is_infinite_the_total_df_are_all_that_the_groups_have():
     summaries = by_least_squares("equal", 1)
-    df, variance = fit_of(summaries, "none")
-    assert (df == 4 * GROUPS).all()
-    np.testing.assert_allclose(variance, LIMMA["equal"]["s0_squared"], rtol=1e-9)
+    found = fabjax.moderate(summaries, "none")
+    assert (found.n - found.rank == 4 * GROUPS).all()
+    np.testing.assert_allclose(found.rss / (4 * GROUPS), LIMMA["equal"]["s0_squared"], rtol=1e-9)
+    np.testing.assert_allclose(f_tail(found), LIMMA["equal"]["p_of_last"], rtol=1e-6)
     # With each group left out, the test is the t-test with the pooled variance.
     squares = np.linspace(0.8, 1.2, GROUPS)
     pooled = 2 * stats.t.sf(squares.mean() ** -0.5, 4 * GROUPS)
     np.testing.assert_allclose(f_tail(fabjax.moderate(with_squares(squares))), pooled, rtol=1e-9)
+
+
+def test_a_finite_d0_is_capped_as_in_limma():
+    """The variance is weighted by the whole d0, and only the total df are capped."""
+    squares = np.exp(np.array([-1, 0, 1]) * np.sqrt(polygamma(1, 2) + polygamma(1, 15)))
+    prior = np.exp(np.log(2 / 15) - digamma(2) + digamma(15))
+    found = fabjax.moderate(with_squares(squares), "none")
+    np.testing.assert_allclose(found.n - found.rank, 12)
+    np.testing.assert_allclose(found.rss / 12, (4 * squares + 30 * prior) / 34)
 
 
 @pytest.mark.parametrize("holdout", ["loo", 3, 13])
@@ -169,13 +180,13 @@ def limmas_table(name):
 @pytest.mark.large
 def test_a_table_gives_limmas_pvalues_and_says_what_they_promise(tmp_path):
     question = "y ~ a + b", limmas_table("log_normal_with_gaps"), "g", "b"
-    result = fabjax.multigroup_test(*question, moderate=True, holdout="none")
+    result = fabjax.multigroup_test(*question, moderate=True, holdout="none", independent=True)
     expected = LIMMA["log_normal_with_gaps"]
     np.testing.assert_allclose(result.table["p_f"], expected["p_of_last"], rtol=1e-6)
     np.testing.assert_allclose(result.model.moderation, [expected["d0"], expected["s0_squared"]])
     assert "on average over groups, and NOT for each" in " ".join(result.summary().split())
     result.model.save(tmp_path / "model.json")
-    assert json.loads((tmp_path / "model.json").read_text())["version"] == 6
+    assert json.loads((tmp_path / "model.json").read_text())["version"] == 7
     again = fabjax.load_linking_model(tmp_path / "model.json").test(question[1]).table
     np.testing.assert_allclose(again[["p_f", "p_fab"]], result.table[["p_f", "p_fab"]], rtol=1e-6)
 
@@ -197,9 +208,8 @@ def test_tables_estimates_arrays_and_the_command_line_agree(command_line):
     ends = np.transpose(fabjax.group_intervals(summaries, priors))
     np.testing.assert_allclose(ends, table[["ci_low", "ci_high"]], atol=1e-5)
     estimates = result.estimates
-    np.testing.assert_allclose(
-        fabjax.posterior(summaries, priors)[0][:, 0], estimates.shrunken, 1e-4
-    )
+    plain = fabjax.multigroup_test("y ~ a + b", data, "g", "b").estimates
+    np.testing.assert_allclose(estimates.shrunken, plain.shrunken, 1e-4)
     half = stats.t.ppf(0.975, table.df_resid) * estimates.standard_error
     np.testing.assert_allclose(table.t_high - table.estimate, half)
 

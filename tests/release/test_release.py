@@ -17,6 +17,8 @@ STORED = {each: json.loads((each.FIXTURES / "numbers.json").read_text()) for eac
 NUMBERS, LATER_NUMBERS = STORED[program], STORED[program_967f7a5]
 # The stated accuracy of a fit, and of quadrature at rank 2.
 TOLERANCES = {"schools": 1e-3}
+CORRECTED = {"shrunken", "shrunken_error"}
+"""`tests/analysis/test_shrinkage.py` holds these to their right values."""
 
 
 def of_each(kind):
@@ -29,9 +31,9 @@ def of_each(kind):
 
 
 def assert_same(found, expected, rtol=1e-5, where=""):
-    """Later releases may add keys, and nothing else."""
+    """Later releases may add keys, and nothing else, but for what the changelog corrects."""
     if isinstance(expected, dict):
-        for key in expected:
+        for key in expected.keys() - CORRECTED:
             assert_same(found[key], expected[key], rtol, f"{where}/{key}")
     elif isinstance(expected, list):
         for index, pair in enumerate(zip(found, expected, strict=True)):
@@ -87,11 +89,14 @@ def test_the_later_program_keeps_within_the_errors_that_it_was_told():
 
 
 @pytest.mark.parametrize(("release", "name"), of_each("MODELS"))
-def test_saved_models_open_and_are_saved_as_they_were(release, name, tmp_path):
+def test_saved_models_open_and_are_saved_whole_in_the_newest_version(release, name, tmp_path):
     assert_same(release.under_model(name), STORED[release][name])
     stored = release.FIXTURES / "models" / f"{name}.json"
     fabjax.load_linking_model(stored).save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(stored.read_text())
+    old, new = (json.loads(path.read_text()) for path in (stored, tmp_path / "again.json"))
+    old |= {"version": 7, "group": np.atleast_1d(old["group"]).tolist()}
+    assert_same(new, old, rtol=0)
+    assert fabjax.load_linking_model(tmp_path / "again.json").errors.isna().all(axis=None)
 
 
 def test_a_model_of_a_misread_response_tests_the_response_that_was_meant():

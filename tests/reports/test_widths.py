@@ -33,7 +33,8 @@ def model_of(names, mixed=False, cov=None):
     prior = fabjax.Prior(slopes[0], root @ root.T if cov is None else cov, 1.0)
     return LinkingModel(
         fabjax.Mixture([prior] * 3, [0.5, 0.3, 0.2]) if mixed else prior,
-        pd.DataFrame(slopes, covariates, names), -1.0, True, False, "ml", ("1", "2"), (),
+        pd.DataFrame(slopes, covariates, names), pd.DataFrame(abs(slopes), covariates, names),
+        -1.0, True, False, "ml", ("1", "2"), (),
         question._replace(linking=" + ".join(covariates)),
         Mixing(0.1, np.stack([slopes] * 3)) if mixed else None,
     )  # fmt: skip
@@ -67,7 +68,7 @@ def test_a_result_and_a_comparison_fit(hsb_result, stem):
     table, notes = hsb_result.table.assign(group=labels, **ends), (stem * 3,)
     model = model_of([f"{stem}{k}" for k in range(20)])
     summary = dataclasses.replace(hsb_result, table=table, model=model, notes=notes).summary()
-    about = (f"y ~ {stem}", tuple(labels[:30]), f"{stem} is 0", None, {stem: 2}, notes)
+    about = (f"y ~ {stem}", tuple(labels[:30]), f"{stem} is 0", None, {stem: 2}, notes, None, [])
     assert widest(summary) <= 100
     assert widest(Comparison(*[0.5] * 6, 1, 9, "ok", *about).summary()) <= 100
 
