@@ -29,9 +29,8 @@ def read_workbook(
     text = io.StringIO()
     # openpyxl warns of styles and extensions that it skips, none of which hold data.
     with filtered("ignore", UserWarning, "openpyxl"):
-        quick = not _sheets_hold(
-            data, rb"mergeCell "
-        )  # The quick way of reading does not see them.
+        # The quick way of reading does not see merged cells.
+        quick = not _sheets_hold(data, rb"mergeCell ")
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=quick, data_only=True)
         try:
             for each in book.worksheets if quick else ():

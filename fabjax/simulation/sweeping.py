@@ -11,7 +11,7 @@ from jax import Array
 
 from fabjax.core.priors.normal import AnyPrior, Prior
 from fabjax.core.summaries import Summaries
-from fabjax.errors import InputError, check_whole
+from fabjax.errors import InputError, check_flag, check_whole
 from fabjax.multigroup.learning import Learner
 from fabjax.runtime.batches import Progress
 from fabjax.simulation.custom import Custom, check_custom
@@ -104,9 +104,7 @@ def sweep(
     [0.05, 0.05, 0.46, 0.87]
     """
     spec, estimator = _without_learner(spec, estimator)
-    if not isinstance(keep, bool | np.bool_):
-        raise InputError(f"keep must be True or False, not {keep!r}.")
-    if keep and output is None:
+    if check_flag("keep", keep) and output is None:
         raise InputError("keep=True writes replicates.csv, so it needs an output folder.")
     with client_side(scheduler):
         own = design, prior, generator, statistics, parameters, estimator, arms, metrics
