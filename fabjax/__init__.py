@@ -13,10 +13,10 @@ __all__ = [
     "SingleTest", "Status", "Summaries", "VarianceModel", "compare_groups", "cone_power",
     "critical_value", "estimates_test", "expected_power", "f_power", "f_pvalue", "fab_pvalue",
     "fab_statistic", "fab_test", "fit_linking_model", "fit_prior", "g_prior", "group_intervals",
-    "group_pvalues", "hedged_prior", "held_out_priors", "load_hsb", "load_linking_model",
-    "log_likelihood_ratio", "log_radial_integral", "marginal_log_likelihood", "moderate",
-    "multigroup_test", "plan_study", "posterior", "power", "read_table", "replay", "summarise",
-    "summarise_estimates", "sweep", "unconstrain",
+    "group_power", "group_pvalues", "hedged_prior", "held_out_priors", "load_hsb",
+    "load_linking_model", "log_likelihood_ratio", "log_radial_integral", "marginal_log_likelihood",
+    "moderate", "multigroup_test", "plan_study", "posterior", "power", "read_table", "replay",
+    "summarise", "summarise_estimates", "sweep", "unconstrain",
 ]  # fmt: skip
 
 _HOMES = {
@@ -30,6 +30,7 @@ _HOMES = {
     "analysis.one_regression": ("SingleTest", "fab_test"),
     "core.procedure": ("GroupPValues", "Status"),
     "core.summaries": ("Summaries",),
+    "multigroup.arrays.power": ("group_power",),
     "multigroup.arrays.priors": ("fit_prior", "held_out_priors"),
     "multigroup.arrays.pvalues": ("group_intervals", "group_pvalues"),
     "multigroup.arrays.posteriors": ("marginal_log_likelihood", "posterior"),
@@ -87,6 +88,7 @@ if TYPE_CHECKING:
     from fabjax.files.examples import load_hsb
     from fabjax.files.reading import read_table
     from fabjax.multigroup.arrays.posteriors import marginal_log_likelihood, posterior
+    from fabjax.multigroup.arrays.power import group_power
     from fabjax.multigroup.arrays.priors import fit_prior, held_out_priors
     from fabjax.multigroup.arrays.pvalues import group_intervals, group_pvalues
     from fabjax.multigroup.arrays.summaries import moderate, summarise, summarise_estimates

@@ -59,7 +59,7 @@ EstimatorName: TypeAlias = Literal["ml", "moments", "moments-unequal"]
 VariancesName: TypeAlias = Literal["constant", "inverse-gamma", "folded-normal", "empirical"]
 CovarianceName: TypeAlias = Literal["full", "shrunk"]
 HoldoutName: TypeAlias = Literal["auto", "loo", "none"]
-AdjustName: TypeAlias = Literal["bh", "by", "holm", "bonferroni", "e-bh"]
+AdjustName: TypeAlias = Literal["bh", "storey", "by", "holm", "bonferroni", "e-bh"]
 ComponentCount: TypeAlias = int | Literal["auto"]
 PlotKind: TypeAlias = Literal[
     "overview", "pvalues", "sorted", "estimates", "variances", "qq", "intervals", "forest"

@@ -24,7 +24,7 @@ def test_programs_run_without_jaxs_serialiser(monkeypatch, tmp_path):
 def test_a_users_function_runs_without_user_contexts(monkeypatch):
     monkeypatch.delattr(jax, "make_user_context")
     monkeypatch.setattr(functions, "_user_context", functions._user_context.__wrapped__)
-    calls = [functions.Call((jax.ShapeDtypeStruct((2,), float),), ((2,),))]
+    calls = [(jax.ShapeDtypeStruct((2,), float),)]
     double, triple = (
         functions.identify("f", lambda x, k=k: k * x, calls, "float64") for k in (2, 3)
     )

@@ -11,7 +11,7 @@ from experiments.benchmarks.measure import Row
 
 NEEDS_DATA = (
     "pvalues", "ranks", "options", "scaling", "command", "hardware", "wide", "waiting", "noise",
-    "tuning",
+    "tuning", "engine",
 )  # fmt: skip
 NAMES = (
     *NEEDS_DATA, "estimates", "linking", "mixtures", "covariance", "reading", "sweeps", "device",
@@ -59,9 +59,15 @@ def main() -> None:
         if name in NEEDS_DATA and not (arguments.data / "els2002.csv").exists():
             print(f"| {name} | skipped: there is no els2002.csv in {arguments.data} | | | |")
             continue
-        earlier = arguments.against and earlier_figures(arguments.against, arguments.data, name)
-        module = importlib.import_module(f"experiments.benchmarks.{name}")
-        for row in module.run(arguments.data) if name in NEEDS_DATA else module.run():
+        if name == "engine" and not arguments.against:
+            print(f"| {name} | skipped: it needs --against | | | |")
+            continue
+        given, earlier = [arguments.data] * (name in NEEDS_DATA), None
+        if name == "engine":  # The other checkout is its peer.
+            given.append(arguments.against.resolve())
+        elif arguments.against:
+            earlier = earlier_figures(arguments.against, arguments.data, name)
+        for row in importlib.import_module(f"experiments.benchmarks.{name}").run(*given):
             print(f"| {' | '.join(cells(row, earlier or {}))} |", flush=True)
 
 

@@ -136,11 +136,12 @@ def draws_notes(method: Method, tests: int, adjust: str, alpha: float) -> list[s
     if method.name == "auto" or adjust == "e-bh" or not tests:
         return []
     least = 1e-30
-    factor = adjust_pvalues(np.append([least], np.ones(tests - 1)), adjust)[0] / least
+    others = np.linspace(1, 0, tests, endpoint=False)[:-1]  # They are as the null would give.
+    factor = adjust_pvalues(np.append([least], others), adjust)[0] / least
     needed = math.ceil(factor / alpha - 1e-6) - 1
     if method.draws >= needed:
         return []
-    together = ", unless other groups reach it too" if adjust in ("bh", "by") else ""
+    together = ", unless other groups reach it too" if adjust in ("bh", "storey", "by") else ""
     return [
         f"With {method.draws:,} draws no FAB p-value is below {1 / (1 + method.draws):.2g}, which "
         f"cannot survive the {ADJUSTMENTS[adjust].title} adjustment of {counted(tests, 'test')} at "

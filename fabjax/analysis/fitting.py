@@ -28,6 +28,10 @@ LIGHT_BATCH, LIGHT_LANES = 120, 10
 
 Such a fit is so small that, run alone, it spends its time on XLA's bookkeeping.
 """
+NOTHING_TO_FIT = (
+    f"The linking model needs at least {LEAST_GROUPS} groups that have something to test, and "
+    "responses that the model does not fit perfectly."
+)
 
 
 def linking_data(design: Design, reduced: ScaledSummaries) -> LinkingData:
@@ -42,7 +46,7 @@ def _room(groups: WhitenedGroups, how: Estimation) -> int:
     The usual fit skips its padding, so it can take plenty at little cost.
     """
     _, size, count = groups.factor.shape
-    skips = how.estimator == "ml" and how.variances != "empirical" and how.uses_start(size)
+    skips = how.variances != "empirical" and how.uses_start(size)
     if skips and size <= 8 and count <= ROOMS[-1] and host_is_cpu():
         return min(room for room in ROOMS if room >= count)
     return padded_count(count)
@@ -92,10 +96,7 @@ def fit_table(table: SummarisedTable, how: Estimation) -> FittedModel:
     check_enough_groups(data.groups, how.estimator, held_out=0)
     fit = fit_whole(data.groups, table_fitter(data.groups, how, Runner()))
     if not fit.usable:
-        raise InputError(
-            f"The linking model needs at least {LEAST_GROUPS} groups that have something to "
-            "test, and responses that the model does not fit perfectly."
-        )
+        raise InputError(NOTHING_TO_FIT)
     model = describe(table, data, fit, how, spoiler_notes(table, data, how))
     wild = wild_response_notes(table.design) if how.mixed else []
     notes = [*table.dependence.row_warnings(), *table.notes, *model.notes, *wild]

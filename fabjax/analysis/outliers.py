@@ -113,12 +113,16 @@ def _worst_row(design: Design, data: GroupedRows, group: int, by_variance: bool)
 
 
 def response_notes(
-    design: Design, data: GroupedRows, found: Dominance, mixable: bool = False
+    design: Design,
+    data: GroupedRows,
+    found: Dominance,
+    mixable: bool = False,
+    remedies: bool = True,
 ) -> list[str]:
     """Give a note on the responses that spoil the priors.
 
     It names the dominant groups if there are any, and otherwise any wild values. With `mixable`, it
-    suggests fitting a mixture.
+    suggests fitting a mixture. Without `remedies`, it suggests no option at all.
     """
     if not len(found.groups):
         return wild_response_notes(design)
@@ -144,8 +148,9 @@ def response_notes(
         remedy = f"components='auto' fits a mixture that sets such groups apart, or {remedy}"
     return [
         f"{subject} the fit of the linking model: {'its' if one else 'their'} {cause} are far "
-        f"larger than the rest, which costs the other groups' FAB tests power. {advice} "
-        f"If the data are right, {remedy}."
+        f"larger than the rest, which costs the other groups' FAB tests power. {advice}"
+        + f" If the data are right, {remedy}."
+        * remedies
     ]
 
 

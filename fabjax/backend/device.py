@@ -5,6 +5,7 @@ accelerator takes as many as its memory holds.
 """
 
 import contextlib
+import contextvars
 import functools
 import os
 from collections.abc import Callable, Iterator
@@ -24,6 +25,7 @@ ASSUMED_MEMORY = 2**34
 """This stands for the memory of an accelerator that does not state it, or is not attached."""
 
 _imitated_memory: int | None = None
+_kept_on_cpu = contextvars.ContextVar("kept_on_cpu", default=False)
 
 
 @contextlib.contextmanager
@@ -96,8 +98,8 @@ def _kind_on_mesh(arrays: Any) -> str | None:
 
 def on_cpu(arrays: Any = None) -> bool:
     """Tell whether work on these arrays takes the CPU's route."""
-    if _imitated_memory is not None:
-        return False
+    if _kept_on_cpu.get() or _imitated_memory is not None:
+        return _kept_on_cpu.get()
     kind = _kind_on_mesh(arrays)
     return default_device().platform == "cpu" if kind is None else kind == "cpu"
 
@@ -132,6 +134,17 @@ def device_memory() -> int:
 def on_host() -> contextlib.AbstractContextManager[Any]:
     """Make the CPU the default device for a while, so that no array is put on an accelerator."""
     return jax.default_device(jax.local_devices(backend="cpu")[0])
+
+
+@contextlib.contextmanager
+def as_cpu() -> Iterator[None]:
+    """Make this thread trace by the CPU's route, so that all machines give the same program."""
+    before = _kept_on_cpu.set(True)
+    try:
+        with on_host():
+            yield
+    finally:
+        _kept_on_cpu.reset(before)
 
 
 def default_width(arrays: Any, bytes_each: float, most_on_cpu: int = 1) -> int:

@@ -32,7 +32,7 @@ MODERATE_HELP = (
 )
 Moderate = Annotated[bool | None, Option("--moderate/--no-moderate", help=MODERATE_HELP)]
 Holdout = Annotated[str, Option(help="auto, loo, a number of folds, or none.")]
-Adjust = Annotated[Word, Option(help="bh, by, holm, bonferroni or e-bh.")]
+Adjust = Annotated[Word, Option(help="bh, storey, by, holm, bonferroni or e-bh.")]
 Alpha = Annotated[float, Option(help="The level.")]
 Intervals = Annotated[bool, Option("--intervals", help="Add confidence intervals.")]
 Estimates = Annotated[str | None, Option(help="Write each group's estimates here.")]

@@ -41,6 +41,9 @@ def plan(
     folder: Annotated[
         str | None, Option(help="Keep finished work here, so that a stopped plan resumes.")
     ] = None,
+    resume: Annotated[
+        bool, Option("--resume", help="Go on with a folder that another version of fabjax wrote.")
+    ] = False,
     estimator: flags.Estimator = "ml",
     variances: flags.Variances = "constant",
     components: flags.Components = "1",
@@ -89,14 +92,14 @@ def plan(
         )  # fmt: skip
         table = fabjax.plan_study(
             formula, data, group, hypothesis or None, groups=counts, rows=sizes, power=power,
-            prior=fabjax.load_linking_model(model).prior if model else None, scale=scale,
+            prior=fabjax.load_linking_model(model) if model else None, scale=scale,
             estimator=estimator, variances=flags.parse_variances(variances),
             components=flags.word_or_number(components), linking=linking, weights=weights,
             covariance=covariance, moderate=bool(moderate), cluster=cluster,
             independent=independent,
             holdout=flags.word_or_number(holdout), hedge=hedge, adjust=adjust, alpha=alpha,
-            replicates=replicates, seed=seed, plot=plot, folder=folder, scheduler=scheduler,
-            memory_mb=memory_mb, progress=progress or True,
+            replicates=replicates, seed=seed, plot=plot, folder=folder, resume=resume,
+            scheduler=scheduler, memory_mb=memory_mb, progress=progress or True,
         )  # fmt: skip
     if output:
         write_table(table, output)

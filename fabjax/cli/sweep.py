@@ -40,7 +40,8 @@ def sweep(
       gamma = [0.5]         # cov = gamma sigma^2 (X'X)^-1
     """
     flags.leave_gpu_to_workers(scheduler)
-    from fabjax.simulation import store, sweeping
+    from fabjax.simulation import sweeping
+    from fabjax.simulation.runner.folder import PLOT, TABLE
 
     with plain_warnings(), progress_bar() as progress:
         table = sweeping.sweep(
@@ -52,4 +53,4 @@ def sweep(
             progress=progress or True,
         )
     folder = Path(output)
-    print(f"Wrote {len(table):,} rows to {folder / store.TABLE}, and {folder / store.PLOT}.")
+    print(f"Wrote {len(table):,} rows to {folder / TABLE}, and {folder / PLOT}.")

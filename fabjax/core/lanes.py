@@ -103,6 +103,25 @@ def map_lanes(
     return map_batches(of_batch, stacked, width, needed)
 
 
+def map_first(function: Callable[[Any], Any], stacked: Any, count: Array, width: int = 1) -> Any:
+    """Map the function over at least the first `count` entries, `width` at a time.
+
+    One at a time, the loop stops at `count`. A wider loop takes every entry, because the host need
+    not wait for an accelerator between the steps of a loop whose length is known.
+    """
+    if width > 1:
+        return map_lanes(function, stacked, width)
+    function = jax.jit(function)
+    shapes = jax.eval_shape(function, take(stacked, 0))
+    blank = jax.tree.map(lambda one: jnp.zeros((length(stacked), *one.shape), one.dtype), shapes)
+
+    def step(index: Array, results: Any) -> Any:
+        result = function(take(stacked, index))
+        return jax.tree.map(lambda all_, one: all_.at[index].set(one), results, result)
+
+    return lax.fori_loop(np.int32(0), count, step, blank)
+
+
 def with_batch_axis(size: int, batched: Any, tree: Any) -> Any:
     """Give each argument of a `custom_vmap` rule the mapped axis, by repeating any without it."""
     return jax.tree.map(lambda has, leaf: leaf if has else repeated(leaf, size), batched, tree)

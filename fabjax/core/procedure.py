@@ -138,9 +138,10 @@ def _by_counting(seen: Observation, rows: Rows | None, plan: TestPlan) -> tuple[
     score, point, rest, rows = _no_gradient((seen.score, seen.point, seen.rest, rows))
     if plan.method == "permutation":
         hits = count_permutation_hits((score, rows, seen.needed), plan.sampling)
+        draws = plan.sampling.draws
     else:
-        hits = count_hits((score, point, rest, seen.needed), plan.sampling)
-    p, error = counted_pvalue(hits.astype(rest.dtype), plan.sampling.draws.astype(rest.dtype))
+        hits, draws = count_hits((score, point, rest, seen.needed), plan.sampling)
+    p, error = counted_pvalue(hits.astype(rest.dtype), draws.astype(rest.dtype))
     p = jnp.where(jnp.isfinite(seen.value), p, jnp.nan)
     return p, PValue(jnp.log(p), error / p)
 

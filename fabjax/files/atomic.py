@@ -7,6 +7,8 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+PARTIAL = ".partial-"
+
 
 @contextlib.contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
@@ -17,7 +19,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """
     target = Path(os.path.realpath(path))
     ending = "".join(Path(path).suffixes[-2:])[-32:]
-    temporary = target.with_name(f".partial-{uuid.uuid4().hex}{ending}")
+    temporary = target.with_name(f"{PARTIAL}{uuid.uuid4().hex}{ending}")
     try:
         yield temporary
         # Without this, a power cut can leave the new name on an empty file.

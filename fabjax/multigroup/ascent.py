@@ -63,7 +63,7 @@ def ascend(
     step_size: Callable[[Array], Array],
     zeros: Array,
     details: Any,
-    steps: Array,
+    steps: Array | int,
     goal: Array | float,
     memory: int = MEMORY,
     trust_last_step: bool = False,

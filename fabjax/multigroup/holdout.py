@@ -16,22 +16,24 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from fabjax.backend.device import default_width
 from fabjax.core.checks import is_concrete
 from fabjax.core.lanes import map_lanes
 from fabjax.core.priors.normal import AnyPrior, Prior
+from fabjax.core.summaries import Summaries
 from fabjax.core.variances.discrete import START_LEVELS
 from fabjax.errors import InputError, check_whole
+from fabjax.multigroup import leave_one_out
 from fabjax.multigroup.coverage import determined
 from fabjax.multigroup.estimators import Fit, fit_groups, no_start
 from fabjax.multigroup.likelihood import POSTERIOR_NODES, Parameters, WhitenedGroups
 from fabjax.multigroup.maximum import Maximum
 from fabjax.multigroup.mixture import Components, mixture_of, parameter_count, room_for
 from fabjax.multigroup.options import Estimation
-from fabjax.multigroup.whitening import LinkingData
-from fabjax.tree_utils import choose, namespace, repeated, take
+from fabjax.multigroup.whitening import LinkingData, whiten
+from fabjax.tree_utils import all_finite, choose, namespace, repeated, take
 from fabjax.type_hints import NumPyOrJax
 
 FOLDS = 10
@@ -161,12 +163,13 @@ def traced_fitter(groups: WhitenedGroups, how: Estimation, width: int | None = N
     return functools.partial(fit_jobs, groups=groups, how=how, width=width)
 
 
-def _fit_of_each_group(groups: WhitenedGroups, folds: Folds, fitter: Fitter) -> Fit:
+def _fit_of_each_group(
+    groups: WhitenedGroups, folds: Folds, fitter: Fitter, start: Maximum | None = None
+) -> Fit:
     count = len(folds.left_out)
     if folds.coarser:
         start = _fit_of_each_group(groups, folds.coarser, fitter).maximum
-    else:
-        start = repeated(no_start(groups), count)
+    start = start or repeated(no_start(groups), count)
     fits = fitter(Jobs(folds.left_out, folds.wanted, start), folds.of_group)
     return take(fits, namespace(folds).minimum(folds.of_group, count - 1))
 
@@ -190,9 +193,11 @@ def _priors_of(
     return Prior(mean, cov, variance)
 
 
-def hold_out(data: LinkingData, folds: Folds, fitter: Fitter) -> HeldOut:
+def hold_out(
+    data: LinkingData, folds: Folds, fitter: Fitter, start: Maximum | None = None
+) -> HeldOut:
     """Give each group the prior that is fitted to the groups outside its fold."""
-    fits, count = _fit_of_each_group(data.groups, folds, fitter), len(folds.left_out)
+    fits, count = _fit_of_each_group(data.groups, folds, fitter, start), len(folds.left_out)
     covered = folds.left_out[0] == NO_FOLD
     if not (is_concrete(covered) and covered):
         covered |= determined(data.groups, folds.of_group, count + 1)
@@ -201,3 +206,21 @@ def hold_out(data: LinkingData, folds: Folds, fitter: Fitter) -> HeldOut:
     parameters, variance = choose(usable, (fits.maximum.parameters, fits.variance), 1)
     priors = _priors_of(data.groups.features, parameters, variance)
     return HeldOut(choose(usable, priors, np.nan), usable, fits, covered)
+
+
+def traced_hold_out(
+    summaries: Summaries, covariates: Any, how: Estimation, holdout: str | int, width: int | None
+) -> tuple[LinkingData, HeldOut]:
+    """Whiten the summaries and hold each fold out, in JAX alone. `covariates` has no constant."""
+    if covariates is not None:
+        # Centring lets float32 tell a covariate such as a year from the constant.
+        known = choose(all_finite(covariates, 1), lax.stop_gradient(covariates), jnp.nan)
+        centred = covariates - jnp.nanmean(known, 0)
+        covariates = jnp.column_stack([jnp.ones_like(summaries.rss), centred])
+    data, start = whiten(summaries, covariates), None
+    _, size, count = data.groups.factor.shape
+    plain = how.uses_start(size) and how.variance_model is None
+    if plain and holdout == "loo" and count >= leave_one_out.FEWEST_GROUPS:
+        start = leave_one_out.without_each(data.groups, fit_bytes(count, size, how), width)
+    folds = folds_for(holdout, count, warm=how.uses_start(size) and start is None)
+    return data, hold_out(data, folds, traced_fitter(data.groups, how, width), start)

@@ -6,6 +6,7 @@ data do not matter and a gradient's length is a distance in standard errors.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from fabjax.backend.sums import product
 from fabjax.config import own_settings
 from fabjax.core.numerics.derivatives import last_derivative
 from fabjax.core.numerics.elementary import run_if, tiny
-from fabjax.core.numerics.matrices import eigh, matrix_function
+from fabjax.core.numerics.matrices import eigh, eliminate, matrix_function
 from fabjax.multigroup import likelihood
 from fabjax.multigroup.ascent import GOAL, MEMORY, Point, ascend, shift_of_maximum, symmetric_basis
 from fabjax.multigroup.blocks import total_over
@@ -42,7 +43,11 @@ class Maximum(NamedTuple):
     converged: Any
 
 
-class _Frame(NamedTuple):
+class Settled(Maximum):
+    """A start of this type is the maximum already, and needs only its derivative."""
+
+
+class Frame(NamedTuple):
     """These are a round's coordinates. The point x stands for the vector `centre + axes @ x`.
 
     That vector holds the coefficients, S, the log variance and the spread, in that order.
@@ -50,6 +55,8 @@ class _Frame(NamedTuple):
 
     centre: Array
     axes: Array
+    cov_error: Array
+    """This is the standard error of the gradient in the cov, over all the cov's directions."""
 
 
 class _Reweighting(NamedTuple):
@@ -133,11 +140,10 @@ def cold_start(groups: WhitenedGroups) -> Maximum:
     return Maximum(start, 0 * variance, 0 * end.cov, jnp.array(False))
 
 
-def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Frame, Array]:
-    """Give the next round's coordinates, and the standard error of the gradient in the cov.
-
-    The square of that standard error is the information summed over the directions of the cov.
-    """
+def frame_at(
+    groups: WhitenedGroups, last: Maximum, model: Model, from_inside: bool = False
+) -> Frame:
+    """Give the next round's coordinates. `from_inside` promises a cov that is not singular."""
     parameters = last.parameters
     size = len(parameters.relative_cov)
 
@@ -148,21 +154,22 @@ def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Fram
 
     flat, summed, of_mean = total_over(groups)(sums)
     pairs = flat.reshape((size,) * 4) / 2
-    # A zero eigenvalue of S is stationary even where the likelihood rises away from it, so one
-    # scoring step is taken along the steepest rise.
-    slopes, vectors = eigh(last.cov_gradient)
-    rising = jnp.outer(vectors[:, -1], vectors[:, -1])
-    curvature = (jnp.tensordot(pairs, rising) * rising).sum()
-    root = _root(
-        parameters.relative_cov
-        + rising * jnp.maximum(slopes[-1], 0) / (curvature + tiny(flat) ** 0.5)
-    )
+    cov, steepness = parameters.relative_cov, jnp.zeros_like(last.cov_gradient)
+    if not from_inside:
+        # A zero eigenvalue of S is stationary even where the likelihood rises away from it, so one
+        # scoring step is taken along the steepest rise.
+        slopes, vectors = eigh(last.cov_gradient)
+        rising = jnp.outer(vectors[:, -1], vectors[:, -1])
+        curvature = (jnp.tensordot(pairs, rising) * rising).sum()
+        cov += rising * jnp.maximum(slopes[-1], 0) / (curvature + tiny(flat) ** 0.5)
+        steepness = (vectors * jnp.abs(slopes)) @ vectors.T
+    root = _root(cov)
     spread = jnp.maximum(jnp.abs(parameters.spread), 0.03)
 
     basis = symmetric_basis(size).astype(flat.dtype)
     moves = jnp.tensordot(root, basis, 1)
     moves = moves + moves.swapaxes(0, 1)
-    bending = jnp.tensordot((vectors * jnp.abs(slopes)) @ vectors.T, basis, 1)
+    bending = jnp.tensordot(steepness, basis, 1)
     paired = jnp.einsum("kijl,kla->ija", pairs, moves)
     # As a product of its own, the second term fails to compile for a GPU on JAX 0.10.
     left, right = jnp.concatenate([moves, 2 * bending]), jnp.concatenate([paired, basis])
@@ -185,25 +192,35 @@ def _reframe(groups: WhitenedGroups, last: Maximum, model: Model) -> tuple[_Fram
         entries = jnp.tensordot(root, basis) / 2
         axes = axes.at[len(of_mean) : -1, -1].set(jnp.append(entries, -1) * fall * axes[-1, -1])
     axes = axes if groups.known is None else axes.at[-2].set(0)
-    frame = _Frame(_pack(parameters._replace(spread=spread), root), axes)
-    return frame, jnp.sqrt(jnp.einsum("ijij", pairs))
+    centre = _pack(parameters._replace(spread=spread), root)
+    return Frame(centre, axes, jnp.sqrt(jnp.einsum("ijij", pairs)))
 
 
-def _ascend(
-    groups: WhitenedGroups, frame: _Frame, last: Maximum, model: Model, steps: Array
+def with_information(frame: Frame, ratio: float) -> Frame:
+    """Give the coordinates for groups that hold so many times as much information."""
+    return Frame(frame.centre, frame.axes * ratio**-0.5, frame.cov_error * ratio**0.5)
+
+
+def ascend_in(
+    frame: Frame,
+    groups: WhitenedGroups,
+    last: Maximum,
+    slopes_at: Callable[[Parameters], tuple[Array, Parameters]],
+    steps: Array | int,
+    costly: bool = False,
 ) -> tuple[Maximum, Array]:
-    """Run one round of L-BFGS, and give its end and the length of the gradient there."""
+    """Run one round of L-BFGS, and give its end and its distance to go in standard errors.
+
+    That distance is infinite if the likelihood rises away from a singular cov.
+    """
     mean_square = ((groups.effects**2).sum() + groups.rss.sum()) / groups.n.sum()
-    total = total_over(groups, model)
 
     def at(x: Array) -> tuple[Parameters, Array]:
         return _unpack(frame.centre + frame.axes @ x, last.parameters)
 
     def evaluate(x: Array) -> Point:
         parameters, root = at(x)
-        loglik, slopes = total(
-            lambda some: likelihood.likelihood_and_slopes(parameters, some, model)
-        )
+        loglik, slopes = slopes_at(parameters)
         valid = parameters.log_variance > jnp.log(LEAST_RATIO * mean_square)
         cov_gradient = (slopes.relative_cov + slopes.relative_cov.T) / 2
         gradient = _pack(slopes, 2 * cov_gradient @ root)
@@ -219,33 +236,44 @@ def _ascend(
     memory = 2 if groups.known is not None and last.parameters.coefficients.size == 1 else MEMORY
     # An unchecked last step ends at a different point within the goal, so it is taken only where
     # a variance model makes the likelihood costly.
-    goal, costly = GOAL[zeros.dtype.name], model is not None
+    goal = GOAL[zeros.dtype.name]
     end, x = ascend(
         evaluate, step_size, zeros, last.cov_gradient, steps, goal, memory, trust_last_step=costly
     )
     found = Maximum(at(x)[0], end.objective, end.details, end.valid)
-    return found, jnp.sqrt(end.loss_gradient @ end.loss_gradient)
+    slack = 100 * goal * frame.cov_error + tiny(zeros) ** 0.5
+    allowed = slack * jnp.eye(len(end.details), dtype=zeros.dtype)
+    peak = jnp.isfinite(eliminate(allowed - end.details)).all()
+    return found, jnp.where(peak, jnp.sqrt(end.loss_gradient @ end.loss_gradient), jnp.inf)
 
 
-def _maximise(groups: WhitenedGroups, start: Maximum, model: Model) -> Maximum:
-    goal = GOAL[groups.rss.dtype.name]
-    enough = 10 * goal
+def search(groups: WhitenedGroups, start: Maximum, model: Model) -> Maximum:
+    """Climb from the start to the maximum, in as many rounds as that takes."""
+    goal, total = GOAL[groups.rss.dtype.name], total_over(groups, model)
+
+    def slopes_at(parameters: Parameters) -> tuple[Array, Parameters]:
+        return total(lambda some: likelihood.likelihood_and_slopes(parameters, some, model))
 
     def one_round(state: _Round) -> _Round:
         count, last, done = state
-        frame, cov_error = _reframe(groups, last, model)
         # Under `vmap` a finished fit still takes this round, and must not prolong it.
-        end, distance = _ascend(groups, frame, last, model, jnp.where(done, 0, 10 + 3 * count))
-        peak = eigh(end.cov_gradient)[0][-1] <= 10 * enough * cov_error
-        converged = end.converged & peak & (distance <= enough)
+        frame, steps = frame_at(groups, last, model), jnp.where(done, 0, 10 + 3 * count)
+        end, distance = ascend_in(frame, groups, last, slopes_at, steps, model is not None)
+        converged = end.converged & (distance <= 10 * goal)
         stalled = (count > 0) & (end.loglik <= last.loglik) & (converged | (count > 3))
         done = converged & (distance <= goal) | stalled | ~end.converged
         return _Round(count + 1, end._replace(converged=converged), done)
 
-    start = run_if(~jnp.asarray(start.converged), lambda: cold_start(groups), start)
     first = _Round(jnp.int32(0), start, jnp.array(False))
     end = lax.while_loop(lambda state: ~state.done & (state.number < ROUNDS), one_round, first)
     return end.maximum
+
+
+def _maximise(groups: WhitenedGroups, start: Maximum, model: Model) -> Maximum:
+    if isinstance(start, Settled):
+        return Maximum(*start)
+    start = run_if(~jnp.asarray(start.converged), lambda: cold_start(groups), start)
+    return search(groups, start, model)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -263,7 +291,7 @@ def _maximise_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Maximum, M
     groups, start = last_derivative(primals)
     groups_tangent, _ = tangents
     found = _maximise(groups, start, model)
-    frame = _reframe(groups, found, model)[0]
+    frame = frame_at(groups, found, model)
     centre = _pack(found.parameters, _root(found.parameters.relative_cov))
 
     def at(x: Array) -> Parameters:

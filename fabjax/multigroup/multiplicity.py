@@ -1,7 +1,7 @@
 """These are the adjustments for testing many groups, by the names that `adjust=` takes.
 
 SciPy has the two step-up rules, but importing `scipy.stats` takes longer than a whole analysis.
-The tests compare all four rules on p-values with SciPy and statsmodels.
+The tests compare the rules that they share with SciPy and statsmodels.
 """
 
 from collections.abc import Callable
@@ -27,12 +27,22 @@ def _step_up_under_dependence(p: np.ndarray, ranks: np.ndarray, count: np.ndarra
     return _step_up(p, ranks, count) * ((ranks <= count) / ranks).sum(-1, keepdims=True)
 
 
+def _step_up_among_nulls(p: np.ndarray, ranks: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Give the form of Storey's q-values that holds the rate in finite samples.
+
+    The number of nulls is estimated from the p-values above 1/2, and none of those is rejected.
+    """
+    nulls = 2 * (1 + (p > 0.5).sum(-1, keepdims=True))
+    return _step_up(np.where(p > 0.5, np.inf, p), ranks, nulls)
+
+
 def _step_down(p: np.ndarray, ranks: np.ndarray, count: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(p * (count + 1 - ranks), -1)
 
 
 ADJUSTMENTS = {
     "bh": Adjustment("Benjamini-Hochberg", _step_up),
+    "storey": Adjustment("Storey", _step_up_among_nulls),
     "by": Adjustment("Benjamini-Yekutieli", _step_up_under_dependence),
     "holm": Adjustment("Holm", _step_down),
     "bonferroni": Adjustment("Bonferroni", lambda p, ranks, count: p * count),

@@ -83,12 +83,15 @@ def _by_entry(cov: Array, deviation: Array, t: Array) -> Solved:
     return Solved(log(det), distance, squared_norm, -added(work[i, i] for i in rows), sums)
 
 
-def solve(cov: Array, deviation: Array, t: Array, once: Callable[[Array], Array]) -> Solved:
+def solve(
+    cov: Array, deviation: Array, t: Array, once: Callable[[Array], Array], repeated: bool = False
+) -> Solved:
     """Solve each group's system at each node, by entry or in whole arrays.
 
-    `cov` has shape (k, k, groups), and `once` marks what to compute only once.
+    `cov` has shape (k, k, groups), and `once` marks what to compute only once. A system
+    that is `repeated` for many fits counts as one of many groups.
     """
-    many = len(t) > 1 or (len(cov) > 1 and cov.shape[-1] >= MANY_GROUPS)
+    many = len(t) > 1 or (len(cov) > 1 and (repeated or cov.shape[-1] >= MANY_GROUPS))
     if many and len(cov) <= BY_ENTRY:
         return _by_entry(cov, deviation, t)
     return _in_arrays(cov, deviation, t, once)

@@ -53,7 +53,7 @@ class Estimation:
 
     def uses_start(self, size: int) -> bool:
         """Tell whether a fit of this many coefficients is quicker if it starts from another."""
-        return not (self.mixed or self.shrinks(size))
+        return self.estimator == "ml" and not (self.mixed or self.shrinks(size))
 
 
 def check_components(components: Any) -> int | str:

@@ -2,38 +2,40 @@
 
 from __future__ import annotations
 
+import bisect
 import dataclasses
 import functools
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
+from fabjax.analysis.dependence import is_model_warning
 from fabjax.analysis.figures import PLOT_ENDINGS
-from fabjax.analysis.fitted_model import priors_for
-from fabjax.analysis.fitting import fit_table
 from fabjax.analysis.questions import SummarisedTable, pose
-from fabjax.core.priors.checks import check_prior
-from fabjax.core.priors.normal import AnyPrior, shifted
+from fabjax.analysis.results import LinkingModel
+from fabjax.core.priors.normal import AnyPrior
 from fabjax.core.variances import Variances
-from fabjax.design.formulas import INTERCEPT
 from fabjax.design.grouping import Group
 from fabjax.errors import InputError, check_flag, check_probability
 from fabjax.files.atomic import atomic_path
 from fabjax.files.writing import check_destination
-from fabjax.multigroup.options import Estimation, check_estimation
-from fabjax.planning.search import FIRST_ROWS, MOST_ROWS, least_rows
+from fabjax.multigroup.options import check_estimation
+from fabjax.planning.effects import effects_for
+from fabjax.planning.pilot import MOST_ROWS, PilotPopulation, make_pilot
+from fabjax.reports.findings import dropped_rows
 from fabjax.runtime.batches import Progress
-from fabjax.simulation.axes import AXES, Axis, checked_value, checked_values
 from fabjax.simulation.custom import check_custom
-from fabjax.simulation.pilot import Pilot, make_pilot
-from fabjax.simulation.running import check_folder, client_side, reporter, run_plan
-from fabjax.simulation.sweeping import ArmLike, DaskClient, make_plan
+from fabjax.simulation.grid import AXES, Axis, checked_value, checked_values
+from fabjax.simulation.results import table_of
+from fabjax.simulation.runner.running import Running
+from fabjax.simulation.spec import read_spec
+from fabjax.simulation.study import Study
+from fabjax.simulation.sweeping import ArmLike, DaskClient
 from fabjax.type_hints import (
     AdjustName,
     ComponentCount,
@@ -45,27 +47,40 @@ from fabjax.type_hints import (
     TableLike,
 )
 
+FIRST_ROWS = 8
 FIGURES = ["power", "power_error", "adjusted_power", "adjusted_power_error"]
 Simulate = Callable[[Sequence[int], Sequence[int]], pd.DataFrame]
 """This gives the powers at each of some numbers of groups and of rows."""
 
 
-def _pilot(
-    table: SummarisedTable, how: Estimation, prior: Any, scale: float
-) -> tuple[Pilot, float]:
-    """Describe the pilot's groups and their effects, and give the fitted share of null groups."""
-    design, tested, null_share = table.design, table.question.hypothesis, 0.0
-    if prior is None:
-        model = fit_table(table, how)
-        truth, null_share = priors_for(model, table), model.null_share or 0.0
-    else:
-        because = f"the hypothesis tests {len(tested.labels)}: {', '.join(tested.labels)}"
-        one = check_prior(prior, len(tested.labels), because=because)
-        truth = check_prior(one, len(tested.labels), (table.rows.groups,))
-        truth = shifted(jax.tree.map(lambda leaf: np.asarray(leaf, float), truth), -tested.value)
-    covariates = design.covariates[:, [name != INTERCEPT for name in design.covariate_names]]
-    rows = np.column_stack([table.rows.nuisance, table.rows.tested])
-    return make_pilot(rows, table.rows.codes, covariates, truth, scale), null_share
+def _warn_of(table: SummarisedTable, notes: list[str]) -> None:
+    """Pass on what an analysis of the pilot would say, before any time goes into the plan."""
+    if table.design.dropped:
+        notes = [dropped_rows(table.design.dropped), *notes]
+    for note in dict.fromkeys(notes):
+        if not is_model_warning(note):
+            warnings.warn(f"Of the pilot: {note}", RuntimeWarning, stacklevel=3)
+    if reason := table.dependence.against_fab():
+        warnings.warn(
+            f"The pilot shows {reason}, and the plan takes all errors to be independent. In a "
+            "study like the pilot, FAB would give way to the F-test.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def least_rows(reaches: Callable[[int], bool]) -> int | None:
+    """Give a number of rows that `reaches` the target where one fewer does not, or None.
+
+    Larger groups extend the rows of smaller ones, so the simulated power rises almost steadily.
+    """
+    enough = FIRST_ROWS
+    while not reaches(enough):
+        if enough >= MOST_ROWS:
+            return None
+        enough *= 2
+    short = enough // 2 if enough > FIRST_ROWS else 0
+    return bisect.bisect_left(range(enough), True, short + 1, key=reaches)
 
 
 def _search(simulate: Simulate, groups: Sequence[int], power: float) -> pd.DataFrame:
@@ -109,7 +124,7 @@ def plan_study(
     groups: int | Sequence[int],
     rows: int | Sequence[int] | None = None,
     power: float | None = None,
-    prior: AnyPrior | None = None,
+    prior: AnyPrior | LinkingModel | None = None,
     scale: float = 1.0,
     estimator: EstimatorName = "ml",
     variances: Variances = "constant",
@@ -129,14 +144,16 @@ def plan_study(
     seed: int = 0,
     plot: PathLike | None = None,
     folder: PathLike | None = None,
+    resume: bool = False,
     scheduler: str | DaskClient | None = None,
     memory_mb: float | None = None,
     progress: bool | Progress = True,
 ) -> pd.DataFrame:
     """Simulate studies that are like a pilot table, to choose their numbers of groups and rows.
 
-    Each replicate draws groups from the pilot, and each group's rows from its own, both with
-    replacement. The effects are drawn from the pilot's fitted linking model, with normal errors.
+    Each replicate draws groups from the pilot, with replacement. A group repeats its pilot's rows
+    whole, and draws the remainder without replacement. The effects are drawn from the pilot's
+    fitted linking model, with normal errors. Any notes on the pilot come as warnings.
 
     Args:
         formula, data, group, hypothesis: The pilot's analysis, as for `multigroup_test`.
@@ -144,6 +161,7 @@ def plan_study(
         rows: The numbers of rows in each group to try. Give either this or `power`.
         power: Find the least rows that give this power, for each number of groups and each test.
         prior: The distribution of A beta and the error variance, in place of the fitted model.
+            A `LinkingModel` gives its own, with the coefficients matched by name.
         scale: Multiplies every effect, which is the distance of A beta from the null.
         estimator, variances, components, covariance, linking, weights: How the linking model is
             fitted, both to the pilot and in each simulated study.
@@ -154,7 +172,7 @@ def plan_study(
         seed: That of the simulation.
         plot: The path of a picture to draw, which ends in .png, .pdf or .svg.
         folder: A folder for the finished chunks. A plan that was stopped resumes from it.
-        scheduler, memory_mb, progress: As for `sweep`.
+        resume, scheduler, memory_mb, progress: As for `sweep`.
 
     Returns:
         A data frame with `groups`, `rows`, `test`, `power` and `power_error`. The power is the
@@ -169,17 +187,16 @@ def plan_study(
     if (rows is None) == (power is None):
         raise InputError("Give either rows, to find the power, or power, to find the rows.")
     counts = checked_values("groups", AXES["multigroup"]["groups"], groups)
-    if power is None:
-        sizes = checked_values("rows", AXES["multigroup"]["n"], rows)
-    else:
+    sizes = checked_values("rows", AXES["multigroup"]["n"], FIRST_ROWS if rows is None else rows)
+    if power is not None:
         check_probability("power", power)
     if not checked_value("scale", Axis(1.0, 0, 10**6), scale):
         raise InputError("scale must be above 0, or no group would have an effect to find.")
     check_probability("alpha", alpha)
-    check_folder("folder", folder)
+    running = Running(folder, resume, scheduler, memory_mb, progress)
     if plot is not None:
         check_destination(plot, endings=PLOT_ENDINGS)
-    how, report = check_estimation(estimator, variances, components, covariance), reporter(progress)
+    how = check_estimation(estimator, variances, components, covariance)
     both = {"moderate": True, "holdout": holdout} if check_flag("moderate", moderate) else {}
     if both and variances == "constant" and not how.mixed:
         # With equal variances in the simulated studies, there would be too much to borrow.
@@ -189,30 +206,24 @@ def plan_study(
         "covariance": covariance, "holdout": holdout, "hedge": hedge,
     }  # fmt: skip
     own = {"f": {"statistic": "f", **both}, "fab": fab | both}
-    with client_side(scheduler):
+    with running.as_client():
         table = pose(formula, data, group, hypothesis, linking, weights, cluster, independent)
         with jax.enable_x64(True):
-            pilot, null_share = _pilot(table, how, prior, float(scale))
-        custom = dataclasses.replace(check_custom(arms=arms), pilot=pilot)
+            effects = effects_for(table, how, prior)
+            pilot = make_pilot(table, effects.priors, float(scale), max(sizes))
+        _warn_of(table, effects.notes)
+        custom = check_custom(arms=arms)
         spec = {"kind": "multigroup", "replicates": replicates, "seed": seed, "adjust": adjust}
         spec["arms"] = {name: arm for name, arm in own.items() if name not in custom.arms}
-        fixed = {"p": pilot.tested, "null_share": null_share, "alpha": alpha}
+        fixed = {"p": pilot.means.shape[-1], "null_share": effects.null_share, "alpha": alpha}
 
         def simulate(groups: Sequence[int], rows: Sequence[int]) -> pd.DataFrame:
-            plan = make_plan(spec | {"grid": {"groups": groups, "n": rows, **fixed}}, custom)
+            checked = read_spec(spec | {"grid": {"groups": groups, "n": rows, **fixed}}, custom)
             part = "" if power is None else f"{groups[0]}-groups-{rows[0]}-rows"
-            output = None if folder is None else Path(folder) / part
-            found = run_plan(plan, output, scheduler, memory_mb, report)
+            found = table_of(Study(checked, PilotPopulation(checked, pilot)), running, part)
             return found.rename(columns={"n": "rows"})[["groups", "rows", "test", *FIGURES]]
 
         found = simulate(counts, sizes) if power is None else _search(simulate, counts, power)
-    if reason := table.dependence.against_fab():
-        warnings.warn(
-            f"The pilot shows {reason}, and the plan takes all errors to be independent. In a "
-            "study like the pilot, FAB would give way to the F-test.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
     if plot is not None:
         _draw(found, power, plot)
     return found

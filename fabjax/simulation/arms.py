@@ -25,7 +25,8 @@ from fabjax.multigroup.holdout import check_holdout
 from fabjax.multigroup.moderation import check_moderable
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
 from fabjax.multigroup.options import Estimation, check_estimation, check_learner
-from fabjax.simulation.custom import digest_arrays
+from fabjax.simulation.custom import as_whole
+from fabjax.simulation.functions import digest_arrays
 
 MOST_DRAWS = 10**7
 TRUE_PRIOR = "true"
@@ -47,8 +48,8 @@ class Own:
 
 
 @dataclasses.dataclass(frozen=True)
-class OfSummaries(Own):
-    """This is a statistic of (summaries, prior), as a table takes. Any other needs the rows."""
+class OfRows(Own):
+    """One of the sweep's `statistics`, which is a function of (u, X, prior)."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,11 +88,8 @@ class Test:
     variance_inflation: float = 1.0
     moderation: str | int | None = None
     """This is the holdout with which variances are borrowed, or None if they are not."""
-
-    @property
-    def needs_rows(self) -> bool:
-        """Tell whether the statistic is a function of the user's that takes a group's rows."""
-        return isinstance(self.statistic, Own) and not isinstance(self.statistic, OfSummaries)
+    screen: float | None = None
+    """This is that of `Sampling`. An arm that does not give its `draws` gets one in each cell."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,20 +128,15 @@ def _arrays(tree: Any) -> Own:
         raise InputError(f"A {type(tree).__name__} must hold numbers.") from None
 
 
-def _takes_summaries(function: Any) -> bool:
-    """Tell a statistic of (summaries, prior) from one of (u, X, prior).
-
-    One that could be either is of rows, unless it has an argument that is named `summaries`.
-    """
-
-    def takes(count: int) -> bool:
-        try:
-            inspect.signature(function).bind(*[None] * count)
-        except (TypeError, ValueError):
-            return False
-        return True
-
-    return takes(2) and (not takes(3) or "summaries" in inspect.signature(function).parameters)
+def _check_arguments(statistic: Any) -> None:
+    """Refuse a statistic of rows, with the way to give one."""
+    try:
+        inspect.signature(statistic).bind(None, None)
+    except TypeError:
+        raise InputError(
+            "statistic must be a function of (summaries, prior). Give one of (u, X, prior) to the "
+            "sweep, as in statistics={'mine': function}, and its name to the arm."
+        ) from None
 
 
 def _holdout(options: Mapping[str, Any]) -> str | int:
@@ -152,18 +145,17 @@ def _holdout(options: Mapping[str, Any]) -> str | int:
 
 
 def _links(linking: Any) -> bool:
-    if linking is True:
-        return True
-    if (
-        linking is None
-        or linking is False
-        or (isinstance(linking, str) and linking in ("1", "none"))
-    ):
-        return False
-    raise InputError(
-        f"linking is true or false in a sweep, not {linking!r}. It tells whether the priors' mean "
-        "follows the groups' covariates."
-    )
+    if type(linking).__name__ != "bool":  # NumPy's has this name too.
+        raise InputError(
+            f"linking is true or false in a sweep, not {linking!r}. It tells whether the priors' "
+            "mean follows the groups' covariates."
+        )
+    return bool(linking)
+
+
+def with_whole_numbers(options: Mapping[str, Any]) -> dict[str, Any]:
+    whole = "replicates", "seed", "draws", "holdout", "components"
+    return {name: as_whole(value) if name in whole else value for name, value in options.items()}
 
 
 class ArmReader:
@@ -176,8 +168,8 @@ class ArmReader:
         if callable(learner := defaults.get("estimator")):
             self._own("estimator", learner, "learner")
 
-    def _own(self, role: str, function: Any, title: str, kind: type[Own] = Own) -> Own:
-        return self._functions.setdefault((role, id(function)), kind(title, function))
+    def _own(self, role: str, function: Any, title: str) -> Own:
+        return self._functions.setdefault((role, id(function)), Own(title, function))
 
     def fitting(self, name: str, given: Mapping[str, Any]) -> Fitting:
         if (prior := given.get("prior")) is not None:
@@ -205,13 +197,17 @@ class ArmReader:
 
     def _statistic(self, name: str, given: Any) -> str | Own:
         if callable(given):
-            kind = OfSummaries if _takes_summaries(given) else Own
-            return self._own("statistic", given, f"statistic {name!r}", kind)
+            _check_arguments(given)
+            if name in self.statistics:
+                raise InputError("One of the statistics has the same name.")
+            return self._own("statistic", given, f"statistic {name!r}")
         check_choice("statistic", given, (*STATISTICS, *self.statistics))
-        return given if given in STATISTICS else Own(f"statistic {given!r}", self.statistics[given])
+        return (
+            given if given in STATISTICS else OfRows(f"statistic {given!r}", self.statistics[given])
+        )
 
     def _sampling(
-        self, statistic: str | Own, given: Mapping[str, Any], usual: str | None
+        self, statistic: str | Own, given: Mapping[str, Any]
     ) -> tuple[str | None, int | None]:
         """Give the method, or None for whichever is faster, and the draws if they are given."""
         if isinstance(statistic, Own):
@@ -223,7 +219,7 @@ class ArmReader:
             if method == "auto" and (unused := [key for key in ("draws", "seed") if key in given]):
                 raise InputError(f"This test has a closed form, so leave out {listed(unused)}.")
         else:
-            method = given.get("method", self.defaults.get("method", usual))
+            method = given.get("method", self.defaults.get("method"))
         draws = given.get("draws", None if method == "auto" else self.defaults.get("draws"))
         if draws is not None:
             check_whole("draws", draws, 1, MOST_DRAWS)
@@ -231,9 +227,9 @@ class ArmReader:
         check_method("fab", "auto" if method is None else method, draws)
         return method, draws
 
-    def _test(self, name: str, given: Mapping[str, Any], usual_method: str | None) -> Test:
+    def test(self, name: str, given: Mapping[str, Any]) -> Test:
         statistic = self._statistic(name, given.get("statistic", "fab"))
-        method, draws = self._sampling(statistic, given, usual_method)
+        method, draws = self._sampling(statistic, given)
         seed, hedge = given.get("seed"), given.get("hedge")
         inflation = given.get("variance_inflation", 1.0)
         check_whole("seed", seed or 0, 0)
@@ -260,12 +256,11 @@ class ArmReader:
             raise InputError("Your statistics take one Prior, so they cannot go with components.")
         if isinstance(statistic, Own) and hedge:
             raise InputError(OWN_HEDGE_LIMIT)
-        test = Test(statistic, fitting, method, draws, seed, hedge, float(inflation), moderation)
-        if test.needs_rows and moderation:
+        if isinstance(statistic, OfRows) and moderation:
             raise InputError("moderate needs a statistic of (summaries, prior), and not of rows.")
-        return test
+        return Test(statistic, fitting, method, draws, seed, hedge, float(inflation), moderation)
 
-    def read(self, name: str, given: Any, usual_method: str | None = None) -> Arm:
+    def read(self, name: str, given: Any) -> Arm:
         """Check an arm, which is a table of options or a function."""
         with blamed(name):
             adjust = self.defaults.get("adjust", "bh")
@@ -279,7 +274,7 @@ class ArmReader:
                 if option not in OPTIONS:
                     hint = IMPOSSIBLE.get(option) or suggest(option, OPTIONS)
                     raise InputError(f"Unknown option {option!r}. {hint}")
-            test = self._test(name, given, usual_method)
+            test = self.test(name, with_whole_numbers(given))
             intervals, alpha = given.get("intervals", False), given.get("alpha")
             if not isinstance(intervals, bool):
                 raise InputError(f"intervals must be true or false, not {intervals!r}.")

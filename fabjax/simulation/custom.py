@@ -1,7 +1,7 @@
 """This module checks what a sweep can take only from Python: designs, a prior and functions."""
 
 import dataclasses
-import hashlib
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,7 +14,6 @@ from fabjax.core.priors.checks import check_prior
 from fabjax.core.priors.normal import AnyPrior
 from fabjax.core.score.statistics import STATISTICS
 from fabjax.errors import InputError
-from fabjax.simulation.pilot import Pilot
 
 MOST_ENTRIES = 10**7
 """The design matrices that one replicate holds in full may have this many entries in all."""
@@ -32,12 +31,19 @@ class Custom:
     estimator: Callable[..., Any] | None = None
     arms: dict[str, Any] = dataclasses.field(default_factory=dict)
     metrics: dict[str, Callable[..., Any]] = dataclasses.field(default_factory=dict)
-    pilot: Pilot | None = None
-    """`plan_study` gives this, in place of designs and a prior."""
+    population: Callable[..., Any] | None = None
 
-    def __bool__(self) -> bool:
-        """Tell whether the user gave a design, a prior, a generator or a statistic."""
-        return bool(self.designs or self.prior or self.generator or self.statistics)
+    @property
+    def of_rows(self) -> list[str]:
+        """Name the arguments that were given, of those that say how rows are drawn or tested."""
+        given = {"design": self.designs, "generator": self.generator, "statistics": self.statistics}
+        return [name for name, value in given.items() if value]
+
+
+def as_whole(value: Any) -> Any:
+    """Give a float that is whole but for rounding, as 1e4 is, as an int. Leave all else alone."""
+    is_float = isinstance(value, float | np.floating) and math.isfinite(value)
+    return round(float(value)) if is_float and math.isclose(value, round(float(value))) else value
 
 
 def _matrix(label: Any, values: Any) -> np.ndarray:
@@ -83,6 +89,7 @@ def check_custom(
     estimator: Any = None,
     arms: Any = None,
     metrics: Any = None,
+    population: Any = None,
 ) -> Custom:
     arms = named("arms", arms, "options or functions")
     metrics = named("metrics", metrics, "functions")
@@ -96,13 +103,19 @@ def check_custom(
             raise InputError(f"The statistic {name!r} must be a function with a name of its own.")
     if generator is not None and not callable(generator):
         raise InputError("generator must be a function of (key, X, beta, cell).")
-    if parameters and generator is None:
-        raise InputError("parameters are passed to a generator, and none is given.")
+    if population is not None and not callable(population):
+        raise InputError("population must be a function of (key, cell).")
+    if parameters and generator is None and population is None:
+        raise InputError("parameters are passed to a population or a generator, and none is given.")
     if estimator is not None and not callable(estimator):
         raise InputError("estimator= takes a function. A name such as 'ml' goes in the spec.")
-    return Custom(
-        _designs(design), prior, generator, statistics, parameters, estimator, arms, metrics
-    )
+    own = Custom(
+        _designs(design), prior, generator, statistics, parameters, estimator, arms, metrics,
+        population,
+    )  # fmt: skip
+    if population and (unused := own.of_rows + ["prior"] * (prior is not None)):
+        raise InputError(f"The population draws the whole table, so leave out {unused[0]}=.")
+    return own
 
 
 def checked_prior(prior: Any, columns: set[int]) -> AnyPrior:
@@ -116,14 +129,6 @@ def checked_prior(prior: Any, columns: set[int]) -> AnyPrior:
 def check_entries(entries: int) -> None:
     if entries > MOST_ENTRIES:
         raise InputError(
-            f"A replicate's design would have {entries:,} entries. With your own design, prior, "
-            f"generator or statistic the limit is {MOST_ENTRIES:,}."
+            f"A replicate's design would have {entries:,} entries. With your own design, "
+            f"generator or statistics, or with permutations, the limit is {MOST_ENTRIES:,}."
         )
-
-
-def digest_arrays(tree: Any) -> str:
-    leaves, structure = jax.tree.flatten(tree)
-    digest = hashlib.sha256(str(structure).encode())
-    for leaf in leaves:
-        digest.update(repr(np.shape(leaf)).encode() + np.asarray(leaf, "<f8").tobytes())
-    return digest.hexdigest()

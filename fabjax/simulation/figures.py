@@ -1,119 +1,135 @@
-"""This module lists a study's figures, finds them in each replicate, and names their columns."""
+"""The third step of a replicate: each arm's findings become figures, which are then summed.
 
-import warnings
-from collections.abc import Callable, Hashable
-from typing import Any
+Every figure is a ratio sum a / sum b, where each replicate gives one a and one b. The groups of a
+replicate share their priors, so a standard error comes from the variation between replicates.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fabjax.core.procedure import Status
 from fabjax.errors import InputError
-from fabjax.multigroup.learning import fault
-from fabjax.simulation import metrics, tallies
-from fabjax.simulation.arms import Fitting, Own
-from fabjax.simulation.replicate import Found
-from fabjax.simulation.spec import Spec
-from fabjax.simulation.stages import TABLE, folds_of, settled
-from fabjax.tree_utils import take
+from fabjax.multigroup.multiplicity import adjust_pvalues
+from fabjax.simulation.procedures import Found
 
+RATES = ("rejection_rate", "level", "power", "fdr", "adjusted_power", "no_prior")
+OF_INTERVALS = ("coverage", "width")
+UNDEFINED = "undefined"
+"""This figure is the share of groups for which a rival gave NaN."""
 SUFFIXES = ("", "_error", "_difference", "_difference_error", "_undefined")
+"""Each figure may have a column with each of these endings."""
+MOMENTS, CROSS_MOMENTS = 5, 4
+"""Each figure keeps so many sums of its own, and so many with the baseline. See `moments`."""
+PARTS = 720_720
+"""A false discovery proportion is counted in this many parts, so that its sums are exact."""
+LARGEST = 1e140
+"""A value beyond this counts as not finite, since the sum of its squares might not be."""
+
+Ratio = tuple[np.ndarray, np.ndarray]
+"""A figure's a and b, with an entry for each replicate."""
 
 
-def _check_learner(fitting: Fitting | None, cell: dict[str, Any], no_prior: np.ndarray) -> None:
-    """Blame the user's estimator if it left a group without a prior."""
-    if fitting and isinstance(fitting.estimator, Own) and no_prior.any():
-        folds = folds_of(fitting, cell)
-        cause = "A prior is not finite, or its cov is not positive semi-definite."
-        raise fault(fitting.estimator.value, np.nonzero(no_prior)[1][0] % folds, folds, cause)
+class Findings(NamedTuple):
+    """What an arm found, as a metric sees it. Each array has an entry for each group."""
+
+    p: Any
+    p_adj: Any
+    low: Any = None
+    """The ends of the intervals are None unless the arm has them."""
+    high: Any = None
 
 
-class Figures:
-    """These are the figures that every arm of a study gets: ours, and then the user's metrics."""
-
-    def __init__(
-        self, spec: Spec, own: dict[str, Callable[..., Any]], shapes: list[tuple[int, int]]
-    ) -> None:
-        """Check the user's metrics, for each of these shapes of theta."""
-        self.spec, arms = spec, spec.arms.values()
-        intervals = {arm.intervals for arm in arms}
-        self.names = [*tallies.RATES, *tallies.OF_INTERVALS * any(intervals)]
-        self.names += [tallies.UNDEFINED] * any(isinstance(arm.test, Own) for arm in arms)
-        taken = {*spec.grid.columns, "test", "cell", "replicate", "standard_error"}
-        taken |= {name + suffix for name in self.names for suffix in SUFFIXES}
-        self.metrics = {}
-        for name, function in own.items():
-            if taken & (columns := {name + suffix for suffix in SUFFIXES}):
-                raise InputError(f"The metric {name!r} needs a name that no other column has.")
-            taken |= columns
-            self.metrics[name] = metrics.check_metric(name, function, shapes, intervals)
-        self.names += self.metrics
-        self.baseline = None if spec.baseline is None else spec.tests.index(spec.baseline)
-        self.whole = not (own or any(intervals))
-        """This tells whether all the sums are whole numbers."""
-        self.sums = tallies.MOMENTS + tallies.CROSS_MOMENTS * (spec.baseline is not None)
-        """Each figure keeps this many sums."""
-
-    def _of_arm(
-        self, name: str, cell: dict[str, Any], results: dict[Hashable, Any]
-    ) -> list[tallies.Ratio]:
-        arm, real = self.spec.arms[name], np.s_[..., : cell["groups"]]
-        test, alpha = settled(arm, cell), arm.alpha or cell["alpha"]
-        found: Found = take(results[test], real)
-        theta = results[TABLE][:, : cell["groups"]].astype(float)
-        tallies.check_found(found, name, isinstance(test, Own))
-        no_prior = (
-            np.zeros(found.p.shape, bool) if found.usable is None else ~np.array(found.usable)
+def of_test(name: str, found: Found, draws: int | None, adjust: str) -> Findings:
+    """Give a built-in test's findings. `draws` is None unless its p-values were counted."""
+    p, status = found.p.astype(float), found.status
+    if count := np.count_nonzero(p < 0):
+        raise InputError(
+            f"The statistic {name!r} was NaN in {count:,} of {p.size:,} tests. It must be defined "
+            "for all responses."
         )
-        if isinstance(test, Own):
-            p = np.asarray(found.p, float)
-            counted = ~np.isnan(p)
-        else:
-            _check_learner(test.fitting, cell, no_prior)
-            p = tallies.pvalues(found, None if test.method == "auto" else test.draws)
-            counted = np.ones(p.shape, bool)
-        ends = results[test, alpha][real] if arm.intervals else None
-        findings = tallies.findings(p, found, arm.adjust, ends)
-        ratios = tallies.ratios(findings, theta, alpha, counted, no_prior)
-        for title, metric in self.metrics.items():
-            ratios[title] = tallies.of_metric(metrics.evaluate(metric, findings, theta))
-        return [ratios[title] for title in self.names]
+    if draws and found.p.dtype != float:  # Its rounding would move a p-value across a threshold.
+        p = np.where(status < Status.NO_PRIOR, np.round(p * (1 + draws)) / (1 + draws), p)
+    # Responses that are all 0, as counts may be, stay in the family of tests.
+    p = np.where(status == Status.CONSTANT_RESPONSE, 1, p)
+    p = np.where(status == Status.NOTHING_TO_TEST, np.nan, p)
+    log_lr = None if found.log_lr is None else np.nan_to_num(found.log_lr.astype(float))
+    return Findings(p, adjust_pvalues(p, adjust, log_lr))
 
-    def of_replicates(self, cell: dict[str, Any], results: dict[Hashable, Any]) -> np.ndarray:
-        """Give the numerators and denominators, in the shape (2, arms, figures, replicates)."""
-        pairs = [self._of_arm(name, cell, results) for name in self.spec.arms]
-        return np.moveaxis(np.array(pairs, np.int64 if self.whole else float), 2, 0)
 
-    def _left_out(self, counts: np.ndarray, subject: str, complaint: str, unit: str) -> np.ndarray:
-        """Warn of each arm that has some undefined results, and give their counts."""
-        counts = counts.astype(np.int64)
-        for name, count in zip(self.spec.arms, counts.sum(0).tolist(), strict=True):
-            if count:
-                message = f"{subject} {name!r} {complaint} {count:,} {unit}, which are left out."
-                warnings.warn(message, RuntimeWarning, stacklevel=7)
-        return counts
+def of_rival(name: str, found: Found, adjust: str) -> Findings:
+    p = found.p.astype(float)
+    p_adj = adjust_pvalues(p, adjust) if found.p_adj is None else found.p_adj.astype(float)
+    if (wrong := np.append(p[(p < 0) | (p > 1 + 1e-6)], p_adj[p_adj < 0])).size:
+        raise InputError(f"The arm {name!r} gave {wrong[0]:g}, which is not a p-value.")
+    undefined = np.isnan(p) | np.isnan(p_adj)
+    return Findings(np.where(undefined, np.nan, p), np.where(undefined, np.nan, p_adj))
 
-    def columns(self, counts: np.ndarray) -> dict[str, np.ndarray]:
-        """Turn the summed counts into the table's columns, each of shape (cells, arms)."""
-        spec, columns = self.spec, {}
-        sums = counts.reshape(*counts.shape[:2], len(self.names), -1)
-        for place, name in enumerate(self.names):
-            figure = tallies.figure(sums[:, :, place], spec.replicates, self.baseline)
-            if name == tallies.UNDEFINED:
-                columns[name] = self._left_out(
-                    figure.numerator, "The arm", "gave NaN for", "groups"
-                )
-                continue
-            columns[name] = figure.value
-            if name == "rejection_rate":
-                columns["standard_error"] = figure.error
-            if spec.is_study or name not in ("rejection_rate", "no_prior"):
-                columns[f"{name}_error"] = figure.error
-            if figure.difference is not None and figure.difference_error is not None:
-                columns[f"{name}_difference"] = figure.difference
-                columns[f"{name}_difference_error"] = figure.difference_error
-            if metric := self.metrics.get(name):
-                applies = [arm.intervals >= metric.needs_intervals for arm in spec.arms.values()]
-                missing = (spec.replicates - figure.denominator) * applies
-                columns[f"{name}_undefined"] = self._left_out(
-                    missing, f"The {metric.title} of the arm", "was not finite in", "replicates"
-                )
-        return columns
+
+def ratios(
+    found: Findings, theta: np.ndarray, alpha: float, counted: np.ndarray, no_prior: np.ndarray
+) -> dict[str, Ratio]:
+    """Give an arm's figures. The groups that are not `counted` are in none but UNDEFINED."""
+
+    def share(events: np.ndarray, among: np.ndarray) -> Ratio:
+        return np.where(among, events, 0).sum(1), among.sum(1)
+
+    # A Monte Carlo p-value can equal its threshold exactly, and rounding must not decide that.
+    rejected, discovered = (values <= alpha * (1 + 1e-12) for values in (found.p, found.p_adj))
+    null, non_null = counted & ~theta.any(-1), counted & theta.any(-1)
+    false_share = np.round(PARTS * (discovered & null).sum(1) / np.maximum(discovered.sum(1), 1))
+    figures = {
+        "rejection_rate": share(rejected, counted),
+        "level": share(rejected, null),
+        "power": share(rejected, non_null),
+        "fdr": (false_share, PARTS * counted.any(1)),
+        "adjusted_power": share(discovered, non_null),
+        "no_prior": share(no_prior, counted),
+        UNDEFINED: share(~counted, np.ones_like(counted)),
+    }
+    if found.low is None:
+        return figures | dict.fromkeys(OF_INTERVALS, (np.zeros(len(theta)),) * 2)
+    width = found.high - found.low
+    covered = (found.low <= theta[..., 0]) & (theta[..., 0] <= found.high)
+    return figures | {"coverage": share(covered, counted), "width": share(width, width < LARGEST)}
+
+
+def of_metric(values: np.ndarray) -> Ratio:
+    finite = np.abs(values) < LARGEST
+    return np.where(finite, values, 0), finite
+
+
+def moments(pairs: np.ndarray, baseline: int | None) -> np.ndarray:
+    """Sum over the replicates. `pairs` has the shape (replicates, arms, figures, 2).
+
+    The sums are those of a, b, a^2, ab and b^2. With a baseline whose pairs are c and d, those of
+    ac, ad, bc and bd follow. The result has a row for each arm.
+    """
+    a, b = both = np.ascontiguousarray(pairs.swapaxes(0, -1))
+    terms = [a, b, a * a, a * b, b * b]
+    if baseline is not None:
+        terms += [own * other for own in (a, b) for other in both[:, baseline]]
+    return np.stack(terms, axis=2).sum(-1).reshape(len(a), -1)
+
+
+def columns_of(sums: np.ndarray, replicates: int, baseline: int | None) -> dict[str, np.ndarray]:
+    """Give a figure's columns by their endings, from sums of shape (cells, arms, moments).
+
+    The errors are by the delta method. A value is NaN where there is no group to count, and an
+    error is NaN with a single replicate.
+    """
+    a, b, aa, ab, bb, *cross = np.moveaxis(sums.astype(float), -1, 0)
+    correction = replicates / (replicates - 1) if replicates > 1 else np.nan
+    with np.errstate(invalid="ignore", divide="ignore"):
+        value = a / b
+        scatter = np.maximum(aa - 2 * value * ab + value * value * bb, 0)
+        found = {"": value, "_error": np.sqrt(scatter * correction) / b}
+        if baseline is None:
+            return found
+        base, (ac, ad, bc, bd) = np.s_[:, baseline, None], cross
+        shared = (ac - value[base] * ad - value * bc + value * value[base] * bd) / (b * b[base])
+        separate = scatter / b**2 + scatter[base] / b[base] ** 2
+        # Arms that agree in every replicate have an error of 0, which rounding would not leave.
+        paired = np.where(separate - 2 * shared < 1e-12 * separate, 0, separate - 2 * shared)
+        error = np.sqrt(paired * correction)
+        return found | {"_difference": value - value[base], "_difference_error": error}

@@ -1,6 +1,7 @@
 """This module identifies a function of the user's by what it computes.
 
-Python compares functions by identity, which misses a change in a global or a captured value.
+Python compares functions by identity, which misses a change in a global or a captured value. The
+program that JAX makes of a function shows both, unless it calls back into Python.
 """
 
 import contextlib
@@ -9,125 +10,174 @@ import functools
 import hashlib
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from fabjax.config import host_settings
+from fabjax.backend.device import as_cpu
+from fabjax.config import host_settings, seeded_key
 from fabjax.errors import InputError
+from fabjax.simulation.callbacks import with_safe_callbacks
+
+KEY = "a random key"
+"""In a call, this stands for one."""
+Call = tuple[Any, ...]
+"""The arguments of one call, with shapes in place of arrays."""
 
 
-@functools.cache
-def _user_context() -> Any:
-    """Give a context whose value JAX adds to the key under which it caches a trace.
-
-    It is made only once a user's function needs it, since making it causes every `jit` to trace
-    anew. The interface is experimental. Without it a function that the user has jitted keeps its
-    first trace, as it does anywhere else in JAX.
-    """
-    make = getattr(jax, "make_user_context", None)
-    return make() if make else contextlib.nullcontext
-
-
-def _traced_for(name: str) -> Any:
-    """Give a context in which JAX traces a user's inner functions again, once for each new name.
-
-    JAX caches the traces of the functions that the user's `jit`s and loops call, so it would
-    otherwise miss a change in their globals.
-    """
-    return _user_context()(name)
-
-
-class Call(NamedTuple):
-    """This describes one way in which a sweep calls a function."""
-
-    args: tuple[Any, ...]
-    returns: tuple[Any, ...]
-    """The function must return one of these shapes. If there are none, it may return any."""
+def in_dtype(tree: Any, dtype: str) -> Any:
+    """Convert the leaves to NumPy arrays, with floats in this dtype and integers in int32."""
+    kinds = {"f": dtype, "i": "int32", "b": "bool"}
+    return jax.tree.map(lambda leaf: np.asarray(leaf, kinds[np.asarray(leaf).dtype.kind]), tree)
 
 
 def shapes_of(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
 
 
+def digest_arrays(tree: Any) -> str:
+    leaves, structure = jax.tree.flatten(tree)
+    digest = hashlib.sha256(str(structure).encode())
+    for leaf in leaves:
+        digest.update(repr(np.shape(leaf)).encode() + np.asarray(leaf, "<f8").tobytes())
+    return digest.hexdigest()
+
+
+@functools.cache
+def _user_context() -> Any:
+    """Give a context whose value JAX adds to the key under which it caches a trace.
+
+    Without it, JAX would miss a change in the globals of the user's own jitted functions. It is
+    made only when it is needed, since making it causes every `jit` to trace anew. The interface is
+    experimental, and if it goes, such a function keeps its first trace, as it does elsewhere.
+    """
+    make = getattr(jax, "make_user_context", None)
+    return make() if make else contextlib.nullcontext
+
+
 @dataclasses.dataclass(frozen=True)
 class UserFunction:
-    """This wrapper equals any other that computes the same, so it can key a compiled program."""
+    """It equals any other that provably computes the same, so it can key a compiled program."""
 
-    function: Callable[..., Any] = dataclasses.field(compare=False)
-    calls: Sequence[Call] = dataclasses.field(compare=False)
-    dtype: str
+    function: Any = dataclasses.field(compare=False)
     digest: str
-    host_code: int | None
-    """This is the function's `id` if it calls back into Python, which no digest can see."""
+    unseen: str = ""
+    """If JAX cannot see all of the function, this is a name that no other has."""
+    dtype: str = "float64"
+    calls: Sequence[Call] = dataclasses.field(default=(), compare=False)
+    returns: Sequence[Any] = dataclasses.field(default=(), compare=False)
+    """These are the shapes of each call's result."""
 
     def __call__(self, *args: Any) -> Any:
-        with _traced_for(self.digest):
-            return self.function(*args)
+        with _user_context()(self.digest + self.unseen):
+            return (with_safe_callbacks(self.function) if self.unseen else self.function)(*args)
+
+    def has_changed(self) -> bool:
+        if self.unseen or not self.calls:
+            return False
+        return _examine(self.function, self.calls, self.dtype).digest != self.digest
+
+    def ignores(self, argument: Callable[[Any], Any], part: Callable[[Any], Any]) -> bool:
+        """Tell whether a `part` of the result owes nothing to one of the call's arrays."""
+
+        def mapped(*args: Any) -> Any:
+            def of(value: Any) -> Any:
+                given = jax.tree.map(lambda leaf: value if leaf is argument(args) else leaf, args)
+                return part(self(*given))
+
+            # `vmap` refuses `out_axes=None` for a result that depends on what is mapped.
+            return jax.vmap(of, out_axes=None)(argument(args)[None])
+
+        try:
+            with host_settings(self.dtype):
+                jax.eval_shape(mapped, *_with_keys(self.calls[0]))
+        except (ValueError, NotImplementedError):
+            return False
+        return True
+
+
+def untraced(function: Callable[..., Any]) -> UserFunction:
+    return UserFunction(function, "unseen", uuid.uuid4().hex)
+
+
+def _with_keys(call: Call) -> Call:
+    return tuple(seeded_key(0) if isinstance(each, str) else each for each in call)
+
+
+def _trace(function: Callable[..., Any], args: Call) -> Any:
+    def call(*args: Any) -> Any:  # This wrapper is new each time, so JAX has no trace of it.
+        with _user_context()(uuid.uuid4().hex):
+            return function(*args)
+
+    return jax.jit(call).trace(*_with_keys(args))
+
+
+def _programs(item: Any) -> Iterator[Any]:
+    """Yield a traced program, and all those inside it."""
+    if isinstance(item, tuple | list):
+        for each in item:
+            yield from _programs(each)
+    elif hasattr(item, "eqns"):
+        yield item
+        yield from _programs([[*step.params.values()] for step in item.eqns])
+
+
+def _constants(program: Any) -> Iterator[bytes]:
+    inner = getattr(program, "jaxpr", program)
+    atoms = [*inner.outvars, *(atom for step in inner.eqns for atom in step.invars)]
+    for value in [*getattr(program, "consts", ()), *(a.val for a in atoms if hasattr(a, "val"))]:
+        is_key = jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+        yield np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
+
+
+def _examine(function: Callable[..., Any], calls: Sequence[Call], dtype: str) -> UserFunction:
+    _user_context()  # It must not be made in the middle of a trace.
+    digest, returns, opaque = hashlib.sha256(), [], False
+    with as_cpu(), host_settings(dtype):
+        for args in calls:
+            traced = _trace(function, args)
+            returns.append(shapes_of(traced.out_info))
+            programs = [*_programs(traced.jaxpr)]
+            names = {step.primitive.name for program in programs for step in program.eqns}
+            opaque |= any(word in name for name in names for word in ("callback", "ffi", "pallas"))
+            digest.update((text := "" if opaque else traced.lower().as_text()).encode())
+            if opaque or "jax.const" in text:  # JAX may move large constants out of the text.
+                digest.update(b"".join(b"".join(_constants(each)) for each in programs))
+    name = uuid.uuid4().hex if opaque else ""
+    return UserFunction(function, digest.hexdigest(), name, dtype, calls, returns)
 
 
 def identify(
     title: str, function: Callable[..., Any], calls: Sequence[Call], dtype: str
 ) -> UserFunction:
-    """Check that the function traces and returns the right shapes, and digest its programs."""
-    _user_context()  # It must not be made in the middle of a trace.
-    digest, calls_back = hashlib.sha256(), False
-    for args, returns in calls:
-        try:
-            with host_settings(dtype):
-                traced = _trace(function, args)
-                lowered = _lower(traced)
-        except Exception as error:
-            cause = str(error).partition("\n")[0]
-            message = f"The {title} must be a function that JAX can trace: {cause}"
-            raise InputError(message) from error
-        returned = returns and jax.tree.map(lambda leaf: leaf.shape, lowered.out_info)
-        if returns and returned not in returns:
-            raise InputError(
-                f"The {title} must return an array of shape {returns[0]}, not {returned}."
-            )
-        text = lowered.as_text(debug_info=False)
-        digest.update(text.encode())
-        calls_back |= "callback" in text
-        if "jax.const" in text:  # JAX has moved large constants out of the text.
-            for constant in _constants(traced.jaxpr):
-                digest.update(_as_bytes(constant))
-    host_code = id(function) if calls_back else None
-    return UserFunction(function, calls, dtype, digest.hexdigest(), host_code)
-
-
-def _trace(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-    # This wrapper is new each time, so JAX has no trace of it. Its name is part of stored digests.
-    def call(*args: Any) -> Any:
-        with _traced_for(uuid.uuid4().hex):
-            return function(*args)
-
-    return jax.jit(call).trace(*args)
-
-
-def _lower(traced: Any) -> Any:
-    """Lower for the CPU if possible, so that machines with different devices agree on a digest."""
+    """Check that JAX can trace the function in each of these calls, and digest its programs."""
     try:
-        return traced.lower(lowering_platforms=("cpu",))
-    except Exception:  # The function may hold a kernel that is written for one accelerator.
-        return traced.lower()
+        found, again = (_examine(function, calls, dtype) for _ in range(2))
+    except InputError as error:
+        raise InputError(f"The {title} failed: {error}") from error
+    except Exception as error:
+        cause = f"{type(error).__name__}: " + str(error).partition("\n")[0]
+        raise InputError(f"The {title} must be a function that JAX can trace. {cause}") from error
+    if found.digest != again.digest:
+        raise InputError(
+            f"The {title} gives JAX other numbers each time it is traced, as it would if it drew "
+            "from NumPy and ignored its key. Those numbers would be the same in every replicate. "
+            "Draw with jax.random, from the key."
+        )
+    return dataclasses.replace(found, digest="unseen") if found.unseen else found
 
 
-def _constants(item: Any) -> Iterator[Any]:
-    """Yield the values that a program captures, and those that the programs inside it capture."""
-    if isinstance(item, tuple | list):
-        for each in item:
-            yield from _constants(each)
-    elif hasattr(item, "eqns"):
-        yield from getattr(item, "consts", ())
-        program = getattr(item, "jaxpr", item)
-        atoms = [*program.outvars, *(atom for step in program.eqns for atom in step.invars)]
-        yield from (atom.val for atom in atoms if hasattr(atom, "val"))
-        yield from _constants([list(step.params.values()) for step in program.eqns])
+def check_returns(title: str, function: UserFunction, *allowed: Sequence[Any]) -> None:
+    """Refuse a result of another shape. Each of `allowed` has a shape for every call."""
+    for result, *shapes in zip(function.returns, *allowed, strict=True):
+        if (found := jax.tree.map(lambda leaf: leaf.shape, result)) not in shapes:
+            raise InputError(f"The {title} must return an array of shape {shapes[0]}, not {found}.")
 
 
-def _as_bytes(constant: Any) -> bytes:
-    if jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
-        constant = jax.random.key_data(constant)
-    return np.asarray(constant).tobytes()
+def check_random(title: str, function: UserFunction, responses: Callable[[Any], Any]) -> None:
+    if function.ignores(lambda args: args[0], responses):
+        raise InputError(
+            f"The {title} ignores its key, so every replicate would have the same responses. Draw "
+            "them with jax.random, from that key, and not from NumPy or a fixed key."
+        )

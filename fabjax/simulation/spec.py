@@ -3,20 +3,16 @@
 import dataclasses
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fabjax.core.checks import DEFAULT_DRAWS
 from fabjax.core.score.statistics import STATISTICS
-from fabjax.errors import InputError, check_choice, check_flag, check_whole, suggest
-from fabjax.multigroup.holdout import check_holdout
+from fabjax.errors import InputError, check_choice, check_whole, suggest
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
-from fabjax.multigroup.options import check_estimation, check_learner
-from fabjax.simulation.arms import MOST_DRAWS, Arm, ArmReader, describe
-from fabjax.simulation.axes import AXES, OPTIONAL, STUDY_AXES, Axis, checked_values, listed
+from fabjax.simulation.arms import Arm, ArmReader, OfRows, Test, describe, with_whole_numbers
 from fabjax.simulation.custom import Custom, named
-from fabjax.simulation.grid import Grid, read_grid
+from fabjax.simulation.grid import AXES, Axis, Grid, checked_values, listed, read_grid
 
 MOST_BYTES = 2**22
 MOST_REPLICATES = {"single": 10**9, "multigroup": 10**7, "estimates": 10**7}
@@ -26,14 +22,11 @@ _ARM_DEFAULTS = (
     "method",
 )  # fmt: skip
 _STUDY_KEYS = (*_ARM_DEFAULTS, "arms", "baseline")
-_STORED_DEFAULTS = {
-    "estimator": "ml", "variances": "constant", "holdout": "auto", "adjust": "bh", "draws": None,
-}  # fmt: skip
 
 
 @dataclasses.dataclass(frozen=True)
 class Spec:
-    """This is a checked spec."""
+    """A checked spec, with the user's `own` parts of the sweep."""
 
     kind: str
     replicates: int
@@ -42,40 +35,44 @@ class Spec:
     grid: Grid
     arms: dict[str, Arm]
     """These include an arm for each of the spec's `tests`."""
-    options: dict[str, Any]
-    """These options were given for all the arms."""
     baseline: str | None
-    metrics: tuple[str, ...]
-    is_study: bool
-    """This tells whether it uses anything that version 1 of the stored format cannot hold."""
+    own: Custom
+
+    def _tests(self) -> list[Test]:
+        return [arm.test for arm in self.arms.values() if isinstance(arm.test, Test)]
 
     @property
-    def tests(self) -> tuple[str, ...]:
-        return tuple(self.arms)
+    def permutes(self) -> bool:
+        return any(test.method == "permutation" for test in self._tests())
 
     @property
-    def size(self) -> int:
-        """Give the number of cells."""
-        return self.grid.size
+    def needs_rows(self) -> bool:
+        return self.permutes or any(isinstance(test.statistic, OfRows) for test in self._tests())
 
-    def description(self) -> dict[str, Any]:
-        """Give the spec in plain values, for the sweep's folder."""
-        plain = {
-            "kind": self.kind, "replicates": self.replicates, "tests": self.tests,
-            "grid": self.grid.crossed, "defaults": self.grid.defaults, "seed": self.seed,
-            "dtype": self.dtype, **_STORED_DEFAULTS, **self.options,
-        }  # fmt: skip
-        if plain.get("components") == 1:
-            del plain["components"]
-        if not self.is_study:
-            return plain
-        return plain | {
-            "cells": self.grid.listed,
-            "columns": self.grid.columns,
+    def check_names(self, figures: Sequence[str], endings: Sequence[str] = ()) -> None:
+        """Refuse a parameter or a metric that would share a column with anything else.
+
+        `figures` names our own columns. A metric has a column with each of the `endings`.
+        """
+        taken = {*figures, "test", "standard_error"}
+        for name in self.own.parameters:
+            if name in taken:
+                raise InputError(f"The parameter {name!r} needs a name that no other column has.")
+        taken |= {*self.grid.columns, "cell", "replicate"}
+        for name in self.own.metrics:
+            if taken & (columns := {name + ending for ending in endings}):
+                raise InputError(f"The metric {name!r} needs a name that no other column has.")
+            taken |= columns
+
+    def description(self, arrays: str) -> dict[str, Any]:
+        """Give the spec in plain values, with the digest of the user's `arrays`, for the folder."""
+        return {
+            "kind": self.kind, "replicates": self.replicates, "seed": self.seed,
+            "dtype": self.dtype, "columns": self.grid.columns, "grid": self.grid.crossed,
+            "cells": self.grid.listed, "tests": [*self.arms],
             "arms": {name: describe(arm) for name, arm in self.arms.items()},
-            "baseline": self.baseline,
-            "metrics": self.metrics,
-        }
+            "baseline": self.baseline, "metrics": [*self.own.metrics], "arrays": arrays,
+        }  # fmt: skip
 
 
 def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -98,12 +95,12 @@ def read_source(source: Any) -> Mapping[str, Any]:
         raise InputError(f"The spec must be a path or a dict, not {type(given).__name__}.")
     for name in given:
         if name not in (known := _KEYS + _STUDY_KEYS):
-            is_axis = any(name in axes for axes in (*AXES.values(), *OPTIONAL.values()))
+            is_axis = any(name in axes for axes in AXES.values())
             hint = "It goes under [grid]." if is_axis else suggest(name, known)
             raise InputError(f"Unknown key {name!r} in the spec. {hint}")
     if missing := [name for name in ("kind", "replicates") if name not in given]:
         raise InputError(f"The spec needs {' and '.join(missing)}.")
-    return given
+    return with_whole_numbers(given)
 
 
 def _check_kind(given: Mapping[str, Any], custom: Custom) -> str:
@@ -111,64 +108,49 @@ def _check_kind(given: Mapping[str, Any], custom: Custom) -> str:
     check_choice("kind", kind := given["kind"], AXES)
     if kind == "single":
         unused = [name for name in _STUDY_KEYS if name in given]
-        unused += [name for name in ("estimator", "arms", "metrics") if getattr(custom, name)]
+        unused += [
+            name for name in ("estimator", "arms", "metrics", "population") if getattr(custom, name)
+        ]
         if unused:
             raise InputError(f'{unused[0]} applies only to kind = "multigroup" or "estimates".')
-    rows = {
-        "design": custom.designs,
-        "generator": custom.generator,
-        "statistics": custom.statistics,
-    }
-    if kind == "estimates" and (unused := [name for name, value in rows.items() if value]):
-        raise InputError(f'{unused[0]}= needs rows, and kind = "estimates" has none.')
+    if kind == "estimates" and custom.of_rows:
+        raise InputError(f'{custom.of_rows[0]}= needs rows, and kind = "estimates" has none.')
     return kind
 
 
-def _options(given: Mapping[str, Any], custom: Custom) -> dict[str, Any]:
-    """Check the options that the spec gives to all its arms."""
+def _reader(given: Mapping[str, Any], custom: Custom) -> ArmReader:
+    """Check the options that the spec gives to all its arms, even if no arm takes them."""
     options = {name: given[name] for name in _ARM_DEFAULTS if name in given}
-    model = options.get("variances", "constant"), options.get("components", 1)
-    covariance = options.get("covariance", "full")
-    if custom.estimator:
-        check_learner(*model, covariance)
-        if "estimator" in options:
-            raise InputError("The spec names an estimator, and estimator= gives another.")
-    check_estimation(options.get("estimator", "ml"), *model, covariance)
+    if custom.estimator and "estimator" in options:
+        raise InputError("The spec names an estimator, and estimator= gives another.")
     if not isinstance(options.get("variances", ""), str):
         raise InputError(
             "Above [grid], variances is the name of a model, such as 'inverse-gamma'. An arm may "
             "give its parameters."
         )
-    check_holdout(options.get("holdout", "auto"))
-    check_choice("adjust", options.get("adjust", "bh"), ADJUSTMENTS)
-    check_choice("method", options.get("method", "auto"), DEFAULT_DRAWS)
-    check_whole("draws", options.get("draws", 1), 1, MOST_DRAWS)
     if options.get("method") == "auto" and "draws" in options:
         raise InputError("Above [grid], draws is for Monte Carlo and permutations, not for 'auto'.")
-    if "moderate" in options:
-        options["moderate"] = check_flag("moderate", options["moderate"])
-    return {
-        name: value if isinstance(value, str | bool) else int(value)
-        for name, value in options.items()
-    }
-
-
-def _arms(given: Mapping[str, Any], custom: Custom, options: dict[str, Any]) -> dict[str, Arm]:
-    """Give the arms of `tests` and of the user's statistics, and then the others."""
-    own = named("arms", given.get("arms"), "tables of options")
-    tests = given.get("tests", [] if own or custom.arms else ["f", "fab"])
-    if listed(tests) or not (own or custom.arms or custom.statistics):
-        tests = checked_values("tests", Axis(choices=(*STATISTICS, *custom.statistics)), tests)
-    tests = [*tests, *(name for name in custom.statistics if name not in [*tests, *own])]
-    if twice := [name for name in custom.arms if name in own] + [
-        name for name in own | custom.arms if name in tests
-    ]:
-        raise InputError(f"Two arms or tests are called {twice[0]!r}.")
+    check_choice("adjust", options.get("adjust", "bh"), ADJUSTMENTS)
     learner = {"estimator": custom.estimator} if custom.estimator else {}
     reader = ArmReader(options | learner, custom.statistics)
-    method = "monte-carlo" if given["kind"] == "multigroup" else None
-    arms = {name: reader.read(name, {"statistic": name}, method) for name in tests}
-    return arms | {name: reader.read(name, arm) for name, arm in (own | custom.arms).items()}
+    reader.test("", {})
+    return reader
+
+
+def _arms(given: Mapping[str, Any], custom: Custom) -> dict[str, Arm]:
+    """Give the arms of `tests` and of the user's statistics, and then the others."""
+    reader, stated = _reader(given, custom), named("arms", given.get("arms"), "tables of options")
+    others = stated | custom.arms
+    tests = given.get("tests", [] if others else ["f", "fab"])
+    if listed(tests) or not (others or custom.statistics):
+        tests = checked_values("tests", Axis(choices=(*STATISTICS, *custom.statistics)), tests)
+    tests = [*tests, *(name for name in custom.statistics if name not in [*tests, *others])]
+    if twice := [name for name in [*tests, *stated] if name in custom.arms] + [
+        name for name in tests if name in stated
+    ]:
+        raise InputError(f"Two arms or tests are called {twice[0]!r}.")
+    options = {name: {"statistic": name} for name in tests} | others
+    return {name: reader.read(name, arm) for name, arm in options.items()}
 
 
 def read_spec(source: Any, custom: Custom) -> Spec:
@@ -178,15 +160,8 @@ def read_spec(source: Any, custom: Custom) -> Spec:
     check_whole("replicates", given["replicates"], 1, MOST_REPLICATES[kind])
     check_whole("seed", seed := given.get("seed", 0), 0)
     check_choice("dtype", dtype := given.get("dtype", "float64"), ("float64", "float32"))
-    options = _options(given, custom)
-    arms = _arms(given, custom, options)
+    arms = _arms(given, custom)
     if (baseline := given.get("baseline")) is not None:
         check_choice("baseline", baseline, arms)
     grid = read_grid(kind, given.get("grid", {}), given.get("cells"), custom, _KEYS + _STUDY_KEYS)
-    new_keys = given.keys() & {"cells", "arms", "baseline", "method", "covariance", "moderate"}
-    new_axes = STUDY_AXES.keys() & grid.crossed.keys() - custom.parameters.keys()
-    is_study = bool(new_keys or new_axes or custom.arms or custom.metrics or kind == "estimates")
-    return Spec(
-        kind, int(given["replicates"]), int(seed), dtype, grid, arms, options, baseline,
-        tuple(custom.metrics), is_study,
-    )  # fmt: skip
+    return Spec(kind, int(given["replicates"]), int(seed), dtype, grid, arms, baseline, custom)

@@ -1,7 +1,7 @@
 """This module draws random variables whose parameters are data, without a rejection loop."""
 
 import functools
-import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import special
 
 from fabjax.backend.functions import horner
 from fabjax.backend.fusion import compute_once
+from fabjax.core.numerics.elementary import expm1, log1p, on_circle
 
 REACH = 6.5
 """`chi_square` clips its normal variables at this many standard deviations."""
@@ -50,24 +51,33 @@ def t_scale(df: Array | float) -> Array:
     return jnp.where(df > 2, df - 2, df)
 
 
-def draw_laws(uniform: Array, df: Array | float) -> dict[str, Array]:
-    """Make a variable of each law from each pair of uniform variables on the first axis.
+def draw_law(uniform: Array, names: tuple[str, ...], index: Array | int, df: Any) -> Array:
+    """Turn pairs of uniform variables, on the first axis, into the law at this index among names.
 
     All have mean 0 and variance 1, except for the t with at most 2 degrees of freedom.
     """
-    exponential, turn = -jnp.log1p(-uniform[0]), jnp.cos(2 * math.pi * uniform[1])
+    exponential, (turn, _) = -log1p(-uniform[0]), on_circle(uniform[1])
     normal = jnp.sqrt(2 * exponential) * turn
     # The t is Bailey's polar method, which is Box and Muller's with a heavier radius.
-    return {
+    laws = {
         "normal": normal,
-        "t": jnp.sqrt(t_scale(df) * jnp.expm1(2 * exponential / df)) * turn,
+        "t": jnp.sqrt(t_scale(df) * expm1(2 * exponential / df)) * turn,
         "laplace": jnp.copysign(exponential, turn) * 0.5**0.5,
         "skewed": exponential - 1,
         "bimodal": 0.3 * normal + jnp.copysign(0.91**0.5, uniform[1] - 0.5),
         # Its factor is common to a whole group, and is applied there.
         "spherical-t": normal,
     }
-
-
-def pick(laws: dict[str, Array], names: tuple[str, ...], index: Array) -> Array:
     return lax.select_n(index, *(laws[name] for name in names))
+
+
+def normal_of(uniform: Array) -> Array:
+    return draw_law(uniform, ("normal",), 0, 1.0)
+
+
+def square_root(cov: Any) -> np.ndarray:
+    """Give S with S S' = cov. It comes from the correlations, so the units lose it no digits."""
+    sd = np.sqrt(np.maximum(np.diag(cov), 0))
+    units = np.where(sd > 0, sd, 1)
+    values, vectors = np.linalg.eigh(cov / units / units[:, None])
+    return sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

@@ -16,6 +16,18 @@ def test_adjustments_match_statsmodels_and_skip_untested_groups(adjust):
     np.testing.assert_allclose(found, [np.nan, *multipletests(p, method=NAMES[adjust])[1]])
 
 
+@given(st.lists(st.floats(0, 1), min_size=1, max_size=30), st.floats(0.01, 0.99))
+def test_storey_rejects_up_to_the_largest_threshold_that_holds_the_rate(p, alpha):
+    p = np.array(p)
+    nulls = 2 * (1 + (p > 0.5).sum())
+    passing = [t for t in p if t <= 0.5 and t * nulls / (p <= t).sum() <= alpha]
+    adjusted = adjust_pvalues(np.append(p, np.nan), "storey")
+    assert (
+        np.isnan(adjusted[-1])
+        and ((adjusted[:-1] <= alpha) == (p <= max(passing, default=-1))).all()
+    )
+
+
 @given(st.lists(st.floats(-5, 12), min_size=1, max_size=30))
 def test_e_bh_rejects_the_largest_ratios(log_ratios):
     ratios, count = np.exp(log_ratios), len(log_ratios)

@@ -1,5 +1,7 @@
 """Plans, against the power of the t-test in closed form."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pandas as pd
@@ -9,11 +11,14 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fabjax
-from fabjax.planning.search import MOST_ROWS, least_rows
+from fabjax.analysis.questions import pose
+from fabjax.planning.pilot import MOST_ROWS, _like_pilot, make_pilot
+from fabjax.planning.plans import least_rows
 from fabjax.runtime import programs
-from fabjax.simulation.pilot import draw_like_pilot, make_pilot, resample_rows
+from fabjax.simulation.runner.work import Unit
 from fabjax.tree_utils import repeated
 
+FILES = Path(__file__).parents[1] / "inputs" / "files"
 RANDOM = np.random.default_rng(0)
 PILOT = pd.DataFrame({"g": np.repeat(np.arange(30), 9), "y": RANDOM.normal(3, 2, 270)})
 QUESTION = "y ~ 1", PILOT, "g", "Intercept = 2"
@@ -63,18 +68,86 @@ def test_the_command_draws_effects_from_the_fitted_model(command_line):
 
 
 def test_groups_rows_and_effects_are_drawn_from_the_pilot():
-    codes, covariates = np.array([2, 0, 2, 1, 0, 2]), np.array([[1.0], [np.nan], [3.0], [5.0]])
+    """The squares of x are powers of 10, so their sum shows how often each row was taken."""
+    data = pd.DataFrame(
+        {"g": [1, 0, 1, 0, 1], "x": 10 ** (np.arange(5) / 2), "y": RANDOM.random(5)}
+    )
     variance = fabjax.DiscreteVariance([1.0, 9.0], [0.25, 0.75])
     parts = [fabjax.Prior([5.0], [[0.25]], 4.0), fabjax.Prior([-5.0], [[0.0]], variance)]
-    truth = repeated(fabjax.Mixture(parts, [1, 4]), 4)
-    pilot = make_pilot(np.arange(6.0)[:, None], codes, covariates, truth, 2.0)
-    pilot = jax.tree.map(jax.numpy.asarray, pilot)
-    source, theta, sigma = map(np.asarray, draw_like_pilot(pilot, jax.random.key(0), 8000))
-    shares = [source.mean(), *((sigma.round(9) == value).mean() for value in (2, 1, 3))]
-    assert shares == pytest.approx([0.5, 0.2, 0.2, 0.6], abs=0.02)
+    truth = repeated(fabjax.Mixture(parts, [1, 4]), 2)
+    pilot = make_pilot(pose("y ~ 0 + x", data, "g"), truth, 2.0, 5)
+    draw = jax.jit(_like_pilot, static_argnames=("longest", "most_rows"))
+    unit = Unit(jax.random.key(0), 0)
+    table = jax.device_get(
+        draw(unit, pilot, np.full(8000, 5, np.int32), 0.0, longest=3, most_rows=None)
+    )
+    squares, counts = np.unique((table.summaries.factor**2).round(), return_counts=True)
+    assert squares.tolist() == [2030, 3020, 10202, 20102, 20201]
+    np.testing.assert_allclose(counts / 8000, [1 / 4] * 2 + [1 / 6] * 3, atol=0.02)
+    theta, variances = table.theta[:, 0], table.summaries.rss / 4
     assert stats.kstest(theta[theta > 0], stats.norm(10, 1).cdf).pvalue > 0.001
-    rows = resample_rows(pilot, np.array([0, 1]), RANDOM.random((2, 99)))[..., 0]
-    assert [set(each) for each in rows.tolist()] == [{1, 4}, {0, 2, 5}]
+    found = [(theta > 0).mean(), variances[theta > 0].mean(), variances[theta < 0].mean()]
+    assert found == pytest.approx([0.2, 4, 7], rel=0.08)
+
+
+def f_power_of(*question, **options):
+    """Only the F-test is wanted, which needs no fit in each replicate."""
+    plan = fabjax.plan_study(*question, groups=16, arms={"fab": {"statistic": "f"}}, **options)
+    return plan["power"][0], 4 * plan["power_error"][0]
+
+
+def test_a_balanced_pilot_stays_balanced():
+    pilot, prior = fabjax.read_table(FILES / "balanced_pilot.csv"), fabjax.Prior([3], [[0]], 1)
+    power, slack = f_power_of("expr ~ treated", pilot, "gene", rows=6.0, prior=prior)
+    assert power == pytest.approx(stats.ncf.sf(stats.f.isf(0.05, 1, 4), 1, 4, 9 * 1.5), abs=slack)
+
+
+def test_one_wild_group_does_not_decide_the_plan():
+    pilot = fabjax.read_table(FILES / "wild_pilot.csv")
+    with pytest.warns(
+        RuntimeWarning, match="Group '2' dominates.*-999.*leaves such groups out"
+    ) as w:
+        power, _ = f_power_of("relief ~ arm", pilot, "clinic", rows=12)
+    tame, _ = f_power_of("relief ~ arm", pilot[pilot["clinic"] != 2], "clinic", rows=12)
+    assert (len(w), w[0].filename) == (1, __file__) and power == pytest.approx(tame, abs=0.03)
+
+
+def test_a_pilot_with_nothing_to_test_is_refused_under_any_prior():
+    pilot = fabjax.read_table(FILES / "untestable_pilot.csv")
+    for prior in (None, fabjax.Prior([3], [[0]], 1)):
+        with pytest.raises(fabjax.InputError, match="groups that have something to test"):
+            f_power_of("mark ~ program", pilot, "school", rows=6, prior=prior)
+
+
+def three_predictors():
+    random = np.random.default_rng(1)
+    data = pd.DataFrame(random.normal(size=(400, 3)) * [1, 0.2, 1], columns=[*"abc"])
+    slopes = np.repeat(random.normal([0, 2, 0.2], [0.1, 1, 0.3], (20, 3)), 20, axis=0)
+    return data.assign(
+        g=np.arange(400) // 20, y=(data * slopes).sum(axis=1) + random.normal(size=400)
+    )
+
+
+@pytest.mark.large
+def test_neither_the_units_nor_the_order_of_the_terms_change_a_plan():
+    data = three_predictors()
+    usual, slack = f_power_of("y ~ a + b + c", data, "g", rows=12)
+    scaled, _ = f_power_of("y ~ a + b + c", data.assign(b=data["b"] * 1e12), "g", rows=12)
+    model = fabjax.fit_linking_model("y ~ a + b + c", data, "g")
+    turned, _ = f_power_of("y ~ b + c + a", data, "g", rows=12, prior=model)
+    assert [scaled, turned] == pytest.approx([usual] * 2, abs=2 * slack)
+    with pytest.raises(fabjax.InputError, match="coefficients a, b and c, and this plan tests a"):
+        f_power_of("y ~ a + b + c", data, "g", "a + c", rows=12, prior=model)
+
+
+def test_shares_in_float32_have_the_rank_that_the_table_gives_them():
+    share = np.tile(np.linspace(0.05, 0.95, 10), 8)
+    data = pd.DataFrame({"a": share, "b": 1 - share}, dtype="float32")
+    data = data.assign(g=np.arange(80) // 10, y=RANDOM.normal(size=80))
+    prior = fabjax.Prior([2.0, 0], np.zeros((2, 2)), 1)
+    power, slack = f_power_of("y ~ a + b", data, "g", rows=10, prior=prior, replicates=2000)
+    expected = stats.ncf.sf(stats.f.isf(0.05, 1, 8), 1, 8, 4 * 10 * share.var())
+    assert power == pytest.approx(expected, abs=slack)
 
 
 @given(st.integers(1, 2 * MOST_ROWS))

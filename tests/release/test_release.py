@@ -118,25 +118,45 @@ def chunks(folder):
     return {path.name: path.stat().st_mtime_ns for path in (folder / "chunks").iterdir()}
 
 
+def opened(sweep, folder):
+    """The table, and the number of chunks that were found in the folder."""
+    told = []
+    arguments = {"output": folder, "progress": lambda stage, done, total: told.append(done)}
+    try:
+        return fabjax.sweep(**arguments, **sweep), told[0]
+    except fabjax.InputError as error:
+        # Whether a function's digest is still the same depends on the version of JAX.
+        assert "resume=True" in str(error) and sweep.keys() - {"spec", "keep"}
+        return fabjax.sweep(**arguments, **sweep, resume=True), told[0]
+
+
 @pytest.mark.parametrize("state", ["finished", "half"])
 @pytest.mark.parametrize(("release", "name"), of_each("SWEEPS"))
 def test_sweep_folders_open_and_resume(release, name, state, tmp_path, other_settings):
-    stored = release.FIXTURES / "sweeps" / name
-    folder, expected = shutil.copytree(stored / state, tmp_path / "copy"), stored / "finished"
+    """The cells that were stored keep their figures. The others get new random numbers."""
+    stored, sweep = release.FIXTURES / "sweeps" / name, release.SWEEPS[name]
+    folder = shutil.copytree(stored / state, tmp_path / "copy")
+    expected = pd.read_csv(stored / "finished" / "results.csv")
+    first, every = chunks(folder), chunks(stored / "finished")
+    # Each fixture has two cells, and the first half of its chunks is the first cell's.
+    whole = np.array([name in first for name in sorted(every)]).reshape(2, -1).all(1)
+    old = np.repeat(whole if name != "single" else [whole.all()] * 2, len(expected) // 2)
     for settings in (other_settings(seeds=True), contextlib.nullcontext()):
-        before, told = chunks(folder), {}
+        before = chunks(folder)
         with settings:
-            table = fabjax.sweep(
-                output=folder,
-                progress=lambda stage, done, total: told.setdefault(stage, done),  # noqa: B023
-                **release.SWEEPS[name],
-            )
-        assert told["Chunks"] == len(before)
-        assert before.items() <= chunks(folder).items()
-        assert_frame_equal(table, pd.read_csv(expected / "results.csv"), rtol=1e-12)
-        if release.SWEEPS[name].get("keep"):
-            kept = (pd.read_csv(each / "replicates.csv") for each in (folder, expected))
-            assert_frame_equal(*kept, rtol=1e-12)
+            table, found = opened(sweep, folder)
+        assert found == len(before) and before.items() <= chunks(folder).items()
+        assert [column for column in table if column in expected] == list(expected)
+        assert_frame_equal(table.loc[old, list(expected)], expected[old], rtol=1e-12)
+        error = np.hypot(table["standard_error"], expected["standard_error"])
+        assert (abs(table["rejection_rate"] - expected["rejection_rate"]) <= 4 * error).all()
+        if sweep.get("keep"):
+            kept = [pd.read_csv(each / "replicates.csv") for each in (folder, stored / "finished")]
+            assert_frame_equal(*(each[whole[each["cell"]]] for each in kept), rtol=1e-12)
+    version = json.loads((folder / "sweep.json").read_text())["format"]
+    assert (version == 3) == (state == "half")
+    with pytest.raises(fabjax.InputError, match="differs in seed"):
+        fabjax.sweep(**sweep | {"spec": sweep["spec"] | {"seed": 99}}, output=folder, resume=True)
 
 
 @pytest.mark.parametrize("resumed", [False, True])
@@ -144,7 +164,7 @@ def test_an_old_folder_refuses_a_change_that_its_digest_missed(tmp_path, resumed
     folder = shutil.copytree(program.FIXTURES / "sweeps" / "captured" / "half", tmp_path / "copy")
     sweep = program.SWEEPS["captured"]
     if resumed:
-        fabjax.sweep(output=folder, **sweep)
+        opened(sweep, folder)
     before = chunks(folder), (folder / "sweep.json").read_text()
     with pytest.raises(fabjax.InputError, match="differs in generator"):
         fabjax.sweep(sweep["spec"], folder, generator=program.uneven(np.linspace(1, 3, 130)))

@@ -7,17 +7,10 @@ from scipy import optimize, stats
 
 import fabjax
 from experiments.benchmarks import recipe
-from fabjax.runtime import sharding
-from fabjax.simulation import tallies, variates
-from fabjax.simulation.custom import Custom
-from fabjax.simulation.population import draw_groups
-from fabjax.simulation.replicate import Found
-from fabjax.simulation.sweeping import make_plan
-from fabjax.simulation.tables import Drawing, draw_table
-
-
-def assert_near(table, rate, expected):
-    assert len(table) and (np.abs(table[rate] - expected) <= 4 * table[f"{rate}_error"]).all()
+from fabjax.simulation import figures, scenarios, variates
+from fabjax.simulation.functions import in_dtype
+from fabjax.simulation.runner.launches import Programs, local_budget
+from tests.simulation.helpers import assert_near, work_for
 
 
 def run(spec, grid, **options):
@@ -97,15 +90,14 @@ def test_own_designs_generator_and_statistic_with_a_hedge():
 
 def test_a_replicate_agrees_with_a_general_purpose_optimiser(multigroup):
     """Each group's log LR, with a prior that SciPy fits to the other groups' rows."""
-    plan = make_plan(multigroup, Custom())
-    job = plan.job(0, plan.budget(None))
-    *_, found = sharding.start_units(job, 0, range(1))().values()
-    unit = sharding.Unit(jax.random.fold_in(jax.random.key(0), 0), 0)
-    population = sharding.in_dtype(job.stages["table"].data, "float64")
-    y, X, _ = jax.device_get(
-        jax.jit(lambda *args: draw_table(Drawing(blocks=1), *args).rows)(population, unit)
-    )
-    groups = [(y[g, :n], X[g, :n]) for g, n in enumerate(population.sizes[:12])]
+    work = work_for(multigroup)
+    budget = local_budget(work, None)
+    steps = work.steps(range(1), budget)
+    *_, found = next(Programs(steps, 16, budget, 0, "float64").results(range(1))).values()
+    with_rows = steps["table"].static | {"most_rows": 12}
+    step = steps["table"]._replace(static=with_rows, fetched=lambda table: table.rows)
+    y, X, _, present = next(Programs({0: step}, 1, budget, 0, "float64").results(range(1)))[0]
+    groups = [(y[0, g, :n], X[0, g, :n]) for g, n in enumerate(present[0].sum(1))]
 
     def prior(x):
         root = np.array([[x[2], 0], [x[3], x[4]]])
@@ -131,20 +123,18 @@ def test_a_replicate_agrees_with_a_general_purpose_optimiser(multigroup):
 def test_rates_and_their_errors_from_known_p_values():
     p = np.array([[0.01, 0.02, 0.9], [0.04, 0.5, 0.001], [0.6, 0.7, 0.8]])
     null = np.array([[True, False, False], [True, True, False], [True, False, False]])
-    findings = tallies.findings(p, Found(p, np.zeros((3, 3), int)), "bh", None)
-    ratios = tallies.ratios(findings, ~null[..., None], 0.05, p >= 0, p < 0)
+    findings = figures.Findings(p, stats.false_discovery_control(p, axis=1))
     found = pd.Series()
-    for name, ratio in ratios.items():
-        sums = tallies.moments(np.array(ratio)[:, None, None], None)
-        found[name], found[f"{name}_error"], *_ = tallies.figure(sums[0], 3, None)
+    for name, ratio in figures.ratios(findings, ~null[..., None], 0.05, p >= 0, p < 0).items():
+        sums = figures.moments(np.array(ratio).T[:, None, None], None)
+        found[name], found[f"{name}_error"] = figures.columns_of(sums[0], 3, None).values()
     rates = found[["rejection_rate", "level", "power", "fdr", "adjusted_power"]]
     np.testing.assert_allclose(rates, [4 / 9, 2 / 4, 2 / 5, 1 / 6, 2 / 5])
     assert found["fdr_error"] == pytest.approx(stats.sem([0.5, 0, 0]))
 
 
 def test_the_laws_are_what_they_are_called():
-    laws = variates.draw_laws(jnp.asarray(np.random.default_rng(0).random((2, 50_000))), 5.0)
-    mode = 0.91**0.5
+    uniform, mode = jnp.asarray(np.random.default_rng(0).random((2, 50_000))), 0.91**0.5
     known = {
         "normal": stats.norm.cdf,
         "t": stats.t(5, scale=0.6**0.5).cdf,
@@ -153,7 +143,8 @@ def test_the_laws_are_what_they_are_called():
         "bimodal": lambda x: (stats.norm.cdf(x, mode, 0.3) + stats.norm.cdf(x, -mode, 0.3)) / 2,
     }
     for name, cdf in known.items():
-        assert stats.kstest(np.asarray(laws[name]), cdf).pvalue > 0.001, name
+        drawn = variates.draw_law(uniform, (name,), 0, 5.0)
+        assert stats.kstest(np.asarray(drawn), cdf).pvalue > 0.001, name
 
 
 def test_clusters_outliers_and_wild_groups_are_drawn_as_described(multigroup):
@@ -167,9 +158,9 @@ def test_clusters_outliers_and_wild_groups_are_drawn_as_described(multigroup):
         "clusters": 3,
     }
     grid |= {"outlier_share": 0.1, "wild_share": 0.05}
-    plan = make_plan(multigroup | {"grid": grid}, Custom())
-    population = plan.population(plan.spec.grid.cell(0))
-    beta, sigma, *_ = jax.device_get(jax.jit(draw_groups)(population, jax.random.key(0)))
+    work = work_for(multigroup | {"grid": grid})
+    (scenario,) = in_dtype(work.population.step(work.spec.grid.cell(0)).data, "float64")
+    _, beta, sigma = jax.device_get(jax.jit(scenarios.draw_groups)(scenario, jax.random.key(0)))
     usual = np.isclose(np.linalg.norm(beta, axis=1), 5)
     means, counts = np.unique(beta[usual].round(8), axis=0, return_counts=True)
     np.testing.assert_allclose(means @ means.T, 25 * (1.5 * np.eye(3) - 0.5), atol=1e-6)

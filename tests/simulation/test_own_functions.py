@@ -9,14 +9,15 @@ import pytest
 from scipy import stats
 
 import fabjax
-from fabjax.simulation import cluster
-from fabjax.simulation.custom import check_custom
-from fabjax.simulation.sweeping import make_plan
+from fabjax.backend.device import as_accelerator
+from fabjax.simulation.runner import cluster
+from tests.simulation.helpers import assert_near, work_for
 
 GRID = {"n": 8, "p": 1, "prior_effect": 1, "gamma": 1}
 SINGLE = {"kind": "single", "replicates": 4000, "tests": ["f"], "grid": GRID}
 MANY = {"kind": "multigroup", "replicates": 250, "tests": ["f"]}
 MANY["grid"] = {"groups": 16, "n": 8, "p": 1}
+ESTIMATES = {"kind": "estimates", "replicates": 400, "grid": {"groups": 16}}
 SHIFT = 0.0
 
 
@@ -28,8 +29,10 @@ def rates(spec, **options):
     return fabjax.sweep(spec, **options)["rejection_rate"].tolist()
 
 
-def plan_of(spec, generator):
-    return make_plan(spec, check_custom(None, None, generator, None, None))
+def identity(spec, generator):
+    return work_for(
+        spec, generator=lambda key, *rest: generator(key, *rest) + shifted(key, *rest)
+    ).functions
 
 
 @pytest.mark.large
@@ -75,30 +78,22 @@ CAPTURES = {
 def test_the_digest_sees_one_changed_entry_of_a_large_array(name):
     spec, values = SINGLE | {"grid": GRID | {"n": [8, 9]}}, np.arange(2000.0)
     first, same, changed = (
-        plan_of(spec, CAPTURES[name](each))
+        identity(spec, CAPTURES[name](each))
         for each in (values, values.copy(), values + (values == 700))
     )
-    assert first.description() == same.description() != changed.description()
-    assert first.static == same.static != changed.static
-
-
-def test_functions_that_call_back_into_python_share_no_program():
-    def calling(shift):
-        return lambda key, X, *_: jax.pure_callback(lambda y: y + shift, X[:, 0], X[:, 0])
-
-    assert plan_of(SINGLE, calling(1)).static != plan_of(SINGLE, calling(2)).static
+    assert first == same != changed
 
 
 def test_a_worker_with_another_value_of_a_global_refuses(monkeypatch):
-    plan = plan_of(SINGLE, shifted)
-    monkeypatch.setattr(cluster.pickle, "loads", lambda payload: plan)
-    assert cluster._unpack(b"") is plan
+    work = work_for(SINGLE, generator=shifted)
+    monkeypatch.setattr(cluster.pickle, "loads", lambda payload: work)
+    assert cluster.unpack(b"") is work
     monkeypatch.setitem(globals(), "SHIFT", 1.0)
     with pytest.raises(fabjax.InputError, match="generator computes something else on a worker"):
-        cluster._unpack(b"")
+        cluster.unpack(b"")
 
 
-def test_a_folder_of_another_jax_is_judged_by_its_counts(tmp_path, monkeypatch):
+def test_a_folder_of_another_jax_needs_the_users_word(tmp_path, monkeypatch):
     """A function that is written otherwise stands in for another JAX's text of the same one."""
     spec = SINGLE | {"grid": GRID | {"effect": [0, 1]}}
     expected = rates(spec, output=tmp_path, generator=shifted)
@@ -107,10 +102,68 @@ def test_a_folder_of_another_jax_is_judged_by_its_counts(tmp_path, monkeypatch):
     def rewritten(key, X, beta, cell):
         return 2 * shifted(key, X, beta, cell)
 
-    with pytest.raises(fabjax.InputError, match="differs in generator"):
-        rates(spec, output=tmp_path, generator=rewritten)
+    with pytest.raises(fabjax.InputError, match=r"different sweep .it differs in generator"):
+        rates(spec, output=tmp_path, generator=rewritten, resume=True)
     monkeypatch.setattr(jax, "__version__", "99")
-    assert rates(spec, output=tmp_path, generator=rewritten) == expected
+    with pytest.raises(fabjax.InputError, match=r"differs in generator.*resume=True"):
+        rates(spec, output=tmp_path, generator=rewritten)
+    assert rates(spec, output=tmp_path, generator=rewritten, resume=True) == expected
     assert json.loads((tmp_path / "sweep.json").read_text())["jax"] == "99"
-    with pytest.raises(fabjax.InputError, match="differs in generator"):
-        rates(spec, output=tmp_path, generator=shifted)
+    assert rates(spec, output=tmp_path, generator=rewritten) == expected
+
+
+@pytest.mark.large
+def test_what_identifies_a_function_does_not_depend_on_the_device():
+    def rival(key, summaries, covariates):
+        return fabjax.group_pvalues(summaries, fabjax.Prior([1.0], [[0.5]], 1.0)).p_fab
+
+    work = work_for(ESTIMATES, arms={"public": rival})
+    with as_accelerator():
+        assert not work.functions["arm 'public'"].has_changed()
+        assert work_for(ESTIMATES, arms={"public": rival}).functions == work.functions
+
+
+def in_scipy(factor):
+    def on_host(z):
+        assert z.dtype == np.float64
+        return np.minimum(factor * stats.norm.sf(z), 1)
+
+    def rival(key, summaries, covariates):
+        z = summaries.effects[:, 0]
+        return jax.jit(lambda z: jax.pure_callback(on_host, z, z))(z)
+
+    return {"scipy": rival}
+
+
+def test_a_function_that_calls_back_is_never_taken_for_another(tmp_path):
+    table = fabjax.sweep(ESTIMATES, tmp_path, arms=in_scipy(0.5))
+    assert_near(table, "level", 0.1)
+    assert_near(fabjax.sweep(ESTIMATES, arms=in_scipy(1)), "level", 0.05)
+    with pytest.raises(fabjax.InputError, match=r"cannot see all of arm 'scipy'.*resume=True"):
+        fabjax.sweep(ESTIMATES, tmp_path, arms=in_scipy(1))
+    told = []
+    again = fabjax.sweep(
+        ESTIMATES, tmp_path, arms=in_scipy(0.5), resume=True, progress=lambda *s: told.append(s)
+    )
+    assert again.equals(table) and told == [("Chunks", 1, 1)]
+
+
+@pytest.mark.large
+def test_a_callback_gets_float64_on_any_thread_and_by_either_route(other_settings):
+    """With so many groups, XLA calls back on a thread of its own."""
+    spec = ESTIMATES | {"replicates": 3, "grid": {"groups": 100_000}}
+    with other_settings(seeds=True):
+        table = fabjax.sweep(spec, arms=in_scipy(1))
+        with as_accelerator():
+            assert fabjax.sweep(spec, arms=in_scipy(1)).equals(table)
+    assert table["power"][0] == pytest.approx(stats.norm.sf(0.644854 / 1.0625**0.5), abs=0.005)
+
+
+def test_a_generator_may_hand_its_key_to_numpy():
+    def in_numpy(key, X, beta, cell):
+        def draw(seed):
+            return np.random.default_rng(np.asarray(seed)).normal(size=8)
+
+        return jax.pure_callback(draw, X[:, 0], jax.random.key_data(key))
+
+    assert rates(SINGLE, generator=in_numpy) == pytest.approx([0.05], abs=0.014)

@@ -6,8 +6,9 @@ from scipy import special, stats
 
 import fabjax
 from experiments.benchmarks import recipe
+from fabjax.core.null import plane
 from fabjax.runtime import programs
-from fabjax.simulation import calibration, variates
+from fabjax.simulation import variates
 
 
 def assert_rates(table, expected, replicates):
@@ -102,9 +103,9 @@ def test_the_quadrature_finds_the_critical_score_of_the_f_test():
     """At mean 0 the score is -(n/2) log(1 - |u|^2 gamma / (1 + gamma))."""
     n, rank = np.array([3, 10, 21, 200, 200]), np.array([2, 3, 20, 1, 20])
     alpha, ones = np.array([0.5, 0.05, 0.01, 1e-6, 0.05]), np.ones(5)
-    cells = calibration.Setting(n, rank, 0 * ones, ones, 0 * ones, alpha)
-    scores = calibration.plane_scores(cells, ("afab", "fab"), False)["fab"]
-    length = -2 * np.expm1(-2 * calibration.critical_scores(scores, cells) / n)
+    cells = plane.Setting(n, rank, 0 * ones, ones, 0 * ones, alpha)
+    scores = plane.plane_scores(cells, ("afab", "fab"), False)["fab"]
+    length = -2 * np.expm1(-2 * plane.critical_scores(scores, cells) / n)
     np.testing.assert_allclose(stats.beta.sf(length, rank / 2, (n - rank) / 2), alpha, rtol=1e-4)
 
 
@@ -185,4 +186,6 @@ def test_own_generator_with_parameters_and_a_design_short_of_full_rank(single_ta
 def test_a_generator_that_gives_nan_is_reported():
     spec = OWN | {"tests": ["f"], "grid": {"n": 3, "p": 1, "prior_effect": 1, "gamma": 1}}
     with pytest.raises(fabjax.InputError, match="'f' was NaN in the cell"):
-        fabjax.sweep(spec, generator=lambda key, X, beta, cell: jnp.nan * X[:, 0])
+        fabjax.sweep(
+            spec, generator=lambda key, X, beta, cell: jnp.nan * jax.random.normal(key, (3,))
+        )

@@ -14,19 +14,11 @@ from scipy import stats
 
 import fabjax
 from fabjax.backend.device import as_accelerator
-from fabjax.simulation.custom import check_custom
-from fabjax.simulation.sweeping import make_plan
+from fabjax.simulation.runner.launches import local_budget
+from tests.simulation.helpers import assert_near, with_grid, work_for
 
 ESTIMATES = {"kind": "estimates", "replicates": 600, "tests": ["f"], "grid": {"groups": 16}}
 ROWS = {"kind": "multigroup", "replicates": 3, "grid": {"groups": 12, "n": 20, "p": 1}}
-
-
-def with_grid(spec, **grid):
-    return spec | {"grid": spec["grid"] | grid}
-
-
-def assert_near(table, figure, expected):
-    assert len(table) and (abs(table[figure] - expected) <= 4 * table[f"{figure}_error"]).all()
 
 
 def one_sided(key, summaries, covariates):
@@ -109,17 +101,17 @@ def test_every_stage_gives_the_same_figures_by_an_accelerators_route():
         "ml": {"intervals": True, "holdout": 3},
         "drawn": {"estimator": learn, "draws": 199},
         "permuted": {"prior": "true", "method": "permutation", "draws": 99},
-        "own": {"prior": "true", "statistic": lambda u, X, prior: u @ X @ prior.mean, "draws": 299},
+        "own": {"prior": "true", "statistic": "own", "draws": 299},
         "rival": one_sided,
     }
     spec = with_grid(ROWS, nuisance=1, covariates=1, n=8) | {"replicates": 70, "baseline": "ml"}
     own = {"arms": arms, "metrics": {"mean": lambda found, theta: found.p.mean()}}
-    expected, plan = fabjax.sweep(spec, **own), make_plan(spec, check_custom(**own))
+    own["statistics"] = {"own": lambda u, X, prior: u @ X @ prior.mean}
+    expected, work = fabjax.sweep(spec, **own), work_for(spec, **own)
     assert_near(expected.query("test != 'rival'"), "level", 0.05)
     assert_near(expected[:1], "coverage", 0.95)
     with as_accelerator(2**27):
-        widths = plan.widths(0, plan.budget(None))
-        assert min(widths) > 1 and widths.tests < 16 * widths.replicates
+        assert work.width(range(1), local_budget(work, None)) > 1
         assert_frame_equal(fabjax.sweep(spec, **own), expected, rtol=1e-5, atol=1e-8)
 
 
@@ -191,20 +183,44 @@ def test_kept_figures_are_those_of_the_replayed_tables(tmp_path):
     np.testing.assert_allclose(
         table[["largest", "largest_error"]].T, [by_cell.mean(), by_cell.sem()]
     )
-    assert json.loads((tmp_path / "sweep.json").read_text())["format"] == 2
+    assert json.loads((tmp_path / "sweep.json").read_text())["format"] == 3
     with pytest.raises(fabjax.InputError, match="differs in metric 'largest'"):
         fabjax.sweep(spec, tmp_path, metrics={"largest": lambda found, theta: theta.min()})
 
 
-def test_a_metric_in_numpy_is_known_by_its_values(tmp_path):
+def test_a_folder_with_a_metric_in_numpy_needs_the_users_word(tmp_path):
     def metrics(factor):
         return {"nulls": lambda found, theta: factor * len(found.p[theta[:, 0] == 0])}
 
     table = fabjax.sweep(ESTIMATES, tmp_path, metrics=metrics(1))
     assert_near(table, "nulls", 8)
-    assert_frame_equal(fabjax.sweep(ESTIMATES, tmp_path, metrics=metrics(1)), table)
-    with pytest.raises(fabjax.InputError, match="differs in metric 'nulls'"):
+    assert_frame_equal(fabjax.sweep(ESTIMATES, tmp_path, metrics=metrics(1), resume=True), table)
+    with pytest.raises(fabjax.InputError, match="cannot see all of metric 'nulls'"):
         fabjax.sweep(ESTIMATES, tmp_path, metrics=metrics(2))
+
+
+def test_a_rivals_own_adjustment_is_not_made_again():
+    """Storey's rule holds the rate at 1 - 2^-nulls of alpha, which is all but alpha here."""
+
+    def bonferroni(key, summaries, covariates):
+        p = 2 * jax.scipy.stats.norm.sf(abs(summaries.effects[:, 0]))
+        return p, jnp.minimum(len(p) * p, 1)
+
+    arms = {name: {"statistic": "f", "adjust": name} for name in ("storey", "bonferroni")}
+    spec = with_grid(ESTIMATES, groups=64, effect=5, alpha=0.1) | {"replicates": 2000}
+    table = fabjax.sweep(spec, arms=arms | {"own": bonferroni}).set_index("test")
+    assert table.loc["own"].equals(table.loc["bonferroni"])
+    assert_near(table.loc[["f", "storey"]], "fdr", [0.05, 0.1])
+
+
+@pytest.mark.large
+def test_large_p_values_stop_after_a_thousand_draws():
+    arms = {"screened": {"prior": "true"}, "exact": {"prior": "true", "method": "auto"}}
+    spec = with_grid(ROWS, groups=100, p=2, effect=0.4) | {"arms": arms}
+    screened, exact = (each.p for each in findings_of(spec).values())
+    draws = np.where(np.isclose(screened * 8000, np.round(screened * 8000), 0, 1e-6), 7999, 1000)
+    assert (draws[exact < 0.06] == 7999).all() and (draws[exact > 0.16] == 1000).mean() > 0.95
+    assert (abs(screened - exact) < 4 * np.sqrt(exact * (1 - exact) / draws) + 2 / draws).all()
 
 
 KILLED_MIDWAY = """
@@ -236,9 +252,10 @@ def test_a_killed_study_resumes(tmp_path):
 
 def test_arms_share_their_fits_and_tests():
     arms = {"a": {}, "b": {"adjust": "by"}, "c": {"hedge": 0.1}, "d": {"estimator": "moments"}}
-    plan = make_plan(ROWS | {"arms": arms}, check_custom())
-    kernels = [stage.kernel.__name__ for stage in plan.job(0, plan.budget(None)).stages.values()]
-    assert kernels == ["draw_table", *["fit_priors"] * 2, *["any_test"] * 3]
+    work = work_for(ROWS | {"arms": arms})
+    steps = work.steps(range(1), local_budget(work, None)).values()
+    names = [step.function.__name__ for step in steps]
+    assert names == ["_regressions", *["fit_priors"] * 2, *["any_test"] * 3]
 
 
 @pytest.mark.parametrize(
@@ -262,6 +279,10 @@ def test_arms_share_their_fits_and_tests():
         ({"variances": "empirical"}, {"kind": "estimates"}, "taken as known"),
         ({"method": "permutation"}, {"kind": "estimates"}, "needs rows"),
         ({"alpha": 5}, {}, "alpha must"),
+        ({"statistic": lambda u, X, prior: u[0]}, {}, r"function of \(summaries, prior\). Give"),
+        (lambda key, summaries, covariates: summaries.rss > 1, {}, "p-values, and not decisions"),
+        (lambda key, summaries, covariates: (summaries.rss, summaries.n), {}, "not decisions"),
+        (lambda *_: np.random.default_rng().random(12), {}, "drew from NumPy"),
         ("ml", {}, "a table of options, or a function"),
         (lambda key, summaries, covariates: summaries.effects, {}, r"\(12,\), not \(12, 1\)"),
         (lambda key, summaries, covariates: np.array(summaries.rss), {}, "JAX can trace"),

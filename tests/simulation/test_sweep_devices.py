@@ -2,10 +2,8 @@ import functools
 import json
 import os
 import pickle
-import socket
 import subprocess
 import sys
-import types
 
 import jax
 import numpy as np
@@ -16,12 +14,12 @@ from pandas.testing import assert_frame_equal
 import fabjax
 from fabjax.backend.device import as_accelerator
 from fabjax.config import host_settings
-from fabjax.runtime import sharding
-from fabjax.simulation import calibration, cluster, designed
-from fabjax.simulation.custom import Custom, check_custom
-from fabjax.simulation.local import Launcher
-from fabjax.simulation.sweeping import make_plan
+from fabjax.core.null import plane
+from fabjax.simulation import responses
+from fabjax.simulation.runner import launches
+from fabjax.simulation.runner.launches import Launcher, Programs, local_budget, tasks_of
 from tests.oracles import assert_lowers_for_cuda
+from tests.simulation.helpers import work_for
 
 AS_ON_FOUR_GPUS = """
 import json, pickle, sys, jax, fabjax
@@ -30,6 +28,7 @@ from fabjax.backend.device import as_accelerator
 assert jax.local_device_count() == 4
 with as_accelerator():
     tables = [fabjax.sweep(spec, memory_mb=budget) for spec, budget in json.loads(sys.argv[1])]
+tables.append(fabjax.sweep(json.loads(sys.argv[1])[0][0]))
 pickle.dump(tables, sys.stdout.buffer)
 """
 
@@ -40,7 +39,7 @@ def test_counts_are_the_same_on_four_devices_and_any_budget(classical, multigrou
     multigroup = multigroup | {"replicates": 13, "baseline": "f"}
     single_table = fabjax.sweep(single)
     # This leaves room for several replicates on each device, but not for all their tests at once.
-    budget = 6 * make_plan(multigroup, Custom()).least_memory() / 2**20
+    budget = work_for(multigroup).least_memory / 2**20
     runs = json.dumps([(single, 80), (multigroup, budget)])
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", AS_ON_FOUR_GPUS, runs]
@@ -48,191 +47,108 @@ def test_counts_are_the_same_on_four_devices_and_any_budget(classical, multigrou
         subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
     )
     assert_frame_equal(tables[0], single_table, check_exact=True)
+    assert_frame_equal(tables[2], single_table, check_exact=True)
     assert_frame_equal(tables[1], fabjax.sweep(multigroup), check_exact=True)
     assert_frame_equal(fabjax.sweep(single, memory_mb=5), single_table, check_exact=True)
 
 
+def programs_of(work, budget):
+    steps, width = work.steps(range(1), budget), work.width(range(1), budget)
+    loaded = Programs(steps, width, budget, 0, work.dtype, work.long_running).loaded
+    return [each.func for each in loaded.values()]
+
+
 @pytest.mark.large
-def test_the_compiled_kernels_fit_the_least_budget(single, multigroup):
-    for spec in (single, multigroup):
-        plan = make_plan(spec, Custom())
-        for stage in sharding.load(plan.job(0, plan.budget(plan.least_memory())), 0).values():
-            assert 0 < stage.program.memory_analysis().temp_size_in_bytes <= plan.least_memory()
+def test_the_compiled_steps_fit_the_least_budget(single, multigroup):
+    for work in map(work_for, (single, multigroup)):
+        for program in programs_of(work, local_budget(work, work.least_memory)):
+            assert 0 < program.memory_analysis().temp_size_in_bytes <= work.least_memory
 
 
-@pytest.mark.parametrize(("groups", "least"), [(50, 512), (750, 16)])
-def test_a_large_card_takes_many_replicates_and_chunks_in_a_launch(groups, least):
-    spec = {"kind": "multigroup", "replicates": 4096, "grid": {"groups": groups, "n": 10, "p": 3}}
-    plan = make_plan(spec, Custom())
+@pytest.mark.parametrize(("groups", "p", "least"), [(50, 3, 4096), (750, 3, 2048), (50, 20, 512)])
+def test_a_large_card_takes_many_replicates_and_chunks_in_a_launch(groups, p, least):
+    grid = {"groups": groups, "n": 30, "p": p}
+    work = work_for({"kind": "multigroup", "replicates": 4096, "grid": grid})
     with as_accelerator(60 * 2**30):  # JAX takes three quarters of a card of 80 GB.
-        budget = plan.budget(None)
-    widths, tasks = plan.widths(0, budget), list(plan.tasks([*range(plan.chunks)], budget))
-    assert widths.replicates >= least and widths.tests >= widths.replicates
-    assert len(plan.units_of(tasks[0])) >= widths.replicates
-    assert [chunk for task in tasks for chunk in task] == [*range(plan.chunks)]
+        budget = local_budget(work, None)
+    tasks = [*tasks_of(work, [*range(work.chunks)], budget)]
+    assert len(tasks[0]) * work.span >= work.width(range(1), budget) >= least
+    assert [chunk for task in tasks for chunk in task] == [*range(work.chunks)]
 
 
-@pytest.mark.parametrize("moment", ["launch", "wait"])
-def test_a_lack_of_memory_halves_the_width(monkeypatch, moment):
+def test_a_lack_of_memory_narrows_the_launches(monkeypatch):
     spec = {"kind": "estimates", "replicates": 700, "tests": ["f"], "grid": {"groups": 16}}
-    expected, widths, room = fabjax.sweep(spec), [], 200
+    expected, widths, room, results = fabjax.sweep(spec), [], 200, Programs.results
 
-    def fail():
-        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while allocating")
+    def within_room(programs, *rest):
+        widths.append(programs.at_once)
+        if programs.at_once > room:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while allocating")
+        return results(programs, *rest)
 
-    def start_units(job, *rest):
-        widths.append(job.width)
-        if job.width <= room:
-            return sharding.start_units(job, *rest)
-        return fail() if moment == "launch" else fail
-
-    monkeypatch.setattr("fabjax.simulation.plan.start_units", start_units)
+    monkeypatch.setattr(Programs, "results", within_room)
     with as_accelerator():
         assert_frame_equal(fabjax.sweep(spec), expected, check_exact=True)
-        assert widths == [700, 512, 256, 128]
+        assert [*dict.fromkeys(widths)] == [700, 256, 128]
         room = 0
         with pytest.raises(fabjax.InputError, match="ran out of memory, even with one"):
-            fabjax.sweep(spec)
+            fabjax.sweep(spec | {"replicates": 2})
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
-def test_a_program_over_the_budget_is_narrowed(monkeypatch):
+def test_a_program_over_the_budget_is_narrowed():
     """No estimate can know what a user's function needs, but the compiler does."""
 
     def hungry(key, summaries, covariates):
         return jax.numpy.sort(jax.random.uniform(key, (16, 4096)))[:, 2048] / 10
 
     spec = {"kind": "estimates", "replicates": 32, "grid": {"groups": 16}}
-    plan = make_plan(spec, check_custom(arms={"hungry": hungry}))
+    work = work_for(spec, arms={"hungry": hungry})
     with as_accelerator():
-        launcher = Launcher(plan, plan.budget(2**23))
-        assert plan.widths(0, launcher.budget).replicates == 32
-        ((_, found),) = launcher.compute(range(1))
-        for stage in sharding.load(plan.job(0, launcher.budget), 0).values():
-            assert stage.program.memory_analysis().temp_size_in_bytes <= 2**23
-    assert launcher.budget.halvings and 0.4 < found.counts[0, 0, 0] / found.counts[0, 0, 1] < 0.6
+        launcher = Launcher(work, local_budget(work, 2**23))
+        assert work.width(range(1), launcher.budget) == 32
+        ((_, found),) = launcher.chunks([range(1)], 1)
+        for program in programs_of(work, launcher.budget):
+            assert program.memory_analysis().temp_size_in_bytes <= 2**23
+    assert 0.4 < found.counts[0, 0, 0] / found.counts[0, 0, 1] < 0.6
 
 
-@pytest.fixture
-def distributed():
-    return pytest.importorskip("distributed")
-
-
-def local_cluster(distributed, workers):
-    return distributed.LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    )
+def assert_steps_lower(work, changed=lambda steps: steps):
+    with as_accelerator():
+        budget, mesh = local_budget(work, None), Mesh(np.array(jax.local_devices()[:1]), ("units",))
+        steps, width = changed(work.steps(range(1), budget)), work.width(range(1), budget)
+        with host_settings(work.dtype):
+            calls = [*map(launches.calls_of(steps, width, True, mesh, 0, work.dtype), steps)]
+            for how, arguments in calls:
+                assert_lowers_for_cuda(functools.partial(launches.on_mesh, how=how), *arguments)
+    assert width > 1
+    return steps
 
 
 @pytest.mark.large
-def test_a_cluster_gives_the_same_counts_and_survives_losing_a_worker(
-    classical, classical_table, distributed
-):
-    workers = local_cluster(distributed, workers=2)
-    with workers, distributed.Client(workers, set_as_default=False) as client:
-        original, killed = client.run(os.getpid), []
-
-        def kill_a_busy_worker(stage, done, total):
-            if done == 1:
-                killed.append(max(client.processing().items(), key=lambda each: len(each[1]))[0])
-                os.kill(original[killed[0]], 9)
-
-        short = classical | {"replicates": 5000}
-        by_address = fabjax.sweep(short, scheduler=workers.scheduler_address)
-        study = {"kind": "estimates", "replicates": 1100, "tests": ["f"], "baseline": "f"}
-        study["grid"] = {"groups": 16}
-        own = {
-            "arms": {"coin": lambda key, *_: jax.random.uniform(key, (16,))},
-            "metrics": {"least": lambda found, theta: found.p.min()},
-        }
-        on_cluster = fabjax.sweep(study, scheduler=client, **own)
-        table = fabjax.sweep(classical, scheduler=client, progress=kill_a_busy_worker)
-        assert killed[0] not in client.nthreads()
-    assert_frame_equal(by_address, fabjax.sweep(short), check_exact=True)
-    assert_frame_equal(on_cluster, fabjax.sweep(study, **own), check_exact=True)
-    assert_frame_equal(table, classical_table, check_exact=True)
-
-
-def test_a_chunk_is_submitted_again_up_to_a_limit(tmp_path, monkeypatch, distributed):
-    import dask
-
-    def deadly(log, deaths):
-        """A plan whose chunk kills its worker so many times, and then gives a count."""
-
-        def start(task, budget):
-            with open(log, "a") as file:
-                file.write("x")
-            return (lambda: [7]) if log.stat().st_size > deaths else os._exit(1)
-
-        return types.SimpleNamespace(
-            start=start, changed_functions=list, budget=float, tasks=lambda *_: iter([range(1)])
-        )
-
-    monkeypatch.setattr(cluster, "MOST_SUBMISSIONS", 2)
-    with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        local_cluster(distributed, workers=1) as workers,
-        distributed.Client(workers, set_as_default=False) as client,
-    ):
-        assert list(cluster.compute_on(client, deadly(tmp_path / "a", 1), [0], 1e9)) == [(0, 7)]
-        with pytest.raises(fabjax.InputError, match="Chunk 0 was submitted 2 times"):
-            list(cluster.compute_on(client, deadly(tmp_path / "b", 9), [0], 1e9))
-    assert (tmp_path / "b").read_text() == "xx"
-
-
-def test_an_unreachable_scheduler_is_named(classical, tmp_path, monkeypatch):
-    pytest.importorskip("distributed")
-    monkeypatch.setattr("fabjax.simulation.cluster.CONNECT_SECONDS", 1)
-    with socket.socket() as closed:
-        closed.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
-        with pytest.raises(fabjax.InputError, match=f"Cannot reach a Dask scheduler at {address}"):
-            fabjax.sweep(classical, tmp_path / "out", scheduler=address)
-    assert not (tmp_path / "out").exists()
-
-
-def assert_job_lowers(plan, kernel=None):
-    with as_accelerator():
-        job = plan.job(0, plan.budget(None))
-        mesh = Mesh(np.array(jax.local_devices()[:1]), ("units",))
-        job = job._replace(stages=kernel(job.stages["counts"])) if kernel else job
-        with host_settings(job.dtype):
-            calls = sharding.traceable(job, 0, mesh)
-    assert job.width > 1
-    with host_settings(job.dtype):
-        for how, arguments in calls.values():
-            assert_lowers_for_cuda(functools.partial(sharding.run_on_mesh, how=how), *arguments)
-    return job
-
-
-@pytest.mark.large
-def test_the_single_group_kernels_lower_for_cuda(single, monkeypatch):
-    monkeypatch.setattr(calibration, "WIDE_TILE", 128)
-    job = assert_job_lowers(make_plan(single | {"dtype": "float32", "replicates": 4096}, Custom()))
+def test_the_single_group_steps_lower_for_cuda(single, monkeypatch):
+    monkeypatch.setattr(plane, "WIDE_TILE", 128)
+    steps = assert_steps_lower(work_for(single | {"dtype": "float32", "replicates": 4096}))
     ends = np.zeros((64, 2, 64))
-    scores = job.stages["counts"].data.cells.scores["fab"]
-    stacked = calibration.Segments(scores, np.zeros(64), ends, ends)
-    assert_lowers_for_cuda(functools.partial(calibration.bisect, wide=True), stacked, 1, 1)
+    stacked = plane.Segments(steps["counts"].data[0].scores["fab"], np.zeros(64), ends, ends)
+    assert_lowers_for_cuda(functools.partial(plane.bisect, wide=True), stacked, 1, 1)
 
     grid = {"n": 10, "p": 3, "effect": 1, "prior_effect": 2, "gamma": 0.5}
     spec = single | {"grid": grid, "tests": ["afab", "fab"]}
-    plan = make_plan(spec, Custom(generator=lambda key, X, beta, cell: X @ beta))
-    assert_job_lowers(plan)
-    assert_job_lowers(
-        plan, lambda stage: {0: stage._replace(kernel=designed.null_block, data=stage.data.model)}
-    )
+    work = work_for(spec, generator=lambda key, X, *_: jax.random.normal(key, (len(X),)))
+
+    def with_null(steps):
+        null = responses._null_block, steps["counts"].data[:1], {"tests": work.tests}
+        return steps | {"null": type(steps["counts"])(*null)}
+
+    assert_steps_lower(work, with_null)
 
 
 @pytest.mark.large
-def test_the_multigroup_kernel_lowers_for_cuda(multigroup):
-    custom = check_custom(statistics={"first": lambda u, X, prior: u[0]})
-    spec = multigroup | {"variances": "inverse-gamma", "grid": multigroup["grid"] | {"hedge": 0.1}}
-    assert_job_lowers(make_plan(spec | {"dtype": "float32", "tests": ["fab"]}, custom))
+def test_the_multigroup_steps_lower_for_cuda(multigroup):
+    spec = multigroup | {"dtype": "float32", "grid": multigroup["grid"] | {"hedge": 0.1}}
+    spec |= {"tests": ["fab"], "arms": {"varied": {"variances": "inverse-gamma"}}}
+    assert_steps_lower(work_for(spec, statistics={"first": lambda u, X, prior: u[0]}))
 
 
 @pytest.mark.parametrize("name", ["auto", "monte-carlo", "permutation", "power", "fit_prior"])

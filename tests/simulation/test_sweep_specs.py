@@ -1,7 +1,9 @@
+import jax
 import numpy as np
 import pytest
 
 import fabjax
+from tests.simulation.helpers import with_grid, work_for
 
 GRID = {"n": [10], "p": [3], "effect": [0, 1], "prior_effect": [2], "gamma": [0.5]}
 SINGLE = {"kind": "single", "replicates": 10, "grid": GRID}
@@ -10,8 +12,23 @@ NO_DESIGN = {"kind": "single", "replicates": 10, "grid": {"effect": 1}}
 PRIOR = fabjax.Prior([1.0, 0.0], np.eye(2), 1.0)
 
 
-def with_grid(spec, **grid):
-    return spec | {"grid": spec["grid"] | grid}
+def noise(key, X, beta, cell):
+    return jax.random.normal(key, X.shape[:-1])
+
+
+def from_numpy(key, X, beta, cell):
+    return noise(key, X, beta, cell) + np.random.default_rng().normal(size=X.shape[:-1])
+
+
+def test_floats_that_are_whole_are_whole_numbers():
+    def spec(number):
+        grid = {"groups": number(100), "n": [*map(number, (10, 20, 30))], "p": number(2)}
+        arms = {"a": {"draws": number(999), "seed": number(1), "components": number(2)}}
+        options = {"replicates": number(10_000), "seed": number(3), "holdout": number(5)}
+        return MULTIGROUP | options | {"grid": grid, "arms": arms}
+
+    floats = with_grid(spec(float), n=np.linspace(10, 30, 3), groups=np.geomspace(10, 1000, 3)[1])
+    assert repr(work_for(floats).description) == repr(work_for(spec(int)).description)
 
 
 @pytest.mark.parametrize(
@@ -25,7 +42,7 @@ def with_grid(spec, **grid):
         (SINGLE | {"kind": ["single"]}, {}, "Unknown kind"),
         (SINGLE | {"grid": [1]}, {}, "grid must be a table"),
         (SINGLE | {"grid": {"n": 5}}, {}, "needs p, effect, prior_effect, gamma"),
-        (SINGLE | {"replicates": 1e5}, {}, "replicates must be a whole number"),
+        (SINGLE | {"replicates": 10.5}, {}, "replicates must be a whole number"),
         (SINGLE | {"seed": -1}, {}, "seed must be"),
         (SINGLE | {"tests": []}, {}, "tests needs at least one"),
         (SINGLE | {"tests": ["__import__('os')"]}, {}, "Unknown tests"),
@@ -64,6 +81,33 @@ def with_grid(spec, **grid):
             "one number of col",
         ),
         (SINGLE, {"parameters": {"df": [3]}}, "none is given"),
+        (SINGLE, {"generator": noise, "parameters": {"rejection_rate": 1}}, "no other column has"),
+        (MULTIGROUP, {"generator": noise, "parameters": {"power": [1, 2]}}, "no other column has"),
+        (MULTIGROUP, {"generator": noise, "parameters": {"fdr_error": 1}}, "no other column has"),
+        (MULTIGROUP, {"generator": noise, "parameters": {"effect": 1}}, "grid does not use"),
+        (MULTIGROUP, {"metrics": {"undefined": max}}, "metric 'undefined' needs a name"),
+        (MULTIGROUP, {"metrics": {"a": max, "a_error": max}}, "metric 'a_error' needs a name"),
+        (MULTIGROUP, {"generator": noise, "parameters": {"a": 1}, "metrics": {"a": max}}, "'a' n"),
+        (SINGLE, {"generator": from_numpy}, "ignored its key"),
+        (MULTIGROUP, {"generator": from_numpy}, "ignored its key"),
+        (
+            SINGLE,
+            {"generator": lambda key, *rest: noise(jax.random.key(0), *rest)},
+            "ignores its key",
+        ),
+        (
+            MULTIGROUP,
+            {"generator": lambda key, X, beta, cell: (X[..., 0], beta)},
+            "ignores its key",
+        ),
+        (
+            MULTIGROUP,
+            {
+                "generator": lambda *args: (noise(*args), 0 * args[2]),
+                "arms": {"a": {"prior": "true"}},
+            },
+            "prior='true' is for the effects that fabjax draws",
+        ),
         (SINGLE, {"statistics": {"f": np.sum}}, "a name of its own"),
         (SINGLE, {"statistics": {"s": lambda u, X, prior: u}}, r"shape \(\), not \(10,\)"),
         (SINGLE, {"generator": lambda key, X, beta, cell: np.asarray(beta)}, "JAX can trace"),

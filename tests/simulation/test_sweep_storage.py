@@ -51,7 +51,7 @@ def test_the_folder_holds_the_table_the_plot_and_the_spec(finished, classical, c
     assert_frame_equal(pd.read_csv(finished / "results.csv"), classical_table)
     assert (finished / "results.png").read_bytes().startswith(b"\x89PNG")
     manifest = json.loads((finished / "sweep.json").read_text())
-    assert (manifest["format"], manifest["seed"]) == (1, 1)
+    assert (manifest["format"], manifest["seed"]) == (3, 1)
     assert manifest["spec"]["grid"] == classical["grid"]
 
 
@@ -59,8 +59,9 @@ def test_the_folder_holds_the_table_the_plot_and_the_spec(finished, classical, c
 def test_a_killed_sweep_resumes(classical, classical_table, tmp_path):
     command = [sys.executable, "-c", KILLED_MIDWAY, json.dumps(classical), tmp_path]
     assert subprocess.run(command, check=False).returncode == -9
+    (left := tmp_path / "chunks" / ".partial-0123.json").touch()
     table, stored = resume(classical, tmp_path)
-    assert stored == 2
+    assert (stored, left.exists()) == (2, False)
     assert_frame_equal(table, classical_table, check_exact=True)
 
 
@@ -105,6 +106,19 @@ def test_a_folder_of_unknown_results_is_refused(classical, folder, manifest, mes
     assert contents(folder) == before
 
 
+def test_of_two_sweeps_that_start_in_one_folder_one_is_refused(classical, tmp_path):
+    """The second starts and ends after the first has found the folder empty."""
+    written = {}
+
+    def start_another(stage, done, total):
+        fabjax.sweep(classical | {"seed": 2}, tmp_path)
+        written.update(contents(tmp_path))
+
+    with pytest.raises(fabjax.InputError, match="differs in seed"):
+        fabjax.sweep(classical, tmp_path, progress=start_another)
+    assert contents(tmp_path) == written
+
+
 def test_a_change_in_what_a_generator_captures_is_a_different_sweep(tmp_path):
     def noise(scales):
         return lambda key, X, beta, cell: scales * jax.random.normal(key, (len(X),))
@@ -124,3 +138,6 @@ def test_the_plot_draws_the_tables_rates(classical, classical_table):
     assert (axes.get_title(), axes.get_xlabel()) == ("angle=60", "effect")
     expected = table.query("angle == 60 and test == 'cone'")[["effect", "rejection_rate"]]
     np.testing.assert_array_equal(axes.containers[1].lines[0].get_xydata(), expected)
+    columns["test"] = np.where(columns["test"] == "f", "_mine", "cone")
+    (legend,) = plot_sweep(columns, list(classical["grid"]), columns["alpha"]).legends
+    assert [text.get_text() for text in legend.get_texts()] == ["_mine", "Cone"]

@@ -70,6 +70,8 @@ class Sampling:
     routes: tuple[str, ...] = dataclasses.field(default=tuple(ROUTES), metadata={"static": True})
     width: int | None = dataclasses.field(default=None, metadata={"static": True})
     """This many groups of a batch are computed at once. None picks a number for the device."""
+    screen: Array | None = None
+    """With Monte Carlo, a group stops drawing if its first draws give a p-value above this."""
 
 
 class _Attempt(NamedTuple):

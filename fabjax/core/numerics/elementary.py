@@ -52,6 +52,19 @@ def expm1(x: Array) -> Array:
     return jnp.where(abs(x) < series_reach(x), expm1_series(x), jnp.exp(x) - 1)
 
 
+def on_circle(turn: Array) -> tuple[Array, Array]:
+    """Give the cosine and the sine of 2 pi turn, for a turn in [0, 1].
+
+    These series of half the angle are exact to rounding, and vectorise where XLA's own do not.
+    """
+    half = math.pi * (turn - 0.5)
+    cosine, sine = (
+        horner([(-1) ** j / math.factorial(2 * j + odd) for j in range(11)], half * half)
+        for odd in (0, 1)
+    )
+    return 1 - 2 * cosine * cosine, -2 * half * sine * cosine
+
+
 def with_root_power(count: Array, function: Callable[[Callable[[Array], Array]], Array]) -> Array:
     """Give `function(power)`, where power(x) is x^(count / 2) for x in [0, 1].
 

@@ -39,6 +39,11 @@ a small difference, which magnifies the rule's error.
 """
 
 
+def highest_route(routes: tuple[str, ...], size: int) -> tuple[str, ...]:
+    """Keep one route. Power needs few digits, so that of the highest rank serves the lower too."""
+    return tuple(name for name in routes if ROUTES[name].least_rank <= size)[-1:]
+
+
 def _checked(X: Any, where: Any, nuisance: Any, alpha: Any, *priors: Any) -> tuple[Any, ...]:
     """Check the arguments, and give the design's summaries, alpha and the priors in one dtype."""
     present = checks.check_where(where)
@@ -170,8 +175,7 @@ def expected_power(
     summaries, alpha, real, aim = _checked(X, where, nuisance, alpha, truth, prior)
     routes = () if statistic in CLASSICAL else checks.routes_of(summaries.rank, X, where, nuisance)
     score, _ = _score_of(summaries, aim, statistic, X, where, nuisance)
-    # Power needs few digits, so the route of the highest rank serves the lower ones too.
-    routes = tuple(name for name in routes if ROUTES[name].least_rank <= len(score.pull))[-1:]
+    routes = highest_route(routes, len(score.pull))
     threshold = critical_score(score, alpha, dataclasses.replace(sampling, routes=routes))
     found = rejection_probability(score, threshold, _predict(summaries.factor, real))
     return nan_if_improper(found, truth, prior)

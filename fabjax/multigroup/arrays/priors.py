@@ -25,9 +25,7 @@ from fabjax.multigroup.holdout import (
     check_holdout,
     choose_holdout,
     fold_count,
-    folds_for,
-    hold_out,
-    traced_fitter,
+    traced_hold_out,
 )
 from fabjax.multigroup.learning import Learner, learned_priors
 from fabjax.multigroup.options import (
@@ -37,8 +35,7 @@ from fabjax.multigroup.options import (
     check_learner,
     check_room,
 )
-from fabjax.multigroup.whitening import whiten
-from fabjax.tree_utils import all_finite, choose, repeated, take
+from fabjax.tree_utils import choose, repeated, take
 from fabjax.type_hints import (
     ComponentCount,
     CovarianceName,
@@ -66,14 +63,7 @@ def _held_out(
     summaries: Summaries, covariates: Any, how: Estimation, holdout: str | int, width: int | None
 ) -> tuple[AnyPrior, Array]:
     """Give the priors, and whether any fit had groups enough and failed all the same."""
-    if covariates is not None:
-        # Centring lets float32 tell a covariate such as a year from the constant.
-        known = choose(all_finite(covariates, 1), jax.lax.stop_gradient(covariates), jnp.nan)
-        centred = covariates - jnp.nanmean(known, 0)
-        covariates = jnp.column_stack([jnp.ones_like(summaries.rss), centred])
-    data = whiten(summaries, covariates)
-    folds = folds_for(holdout, len(summaries.rss), warm=how.uses_start(len(data.axes)))
-    held = hold_out(data, folds, traced_fitter(data.groups, how, width))
+    data, held = traced_hold_out(summaries, covariates, how, holdout, width)
     in_data_units = functools.partial(_in_data_units, data.axes)
     priors = map_parts(in_data_units, stand_in(held.usable, held.priors))
     return choose(held.usable, priors, jnp.nan), (held.fits.enough & ~held.fits.usable).any()

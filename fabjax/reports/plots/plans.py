@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fabjax.reports.plots.sweeps import ACROSS, Table, styles_of
+from fabjax.reports.plots.sweeps import ACROSS, Table, add_legend, styles_of
 
 
 def plot_plan(table: Table, power: float | None) -> Figure:
@@ -18,7 +18,7 @@ def plot_plan(table: Table, power: float | None) -> Figure:
     figure = Figure(figsize=(max(3 * across + 0.6, 5.5), 2.6 * lines + 1.2), layout="constrained")
     panels = figure.subplots(lines, across, squeeze=False, sharey=True)
     for axes, count in zip(panels.flat, counts, strict=False):
-        for test, (label, colour, marker) in styles_of(table).items():
+        for test, (_, colour, marker) in styles_of(table).items():
             rows = np.flatnonzero(
                 (table["test"] == test) & (count is None or table["groups"] == count)
             )
@@ -26,7 +26,7 @@ def plot_plan(table: Table, power: float | None) -> Figure:
             errors = 2 * table["power_error"][rows] if power is None else None
             axes.errorbar(
                 table[x][rows], table[y][rows], errors,
-                label=label, color=colour, marker=marker, markersize=4, linewidth=1.2,
+                color=colour, marker=marker, markersize=4, linewidth=1.2,
             )  # fmt: skip
         axes.set_title(f"{count:,} groups" if count else f"For a power of {power:g}", fontsize=10)
         axes.set_xlabel("Rows in each group" if count else "Groups")
@@ -39,8 +39,5 @@ def plot_plan(table: Table, power: float | None) -> Figure:
         axes.set_ylim(0, 1.02 if power is None else 1.1 * axes.get_ylim()[1])
     if power is None:
         figure.suptitle("Bars are two standard errors.", fontsize=9)
-    handles, labels = panels[0, 0].get_legend_handles_labels()
-    figure.legend(
-        handles, labels, loc="outside lower center", ncols=min(len(labels), 4), frameon=False
-    )
+    add_legend(figure, panels[0, 0], table, 4)
     return figure

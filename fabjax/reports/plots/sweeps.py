@@ -76,14 +76,28 @@ def styles_of(table: Table) -> dict[str, tuple[str, str, str]]:
     return {test: STYLES.get(test) or (_plain(test), *next(others)) for test in tests}
 
 
-def _measures(table: Table, metrics: Sequence[str], baseline: str | None) -> list[Measure]:
-    if "fdr" not in table:
+def add_legend(figure: Figure, axes: Axes, table: Table, most_across: int) -> None:
+    """List the tests below the panels."""
+    labels = [label for label, *_ in styles_of(table).values()]
+    curves: Any = axes.containers
+    legend = figure.legend(
+        curves, [""] * len(labels),
+        loc="outside lower center", ncols=min(len(labels), most_across), frameon=False,
+    )  # fmt: skip
+    # If matplotlib were given the labels, it would leave out those that start with an underscore.
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)
+
+
+def _measures(ours: set[str], metrics: Sequence[str], baseline: str | None) -> list[Measure]:
+    """`ours` names the columns that are neither the grid's nor a metric's."""
+    if "fdr" not in ours:
         return list(SINGLE)
     found = list(MULTIGROUP)
     if baseline is not None:
         label = textwrap.fill(f"Power, less that of {_plain(baseline)}", 26)
         found.insert(1, Measure("power_difference", "power_difference_error", label, 0.0, False))
-    if "coverage" in table and "coverage" not in metrics:
+    if "coverage" in ours:
         found += [
             Measure("coverage", "coverage_error", "Coverage", "confidence", False),
             Measure("width", "width_error", "Mean width"),
@@ -100,14 +114,14 @@ def _draw(axes: Axes, table: Table, x: str | None, measure: Measure, alpha: np.n
         values = np.array([labels.index(value) for value in values])
         axes.set_xticks(range(len(labels)), [_plain(label) for label in labels])
         axes.set_xlim(-0.5, len(labels) - 0.5)
-    for place, (test, (label, colour, marker)) in enumerate(styles.items()):
+    for place, (test, (_, colour, marker)) in enumerate(styles.items()):
         rows = np.flatnonzero(table["test"] == test)
         rows = rows[np.argsort(values[rows])]
         offset = 0 if numeric else 0.7 * (place + 0.5) / len(styles) - 0.35
         axes.errorbar(
             values[rows] + offset, table[measure.column][rows],
             2 * table[measure.error_column][rows],
-            label=label, color=colour, marker=marker if len(rows) <= 30 else "",
+            color=colour, marker=marker if len(rows) <= 30 else "",
             markersize=7 if marker == "x" else 4, linewidth=1.2, linestyle="-" if numeric else "",
         )  # fmt: skip
     dotted: dict[str, Any] = {"color": "#999999", "linestyle": ":", "linewidth": 1, "zorder": 0}
@@ -154,7 +168,7 @@ def plot_sweep(
     table, varying = _with_cells(table, [name for name in grid if name not in constant], listed)
     x = _horizontal(table, varying)
     others = [name for name in varying if name != x]
-    measures = _measures(table, metrics, baseline)
+    measures = _measures({*table} - {*grid, *metrics}, metrics, baseline)
     settings = list(itertools.product(*(dict.fromkeys(table[name]) for name in others)))
     count = min(len(settings), MOST_PANELS if len(measures) == 1 else ACROSS + 2)
     shown = [
@@ -202,8 +216,5 @@ def plot_sweep(
         note += f" {count} of {len(settings):,} settings are shown."
     width = int(12 * figure.get_figwidth())
     figure.suptitle("\n".join(textwrap.wrap(fixed, width) + textwrap.wrap(note, width)), fontsize=9)
-    handles, labels = panels[0, 0].get_legend_handles_labels()
-    figure.legend(
-        handles, labels, loc="outside lower center", ncols=min(len(labels), 6), frameon=False
-    )
+    add_legend(figure, panels[0, 0], table, 6)
     return figure

@@ -28,14 +28,15 @@ def count_by_size(
     sizes: Array,
     drawer: Callable[[Array], Callable[[Array], Any]],
     count: Counter,
-    chunks: Array,
+    chunks: tuple[Array | int, Array],
     width: int,
     sharing: int,
 ) -> Array:
-    """Count each group's hits over all chunks. `drawer(chunk)(size)` makes one size's draws.
+    """Count each group's hits in a range of chunks. `drawer(chunk)(size)` makes a size's draws.
 
     Up to `sharing` groups at a time are taken from one size, whose draws are made once. A wider
-    batch makes each group's own, which are the same numbers. A group of size 0 is skipped.
+    batch makes each group's own, which are the same numbers. A group of size 0 is skipped, and
+    its count means nothing.
     """
     total, width = (sizes > 0).sum(dtype=jnp.int32), min(width, len(sizes))
     order = jnp.argsort(-sizes).astype(jnp.int32)
@@ -72,7 +73,8 @@ def count_by_size(
         return hits.at[order].add(found[: len(sizes)])
 
     step = all_at_once if width > sharing else size_by_size
-    return lax.fori_loop(jnp.int32(0), chunks, step, jnp.zeros(len(sizes), jnp.int32))
+    first, stop = chunks
+    return lax.fori_loop(jnp.int32(first), stop, step, jnp.zeros(len(sizes), jnp.int32))
 
 
 def counted_pvalue(hits: Array, draws: Array) -> tuple[Array, Array]:

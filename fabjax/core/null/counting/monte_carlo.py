@@ -19,13 +19,14 @@ from fabjax.core.lanes import pooled
 from fabjax.core.null.counting.draws import count_by_size
 from fabjax.core.null.counting.shortcut import make_shortcut, shortcut_hits
 from fabjax.core.null.tail import Sampling
-from fabjax.core.numerics.elementary import expm1, log1p
+from fabjax.core.numerics.elementary import expm1, log1p, on_circle
 from fabjax.core.score.height import Score, height, tie_tolerance
 from fabjax.tree_utils import take
 
 MONTE_CARLO_DRAWS = 100_000
 SHARING = 4
 """A CPU tests this many groups of one n in one pass over the draws."""
+SCREEN_DRAWS = 1000
 
 
 def chunk_size(score_size: int, components: int) -> int:
@@ -33,12 +34,20 @@ def chunk_size(score_size: int, components: int) -> int:
     return 8192 if score_size * components <= 8 else 2048
 
 
+def screen_for(alpha: float) -> float:
+    """Give a `Sampling.screen` at which almost no p-value of alpha or less would be stopped.
+
+    Any screen leaves the p-values valid: below it a group must pass two tests, and above it the
+    first draws decide. This one is six standard errors above alpha, so the level stays exact.
+    """
+    return alpha + 6 * (alpha * (1 - alpha) / SCREEN_DRAWS) ** 0.5 + 10 / SCREEN_DRAWS
+
+
 def draw_noise(key: Array, size: int, count: int, dtype: np.dtype) -> tuple[Array, Array]:
     """Draw an exponential variable and a direction in the plane for each pair of coordinates."""
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(-(-size // 2), dtype=jnp.uint32))
     uniform = jax.vmap(lambda each: jax.random.uniform(each, (2, count), dtype))(keys)
-    angle = 2 * np.pi * uniform[:, 1:]
-    plane = jnp.concatenate([jnp.cos(angle), jnp.sin(angle)], axis=1)
+    plane = jnp.concatenate(on_circle(uniform[:, 1:]), axis=1)
     return -log1p(-uniform[:, 0]), compute_once(plane)
 
 
@@ -62,11 +71,13 @@ def null_points(noise: tuple[Array, Array], n: Array, size: int) -> tuple[Array,
 
 
 @pooled
-def count_hits(stacked: tuple[Score, Array, Array, Array], sampling: Sampling) -> Array:
-    """Count the draws that reach the score at the observed point, for a group that is needed."""
+def count_hits(
+    stacked: tuple[Score, Array, Array, Array], sampling: Sampling
+) -> tuple[Array, Array]:
+    """Count the draws that reach a needed group's observed score, and the draws that it took."""
     scores, point, rest, needed = stacked
     size, components = scores.pull.shape[1:]
-    chunk = chunk_size(size, components)
+    chunk = chunk_size(size, components) if sampling.screen is None else SCREEN_DRAWS
     observed = jax.vmap(height)(scores, point, rest).value
     thresholds = observed - jax.vmap(tie_tolerance)(scores, observed)
     quick = components == 1 and rest.dtype == jnp.float64
@@ -99,5 +110,20 @@ def count_hits(stacked: tuple[Score, Array, Array, Array], sampling: Sampling) -
     lane_bytes = 8 * chunk * (size + 8) * (components + 2)
     width = sampling.width or default_width(rest, lane_bytes, sharing)
     groups = jnp.arange(len(rest), dtype=jnp.int32), shortcuts
-    sizes = jnp.where(needed, scores.n, 0)
-    return count_by_size(groups, sizes, drawer, count, -(-sampling.draws // chunk), width, sharing)
+    chunks, draws = -(-sampling.draws // chunk), jnp.broadcast_to(sampling.draws, rest.shape)
+
+    def hits_in(span: tuple[Any, Any], drawing: Array) -> Array:
+        sizes = jnp.where(drawing, scores.n, 0)
+        return count_by_size(groups, sizes, drawer, count, span, width, sharing)
+
+    if (screen := sampling.screen) is None:
+        return hits_in((0, chunks), needed), draws
+
+    def one_round(state: tuple[Array, Array], span: Array) -> tuple[tuple[Array, Array], Array]:
+        hits, drawing = state
+        hits += jnp.where(drawing, hits_in((span[0], span[1]), drawing), 0)
+        return (hits, drawing & (1 + hits <= screen * (1 + chunk))), drawing
+
+    spans = jnp.array([[0, 1], [1, chunks]], jnp.int32)
+    (hits, _), drew = lax.scan(one_round, (jnp.zeros(len(rest), jnp.int32), needed), spans)
+    return hits, jnp.where(drew[1], draws, jnp.minimum(draws, chunk))

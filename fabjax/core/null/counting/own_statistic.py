@@ -43,13 +43,30 @@ def _value(statistic: OwnStatistic, summaries: Summaries, prior: AnyPrior) -> Ar
     return jnp.asarray(value, summaries.rss.dtype)
 
 
-def count_own_hits(
-    statistic: OwnStatistic, summaries: Summaries, prior: AnyPrior, sampling: Sampling
+def count_reaching(
+    observed: Array, simulate: Callable[[Array], Array], sampling: Sampling
 ) -> Array:
     """Count the null draws that reach the observed statistic, or give NaN if that is NaN.
 
-    A draw whose statistic is NaN counts as reaching it, so the level still holds.
+    `simulate(key)` gives the statistic at CHUNK draws. One that is NaN counts as reaching the
+    observed value, so the level still holds.
     """
+    tolerance = jnp.where(jnp.isinf(observed), 0, 64 * epsilon(observed) * jnp.abs(observed))
+
+    def add(index: Array, hits: Array) -> Array:
+        values = simulate(jax.random.fold_in(sampling.key, index))
+        wanted = jnp.arange(CHUNK, dtype=jnp.int32) < sampling.draws - index * CHUNK
+        return hits + (wanted & ~(values < observed - tolerance)).sum(dtype=jnp.int32)
+
+    chunks = jnp.asarray(-(-sampling.draws // CHUNK), jnp.int32)
+    hits = lax.fori_loop(jnp.int32(0), chunks, add, jnp.int32(0))
+    return jnp.where(jnp.isnan(observed), jnp.nan, hits.astype(observed.dtype))
+
+
+def count_own_hits(
+    statistic: OwnStatistic, summaries: Summaries, prior: AnyPrior, sampling: Sampling
+) -> Array:
+    """Give `count_reaching` for a statistic of one group's summaries."""
     size, dtype = len(summaries.effects), summaries.rss.dtype
     used = jnp.arange(size, dtype=jnp.int32)[:, None] < summaries.rank
 
@@ -57,17 +74,10 @@ def count_own_hits(
         shown = summaries._replace(effects=point, rss=rest, rows=None, own=None)
         return _value(statistic, shown, prior)
 
-    observed = at(*unit_point(summaries))
-    tolerance = jnp.where(jnp.isinf(observed), 0, 64 * epsilon(observed) * jnp.abs(observed))
-
-    def add(index: Array, hits: Array) -> Array:
-        noise = draw_noise(jax.random.fold_in(sampling.key, index), size, CHUNK, dtype)
+    def simulate(key: Array) -> Array:
+        noise = draw_noise(key, size, CHUNK, dtype)
         points, rest = null_points(noise, summaries.n.astype(dtype), size)
         rest += jnp.where(used, 0, points**2).sum(0)
-        values = jax.vmap(at, (1, 0))(jnp.where(used, points, 0), rest)
-        wanted = jnp.arange(CHUNK, dtype=jnp.int32) < sampling.draws - index * CHUNK
-        return hits + (wanted & ~(values < observed - tolerance)).sum(dtype=jnp.int32)
+        return jax.vmap(at, (1, 0))(jnp.where(used, points, 0), rest)
 
-    chunks = jnp.asarray(-(-sampling.draws // CHUNK), jnp.int32)
-    hits = lax.fori_loop(jnp.int32(0), chunks, add, jnp.int32(0))
-    return jnp.where(jnp.isnan(observed), jnp.nan, hits.astype(dtype))
+    return count_reaching(at(*unit_point(summaries)), simulate, sampling)

@@ -69,4 +69,5 @@ def count_permutation_hits(stacked: tuple[Score, Rows, Array], sampling: Samplin
     lane_bytes = 64 * chunk * (width + scores.pull[0].size)
     lanes = sampling.width or default_width(rows, lane_bytes, sharing)
     groups, sizes = (scores, rows, thresholds), jnp.where(needed, rows.size, 0)
-    return count_by_size(groups, sizes, drawer, count, -(-sampling.draws // chunk), lanes, sharing)
+    chunks = 0, -(-sampling.draws // chunk)
+    return count_by_size(groups, sizes, drawer, count, chunks, lanes, sharing)

@@ -5,10 +5,13 @@ w = sin(phi)^2 of the rest of the unit vector that lies in the span of X. Under 
 independent, and w is Beta((rank - 1)/2, (n - rank)/2). The score is convex in u_1 and rises with w,
 so the p-value is an integral over psi of a beta tail at a root.
 
-An angle is held as the tangent of its half, which needs no trigonometry on the device.
+The other routes need a program for each rank, and take seconds at a high one. This takes NumPy
+arrays of many settings at once, and must be called under `host_settings`. An angle is held as the
+tangent of its half, which needs no trigonometry on the device.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,12 +22,11 @@ from jax import Array, lax
 from scipy import special
 
 from fabjax.backend.device import host_is_cpu
+from fabjax.core.lanes import map_first
 from fabjax.core.numerics.roots import MOST_STEPS, Bracket, narrowed, secant
 from fabjax.core.score.height import Score, height, make_score
 from fabjax.core.score.predictive import g_predictive, hedge_predictive
 from fabjax.core.score.statistics import CLASSICAL
-from fabjax.runtime.batches import Runner
-from fabjax.runtime.sharding import map_first
 from fabjax.tree_utils import take
 
 TILE = 64
@@ -52,19 +54,9 @@ class Setting(NamedTuple):
     alpha: np.ndarray
 
 
-SETTING_AXES = ("prior_effect", "gamma", "hedge", "alpha")
-"""These fields of a `Setting`, which follow `n` and `rank`, come straight from the grid."""
-
-
 def cells_at_once() -> int:
     """Give the number of cells whose critical values are found together."""
     return TILE if host_is_cpu() else WIDE_TILE
-
-
-def batch_around(cell: int, cells: int) -> range:
-    """Give the indices of the cells that are calibrated together with this one."""
-    first = cell - cell % cells_at_once()
-    return range(first, min(first + cells_at_once(), cells))
 
 
 def simplest(cells: Setting) -> Setting:
@@ -82,6 +74,7 @@ def simplest(cells: Setting) -> Setting:
     )
 
 
+@functools.partial(jax.jit, static_argnames=("statistics", "hedged"))
 def _plane_scores(cells: Setting, *, statistics: tuple[str, ...], hedged: bool) -> list[Score]:
     def one(cell: Any) -> list[Score]:  # This is a Setting of traced scalars.
         mean = jnp.stack([cell.prior_effect, 0 * cell.prior_effect])
@@ -104,7 +97,7 @@ def plane_scores(cells: Setting, tests: tuple[str, ...], hedged: bool) -> dict[s
     if not (scored := tuple(name for name in tests if name not in CLASSICAL)):
         return {}
     padded = jax.tree.map(lambda field: np.resize(np.asarray(field, float), cells_at_once()), cells)
-    scores = Runner().call(_plane_scores, padded, statistics=scored, hedged=hedged)
+    scores = jax.device_get(_plane_scores(padded, statistics=scored, hedged=hedged))
     return dict(zip(scored, take(scores, slice(len(cells.n))), strict=True))
 
 
@@ -137,6 +130,7 @@ class _Bisection(NamedTuple):
     """This is the score at the last point that was tried."""
 
 
+@functools.partial(jax.jit, static_argnames="wide")
 def bisect(stacked: Segments, count: Array, steps: Array, *, wide: bool) -> Boundary:
     """Find how far along each segment the test accepts, for the first `count` cells.
 
@@ -174,7 +168,7 @@ def _search(scores: Score, threshold: Any, start: Any, end: Any, steps: int) -> 
     ends = ends[:, :, np.arange(2 * NODES) % width]
     stacked = Segments(scores, threshold + np.zeros(count), ends[:, :2], ends[:, 2:])
     args = (take(stacked, np.arange(cells_at_once()) % count), np.int32(count), np.int32(steps))
-    found = Runner().call(bisect, *args, wide=not host_is_cpu())
+    found = jax.device_get(bisect(*args, wide=not host_is_cpu()))
     return take(found, (slice(count), slice(width)))
 
 

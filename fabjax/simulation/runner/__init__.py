@@ -1,0 +1,1 @@
+"""The runner computes a sweep's chunks on devices or a cluster, and keeps them in a folder."""
