@@ -112,7 +112,7 @@ def _without_each(groups: WhitenedGroups, fit_bytes: float, width: int | None) -
 
         return map_lanes(without, members, lanes)
 
-    found = map_lanes(of_fold, members, max(lanes // members.shape[1], 1))
+    found = map_lanes(of_fold, members, max(round(lanes / members.shape[1]), 1))
     ends, finished = take(found, (index % START_FOLDS, index // START_FOLDS))
 
     def go_on(job: tuple[Array, Maximum]) -> Maximum:

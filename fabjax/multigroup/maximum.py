@@ -91,7 +91,9 @@ def _pack(parameters: Parameters, root: Array) -> Array:
 def _unpack(vector: Array, like: Parameters) -> tuple[Parameters, Array]:
     """Undo `_pack`, and give the parameters and S."""
     shape, count = like.coefficients.shape, like.coefficients.size
-    root = symmetric_basis(shape[1]).astype(vector.dtype) @ vector[count:-2]
+    # As a product with the basis, this fails to compile for a GPU on JAX 0.10.
+    basis = symmetric_basis(shape[1]).astype(vector.dtype)
+    root = basis.max(-1) * vector[count:-2][basis.argmax(-1)]
     coefficients = vector[:count].reshape(shape)
     return Parameters(coefficients, root @ root, vector[-2], vector[-1]), root
 
