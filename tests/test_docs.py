@@ -16,9 +16,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def marked(page):
     longest = page.stem in (
-        "borrowing", "extending", "linking-models", "many-groups", "planning", "studies",
+        "borrowing", "extending", "linking-models", "many-groups", "planning",
     )  # fmt: skip
-    long = longest or page.stem in ("estimates", "sweeps", "tables", "tuning-a-prior")
+    long = longest or page.stem in ("estimates", "studies", "sweeps", "tables", "tuning-a-prior")
     marks = [pytest.mark.large] * long + [pytest.mark.beyond_ci] * longest
     return pytest.param(page, id=page.name, marks=marks)
 

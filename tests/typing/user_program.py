@@ -38,6 +38,7 @@ def arrays(y: jax.Array, X: NDArray[np.float32], prior: fabjax.Prior) -> None:
     assert_type(fabjax.fit_prior(y, X, components=2), fabjax.Prior | fabjax.Mixture)
     fabjax.held_out_priors(summaries, estimator=lambda shown, covariates: lambda row: prior)
     assert_type(fabjax.group_pvalues(summaries, prior).p_fab, jax.Array)
+    assert_type(fabjax.group_power(summaries, prior, prior, hedge=0.1), jax.Array)
     fabjax.fab_pvalue(y, X, prior, method="montecarlo")  # type: ignore
     fabjax.critical_value(X, prior, scale="lr")  # type: ignore
     fabjax.expected_power(X, prior)  # type: ignore
