@@ -48,7 +48,13 @@ def _prior_of(model: FittedModel, table: SummarisedTable) -> tuple[AnyPrior, lis
             f"{listed(wanted)}. Give the hypothesis that the model was fitted for."
         )
     responses = {each.formula.partition("~")[0].replace(" ", "") for each in (theirs, ours)}
-    notes = []
+    for option in ("weights", "cluster"):
+        if (getattr(theirs, option) is None) != (getattr(ours, option) is None):
+            raise InputError(
+                f"Only one of the model and this plan has {option}, so the model's error variance "
+                f"is not that of the plan's rows. Give {option} to both, or to neither."
+            )
+    notes = [f"The model's own fit had this note. {note}" for note in model.notes]
     if len(responses) > 1 or sorted(theirs.names) != sorted(ours.names):
         notes.append(
             f"The model was fitted to {theirs.formula}, and this plan is for {ours.formula}. Its "

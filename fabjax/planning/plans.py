@@ -59,7 +59,7 @@ def _warn_of(table: SummarisedTable, notes: list[str]) -> None:
         notes = [dropped_rows(table.design.dropped), *notes]
     for note in dict.fromkeys(notes):
         if not is_model_warning(note):
-            warnings.warn(f"Of the pilot: {note}", RuntimeWarning, stacklevel=3)
+            warnings.warn(note, RuntimeWarning, stacklevel=3)
     if reason := table.dependence.against_fab():
         warnings.warn(
             f"The pilot shows {reason}, and the plan takes all errors to be independent. In a "

@@ -134,8 +134,9 @@ def _check_arguments(statistic: Any) -> None:
         inspect.signature(statistic).bind(None, None)
     except TypeError:
         raise InputError(
-            "statistic must be a function of (summaries, prior). Give one of (u, X, prior) to the "
-            "sweep, as in statistics={'mine': function}, and its name to the arm."
+            "statistic must be a function of (summaries, prior). Give one of (u, X, prior) to a "
+            "sweep that draws its own rows, as in statistics={'mine': function}, and its name to "
+            "the arm."
         ) from None
 
 

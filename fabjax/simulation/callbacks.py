@@ -26,6 +26,8 @@ def _in_halves(step: Any, *args: Any) -> list[Any]:
         return np.array(halves, order="C").view(dtype)[..., 0] if dtype.name in LONG else halves
 
     def halved(value: Any, dtype: Any) -> np.ndarray:
+        if (given := np.asarray(value).dtype).kind != dtype.kind:
+            raise TypeError(f"It returned values of type {given}, and {dtype} was declared.")
         array = np.array(value, dtype, order="C")
         return array[..., None].view(np.uint32) if dtype.name in LONG else array
 

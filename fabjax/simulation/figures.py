@@ -62,8 +62,19 @@ def of_rival(name: str, found: Found, adjust: str) -> Findings:
     p_adj = adjust_pvalues(p, adjust) if found.p_adj is None else found.p_adj.astype(float)
     if (wrong := np.append(p[(p < 0) | (p > 1 + 1e-6)], p_adj[p_adj < 0])).size:
         raise InputError(f"The arm {name!r} gave {wrong[0]:g}, which is not a p-value.")
-    undefined = np.isnan(p) | np.isnan(p_adj)
-    return Findings(np.where(undefined, np.nan, p), np.where(undefined, np.nan, p_adj))
+    # A decision of 1 for a rejection would be read as its opposite.
+    turned = _is_binary(p_adj) and np.nanmean(p[p_adj == 0]) > np.nanmean(p[p_adj == 1])
+    if _is_binary(p) or turned:
+        raise InputError(
+            f"The arm {name!r} gave only 0 and 1, as decisions are. It must return p-values. A "
+            "rule that has none can give a small number where it rejects, and 1 elsewhere."
+        )
+    return Findings(p, np.where(np.isnan(p), np.nan, p_adj))
+
+
+def _is_binary(values: np.ndarray) -> bool:
+    zero, one = values == 0, values == 1
+    return bool(zero.any() and one.any() and (zero | one | np.isnan(values)).all())
 
 
 def ratios(

@@ -110,7 +110,8 @@ def _trace(function: Callable[..., Any], args: Call) -> Any:
         with _user_context()(uuid.uuid4().hex):
             return function(*args)
 
-    return jax.jit(call).trace(*_with_keys(args))
+    # Without the unused arguments, the program would not show which of them it reads.
+    return jax.jit(call, keep_unused=True).trace(*_with_keys(args))
 
 
 def _programs(item: Any) -> Iterator[Any]:

@@ -141,9 +141,7 @@ class Layout:
         alpha = arm.alpha or min(self.spec.grid.values("alpha"))
         if test.draws and test.method != "auto" and (test.draws + 1) * alpha < 1 - 1e-12:
             raise InputError(f"With {test.draws} draws no p-value can be as small as alpha.")
-        if (test.method == "permutation" and summaries.rows is None) or (
-            isinstance(test.statistic, OfRows) and shape.table.rows is None
-        ):
+        if test.method == "permutation" and summaries.rows is None:
             raise InputError(
                 "This test needs rows. Estimates have none, and a population of your own must "
                 "keep them, with summarise(..., keep_rows=True)."

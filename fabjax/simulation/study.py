@@ -46,6 +46,18 @@ def _check_learner(fitting: Fitting | None, shape: Shape, no_prior: np.ndarray) 
         raise fault(fitting.estimator.value, int(no_prior.any(0).argmax()) % folds, folds, cause)
 
 
+def _check_noise(theta: np.ndarray, effects: np.ndarray) -> None:
+    """Refuse tables whose null groups have the same data in one replicate after another."""
+    null = ~theta.any(-1) & effects.any(-1)
+    earlier, later = (each[null[:-1] & null[1:]] for each in (effects[:-1], effects[1:]))
+    # Responses that take few values may repeat by chance.
+    if len(earlier) >= 20 and (earlier == later).all() and len(np.unique(earlier, axis=0)) > 2:
+        raise InputError(
+            "The null groups have the same data in every replicate, so their noise ignores the "
+            "key. Draw it with jax.random, from that key, and not from NumPy or a fixed key."
+        )
+
+
 class Study(Work):
     cpu_launch = 16
 
@@ -106,7 +118,9 @@ class Study(Work):
 
     def steps(self, cells: range, budget: Budget) -> dict[Hashable, Step]:
         cell = self.spec.grid.cell(cells.start)
-        table = self.population.step(cell)._replace(fetched=operator.attrgetter("theta"))
+        table = self.population.step(cell)._replace(
+            fetched=operator.attrgetter("theta", "summaries.effects")
+        )
         with host_settings():
             shape, units = self.shapes[self._sizes(cell)], self.width(cells, budget)
             return {TABLE: table, **self.layout.steps(cell, shape, budget, units)}
@@ -116,7 +130,7 @@ class Study(Work):
         test = arm.test if isinstance(arm.test, Own) else settled(arm.test, arm.alpha, cell, shape)
         real, alpha = np.s_[..., : shape.groups], arm.alpha or cell["alpha"]
         found: Found = take(results[test], real)
-        theta = results[TABLE][:, : shape.groups].astype(float)
+        theta = results[TABLE][0][:, : shape.groups].astype(float)
         if (found.status == Status.NOT_FINITE).any() or not np.isfinite(theta).all():
             raise InputError(f"Some simulated data were not finite, in the cell {cell}.")
         no_prior = np.zeros(found.p.shape, bool) if found.usable is None else ~found.usable
@@ -139,6 +153,7 @@ class Study(Work):
     def figures(self, cells: range, results: dict[Hashable, Any]) -> np.ndarray:
         """Give each figure's a and b, in the shape (replicates, arms, figures, 2)."""
         cell = self.spec.grid.cell(cells.start)
+        _check_noise(*results[TABLE])
         pairs = [self._of_arm(name, cell, results) for name in self.spec.arms]
         return np.moveaxis(np.array(pairs, np.int64 if self.whole else float), -1, 0)
 

@@ -29,7 +29,7 @@ def test_one_coefficient_has_the_power_of_the_t_tests():
 def test_estimates_have_the_power_of_the_z_test(dtype, tolerance):
     errors = np.array([0.5, 1.0, 2.0], dtype)
     summaries = fabjax.summarise_estimates(0 * errors[:, None], errors[:, None, None] ** 2)
-    found = fabjax.group_power(summaries, EFFECT, EFFECT)
+    found = fabjax.group_power(summaries, fabjax.Prior([2.0], [[0.0]], 4.0), EFFECT)
     assert found.dtype == dtype
     np.testing.assert_allclose(found, stats.norm.sf(1.644854 - 2 / errors), atol=tolerance)
 

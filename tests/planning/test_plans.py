@@ -112,6 +112,15 @@ def test_one_wild_group_does_not_decide_the_plan():
     assert (len(w), w[0].filename) == (1, __file__) and power == pytest.approx(tame, abs=0.03)
 
 
+def test_a_models_notes_are_passed_on_and_its_weights_must_be_the_plans():
+    question = "relief ~ arm", fabjax.read_table(FILES / "wild_pilot.csv").assign(w=9), "clinic"
+    model = fabjax.fit_linking_model(*question)
+    with pytest.warns(RuntimeWarning, match="model's own fit had this note. Group '2' dominates"):
+        f_power_of(*question, rows=12, prior=model)
+    with pytest.raises(fabjax.InputError, match="Give weights to both"):
+        f_power_of(*question, rows=12, prior=model, weights="w")
+
+
 def test_a_pilot_with_nothing_to_test_is_refused_under_any_prior():
     pilot = fabjax.read_table(FILES / "untestable_pilot.csv")
     for prior in (None, fabjax.Prior([3], [[0]], 1)):

@@ -125,7 +125,7 @@ def opened(sweep, folder):
     try:
         return fabjax.sweep(**arguments, **sweep), told[0]
     except fabjax.InputError as error:
-        # Whether a function's digest is still the same depends on the version of JAX.
+        # The older digests cannot prove that a function is the same.
         assert "resume=True" in str(error) and sweep.keys() - {"spec", "keep"}
         return fabjax.sweep(**arguments, **sweep, resume=True), told[0]
 

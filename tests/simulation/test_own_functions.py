@@ -84,6 +84,38 @@ def test_the_digest_sees_one_changed_entry_of_a_large_array(name):
     assert first == same != changed
 
 
+def test_functions_that_differ_only_in_what_they_read_are_told_apart():
+    metrics = {
+        "raw": lambda found, _: found.p.min(),
+        "adjusted": lambda found, _: found.p_adj.min(),
+    }
+    table = fabjax.sweep(ESTIMATES | {"tests": ["f"]}, metrics=metrics)
+    assert table["adjusted"][0] > 5 * table["raw"][0]
+
+
+@pytest.mark.parametrize(
+    ("rival", "message"),
+    [
+        (lambda p: jax.pure_callback(lambda p: p < 0.05, p, p), "arm 'odd'.*values of type bool"),
+        (lambda p: jnp.where(p < 0.05, 1.0, 0.0), "only 0 and 1"),
+        (lambda p: (p, jnp.where(p < 0.05, 1.0, 0.0)), "only 0 and 1"),
+    ],
+)
+def test_decisions_in_floats_are_not_taken_for_p_values(rival, message):
+    with pytest.raises(fabjax.InputError, match=message):
+        fabjax.sweep(ESTIMATES, arms={"odd": lambda key, *_: rival(jax.random.uniform(key, (16,)))})
+
+
+def test_a_group_without_an_adjusted_p_value_keeps_its_own():
+    def filtered(key, summaries, covariates):
+        p = jax.random.uniform(key, (16,))
+        return p, jnp.where(p < 0.5, p, jnp.nan)
+
+    table = fabjax.sweep(ESTIMATES, arms={"filtered": filtered})
+    assert_near(table, "level", 0.05)
+    assert_near(table, "adjusted_power", 0.05)
+
+
 def test_a_worker_with_another_value_of_a_global_refuses(monkeypatch):
     work = work_for(SINGLE, generator=shifted)
     monkeypatch.setattr(cluster.pickle, "loads", lambda payload: work)

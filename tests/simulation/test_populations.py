@@ -86,6 +86,12 @@ def test_an_axis_that_the_population_ignores_is_named():
     assert said[0].filename == __file__
 
 
+def fixed_noise(key, cell):
+    theta = jax.random.normal(key, (20, 1)) * (np.arange(20) % 2)[:, None]
+    noise = np.random.default_rng(0).normal(size=(20, 1))
+    return fabjax.summarise_estimates(theta + noise, [[1.0]]), None, theta
+
+
 def changed(place, change):
     def population(key, cell):
         found = [*means(key, cell)]
@@ -108,6 +114,7 @@ def changed(place, change):
         ({}, {"parameters": SHIFT | {"p": 1}}, "a name that the grid does not use"),
         ({}, {"population": lambda key, cell: means(key, cell)[0]}, r"\(summaries, covariates"),
         ({}, {"population": lambda key, cell: means(jax.random.key(0), cell)}, "ignores its key"),
+        ({}, {"population": fixed_noise}, "their noise ignores the key"),
         ({}, changed(0, lambda summaries: summaries.effects), "must come from summarise"),
         ({}, changed(1, lambda covariates: covariates[1:]), "a row for each of 20 groups"),
         ({}, changed(2, lambda theta: theta[None]), r"theta needs the shape \(20, 1\)"),

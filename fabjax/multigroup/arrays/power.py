@@ -19,7 +19,7 @@ from fabjax.core.null.tail import Sampling, routes_for
 from fabjax.core.power.functions import POWER_RAYS, highest_route
 from fabjax.core.power.rejection import rejection_probability
 from fabjax.core.priors.checks import nan_if_improper
-from fabjax.core.priors.normal import HEDGE_SPREAD, AnyPrior
+from fabjax.core.priors.normal import HEDGE_SPREAD, AnyPrior, Prior, map_parts
 from fabjax.core.procedure import stand_in
 from fabjax.core.score.height import make_score, without_constants
 from fabjax.core.score.predictive import g_predictive, hedge_predictive, predict
@@ -38,7 +38,8 @@ def _power(
 ) -> Array:
     (factor, _, _, n, rank, _, known, _), truth, prior = group
     if known is not None:
-        n = rank + KNOWN_DF[factor.dtype.name]
+        n, one = rank + KNOWN_DF[factor.dtype.name], jnp.ones((), factor.dtype)
+        truth = map_parts(lambda part: Prior(part.mean, part.cov, one), truth)
     # Harmless numbers stand in for unusable ones, so that no NaN reaches a gradient.
     defined, has_prior = all_finite((factor, truth)), all_finite(prior)
     testable = defined & (rank > 0)
@@ -81,7 +82,8 @@ def group_power(
     Args:
         summaries: From `summarise`, `summarise_estimates` or a result, with any leading axes.
         truth: The `Prior` or `Mixture` that theta and the error variance come from. It is one for
-            all, or one for each group, as in `group_pvalues`.
+            all, or one for each group, as in `group_pvalues`. Estimates with known covs keep those,
+            whatever its variance.
         priors: Those that the tests use, likewise.
         alpha: The level.
         hedge: The share of each prior's weight to give to a diffuse prior centred on the null.

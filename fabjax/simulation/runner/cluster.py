@@ -90,7 +90,10 @@ def pack(work: Work) -> bytes:
         try:
             return cloudpickle.dumps(work)
         except (TypeError, pickle.PicklingError) as error:
-            raise InputError(f"Your functions cannot be sent to the workers: {error}.") from error
+            raise InputError(
+                f"Your functions cannot be sent to the workers: {error}. A module of yours that "
+                "they name is sent whole, so import from it only the functions that they call."
+            ) from error
 
 
 def unpack(payload: bytes) -> Work:

@@ -79,12 +79,14 @@ class Folder:
             self._refuse(f"holds a different sweep (it differs in {', '.join(differing)})")
         unseen = [title for title, function in self.work.functions.items() if function.unseen]
         if (changed or unseen) and has_results and not self.resume:
-            cause = "JAX cannot see all of"
+            cause = f"JAX cannot see all of {listed(unseen)}" if unseen else ""
             if changed:
-                cause = "another version of fabjax or JAX stored them, and the sweep differs in"
+                cause = (
+                    f"another fabjax or JAX made them, and the sweep differs in {listed(changed)}"
+                )
             self._refuse(
-                f"holds results that may be out of date: {cause} {listed(changed or unseen)}",
-                "If nothing has changed, give resume=True. Otherwise choose another folder",
+                f"holds results that may be out of date: {manifest.get('doubt', cause)}",
+                "To use them all the same, give resume=True. Otherwise choose another folder",
             )
         self.names, self.opened = names, True
         for part in (self.path, self.path / CHUNKS, self.path / KEPT):

@@ -172,6 +172,10 @@ class Launcher:
         try:
             return [*self._programs.get((cells, budget), load).results(units, self._turn)]
         except Exception as error:
+            unseen = [title for title, function in work.functions.items() if function.unseen]
+            if isinstance(error, jax.errors.JaxRuntimeError) and "callback" in str(error).lower():
+                cause = str(error).strip().rpartition("\n")[2]
+                raise InputError(f"A callback failed, in {' or '.join(unseen)}. {cause}") from error
             if not is_out_of_memory(error):
                 raise
             if budget.memory < work.unit_bytes(cells):

@@ -45,4 +45,6 @@ def migrated(manifest: dict[str, Any], current: dict[str, Any]) -> dict[str, Any
     if "learner" not in current["functions"]:  # It was recorded even if no arm used it.
         functions.pop("learner", None)
     spec = {key: old[key] for key in _KEPT} | {"functions": functions}
+    if "pilot" in functions:
+        manifest["doubt"] = "version 0.1.0 drew a plan's rows with replacement, which loses power"
     return manifest | {"names": [manifest["sweep"], *manifest.get("earlier", ())], "spec": spec}
