@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import jaxpr_as_fun
 
 LONG = ("float64", "int64", "uint64")
 
@@ -68,6 +67,9 @@ def _rewritten(item: Any) -> Any:
 
 
 def with_safe_callbacks(function: Callable[..., Any]) -> Callable[..., Any]:
+    # This import makes every `jit` trace anew, so it waits until it is needed.
+    from jax.extend.core import jaxpr_as_fun
+
     def call(*args: Any) -> Any:
         program, shapes = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
         return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(_rewritten(program))())

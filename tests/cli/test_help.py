@@ -14,7 +14,7 @@ FIRST = {
     "compare": "--formula --group --groups --hypothesis --output --help",
     "sweep": "--output --keep --scheduler --memory-mb --help",
     "plan": "--formula --group --groups --hypothesis --rows --power --scale --replicates --output"
-    " --plot --folder --scheduler --memory-mb --help",
+    " --plot --folder --resume --scheduler --memory-mb --help",
     "demo": "--plot --help",
 }
 
