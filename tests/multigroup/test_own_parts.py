@@ -216,10 +216,10 @@ def test_a_sweeps_arms_take_a_statistic_of_summaries_and_a_variance_model():
     }
     arms = {
         "mine": {"statistic": along_the_mean, "draws": 7999}, "cone": {"statistic": "cone"},
-        "rows": {"statistic": lambda u, X, prior=None: u @ X @ prior.mean},
         "fitted": {"variances": Either}, "given": {"variances": Either(0.5, 2.5)},
     }  # fmt: skip
-    power = fabjax.sweep(spec, arms=arms).set_index("test").power
+    of_rows = {"rows": lambda u, X, prior: u @ X @ prior.mean}
+    power = fabjax.sweep(spec, arms=arms, statistics=of_rows).set_index("test").power
     assert (
         abs(power["mine"] - power["cone"]) < 0.02 and abs(power["fitted"] - power["given"]) < 0.03
     )
