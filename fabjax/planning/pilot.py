@@ -153,6 +153,5 @@ class PilotPopulation(Population):
         return Step(_like_pilot, (self.pilot, cell["n"] * real, cell["null_share"]), static)
 
     def drawing_bytes(self, cell: Cell) -> float:
-        columns = self.pilot.rows.shape[1]
-        of_rows = 48 * max(self.most_rows or 0, BLOCK + columns + 1) * (columns + 2)
+        of_rows = populations.bytes_of_rows(self.most_rows, self.pilot.rows.shape[1])
         return of_rows + 32 * self.pilot.counts.max()

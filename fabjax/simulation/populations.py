@@ -100,6 +100,11 @@ def padded_groups(spec: Spec, groups: int) -> int:
     return max(each for each in counts if power_of_two(each) == power_of_two(groups))
 
 
+def bytes_of_rows(most_rows: int | None, columns: int) -> float:
+    """Estimate the memory of drawing one group's rows: all at once, or else in blocks."""
+    return 48 * max(most_rows or 0, BLOCK + columns + 1) * (columns + 2)
+
+
 def summarised(rows: Rows, keep_rows: bool = False) -> Summaries:
     one = functools.partial(decompose, keep_rows=keep_rows)
     return jax.vmap(one)(rows.y, rows.tested, rows.present, rows.nuisance)

@@ -264,8 +264,7 @@ class GridPopulation(Population):
 
     def drawing_bytes(self, cell: Cell) -> float:
         cell = self._completed(cell)
-        columns = cell["p"] + cell["nuisance"]
-        return 48 * max(self.most_rows or 0, BLOCK + columns + 1) * (columns + 2)
+        return populations.bytes_of_rows(self.most_rows, cell["p"] + cell["nuisance"])
 
     def truth(self, cell: Cell) -> tuple[Prior, Any]:
         generator = self.functions.get("generator")

@@ -150,10 +150,8 @@ class GPrior(SingleGroup):
         self.sums_shape = len(spec.arms), 1
 
     def steps(self, cells: range, budget: Budget) -> dict[Hashable, Step]:
-        grid, ((n, rank, *_), scores, found) = (
-            self.spec.grid.cells(cells),
-            self.under_g_prior(cells),
-        )
+        grid = self.spec.grid.cells(cells)
+        (n, rank, *_), scores, found = self.under_g_prior(cells)
         pairs, pair = np.unique(np.stack([rank - 2, n - rank], 1), axis=0, return_inverse=True)
         rules = np.array([[*map(chi_square_rule, each)] for each in np.resize(pairs, (TILE, 2))])
         stacked = _Cells(shifts(grid["effect"], grid["angle"]), rank, pair, scores, found)

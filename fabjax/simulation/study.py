@@ -98,10 +98,8 @@ class Study(Work):
     def _shape_by_tracing(self, cell: Cell) -> Shape:
         step = self.population.step(cell)
         with host_settings(self.spec.dtype):
-            draw, unit = (
-                functools.partial(step.function, **step.static),
-                Unit(seeded_key(0), jnp.int32(0)),
-            )
+            draw = functools.partial(step.function, **step.static)
+            unit = Unit(seeded_key(0), jnp.int32(0))
             table = jax.eval_shape(draw, unit, *in_dtype(step.data, self.spec.dtype))
         return Shape(table, cell.get("groups", len(table.theta)))
 
@@ -167,16 +165,18 @@ class Study(Work):
         spec, columns = self.spec, {}
         said: list[str] = []
 
-        def left_out(counts: np.ndarray, sentence: str) -> np.ndarray:
-            totals = zip(spec.arms, counts.sum(0).astype(int).tolist(), strict=True)
-            said.extend(sentence.format(arm=arm, count=count) for arm, count in totals if count)
+        def left_out(counts: np.ndarray, subject: str, complaint: str, unit: str) -> np.ndarray:
+            for arm, count in zip(spec.arms, counts.sum(0).astype(int).tolist(), strict=True):
+                if count:
+                    said.append(
+                        f"{subject} {arm!r} {complaint} {count:,} {unit}, which are left out."
+                    )
             return counts.astype(np.int64)
 
         by_figure = np.moveaxis(total.reshape(*total.shape[:2], len(self.names), -1), 2, 0)
         for name, sums in zip(self.names, by_figure, strict=True):
             if name == figures.UNDEFINED:
-                sentence = "The arm {arm!r} gave NaN for {count:,} groups, which are left out."
-                columns[name] = left_out(sums[..., 0], sentence)
+                columns[name] = left_out(sums[..., 0], "The arm", "gave NaN for", "groups")
                 continue
             for ending, column in figures.columns_of(sums, spec.replicates, self.baseline).items():
                 if name + ending == "rejection_rate_error":
@@ -184,9 +184,8 @@ class Study(Work):
                 columns[name + ending] = column
             if metric := self.metrics.get(name):
                 applies = [arm.intervals >= metric.needs_intervals for arm in spec.arms.values()]
-                sentence = f"The {metric.title} ".replace("{", "{{").replace("}", "}}") + (
-                    "of the arm {arm!r} was not finite in {count:,} replicates, which are left out."
-                )
                 missing = (spec.replicates - sums[..., 1]) * applies
-                columns[f"{name}_undefined"] = left_out(missing, sentence)
+                columns[f"{name}_undefined"] = left_out(
+                    missing, f"The {metric.title} of the arm", "was not finite in", "replicates"
+                )
         return columns, said

@@ -50,7 +50,8 @@ def _of_units(
         return function(Unit(key, number), *data, *inputs, **dict(static))
 
     numbers = stacked[0]
-    return map_first(of_unit, stacked, (numbers >= 0).sum(dtype=np.int32), len(numbers) ** wide)
+    count = (numbers >= 0).sum(dtype=np.int32)
+    return map_first(of_unit, stacked, count, len(numbers) if wide else 1)
 
 
 def on_mesh(*arguments: Any, how: tuple[Any, ...]) -> Any:
@@ -193,10 +194,8 @@ class Launcher:
         fair = -(-work.replicates * (work.chunks // work.spans) // (work.block * threads))
 
         def start(task: range) -> tuple[range, list[concurrent.futures.Future[Any]]]:
-            cells, (first, last) = (
-                work.cells_of(task[0]),
-                map(work.replicates_of, (task[0], task[-1])),
-            )
+            cells = work.cells_of(task.start)
+            first, last = work.replicates_of(task[0]), work.replicates_of(task[-1])
             units = range(first.start // work.block, -(-last.stop // work.block))
             size = work.width(cells, self.budget) * self.budget.devices
             parts = _cut(units, size if self.budget.wide else min(size, fair))
