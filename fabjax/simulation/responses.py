@@ -231,7 +231,7 @@ class FullResponses(SingleGroup):
     def steps(self, cells: range, budget: Budget) -> dict[Hashable, Step]:
         cell = self.spec.grid.cell(cells.start)
         key = tuple(map(cell.get, ("design", "p", *plane.Setting._fields)))
-        model, to_beta, thresholds = self.prepared.get(key, lambda: self._calibrated(cells, budget))
+        model, to_beta, thresholds = self.prepared(key, lambda: self._calibrated(cells, budget))
         if np.isnan(thresholds).any():
             self._refuse(np.isnan(thresholds).any(1), cells)
         shift = shifts(cell["effect"], cell["angle"])[: to_beta.shape[1]]

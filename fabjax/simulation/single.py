@@ -4,7 +4,8 @@ Under a g-prior, with the first axis along X mean and X beta in the plane of the
 replicate is two normal and two chi-squared variables, whatever n and p are.
 """
 
-from collections.abc import Hashable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,9 +19,8 @@ from fabjax.core.lanes import map_first
 from fabjax.core.null import plane
 from fabjax.core.score.height import Score, height
 from fabjax.errors import InputError
-from fabjax.runtime.programs import Recent
 from fabjax.simulation.functions import UserFunction, digest_arrays
-from fabjax.simulation.runner.work import Budget, Chunk, Step, Unit, Work
+from fabjax.simulation.runner.work import Budget, Chunk, Step, Unit, Work, memo
 from fabjax.simulation.spec import Spec
 from fabjax.simulation.variates import chi_square, chi_square_rule
 from fabjax.tree_utils import take
@@ -52,7 +52,7 @@ class SingleGroup(Work):
     def __init__(
         self, spec: Spec, functions: dict[str, UserFunction], arrays: Any, tile: int
     ) -> None:
-        self.spec, self.prepared = spec, Recent(32)
+        self.spec = spec
         spec.check_names(["rejection_rate"])
         description = spec.description(digest_arrays(arrays))
         super().__init__(description, functions, spec.grid.size, (tile, BLOCKS * self.block))
@@ -61,6 +61,11 @@ class SingleGroup(Work):
             raise InputError(
                 f"With one coefficient the angle must be 0 or 180, not {min(wrong):g}."
             )
+
+    @functools.cached_property
+    def prepared(self) -> Callable[..., Any]:
+        """A memo cannot be sent to a worker, so it is made where it is first used."""
+        return memo(32)
 
     def sizes(self, cells: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Give the number of rows and the rank in each of these cells."""
@@ -80,7 +85,7 @@ class SingleGroup(Work):
                 scores = plane.plane_scores(setting, tests, any(grid.values("hedge")))
                 return setting, scores, plane.thresholds(scores, setting)
 
-        return take(self.prepared.get(first, of_batch), np.array(cells) - first)
+        return take(self.prepared(first, of_batch), np.array(cells) - first)
 
     def summed(self, figures: np.ndarray) -> Chunk:
         return Chunk(figures.sum(0, dtype=np.int64))

@@ -18,16 +18,15 @@ from typing import Any
 
 import fabjax
 from fabjax.errors import InputError
-from fabjax.runtime.programs import Recent
 from fabjax.simulation.runner.launches import Launcher, local_budget, tasks_of
-from fabjax.simulation.runner.work import Chunk, Work
+from fabjax.simulation.runner.work import Chunk, Work, memo
 
 ANSWER_SECONDS = 5
 MOST_SUBMISSIONS = 5
 """Dask gives up on a task once more workers have died on it than its `allowed-failures`."""
 QUEUE = 2
 """Each thread of a worker is given this many tasks ahead."""
-_launchers = Recent(4)
+_launchers = memo(4)
 
 
 @contextlib.contextmanager
@@ -123,7 +122,7 @@ def _on_worker(
     try:
         if version != fabjax.__version__:
             raise InputError(f"A worker has fabjax {fabjax.__version__}, and the client {version}.")
-        launcher = _launchers.get(run, make)
+        launcher = _launchers(run, make)
         return launcher.budget if task is None else [*launcher.chunks([task], threads=1)]
     except InputError as error:
         return error

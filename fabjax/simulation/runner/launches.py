@@ -23,9 +23,9 @@ from fabjax.config import host_settings, seeded_key
 from fabjax.core.lanes import map_first
 from fabjax.errors import InputError, is_out_of_memory
 from fabjax.runtime.batches import on_this_device, run_all
-from fabjax.runtime.programs import Recent, compiled
+from fabjax.runtime.programs import compiled
 from fabjax.simulation.functions import in_dtype
-from fabjax.simulation.runner.work import Budget, Chunk, Step, Unit, Work
+from fabjax.simulation.runner.work import Budget, Chunk, Step, Unit, Work, memo
 from fabjax.tree_utils import join, take
 
 CPU_MEMORY = 2**30
@@ -75,7 +75,7 @@ def calls_of(
     Shapes stand for the units. An input is traced only when it is asked for, so that one step can
     compile while the next is traced.
     """
-    results = Recent(len(steps))
+    results = memo(len(steps))
 
     def stacked(like: Any) -> Any:
         sharding = NamedSharding(mesh, SHARED_OUT)
@@ -89,7 +89,7 @@ def calls_of(
 
     def call_of(name: Hashable) -> tuple[Any, tuple[Any, ...]]:
         step, numbers = steps[name], stacked(np.zeros(mesh.size * width, np.int32))
-        inputs = (results.get(each, functools.partial(result_of, each)) for each in step.inputs)
+        inputs = (results(each, functools.partial(result_of, each)) for each in step.inputs)
         how = mesh, step.function, tuple(step.static.items()), wide
         return how, (*in_dtype((step.data, seed), dtype), numbers, *inputs)
 
@@ -160,7 +160,7 @@ class Launcher:
     """A launcher halves its budget whenever the devices run out of memory."""
 
     def __init__(self, work: Work, budget: Budget) -> None:
-        self.work, self.budget, self._programs = work, budget, Recent(2 * workers())
+        self.work, self.budget, self._programs = work, budget, memo(2 * workers())
         self._turn = threading.Lock() if budget.wide else None
 
     def _results(self, cells: range, units: range) -> list[dict[Hashable, Any]]:
@@ -171,7 +171,7 @@ class Launcher:
             return Programs(steps, width, budget, work.seed, work.dtype, work.long_running)
 
         try:
-            return [*self._programs.get((cells, budget), load).results(units, self._turn)]
+            return [*self._programs((cells, budget), load).results(units, self._turn)]
         except Exception as error:
             unseen = [title for title, function in work.functions.items() if function.unseen]
             if isinstance(error, jax.errors.JaxRuntimeError) and "callback" in str(error).lower():

@@ -6,6 +6,8 @@ depend on the spec alone, so they can be computed anywhere, in any order.
 """
 
 import abc
+import functools
+import threading
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
@@ -16,6 +18,20 @@ from fabjax.errors import InputError
 from fabjax.simulation.functions import UserFunction
 
 MOST_CHUNKS = 10**6
+
+
+def memo(size: int) -> Callable[[Hashable, Callable[[], Any]], Any]:
+    """Give an `lru_cache` of (key, compute), in which threads wait for one another's result."""
+    slot_of: Any = functools.lru_cache(size)(lambda key: (threading.Lock(), []))
+
+    def get(key: Hashable, compute: Callable[[], Any]) -> Any:
+        lock, found = slot_of(key)
+        with lock:
+            if not found:
+                found.append(compute())
+        return found[0]
+
+    return get
 
 
 class Unit(NamedTuple):
