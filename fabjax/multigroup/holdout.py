@@ -10,7 +10,6 @@ A group's responses reach neither the data nor the starting value of the fit tha
 from __future__ import annotations
 
 import functools
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,7 +23,6 @@ from fabjax.core.lanes import map_lanes
 from fabjax.core.priors.normal import AnyPrior, Prior
 from fabjax.core.summaries import Summaries
 from fabjax.core.variances.discrete import START_LEVELS
-from fabjax.errors import InputError, check_whole
 from fabjax.multigroup import leave_one_out
 from fabjax.multigroup.coverage import determined
 from fabjax.multigroup.estimators import Fit, fit_groups, no_start
@@ -32,6 +30,7 @@ from fabjax.multigroup.likelihood import POSTERIOR_NODES, Parameters, WhitenedGr
 from fabjax.multigroup.maximum import Maximum
 from fabjax.multigroup.mixture import Components, mixture_of, parameter_count, room_for
 from fabjax.multigroup.options import Estimation
+from fabjax.multigroup.options import check_holdout as check_holdout
 from fabjax.multigroup.whitening import LinkingData, whiten
 from fabjax.tree_utils import all_finite, choose, namespace, repeated, take
 from fabjax.type_hints import NumPyOrJax
@@ -76,15 +75,6 @@ class HeldOut(NamedTuple):
     fits: Fit
     determined: NumPyOrJax
     """This tells whether the other groups determine the mean of all that the group tests."""
-
-
-def check_holdout(holdout: Any) -> None:
-    if isinstance(holdout, numbers.Number):
-        check_whole("holdout, as a number of folds,", holdout, 2)
-    elif not isinstance(holdout, str) or holdout not in ("auto", "loo", "none"):
-        raise InputError(
-            f"holdout must be 'auto', 'loo', 'none' or a number of folds, not {holdout!r}."
-        )
 
 
 def choose_holdout(holdout: str | int, groups: int, coefficients: int, warm: bool) -> str | int:

@@ -18,7 +18,7 @@ from jax.scipy.special import digamma, polygamma
 from fabjax.core.numerics.derivatives import first_order_only
 from fabjax.core.numerics.elementary import quantiles
 from fabjax.core.summaries import UNLIMITED_DF, Residuals, Summaries, unmoderated
-from fabjax.errors import InputError
+from fabjax.multigroup.options import check_moderable as check_moderable
 from fabjax.tree_utils import choose, namespace
 
 SCREENS = 10
@@ -77,19 +77,6 @@ class _Sums(NamedTuple):
     noise: Array
     df: Array
     rss: Array
-
-
-def check_moderable(known_variances: bool, method: str | None = None) -> None:
-    if known_variances:
-        raise InputError(
-            "moderate borrows variances, and these standard errors are taken as known. Give their "
-            "degrees of freedom as df, or leave out moderate."
-        )
-    if method == "permutation":
-        raise InputError(
-            "Permutations use a group's own rows alone, so they cannot be moderated. Under a "
-            "moderated model, give moderate=False."
-        )
 
 
 def mean_squares(summaries: Summaries, scale: Any = 1.0) -> MeanSquares:

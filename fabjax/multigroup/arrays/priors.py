@@ -22,7 +22,6 @@ from fabjax.errors import InputError
 from fabjax.multigroup import checks as stack_checks
 from fabjax.multigroup.arrays.summaries import summarise
 from fabjax.multigroup.holdout import (
-    check_holdout,
     choose_holdout,
     fold_count,
     traced_hold_out,
@@ -30,9 +29,8 @@ from fabjax.multigroup.holdout import (
 from fabjax.multigroup.learning import Learner, learned_priors
 from fabjax.multigroup.options import (
     Estimation,
-    check_estimation,
+    check_fit,
     check_known_variances,
-    check_learner,
     check_room,
 )
 from fabjax.tree_utils import choose, repeated, take
@@ -123,22 +121,20 @@ def held_out_priors(
     [5.0, 4.0, 3.0]
     """
     count = stack_checks.check_one_table(summaries, "held_out_priors")
-    check_holdout(holdout)
+    how, asked, learner = check_fit(estimator, variances, components, covariance, holdout)
     covariates = stack_checks.check_covariates(covariates, count)
     summaries, size = unmoderated(summaries)._replace(rows=None), summaries.factor.shape[-1]
     if summaries.known is not None:
         check_known_variances(variances)
-    if callable(estimator):
-        check_learner(variances, components, covariance)
+    if learner is not None:
         if batch_size is not None:
             raise InputError("Your estimator takes one fold at a time, so leave out batch_size.")
         covariates = np.zeros((count, 0)) if covariates is None else covariates
-        folds = fold_count(choose_holdout(holdout, count, size, warm=False), count)
-        return learned_priors(estimator, *stack_checks.in_dtype_of(summaries, covariates), folds)
-    how = check_estimation(estimator, variances, components, covariance)
+        folds = fold_count(choose_holdout(asked, count, size, warm=False), count)
+        return learned_priors(learner, *stack_checks.in_dtype_of(summaries, covariates), folds)
     check_room(how, 1 if covariates is None else 1 + np.shape(covariates)[1], size)
     summaries, rest = stack_checks.in_dtype_of(summaries, (covariates, how))
-    chosen = choose_holdout(holdout, count, size, warm=not how.mixed)
+    chosen = choose_holdout(asked, count, size, warm=not how.mixed)
     priors, failed = _held_out(summaries, *rest, chosen, stack_checks.check_batch_size(batch_size))
     stack_checks.warn_of_failed_fit(failed, summaries)
     return priors

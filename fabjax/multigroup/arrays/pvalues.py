@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any, cast
 
 import jax
@@ -10,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.config import array_function
+from fabjax.config import array_function, seeded_key
 from fabjax.core import checks
 from fabjax.core.intervals import run_intervals
 from fabjax.core.null.counting.own_statistic import OwnStatistic
-from fabjax.core.null.tail import routes_for
+from fabjax.core.null.tail import Sampling, routes_for
 from fabjax.core.priors.checks import nan_if_improper
 from fabjax.core.priors.normal import AnyPrior
 from fabjax.core.procedure import GroupPValues, Status, TestPlan, run_tests
@@ -22,7 +21,7 @@ from fabjax.core.summaries import Summaries
 from fabjax.errors import InputError
 from fabjax.multigroup import checks as stack_checks
 from fabjax.multigroup.checks import flattened, unflattened
-from fabjax.multigroup.moderation import check_moderable
+from fabjax.multigroup.options import check_test
 from fabjax.type_hints import (
     MethodName,
     Number,
@@ -86,29 +85,26 @@ def group_pvalues(
     >>> [f"{p:.3f}" for p in found.p_fab], found.status.tolist()
     (['0.025', 'nan'], [0, 5])
     """
-    name = "fab" if callable(statistic) else statistic
-    if callable(statistic):
-        method = checks.method_for_own_statistic(method, hedge)
-        if key is None:
-            raise InputError("Your own statistic needs a key, such as key=jax.random.key(0).")
-    sampling = checks.check_sampling(name, method, key, draws)
+    moderated = isinstance(summaries, Summaries) and summaries.own is not None
+    options = check_test(
+        statistic=statistic, method=method, draws=draws, hedge=hedge, moderate=moderated
+    )
+    if callable(statistic) and key is None:
+        raise InputError("Your own statistic needs a key, such as key=jax.random.key(0).")
+    key = checks.check_key(key, options.method)
     stack_checks.check_summaries(summaries)
     if method != "permutation":
         summaries = summaries._replace(rows=None)
     elif summaries.known is not None:
         raise InputError("method='permutation' needs rows, and estimates have none.")
-    elif summaries.own is not None:
-        check_moderable(False, method)
     elif summaries.rows is None:
         raise InputError("method='permutation' needs the rows: summarise(..., keep_rows=True).")
-    sampling = dataclasses.replace(
-        sampling,
-        routes=routes_for(summaries.rank) if method == "auto" else (),
-        width=stack_checks.check_batch_size(batch_size),
-    )
+    routes = routes_for(summaries.rank) if options.method == "auto" else ()
+    width = stack_checks.check_batch_size(batch_size)
+    sampling = Sampling(key, jnp.asarray(options.draws, jnp.int32), routes, width)
     summaries, checked = stack_checks.check_groups(summaries, priors)
-    hedge = stack_checks.in_dtype_of(summaries, checks.check_hedge(hedge, name))[1]
-    found = _pvalues(summaries, checked, TestPlan(sampling, hedge, statistic, method))
+    _, hedge = stack_checks.in_dtype_of(summaries, options.hedge)
+    found = _pvalues(summaries, checked, TestPlan(sampling, hedge, statistic, options.method))
     return found if checks.is_concrete(priors) else _unless_improper(found, priors)
 
 
@@ -154,9 +150,7 @@ def group_intervals(
     >>> f"{low:.2f} to {high:.2f}"
     '0.28 to 1.82'
     """
-    if callable(statistic):
-        raise InputError(checks.OWN_INTERVAL_LIMIT)
-    sampling = checks.check_sampling(statistic, "auto", None, None)
+    options = check_test(statistic=statistic, hedge=hedge, intervals=True)
     width = stack_checks.check_batch_size(batch_size)
     stack_checks.check_summaries(summaries)
     if (size := summaries.factor.shape[-1]) != 1:
@@ -167,8 +161,9 @@ def group_intervals(
     if np.ndim(cast(Any, alpha)):
         raise InputError("alpha must be one number. For several, use jax.vmap.")
     summaries, checked = stack_checks.check_groups(summaries._replace(rows=None), priors)
-    options = checks.check_alpha(alpha), checks.check_hedge(hedge, statistic)
-    _, (alpha, hedge) = stack_checks.in_dtype_of(summaries, options)
-    sampling = dataclasses.replace(sampling, routes=("line",), width=width)
+    _, (alpha, hedge) = stack_checks.in_dtype_of(
+        summaries, (checks.check_alpha(alpha), options.hedge)
+    )
+    sampling = Sampling(seeded_key(0), jnp.asarray(options.draws, jnp.int32), ("line",), width)
     ends = _intervals(summaries, checked, TestPlan(sampling, hedge, statistic), alpha)
     return nan_if_improper(ends, priors)
