@@ -1,11 +1,10 @@
-"""These notes warn of ways in which a correct result could be misread."""
+"""Notes that warn of ways in which a correct result could be misread."""
 
 import math
 
 import numpy as np
 
 from fabjax.analysis.outliers import wild_term_notes
-from fabjax.analysis.pvalues import Method
 from fabjax.design.build import Design
 from fabjax.design.expressions import Expression
 from fabjax.design.formulas import INTERCEPT
@@ -14,6 +13,7 @@ from fabjax.design.hypothesis import Hypothesis
 from fabjax.design.reduction import ScaledSummaries
 from fabjax.messages import counted, listed
 from fabjax.multigroup.multiplicity import ADJUSTMENTS, adjust_pvalues
+from fabjax.multigroup.options import TestOptions
 
 FEW_VALUES = 10
 """A response is called discrete if it has at most this many values, with five rows for each."""
@@ -37,7 +37,7 @@ def _few_values(design: Design) -> list[str]:
 
 
 def interaction_notes(design: Design, tested: Hypothesis) -> list[str]:
-    """Give a note for each term that is tested while an interaction that contains it is not."""
+    """Note each term that is tested while an interaction that contains it is not."""
     involved = np.asarray(tested.matrix.any(0))
     terms = [
         (name, product, involved[list(columns)].any())
@@ -61,10 +61,7 @@ def interaction_notes(design: Design, tested: Hypothesis) -> list[str]:
 
 
 def _extends(product: tuple[Expression, ...], own: set[str]) -> bool:
-    """Tell whether `product` is the term `own` times something.
-
-    For the term x, that is true of x:z, I(x * z) and I(x ** 2).
-    """
+    """Tell whether `product` is the term `own` times something, as x:z and I(x ** 2) are of x."""
     if own < {each.name for each in product}:
         return True
     operators = {"*", "+", "-"}.intersection(product[0].code)
@@ -94,7 +91,7 @@ def _baseline(design: Design, other: Expression, own: set[str]) -> str:
 
 
 def rank_notes(design: Design, tested: Hypothesis, reduced: ScaledSummaries) -> list[str]:
-    """Give a note on how many groups cannot test the whole hypothesis, and why."""
+    """Note how many groups cannot test the whole hypothesis, and why."""
     rank, size = reduced.summaries.rank, len(tested.value)
     short = (rank < size) & (reduced.rows > 0)
     if not short.any():
@@ -131,19 +128,20 @@ def rank_notes(design: Design, tested: Hypothesis, reduced: ScaledSummaries) -> 
     return [" ".join([*sentences, f"Of these, {listed(reasons)}."])]
 
 
-def draws_notes(method: Method, tests: int, adjust: str, alpha: float) -> list[str]:
-    """Give a note if the draws are too few for a single group to survive the adjustment."""
-    if method.name == "auto" or adjust == "e-bh" or not tests:
+def draws_notes(options: TestOptions, tests: int) -> list[str]:
+    """Note if the draws are too few for a single group to survive the adjustment."""
+    draws, adjust, alpha = options.draws, options.adjust, options.alpha
+    if options.method == "auto" or adjust == "e-bh" or not tests:
         return []
     least = 1e-30
     others = np.linspace(1, 0, tests, endpoint=False)[:-1]  # They are as the null would give.
     factor = adjust_pvalues(np.append([least], others), adjust)[0] / least
     needed = math.ceil(factor / alpha - 1e-6) - 1
-    if method.draws >= needed:
+    if draws >= needed:
         return []
     together = ", unless other groups reach it too" if adjust in ("bh", "storey", "by") else ""
     return [
-        f"With {method.draws:,} draws no FAB p-value is below {1 / (1 + method.draws):.2g}, which "
+        f"With {draws:,} draws no FAB p-value is below {1 / (1 + draws):.2g}, which "
         f"cannot survive the {ADJUSTMENTS[adjust].title} adjustment of {counted(tests, 'test')} at "
         f"level {alpha:g}{together}. It would take at least {needed:,} draws (--draws {needed})."
     ]

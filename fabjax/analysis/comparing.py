@@ -1,4 +1,4 @@
-"""This module tests a hypothesis across several groups (section 4.4 of the paper)."""
+"""Test a hypothesis across several groups (section 4.4 of the paper)."""
 
 from __future__ import annotations
 
@@ -10,19 +10,14 @@ import numpy as np
 
 from fabjax.analysis import caveats
 from fabjax.analysis.fitted_model import with_plain_numbers
-from fabjax.analysis.fitting import (
-    check_enough_groups,
-    linking_data,
-    table_fitter,
-)
+from fabjax.analysis.fitting import check_enough_groups, linking_data, table_fitter
 from fabjax.analysis.one_regression import SingleTest, run_single
-from fabjax.analysis.options import check_options, check_width
+from fabjax.analysis.options import check_options
 from fabjax.analysis.outliers import find_dominance, response_notes
 from fabjax.analysis.pvalues import Method
-from fabjax.analysis.questions import find_dependence
+from fabjax.analysis.questions import check_width, find_dependence
 from fabjax.analysis.shared_noise import SharedNoise
 from fabjax.analysis.statuses import fallback_reasons
-from fabjax.analysis.unequal_variances import welch_test
 from fabjax.core.priors.normal import Prior, inflated
 from fabjax.core.variances import Variances
 from fabjax.design.build import Design, build_design
@@ -30,7 +25,7 @@ from fabjax.design.clusters import cluster_means
 from fabjax.design.columns import Table
 from fabjax.design.grouping import Group, find_group
 from fabjax.design.hypothesis import Hypothesis, parse_hypothesis
-from fabjax.design.reduction import GroupedRows, reduce_groups
+from fabjax.design.reduction import GroupedRows, orthonormal_columns, reduce_groups
 from fabjax.design.splitting import grouped_rows
 from fabjax.errors import InputError
 from fabjax.multigroup.holdout import hold_out, one_fold
@@ -50,7 +45,9 @@ from fabjax.type_hints import (
 )
 
 MOST_STACKED = 1000
-"""This is the largest number of coefficients that the compared groups may have in all."""
+"""The most coefficients that the compared groups may have in all."""
+FALSE_ALARM = 0.01
+"""The level of Bartlett's test. A false alarm costs the comparison its prior."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -84,7 +81,7 @@ class Comparison(Reportable, SingleTest):
     notes: tuple[str, ...]
     shared_noise: SharedNoise | None
     _warnings: list[str]
-    """These are the first of the notes, which open the summary."""
+    """The first of the notes, which open the summary."""
 
     def summary(self) -> Report:
         """Describe the hypothesis and both tests.
@@ -114,8 +111,7 @@ class Comparison(Reportable, SingleTest):
         )
 
 
-def _positions(design: Design, groups: Any) -> list[int]:
-    """Check the labels of the groups to compare, and give their positions."""
+def _positions(design: Design, groups: Collection[object]) -> list[int]:
     if isinstance(groups, str) or not hasattr(groups, "__len__") or len(groups) < 2:
         raise InputError(f"groups must list two or more labels, not {groups!r}.")
     if len(groups) * len(design.names) > MOST_STACKED:
@@ -176,12 +172,7 @@ def _stacked_regression(design: Design, positions: list[int], tested: Hypothesis
 
 
 def _prior(
-    design: Design,
-    positions: list[int],
-    tested: Hypothesis,
-    how: Estimation,
-    notes: list[str],
-    runner: Runner,
+    design: Design, positions: list[int], tested: Hypothesis, how: Estimation, notes: list[str]
 ) -> Prior | str:
     """Fit the prior of A beta - v to the other groups, or give the reason that there is none."""
     blocks = tested.matrix.reshape(len(tested.value), len(positions), -1)
@@ -197,7 +188,7 @@ def _prior(
     check_enough_groups(remaining, how.estimator, held_out=0)
     dominance = find_dominance(remaining, how)
     notes += response_notes(design, rows, dominance._replace(groups=others[dominance.groups]))
-    held = hold_out(data, one_fold(compared), table_fitter(data.groups, how, runner))
+    held = hold_out(data, one_fold(compared), table_fitter(data.groups, how, Runner()))
     if not held.usable[positions].all():
         enough, covered = held.fits.enough[positions].all(), held.determined[positions].all()
         return str(fallback_reasons(True, enough, covered))
@@ -207,6 +198,44 @@ def _prior(
     cov = np.einsum("agi,gij,bgj->ab", blocks, each.cov, blocks)
     mean = np.einsum("agi,gi->a", blocks, each.mean) - tested.value
     return Prior(mean, cov, take(each.variance, 0))
+
+
+def _welch_test(stacked: GroupedRows, members: np.ndarray) -> SingleTest | None:
+    """Give Welch's test as both tests if the groups' variances differ, and otherwise None.
+
+    The F-test and FAB pool the variances, and reject far too often if a small group is the noisier
+    one. Johansen (1980) extended Welch's test to any linear hypothesis. `members` numbers the group
+    of each row of `stacked` from 0.
+    """
+    from scipy import special  # The import waits until here, since only comparisons need it.
+
+    columns = orthonormal_columns(stacked)
+    leverages = (columns[:, :-1] ** 2).sum(1)
+    df = np.rint(np.bincount(members, 1 - leverages))
+    variances = np.bincount(members, columns[:, -1] ** 2) / np.maximum(df, 1)
+    if not ((df > 0).all() and (variances > 1e-24).all()):
+        return None
+    bartlett = df @ np.log(np.average(variances, weights=df) / variances)
+    correction = 1 + ((1 / df).sum() - 1 / df.sum()) / (3 * (len(df) - 1))
+    if not special.chdtrc(len(df) - 1, bartlett / correction) < FALSE_ALARM:
+        return None
+    weights = variances[members, None] ** -0.5
+    even = stacked._replace(
+        y=stacked.y * weights[:, 0], tested=stacked.tested * weights,
+        nuisance=stacked.nuisance * weights, nudges=None,
+    )  # fmt: skip
+    summaries = reduce_groups(even).summaries
+    if not (rank := int(summaries.rank[0])):
+        return None
+    wald = (summaries.effects**2).sum() / summaries.rss[0] * df.sum()
+    # A group's error counts by the share of the tested directions that lies in its rows.
+    basis = orthonormal_columns(even)[:, stacked.nuisance.shape[1] : -1]
+    shares = (basis[members == k].T @ basis[members == k] for k in range(len(df)))
+    doubt = np.array([np.trace(each) ** 2 + (each**2).sum() for each in shares]) @ (0.5 / df)
+    f, resid = wald / (rank + 2 * doubt - 6 * doubt / (rank + 2)), rank * (rank + 2) / (3 * doubt)
+    p = float(special.fdtrc(rank, resid, f))
+    status = "unequal variances: Welch's test used"
+    return SingleTest(float(f), p, 0.0, float(f), p, np.nan, rank, float(resid), status)
 
 
 def compare_groups(
@@ -258,7 +287,7 @@ def compare_groups(
     """
     if callable(statistic):
         raise InputError("compare_groups takes the name of a statistic, and not your own function.")
-    how, runner = check_estimation(estimator, variances, 1, covariance), Runner()
+    how = check_estimation(estimator, variances, 1, covariance)
     options = check_options(
         statistic=statistic, method=method, draws=draws, seed=seed, hedge=hedge,
         variance_inflation=variance_inflation,
@@ -273,22 +302,20 @@ def compare_groups(
     warnings = dependence.comparison_warnings()
     notes = [*warnings, *caveats.design_notes(design)]
     tested = _stacked_hypothesis(hypothesis, design, labels, notes)
-    check_width(int(tested.matrix.reshape(-1, len(design.names)).any(0).sum()), design.date_notes)
+    check_width(int(tested.matrix.reshape(-1, len(design.names)).any(0).sum()), design)
     stacked = _stacked_regression(design, positions, tested)
     members = np.searchsorted(sorted(positions), design.codes[np.isin(design.codes, positions)])
-    prior: Any = None
-    welch, reason = welch_test(stacked, members), dependence.against_fab()
-    found = welch or reason or _prior(design, positions, tested, how, notes, runner)
-    if isinstance(found, SingleTest):
-        test = dataclasses.replace(found, status=f"{reason}; " * bool(reason) + found.status)
-    elif isinstance(found, str):
+    prior, reason = None, dependence.against_fab()
+    if test := _welch_test(stacked, members):
+        test = dataclasses.replace(test, status=f"{reason}; " * bool(reason) + test.status)
+    elif isinstance(found := reason or _prior(design, positions, tested, how, notes), str):
         size = len(tested.value)
         missing = Prior(np.full(size, np.nan), np.full((size, size), np.nan), np.nan)
-        test = run_single(stacked, missing, Method("f"), runner, reason=found)
+        test = run_single(stacked, missing, Method("f"), reason=found)
     else:
-        prior = inflated(found, options.variance_inflation)
-        test = run_single(stacked, prior, options.method, runner)
-        prior = Prior(prior.mean + tested.value, prior.cov, with_plain_numbers(prior.variance))
+        used: Any = inflated(found, options.variance_inflation)
+        test = run_single(stacked, used, Method.of(options))
+        prior = Prior(used.mean + tested.value, used.cov, with_plain_numbers(used.variance))
     if statistic == "cone" and prior is not None and test.pvalue == 1 and test.statistic == 0:
         raise InputError(
             "The prior gives these differences a mean of 0, so the cone test has no direction."

@@ -1,4 +1,4 @@
-"""This module says what follows when rows or groups are not independent, and warns of it."""
+"""What follows when rows or groups are not independent, and the warnings of it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,13 +10,13 @@ _FOR_A_MODEL = "Test only later rows under this model, as it has learnt the nois
 
 
 class Dependence(NamedTuple):
-    """This holds what was found against the independence of a table's errors."""
+    """What was found against the independence of a table's errors."""
 
     noise: SharedNoise | None = None
     lag: str | None = None
-    """This names a predictor that holds the response of another row."""
+    """A predictor that holds the response of another row."""
     doubled: Sequence[int] = ()
-    """These are the positions of the groups in which every row occurs more than once."""
+    """The positions of the groups in which every row occurs more than once."""
 
     def against_fab(self, prior_is_earlier: bool = False, moderated: bool = False) -> str | None:
         """Give the status that says why FAB must give way to the F-test, or None if it need not.
@@ -30,8 +30,8 @@ class Dependence(NamedTuple):
             return "shared noise" + ", which also biases the borrowed variance" * moderated
         return None
 
-    def result_warnings(self, prior_is_earlier: bool = False, moderated: bool = False) -> list[str]:
-        if prior_is_earlier and not self.lag:
+    def result_warnings(self, prior_is_earlier: bool, moderated: bool) -> list[str]:
+        if prior_is_earlier:
             outcome = (
                 "The FAB p-values and intervals hold only if the prior comes from earlier rows, "
                 "and not from any group's rows on these same occasions."
@@ -66,7 +66,6 @@ class Dependence(NamedTuple):
         )
 
     def row_warnings(self) -> list[str]:
-        """Give the warnings that concern the rows within a group."""
         warnings = []
         if self.doubled:
             warnings.append(

@@ -1,7 +1,6 @@
-"""This module writes the `summary` of a result or of a linking model."""
+"""Write the `summary` of a result or of a linking model."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -10,11 +9,11 @@ from fabjax.analysis.fitted_model import FittedModel, named_parts
 from fabjax.analysis.moderating import BorrowedVariance, Borrowing
 from fabjax.analysis.prior_sources import GIVEN, SAVED
 from fabjax.analysis.result_numbers import TestedTable
-from fabjax.analysis.statuses import perfect_fits
 from fabjax.core.variances import DiscreteVariance, EmpiricalVariance, VarianceModel
 from fabjax.design.standard_errors import Precision
 from fabjax.errors import check_whole
 from fabjax.messages import counted, listed
+from fabjax.multigroup.learning import name_of
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
 from fabjax.reports.findings import (
     dropped_rows,
@@ -28,7 +27,6 @@ from fabjax.reports.findings import (
 )
 from fabjax.reports.text import Grid, Heading, Part, Report, printable
 
-_ESTIMATORS = {"ml": "maximum likelihood", "moments": "moments"}
 AVERAGE_LEVEL = (
     "The level of both tests, and the coverage of intervals, then hold on average over groups, and "
     "NOT for each group: noisy groups are rejected too often, and quiet ones too seldom. In a "
@@ -43,8 +41,7 @@ _HOLDOUTS = {
 }
 
 
-def _variance(variance: Any) -> str:
-    """Describe a prior's error variance in words."""
+def _variance(variance: VarianceModel | np.ndarray) -> str:
     if isinstance(variance, DiscreteVariance):
         pairs = zip(variance.values.tolist(), variance.weights.tolist(), strict=True)
         return listed(
@@ -63,7 +60,7 @@ def _variance(variance: Any) -> str:
 def _model_parts(model: FittedModel, independent: bool) -> list[Part]:
     """Describe a linking model. `independent` is false if the groups share noise."""
     prior, labels = named_parts(model)[0], list(model.coefficients.columns)
-    how = _ESTIMATORS.get(model.estimator, model.estimator)
+    how = "maximum likelihood" if model.estimator == "ml" else model.estimator
     how = "shrunken cov" if model.covariance == "shrunk" and len(labels) > 1 else how
     parts: list[Part] = [Heading(f"Linking model ({how}, {counted(len(model.groups), 'group')})")]
     if model._mixing is None:
@@ -136,14 +133,15 @@ def _borrowing_parts(borrowing: Borrowing | None, independent: bool) -> list[Par
 def _setting_parts(result: TestedTable) -> list[Part]:
     """Describe the hypothesis, the rows used, the holdout and any unusual options."""
     source, options = result._source, result._options
-    question, method, used = source.question, options.method, int(source.design.kept.sum())
+    question, used, statistic = source.question, int(source.design.kept.sum()), options.statistic
+    named = f"your function {name_of(statistic)}" if callable(statistic) else statistic
     settings = {
         f"The estimator is your function {result._origin.learner}.": bool(result._origin.learner),
-        f"The statistic is {method.statistic}.": method.statistic != "fab",
-        f"FAB p-values are from {method.draws:,} {method.name} draws (seed {method.seed}).": (
-            method.name != "auto"
+        f"The statistic is {named}.": statistic != "fab",
+        f"FAB p-values are from {options.draws:,} {options.method} draws (seed {options.seed}).": (
+            options.method != "auto"
         ),
-        f"The prior is hedged by {method.hedge or 0:g}.": method.hedge is not None,
+        f"The prior is hedged by {options.hedge or 0:g}.": options.hedge is not None,
         f"The prior's variance is inflated {options.variance_inflation:g} times.": (
             options.variance_inflation != 1
         ),
@@ -171,15 +169,15 @@ def _setting_parts(result: TestedTable) -> list[Part]:
 
 def result_report(result: TestedTable, top: int) -> Report:
     check_whole("top", top, 0)
-    options, perfect = result._options, perfect_fits(result.table["status"])
+    options, perfect = result._options, result._perfect
     usual = result._source.question.usual_test
-    adjustment = ADJUSTMENTS[options.adjust].title + f" (BH for {usual})" * (
-        options.adjust == "e-bh"
-    )
+    adjustment = ADJUSTMENTS[options.adjust].title
+    if options.adjust == "e-bh":
+        adjustment += f" (BH for {usual})"
     findings = finding_parts(
         result.table[~perfect], options.alpha, adjustment, top, usual=usual,
         spoilt=result._origin.spoilt,
-        suggest_hedge=not (options.method.hedge or callable(options.method.statistic)),
+        suggest_hedge=not (options.hedge or callable(options.statistic)),
     )  # fmt: skip
     warnings = result._warnings
     model = _model_parts(result.model, not warnings) if result.model else []

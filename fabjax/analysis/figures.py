@@ -1,18 +1,18 @@
-"""This module turns a result into the arrays that its plots need, and saves the figures."""
+"""Turn a result into the arrays that its plots need, and save the figures."""
 
 import os
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import jax
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
 from fabjax.analysis.fitted_model import named_parts
 from fabjax.analysis.result_numbers import TestedTable
-from fabjax.analysis.statuses import perfect_fits
 from fabjax.core.priors.normal import mean_of
 from fabjax.core.variances import VARIANCE_MODELS, VarianceModel
 from fabjax.core.variances.base import SmoothVarianceModel
@@ -36,7 +36,7 @@ FOREST_ROWS = 60
 
 def _both_pvalues(result: TestedTable) -> tuple[np.ndarray, np.ndarray, float, str]:
     """Give the usual and the FAB p-values, the level, and the name of the usual test."""
-    table = result.table[~perfect_fits(result.table["status"])]
+    table = result.table[~result._perfect]
     usual = result._source.question.usual_test
     return table["p_f"].to_numpy(), table["p_fab"].to_numpy(), result._options.alpha, usual
 
@@ -64,8 +64,7 @@ def _nodes(model: VarianceModel) -> tuple[jax.Array, jax.Array]:
     return model.nodes()
 
 
-def variance_distribution(variance: Any) -> VarianceNodes:
-    """Give the distribution of a prior's error variance, as values and weights."""
+def variance_distribution(variance: VarianceModel | np.ndarray | float) -> VarianceNodes:
     if not isinstance(variance, VarianceModel):
         return VarianceNodes(np.array([float(variance)]), np.ones(1))
     values, log_weights = Runner().call(
@@ -150,34 +149,29 @@ def _qq(result: TestedTable) -> Figure:
     return figure
 
 
+def _intervals_in(
+    result: TestedTable, table: pd.DataFrame, usual: np.ndarray
+) -> intervals.Intervals:
+    question, tested = result._source.question, result._source.question.hypothesis
+    fab = table.reindex(columns=["ci_low", "ci_high"]).to_numpy()
+    return intervals.Intervals(
+        tested.labels[0], table["group"].tolist(), table["estimate"].to_numpy(), fab, usual,
+        tested.value[0], result._options.alpha, interval_name(question.usual_test),
+    )  # fmt: skip
+
+
 def _intervals(axes: Axes, result: TestedTable) -> None:
-    table, tested = result.table, result._source.question.hypothesis
-    found = intervals.Intervals(
-        tested.labels[0],
-        table["group"].tolist(),
-        table["estimate"].to_numpy(),
-        table[["ci_low", "ci_high"]].to_numpy(),
-        table[["t_low", "t_high"]].to_numpy(),
-        tested.value[0],
-        result._options.alpha,
-        interval_name(result._source.question.usual_test),
-    )
-    intervals.draw_intervals(axes, found)
+    usual = result.table[["t_low", "t_high"]].to_numpy()
+    intervals.draw_intervals(axes, _intervals_in(result, result.table, usual))
 
 
 def _draw_forest(axes: Axes, result: TestedTable, most: int) -> None:
-    question, alpha = result._source.question, result._options.alpha
     known = result.table[result.estimates["estimate"].notna()]
     table = known.sort_values("p_fab", kind="stable").head(most)
     own, df = result.estimates.loc[table.index], np.clip(table["df_resid"].to_numpy(), 1, 1e12)
-    centres = own["estimate"].to_numpy()
-    half = -special.stdtrit(df, alpha / 2) * own["standard_error"].to_numpy()
-    found = intervals.Intervals(
-        question.hypothesis.labels[0], table["group"].tolist(), centres,
-        table.reindex(columns=["ci_low", "ci_high"]).to_numpy(),
-        np.column_stack([centres - half, centres + half]), question.hypothesis.value[0], alpha,
-        interval_name(question.usual_test),
-    )  # fmt: skip
+    half = -special.stdtrit(df, result._options.alpha / 2) * own["standard_error"].to_numpy()
+    usual = own[["estimate"]].to_numpy() + np.outer(half, [-1, 1])
+    found = _intervals_in(result, table, usual)
     intervals.draw_forest(axes, found, own["shrunken"].to_numpy(), len(known))
 
 
@@ -216,26 +210,21 @@ def _overview(result: TestedTable) -> Figure:
 
 
 def _alone(
-    draw: Callable[[Axes, TestedTable], None], width: float = 6.4
-) -> Callable[[TestedTable], Figure]:
-    """Turn a function that draws one panel into one that makes a figure of that panel."""
-
-    def make(result: TestedTable) -> Figure:
-        figure = new_figure(width)
-        draw(figure.subplots(), result)
-        return figure
-
-    return make
+    draw: Callable[[Axes, TestedTable], None], result: TestedTable, width: float = 6.4
+) -> Figure:
+    figure = new_figure(width)
+    draw(figure.subplots(), result)
+    return figure
 
 
-_FIGURES = {
+_FIGURES: dict[str, Callable[[TestedTable], Figure]] = {
     "overview": _overview,
-    "pvalues": _alone(_fab_against_f),
-    "sorted": _alone(_sorted),
+    "pvalues": partial(_alone, _fab_against_f),
+    "sorted": partial(_alone, _sorted),
     "estimates": lambda result: estimates.estimates_figure(_estimates(result)),
-    "variances": _alone(_variances),
+    "variances": partial(_alone, _variances),
     "qq": _qq,
-    "intervals": _alone(_intervals, 11.5),
+    "intervals": partial(_alone, _intervals, width=11.5),
     "forest": _forest,
 }
 PLOT_KINDS = tuple(_FIGURES)
@@ -276,7 +265,7 @@ def draw_result(result: TestedTable, kind: str, path: PathLike | None = None) ->
 
 
 def _scan(
-    result: TestedTable, group: Any, centre: np.ndarray, root: np.ndarray, mean: np.ndarray
+    result: TestedTable, group: object, centre: np.ndarray, root: np.ndarray, mean: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find a grid that encloses the accepted values, and give it with its p-values.
 
@@ -297,7 +286,7 @@ def _scan(
     return grid, p
 
 
-def draw_region(result: TestedTable, group: Any, path: PathLike | None = None) -> Figure:
+def draw_region(result: TestedTable, group: object, path: PathLike | None = None) -> Figure:
     source, alpha = result._source, result._options.alpha
     result._refuse_own_statistic("plot_region")
     summaries, scale = result._reduced.summaries, source.reduced.scale

@@ -1,4 +1,4 @@
-"""This module fits the linking model to a table."""
+"""Fit the linking model to a table."""
 
 import dataclasses
 
@@ -22,12 +22,6 @@ from fabjax.type_hints import NumPyOrJax
 
 ROOMS = (2048, 32768)
 """The usual fit is compiled for these numbers of groups, and a table is padded up to one."""
-BATCH = 32
-LIGHT_BATCH, LIGHT_LANES = 120, 10
-"""These are the batch's size and width for fits of one coefficient in up to 2,048 groups.
-
-Such a fit is so small that, run alone, it spends its time on XLA's bookkeeping.
-"""
 NOTHING_TO_FIT = (
     f"The linking model needs at least {LEAST_GROUPS} groups that have something to test, and "
     "responses that the model does not fit perfectly."
@@ -35,7 +29,6 @@ NOTHING_TO_FIT = (
 
 
 def linking_data(design: Design, reduced: ScaledSummaries) -> LinkingData:
-    """Whiten the groups' summaries and covariates, ready for a fit."""
     summaries = in_data_units(reduced.summaries, reduced.scale)
     return whiten(summaries, design.covariates, reduced.blur, design.covariate_blur)
 
@@ -54,25 +47,23 @@ def _room(groups: WhitenedGroups, how: Estimation) -> int:
 
 def table_fitter(groups: WhitenedGroups, how: Estimation, runner: Runner) -> Fitter:
     """Make the function that runs fits to these groups, in compiled batches."""
-    (_, size, count), room = groups.factor.shape, _room(groups, how)
+    size, room = groups.factor.shape[1], _room(groups, how)
     check_room(how, len(groups.features), size)
     with host_settings():
         groups = jax.device_put(padded(groups, room, -1))
+    # A fit this small, run alone, would spend its time on XLA's bookkeeping.
     light = size == 1 and how.variances == "constant" and not how.mixed and 256 < room <= 2048
-    batch, width = (LIGHT_BATCH, LIGHT_LANES) if light else (BATCH, None)
-    width = width if host_is_cpu() else None
-    long_running = how.variances in ("inverse-gamma", "folded-normal") and how.estimator == "ml"
+    width = 8 if light and host_is_cpu() else None
 
     def fitter(jobs: Jobs, fold: NumPyOrJax) -> Fit:
         shared = padded(fold, room), groups, how
-        options = {"long_running": long_running and count > 64, "width": width}
-        return runner.in_batches(fit_jobs, jobs, *shared, size=batch, stage="Priors", **options)
+        return runner.in_batches(fit_jobs, jobs, *shared, stage="Priors", width=width)
 
     return fitter
 
 
 def spoiler_notes(table: SummarisedTable, data: LinkingData, how: Estimation) -> list[str]:
-    """Give notes on any extreme responses that spoil the fit."""
+    """Note any extreme responses that spoil the fit."""
     if how.mixed:  # A mixture allows for wild groups.
         return []
     return response_notes(table.design, table.rows, find_dominance(data.groups, how), mixable=True)

@@ -1,6 +1,4 @@
-"""This module measures how much one group's p-value depends on each of the other groups."""
-
-import dataclasses
+"""Measure how much one group's p-value depends on each of the other groups."""
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +25,7 @@ from fabjax.multigroup.moderation import (
 )
 from fabjax.multigroup.options import Estimation
 from fabjax.multigroup.whitening import LinkingData
+from fabjax.runtime.batches import Runner
 from fabjax.tree_utils import take
 
 
@@ -80,11 +79,11 @@ def influence_table(result: TestedTable, position: int) -> pd.DataFrame:
     groups, summaries = data.groups, take(origin.groups.summaries, position)
     fold = folds_for(result.holdout, len(groups.n), warm=False).of_group
     own_fold = one_fold(np.asarray(fold == fold[position]), held_out=result.holdout != "none")
-    method = dataclasses.replace(options.method, name="auto")
+    method = Method.of(options, "auto")
     reduced, lenders = result._source.reduced, None
     if origin.borrowing:
         lenders = mean_squares(reduced.summaries, reduced.scale), origin.borrowing.folds
-    by_effects, by_rss, by_log_rss = result._runner.call(
+    by_effects, by_rss, by_log_rss = Runner().call(
         _gradients, data, own_fold, position, summaries, how, method, options.variance_inflation,
         lenders, routes=routes_for(summaries.rank),
     )  # fmt: skip

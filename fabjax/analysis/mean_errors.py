@@ -1,9 +1,10 @@
-"""This module gives the standard errors of a fitted linking model's mean."""
+"""The standard errors of a fitted linking model's mean."""
 
 import numpy as np
 
 from fabjax.analysis.questions import SummarisedTable
 from fabjax.core.variances import VarianceModel
+from fabjax.core.variances.base import SmoothVarianceModel
 from fabjax.multigroup.estimators import ESTIMATORS, Fit, informative
 from fabjax.multigroup.likelihood import WhitenedGroups
 from fabjax.multigroup.options import Estimation
@@ -28,10 +29,9 @@ def _variance_ratios(groups: WhitenedGroups, fit: Fit, how: Estimation) -> np.nd
     if how.estimator == "moments-unequal":
         squares = groups.rss / np.maximum(groups.n - groups.rank, 1)
         return np.where(squares > 0, squares / typical, 1)
-    smooth = how.variances in ("inverse-gamma", "folded-normal") and how.given is None
-    weighted = ESTIMATORS[how.estimator].by_likelihood and (
-        smooth or how.shrinks(groups.factor.shape[1])
-    )
+    smooth = issubclass(how.variance_model or object, SmoothVarianceModel)
+    by_likelihood = ESTIMATORS[how.estimator].by_likelihood
+    weighted = by_likelihood and (smooth or how.shrinks(groups.factor.shape[1]))
     if not (weighted and isinstance(fit.variance, VarianceModel)):
         return np.ones(count)
     stacked = padded(groups, padded_count(count), -1)

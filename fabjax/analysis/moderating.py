@@ -1,4 +1,4 @@
-"""This module lets a table's groups borrow variances, from one another or from a saved model."""
+"""Let a table's groups borrow variances, from one another or from a saved model."""
 
 from typing import NamedTuple
 
@@ -23,48 +23,41 @@ NO_LENDERS = "too few other groups to borrow a variance"
 
 
 class BorrowedVariance(NamedTuple):
-    """This is the distribution of sigma^2 from which groups borrow. A `df` of 0 lends nothing."""
+    """The distribution of sigma^2 that groups borrow: d0 and s0^2. A `df` of 0 lends nothing."""
 
     df: float
-    """This is d0."""
     variance: float
-    """This is s0^2."""
 
 
 class Borrowing(NamedTuple):
-    """This records what a table's groups have borrowed."""
-
     summaries: Summaries
-    """These are the moderated summaries of y / scale."""
+    """The moderated summaries of y / scale."""
     whole: BorrowedVariance
-    """This is the fit to all the groups, or the saved one."""
+    """The fit to all the groups, or the saved one."""
     folds: int | None
-    """This is the number of folds, or None if the fit was saved."""
+    """None if the fit was saved."""
     refusals: np.ndarray
-    """This says why each group has borrowed nothing, and is "" if it has borrowed."""
+    """Why each group has borrowed nothing, or "" if it has borrowed."""
 
 
-def padded_squares(reduced: ScaledSummaries) -> MeanSquares:
+def _padded_squares(reduced: ScaledSummaries) -> MeanSquares:
     return padded(mean_squares(reduced.summaries, reduced.scale), padded_count(len(reduced.scale)))
 
 
-def fit_borrowed_variance(reduced: ScaledSummaries, runner: Runner) -> BorrowedVariance:
-    """Fit the distribution of sigma^2 to all the groups."""
-    whole = take(runner.call(fit_moderation, padded_squares(reduced), 1), 0)
+def fit_borrowed_variance(reduced: ScaledSummaries) -> BorrowedVariance:
+    whole = take(Runner().call(fit_moderation, _padded_squares(reduced), 1), 0)
     variance = float(np.exp(np.clip(whole.log_variance, -700, 700)))
     return BorrowedVariance(float(min(whole.df, whole.most)), variance)
 
 
-def borrow(
-    reduced: ScaledSummaries, source: BorrowedVariance | str | int, runner: Runner
-) -> Borrowing:
+def borrow(reduced: ScaledSummaries, source: BorrowedVariance | str | int) -> Borrowing:
     """Moderate the groups, with a saved fit or else with the others under this holdout."""
-    squares, count = padded_squares(reduced), len(reduced.scale)
+    squares, count, runner = _padded_squares(reduced), len(reduced.scale), Runner()
     if isinstance(source, BorrowedVariance):
         whole, folds = source, None
         fit = repeated(Moderation(source.df, np.log(source.variance)), len(squares.rss))
     else:
-        whole, folds = fit_borrowed_variance(reduced, runner), variance_folds(source, count)
+        whole, folds = fit_borrowed_variance(reduced), variance_folds(source, count)
         fit = runner.call(fit_moderation, squares, folds)
     added, fit, squares = take((runner.call(borrowed, squares, fit), fit, squares), slice(count))
     refused = (added.n == 0) & (reduced.summaries.rank > 0)

@@ -1,4 +1,4 @@
-"""This module tests one regression, and gives Python numbers in place of arrays."""
+"""Test one regression, and give Python numbers in place of arrays."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from fabjax.analysis.pvalues import Method, table_pvalues
-from fabjax.analysis.statuses import UNUSABLE_PRIOR, add_status, f_statistics, statuses
+from fabjax.analysis.pvalues import Method, f_statistics, table_pvalues
+from fabjax.analysis.statuses import UNUSABLE_PRIOR, add_status, statuses
 from fabjax.core import checks
 from fabjax.core.null.classical import cone_cosine
 from fabjax.core.priors.checks import check_prior
@@ -19,10 +19,12 @@ from fabjax.core.priors.normal import AnyPrior
 from fabjax.core.procedure import Status, score_of, status_of
 from fabjax.core.pvalues import has_paper_scale
 from fabjax.core.score.height import log_ratio, paper_statistic
+from fabjax.core.score.statistics import STATISTICS
 from fabjax.core.summaries import Summaries, unit_point
 from fabjax.design.precision import nudges_of
 from fabjax.design.reduction import GroupedRows, reduce_groups
-from fabjax.errors import InputError, check_whole
+from fabjax.errors import InputError, check_choice
+from fabjax.multigroup.options import check_test
 from fabjax.runtime.batches import Runner
 from fabjax.tree_utils import take
 from fabjax.type_hints import MethodName, Numbers, OrAsDocumented, StatisticName
@@ -108,8 +110,8 @@ def fab_test(
     """
     if not checks.is_concrete((y, X, prior, nuisance, where)):
         raise InputError("fab_test cannot run under jit, vmap or grad. Use fab_pvalue there.")
-    draws = checks.check_method(statistic, method, draws)
-    check_whole("seed", seed, 0, 2**63 - 1)
+    check_choice("statistic", statistic, STATISTICS)  # It cannot be a function.
+    options = check_test(statistic=statistic, method=method, draws=draws, seed=seed)
     present = checks.check_where(None if where is None else np.asanyarray(where))
     on_host: list[Any] = [np.asarray(a) if isinstance(a, Array) else a for a in (y, X, nuisance)]
     y, X, nuisance = on_host
@@ -124,35 +126,34 @@ def fab_test(
     nudges = nudges_of([*others.T, *design.T, y])
     y, design, others = (np.array(each, float) for each in (y, design, others))
     data = GroupedRows(y, design, others, np.zeros(len(y), int), 1, nudges=nudges)
-    chosen = Method(statistic, method, int(draws), int(seed))
-    return run_single(data, check_prior(prior, design.shape[1]), chosen, Runner())
+    return run_single(data, check_prior(prior, design.shape[1]), Method.of(options))
 
 
 def run_single(
-    data: GroupedRows, prior: AnyPrior, method: Method, runner: Runner, reason: str = UNUSABLE_PRIOR
+    data: GroupedRows, prior: AnyPrior, method: Method, reason: str = UNUSABLE_PRIOR
 ) -> SingleTest:
     """Test one regression. If the prior cannot be used, the status gives this `reason`."""
     prior = jax.tree.map(lambda leaf: np.asarray(leaf, float), prior)
     reduced = reduce_groups(data)
-    summaries, rows = reduced.summaries, reduced.rows
-    (status,), own = statuses(summaries, rows, np.ptp(data.y) > 0), take(summaries, 0)
-    rank, df = int(own.rank), int(own.n - own.rank)
-    if status_of(own) >= Status.NOTHING_TO_TEST:
-        return SingleTest(nan, nan, nan, nan, nan, nan, rank, df, status)
-    found = take(table_pvalues(data, summaries, take(prior, None), method, runner), 0)
-    if found.status == Status.NO_PRIOR:
-        status = add_status(status, f"{reason}: F-test used")
+    summaries, own = reduced.summaries, take(reduced.summaries, 0)
+    codes, rank, df = status_of(summaries), int(own.rank), int(own.n - own.rank)
+    constant = (codes == Status.CONSTANT_RESPONSE) & (np.ptp(data.y) == 0)
+    status = statuses(summaries, reduced.rows, constant)
+    if codes[0] >= Status.NOTHING_TO_TEST:
+        return SingleTest(nan, nan, nan, nan, nan, nan, rank, df, status[0])
+    found = table_pvalues(data, summaries, take(prior, None), method, Runner())
+    add_status(status, np.asarray(found.status) == Status.NO_PRIOR, f"{reason}: F-test used")
     observed = f = f_statistics(own)
     if method.statistic != "f":
-        observed = runner.call(_statistic, own, prior, method.hedge, statistic=method.statistic)
+        observed = Runner().call(_statistic, own, prior, method.hedge, statistic=method.statistic)
     return SingleTest(
         statistic=float(observed),
-        pvalue=float(found.p_fab),
-        pvalue_error=float(found.p_fab_error),
+        pvalue=float(found.p_fab[0]),
+        pvalue_error=float(found.p_fab_error[0]),
         f_statistic=float(f),
-        f_pvalue=float(found.p_f),
-        log_lr=float(found.log_lr),
+        f_pvalue=float(found.p_f[0]),
+        log_lr=float(found.log_lr[0]),
         df_test=rank,
         df_resid=df,
-        status=status,
+        status=status[0],
     )

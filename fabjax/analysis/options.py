@@ -1,38 +1,17 @@
-"""This module checks the options of the table functions, once for all of them."""
+"""What the table functions ask of their options, beyond the checks of `multigroup/options.py`."""
 
-import math
-import numbers
-from collections.abc import Sequence
-from typing import Any, NamedTuple, TypedDict, get_args
+import functools
+from typing import TypedDict, Unpack, get_args
 
-from fabjax.analysis.pvalues import Method, UserStatistic
-from fabjax.core.checks import (
-    CONE_LIMIT,
-    OWN_INTERVAL_LIMIT,
-    check_hedge,
-    check_method,
-    method_for_own_statistic,
-)
+from fabjax.analysis.questions import SummarisedTable
 from fabjax.core.null.counting.own_statistic import OwnStatistic
-from fabjax.errors import InputError, check_choice, check_flag, check_probability, check_whole
-from fabjax.multigroup.moderation import check_moderable
-from fabjax.multigroup.multiplicity import ADJUSTMENTS
-from fabjax.multigroup.options import MOST_TESTED
+from fabjax.errors import InputError, check_choice
+from fabjax.messages import listed
+from fabjax.multigroup.options import FitOptions, TestOptions, check_moderable, check_test
 from fabjax.type_hints import AdjustName, MethodName, TableStatisticName
 
 
-class TableOptions(NamedTuple):
-    method: Method
-    adjust: str
-    alpha: float
-    intervals: bool
-    variance_inflation: float
-    moderate: bool = False
-
-
 class TestKeywords(TypedDict, total=False):
-    """These are the keywords of `check_options`, for a function that passes them on."""
-
     statistic: TableStatisticName | OwnStatistic
     method: MethodName
     adjust: AdjustName
@@ -45,50 +24,41 @@ class TestKeywords(TypedDict, total=False):
     moderate: bool
 
 
-def check_options(
-    *,
-    statistic: Any = "fab",
-    method: str = "auto",
-    adjust: str = "bh",
-    alpha: float = 0.05,
-    draws: int | None = None,
-    seed: int = 0,
-    hedge: float = 0.0,
-    intervals: bool = False,
-    variance_inflation: float = 1.0,
-    moderate: bool = False,
-) -> TableOptions:
-    name = "fab" if callable(statistic) else statistic
-    check_choice("statistic", name, get_args(TableStatisticName))
+def check_options(**options: Unpack[TestKeywords]) -> TestOptions:
+    statistic = options.get("statistic", "fab")
     if callable(statistic):
-        statistic, method = UserStatistic(statistic), method_for_own_statistic(method, hedge)
-    draws = check_method(name, method, draws)
-    check_choice("adjust", adjust, ADJUSTMENTS)
-    check_probability("alpha", alpha)
-    check_whole("seed", seed, 0, 2**63 - 1)
-    check_hedge(hedge, name)
-    if not (isinstance(variance_inflation, numbers.Real) and 1 <= variance_inflation < math.inf):
-        raise InputError(f"variance_inflation must be at least 1, not {variance_inflation!r}.")
-    if intervals not in (True, False):
-        raise InputError(f"intervals must be True or False, not {intervals!r}.")
-    if statistic == "cone" and variance_inflation != 1:
-        raise InputError(CONE_LIMIT)
-    if intervals and method == "permutation":
-        raise InputError("intervals invert the normal-theory test, not method='permutation'.")
-    if intervals and callable(statistic):
-        raise InputError(OWN_INTERVAL_LIMIT)
-    if moderate := check_flag("moderate", moderate):
-        check_moderable(False, method)
-    chosen = Method(statistic, method, int(draws), int(seed), float(hedge) or None)
-    return TableOptions(
-        chosen, adjust, float(alpha), bool(intervals), float(variance_inflation), moderate
-    )
+        # A new object equals no other, so the function is traced again, with its present globals.
+        options["statistic"] = functools.partial(statistic)
+    else:  # A table always has the F-test beside FAB, so "f" is no choice.
+        check_choice("statistic", statistic, get_args(TableStatisticName))
+    return check_test(**options)
 
 
-def check_width(tested: int, hints: Sequence[str]) -> None:
-    """Refuse a hypothesis on too many coefficients, and add `hints` to the message."""
-    if tested > MOST_TESTED:
+def check_nothing_to_fit(fit: FitOptions, linking: str | None, moderate: bool) -> None:
+    """Refuse the options that a given prior would leave unused."""
+    how = fit.how
+    given = {
+        "estimator": how.estimator != "ml" or fit.learner is not None,
+        "variances": how.variances != "constant" or how.given is not None,
+        "holdout": fit.holdout != "auto" and not moderate,
+        "linking": linking is not None,
+        "components": how.mixed,
+        "covariance": how.covariance != "full",
+    }
+    if unused := [name for name, is_given in given.items() if is_given]:
+        raise InputError(f"With prior= nothing is fitted, so leave out {listed(unused)}.")
+
+
+def check_applicable(source: SummarisedTable, options: TestOptions) -> None:
+    """Refuse options that do not suit this table or hypothesis."""
+    if options.method == "permutation" and source.question.precision:
+        raise InputError("method='permutation' needs rows, and a table of estimates has none.")
+    if options.moderate:
+        check_moderable(source.reduced.summaries.known is not None)
+    labels = source.question.hypothesis.labels
+    if options.intervals and len(labels) > 1:
         raise InputError(
-            f"The hypothesis tests {tested} coefficients, and the limit is {MOST_TESTED}. "
-            + " ".join(["Test fewer terms, or give a factor fewer levels.", *hints])
+            f"intervals need a hypothesis on one coefficient or contrast, and this one has "
+            f"{len(labels)}: {', '.join(labels)}. For several, use the result's pvalue_at or "
+            "plot_region."
         )

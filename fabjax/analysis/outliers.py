@@ -1,4 +1,4 @@
-"""This module finds groups that dominate the linking model's fit, and single wild values."""
+"""Find groups that dominate the linking model's fit, and single wild values."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from fabjax.core.variances.base import SmoothVarianceModel
 from fabjax.design.build import Design
-from fabjax.design.reduction import GroupedRows
+from fabjax.design.reduction import GroupedRows, orthonormal_columns
 from fabjax.messages import listed
 from fabjax.multigroup.likelihood import WhitenedGroups
 from fabjax.multigroup.options import Estimation
@@ -16,12 +16,9 @@ MOST_SHARE = 0.1
 FAR = 20
 """A dominant group adds at least this many times as much to a variance as an average other one."""
 FALSE_ALARM = 1e-4
-"""This bounds the chance that a group is named in a table of normal data."""
+"""A bound on the chance that a group is named in a table of normal data."""
 WILD, GAP = 30, 5
-"""A wild value lies far from the median by two measures.
-
-It is `WILD` times as far as is usual, and `GAP` times as far as the next value.
-"""
+"""A wild value is `WILD` times as far from the median as is usual, and `GAP` times the next one."""
 MOST_CODES = 5
 """If more distinct values than this lie beyond the gap, they are a cluster and not a mistake."""
 SHOWN = 3
@@ -29,12 +26,10 @@ SHOWN = 3
 
 
 class Dominance(NamedTuple):
-    """This names the groups that dominate a fit."""
-
     groups: np.ndarray
-    """These are their positions, with the worst first."""
+    """The positions of the groups that dominate a fit, with the worst first."""
     by_variance: bool
-    """This is true if they dominate through their residuals, and not their coefficients."""
+    """Whether they dominate through their residuals, and not their coefficients."""
 
 
 def _standing_out(squares: np.ndarray, df: np.ndarray) -> np.ndarray:
@@ -95,21 +90,17 @@ def find_dominance(groups: WhitenedGroups, how: Estimation) -> Dominance:
 def _worst_row(design: Design, data: GroupedRows, group: int, by_variance: bool) -> int | None:
     """Find the row that explains most of a group's excess, or give None if no row does."""
     rows = np.flatnonzero(data.codes == group)
-    y, size = data.y[rows], np.abs(data.y[rows]).max() or 1.0
     if by_variance:
-        matrix = np.hstack([data.nuisance[rows], data.tested[rows]])
-        left, values, _ = np.linalg.svd(matrix / (np.abs(matrix).max(0) + 1e-300), False)
-        basis = left[:, values > 1e-10 * values[0]]
-        residuals = y / size - basis @ (basis.T @ y / size)
+        own = GroupedRows(data.y[rows], data.tested[rows], data.nuisance[rows], 0 * rows, 1)
+        columns = orthonormal_columns(own)
+        basis, residuals = columns[:, :-1], columns[:, -1]
+        # This share of the rss would go with each row.
         saved = residuals**2 / np.maximum(1 - (basis**2).sum(1), 1e-10)
-        if len(rows) - basis.shape[1] > 1 and saved.max() > 0.8 * residuals @ residuals:
+        if len(rows) - basis.any(0).sum() > 1 and saved.max() > 0.8:
             return int(rows[saved.argmax()])
     distances = np.abs(design.y[rows] - np.median(design.y))
-    return (
-        int(rows[distances.argmax()])
-        if distances.max() > 5 * np.median(distances) or len(rows) < 3
-        else None
-    )
+    stands_out = distances.max() > 5 * np.median(distances) or len(rows) < 3
+    return int(rows[distances.argmax()]) if stands_out else None
 
 
 def response_notes(
@@ -119,10 +110,9 @@ def response_notes(
     mixable: bool = False,
     remedies: bool = True,
 ) -> list[str]:
-    """Give a note on the responses that spoil the priors.
+    """Name the dominant groups if there are any, and otherwise any wild values.
 
-    It names the dominant groups if there are any, and otherwise any wild values. With `mixable`, it
-    suggests fitting a mixture. Without `remedies`, it suggests no option at all.
+    With `mixable`, the note suggests a mixture. Without `remedies`, it suggests no option at all.
     """
     if not len(found.groups):
         return wild_response_notes(design)
@@ -146,11 +136,11 @@ def response_notes(
     remedy = remedy if found.by_variance else "hedge=0.1 limits the loss"
     if mixable:
         remedy = f"components='auto' fits a mixture that sets such groups apart, or {remedy}"
+    if remedies:
+        advice += f" If the data are right, {remedy}."
     return [
         f"{subject} the fit of the linking model: {'its' if one else 'their'} {cause} are far "
         f"larger than the rest, which costs the other groups' FAB tests power. {advice}"
-        + f" If the data are right, {remedy}."
-        * remedies
     ]
 
 

@@ -1,7 +1,7 @@
-"""This module gets a table's priors from its other groups, a saved model or the user."""
+"""Get a table's priors from its other groups, a saved model or the user."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -11,17 +11,24 @@ from fabjax.analysis.dependence import is_model_warning
 from fabjax.analysis.fitted_model import FittedModel, describe, fewer_notes, priors_for
 from fabjax.analysis.moderating import Borrowing
 from fabjax.analysis.outliers import wild_response_notes
+from fabjax.analysis.pvalues import GroupsWithPriors
 from fabjax.analysis.questions import SummarisedTable
 from fabjax.analysis.statuses import UNUSABLE_PRIOR, fallback_reasons
 from fabjax.config import refuse_forked_child
 from fabjax.core.checks import is_concrete
 from fabjax.core.priors.checks import check_prior
 from fabjax.core.priors.normal import AnyPrior, shifted
-from fabjax.core.summaries import Summaries
 from fabjax.design.formulas import INTERCEPT
 from fabjax.design.reduction import in_data_units
 from fabjax.errors import InputError
-from fabjax.multigroup.holdout import choose_holdout, fit_whole, fold_count, folds_for, hold_out
+from fabjax.multigroup.holdout import (
+    choose_holdout,
+    fit_whole,
+    fold_count,
+    folds_for,
+    hold_out,
+    one_fold,
+)
 from fabjax.multigroup.learning import Learner, learned_priors, name_of
 from fabjax.multigroup.options import Estimation
 from fabjax.multigroup.whitening import LARGEST_RESPONSE, in_whitened, too_large
@@ -31,52 +38,50 @@ from fabjax.tree_utils import all_finite, choose
 GIVEN, SAVED = "given prior", "saved model"
 
 
-class GroupsWithPriors(NamedTuple):
-    """This holds the groups' summaries and priors, stacked and in the same coordinates."""
-
-    summaries: Summaries
-    """These are the summaries of y / scale."""
-    scale: np.ndarray
-    priors: AnyPrior
-    """These are NaN for a group that has no prior."""
-
-    @property
-    def usable(self) -> np.ndarray:
-        return all_finite(self.priors, 1)
-
-
 class TablePriors(NamedTuple):
-    """This holds a table's priors, with a record of where they came from."""
+    """A table's priors, and where they came from."""
 
     groups: GroupsWithPriors
     axes: np.ndarray
-    """This maps the coordinates of `groups` to the data's: theta = axes @ their theta."""
+    """In the data's units, theta is axes @ the theta of `groups`."""
     reasons: np.ndarray
-    """This gives, for each group, the reason to report if it has no prior."""
+    """For each group, the reason to report if it has no prior."""
     holdout: str | int
     notes: list[str]
     model: FittedModel | None = None
     estimation: Estimation | None = None
-    """This says how the priors were fitted, if they were fitted to this table."""
+    """How the priors were fitted, if they were fitted to this table."""
     given: AnyPrior | None = None
     spoilt: bool = False
-    """This is true if a few responses dominate the fit.
-
-    The summary then blames them, and not the groups that FAB misses.
-    """
+    """Whether a few responses dominate the fit, and are to blame for the groups that FAB misses."""
     null_shares: np.ndarray | None = None
-    """These are the null shares of a fitted mixture, whose priors leave out the null groups."""
+    """Those of a fitted mixture, whose priors leave out the null groups."""
     learner: str | None = None
-    """This is the name of the user's function, if that made the priors."""
+    """The name of the user's function, if that made the priors."""
     borrowing: Borrowing | None = None
-    """This is set if the summaries in `groups` are moderated."""
     withheld: bool = False
-    """This is true if no group gets its prior, because the errors are not independent."""
 
     @property
     def is_earlier(self) -> bool:
-        """Tell whether the priors were made before this table was seen."""
+        """Whether the priors were made before this table was seen."""
         return self.holdout in (GIVEN, SAVED)
+
+    def with_priors(self, priors: AnyPrior) -> Self:
+        return self._replace(groups=self.groups._replace(priors=priors))
+
+    def withhold(self, reason: str) -> Self:
+        """Take every group's prior away, so that it gets the F-test for this reason."""
+        priors = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), self.groups.priors)
+        reasons = np.full(len(self.reasons), reason, object)
+        return self.with_priors(priors)._replace(reasons=reasons, withheld=True)
+
+    def moderated(self, borrowing: Borrowing) -> Self:
+        """Moderate the summaries. The priors were fitted before that, and do not change."""
+        summaries = borrowing.summaries._replace(factor=self.groups.summaries.factor)
+        groups, model = self.groups._replace(summaries=summaries), self.model
+        if model and self.holdout != SAVED:
+            model = dataclasses.replace(model, moderation=borrowing.whole)
+        return self._replace(groups=groups, model=model, borrowing=borrowing)
 
 
 def fitted_priors(
@@ -85,21 +90,24 @@ def fitted_priors(
     """Fit each group's prior with its fold held out, and the linking model to all groups."""
     reduced = table.reduced
     data = fitting.linking_data(table.design, reduced)
-    holdout = choose_holdout(holdout, len(data.linked), len(data.axes), warm=not how.mixed)
+    count, size = len(data.linked), len(data.axes)
+    holdout = choose_holdout(holdout, count, size, warm=not how.mixed)
     fitting.check_enough_groups(data.groups, how.estimator, held_out=int(holdout != "none"))
     fitter = fitting.table_fitter(data.groups, how, runner)
-    folds = folds_for(holdout, len(data.linked), warm=how.uses_start(len(data.axes)))
-    held = hold_out(data, folds, fitter)
-    whole = fit_whole(data.groups, fitter)
+    if table.dependence.against_fab():  # No prior will be used, so the one fold is empty.
+        folds = one_fold(np.zeros(count, bool))
+    else:
+        folds = folds_for(holdout, count, warm=how.uses_start(size))
+    held, whole = hold_out(data, folds, fitter), fit_whole(data.groups, fitter)
+
     spoilers = fitting.spoiler_notes(table, data, how)
     model = describe(table, data, whole, how, spoilers) if whole.usable else None
-    notes = [n for n in (model.notes if model else spoilers) if not is_model_warning(n)]
+    notes = [note for note in (model.notes if model else spoilers) if not is_model_warning(note)]
     fitted = held.fits.maximum.parameters
     if how.mixed:
         notes += fewer_notes(how.components, fitted.weights[held.usable], "The prior of {} has")
         notes += wild_response_notes(table.design)
-    stopped = int((held.usable & ~held.fits.maximum.converged).sum())
-    if stopped and not table.dependence.against_fab():
+    if stopped := int((held.usable & ~held.fits.maximum.converged).sum()):
         notes.append(
             f"The priors of {stopped:,} groups come from fits that did not converge. Their "
             "p-values are valid, but may lose power."
@@ -115,29 +123,7 @@ def fitted_priors(
     )  # fmt: skip
 
 
-def without_priors(origin: TablePriors, reason: str) -> TablePriors:
-    """Take every group's prior away, so that it gets the F-test, with this reason as its status."""
-    priors = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), origin.groups.priors)
-    return origin._replace(
-        groups=origin.groups._replace(priors=priors),
-        reasons=np.full(len(origin.reasons), reason, object),
-        withheld=True,
-    )
-
-
-def with_borrowing(origin: TablePriors, borrowing: Borrowing) -> TablePriors:
-    """Moderate the groups' summaries. Their priors were fitted before that, and do not change."""
-    summaries = borrowing.summaries._replace(factor=origin.groups.summaries.factor)
-    model = origin.model
-    if model and origin.holdout != SAVED:
-        model = dataclasses.replace(model, moderation=borrowing.whole)
-    groups = origin.groups._replace(summaries=summaries)
-    return origin._replace(groups=groups, model=model, borrowing=borrowing)
-
-
-def _pair_with_groups(
-    table: SummarisedTable, priors: AnyPrior
-) -> tuple[GroupsWithPriors, np.ndarray]:
+def _unwhitened(table: SummarisedTable, priors: AnyPrior) -> tuple[GroupsWithPriors, np.ndarray]:
     """Pair the groups with priors in the data's units, and give the identity as their axes."""
     summaries, scale = table.reduced.summaries, table.reduced.scale
     priors = choose(all_finite(priors, 1), priors, np.nan)
@@ -145,12 +131,11 @@ def _pair_with_groups(
 
 
 def saved_priors(table: SummarisedTable, model: FittedModel) -> TablePriors:
-    """Give each group its prior under a model that was fitted earlier."""
     design = table.design
-    repeated = {*table.notes, *table.dependence.row_warnings()}
-    noise = table.dependence.noise
-    said = [n for n in model.notes if n in repeated or (noise and is_model_warning(n))]
-    notes = [f"When the model was fitted: {n}" for n in model.notes if n not in said]
+    said = {*table.notes, *table.dependence.row_warnings()}
+    if table.dependence.noise:
+        said.update(filter(is_model_warning, model.notes))
+    notes = [f"When the model was fitted: {note}" for note in model.notes if note not in said]
     notes += wild_response_notes(design)
     if design.group and (again := len(set(model.groups) & set(map(str, design.labels.tolist())))):
         notes.append(
@@ -159,7 +144,7 @@ def saved_priors(table: SummarisedTable, model: FittedModel) -> TablePriors:
         )
     reasons = fallback_reasons(all_finite(design.covariates, 1), True)
     shares = None if model.null_share is None else np.full(len(reasons), model.null_share)
-    groups, axes = _pair_with_groups(table, priors_for(model, table))
+    groups, axes = _unwhitened(table, priors_for(model, table))
     return TablePriors(groups, axes, reasons, SAVED, notes, model, null_shares=shares)
 
 
@@ -171,13 +156,13 @@ def priors_by(table: SummarisedTable, learn: Learner, holdout: str | int) -> Tab
     refuse_forked_child()
     with jax.enable_x64(True):
         priors = learned_priors(learn, summaries, covariates, fold_count(holdout, len(covariates)))
-    groups, axes = _pair_with_groups(table, jax.tree.map(np.asarray, priors))
+    groups, axes = _unwhitened(table, jax.tree.map(np.asarray, priors))
     linked, notes = all_finite(covariates, 1), wild_response_notes(design)
     reasons = np.where(groups.usable, UNUSABLE_PRIOR, fallback_reasons(linked, False))
     return TablePriors(groups, axes, reasons, holdout, notes, learner=name_of(learn))
 
 
-def given_priors(table: SummarisedTable, prior: Any) -> TablePriors:
+def given_priors(table: SummarisedTable, prior: AnyPrior) -> TablePriors:
     """Check and use the user's prior of A beta, which is one for all groups or one for each."""
     if not is_concrete(prior):
         raise InputError("A table cannot be tested under jit, vmap or grad. Use group_pvalues.")
@@ -186,5 +171,5 @@ def given_priors(table: SummarisedTable, prior: Any) -> TablePriors:
     priors = check_prior(prior, len(tested.labels), (count,), because)
     priors = shifted(jax.tree.map(lambda leaf: np.asarray(leaf, float), priors), -tested.value)
     reasons, notes = np.full(count, UNUSABLE_PRIOR, object), wild_response_notes(table.design)
-    groups, axes = _pair_with_groups(table, priors)
+    groups, axes = _unwhitened(table, priors)
     return TablePriors(groups, axes, reasons, GIVEN, notes, given=prior)

@@ -1,4 +1,4 @@
-"""The table functions return these two classes, a model and a result. Each leads to the other."""
+"""The model and the result that the table functions return. Each leads to the other."""
 
 from __future__ import annotations
 
@@ -9,12 +9,10 @@ import pandas as pd
 from fabjax.analysis import describing
 from fabjax.analysis.fitted_model import FittedModel
 from fabjax.analysis.influence import influence_table
-from fabjax.analysis.moderating import borrow
-from fabjax.analysis.options import TestKeywords, check_options
-from fabjax.analysis.prior_sources import saved_priors, with_borrowing
+from fabjax.analysis.options import TestKeywords, check_applicable, check_options
+from fabjax.analysis.prior_sources import saved_priors
 from fabjax.analysis.questions import pose_again
-from fabjax.analysis.result_columns import check_applicable, run_table
-from fabjax.analysis.result_numbers import TestedTable
+from fabjax.analysis.result_numbers import TestedTable, run_table
 from fabjax.analysis.saving import write_model
 from fabjax.design.grouping import Group, find_group
 from fabjax.errors import check_choice
@@ -90,17 +88,13 @@ class LinkingModel(FittedModel, Reportable):
         34
         """
         for option in options:
-            check_choice("option for a fitted model", option, check_options.__kwdefaults__ or ())
+            check_choice("option for a fitted model", option, TestKeywords.__annotations__)
         options.setdefault("moderate", self.moderation is not None)
-        chosen, runner = check_options(**options), Runner(progress)
-        covariates = list(self.coefficients.index)
+        chosen, covariates = check_options(**options), list(self.coefficients.index)
         source = pose_again(self._question, covariates, data, group, independent)
         check_applicable(source, chosen)
-        origin = saved_priors(source, self)
-        if chosen.moderate:
-            borrowing = borrow(source.reduced, self.moderation or "auto", runner)
-            origin = with_borrowing(origin, borrowing)
-        return MultigroupResult._of(run_table(source, origin, chosen, runner))
+        origin, lenders = saved_priors(source, self), self.moderation or "auto"
+        return MultigroupResult._of(run_table(source, origin, lenders, chosen, Runner(progress)))
 
     def save(self, path: PathLike) -> None:
         """Write versioned JSON, which `load_linking_model` reads.

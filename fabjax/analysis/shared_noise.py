@@ -1,4 +1,4 @@
-"""This module checks for groups whose errors are correlated, which breaks the FAB test's level.
+"""Check for groups whose errors are correlated, which breaks the FAB test's level.
 
 A prior from such groups learns their common shock, and aims the test at the group's own noise. Each
 group's residuals are scaled to length 1 and laid out by occasion: the week, item or position that
@@ -18,7 +18,7 @@ from fabjax.design.columns import Table
 from fabjax.design.reduction import GroupedRows, orthonormal_columns
 
 COMMON_LEVEL, EITHER_SIGN_LEVEL = 0.045, 0.01
-"""These are the tests' levels on the likeliest alignment. The k-th gets them over k squared."""
+"""The tests' levels on the likeliest alignment. The k-th gets them over k squared."""
 BY_POSITION = 1 / 40
 """Most tables' rows line up only by their position, and then the levels are this much lower."""
 FOLDS, MOST_CELLS = 32, 64
@@ -26,32 +26,25 @@ FOLDS, MOST_CELLS = 32, 64
 
 
 class SharedNoise(NamedTuple):
-    """This records the finding that the errors of different groups are correlated."""
+    """The finding that the errors of different groups are correlated."""
 
     column: str | None
-    """This names what lines up the rows: one column, or two as in "year:month".
-
-    It is None if the rows line up by their position in the group.
-    """
+    """What lines up the rows: a column, two as in "year:month", or None for their position."""
     correlation: float
-    """This is the mean correlation of two groups' residuals.
-
-    With `either_sign`, it is the root mean square.
-    """
+    """The mean correlation of two groups' residuals. With `either_sign`, the root mean square."""
     either_sign: bool
-    """This is true if some pairs of groups move together and others in opposite directions."""
+    """Whether some pairs of groups move together and others in opposite directions."""
 
 
 class _Residuals(NamedTuple):
-    """These are the rows of the groups that have residuals."""
+    """The rows of the groups that have residuals. Those groups are numbered from 0."""
 
     rows: np.ndarray
     groups: np.ndarray
-    """The groups are numbered from 0."""
     directions: np.ndarray
-    """Each group's residuals have length 1."""
+    """Each group's residuals, scaled to length 1."""
     basis: np.ndarray
-    """Its columns are an orthonormal basis of each group's design."""
+    """Orthonormal columns that span each group's design."""
     sizes: np.ndarray
     df: np.ndarray
 

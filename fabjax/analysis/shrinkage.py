@@ -1,4 +1,4 @@
-"""This module estimates each group's tested coefficients, by least squares and with shrinkage.
+"""Estimate each group's tested coefficients, by least squares and with shrinkage.
 
 The posterior under a fitted prior takes the fit for the truth, so its errors are too small. And a
 normal prior pulls an outlier in, however far out it lies. A shrunken estimate is therefore the
@@ -8,7 +8,6 @@ The first copies stand for the error in the fit, and the later ones give the pri
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -34,7 +33,7 @@ from fabjax.core.variances import DiscreteVariance, VarianceModel
 from fabjax.design.reduction import ScaledSummaries, in_data_units
 from fabjax.multigroup.marginal import log_likelihood, part_shares, posterior
 from fabjax.multigroup.whitening import whiten
-from fabjax.runtime.batches import Runner
+from fabjax.runtime.batches import BATCH, LIGHT_BATCH, Runner
 from fabjax.tree_utils import choose
 
 FIT_STEPS, FIT_WEIGHTS = np.array([-1.5, 0, 1.5, 3]), np.array([0.3, 0.3, 0.3, 0.1])
@@ -54,10 +53,7 @@ VARIANCE_STEPS = np.arange(-2.4, 6)
 
 
 def least_squares(reduced: ScaledSummaries) -> tuple[np.ndarray, np.ndarray]:
-    """Give the least-squares estimates of theta and their standard errors.
-
-    Both are NaN where a group does not determine a coefficient.
-    """
+    """Give estimates of theta and their errors, or NaN where a group does not determine them."""
     summaries, scale, blur = reduced.summaries, reduced.scale, reduced.blur
     norms = np.linalg.norm(summaries.factor, axis=1)
     # The norms are pooled, since a column that the nuisance terms explain leaves only rounding.
@@ -74,14 +70,12 @@ def least_squares(reduced: ScaledSummaries) -> tuple[np.ndarray, np.ndarray]:
     return estimates * units, np.sqrt((inverse**2).sum(2) * variance[:, None]) * units
 
 
-def _own_variances(
-    table: SummarisedTable, origin: TablePriors, runner: Runner
-) -> tuple[np.ndarray, np.ndarray]:
+def _own_variances(table: SummarisedTable, origin: TablePriors) -> tuple[np.ndarray, np.ndarray]:
     """Give each group's error variance, of y / scale and helped by the others', and its df."""
     own = with_unlimited_df(table.reduced.summaries)
     rss, df = own.rss, own.n - own.rank
     if table.reduced.summaries.known is None and not origin.withheld and df.any():
-        helped = (origin.borrowing or borrow(table.reduced, "auto", runner)).summaries
+        helped = (origin.borrowing or borrow(table.reduced, "auto")).summaries
         more, lenders = helped.n - own.n, df[df > 0]
         # Few lenders leave the variances' spread in doubt, so it is raised by its standard error.
         share = 1 / (1 + np.sqrt(2 / len(lenders)) * (1 + more / lenders.mean()))
@@ -89,10 +83,10 @@ def _own_variances(
     return np.where(rss > 0, rss, np.nan) / np.where(df > 0, df, 1), df
 
 
-def _typical_variances(priors: AnyPrior, runner: Runner) -> np.ndarray:
+def _typical_variances(priors: AnyPrior) -> np.ndarray:
     _, first = normal_parts(priors)[0]
     if isinstance(first.variance, VarianceModel):
-        return runner.in_batches(_geometric_means, first.variance, size=256)
+        return Runner().in_batches(_geometric_means, first.variance, size=LIGHT_BATCH, quick=True)
     return np.asarray(first.variance)
 
 
@@ -107,34 +101,30 @@ def _relative_variances(df: np.ndarray) -> DiscreteVariance:
     return DiscreteVariance(np.exp(logs), np.exp(-df / 2 * (logs + np.expm1(-logs))))
 
 
-class _FitErrors(NamedTuple):
-    """The first two are shares of the cov of a typical group's least-squares estimate."""
+def _fit_errors(table: SummarisedTable, origin: TablePriors) -> tuple[np.ndarray, float, float]:
+    """Judge the priors' errors by the number of groups behind them. A given prior has none.
 
-    of_mean: np.ndarray
-    """This is the variance of each group's fitted mean."""
-    of_cov: float
-    """This is the standard error of the fitted cov."""
-    of_shape: float
-    """This is the share of the differences between the cov's axes that is noise."""
-
-
-def _fit_errors(table: SummarisedTable, origin: TablePriors) -> _FitErrors:
-    """Judge the priors' errors by the number of groups behind them. A given prior has none."""
+    Give the variance of each group's fitted mean and the standard error of the fitted cov, as
+    shares of the cov of a typical estimate. Last comes the share of noise in the cov's shape.
+    """
     covariates = np.nan_to_num(table.design.covariates)
     lends = (table.reduced.summaries.rank > 0) & origin.groups.usable
     if origin.holdout == GIVEN or not lends.any():
-        return _FitErrors(np.zeros(len(lends)), 0.0, 0.0)
+        return np.zeros(len(lends)), 0.0, 0.0
     lenders = lends.sum() - (1 if isinstance(origin.holdout, str) else lends.sum() / origin.holdout)
     lenders = len(origin.model.groups) if origin.holdout == SAVED and origin.model else lenders
     sizes = np.abs(covariates).max(0) + ~covariates.any(0)
     leverages = ((covariates / sizes @ np.linalg.pinv(covariates[lends] / sizes)) ** 2).sum(1)
     of_mean = leverages * lends.sum() / max(lenders, 1)
     df, size = max(lenders - covariates.shape[1], 1), len(origin.axes)
-    return _FitErrors(of_mean, np.sqrt(2 / df), size / (size + df))
+    return of_mean, np.sqrt(2 / df), size / (size + df)
 
 
 def _copies(
-    origin: TablePriors, doubts: _FitErrors, typical: np.ndarray, df: np.ndarray
+    origin: TablePriors,
+    doubts: tuple[np.ndarray, float, float],
+    typical: np.ndarray,
+    df: np.ndarray,
 ) -> Iterator[AnyPrior]:
     """Give each copy of the groups' priors, for summaries in units of their own variance.
 
@@ -167,9 +157,7 @@ def _posteriors(batch: tuple[Summaries, AnyPrior]) -> tuple[Array, Array, Array]
     return map_groups(lambda *pair: (log_likelihood(*pair), *posterior(*pair)), *batch)
 
 
-def shrunken(
-    table: SummarisedTable, origin: TablePriors, runner: Runner
-) -> tuple[np.ndarray, np.ndarray]:
+def shrunken(table: SummarisedTable, origin: TablePriors) -> tuple[np.ndarray, np.ndarray]:
     """Give the shrunken estimates of theta, and errors of which 1.96 make a 95% interval.
 
     A group that has no prior keeps its least-squares estimates.
@@ -177,21 +165,24 @@ def shrunken(
     from scipy import special  # The import waits until here, since the p-values do not need it.
 
     (summaries, scale, _), axes = origin.groups, origin.axes
-    variances, df = _own_variances(table, origin, runner)
-    typical = _typical_variances(origin.groups.priors, runner)
+    variances, df = _own_variances(table, origin)
+    typical = _typical_variances(origin.groups.priors)
     unknown = np.isnan(variances)
     variances = np.where(unknown, typical / scale / scale, variances)
     df = np.where(unknown, LEAST_DF, df)
     sd, rank = np.sqrt(variances), summaries.rank
     factor = summaries.factor / (sd * scale)[:, None, None]
-    effects, batch = summaries.effects / sd[:, None], 256 if len(axes) == 1 else 32
+    effects = summaries.effects / sd[:, None]
     standard = choose(rank > 0, Summaries(factor, effects, 0 * scale, rank, rank), 0)
+    single = len(axes) == 1
+    size = LIGHT_BATCH if single else BATCH
 
     def under(priors: AnyPrior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        loglik, mean, cov = runner.in_batches(_posteriors, (standard, priors), size=batch)
+        batch = standard, priors
+        loglik, mean, cov = Runner().in_batches(_posteriors, batch, size=size, quick=single)
         return loglik, mean @ axes.T, ((axes @ cov) * axes).sum(-1)
 
-    doubts = _fit_errors(table, origin)
+    _, of_cov, _ = doubts = _fit_errors(table, origin)
     copies = map(under, _copies(origin, doubts, typical, df))
     loglik, means, spreads = map(np.stack, zip(*copies, strict=True))
     shares = special.softmax(loglik + np.log(np.append(FIT_WEIGHTS, TAIL_WEIGHTS))[:, None], 0)
@@ -199,7 +190,7 @@ def shrunken(
     errors = np.sqrt(np.einsum("cg,cgp->gp", shares, spreads + (means - centres) ** 2))
     quantiles = special.stdtrit(df, 0.975)
     for_few_df = np.maximum(quantiles / special.stdtrit(LEAST_DF, 0.975), 1)
-    errors *= (1 + MARGIN * doubts.of_cov) * for_few_df[:, None]
+    errors *= (1 + MARGIN * of_cov) * for_few_df[:, None]
 
     # Without a prior, the interval is the t interval.
     widening = (quantiles / special.ndtri(0.975)) ** 2
@@ -215,12 +206,12 @@ def _shares(batch: tuple[Summaries, AnyPrior]) -> Array:
     return map_groups(part_shares, *batch)
 
 
-def membership(table: SummarisedTable, model: FittedModel, runner: Runner) -> pd.DataFrame:
+def membership(table: SummarisedTable, model: FittedModel) -> pd.DataFrame:
     """Give each group's likeliest part of a mixture, and its probability of being in each."""
     labels = table.design.labels
     summaries = in_data_units(table.reduced.summaries, table.reduced.scale)
     priors = with_null(priors_for(model, table), np.full(len(labels), model.null_share))
-    shares = runner.in_batches(_shares, (summaries, priors), size=256)
+    shares = Runner().in_batches(_shares, (summaries, priors), size=LIGHT_BATCH, quick=True)
     shares[summaries.rank == 0] = np.nan
     names = np.array([part.name for part in named_parts(model)], object)
     likeliest = np.where(np.isnan(shares).any(1), None, names[shares.argmax(1)])

@@ -1,17 +1,16 @@
-"""These are the functions that analysts call on a table."""
+"""The functions that analysts call on a table."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 from fabjax.analysis.fitting import fit_table
-from fabjax.analysis.moderating import borrow, fit_borrowed_variance
-from fabjax.analysis.options import TableOptions, check_options
-from fabjax.analysis.prior_sources import fitted_priors, given_priors, priors_by, with_borrowing
+from fabjax.analysis.moderating import fit_borrowed_variance
+from fabjax.analysis.options import check_applicable, check_nothing_to_fit, check_options
+from fabjax.analysis.prior_sources import fitted_priors, given_priors, priors_by
 from fabjax.analysis.questions import SummarisedTable, pose, pose_estimates, tested_null
-from fabjax.analysis.result_columns import check_applicable, run_table
+from fabjax.analysis.result_numbers import run_table
 from fabjax.analysis.results import LinkingModel, MultigroupResult
 from fabjax.analysis.saving import read_model
 from fabjax.core.null.counting.own_statistic import OwnStatistic
@@ -19,15 +18,14 @@ from fabjax.core.priors.normal import AnyPrior
 from fabjax.core.variances import Variances
 from fabjax.design.grouping import Group
 from fabjax.design.standard_errors import check_precision
-from fabjax.errors import InputError, check_flag
-from fabjax.messages import listed
-from fabjax.multigroup.holdout import check_holdout
+from fabjax.errors import check_flag
 from fabjax.multigroup.learning import Learner
 from fabjax.multigroup.options import (
-    Estimation,
+    FitOptions,
+    TestOptions,
     check_estimation,
+    check_fit,
     check_known_variances,
-    check_learner,
 )
 from fabjax.runtime.batches import Progress, Runner
 from fabjax.type_hints import (
@@ -44,54 +42,21 @@ from fabjax.type_hints import (
 )
 
 
-class _Fitting(NamedTuple):
-    """This says where the priors are to come from."""
-
-    how: Estimation
-    holdout: str | int
-    learner: Learner | None
-    prior: AnyPrior | None
-
-
-def _check_fitting(
-    estimator: Any,
-    variances: Any,
-    components: Any,
-    covariance: Any,
-    holdout: Any,
-    linking: Any,
-    prior: Any,
-    moderate: bool,
-) -> _Fitting:
-    learner = estimator if callable(estimator) else None
-    if learner:
-        check_learner(variances, components, covariance)
-    how = check_estimation("ml" if learner else estimator, variances, components, covariance)
-    check_holdout(holdout)
-    fitting = {
-        "estimator": estimator != "ml", "variances": variances != "constant",
-        "holdout": holdout != "auto" and not moderate, "linking": linking is not None,
-        "components": how.mixed, "covariance": covariance != "full",
-    }  # fmt: skip
-    if prior is not None and (unused := [name for name, given in fitting.items() if given]):
-        raise InputError(f"With prior= nothing is fitted, so leave out {listed(unused)}.")
-    return _Fitting(how, holdout, learner, prior)
-
-
 def _analyse(
-    source: SummarisedTable, fitting: _Fitting, options: TableOptions, runner: Runner
+    source: SummarisedTable,
+    fit: FitOptions,
+    prior: AnyPrior | None,
+    options: TestOptions,
+    runner: Runner,
 ) -> MultigroupResult:
     check_applicable(source, options)
-    how, holdout, learner, prior = fitting
     if prior is not None:
         origin = given_priors(source, prior)
-    elif learner:
-        origin = priors_by(source, learner, holdout)
+    elif fit.learner:
+        origin = priors_by(source, fit.learner, fit.holdout)
     else:
-        origin = fitted_priors(source, how, holdout, runner)
-    if options.moderate:
-        origin = with_borrowing(origin, borrow(source.reduced, holdout, runner))
-    return MultigroupResult._of(run_table(source, origin, options, runner))
+        origin = fitted_priors(source, fit.how, fit.holdout, runner)
+    return MultigroupResult._of(run_table(source, origin, fit.holdout, options, runner))
 
 
 def multigroup_test(
@@ -146,7 +111,7 @@ def multigroup_test(
         statistic: "fab", "afab" or "cone", or your own `function(summaries, prior)` of one group,
             as in `group_pvalues`. Both its arguments describe A beta - v.
         method: "auto", "monte-carlo" or "permutation".
-        adjust: "bh", "by", "holm", "bonferroni" or "e-bh".
+        adjust: "bh", "storey", "by", "holm", "bonferroni" or "e-bh".
         alpha: The level of the summary's counts, and of the intervals.
         draws: By default 4,096 rays ("auto" above rank 3), 100,000 and 10,000.
         seed: That of the draws.
@@ -178,10 +143,11 @@ def multigroup_test(
         statistic=statistic, method=method, adjust=adjust, alpha=alpha, draws=draws, seed=seed,
         hedge=hedge, intervals=intervals, variance_inflation=variance_inflation, moderate=moderate,
     )  # fmt: skip
-    model = estimator, variances, components, covariance
-    fitting = _check_fitting(*model, holdout, linking, prior, options.moderate)
+    fit = check_fit(estimator, variances, components, covariance, holdout)
+    if prior is not None:
+        check_nothing_to_fit(fit, linking, options.moderate)
     source = pose(formula, data, group, hypothesis, linking, weights, cluster, independent)
-    return _analyse(source, fitting, options, Runner(progress))
+    return _analyse(source, fit, prior, options, Runner(progress))
 
 
 def estimates_test(
@@ -273,10 +239,11 @@ def estimates_test(
         variances = "inverse-gamma" if unequal else "constant"
     if precision.df is None:
         check_known_variances(variances)
-    model = estimator, variances, components, covariance
-    fitting = _check_fitting(*model, holdout, linking, prior, options.moderate)
+    fit = check_fit(estimator, variances, components, covariance, holdout)
+    if prior is not None:
+        check_nothing_to_fit(fit, linking, options.moderate)
     source = pose_estimates(data, estimate, precision, group, tested_null(null, ratio), linking)
-    return _analyse(source, fitting, options, Runner(progress))
+    return _analyse(source, fit, prior, options, Runner(progress))
 
 
 def fit_linking_model(
@@ -320,8 +287,7 @@ def fit_linking_model(
     source = pose(formula, data, group, hypothesis, linking, weights, cluster, independent)
     model = fit_table(source, how)
     if moderate:
-        moderation = fit_borrowed_variance(source.reduced, Runner())
-        model = dataclasses.replace(model, moderation=moderation)
+        model = dataclasses.replace(model, moderation=fit_borrowed_variance(source.reduced))
     return LinkingModel._of(model)
 
 

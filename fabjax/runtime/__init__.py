@@ -1,1 +1,1 @@
-"""This package compiles and caches pure functions, and runs them on threads and devices."""
+"""Compile and cache pure functions, and run them in batches."""

@@ -1,12 +1,12 @@
-"""This module runs a pure function on NumPy arrays in float64, in batches and on every core.
+"""Run a pure function on NumPy arrays in float64, in batches and on every core.
 
 Batches are padded to a few fixed sizes, so that few programs have to be compiled.
 """
 
 import concurrent.futures
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -14,22 +14,21 @@ import numpy as np
 from fabjax.backend.device import chosen_device, host_is_cpu, workers
 from fabjax.config import host_settings
 from fabjax.runtime.programs import compiled
-from fabjax.tree_utils import join, length, take
+from fabjax.tree_utils import Tree, join, length, take
 
+Result = TypeVar("Result")
 Progress = Callable[[str, int, int], None]
-"""This callback is given the name of a stage, how much of the stage is done, and its size."""
-LIGHT_FROM = 128
-"""A batch size of this or more means that each entry is little work.
-
-The entries are then not divided further among the threads, unless the program is long-running.
+"""Called with the name of a stage, how much of the stage is done, and its size."""
+BATCH, LIGHT_BATCH, HEAVY_BATCH = 64, 512, 4
+"""A CPU's batch sizes. Light entries cost little beside the call, and heavy ones make padding dear.
 """
 
 
-def on_this_device(task: Callable[[], Any]) -> Callable[[], Any]:
+def on_this_device(task: Callable[[], Result]) -> Callable[[], Result]:
     """Let a task for another thread keep the device that this thread has made the default."""
     chosen = chosen_device()
 
-    def run() -> Any:
+    def run() -> Result:
         with jax.default_device(chosen):
             return task()
 
@@ -37,12 +36,9 @@ def on_this_device(task: Callable[[], Any]) -> Callable[[], Any]:
 
 
 def run_all(
-    tasks: Iterable[Callable[[], Any]], stage: str = "", progress: Progress | None = None
-) -> list[Any]:
-    """Run the tasks on threads, and give their results in order.
-
-    Threads work in parallel here, because a compiled program releases Python's lock.
-    """
+    tasks: Iterable[Callable[[], Result]], stage: str = "", progress: Progress | None = None
+) -> list[Result]:
+    """Run the tasks on threads, which work in parallel since a compiled program frees the GIL."""
     tasks = list(tasks)
     if len(tasks) < 2:
         return [task() for task in tasks]
@@ -69,7 +65,7 @@ def padded_count(count: int) -> int:
     return -(-count // step) * step
 
 
-def padded(tree: Any, size: int, axis: int = 0) -> Any:
+def padded(tree: Tree, size: int, axis: int = 0) -> Tree:
     """Add zeros to every leaf along an axis, until the axis has this size."""
 
     def pad(field: np.ndarray) -> np.ndarray:
@@ -80,42 +76,39 @@ def padded(tree: Any, size: int, axis: int = 0) -> Any:
     return jax.tree.map(pad, tree)
 
 
-def _as_arrays(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else np.array(leaf), tree)
-
-
 class Runner(NamedTuple):
-    """A runner makes the compiled calls of one analysis, and reports their progress.
-
-    Its methods pass any keyword that they and `compiled` do not know to the function, as a static
-    argument.
-    """
+    """Makes compiled calls, and reports their progress. Other keywords are static arguments."""
 
     progress: Progress | None = None
 
-    def call(self, function: Any, *args: Any, **options: Any) -> Any:
-        """Give `function(*args)` as NumPy arrays. The options go to `compiled`."""
-        args = _as_arrays(args)
+    def call(self, function: Callable[..., Any], *args: object, **static: Hashable) -> Any:
+        """Give `function(*args, **static)` as NumPy arrays."""
+        args = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else np.array(leaf), args)
         with host_settings():
-            program = compiled(function, *args, one_core=True, **options)
+            program = compiled(function, *args, long_running=False, one_core=True, **static)
             return jax.tree.map(np.asarray, program(*args))
 
     def in_batches(
-        self, function: Any, stacked: Any, *shared: Any, size: int, stage: str = "", **options: Any
+        self,
+        function: Callable[..., Any],
+        stacked: object,
+        *shared: object,
+        size: int = BATCH,
+        quick: bool = False,
+        stage: str = "",
+        **static: Hashable,
     ) -> Any:
-        """Call `function(batch, *shared)` on batches of `stacked`, and join the results.
+        """Call `function(batch, *shared)` on padded batches of `stacked`, and join the results.
 
-        Each batch is padded with zeros. A CPU takes batches of this `size`, and an accelerator
-        takes all the entries at once.
+        An accelerator takes all the entries at once. A CPU takes at most `size`, and fewer if that
+        gives every thread a batch, unless a whole batch is too `quick` to be worth dividing.
         """
-        total, threads = length(stacked), 1
+        total, threads = length(stacked), 1 if quick else workers()
         if not host_is_cpu():
-            size = padded_count(total) if total > 1 else size
-        elif size < LIGHT_FROM or options.get("long_running"):
-            threads = workers()
+            size, threads = padded_count(total) if total > 1 else size, 1
 
         def run(index: np.ndarray) -> Any:
-            found = self.call(function, padded(take(stacked, index), size), *shared, **options)
+            found = self.call(function, padded(take(stacked, index), size), *shared, **static)
             return take(found, slice(len(index)))
 
         count = -(-total // (size * threads)) * threads

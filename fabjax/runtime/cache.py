@@ -1,4 +1,4 @@
-"""This module keeps compiled programs on disk, so that a later run neither traces nor compiles.
+"""Keep compiled programs on disk, so that a later run neither traces nor compiles.
 
 Loading a program runs its code, so only a folder and entries that are private to the user are used.
 Any trouble with the folder or an entry just means compiling again.
@@ -7,7 +7,6 @@ Any trouble with the folder or an entry just means compiling again.
 import contextlib
 import functools
 import hashlib
-import importlib
 import os
 import pickle
 import platform
@@ -22,23 +21,19 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
+from jax.stages import Compiled, Lowered
 
 from fabjax.backend.device import chosen_device, default_device
 from fabjax.files.atomic import atomic_path
 
 MOST_BYTES = 256 * 2**20
-"""Beyond this size the cache deletes programs, starting with the least recently used."""
 CPU_INFO = Path("/proc/cpuinfo")
 _CHANGING = re.compile(r"mhz|bogomips|clock|^processor|^core id|^physical id|apicid", re.I)
-"""This matches the keys in CPU_INFO whose values differ between cores or change over time."""
+"""The keys in CPU_INFO whose values differ between cores or change over time."""
 _SOURCES = hashlib.sha256(
     b"".join(source.read_bytes() for source in sorted(Path(__file__).parents[1].rglob("*.py")))
 ).digest()
-"""This is the digest of fabjax's source code.
-
-It is read on import, so that an upgrade under a running process cannot store the old code's
-programs under the new code's digest.
-"""
+"""Read on import, so that an upgrade under a running process cannot pass old programs as new."""
 _seen = threading.local()
 
 
@@ -90,7 +85,7 @@ def _fingerprint() -> bytes:
     return _SOURCES + repr((versions, machine, settings)).encode()
 
 
-def _is_ours(part: Any) -> bool:
+def _is_ours(part: object) -> bool:
     """Tell whether this part of a key is fully identified by its text and the fingerprint.
 
     A user's class or function is not, because it has code that the fingerprint does not cover.
@@ -105,7 +100,7 @@ def _is_ours(part: Any) -> bool:
     return isinstance(part, str | int | None)
 
 
-def entry_for(function: Callable[..., Any], key: tuple[Any, ...]) -> Path | None:
+def entry_for(function: Callable[..., Any], key: tuple[object, ...]) -> Path | None:
     """Give the path of the file for this program, or None if the program is not to be cached."""
     name = f"{function.__module__}.{function.__qualname__}"
     if not name.startswith("fabjax.") or "<" in name or not _is_ours(key):
@@ -116,36 +111,29 @@ def entry_for(function: Callable[..., Any], key: tuple[Any, ...]) -> Path | None
     return folder / f"{digest.hexdigest()}.program"
 
 
-def _serialiser() -> Any:
-    """Import JAX's serialiser. It is experimental, and if it goes, programs are not cached."""
-    return importlib.import_module("jax.experimental.serialize_executable")
-
-
-def load(entry: Path) -> Any | None:
+def load(entry: Path) -> Compiled | None:
     """Give the program in this entry, or None if the entry is missing, damaged or not private.
 
     An entry holds the SHA-256 of a pickled program, followed by that pickle.
     """
     with contextlib.suppress(Exception):
+        # This is experimental. If it goes, programs are not cached.
+        from jax.experimental.serialize_executable import deserialize_and_load
+
         with entry.open("rb") as file:
             content = file.read() if _is_private(os.fstat(file.fileno())) else b""
         if hashlib.sha256(content[32:]).digest() == content[:32]:
             with contextlib.suppress(OSError):
                 os.utime(entry)
             _register_lapack()
-            serialized, inputs, outputs = pickle.loads(content[32:])
-            return _serialiser().deserialize_and_load(
-                serialized, inputs, outputs, execution_devices=[default_device()]
-            )
+            code, inputs, outputs = pickle.loads(content[32:])
+            return deserialize_and_load(code, inputs, outputs, execution_devices=[default_device()])
     return None
 
 
 @functools.cache
 def _register_lapack() -> None:
-    """Make JAX register LAPACK's routines.
-
-    JAX does so only when it lowers a call to one of them, and a loaded program is never lowered.
-    """
+    """JAX registers LAPACK's routines only as it lowers one, which a loaded program skips."""
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
 
 
@@ -153,19 +141,19 @@ def _register_lapack() -> None:
 def _listen() -> None:
     """Set `_seen.fresh` in a thread whenever JAX's own cache does not have its program."""
 
-    def note(event: str, **_: Any) -> None:
+    def note(event: str, **_: object) -> None:
         if event == "/jax/compilation_cache/cache_misses":
             _seen.fresh = True
 
     jax.monitoring.register_event_listener(note)
 
 
-def compile_into(entry: Path | None, lowered: Any, options: dict[str, Any]) -> Any:
+def compile_into(entry: Path | None, lowered: Lowered, options: dict[str, Any]) -> Compiled:
     """Compile the program, and save it in the entry unless it may have come from JAX's own cache.
 
     A program from that cache loses its code when it is saved again, and fails only once it is run.
     """
-    # If JAX no longer has these settings, its cache may well be in use.
+    # If JAX lacks these settings, its cache may well be in use.
     names = ("jax_compilation_cache_dir", "jax_enable_compilation_cache")
     in_use = all(getattr(jax.config, name, True) for name in names)
     if entry and in_use:
@@ -174,29 +162,27 @@ def compile_into(entry: Path | None, lowered: Any, options: dict[str, Any]) -> A
     program = lowered.compile(options)
     if entry and _seen.fresh:
         with contextlib.suppress(Exception):
-            content = pickle.dumps(_serialiser().serialize(program))
+            from jax.experimental.serialize_executable import serialize
+
+            content = pickle.dumps(serialize(program))
             # The new file would otherwise take over the old one's permissions.
             entry.unlink(missing_ok=True)
             with atomic_path(entry) as path:
                 path.touch(mode=0o600)
                 path.write_bytes(hashlib.sha256(content).digest() + content)
-        _trim(entry.parent)
+        with contextlib.suppress(OSError):  # Another process may be trimming too.
+            _trim(entry.parent)
     return program
 
 
 def _trim(folder: Path) -> None:
     """Delete the least recently used programs until the folder holds at most MOST_BYTES.
 
-    Files that a killed process left half written count too. Errors are ignored, because another
-    process may be trimming at the same time.
+    Files that a killed process left half written count too.
     """
-    found, room = [], MOST_BYTES
-    with contextlib.suppress(OSError):
-        for entry in folder.glob("*.program"):
-            with contextlib.suppress(OSError):
-                status = entry.stat()
-                found.append((status.st_mtime_ns, status.st_size, entry))
-    for _, size, entry in sorted(found, reverse=True):
-        if (room := room - size) < 0:
+    found, room = {entry: entry.stat() for entry in folder.glob("*.program")}, MOST_BYTES
+    for entry in sorted(found, key=lambda entry: found[entry].st_mtime_ns, reverse=True):
+        room -= found[entry].st_size
+        if room < 0:
             with contextlib.suppress(OSError):
                 entry.unlink()

@@ -109,3 +109,17 @@ def test_the_errors_of_the_schools_mean_are_those_of_generalised_least_squares(h
     errors = hsb_result.model.errors
     assert errors.columns.equals(hsb_result.model.coefficients.columns)
     np.testing.assert_allclose(errors.loc["Intercept"], np.diag(np.linalg.inv(information)) ** 0.5)
+
+
+@pytest.mark.large
+def test_the_errors_of_the_mean_allow_for_a_users_subclass_of_a_variance_model():
+    class Mine(fabjax.InverseGamma):
+        pass
+
+    rng, groups = np.random.default_rng(0), np.arange(400) // 10
+    data = {"g": groups, "y": 1 + rng.normal(size=400) * rng.lognormal(size=40)[groups]}
+    ours, mine = (
+        fabjax.fit_linking_model("y ~ 1", data, "g", variances=variances).errors
+        for variances in ("inverse-gamma", Mine)
+    )
+    np.testing.assert_allclose(mine, ours, rtol=1e-6)

@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 
 import numpy as np
@@ -237,3 +238,11 @@ def test_a_perfect_fit_under_the_null_is_not_called_constant():
     data["y"][:12] = 2 + data["x0"][:12]
     row = table_of(data, hypothesis="x0 = 1").iloc[0]
     assert (row["status"], np.isnan(row["p_fab"])) == ("perfect fit", True)
+
+
+def test_the_summary_finds_a_perfect_fit_in_a_table_that_the_user_has_sorted():
+    data = oracles.simulate_table(10)
+    data["y"][60:72] = 2 + data["x0"][60:72]
+    result = fabjax.multigroup_test("y ~ x0", data, "g")
+    ordered = dataclasses.replace(result, table=result.table.sort_values("p_f", ignore_index=True))
+    assert "perfect fit (1): 5" in result.summary() and ordered.summary() == result.summary()
