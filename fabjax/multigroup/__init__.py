@@ -1,1 +1,1 @@
-"""This package fits the linking model, holds groups out, and tests many groups at once."""
+"""Many groups: fitting the linking model, holding groups out, and testing them all at once."""

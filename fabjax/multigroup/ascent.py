@@ -1,4 +1,4 @@
-"""This module finds a maximum with optax's L-BFGS, and tells how it moves with the data.
+"""Finding a maximum with optax's L-BFGS, and how it moves with the data.
 
 Both steps work in coordinates in which the Fisher information is about the identity.
 """
@@ -23,30 +23,27 @@ LAST_GAIN = 5
 
 
 class Point(NamedTuple):
-    """This is the result of evaluating the objective at one x."""
+    """The objective's evaluation at one x."""
 
     objective: Array
     loss_gradient: Array
-    """This is the gradient of minus the objective, since optax minimises."""
+    """The gradient of minus the objective, since optax minimises."""
     valid: Array
-    """This is false if the search must not accept the point."""
+    """False if the search must not accept the point."""
     details: Any
-    """This is whatever else the caller wants to know about the point."""
+    """Whatever else the caller wants to know about the point."""
 
 
 class _Search(NamedTuple):
-    """This is the state of the L-BFGS loop."""
-
     step: Array
-    """This counts the evaluations so far."""
+    """The number of evaluations so far."""
     x: Array
-    """This is the last accepted position."""
+    """The last accepted position, whose evaluation is `best`."""
     trial: Array
-    """This is the position to evaluate next."""
+    """The position to evaluate next."""
     best: Point
-    """This is the evaluation at `x`."""
     memory: Any
-    """This is optax's record of the past steps and gradients."""
+    """Optax's record of the past steps and gradients."""
 
 
 @functools.cache
@@ -100,10 +97,8 @@ def ascend(
     def advance(state: _Search) -> _Search:
         point, last = evaluate(state.trial), state.best
         gradient = point.loss_gradient
-        gain, promised = (
-            point.objective - last.objective,
-            last.loss_gradient @ (state.x - state.trial),
-        )
+        gain = point.objective - last.objective
+        promised = last.loss_gradient @ (state.x - state.trial)
         # Near the maximum the gain is lost in rounding, and only the gradient shows progress.
         flatter = (gain > -1e-6 - rounding * jnp.abs(point.objective)) & (
             gradient @ gradient < last.loss_gradient @ last.loss_gradient

@@ -1,7 +1,7 @@
-"""This module checks the arguments of the functions of many groups."""
+"""Checks of the arguments of the functions of many groups."""
 
 import math
-import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 
 from fabjax.core.checks import (
     as_numbers,
+    check_alpha,
     check_where,
     in_common_dtype,
     is_concrete,
@@ -19,10 +20,10 @@ from fabjax.core.priors.checks import check_prior
 from fabjax.core.priors.normal import AnyPrior
 from fabjax.core.summaries import Residuals, Summaries, unmoderated
 from fabjax.errors import InputError, check_whole
-from fabjax.tree_utils import choose, namespace
+from fabjax.tree_utils import Tree, choose, namespace
 
 
-def _columns(name: str, values: Any, shape: tuple[int, ...]) -> Any:
+def _columns(name: str, values: object, shape: tuple[int, ...]) -> Any:
     """Check that `values` holds a matrix for each group, or one that the groups share."""
     array = as_numbers(name, values)
     shared = array.shape[:-1] == shape[-1:] and array.shape != shape
@@ -57,7 +58,7 @@ def check_rows(y: Any, X: Any, where: Any, nuisance: Any) -> tuple[Any, ...]:
     return y, design, present, others
 
 
-def check_summaries(summaries: Any) -> tuple[int, ...]:
+def check_summaries(summaries: object) -> tuple[int, ...]:
     """Check that all the fields describe the same groups, and give their leading shape."""
     if not isinstance(summaries, Summaries):
         raise InputError(
@@ -72,7 +73,7 @@ def check_summaries(summaries: Any) -> tuple[int, ...]:
     return leading
 
 
-def check_one_table(summaries: Any, function: str) -> int:
+def check_one_table(summaries: object, function: str) -> int:
     """Check that the summaries are of the groups of one table, and give their number."""
     if len(leading := check_summaries(summaries)) != 1:
         raise InputError(
@@ -82,18 +83,13 @@ def check_one_table(summaries: Any, function: str) -> int:
     return leading[0]
 
 
-def warn_of_failed_fit(failed: Any, summaries: Summaries) -> None:
-    """Say why a prior is NaN in float32. Under `jit` that cannot be seen."""
-    if summaries.rss.dtype == jnp.float32 and is_concrete(failed) and failed:
-        warnings.warn(
-            "A prior is NaN. Either the other groups fit perfectly, or their effects are too large "
-            "beside their standard errors for a fit in float32: then turn on jax_enable_x64.",
-            RuntimeWarning,
-            stacklevel=5,
-        )
+def check_one_alpha(alpha: Any) -> Any:
+    if np.ndim(alpha):
+        raise InputError("alpha must be one number. For several, use jax.vmap.")
+    return check_alpha(alpha)
 
 
-def check_batch_size(batch_size: Any) -> int | None:
+def check_batch_size(batch_size: int | None) -> int | None:
     if batch_size is not None:
         check_whole("batch_size", batch_size, 1)
     return batch_size and int(batch_size)
@@ -116,7 +112,7 @@ def in_dtype_of(summaries: Summaries, rest: Any) -> tuple[Summaries, Any]:
     return moderated._replace(own=Residuals(own.rss, own.n)), rest
 
 
-def check_estimates(estimates: Any, covs: Any, df: Any, size: Any) -> tuple[Any, ...]:
+def check_estimates(estimates: Any, covs: Any, df: object, size: object) -> tuple[Any, ...]:
     """Give the estimates and covs, and `df` and `size` if there is a `df`, after checking them.
 
     Each comes back with all of the estimates' leading axes.
@@ -142,23 +138,21 @@ def check_estimates(estimates: Any, covs: Any, df: Any, size: Any) -> tuple[Any,
     return estimates, jnp.broadcast_to(covs, shape + shape[-1:]), *counts
 
 
-def flattened(tree: Any, leading: tuple[int, ...]) -> Any:
-    count = math.prod(leading)
-    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[len(leading) :]), tree)
+def on_one_axis(function: Callable[..., Tree], leading: tuple[int, ...], *stacks: object) -> Tree:
+    """Call a function of stacked groups, when the groups have any `leading` shape."""
+    count, axes = math.prod(leading), len(leading)
+    found = function(*jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[axes:]), stacks))
+    return jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), found)
 
 
-def unflattened(tree: Any, leading: tuple[int, ...]) -> Any:
-    return jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), tree)
-
-
-def check_groups(summaries: Any, priors: Any) -> tuple[Summaries, AnyPrior]:
+def check_groups(summaries: Summaries, priors: object) -> tuple[Summaries, AnyPrior]:
     """Check summaries and priors, and give both the same leading axes and the same float type."""
     leading, size = check_summaries(summaries), summaries.factor.shape[-1]
     because = f"the summaries are of {size} tested coefficients"
     return in_dtype_of(summaries, check_prior(priors, size, leading, because))
 
 
-def check_covariates(covariates: Any, groups: int) -> Any:
+def check_covariates(covariates: object, groups: int) -> Any:
     if covariates is None:
         return None
     array = as_numbers("covariates", covariates)

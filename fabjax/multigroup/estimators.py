@@ -1,4 +1,4 @@
-"""These are the estimators of the linking model, by the names that `estimator=` takes."""
+"""The estimators of the linking model, by the names that `estimator=` takes."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,10 +23,10 @@ LEAST_GROUPS = 2
 
 
 class Estimator(NamedTuple):
-    solve: Callable[[WhitenedGroups, Maximum, Any], Maximum]
-    """This fits the linking model, given the groups, a start and a smooth variance model."""
+    solve: Callable[[WhitenedGroups, Maximum, Model], Maximum]
+    """The fit of the linking model, given the groups, a start and a smooth variance model."""
     by_likelihood: bool
-    """If this is false, it needs groups of full rank and fits a variance model to the residuals."""
+    """If false, it needs groups of full rank and fits a variance model to the residuals."""
 
 
 ESTIMATORS = {
@@ -39,11 +39,11 @@ ESTIMATORS = {
 class Fit(NamedTuple):
     maximum: Maximum
     variance: Any
-    """This is a number or a variance model."""
+    """A number or a variance model."""
     usable: Any
-    """This is false if the groups are too few, or too degenerate, to give a prior."""
+    """False if the groups are too few, or too degenerate, to give a prior."""
     enough: Any
-    """This is false if the groups are too few."""
+    """False if the groups are too few."""
 
 
 def no_start(groups: WhitenedGroups) -> Maximum:
@@ -88,7 +88,7 @@ def _residuals(groups: WhitenedGroups, included: Array, variance: Array) -> tupl
 def _variance_of(
     parameters: Parameters, groups: WhitenedGroups, included: Array, how: Estimation, joint: Model
 ) -> Any:
-    """Give a fit's error variance, which is a number or a variance model."""
+    """Give a fit's error variance, as a number or a model. A `joint` model was fitted with it."""
     variance = jnp.exp(parameters.log_variance)
     if how.given is not None:
         return completed(how.given, likelihood.pooled_variance(groups))

@@ -1,4 +1,4 @@
-"""This module fits each group's prior without that group.
+"""Each group's prior, fitted without that group.
 
 `hold_out` is the one way from whitened summaries to fitted priors. Arrays, tables, comparisons,
 influence and sweeps differ only in the `Folds` and the `Fitter` that they hand to it. Only
@@ -15,16 +15,16 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from fabjax.backend.device import default_width
 from fabjax.core.checks import is_concrete
 from fabjax.core.lanes import map_lanes
+from fabjax.core.numerics import matrices
 from fabjax.core.priors.normal import AnyPrior, Prior
 from fabjax.core.summaries import Summaries
 from fabjax.core.variances.discrete import START_LEVELS
 from fabjax.multigroup import leave_one_out
-from fabjax.multigroup.coverage import determined
 from fabjax.multigroup.estimators import Fit, fit_groups, no_start
 from fabjax.multigroup.likelihood import POSTERIOR_NODES, Parameters, WhitenedGroups
 from fabjax.multigroup.maximum import Maximum
@@ -39,23 +39,28 @@ FOLDS = 10
 LEAVE_ONE_OUT_GROUPS = 2000
 NO_FOLD = -1
 """A fit that leaves out this fold sees every group."""
+ROUNDING = {"float64": (1e-10, 1e-11, 1e-8), "float32": (1e-5, 3e-5, 1e-3)}
+"""Three shares below which information counts as none.
+
+The first is a share of the largest information in any direction. The second is the share of a
+direction's information that lies outside the fold. The third is the share of a group's own
+information that lies in directions which only its fold informs.
+"""
 
 
 class Folds(NamedTuple):
-    """This says which fits are made. Fit j gives the priors of the groups in fold j."""
+    """Which fits are made. Fit j gives the priors of the groups in fold j."""
 
     of_group: NumPyOrJax
     """Each group's fold. The groups of a fold that has no fit get no prior."""
     left_out: NumPyOrJax
     """The fold that each fit leaves out, which is its own or `NO_FOLD`."""
-    wanted: NumPyOrJax
-    """It is false for the spare fits that a traced number of folds leaves over."""
     coarser: Folds | None = None
     """If each fold is a single group, its fit may start from that group's fit in these folds."""
 
 
 class Jobs(NamedTuple):
-    """These are stacked fits to be made. An entry of zeros is padding."""
+    """Stacked fits to be made. An entry of zeros is padding."""
 
     left_out: NumPyOrJax
     wanted: NumPyOrJax
@@ -63,18 +68,18 @@ class Jobs(NamedTuple):
 
 
 Fitter = Callable[[Jobs, NumPyOrJax], Fit]
-"""This is `fit_jobs` for one table, as a function of the jobs and each group's fold."""
+"""`fit_jobs` for one table, as a function of the jobs and each group's fold."""
 
 
 class HeldOut(NamedTuple):
     """Every field has an entry for each group."""
 
     priors: AnyPrior
-    """They are priors of whitened theta, and NaN where they are not `usable`."""
+    """Of whitened theta, and NaN where they are not `usable`."""
     usable: NumPyOrJax
     fits: Fit
     determined: NumPyOrJax
-    """This tells whether the other groups determine the mean of all that the group tests."""
+    """Whether the other groups determine the mean of all that the group tests."""
 
 
 def choose_holdout(holdout: str | int, groups: int, coefficients: int, warm: bool) -> str | int:
@@ -113,26 +118,19 @@ def fit_bytes(groups: int, coefficients: int, how: Estimation, covariates: int =
     return 8 * (of_groups + 8 * coefficients**4 + 8 * parameters**2)
 
 
-def dealt_folds(groups: int, count: int | Array) -> Folds:
-    """Put group g in fold g mod `count`, which may be traced. One fold holds nothing out."""
-    xp, index = namespace(count), np.arange(groups, dtype=np.int32)
-    fits = index[:count] if xp is np else index
-    return Folds(index % count, xp.where(count == 1, NO_FOLD, fits), fits < count)
-
-
 def folds_for(holdout: str | int, groups: int, warm: bool) -> Folds:
-    """Give the folds of "loo", "none" or a number. `warm` allows fits to start from others."""
-    folds = dealt_folds(groups, fold_count(holdout, groups))
+    """Put group g in fold g mod the number of folds. `warm` allows fits to start from others."""
+    index, count = np.arange(groups, dtype=np.int32), fold_count(holdout, groups)
     # With few groups a coarser fold would be a single group, and its fit is the answer.
-    if warm and holdout == "loo" and groups > 2 * FOLDS:
-        return folds._replace(coarser=dealt_folds(groups, FOLDS))
-    return folds
+    staged = warm and holdout == "loo" and groups > 2 * FOLDS
+    coarser = folds_for(FOLDS, groups, warm=False) if staged else None
+    return Folds(index % count, np.where(count == 1, NO_FOLD, index[:count]), coarser)
 
 
 def one_fold(inside: np.ndarray, held_out: bool = True) -> Folds:
     """Make a single fit, which gives the priors of the groups `inside`."""
     left_out = np.array([0 if held_out else NO_FOLD], np.int32)
-    return Folds(np.where(inside, 0, 1).astype(np.int32), left_out, np.array([True]))
+    return Folds(np.where(inside, 0, 1).astype(np.int32), left_out)
 
 
 def fit_jobs(
@@ -160,15 +158,50 @@ def _fit_of_each_group(
     if folds.coarser:
         start = _fit_of_each_group(groups, folds.coarser, fitter).maximum
     start = start or repeated(no_start(groups), count)
-    fits = fitter(Jobs(folds.left_out, folds.wanted, start), folds.of_group)
+    fits = fitter(Jobs(folds.left_out, np.ones(count, bool), start), folds.of_group)
     return take(fits, namespace(folds).minimum(folds.of_group, count - 1))
 
 
 def fit_whole(groups: WhitenedGroups, fitter: Fitter) -> Fit:
     """Fit the linking model to all the groups."""
-    folds = dealt_folds(len(groups.n), 1)
-    jobs = Jobs(folds.left_out, folds.wanted, repeated(no_start(groups), 1))
-    return take(fitter(jobs, folds.of_group), 0)
+    jobs = Jobs(np.array([NO_FOLD], np.int32), np.array([True]), repeated(no_start(groups), 1))
+    return take(fitter(jobs, np.zeros(len(groups.n), np.int32)), 0)
+
+
+def _determined(groups: WhitenedGroups, folds: NumPyOrJax, count: int) -> NumPyOrJax:
+    """Tell for each group whether the other folds determine the mean of all that it tests.
+
+    They do not if it has a factor level, in the model or the covariates, that none of them has.
+    `folds` holds each group's fold, and there are `count` folds. The arrays may be NumPy or JAX.
+    """
+    xp = namespace(groups)
+    eigh: Any = np.linalg.eigh if xp is np else matrices.eigh
+    factor, features = groups.factor.transpose(2, 0, 1), groups.features.T
+    if xp is not np:
+        factor, features = lax.stop_gradient((factor, features))
+    unseen, outside, own_share = ROUNDING[factor.dtype.name]
+    rows = (features[:, None, :, None] * factor[:, :, None]).reshape(*factor.shape[:2], -1)
+    flat = rows.reshape(-1, rows.shape[2])
+    values, vectors = eigh(flat.T @ flat)
+    seen = values > unseen * values[-1]
+    flat = flat @ xp.where(seen, vectors / xp.sqrt(xp.where(seen, values, 1)), 0)
+    rows = flat.reshape(rows.shape)
+    leverage = (rows**2).sum((1, 2))
+    by_fold = xp.bincount(folds, leverage, **{"minlength" if xp is np else "length": count})
+    # A fold holds all the information on some direction only if its leverage is at least 1.
+    suspects, order = (by_fold > 0.999).sum(), xp.argsort(-by_fold)
+
+    def examine(place: Any, found: Any) -> Any:
+        inside = folds == order[place]
+        own = rows[inside] if xp is np else jnp.where(inside[:, None, None], rows, 0)
+        shares, vectors = eigh(xp.tensordot(own, own, ((0, 1), (0, 1))))
+        alone = xp.where(shares > 1 - outside, (flat @ vectors) ** 2, 0)
+        return found & ~(inside & (alone.reshape(len(rows), -1).sum(1) > own_share * leverage))
+
+    found = xp.ones(len(rows), bool)
+    if xp is np:
+        return functools.reduce(lambda found, j: examine(j, found), range(suspects), found)
+    return lax.fori_loop(0 * suspects, suspects, examine, found)
 
 
 def _priors_of(
@@ -190,7 +223,7 @@ def hold_out(
     fits, count = _fit_of_each_group(data.groups, folds, fitter, start), len(folds.left_out)
     covered = folds.left_out[0] == NO_FOLD
     if not (is_concrete(covered) and covered):
-        covered |= determined(data.groups, folds.of_group, count + 1)
+        covered |= _determined(data.groups, folds.of_group, count + 1)
     usable = fits.usable & data.linked & covered & (folds.of_group < count)
     # Harmless numbers stand in for a failed fit's, so that no NaN reaches a gradient.
     parameters, variance = choose(usable, (fits.maximum.parameters, fits.variance), 1)

@@ -1,4 +1,4 @@
-"""This module runs a linking model of the user's own.
+"""A linking model of the user's own.
 
 `learn(summaries, covariates)` gives a function from a row of covariates to a prior. `learn` is
 handed copies of the groups outside one fold, in the data's own units, and nothing else.
@@ -6,7 +6,7 @@ handed copies of the groups outside one fold, in the data's own units, and nothi
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -21,16 +21,17 @@ from fabjax.core.summaries import Summaries
 from fabjax.core.variances import DiscreteVariance
 from fabjax.errors import InputError
 from fabjax.tree_utils import all_finite, choose, join, length, namespace, repeated, take
+from fabjax.type_hints import NumPyOrJax
 
 Learner = Callable[[Summaries, Any], Callable[[Any], AnyPrior]]
 
 
-def name_of(learn: Any) -> str:
+def name_of(learn: object) -> str:
     learn = learn.func if isinstance(learn, functools.partial) else learn
     return getattr(learn, "__name__", type(learn).__name__)
 
 
-def fault(learn: Any, fold: int, folds: int, cause: str) -> InputError:
+def fault(learn: object, fold: int, folds: int, cause: str) -> InputError:
     return InputError(
         f"The estimator {name_of(learn)} failed in fold {fold + 1} of {folds}: {cause}"
     )
@@ -46,7 +47,7 @@ def _blamed(learn: Learner, fold: int, folds: int) -> Iterator[None]:
         raise fault(learn, fold, folds, kind + str(error).partition("\n")[0]) from error
 
 
-def _shapes(stacked: Any) -> Any:
+def _shapes(stacked: object) -> Hashable:
     leaves, structure = jax.tree.flatten(stacked)
     return structure, tuple(leaf.shape[1:] for leaf in leaves)
 
@@ -77,7 +78,9 @@ def _joined(stacks: list[AnyPrior]) -> AnyPrior:
     return join([filled(each) for each in parts])
 
 
-def _of_fold(learn: Learner, shown: Summaries, covariates: Any, rows: Any) -> AnyPrior:
+def _of_fold(
+    learn: Learner, shown: Summaries, covariates: NumPyOrJax, rows: NumPyOrJax
+) -> AnyPrior:
     """Learn from the groups that are shown, and give a checked prior for each of the `rows`."""
     size, dtype = shown.factor.shape[-1], shown.rss.dtype
     predict = learn(shown, covariates)
@@ -87,7 +90,7 @@ def _of_fold(learn: Learner, shown: Summaries, covariates: Any, rows: Any) -> An
             f"lambda row: Prior(...), not a {type(predict).__name__}."
         )
 
-    def checked(row: Any) -> AnyPrior:
+    def checked(row: NumPyOrJax) -> AnyPrior:
         prior = check_prior(predict(row), size, because=f"{size} coefficients are tested")
         return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf, dtype), prior)
 
@@ -105,8 +108,8 @@ def _of_fold(learn: Learner, shown: Summaries, covariates: Any, rows: Any) -> An
 
 
 def _fold_by_fold(
-    learn: Learner, data: tuple[Summaries, Any], lending: Any, linked: Any, folds: int
-) -> tuple[list[AnyPrior], list[Any]]:
+    learn: Learner, data: tuple[Summaries, Any], lending: np.ndarray, linked: np.ndarray, folds: int
+) -> tuple[list[AnyPrior], list[np.ndarray]]:
     """Give the priors of each fold, and the indices of the groups that they are for."""
     _, covariates = data
     index, stacks, places = np.arange(len(lending)), [], []
@@ -122,14 +125,14 @@ def _fold_by_fold(
 
 def _traced(
     learn: Learner, data: tuple[Summaries, Any], folds: int
-) -> tuple[list[AnyPrior], list[Any]]:
+) -> tuple[list[AnyPrior], list[np.ndarray]]:
     """Do as `_fold_by_fold` does, but trace `learn` once for each of at most two sizes of fold."""
     _, covariates = data
     count, stacks, places = length(data), [], []
     for which in filter(len, np.split(np.arange(folds), [count % folds])):
         asked = which[:, None] + folds * np.arange(-((which[0] - count) // folds))
 
-        def of_fold(rows: Any) -> AnyPrior:
+        def of_fold(rows: jax.Array) -> AnyPrior:
             outside = jnp.ones(count, bool).at[rows].set(folds == 1)
             shown = jnp.nonzero(outside, size=count - len(rows) * (folds > 1))[0]
             return _of_fold(learn, *take(data, shown), covariates[rows])

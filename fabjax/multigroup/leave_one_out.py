@@ -1,4 +1,4 @@
-"""This module finds all the leave-one-out fits of one normal prior, side by side.
+"""All the leave-one-out fits of one normal prior, found side by side.
 
 Two things make that quick. A group of full rank is just its estimate, whose cov is
 variance (V + relative_cov) with V = (R'R)^-1, so its likelihood needs one inverse and no product of
@@ -27,7 +27,7 @@ from fabjax.core.numerics.elementary import invert_positive, tiny
 from fabjax.multigroup import maximum
 from fabjax.multigroup.ascent import GOAL
 from fabjax.multigroup.likelihood import Parameters, WhitenedGroups, only
-from fabjax.multigroup.maximum import Maximum, Settled
+from fabjax.multigroup.maximum import Frame, Maximum, Settled
 from fabjax.multigroup.nodes import solve
 from fabjax.tree_utils import choose, take
 
@@ -45,11 +45,11 @@ class _Estimates(NamedTuple):
 
     theta: Array
     scale: Array
-    """This is the trace of R'R, so that scale V is at least the identity."""
+    """The trace of R'R, so that scale V is at least the identity."""
     excess: Array
-    """This is V less identity / scale. Where V is not `exact`, a ridge has made it finite."""
+    """V less identity / scale. Where V is not `exact`, a ridge has made it finite."""
     log_det: Array
-    """This is log det(scale V)."""
+    """log det(scale V)."""
     exact: Array
 
 
@@ -99,7 +99,8 @@ def _without_each(groups: WhitenedGroups, fit_bytes: float, width: int | None) -
         start = maximum.cold_start(outside)
         frame = maximum.frame_at(outside, start, None, from_inside=True)
         # The fits have more groups than the start, and so more information.
-        frame = maximum.with_information(frame, START_FOLDS / (START_FOLDS - 1))
+        ratio = START_FOLDS / (START_FOLDS - 1)
+        frame = Frame(frame.centre, frame.axes * ratio**-0.5, frame.cov_error * ratio**0.5)
 
         def without(group: Array) -> tuple[Maximum, Array]:
             others = only(groups, present & (index != group))

@@ -1,4 +1,4 @@
-"""This is the linking model's marginal likelihood. Groups lie on the last axis, which vectorises.
+"""The linking model's marginal likelihood. Groups lie on the last axis, which vectorises.
 
 Group g has theta ~ N(coefficients' features_g, variance * relative_cov).
 """
@@ -12,60 +12,101 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
+from fabjax.backend.device import on_cpu
 from fabjax.backend.functions import log
 from fabjax.backend.fusion import compute_once
 from fabjax.backend.sums import product
-from fabjax.core.numerics.elementary import invert_shifted
+from fabjax.core.numerics.elementary import cut_or_padded, invert_shifted
 from fabjax.core.numerics.matrices import inverse_root
 from fabjax.core.variances.base import SmoothVarianceModel
 from fabjax.multigroup.nodes import over_nodes, solve
+from fabjax.tree_utils import Tree
 
 POSTERIOR_NODES = 20
+ONE_PIECE = 1024
+"""Up to this many groups are summed in one piece."""
+BLOCK, BLOCK_WITH_NODES = 256, 192
+"""Beyond that, a CPU takes this many at once, without and with a variance model."""
 Model = type[SmoothVarianceModel] | None
 
 
 class WhitenedGroups(NamedTuple):
-    """These are stacked summaries with their covariates, in the coordinates of `whitening`."""
+    """Stacked summaries with their covariates, in the coordinates of `whitening`."""
 
     factor: Any
-    """It has shape (k, p, groups)."""
+    """Of shape (k, p, groups)."""
     effects: Any
     rss: Any
     n: Any
     rank: Any
     features: Any
-    """They have shape (q, groups). Without covariates they are one row of ones."""
+    """Of shape (q, groups). Without covariates they are one row of ones."""
     known: Any = None
-    """This is as in `Summaries`. If it is given, the variance is 1 and there are no residuals."""
+    """As in `Summaries`. If it is given, the variance is 1 and there are no residuals."""
 
 
 class Parameters(NamedTuple):
     coefficients: Any
-    """They have shape (q, p), and map a group's features to its prior mean."""
+    """Of shape (q, p). They map a group's features to its prior mean."""
     relative_cov: Any
-    """This is the prior's cov divided by the typical error variance."""
+    """The prior's cov divided by the typical error variance."""
     log_variance: Any
     spread: Any
-    """This is the parameter of the variance model, if there is one."""
+    """The parameter of the variance model, if there is one."""
 
 
 class GroupSlopes(NamedTuple):
-    """This holds each group's log-likelihood under one normal prior, and its derivatives."""
+    """Each group's log-likelihood under one normal prior, and its derivatives."""
 
     loglik: Array
     by_mean: Array
     by_cov: Array
     by_log_level: Array
     by_log_ratio: Array
-    """It has shape (nodes, groups), like `shares`."""
+    """Of shape (nodes, groups), like `shares`."""
     shares: Array
-    """These are the posterior probabilities of the nodes of sigma^2."""
+    """The posterior probabilities of the nodes of sigma^2."""
 
 
 def only(groups: WhitenedGroups, included: Array) -> WhitenedGroups:
     """Blank the other groups, so that no value of theirs, however wild, enters any arithmetic."""
     return jax.tree.map(lambda field: jnp.where(included, field, 0), groups)
+
+
+def total_over(
+    groups: WhitenedGroups, model: Model = None
+) -> Callable[[Callable[[WhitenedGroups], Tree]], Tree]:
+    """Give `total(function)`, which extends a function's sums over some groups to all of them.
+
+    A CPU takes many groups block by block and skips the padding at the end, so that one program
+    fits many tables. Groups without rows must add nothing. The sums have no reverse derivative.
+    """
+    count, width = len(groups.n), BLOCK_WITH_NODES if model else BLOCK
+    if count <= ONE_PIECE or not on_cpu(groups):
+        return lambda function: function(groups)
+    groups = jax.tree.map(
+        lambda field: cut_or_padded(field, -(-count // width) * width, field.ndim - 1), groups
+    )
+    end = jnp.where(groups.n > 0, jnp.arange(len(groups.n), dtype=jnp.int32), 0).max()
+
+    def block(first: Array) -> WhitenedGroups:
+        return jax.tree.map(lambda field: lax.dynamic_slice_in_dim(field, first, width, -1), groups)
+
+    def total(function: Callable[[WhitenedGroups], Tree]) -> Tree:
+        of_block, zero = jax.jit(lambda first: function(block(first))), jnp.int32(0)
+        # XLA compiles code to clear and to add each array, so all the sums lie in one.
+        nothing, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, of_block.eval_shape(zero)))
+
+        def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            first, sums = state
+            return first + width, sums + ravel_pytree(of_block(first))[0]
+
+        _, sums = lax.while_loop(lambda state: state[0] <= end, add, (zero, nothing))
+        return unravel(sums)
+
+    return total
 
 
 def _once(groups: WhitenedGroups) -> Callable[[Array], Array]:
@@ -184,11 +225,14 @@ def mean_information(groups: WhitenedGroups, weights: Array) -> Array:
     return jnp.einsum("abg,ijg->aibj", pairs, weights).reshape(size, size)
 
 
-def steadied_root(information: Array, ridge: Array | float) -> Array:
+def steadied_root(information: Array, ridge: Array | float | None = None) -> Array:
     """Give P with P P' = (information + ridge)^-1.
 
-    The ridge keeps a fit from moving in directions about which no group says anything.
+    The ridge, on the diagonal, keeps a fit from moving in directions about which no group says
+    anything. By default it is just above rounding error. Each diagonal entry also grows by a small
+    share of itself, so that rounding cannot make a singular matrix indefinite.
     """
+    ridge = 1e-14 * jnp.trace(information) + 1e-30 if ridge is None else ridge
     identity = jnp.eye(len(information), dtype=information.dtype)
     relative = 1e3 * jnp.finfo(information.dtype).eps
     return inverse_root(information + identity * (ridge + relative * information))
@@ -204,13 +248,12 @@ def solve_by_root(information: Array, root: Array, scores: Array) -> Array:
 
 def solve_mean(information: Array, mean_scores: Array) -> Array:
     """Solve for the coefficients, given `mean_information` and the sum of features (R'M z)'."""
-    root = steadied_root(information, 1e-14 * jnp.trace(information) + 1e-30)
+    root = steadied_root(information)
     return solve_by_root(information, root, mean_scores.ravel()).reshape(mean_scores.shape)
 
 
-def generalised_mean(groups: WhitenedGroups, relative_cov: Array) -> Array:
-    """Give the generalised least-squares coefficients."""
-    half, weights = weights_of(groups, relative_cov)
+def generalised_mean(groups: WhitenedGroups, half: Array, weights: Array) -> Array:
+    """Give the generalised least-squares coefficients, from the results of `weights_of`."""
     mean_scores = groups.features @ product(half, groups.effects[:, None])[:, 0].T
     return solve_mean(mean_information(groups, weights), mean_scores)
 

@@ -1,4 +1,4 @@
-"""This module gives one group's marginal likelihood and posterior of theta, under any prior.
+"""One group's marginal likelihood and posterior of theta, under any prior.
 
 With M = (I + R cov R' / sigma^2)^-1 and d = z - R mean, one component's log-likelihood is
 
@@ -27,14 +27,14 @@ from fabjax.tree_utils import all_finite, choose, join
 
 
 class _Components(NamedTuple):
-    """This has an entry for each pair of a normal part of the prior and a value of sigma^2."""
+    """An entry for each pair of a normal part of the prior and a value of sigma^2."""
 
     loglik: Array
     log_weight: Array
     onset: Array
-    """This is the result of `onset_of` for the weights, which `log_mixture` needs."""
+    """The result of `onset_of` for the weights, which `log_mixture` needs."""
     mean: Array
-    """This and `cov` describe the component's posterior of theta."""
+    """With `cov`, the component's posterior of theta."""
     cov: Array
 
     def mixed(self) -> tuple[Array, Array]:

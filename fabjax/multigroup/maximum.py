@@ -1,4 +1,4 @@
-"""This module maximises the marginal likelihood, by rounds of L-BFGS.
+"""The maximum of the marginal likelihood, found by rounds of L-BFGS.
 
 The relative cov is S S for a symmetric S, which covers singular fits without a boundary. Each
 round takes coordinates in which the Fisher information is the identity, so that the units of the
@@ -21,8 +21,7 @@ from fabjax.core.numerics.elementary import run_if, tiny
 from fabjax.core.numerics.matrices import eigh, eliminate, matrix_function
 from fabjax.multigroup import likelihood
 from fabjax.multigroup.ascent import GOAL, MEMORY, Point, ascend, shift_of_maximum, symmetric_basis
-from fabjax.multigroup.blocks import total_over
-from fabjax.multigroup.likelihood import Model, Parameters, WhitenedGroups
+from fabjax.multigroup.likelihood import Model, Parameters, WhitenedGroups, total_over
 
 ROUNDS = 30
 LEAST_RATIO = 1e-24
@@ -30,13 +29,13 @@ LEAST_RATIO = 1e-24
 
 
 class Maximum(NamedTuple):
-    """This is where a fit ends. It can also be the start of another fit."""
+    """Where a fit ends, which can also be the start of another fit."""
 
     parameters: Any
-    """These are `Parameters`, or a mixture's `Components`."""
+    """`Parameters`, or a mixture's `Components`."""
     loglik: Any
     cov_gradient: Any
-    """This is the gradient of the log-likelihood in the relative cov, or None for a mixture.
+    """The gradient of the log-likelihood in the relative cov, or None for a mixture.
 
     At a maximum it is negative semi-definite, and it is zero unless the fit is singular.
     """
@@ -48,7 +47,7 @@ class Settled(Maximum):
 
 
 class Frame(NamedTuple):
-    """These are a round's coordinates. The point x stands for the vector `centre + axes @ x`.
+    """A round's coordinates. The point x stands for the vector `centre + axes @ x`.
 
     That vector holds the coefficients, S, the log variance and the spread, in that order.
     """
@@ -56,29 +55,7 @@ class Frame(NamedTuple):
     centre: Array
     axes: Array
     cov_error: Array
-    """This is the standard error of the gradient in the cov, over all the cov's directions."""
-
-
-class _Reweighting(NamedTuple):
-    """This is the state of the loop in `cold_start`."""
-
-    coefficients: Array
-    """These are the latest coefficients of the mean."""
-    cov: Array
-    """This is the relative cov by which the groups are weighted."""
-    root: Array
-    """This is P with P P' the inverse of the last step's summed weights."""
-
-
-class _Round(NamedTuple):
-    """This is the state of the loop over rounds."""
-
-    number: Array
-    """This counts the rounds so far."""
-    maximum: Maximum
-    """This is where the last round ended."""
-    done: Array
-    """This tells whether the fit has reached its goal, stalled or failed."""
+    """The standard error of the gradient in the cov, over all the cov's directions."""
 
 
 def _pack(parameters: Parameters, root: Array) -> Array:
@@ -114,8 +91,11 @@ def cold_start(groups: WhitenedGroups) -> Maximum:
     identity = jnp.eye(groups.factor.shape[1], dtype=variance.dtype)
     count = jnp.sign(groups.rank).sum()
 
-    def reweight(step: Array, state: _Reweighting) -> _Reweighting:
-        """Fit the mean on even steps and the cov on odd ones. One compiled pass serves both."""
+    def reweight(step: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Fit the mean on even steps and the cov on odd ones. One compiled pass serves both.
+
+        `root` is P with P P' the inverse of the last step's summed weights.
+        """
         coefficients, cov, root = state
         odd = step & 1 == 1
 
@@ -128,18 +108,18 @@ def cold_start(groups: WhitenedGroups) -> Maximum:
             return information, groups.features @ mean_scores.T, weights.sum(-1), errors @ errors.T
 
         information, summed_scores, summed, scatter = total(sums)
-        return _Reweighting(
+        return (
             jnp.where(odd, coefficients, likelihood.solve_mean(information, summed_scores)),
             jnp.where(odd, scatter * (count / variance / 2) + 0.05 * identity, cov),
-            likelihood.steadied_root(summed, 1e-14 * jnp.trace(summed) + 1e-30),
+            likelihood.steadied_root(summed),
         )
 
     total = total_over(groups)
     wide = identity * (1e6 if variance.dtype == jnp.float64 else 1e3)
     blank = jnp.zeros((len(groups.features), len(identity)), variance.dtype)
-    end = lax.fori_loop(0, 4, reweight, _Reweighting(blank, wide, identity))
-    start = Parameters(end.coefficients, end.cov, jnp.log(variance), jnp.full_like(variance, 0.4))
-    return Maximum(start, 0 * variance, 0 * end.cov, jnp.array(False))
+    coefficients, cov, _ = lax.fori_loop(0, 4, reweight, (blank, wide, identity))
+    start = Parameters(coefficients, cov, jnp.log(variance), jnp.full_like(variance, 0.4))
+    return Maximum(start, 0 * variance, 0 * cov, jnp.array(False))
 
 
 def frame_at(
@@ -198,11 +178,6 @@ def frame_at(
     return Frame(centre, axes, jnp.sqrt(jnp.einsum("ijij", pairs)))
 
 
-def with_information(frame: Frame, ratio: float) -> Frame:
-    """Give the coordinates for groups that hold so many times as much information."""
-    return Frame(frame.centre, frame.axes * ratio**-0.5, frame.cov_error * ratio**0.5)
-
-
 def ascend_in(
     frame: Frame,
     groups: WhitenedGroups,
@@ -256,7 +231,7 @@ def search(groups: WhitenedGroups, start: Maximum, model: Model) -> Maximum:
     def slopes_at(parameters: Parameters) -> tuple[Array, Parameters]:
         return total(lambda some: likelihood.likelihood_and_slopes(parameters, some, model))
 
-    def one_round(state: _Round) -> _Round:
+    def one_round(state: tuple[Array, Maximum, Array]) -> tuple[Array, Maximum, Array]:
         count, last, done = state
         # Under `vmap` a finished fit still takes this round, and must not prolong it.
         frame, steps = frame_at(groups, last, model), jnp.where(done, 0, 10 + 3 * count)
@@ -264,11 +239,13 @@ def search(groups: WhitenedGroups, start: Maximum, model: Model) -> Maximum:
         converged = end.converged & (distance <= 10 * goal)
         stalled = (count > 0) & (end.loglik <= last.loglik) & (converged | (count > 3))
         done = converged & (distance <= goal) | stalled | ~end.converged
-        return _Round(count + 1, end._replace(converged=converged), done)
+        return count + 1, end._replace(converged=converged), done
 
-    first = _Round(jnp.int32(0), start, jnp.array(False))
-    end = lax.while_loop(lambda state: ~state.done & (state.number < ROUNDS), one_round, first)
-    return end.maximum
+    def unfinished(state: tuple[Array, Maximum, Array]) -> Array:
+        count, _, done = state
+        return ~done & (count < ROUNDS)
+
+    return lax.while_loop(unfinished, one_round, (jnp.int32(0), start, jnp.array(False)))[1]
 
 
 def _maximise(groups: WhitenedGroups, start: Maximum, model: Model) -> Maximum:

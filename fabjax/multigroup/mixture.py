@@ -1,10 +1,11 @@
-"""This module fits a mixture as the linking model, and grows it one component at a time.
+"""A mixture as the linking model, grown one component at a time.
 
 Each new component starts where it helps most, and all parameters are then fitted again. The
 scaling, the starts and the number of components come from the groups that are passed in alone.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,11 +23,10 @@ from fabjax.multigroup.ascent import GOAL, Point, ascend, shift_of_maximum
 from fabjax.multigroup.likelihood import WhitenedGroups, steadied_root
 from fabjax.multigroup.maximum import Maximum
 from fabjax.multigroup.mixture_likelihood import FIRST, NULL, WIDE, Data, Free
-from fabjax.multigroup.mixture_variances import is_constant, merged
 from fabjax.tree_utils import choose, namespace
 
 AUTO_COMPONENTS, AUTO_PARAMETERS = 6, 700
-"""These limit the components that "auto" tries, and the parameters that they have in all."""
+"""The most components that "auto" tries, and the most parameters that they have in all."""
 SPARE_MEMBERS = 2
 """A component must have this many more members than its mean has covariates."""
 GROUPS_FOR_EACH = 5
@@ -38,7 +38,7 @@ LONGEST_STEP = 2.0
 CANDIDATES = 48
 """This many places are tried for each new component."""
 CANDIDATE_VARIANCES = (1 / 2, 1 / 8, 1 / 32)
-"""These are the candidates' variances, as shares of the typical squared distance between groups."""
+"""The candidates' variances, as shares of the typical squared distance between groups."""
 CANDIDATE_WEIGHTS = (0.02, 0.08, 0.3, 0.7)
 MOST_GAIN = 6.0
 """No group adds more than this to a candidate's log-likelihood.
@@ -48,7 +48,7 @@ Otherwise an outlying group would choose a component for itself alone.
 
 
 class Components(NamedTuple):
-    """This is a fitted mixture of whitened theta.
+    """A fitted mixture of whitened theta.
 
     The components come in order of falling weight, and the wide part comes last.
     """
@@ -56,53 +56,27 @@ class Components(NamedTuple):
     coefficients: Any
     cov: Any
     weights: Any
-    """These are the shares among the groups that are not null. An unused component has 0."""
+    """The shares among the groups that are not null. An unused component has 0."""
     null_share: Any
 
 
 class _Fitted(NamedTuple):
-    """This is a mixture during its fit."""
+    """A mixture during its fit."""
 
     free: Free
     components: Array
-    """This is the number of components in use."""
+    """The number in use."""
     loglik: Array
-    """This is the log-likelihood without the penalty."""
+    """Without the penalty."""
     converged: Array
 
 
-class _Details(NamedTuple):
-    """This is what `_climb` keeps of each point that it evaluates."""
-
-    free: Free
-    loglik: Array
-    """This is the log-likelihood without the penalty."""
-    enough: Array
-    """This tells whether every component in use has enough groups."""
-
-
 class _Round(NamedTuple):
-    """This is the state of the loop over rounds of L-BFGS."""
-
-    step: Array
-    """This counts the rounds so far."""
+    number: Array
     fitted: _Fitted
-    """This is where the last round ended."""
     acceptable: Array
-    """This tells whether that fit is good enough to replace one with fewer components."""
     done: Array
-    """This tells whether the fit has failed, or is near enough to its maximum."""
-
-
-class _Growth(NamedTuple):
-    """This is the state of the loop that adds components."""
-
-    fitted: _Fitted
-    """This is the last fit that was accepted."""
-    growing: Array
-    """This tells whether the next pass adds a component."""
-    unfinished: Array
-    """This is true until the last pass, which adds nothing, has been made."""
+    """Whether the fit has failed, or is near enough to its maximum."""
 
 
 def parameter_count(covariates: int, size: int) -> int:
@@ -190,7 +164,7 @@ def _with_another(last: _Fitted, data: Data) -> Free:
     )
 
 
-def _frame(free: Free, count: Array, data: Data) -> tuple[Array, Array, Any]:
+def _frame(free: Free, count: Array, data: Data) -> tuple[Array, Array, Callable[[Array], Free]]:
     """Give x = 0, axes in which the information is the identity, and the map from x to `Free`."""
     zeros, at = model.around(free)
     axes = steadied_root(model.information(at, zeros, count, data), 1.0)
@@ -213,25 +187,23 @@ def _climb(
             objective, gradient, found = model.penalised(at, x, count, data)
             members = found.slopes.log_weights[FIRST:] @ jnp.sign(groups.rank)
             enough = (~used | (members >= len(groups.features) + SPARE_MEMBERS)).all()
-            return Point(
-                objective, -gradient, jnp.array(True), _Details(at(x), found.loglik.sum(), enough)
-            )
+            return Point(objective, -gradient, jnp.array(True), (at(x), found.loglik.sum(), enough))
 
-        end, _ = ascend(
-            evaluate, lambda x: jnp.linalg.norm(axes @ x) / LONGEST_STEP, zeros,
-            _Details(free, to_beat, state.done),
-            jnp.where(state.done, 0, STEPS + 2 * state.step), goal,
-        )  # fmt: skip
-        reached, distance = end.details, jnp.linalg.norm(end.loss_gradient)
-        is_acceptable = end.valid & reached.enough & (reached.loglik > to_beat)
+        def step_size(direction: Array) -> Array:
+            return jnp.linalg.norm(axes @ direction) / LONGEST_STEP
+
+        steps = jnp.where(state.done, 0, STEPS + 2 * state.number)
+        end, _ = ascend(evaluate, step_size, zeros, (free, to_beat, state.done), steps, goal)
+        (reached, loglik, enough), distance = end.details, jnp.linalg.norm(end.loss_gradient)
+        is_acceptable = end.valid & enough & (loglik > to_beat)
         done = ~end.valid | (distance <= jnp.where(is_acceptable, goal, 3 * NEARLY))
         converged = distance <= 10 * GOAL[distance.dtype.name]
-        fitted = _Fitted(reached.free, count, reached.loglik, converged)
-        return _Round(state.step + 1, fitted, is_acceptable, done)
+        fitted = _Fitted(reached, count, loglik, converged)
+        return _Round(state.number + 1, fitted, is_acceptable, done)
 
     no = jnp.array(False)
     start = _Round(jnp.int32(0), _Fitted(free, count, to_beat, no), no, no)
-    last = lax.while_loop(lambda state: ~state.done & (state.step < ROUNDS), one_round, start)
+    last = lax.while_loop(lambda state: ~state.done & (state.number < ROUNDS), one_round, start)
     return last.fitted, last.acceptable
 
 
@@ -246,19 +218,20 @@ def _grow(data: Data, start: Free, choosing: bool) -> _Fitted:
     most = jnp.clip(groups // GROUPS_FOR_EACH, 1, room)
     cost = parameter_count(covariates, size) + jnp.log1p(groups.astype(data.floor.dtype)) / 2
 
-    def extend(state: _Growth) -> _Growth:
+    def extend(state: tuple[_Fitted, Array, Array]) -> tuple[_Fitted, Array, Array]:
         """Try one more component. The last pass adds none, and fits the chosen mixture fully."""
-        last, growing = state.fitted, state.growing
+        last, growing, _ = state
         count = last.components + growing
         free = run_if(growing & (count > 0), lambda: _with_another(last, data), last.free)
         to_beat = jnp.where(choosing & growing & (count > 1), last.loglik + cost, -jnp.inf)
         goal = jnp.where(growing, NEARLY, GOAL[to_beat.dtype.name] + jnp.zeros_like(to_beat))
         found, is_acceptable = _climb(free, count, data, to_beat, goal)
         fitted = choose(is_acceptable | (count == 0), found, last)
-        return _Growth(fitted, growing=is_acceptable & (count < most), unfinished=growing)
+        still_growing, unfinished = is_acceptable & (count < most), growing
+        return fitted, still_growing, unfinished
 
     first, yes = _Fitted(start, jnp.int32(-1), 0 * data.floor, jnp.array(False)), jnp.array(True)
-    return lax.while_loop(lambda state: state.unfinished, extend, _Growth(first, yes, yes)).fitted
+    return lax.while_loop(lambda state: state[-1], extend, (first, yes, yes))[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -302,7 +275,7 @@ def fit_mixture(groups: WhitenedGroups, components: int | str) -> tuple[Maximum,
     )
     floor, size = low / unit / 2, groups.factor.shape[1]
     variances = DiscreteVariance.from_residuals(rss / unit, df, present)
-    data = Data(scaled, floor, is_constant(*lax.stop_gradient((variances, scaled, floor))))
+    data = Data(scaled, floor, model.is_constant(*lax.stop_gradient((variances, scaled, floor))))
     start = _empty(data, variances, room_for(components, len(groups.features), size))
     found = _maximise(data, lax.stop_gradient(start), components == "auto")
 
@@ -315,9 +288,8 @@ def fit_mixture(groups: WhitenedGroups, components: int | str) -> tuple[Maximum,
         jax.nn.softmax(parts.log_weights[order]),
         jnp.exp(parts.log_weights[NULL]),
     )
-    variance = merged(
-        DiscreteVariance(parts.variances, jnp.exp(parts.variance_log_weights)), scaled
-    )
+    variance = DiscreteVariance(parts.variances, jnp.exp(parts.variance_log_weights))
+    variance = model.merged(variance, scaled)
     values, log_weights = variance.nodes()
     parts = parts._replace(variances=values, variance_log_weights=log_weights)
     loglik = model.evaluate(parts, scaled).loglik.sum()

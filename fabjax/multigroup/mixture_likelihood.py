@@ -1,11 +1,12 @@
-"""This is a mixture's marginal likelihood, with weak penalties that keep its maximum interior.
+"""A mixture's marginal likelihood, with weak penalties that keep its maximum interior.
 
 theta is 0, or comes from a wide normal about 0, or from one of the components. sigma^2 is one of
-a few values, whatever theta is. In the units used here a typical group has sigma^2 = 1 and R'R = I.
+a few values, whatever theta is, and the residuals say how many it needs. In the units used here a
+typical group has sigma^2 = 1 and R'R = I.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +18,20 @@ from fabjax.backend.fusion import compute_once
 from fabjax.core.numerics.elementary import cut_or_padded, invert_positive, tiny
 from fabjax.core.numerics.matrices import cholesky
 from fabjax.core.score.weights import LOG_ZERO, has_weight
+from fabjax.core.variances import DiscreteVariance
 from fabjax.multigroup.ascent import symmetric_basis
 from fabjax.multigroup.likelihood import GroupSlopes, WhitenedGroups, slopes_by_group
+from fabjax.tree_utils import choose, take
 
 NULL, WIDE, FIRST = 0, 1, 2
-"""These are the indices of the parts. The components come from FIRST on."""
+"""The indices of the parts. The components come from FIRST on."""
 LEAST_WIDE = 4.0
 """The wide part has at least this variance, so that it cannot stand in for the null."""
 BARRIER = 0.25
 """The penalty holds this multiple of log det cov, so that no component shrinks to a point."""
+VARIANCE_COST = 2.0
+"""A further value of sigma^2 must add this much to the residuals' log-likelihood, as under AIC."""
+EM_STEPS = 30
 
 
 class Data(NamedTuple):
@@ -33,28 +39,28 @@ class Data(NamedTuple):
     floor: Array
     """Every variance exceeds this. Otherwise a group that fits almost perfectly gets its own."""
     constant: Array
-    """If this is true, only the first value of the variance is in use, which is far quicker."""
+    """If true, only the first value of the variance is in use, which is far quicker."""
 
 
 class Free(NamedTuple):
-    """These are the unconstrained parameters. Only the first `count` components are in use."""
+    """The unconstrained parameters. Only the first `count` components are in use."""
 
     coefficients: Array
-    """They have shape (components, q, p)."""
+    """Of shape (components, q, p)."""
     roots: Array
     """A component's cov is root root'."""
     wide: Array
     """The wide part has the variance LEAST_WIDE + exp(wide)."""
     logits: Array
-    """These give the weights of all the parts, the null and the wide one included."""
+    """For the weights of all the parts, the null and the wide one included."""
     levels: Array
     """The values of sigma^2 are floor + exp(levels)."""
     level_logits: Array
-    """These give the weights of the values of sigma^2."""
+    """For the weights of the values of sigma^2."""
 
 
 class Parts(NamedTuple):
-    """This is the distribution that a `Free` stands for, with the parts on a leading axis."""
+    """The distribution that a `Free` stands for, with the parts on a leading axis."""
 
     coefficients: Array
     cov: Array
@@ -64,17 +70,16 @@ class Parts(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """This holds each group's log-likelihood and its derivatives. Groups lie on the last axis."""
+    """Each group's log-likelihood and its derivatives. Groups lie on the last axis."""
 
     loglik: Array
     slopes: Parts
-    """These are the derivatives. Those in `log_weights` are the parts' posterior probabilities."""
+    """The derivatives in `log_weights` are the parts' posterior probabilities."""
     mean_scores: Array
-    """This is the derivative in each part's mean, if the group were known to belong to it."""
+    """The derivative in each part's mean, if the group were known to belong to it."""
 
 
 def in_use(free: Free, count: Array) -> Array:
-    """Tell which parts are in use when there are `count` components."""
     return jnp.arange(len(free.logits), dtype=count.dtype) < FIRST + count
 
 
@@ -133,7 +138,7 @@ def evaluate(parts: Parts, groups: WhitenedGroups) -> Evaluation:
     """Give each group's log-likelihood and derivatives under the whole mixture."""
     of_normal = jax.jit(lambda normal: under_normal(groups, parts, *normal))
 
-    def of_part(part: tuple[Array, Any]) -> GroupSlopes:
+    def of_part(part: tuple[Array, tuple[Array, Array]]) -> GroupSlopes:
         log_weight, normal = part
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_normal, normal))
         return lax.cond(has_weight(log_weight), of_normal, lambda _: blank, normal)
@@ -160,8 +165,6 @@ def around(free: Free) -> tuple[Array, Callable[[Array], Free]]:
 
     A unit of x is about the standard error that one group would give. A rotation of theta's
     coordinates only rotates x, so it does not change a fit.
-
-    Turning the coordinates of theta only turns these, so it does not change a fit.
     """
     size, dtype = free.roots.shape[1], free.wide.dtype
     basis, identity = symmetric_basis(size).astype(dtype), np.eye(size, dtype=dtype)
@@ -201,3 +204,52 @@ def information(at: Callable[[Array], Free], zeros: Array, count: Array, data: D
     parts, pull_back = jax.vjp(lambda x: parts_of(at(x), count, data), zeros)
     scores = jax.vmap(pull_back, -1, -1)(evaluate(parts, data.groups).slopes)[0]
     return scores @ scores.T
+
+
+def _residual_terms(variance: DiscreteVariance, groups: WhitenedGroups) -> Array:
+    """Give the log weight plus the residuals' log-likelihood, for each value and each group."""
+    values, log_weights = (each[:, None] for each in variance.nodes())
+    return log_weights - ((groups.n - groups.rank) * jnp.log(values) + groups.rss / values) / 2
+
+
+def is_constant(start: DiscreteVariance, groups: WhitenedGroups, floor: Array) -> Array:
+    """Tell whether several values, fitted by EM, explain the residuals hardly better than one."""
+    df = groups.n - groups.rank
+
+    def improve(state: DiscreteVariance, _: None) -> tuple[DiscreteVariance, Array]:
+        terms = _residual_terms(state, groups)
+        each = jax.nn.logsumexp(terms, 0)
+        shares = jnp.where(df > 0, jnp.exp(terms - each), 0)
+        values = jnp.maximum(shares @ groups.rss / jnp.maximum(shares @ df, 1e-10), floor)
+        return DiscreteVariance(values, shares.sum(1) + 1e-10), each.sum()
+
+    pooled = jnp.maximum(groups.rss.sum() / jnp.maximum(df.sum(), 1), floor)
+    several = lax.scan(improve, start, length=EM_STEPS)[1][-1]
+    return several + (df.sum() * jnp.log(pooled) + groups.rss.sum() / pooled) / 2 < VARIANCE_COST
+
+
+def merged(variance: DiscreteVariance, groups: WhitenedGroups) -> DiscreteVariance:
+    """Pool neighbouring values that the residuals cannot tell apart, as each slows the tests.
+
+    The values that remain come first, in rising order, and the rest get a weight of 0.
+    """
+    order = jnp.argsort(variance.values)
+    index = jnp.arange(len(order), dtype=jnp.int32)
+
+    def pooled(state: DiscreteVariance, first: Array) -> DiscreteVariance:
+        """Pool the value at index `first` with the next one."""
+        into = (index[:, None] == index - (index > first)).astype(groups.rss.dtype)
+        weights = into @ state.weights
+        values = into @ (state.weights * state.values) / jnp.where(weights > 0, weights, 1)
+        return DiscreteVariance(jnp.where(weights > 0, values, values[0]), weights)
+
+    def loglik(state: DiscreteVariance) -> Array:
+        return jax.nn.logsumexp(_residual_terms(state, groups), 0)
+
+    def merge(state: DiscreteVariance, _: None) -> tuple[DiscreteVariance, None]:
+        fixed = lax.stop_gradient(state)
+        others = jax.vmap(lambda first: loglik(pooled(fixed, first)))(index[:-1])
+        losses = jnp.where(fixed.weights[1:] > 0, (loglik(fixed) - others).sum(1), jnp.inf)
+        return choose(losses.min() < VARIANCE_COST, pooled(state, losses.argmin()), state), None
+
+    return lax.scan(merge, take(variance, order), length=len(order) - 1)[0]

@@ -1,4 +1,4 @@
-"""This module lets each group borrow the other groups' error variances, for `moderate=True`.
+"""Borrowing the other groups' error variances, for `moderate=True`.
 
 The model is that of Smyth's moderated tests, in limma: sigma^2 is d0 s0^2 over a chi-squared on d0
 degrees of freedom. It is fitted by the mean and the variance of the logarithms of the groups' mean
@@ -37,18 +37,18 @@ MOST_FOR_AN_OUTLIER = 1.5
 
 
 class Moderation(NamedTuple):
-    """This is the fitted distribution of the error variance. With a `df` of 0 there is none."""
+    """The fitted distribution of the error variance. With a `df` of 0 there is none."""
 
     df: Any
-    """This is d0."""
+    """d0."""
     log_variance: Any
-    """This is the logarithm of s0^2."""
+    """The logarithm of s0^2."""
     most: Any = np.inf
     """A group's own and borrowed degrees of freedom are together at most this."""
 
 
 class MeanSquares(NamedTuple):
-    """These are the groups' residuals. A table keeps each group's in units of its own."""
+    """The groups' residuals. A table keeps each group's in units of its own."""
 
     rss: Any
     df: Any
@@ -57,19 +57,19 @@ class MeanSquares(NamedTuple):
 
 
 class _Lenders(NamedTuple):
-    """This holds what each group adds to a fit. A group that cannot lend has harmless numbers."""
+    """What each group adds to a fit. A group that cannot lend has harmless numbers."""
 
     lends: Array
     df: Array
     log_square: Array
     unbiased: Array
-    """This is an unbiased estimate of the group's log sigma^2."""
+    """An unbiased estimate of the group's log sigma^2."""
     noise: Array
-    """This is the sampling variance of that estimate."""
+    """The sampling variance of that estimate."""
 
 
 class _Sums(NamedTuple):
-    """These are the terms of a fit, or their sums. The logarithms are taken about a centre."""
+    """The terms of a fit, or their sums. The logarithms are taken about a centre."""
 
     groups: Array
     logs: Array

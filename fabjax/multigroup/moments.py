@@ -1,7 +1,6 @@
-"""These are the moment estimators of section 4.2 of the paper, iterated to their fixed point."""
+"""The moment estimators of section 4.2 of the paper, iterated to their fixed point."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,17 +13,6 @@ from fabjax.multigroup.likelihood import Parameters, WhitenedGroups
 from fabjax.multigroup.maximum import Maximum
 
 ITERATIONS = 500
-
-
-class _Iteration(NamedTuple):
-    step: Array
-    """This counts the updates so far."""
-    coefficients: Array
-    """These are the latest coefficients of the mean."""
-    cov: Array
-    """This is the relative cov about that mean."""
-    change: Array
-    """This is the largest relative change that the last update made to `cov`."""
 
 
 def _solve_linear(function: Callable[[Array], Array], target: Array) -> Array:
@@ -61,21 +49,23 @@ def _iterate(groups: WhitenedGroups, ratios: Array) -> Maximum:
         return positive_part(errors @ errors.T / (count * variance) - noise)
 
     def mean_under(cov: Array) -> Array:
-        return likelihood.generalised_mean(scaled, cov)
+        return likelihood.generalised_mean(scaled, *likelihood.weights_of(scaled, cov))
 
-    def update(state: _Iteration) -> _Iteration:
-        coefficients = mean_under(state.cov)
+    def update(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        step, _, cov, _ = state
+        coefficients = mean_under(cov)
         following = cov_about(coefficients)
-        change = jnp.abs(following - state.cov).max() / (1 + jnp.abs(following).max())
-        return _Iteration(state.step + 1, coefficients, following, change)
+        change = jnp.abs(following - cov).max() / (1 + jnp.abs(following).max())
+        return step + 1, coefficients, following, change
 
-    def solve(_: Any, start: Array) -> tuple[Array, Array]:
-        end = lax.while_loop(
-            lambda state: (state.step < ITERATIONS) & (state.change > tolerance),
-            update,
-            _Iteration(jnp.int32(0), start, identity, 1 + 0 * count),
-        )
-        return end.coefficients, end.change
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        step, _, _, change = state
+        return (step < ITERATIONS) & (change > tolerance)
+
+    def solve(_: object, start: Array) -> tuple[Array, Array]:
+        first = jnp.int32(0), start, identity, 1 + 0 * count
+        _, coefficients, _, change = lax.while_loop(unfinished, update, first)
+        return coefficients, change
 
     tolerance = 1e-11 if ratios.dtype == jnp.float64 else 1e-4
     blank = jnp.zeros((len(groups.features), size), ratios.dtype)

@@ -1,7 +1,7 @@
-"""These are the adjustments for testing many groups, by the names that `adjust=` takes.
+"""The adjustments for testing many groups, by the names that `adjust=` takes.
 
-SciPy has the two step-up rules, but importing `scipy.stats` takes longer than a whole analysis.
-The tests compare the rules that they share with SciPy and statsmodels.
+SciPy has BH and BY, but it refuses NaN, Storey's rule needs the same step up, and importing
+`scipy.stats` takes longer than a whole analysis. The tests compare the rules with statsmodels.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ import numpy as np
 class Adjustment(NamedTuple):
     title: str
     on_sorted: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-    """This gives the adjusted p-values, from the sorted p-values, their ranks and their number.
+    """The adjusted p-values, from the sorted p-values, their ranks and their number.
 
     A family lies along the last axis, and any NaNs come last in it.
     """

@@ -1,4 +1,4 @@
-"""This module solves the small linear systems of a likelihood, at each node of each group.
+"""The small linear systems of a likelihood, at each node of each group.
 
 A node is one value of sigma^2, and t is a typical sigma^2 divided by it. For a deviation d, the
 likelihood needs some functions of M = (I + t cov)^-1 and w = M d.
@@ -8,7 +8,7 @@ those, so many small matrices are taken entry by entry.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,15 +27,15 @@ MANY_GROUPS = 256
 
 class Solved(NamedTuple):
     log_det: Array
-    """This is log det(I + t cov)."""
+    """log det(I + t cov)."""
     distance: Array
-    """This is d'w."""
+    """d'w."""
     squared_norm: Array
-    """This is w'w."""
+    """w'w."""
     trace: Array
-    """This is the trace of M."""
+    """The trace of M."""
     sums: Callable[[Array, Array], tuple[Array, Array]]
-    """This takes a and b, and gives the sums over nodes of a w and of a (b w w' - M)."""
+    """Given a and b, the sums over nodes of a w and of a (b w w' - M)."""
 
 
 def over_nodes(values: Array) -> Array:
@@ -68,7 +68,7 @@ def _by_entry(cov: Array, deviation: Array, t: Array) -> Solved:
             for (i, j), entry in work.items()
         }
 
-    def added(terms: Any) -> Array:
+    def added(terms: Iterable[Array]) -> Array:
         return functools.reduce(jnp.add, terms)
 
     w = [-added(work[min(i, j), max(i, j)] * deviation[j] for j in rows) for i in rows]

@@ -73,7 +73,7 @@ class FitOptions(NamedTuple):
 class TestOptions(NamedTuple):
     statistic: str | Callable[..., Any]
     method: str
-    """It is "monte-carlo" for a statistic of the user's."""
+    """Always "monte-carlo" for a statistic of the user's."""
     draws: int
     seed: int
     hedge: float | None

@@ -1,4 +1,4 @@
-"""This module estimates the linking model with a shrunken cov, for `covariance="shrunk"`.
+"""The linking model with a shrunken cov, for `covariance="shrunk"`.
 
 When there are many coefficients, the largest eigenvalues of an estimated cov are too large and the
 smallest are too small, because its eigenvectors have been fitted to the noise. Here the
@@ -20,12 +20,11 @@ from fabjax.backend.device import default_width
 from fabjax.backend.sums import product
 from fabjax.core.lanes import map_lanes
 from fabjax.core.numerics.derivatives import first_order_only
-from fabjax.core.numerics.elementary import invert_shifted, tiny
-from fabjax.core.numerics.matrices import differentiable_eigh, inverse_root, tied
+from fabjax.core.numerics.elementary import epsilon, invert_shifted, quantiles, tiny
+from fabjax.core.numerics.matrices import differentiable_eigh, eigh, inverse_root, tied
 from fabjax.core.variances.base import SmoothVarianceModel, VarianceModel
 from fabjax.multigroup import likelihood
 from fabjax.multigroup.likelihood import Parameters, WhitenedGroups
-from fabjax.multigroup.typical_design import typical_axes, whitening_of
 
 STEPS = 6
 FOLDS = 10
@@ -34,14 +33,60 @@ RIDGE = 0.1
 
 That matters only for those entries of the cov about which the groups say almost nothing.
 """
+LARGEST = 3.0
+"""A group is too large to be typical if the trace of its X'X is over this many times the median."""
+ROUNDS, POWER = 6, 4
+"""In each round, such a group's weight is divided by this power of its excess.
+
+A group that dominates only one direction shows just a part of its excess at a time.
+"""
 
 
 class _Estimate(NamedTuple):
-    """This is the state of the loop over steps."""
-
     coefficients: Array
     cov: Array
     variance: Array
+
+
+def _whitening_of(gram: Array) -> Array:
+    """Give P with P' gram P = I, except for zero columns where `gram` is singular."""
+    values, vectors = eigh(gram)
+    spanned = values > 30 * epsilon(gram) * values[-1]
+    axes = jnp.where(spanned, vectors * lax.rsqrt(jnp.where(spanned, values, 1)), 0)
+    # To first order this keeps the product at I as `gram` changes.
+    return axes - axes @ (axes.T @ (gram - lax.stop_gradient(gram)) @ axes) / 2
+
+
+def _whitened(groups: WhitenedGroups, axes: Array, weights: Array) -> tuple[Array, Array]:
+    """Give the axes of the weighted average, and the factor by which each group is too large."""
+    lending = groups.rank > 0
+    factor = jnp.einsum("kig,ia->kag", groups.factor, axes)
+    gram = jnp.einsum("kig,kjg->ij", factor * weights, factor)
+    change = _whitening_of(gram / jnp.maximum(lending.sum(), 1).astype(gram.dtype))
+    sizes = weights * (jnp.einsum("kig,ia->kag", factor, change) ** 2).sum((0, 1))
+    most = LARGEST * quantiles(sizes, lending, [0.5])[0] + tiny(sizes) ** 0.4
+    return axes @ change, jnp.maximum(sizes / most, 1)
+
+
+def _typical_axes(groups: WhitenedGroups) -> Array:
+    """Give axes in which a typical group's X'X is about the identity, or 0 where no group spans.
+
+    The plain average of X'X may suit one very precise group alone. A fit that started there would
+    keep its mean at that group's estimate, and its cov at 0. So large groups count for less.
+    """
+    least = epsilon(groups.rss) ** 0.8
+
+    def reweight(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        axes, weights = state
+        axes, excess = _whitened(groups, axes, weights)
+        return (axes, jnp.maximum(weights * excess**-POWER, least)), excess
+
+    start = jnp.eye(groups.factor.shape[1], dtype=groups.rss.dtype), jnp.ones_like(groups.rss)
+    (axes, weights), excesses = lax.scan(reweight, start, length=ROUNDS)
+    # No weight is small enough for a group that is nearly alone in spanning some direction, as
+    # with a rare level of a factor. Such a group is scaled down only by its first excess.
+    settled = (excesses[-1] < 1.1) & (weights > least)
+    return _whitened(groups, axes, jnp.where(settled, weights, 1 / excesses[0]))[0]
 
 
 def _scoring_steps(weights: Array, scores: Array) -> Array:
@@ -51,10 +96,8 @@ def _scoring_steps(weights: Array, scores: Array) -> Array:
     place = np.zeros((size, size), np.int32)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
     packed = weights[rows, columns]
-    products, of_row, of_column = (
-        packed @ packed.T,
-        *map(jnp.asarray, (place[rows], place[columns])),
-    )
+    products = packed @ packed.T
+    of_row, of_column = jnp.asarray(place[rows]), jnp.asarray(place[columns])
     information = products[of_row[:, rows], of_column[:, columns]]
     information += products[of_row[:, columns], of_column[:, rows]]
     # A diagonal entry stands for one place in D, and any other for two.
@@ -102,15 +145,14 @@ def _step(groups: WhitenedGroups, spanned: Array, last: _Estimate) -> _Estimate:
     precision = invert_shifted(likelihood.predictive_cov(groups, relative_cov))[0]
     half = product(groups.factor.swapaxes(0, 1), precision)
     weights = product(half, groups.factor)
-    mean_scores = groups.features @ product(half, groups.effects[:, None])[:, 0].T
-    coefficients = likelihood.solve_mean(likelihood.mean_information(groups, weights), mean_scores)
+    coefficients = likelihood.generalised_mean(groups, half, weights)
 
     # The deviations are enlarged to make up for the degrees of freedom that the mean has used.
     features = groups.features.any(1).sum().astype(count.dtype)
     left = jnp.maximum(1 - features * spanned.sum() / total_rank, 0.5)
     deviations = likelihood.deviations(groups, coefficients) * lax.rsqrt(left * last.variance)
     residuals = product(precision, deviations[:, None])[:, 0]
-    axes = whitening_of(weights.sum(-1) / count)
+    axes = _whitening_of(weights.sum(-1) / count)
     scores = axes.T @ product(half, deviations[:, None])[:, 0]
     weights = jnp.einsum("ia,ijg,jb->abg", axes, weights, axes)
     fold = jnp.cumsum(groups.rank > 0) % FOLDS
@@ -146,7 +188,7 @@ def _fit(groups: WhitenedGroups, variance_is_known: bool) -> _Estimate:
     """Fit groups whose responses are in units of an estimate of their errors' sd."""
     # The cov is shrunk towards a multiple of the identity in these axes, which is why no recoding
     # of the columns changes the fit.
-    axes = typical_axes(groups)
+    axes = _typical_axes(groups)
     groups = groups._replace(factor=jnp.einsum("kig,ia->kag", groups.factor, axes))
     spanned = axes.any(0).astype(axes.dtype)
     # The variance stays within a standard error of the residuals' own estimate. Otherwise the

@@ -1,4 +1,4 @@
-"""This module finds coordinates in which the average design is orthonormal.
+"""Coordinates in which the average design is orthonormal.
 
 The coordinates do not depend on any response. The functions take NumPy or JAX arrays, and give
 arrays of the same kind.
@@ -21,7 +21,7 @@ LARGEST_RESPONSE = {"float64": 1e100, "float32": 1e15}
 
 
 class LinkingData(NamedTuple):
-    """This holds what the linking model is fitted to, and the way back to the data's units."""
+    """What the linking model is fitted to, and the way back to the data's units."""
 
     groups: WhitenedGroups
     """A group that no prior may be fitted to has an n of 0."""
@@ -30,7 +30,7 @@ class LinkingData(NamedTuple):
     feature_axes: Any
     """The whitened features are covariates @ feature_axes."""
     linked: Any
-    """This tells whether each group has all its covariates."""
+    """Whether each group has all its covariates."""
 
 
 def _axes(rows: Any, count: Any) -> Any:

@@ -1,4 +1,4 @@
-"""These pure functions are the procedure for many groups. They work under `jit`, `vmap` and `grad`.
+"""The procedure for many groups, as pure functions that work under `jit`, `vmap` and `grad`.
 
 They compute in the float type of the data.
 """

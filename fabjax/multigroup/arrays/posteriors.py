@@ -1,6 +1,10 @@
-"""These functions give each group's marginal likelihood and posterior under a prior."""
+"""Each group's marginal likelihood and posterior under a prior."""
 
 from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 from jax import Array
@@ -12,15 +16,18 @@ from fabjax.core.procedure import map_groups
 from fabjax.core.summaries import Summaries
 from fabjax.multigroup import checks as stack_checks
 from fabjax.multigroup import marginal
-from fabjax.multigroup.checks import flattened, unflattened
+from fabjax.multigroup.checks import on_one_axis
 
 
-@jax.jit
-def _log_likelihoods(summaries: Summaries, priors: AnyPrior) -> Array:
-    leading = summaries.rss.shape
-    return map_groups(marginal.log_likelihood, *flattened((summaries, priors), leading)).reshape(
-        leading
-    )
+@functools.partial(jax.jit, static_argnums=0)
+def _mapped(function: Callable[..., Any], summaries: Summaries, priors: AnyPrior) -> Any:
+    each = functools.partial(map_groups, function)
+    return on_one_axis(each, summaries.rss.shape, summaries, priors)
+
+
+def _of_each_group(function: Callable[..., Any], summaries: Summaries, priors: AnyPrior) -> Any:
+    summaries, checked = stack_checks.check_groups(summaries, priors)
+    return nan_if_improper(_mapped(function, summaries._replace(rows=None), checked), priors)
 
 
 @array_function
@@ -42,15 +49,7 @@ def marginal_log_likelihood(summaries: Summaries, priors: AnyPrior) -> Array:
     >>> round(float(fabjax.marginal_log_likelihood(summaries, prior)), 3)
     -0.919
     """
-    summaries, checked = stack_checks.check_groups(summaries, priors)
-    return nan_if_improper(_log_likelihoods(summaries._replace(rows=None), checked), priors)
-
-
-@jax.jit
-def _posteriors(summaries: Summaries, priors: AnyPrior) -> tuple[Array, Array]:
-    leading = summaries.rss.shape
-    found = map_groups(marginal.posterior, *flattened((summaries, priors), leading))
-    return unflattened(found, leading)
+    return _of_each_group(marginal.log_likelihood, summaries, priors)
 
 
 @array_function
@@ -73,5 +72,4 @@ def posterior(summaries: Summaries, priors: AnyPrior) -> tuple[Array, Array]:
     >>> round(float(mean[0]), 3), round(float(cov[0, 0]), 3)
     (2.0, 0.5)
     """
-    summaries, checked = stack_checks.check_groups(summaries, priors)
-    return nan_if_improper(_posteriors(summaries._replace(rows=None), checked), priors)
+    return _of_each_group(marginal.posterior, summaries, priors)

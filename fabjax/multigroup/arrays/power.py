@@ -1,13 +1,12 @@
-"""This function gives each group's expected power, so that a prior can be trained for it."""
+"""Each group's expected power, so that a prior can be trained for it."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from fabjax.backend.device import default_width
@@ -30,7 +29,7 @@ from fabjax.tree_utils import all_finite, choose, take
 from fabjax.type_hints import Number
 
 KNOWN_DF = {"float64": 1e6, "float32": 4096.0}
-"""These df stand for a known variance. With more, the integral for power would lose its digits."""
+"""So many df stand for a known variance. With more, the integral for power would lose digits."""
 
 
 def _power(
@@ -58,13 +57,14 @@ def _power(
 
 @jax.jit
 def _powers(groups: tuple[Summaries, AnyPrior, AnyPrior], *shared: Any) -> Array:
-    leading = groups[0].rss.shape
-    summaries, _, priors = groups = stack_checks.flattened(groups, leading)
-    aim = jax.eval_shape(lambda each: predict(*take(each, 0)), (summaries.factor, priors))
-    size, components = aim.mean.shape
-    lane_bytes = 8 * (CLOUD if size > 1 else LINE_CLOUD) * (size + 8) * (components + 2)
-    width = default_width(summaries, lane_bytes, most_on_cpu=2**14)
-    return map_lanes(lambda group: _power(group, *shared), groups, width).reshape(leading)
+    def powers(summaries: Summaries, truth: AnyPrior, priors: AnyPrior) -> Array:
+        aim = jax.eval_shape(lambda each: predict(*take(each, 0)), (summaries.factor, priors))
+        size, components = aim.mean.shape
+        lane_bytes = 8 * (CLOUD if size > 1 else LINE_CLOUD) * (size + 8) * (components + 2)
+        width = default_width(summaries, lane_bytes, most_on_cpu=2**14)
+        return map_lanes(lambda group: _power(group, *shared), (summaries, truth, priors), width)
+
+    return stack_checks.on_one_axis(powers, groups[0].rss.shape, *groups)
 
 
 @array_function
@@ -104,13 +104,11 @@ def group_power(
             "The power of a moderated test depends on the other groups' responses. Give the "
             "summaries from before moderate, or simulate it with sweep."
         )
-    if np.ndim(cast(Any, alpha)):
-        raise InputError("alpha must be one number. For several, use jax.vmap.")
+    alpha = stack_checks.check_one_alpha(alpha)
     routes = highest_route(routes_for(summaries.rank), summaries.factor.shape[-2])
     sampling = checks.check_sampling("fab", "auto", None, POWER_RAYS)
     _, real = stack_checks.check_groups(summaries, truth)
     summaries, aim = stack_checks.check_groups(summaries._replace(rows=None), priors)
-    options = checks.check_alpha(alpha), checks.check_hedge(hedge, "fab")
-    _, options = stack_checks.in_dtype_of(summaries, options)
+    _, options = stack_checks.in_dtype_of(summaries, (alpha, checks.check_hedge(hedge, "fab")))
     found = _powers((summaries, real, aim), *options, dataclasses.replace(sampling, routes=routes))
     return nan_if_improper(found, truth, priors)

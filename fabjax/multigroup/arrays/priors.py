@@ -1,9 +1,10 @@
-"""These functions fit the linking model to the groups' summaries."""
+"""The linking model's fit to the groups' summaries."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
+import warnings
 from typing import Any, Literal, overload
 
 import jax
@@ -40,6 +41,11 @@ from fabjax.type_hints import (
     EstimatorName,
     HoldoutName,
     Numbers,
+)
+
+_FAILED_IN_FLOAT32 = (
+    "A prior is NaN. Either the other groups fit perfectly, or their effects are too large "
+    "beside their standard errors for a fit in float32: then turn on jax_enable_x64."
 )
 
 
@@ -136,7 +142,8 @@ def held_out_priors(
     summaries, rest = stack_checks.in_dtype_of(summaries, (covariates, how))
     chosen = choose_holdout(asked, count, size, warm=not how.mixed)
     priors, failed = _held_out(summaries, *rest, chosen, stack_checks.check_batch_size(batch_size))
-    stack_checks.warn_of_failed_fit(failed, summaries)
+    if summaries.rss.dtype == jnp.float32 and checks.is_concrete(failed) and failed:
+        warnings.warn(_FAILED_IN_FLOAT32, RuntimeWarning, stacklevel=4)
     return priors
 
 
@@ -156,7 +163,7 @@ def _of_rows(y: Any, X: Any, where: Any, nuisance: Any) -> Summaries:
     return summarise(y, X, present, nuisance)
 
 
-def _of_summaries(summaries: Summaries, X: Any, where: Any, nuisance: Any) -> Summaries:
+def _of_summaries(summaries: Summaries, X: object, where: object, nuisance: object) -> Summaries:
     """Check the summaries that `fit_prior` is given, and blank the groups to leave out."""
     count = stack_checks.check_one_table(summaries, "fit_prior")
     if X is not None or nuisance is not None:

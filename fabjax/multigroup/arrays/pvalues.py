@@ -1,12 +1,11 @@
-"""These functions give each group its p-values and its confidence interval."""
+"""Each group's p-values and confidence interval."""
 
 from __future__ import annotations
 
-from typing import Any, cast
+import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from fabjax.config import array_function, seeded_key
@@ -20,7 +19,7 @@ from fabjax.core.procedure import GroupPValues, Status, TestPlan, run_tests
 from fabjax.core.summaries import Summaries
 from fabjax.errors import InputError
 from fabjax.multigroup import checks as stack_checks
-from fabjax.multigroup.checks import flattened, unflattened
+from fabjax.multigroup.checks import on_one_axis
 from fabjax.multigroup.options import check_test
 from fabjax.type_hints import (
     MethodName,
@@ -31,9 +30,8 @@ from fabjax.type_hints import (
 
 @jax.jit
 def _pvalues(summaries: Summaries, priors: AnyPrior, plan: TestPlan) -> GroupPValues:
-    leading = summaries.rss.shape
-    summaries, priors = flattened((summaries, priors), leading)
-    return unflattened(run_tests(summaries, priors, plan), leading)
+    tests = functools.partial(run_tests, plan=plan)
+    return on_one_axis(tests, summaries.rss.shape, summaries, priors)
 
 
 def _unless_improper(found: GroupPValues, priors: AnyPrior) -> GroupPValues:
@@ -112,10 +110,11 @@ def group_pvalues(
 def _intervals(
     summaries: Summaries, priors: AnyPrior, plan: TestPlan, alpha: Array
 ) -> tuple[Array, Array]:
-    leading = summaries.rss.shape
-    summaries, priors = flattened((summaries, priors), leading)
-    found = run_intervals(summaries, jnp.ones_like(summaries.rss), priors, plan, alpha)
-    return unflattened((found.low, found.high), leading)
+    def ends(summaries: Summaries, priors: AnyPrior) -> tuple[Array, Array]:
+        found = run_intervals(summaries, jnp.ones_like(summaries.rss), priors, plan, alpha)
+        return found.low, found.high
+
+    return on_one_axis(ends, summaries.rss.shape, summaries, priors)
 
 
 @array_function
@@ -158,12 +157,9 @@ def group_intervals(
             f"An interval is for one coefficient, and these summaries have {size}. Give the other "
             "columns to summarise as nuisance."
         )
-    if np.ndim(cast(Any, alpha)):
-        raise InputError("alpha must be one number. For several, use jax.vmap.")
+    alpha = stack_checks.check_one_alpha(alpha)
     summaries, checked = stack_checks.check_groups(summaries._replace(rows=None), priors)
-    _, (alpha, hedge) = stack_checks.in_dtype_of(
-        summaries, (checks.check_alpha(alpha), options.hedge)
-    )
+    _, (alpha, hedge) = stack_checks.in_dtype_of(summaries, (alpha, options.hedge))
     sampling = Sampling(seeded_key(0), jnp.asarray(options.draws, jnp.int32), ("line",), width)
     ends = _intervals(summaries, checked, TestPlan(sampling, hedge, statistic), alpha)
     return nan_if_improper(ends, priors)

@@ -1,4 +1,4 @@
-"""These functions make the groups' summaries, from rows, from estimates or from other summaries."""
+"""The groups' summaries, from rows, from estimates or from other summaries."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from jax import Array
 from fabjax.config import array_function
 from fabjax.core.summaries import Summaries, decompose, of_estimate, of_studentised
 from fabjax.multigroup import checks as stack_checks
-from fabjax.multigroup.checks import flattened, unflattened
+from fabjax.multigroup.checks import on_one_axis
 from fabjax.multigroup.holdout import (
-    check_holdout,
     variance_folds,
 )
-from fabjax.multigroup.moderation import check_moderable, moderated
+from fabjax.multigroup.moderation import moderated
+from fabjax.multigroup.options import check_holdout, check_moderable
 from fabjax.type_hints import (
     HoldoutName,
     Numbers,
@@ -25,9 +25,8 @@ from fabjax.type_hints import (
 
 @functools.partial(jax.jit, static_argnames="keep_rows")
 def _summarise(rows: tuple[Any, ...], keep_rows: bool) -> Summaries:
-    leading = rows[0].shape[:-1]
     each = jax.vmap(functools.partial(decompose, keep_rows=keep_rows))
-    return unflattened(each(*flattened(rows, leading)), leading)
+    return on_one_axis(each, rows[0].shape[:-1], *rows)
 
 
 @array_function
@@ -63,8 +62,8 @@ def summarise(
 
 @jax.jit
 def _summarise_estimates(fields: tuple[Array, ...]) -> Summaries:
-    leading, of_one = fields[0].shape[:-1], of_estimate if len(fields) == 2 else of_studentised
-    return unflattened(jax.vmap(of_one)(*flattened(fields, leading)), leading)
+    each = jax.vmap(of_estimate if len(fields) == 2 else of_studentised)
+    return on_one_axis(each, fields[0].shape[:-1], *fields)
 
 
 @array_function
