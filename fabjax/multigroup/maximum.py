@@ -26,6 +26,8 @@ from fabjax.multigroup.likelihood import Model, Parameters, WhitenedGroups, tota
 ROUNDS = 30
 LEAST_RATIO = 1e-24
 """The variance may not fall below this share of the responses' mean square."""
+MEAN_RIDGE, RIDGE = 1e-9, 1e-4
+"""The shares of one typical group's information that `_ridges` adds, for the mean and the rest."""
 
 
 class Maximum(NamedTuple):
@@ -122,6 +124,51 @@ def cold_start(groups: WhitenedGroups) -> Maximum:
     return Maximum(start, 0 * variance, 0 * cov, jnp.array(False))
 
 
+def _ridges(parameters: Parameters) -> Array:
+    """Give what to add to the information's diagonal, so that it has an inverse for any groups.
+
+    The ridges shape the coordinates alone, and do not move the maximum. Each is for a direction in
+    which the likelihood can be flat:
+
+    - In the mean and in S, a direction of theta or of the features that no group spans.
+    - In the log variance, a trade with the cov, which only residuals can tell from the variance.
+
+    The spread needs none, since `_spread_information` is at least 1.
+    """
+    width, size = 1 + jnp.trace(parameters.relative_cov), len(parameters.relative_cov)
+    # A typical group's estimate has about `width` times the error variance.
+    of_mean = MEAN_RIDGE / width / jnp.exp(parameters.log_variance)
+    return jnp.concatenate([
+        jnp.full(parameters.coefficients.size, of_mean),
+        jnp.full(size * (size + 1) // 2, RIDGE / width),
+        jnp.array([RIDGE, 0], width.dtype),
+    ])  # fmt: skip
+
+
+def _spread_information(spread: Array, by_group: Array) -> Array:
+    """Give the curvature in the spread, from each group's information about its log variance.
+
+    The likelihood is even in the spread, so the Fisher information, which is the first term,
+    vanishes at 0. The curvature there is a slope in spread^2, and the second term is its usual
+    size. The 1 keeps the steps short if no group has a residual.
+    """
+    squares = by_group @ by_group
+    return 2 * spread**2 * squares + jnp.sqrt(squares) + 1
+
+
+def _off_the_saddle(last: Maximum, pairs: Array) -> tuple[Array, Array]:
+    """Give the cov to go on from, and the absolute value of the gradient in it, as a matrix.
+
+    A zero eigenvalue of S is stationary even where the likelihood rises away from it, so one
+    scoring step is taken along the steepest rise. `pairs` is the information about the cov.
+    """
+    slopes, vectors = eigh(last.cov_gradient)
+    rising = jnp.outer(vectors[:, -1], vectors[:, -1])
+    curvature = (jnp.tensordot(pairs, rising) * rising).sum()
+    step = rising * jnp.maximum(slopes[-1], 0) / (curvature + tiny(pairs) ** 0.5)
+    return last.parameters.relative_cov + step, (vectors * jnp.abs(slopes)) @ vectors.T
+
+
 def frame_at(
     groups: WhitenedGroups, last: Maximum, model: Model, from_inside: bool = False
 ) -> Frame:
@@ -138,16 +185,12 @@ def frame_at(
     pairs = flat.reshape((size,) * 4) / 2
     cov, steepness = parameters.relative_cov, jnp.zeros_like(last.cov_gradient)
     if not from_inside:
-        # A zero eigenvalue of S is stationary even where the likelihood rises away from it, so one
-        # scoring step is taken along the steepest rise.
-        slopes, vectors = eigh(last.cov_gradient)
-        rising = jnp.outer(vectors[:, -1], vectors[:, -1])
-        curvature = (jnp.tensordot(pairs, rising) * rising).sum()
-        cov += rising * jnp.maximum(slopes[-1], 0) / (curvature + tiny(flat) ** 0.5)
-        steepness = (vectors * jnp.abs(slopes)) @ vectors.T
-    root = _root(cov)
-    spread = jnp.maximum(jnp.abs(parameters.spread), 0.03)
+        cov, steepness = _off_the_saddle(last, pairs)
+    # A spread of 0 is stationary too, so a round starts a little away from it.
+    root, spread = _root(cov), jnp.maximum(jnp.abs(parameters.spread), 0.03)
 
+    # The curvature in S has two terms. A step D moves the cov by S D + D S, about which `pairs` is
+    # the information. It also adds D D, which the gradient feels even where S is singular.
     basis = symmetric_basis(size).astype(flat.dtype)
     moves = jnp.tensordot(root, basis, 1)
     moves = moves + moves.swapaxes(0, 1)
@@ -156,24 +199,24 @@ def frame_at(
     # As a product of its own, the second term fails to compile for a GPU on JAX 0.10.
     left, right = jnp.concatenate([moves, 2 * bending]), jnp.concatenate([paired, basis])
     of_root = jnp.einsum("ija,ijb->ab", left, right)
+
+    # A group's residuals give its log variance with the variance 2 / df, and the spread adds more.
     cross = jnp.tensordot(summed, moves) / 2 * (groups.known is None)
     df = groups.n - groups.rank
     each = df / (2 + df * (0 if model is None else spread**2))
     of_level = (groups.rank / 2 + each).sum()
-    of_spread = 2 * spread**2 * (each @ each) + jnp.sqrt(each @ each) + 1
-    of_cov = jnp.block([[of_root, cross[:, None]], [cross[None], of_level[None, None]]])
-    of_mean = of_mean / jnp.exp(parameters.log_variance)
-    width = 1 + jnp.trace(parameters.relative_cov)
-    ridge = 1e-9 / width / jnp.exp(parameters.log_variance)
-    ridges = [ridge + 0 * of_mean[0], 1e-4 / width + 0 * cross, 1e-4 + jnp.zeros(2, flat.dtype)]
-    information = jax.scipy.linalg.block_diag(of_mean, of_cov, of_spread)
-    axes = likelihood.steadied_root(information, jnp.concatenate(ridges))
+    information = jax.scipy.linalg.block_diag(
+        of_mean / jnp.exp(parameters.log_variance),
+        jnp.block([[of_root, cross[:, None]], [cross[None], of_level[None, None]]]),
+        _spread_information(spread, each),
+    )
+    axes = likelihood.steadied_root(information, _ridges(parameters))
     if model is not None and model.drift:
         # A step in the spread must leave the mean variance and the cov where they are.
         fall = 2 * model.drift * spread * (each @ (1 - each * spread**2)) / (each.sum() + 1)
         entries = jnp.tensordot(root, basis) / 2
         axes = axes.at[len(of_mean) : -1, -1].set(jnp.append(entries, -1) * fall * axes[-1, -1])
-    axes = axes if groups.known is None else axes.at[-2].set(0)
+    axes = axes if groups.known is None else axes.at[-2].set(0)  # A known variance stays at 1.
     centre = _pack(parameters._replace(spread=spread), root)
     return Frame(centre, axes, jnp.sqrt(jnp.einsum("ijij", pairs)))
 

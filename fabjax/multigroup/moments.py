@@ -51,7 +51,7 @@ def _iterate(groups: WhitenedGroups, ratios: Array) -> Maximum:
     def mean_under(cov: Array) -> Array:
         return likelihood.generalised_mean(scaled, *likelihood.weights_of(scaled, cov))
 
-    def update(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def update(state: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         step, _, cov, _ = state
         coefficients = mean_under(cov)
         following = cov_about(coefficients)
