@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from fabjax.backend.device import default_width
+from fabjax.backend.device import default_width, on_cpu
 from fabjax.core.checks import is_concrete
 from fabjax.core.lanes import map_lanes
 from fabjax.core.numerics import matrices
@@ -151,6 +151,25 @@ def traced_fitter(groups: WhitenedGroups, how: Estimation, width: int | None = N
     return functools.partial(fit_jobs, groups=groups, how=how, width=width)
 
 
+def _fit_in_two_stages(
+    jobs: Jobs, fold: NumPyOrJax, groups: WhitenedGroups, how: Estimation, width: int | None
+) -> Fit:
+    """Do as `fit_jobs`, but start from coarser folds, in a loop that compiles the fit only once.
+
+    The first stage has all the jobs and skips most of them, which is free on a CPU alone.
+    """
+
+    def stage(start: Maximum, count: Array) -> tuple[Maximum, Fit]:
+        # A start has no derivative, and that of a failed one would be NaN.
+        seen = choose(count == FOLDS, lax.stop_gradient(groups), groups)
+        some = Jobs(jobs.left_out, jobs.left_out < count, start)
+        fits = fit_jobs(some, fold % count, seen, how, width)
+        return take(lax.stop_gradient(fits.maximum), jobs.left_out % count), fits
+
+    counts = np.array([FOLDS, len(jobs.left_out)], np.int32)
+    return take(lax.scan(stage, jobs.start, counts)[1], -1)
+
+
 def _fit_of_each_group(
     groups: WhitenedGroups, folds: Folds, fitter: Fitter, start: Maximum | None = None
 ) -> Fit:
@@ -240,10 +259,15 @@ def traced_hold_out(
         known = choose(all_finite(covariates, 1), lax.stop_gradient(covariates), jnp.nan)
         centred = covariates - jnp.nanmean(known, 0)
         covariates = jnp.column_stack([jnp.ones_like(summaries.rss), centred])
-    data, start = whiten(summaries, covariates), None
-    _, size, count = data.groups.factor.shape
+    data = whiten(summaries, covariates)
+    groups, (_, size, count) = data.groups, data.groups.factor.shape
+    fitter, start = traced_fitter(groups, how, width), None
+    folds = folds_for(holdout, count, warm=how.uses_start(size))
     plain = how.uses_start(size) and how.variance_model is None
     if plain and holdout == "loo" and count >= leave_one_out.FEWEST_GROUPS:
-        start = leave_one_out.without_each(data.groups, fit_bytes(count, size, how), width)
-    folds = folds_for(holdout, count, warm=how.uses_start(size) and start is None)
-    return data, hold_out(data, folds, traced_fitter(data.groups, how, width), start)
+        start = leave_one_out.without_each(groups, fit_bytes(count, size, how), width)
+        folds = folds._replace(coarser=None)
+    elif folds.coarser and on_cpu(groups):
+        fitter = functools.partial(_fit_in_two_stages, groups=groups, how=how, width=width)
+        folds = folds._replace(coarser=None)
+    return data, hold_out(data, folds, fitter, start)

@@ -1,5 +1,7 @@
 """The fits that run side by side, against the same fits made one at a time from the rows."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,3 +69,24 @@ def test_the_gradient_matches_differences():
     difference = (spread(y + 0.01 * step) - spread(y - 0.01 * step)) / 0.02
     assert not slopes[4].any()
     np.testing.assert_allclose((slopes * step).sum(), difference, rtol=5e-3)
+
+
+def test_under_a_variance_model_they_are_the_same_fits_and_see_nothing_of_their_group():
+    y, X = table("usual", size=1)
+
+    @jax.jit
+    @functools.partial(jax.value_and_grad, has_aux=True)
+    def spread(y):
+        priors = fabjax.held_out_priors(fabjax.summarise(y, X), variances="inverse-gamma")
+        return priors.cov[4].trace(), priors.mean[4]
+
+    (cov, mean), slopes = spread(y)
+    alone = fabjax.fit_prior(y, X, np.arange(GROUPS) != 4, variances="inverse-gamma")
+    np.testing.assert_allclose([cov, *mean], [alone.cov.trace(), *alone.mean], rtol=0, atol=1e-4)
+    step = 0.01 * np.random.default_rng(1).normal(size=y.shape)
+    difference = (spread(y + step)[0][0] - spread(y - step)[0][0]) / 2
+    np.testing.assert_allclose((slopes * step).sum(), difference, rtol=5e-3)
+    assert not slopes[4].any()
+    for factor in (-3, 1e40, np.nan):
+        changed = y * np.where(np.arange(GROUPS) == 4, factor, 1)[:, None]
+        jax.tree.map(np.testing.assert_array_equal, spread(changed)[0], (cov, mean))
