@@ -1,1 +1,1 @@
-"""This folder plans a study from a pilot table, with a sweep of groups that are like its own."""
+"""Planning a study from a pilot table, with a sweep of groups that are like its own."""

@@ -1,6 +1,6 @@
-"""This module finds the distribution of a plan's effects: fitted to the pilot, or given."""
+"""The distribution of a plan's effects: fitted to the pilot, or given."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,13 +15,6 @@ from fabjax.errors import InputError
 from fabjax.messages import counted, listed
 from fabjax.multigroup.options import Estimation
 from fabjax.tree_utils import choose
-
-
-class Effects(NamedTuple):
-    priors: AnyPrior
-    """Each of the pilot's groups has a prior of theta = A beta - v."""
-    null_share: float
-    notes: list[str]
 
 
 def _without_wild_groups(table: SummarisedTable) -> tuple[SummarisedTable, list[str]]:
@@ -63,8 +56,13 @@ def _prior_of(model: FittedModel, table: SummarisedTable) -> tuple[AnyPrior, lis
     return mapped(model.prior, np.eye(len(known))[[*map(known.index, wanted)]]), notes
 
 
-def effects_for(table: SummarisedTable, how: Estimation, given: Any) -> Effects:
-    """Fit the linking model to the pilot, unless a prior or a model is `given`."""
+def effects_for(
+    table: SummarisedTable, how: Estimation, given: Any
+) -> tuple[AnyPrior, float, list[str]]:
+    """Give each pilot group's prior of theta = A beta - v, the share of null groups, and notes.
+
+    The linking model is fitted to the pilot, unless a prior or a model is `given`.
+    """
     if not (ranks := table.reduced.summaries.rank).any():
         raise InputError(NOTHING_TO_FIT)
     notes = [*table.dependence.row_warnings(), *table.notes]
@@ -78,7 +76,7 @@ def effects_for(table: SummarisedTable, how: Estimation, given: Any) -> Effects:
         tame, left_out = (table, []) if how.mixed else _without_wild_groups(table)
         model = fit_table(tame, how)
         notes += left_out + [note for note in model.notes if not left_out or "--na" not in note]
-        return Effects(priors_for(model, table), model.null_share or 0.0, notes)
+        return priors_for(model, table), model.null_share or 0.0, notes
     tested, null_share = table.question.hypothesis, 0.0
     if isinstance(given, FittedModel):
         null_share, (given, more) = given.null_share or 0.0, _prior_of(given, table)
@@ -90,4 +88,4 @@ def effects_for(table: SummarisedTable, how: Estimation, given: Any) -> Effects:
     priors = jax.tree.map(
         lambda leaf: np.asarray(leaf, float), check_prior(one, size, (len(ranks),))
     )
-    return Effects(shifted(priors, -tested.value), null_share, notes)
+    return shifted(priors, -tested.value), null_share, notes

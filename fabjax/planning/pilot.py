@@ -1,4 +1,4 @@
-"""This population draws groups that are like those of a pilot table."""
+"""The population that draws groups like those of a pilot table."""
 
 from typing import Any, NamedTuple
 
@@ -32,12 +32,12 @@ class Pilot(NamedTuple):
     """Each row has the nuisance columns and then the tested ones. The groups follow one another."""
     starts: Any
     counts: Any
-    """A group has this many rows, from its start."""
+    """Each group's number of rows, from its start."""
     covariates: Any
     means: Any
-    """Their shape is (groups, parts, p)."""
+    """Of shape (groups, parts, p)."""
     roots: Any
-    """These are square roots of the parts' covs, of shape (parts, p, p)."""
+    """Square roots of the parts' covs, of shape (parts, p, p)."""
     weights: Any
     """A group has one part and one value of sigma, with these chances, of shape (parts, values)."""
     sigmas: Any
@@ -140,15 +140,15 @@ class PilotPopulation(Population):
     shape_axes = ("groups",)
 
     def __init__(self, spec: Spec, pilot: Pilot) -> None:
-        super().__init__()
-        self.spec, self.pilot = spec, pilot
-        self.most_rows = max(spec.grid.values("n")) if spec.permutes else None
-        check_entries((self.most_rows or 0) * max(spec.grid.values("groups")) * pilot.rows.shape[1])
+        super().__init__(spec)
+        self.pilot = pilot
+        self.most_rows = max(spec.grid.values["n"]) if spec.permutes else None
+        check_entries((self.most_rows or 0) * max(spec.grid.values["groups"]) * pilot.rows.shape[1])
         # A fit goes into the pilot, so another version of fabjax may give it other digits.
         self.functions["pilot"] = UserFunction(None, digest_arrays(pilot))
 
     def step(self, cell: Cell) -> Step:
-        real = np.arange(populations.padded_groups(self.spec, cell["groups"])) < cell["groups"]
+        real = np.arange(self.padded(cell["groups"])) < cell["groups"]
         static = {"longest": int(self.pilot.counts.max()), "most_rows": self.most_rows}
         return Step(_like_pilot, (self.pilot, cell["n"] * real, cell["null_share"]), static)
 

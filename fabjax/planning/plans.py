@@ -1,4 +1,4 @@
-"""This module holds `plan_study`, which tells how many groups and rows a study needs."""
+"""`plan_study`, which tells how many groups and rows a study needs."""
 
 from __future__ import annotations
 
@@ -29,13 +29,12 @@ from fabjax.planning.effects import effects_for
 from fabjax.planning.pilot import MOST_ROWS, PilotPopulation, make_pilot
 from fabjax.reports.findings import dropped_rows
 from fabjax.runtime.batches import Progress
-from fabjax.simulation.custom import check_custom
+from fabjax.simulation.custom import Custom
 from fabjax.simulation.grid import AXES, Axis, checked_value, checked_values
-from fabjax.simulation.results import table_of
 from fabjax.simulation.runner.running import Running
-from fabjax.simulation.spec import read_spec
+from fabjax.simulation.spec import Spec
 from fabjax.simulation.study import Study
-from fabjax.simulation.sweeping import ArmLike, DaskClient
+from fabjax.simulation.sweeping import ArmLike, DaskClient, table_of
 from fabjax.type_hints import (
     AdjustName,
     ComponentCount,
@@ -50,7 +49,7 @@ from fabjax.type_hints import (
 FIRST_ROWS = 8
 FIGURES = ["power", "power_error", "adjusted_power", "adjusted_power_error"]
 Simulate = Callable[[Sequence[int], Sequence[int]], pd.DataFrame]
-"""This gives the powers at each of some numbers of groups and of rows."""
+"""Gives the powers at each of some numbers of groups and of rows."""
 
 
 def _warn_of(table: SummarisedTable, notes: list[str]) -> None:
@@ -105,9 +104,9 @@ def _search(simulate: Simulate, groups: Sequence[int], power: float) -> pd.DataF
 
 
 def _draw(table: pd.DataFrame, power: float | None, path: PathLike) -> None:
-    from fabjax.reports.plots.plans import plot_plan
+    from fabjax.reports.plots.sweeps import plot_plan
 
-    figure = plot_plan({name: table[name].to_numpy() for name in table}, power)
+    figure = plot_plan(table, power)
     try:
         with atomic_path(os.path.expanduser(path)) as target:
             figure.savefig(target, dpi=120, format=Path(path).suffix[1:].lower())
@@ -209,18 +208,18 @@ def plan_study(
     with running.as_client():
         table = pose(formula, data, group, hypothesis, linking, weights, cluster, independent)
         with jax.enable_x64(True):
-            effects = effects_for(table, how, prior)
-            pilot = make_pilot(table, effects.priors, float(scale), max(sizes))
-        _warn_of(table, effects.notes)
-        custom = check_custom(arms=arms)
+            priors, null_share, notes = effects_for(table, how, prior)
+            pilot = make_pilot(table, priors, float(scale), max(sizes))
+        _warn_of(table, notes)
+        custom = Custom(arms=arms)
         spec = {"kind": "multigroup", "replicates": replicates, "seed": seed, "adjust": adjust}
         spec["arms"] = {name: arm for name, arm in own.items() if name not in custom.arms}
-        fixed = {"p": pilot.means.shape[-1], "null_share": effects.null_share, "alpha": alpha}
+        fixed = {"p": pilot.means.shape[-1], "null_share": null_share, "alpha": alpha}
 
         def simulate(groups: Sequence[int], rows: Sequence[int]) -> pd.DataFrame:
-            checked = read_spec(spec | {"grid": {"groups": groups, "n": rows, **fixed}}, custom)
+            checked = Spec(spec | {"grid": {"groups": groups, "n": rows, **fixed}}, custom)
             part = "" if power is None else f"{groups[0]}-groups-{rows[0]}-rows"
-            found = table_of(Study(checked, PilotPopulation(checked, pilot)), running, part)
+            found = table_of(Study(PilotPopulation(checked, pilot)), running, part)
             return found.rename(columns={"n": "rows"})[["groups", "rows", "test", *FIGURES]]
 
         found = simulate(counts, sizes) if power is None else _search(simulate, counts, power)

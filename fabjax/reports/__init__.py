@@ -1,1 +1,1 @@
-"""This package turns plain tables and numbers into text, HTML and figures."""
+"""Text, HTML and figures, made from plain tables and numbers."""

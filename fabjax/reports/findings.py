@@ -1,6 +1,6 @@
-"""This module builds the parts of a summary from plain tables and numbers."""
+"""The parts of a summary, built from plain tables and numbers."""
 
-from typing import Any
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -9,16 +9,13 @@ from fabjax.messages import counted, interval_name
 from fabjax.reports.text import Grid, Heading, Part, printable
 
 MOST_IN_TRIANGLE, STRONGEST = 5, 10
-"""Every correlation is shown for up to `MOST_IN_TRIANGLE` coefficients.
-
-With more coefficients, only the `STRONGEST` largest correlations are shown.
-"""
+"""Every correlation is shown for up to so many coefficients, and for more only the strongest."""
 
 
-def _some(labels: Any, most: int = 8) -> str:
+def _some(labels: pd.Series, most: int = 8) -> str:
     """List the first few labels, and count the rest."""
     more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
-    return ", ".join(map(str, list(labels)[:most])) + more
+    return ", ".join(map(str, labels.head(most))) + more
 
 
 def dropped_rows(dropped: dict[str, int]) -> str:
@@ -29,17 +26,16 @@ def dropped_rows(dropped: dict[str, int]) -> str:
 
 
 def _strongest_correlations(labels: list[str], correlations: np.ndarray) -> list[Part]:
-    pairs: list[list[Any]] = [
-        [labels[i], labels[j], correlations[i, j]]
-        for i, j in zip(*np.triu_indices(len(labels), 1), strict=True)
-    ]
-    defined = sorted((pair for pair in pairs if not np.isnan(pair[2])), key=lambda p: -abs(p[2]))
-    if not defined:
+    pairs = [*itertools.combinations(range(len(labels)), 2)]
+    defined = [pair for pair in pairs if not np.isnan(correlations[pair])]
+    defined.sort(key=lambda pair: -abs(correlations[pair]))
+    rows = [[labels[i], labels[j], correlations[i, j]] for i, j in defined[:STRONGEST]]
+    if not rows:
         return ["There are no correlations, since no two coefficients vary."]
     return [
-        f"The strongest {min(len(defined), STRONGEST)} of {len(pairs):,} correlations. "
+        f"The strongest {len(rows)} of {len(pairs):,} correlations. "
         "The whole cov is in prior.cov, and in a saved model.",
-        Grid(["coefficient", "with", "correlation"], defined[:STRONGEST]),
+        Grid(["coefficient", "with", "correlation"], rows),
     ]
 
 
@@ -68,7 +64,7 @@ def normal_distribution_parts(
 
 def mixture_grid(components: pd.DataFrame) -> Grid:
     """Make a mixture's grid from a row for each part and coefficient. The null takes one line."""
-    rows: list[list[Any]] = []
+    rows: list[list[object]] = []
     for name, own in components.groupby("component", sort=False):
         lines = own[["coefficient", "mean", "sd"]].to_numpy().tolist()
         first, *rest = [["", "", ""]] if name == "null" else lines

@@ -1,1 +1,1 @@
-"""This package runs sweeps, which simulate level and power over a grid of scenarios."""
+"""Sweeps, which simulate level and power over a grid of scenarios."""

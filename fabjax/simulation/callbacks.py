@@ -1,4 +1,4 @@
-"""This module lets a user's `jax.pure_callback` work wherever a sweep puts it.
+"""A user's `jax.pure_callback`, rewritten to work wherever a sweep puts it.
 
 XLA may call back on a thread of its own. A sweep turns float64 on for its own threads alone, so
 JAX would round the callback's arguments there, and refuse its results. Numbers of 64 bits therefore
@@ -11,31 +11,32 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 LONG = ("float64", "int64", "uint64")
 
 
-def _in_halves(step: Any, *args: Any) -> list[Any]:
+def _in_halves(step: Any, *args: Array) -> list[Array]:
     """Compute what this step of a program, which is a callback, would."""
     types, results = [arg.dtype for arg in args], [variable.aval for variable in step.outvars]
     with_float64 = bool(jax.config.jax_enable_x64)
 
-    def whole(halves: Any, dtype: Any) -> Any:
+    def whole(halves: Array, dtype: np.dtype) -> ArrayLike:
         return np.array(halves, order="C").view(dtype)[..., 0] if dtype.name in LONG else halves
 
-    def halved(value: Any, dtype: Any) -> np.ndarray:
+    def halved(value: ArrayLike, dtype: np.dtype) -> np.ndarray:
         if (given := np.asarray(value).dtype).kind != dtype.kind:
             raise TypeError(f"It returned values of type {given}, and {dtype} was declared.")
         array = np.array(value, dtype, order="C")
         return array[..., None].view(np.uint32) if dtype.name in LONG else array
 
-    def on_host(*halves: Any) -> list[np.ndarray]:
+    def on_host(*halves: Array) -> list[np.ndarray]:
         with jax.enable_x64(with_float64):
             found = step.params["callback"](*jax.device_put([*map(whole, halves, types)]))
         return [halved(value, like.dtype) for value, like in zip(found, results, strict=True)]
 
-    def split(array: Any) -> Any:
+    def split(array: Array) -> Array:
         return lax.bitcast_convert_type(array, np.uint32) if array.dtype.name in LONG else array
 
     shapes = [jax.eval_shape(split, jax.ShapeDtypeStruct(r.shape, r.dtype)) for r in results]

@@ -16,7 +16,7 @@ from fabjax.simulation.procedures import Found
 RATES = ("rejection_rate", "level", "power", "fdr", "adjusted_power", "no_prior")
 OF_INTERVALS = ("coverage", "width")
 UNDEFINED = "undefined"
-"""This figure is the share of groups for which a rival gave NaN."""
+"""The figure that counts the groups for which a rival gave NaN."""
 SUFFIXES = ("", "_error", "_difference", "_difference_error", "_undefined")
 """Each figure may have a column with each of these endings."""
 MOMENTS, CROSS_MOMENTS = 5, 4
@@ -36,7 +36,7 @@ class Findings(NamedTuple):
     p: Any
     p_adj: Any
     low: Any = None
-    """The ends of the intervals are None unless the arm has them."""
+    """None unless the arm has intervals."""
     high: Any = None
 
 
@@ -103,11 +103,6 @@ def ratios(
     width = found.high - found.low
     covered = (found.low <= theta[..., 0]) & (theta[..., 0] <= found.high)
     return figures | {"coverage": share(covered, counted), "width": share(width, width < LARGEST)}
-
-
-def of_metric(values: np.ndarray) -> Ratio:
-    finite = np.abs(values) < LARGEST
-    return np.where(finite, values, 0), finite
 
 
 def moments(pairs: np.ndarray, baseline: int | None) -> np.ndarray:

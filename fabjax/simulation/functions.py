@@ -1,4 +1,4 @@
-"""This module identifies a function of the user's by what it computes.
+"""A function of the user's is identified by what it computes.
 
 Python compares functions by identity, which misses a change in a global or a captured value. The
 program that JAX makes of a function shows both, unless it calls back into Python.
@@ -19,14 +19,22 @@ from fabjax.backend.device import as_cpu
 from fabjax.config import host_settings, seeded_key
 from fabjax.errors import InputError
 from fabjax.simulation.callbacks import with_safe_callbacks
+from fabjax.tree_utils import Tree
 
 KEY = "a random key"
-"""In a call, this stands for one."""
+"""Stands for one in a call."""
+UNSEEN = "unseen"
+"""The digest of any function that JAX cannot see all of."""
 Call = tuple[Any, ...]
-"""The arguments of one call, with shapes in place of arrays."""
+"""The arguments of one call. Shapes may stand for the arrays."""
 
 
-def in_dtype(tree: Any, dtype: str) -> Any:
+def floats(*shapes: tuple[int, ...]) -> tuple[Any, ...]:
+    """Give stand-ins for arrays of these shapes, in the precision in which they are traced."""
+    return tuple(jax.ShapeDtypeStruct(shape, float) for shape in shapes)
+
+
+def in_dtype(tree: Tree, dtype: str) -> Tree:
     """Convert the leaves to NumPy arrays, with floats in this dtype and integers in int32."""
     kinds = {"f": dtype, "i": "int32", "b": "bool"}
     return jax.tree.map(lambda leaf: np.asarray(leaf, kinds[np.asarray(leaf).dtype.kind]), tree)
@@ -36,7 +44,7 @@ def shapes_of(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
 
 
-def digest_arrays(tree: Any) -> str:
+def digest_arrays(tree: object) -> str:
     leaves, structure = jax.tree.flatten(tree)
     digest = hashlib.sha256(str(structure).encode())
     for leaf in leaves:
@@ -58,16 +66,16 @@ def _user_context() -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class UserFunction:
-    """It equals any other that provably computes the same, so it can key a compiled program."""
+    """Equal to any other that provably computes the same, so it can key a compiled program."""
 
     function: Any = dataclasses.field(compare=False)
     digest: str
     unseen: str = ""
-    """If JAX cannot see all of the function, this is a name that no other has."""
+    """A name that no other has, if JAX cannot see all of the function."""
     dtype: str = "float64"
     calls: Sequence[Call] = dataclasses.field(default=(), compare=False)
     returns: Sequence[Any] = dataclasses.field(default=(), compare=False)
-    """These are the shapes of each call's result."""
+    """The shapes of each call's result."""
 
     def __call__(self, *args: Any) -> Any:
         with _user_context()(self.digest + self.unseen):
@@ -91,27 +99,34 @@ class UserFunction:
 
         try:
             with host_settings(self.dtype):
-                jax.eval_shape(mapped, *_with_keys(self.calls[0]))
+                jax.eval_shape(mapped, *_arguments(self.calls[0]))
         except (ValueError, NotImplementedError):
             return False
         return True
 
 
-def untraced(function: Callable[..., Any]) -> UserFunction:
-    return UserFunction(function, "unseen", uuid.uuid4().hex)
+Functions = dict[str, UserFunction]
+"""The user's functions by their titles, such as "arm 'mine'"."""
 
 
-def _with_keys(call: Call) -> Call:
-    return tuple(seeded_key(0) if isinstance(each, str) else each for each in call)
+def _arguments(call: Call) -> Call:
+    """Give the call as JAX takes it, with its keys, and in the current precision."""
+
+    def taken(leaf: Any) -> object:
+        if isinstance(leaf, str):
+            return seeded_key(0)
+        return jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+    return jax.tree.map(taken, call)
 
 
-def _trace(function: Callable[..., Any], args: Call) -> Any:
-    def call(*args: Any) -> Any:  # This wrapper is new each time, so JAX has no trace of it.
+def _trace(function: Callable[..., Any], call: Call) -> jax.stages.Traced:
+    def wrapper(*args: Any) -> Any:  # This wrapper is new each time, so JAX has no trace of it.
         with _user_context()(uuid.uuid4().hex):
             return function(*args)
 
     # Without the unused arguments, the program would not show which of them it reads.
-    return jax.jit(call, keep_unused=True).trace(*_with_keys(args))
+    return jax.jit(wrapper, keep_unused=True).trace(*_arguments(call))
 
 
 def _programs(item: Any) -> Iterator[Any]:
@@ -136,8 +151,8 @@ def _examine(function: Callable[..., Any], calls: Sequence[Call], dtype: str) ->
     _user_context()  # It must not be made in the middle of a trace.
     digest, returns, opaque = hashlib.sha256(), [], False
     with as_cpu(), host_settings(dtype):
-        for args in calls:
-            traced = _trace(function, args)
+        for call in calls:
+            traced = _trace(function, call)
             returns.append(shapes_of(traced.out_info))
             programs = [*_programs(traced.jaxpr)]
             names = {step.primitive.name for program in programs for step in program.eqns}
@@ -149,10 +164,21 @@ def _examine(function: Callable[..., Any], calls: Sequence[Call], dtype: str) ->
     return UserFunction(function, digest.hexdigest(), name, dtype, calls, returns)
 
 
+def one_number(*_: object) -> list[object]:
+    return [()]
+
+
 def identify(
-    title: str, function: Callable[..., Any], calls: Sequence[Call], dtype: str
+    title: str,
+    function: Callable[..., Any],
+    calls: Sequence[Call],
+    dtype: str,
+    allowed: Callable[..., list[object]] | None = None,
 ) -> UserFunction:
-    """Check that JAX can trace the function in each of these calls, and digest its programs."""
+    """Check that JAX can trace the function in each of these calls, and digest its programs.
+
+    `allowed` takes a call's arguments, and gives the shapes that its result may have.
+    """
     try:
         found, again = (_examine(function, calls, dtype) for _ in range(2))
     except InputError as error:
@@ -166,14 +192,11 @@ def identify(
             "from NumPy and ignored its key. Those numbers would be the same in every replicate. "
             "Draw with jax.random, from the key."
         )
-    return dataclasses.replace(found, digest="unseen") if found.unseen else found
-
-
-def check_returns(title: str, function: UserFunction, *allowed: Sequence[Any]) -> None:
-    """Refuse a result of another shape. Each of `allowed` has a shape for every call."""
-    for result, *shapes in zip(function.returns, *allowed, strict=True):
-        if (found := jax.tree.map(lambda leaf: leaf.shape, result)) not in shapes:
-            raise InputError(f"The {title} must return an array of shape {shapes[0]}, not {found}.")
+    for call, result in zip(calls, found.returns, strict=True):
+        shape = jax.tree.map(lambda leaf: leaf.shape, result)
+        if allowed and shape not in (shapes := allowed(*call)):
+            raise InputError(f"The {title} must return an array of shape {shapes[0]}, not {shape}.")
+    return dataclasses.replace(found, digest=UNSEEN) if found.unseen else found
 
 
 def check_random(title: str, function: UserFunction, responses: Callable[[Any], Any]) -> None:

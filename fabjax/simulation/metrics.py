@@ -1,6 +1,7 @@
 """A metric is a figure of the user's, which gives one number for a replicate."""
 
 import threading
+import uuid
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,14 +12,15 @@ import numpy as np
 from fabjax.config import host_settings
 from fabjax.errors import InputError
 from fabjax.runtime.batches import Runner
-from fabjax.simulation.figures import Findings
-from fabjax.simulation.functions import UserFunction, check_returns, identify, shapes_of, untraced
+from fabjax.simulation.figures import LARGEST, Findings, Ratio
+from fabjax.simulation.functions import UNSEEN, UserFunction, identify, one_number, shapes_of
 from fabjax.tree_utils import take
 
 BATCH_GROUPS = 2**14
 """A metric that JAX can trace takes up to 16 replicates at once, with about so many groups."""
 _in_python = threading.Lock()
 """Neither a user's code nor Python's filter of warnings need be safe for threads."""
+Shapes = list[tuple[int, int]]
 
 
 def _example(groups: int, size: int, intervals: bool) -> tuple[Findings, np.ndarray]:
@@ -27,7 +29,7 @@ def _example(groups: int, size: int, intervals: bool) -> tuple[Findings, np.ndar
     return Findings(p, p, *[theta[:, 0] - 1, theta[:, 0] + 1] * intervals), theta
 
 
-def _on_host(title: str, function: Callable[..., Any], found: Findings, theta: Any) -> float:
+def _on_host(title: str, function: Callable[..., Any], found: Findings, theta: np.ndarray) -> float:
     """Call the function on one replicate. A mean of no groups is NaN, which is counted later."""
     quietly = warnings.catch_warnings(action="ignore")
     try:
@@ -42,13 +44,26 @@ def _on_host(title: str, function: Callable[..., Any], found: Findings, theta: A
     return float(value)
 
 
-def _of_replicates(stacked: tuple[Findings, Any], *, metric: UserFunction) -> Any:
+def _of_replicates(stacked: tuple[Findings, jax.Array], *, metric: UserFunction) -> jax.Array:
     return jax.vmap(metric)(*stacked)
+
+
+def _identified(
+    title: str, function: Callable[..., Any], shapes: Shapes, intervals: set[bool]
+) -> UserFunction:
+    """Try the function under JAX, and if that fails, on NumPy arrays."""
+    examples = [_example(groups, p, kind) for groups, p in shapes for kind in sorted(intervals)]
+    try:
+        return identify(title, function, shapes_of(examples), "float64", one_number)
+    except InputError:
+        for each in examples:
+            _on_host(title, function, *each)
+        return UserFunction(function, UNSEEN, uuid.uuid4().hex)
 
 
 class Metric:
     def __init__(
-        self, name: str, function: Any, shapes: list[tuple[int, int]], intervals: set[bool]
+        self, name: str, function: Callable[..., Any], shapes: Shapes, intervals: set[bool]
     ) -> None:
         """Try the function on each shape of theta, and on arms with and without `intervals`.
 
@@ -56,30 +71,23 @@ class Metric:
         """
         self.title, self.needs_intervals = f"metric {name!r}", False
         try:
-            self.function = self._examine(function, shapes, intervals)
+            self.function = _identified(self.title, function, shapes, intervals)
         except InputError:
             if len(intervals) == 1:
                 raise
-            self.function, self.needs_intervals = self._examine(function, shapes, {True}), True
+            self.function = _identified(self.title, function, shapes, {True})
+            self.needs_intervals = True
 
-    def _examine(self, function: Any, shapes: Any, intervals: set[bool]) -> UserFunction:
-        examples = [_example(groups, p, kind) for groups, p in shapes for kind in sorted(intervals)]
-        try:
-            found = identify(self.title, function, shapes_of(examples), "float64")
-            check_returns(self.title, found, [()] * len(examples))
-        except InputError:
-            for each in examples:
-                _on_host(self.title, function, *each)
-            return untraced(function)
-        return found
-
-    def __call__(self, found: Findings, theta: np.ndarray) -> np.ndarray:
-        """Give the metric of each of some stacked replicates."""
-        if self.needs_intervals and found.low is None:
-            return np.full(len(theta), np.nan)
+    def __call__(self, found: Findings, theta: np.ndarray) -> Ratio:
+        """Give the metric of each of some stacked replicates, and whether it counts."""
         stacked, function = (found, theta), self.function
-        if function.calls:
+        if self.needs_intervals and found.low is None:
+            values = np.full(len(theta), np.nan)
+        elif function.calls:
             size = int(np.clip(BATCH_GROUPS // theta.shape[1], 1, 16))
-            return Runner().in_batches(_of_replicates, stacked, size=size, metric=function)
-        replicates = (take(stacked, index) for index in range(len(theta)))
-        return np.array([_on_host(self.title, function.function, *each) for each in replicates])
+            values = Runner().in_batches(_of_replicates, stacked, size=size, metric=function)
+        else:
+            replicates = (take(stacked, index) for index in range(len(theta)))
+            values = np.array([_on_host(self.title, function.function, *r) for r in replicates])
+        finite = np.abs(values := values.astype(float)) < LARGEST
+        return np.where(finite, values, 0), finite

@@ -1,6 +1,6 @@
 """The first step of a replicate: a population draws a table of groups and their true effects.
 
-This module has what all populations share, and the one that the user writes.
+Here are the parts that all populations share, and the population that the user writes.
 """
 
 import abc
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fabjax.core.priors.normal import Prior
@@ -19,16 +20,15 @@ from fabjax.multigroup.checks import check_covariates, check_one_table, in_dtype
 from fabjax.multigroup.options import MOST_TESTED
 from fabjax.simulation.functions import (
     KEY,
+    Functions,
     UserFunction,
     check_random,
     identify,
     in_dtype,
-    shapes_of,
 )
 from fabjax.simulation.grid import MOST_GROUPS, SIZES, Cell
 from fabjax.simulation.runner.work import Step, Unit
 from fabjax.simulation.spec import Spec
-from fabjax.tree_utils import take
 
 BLOCK = 16
 """Rows are drawn this many at a time, so that the sizes of the groups are data, and not shapes."""
@@ -44,17 +44,17 @@ class Rows(NamedTuple):
     tested: Array
     nuisance: Array
     present: Array
-    """This is False for the rows beyond a group's size."""
+    """False for the rows beyond a group's size."""
 
 
 class Table(NamedTuple):
-    """One simulated table. It may be padded with groups that have no rows."""
+    """One simulated table, which may be padded with groups that have no rows."""
 
     summaries: Summaries
     covariates: Array
     theta: Array
     rows: Rows | None = None
-    """They are kept only for the user's statistics of rows."""
+    """Kept only for the user's statistics of rows."""
 
 
 class Population(abc.ABC):
@@ -62,13 +62,12 @@ class Population(abc.ABC):
     """Only these axes of the grid change the shapes of a table."""
     least_rank = 1
     """No group that can be tested has a lower rank, unless it has fewer coefficients."""
+    prior: Prior | None = None
+    """The user's true linking model."""
 
-    def __init__(self) -> None:
-        self.functions: dict[str, UserFunction] = {}
-        self.unused: list[str] = []
-        """These axes have several values, and the tables do not depend on them."""
-        self.arrays: Any = [], None
-        """These are the user's designs and prior."""
+    def __init__(self, spec: Spec) -> None:
+        self.spec = spec
+        self.functions: Functions = {}
 
     @abc.abstractmethod
     def step(self, cell: Cell) -> Step:
@@ -78,7 +77,12 @@ class Population(abc.ABC):
     def drawing_bytes(self, cell: Cell) -> float:
         """Estimate the working memory of drawing one group."""
 
-    def truth(self, cell: Cell) -> tuple[Prior, Any]:
+    def padded(self, groups: int) -> int:
+        """Give the most groups of any cell within the same power of two. They share one program."""
+        counts = self.spec.grid.values["groups"]
+        return max(each for each in counts if power_of_two(each) == power_of_two(groups))
+
+    def truth(self, cell: Cell) -> tuple[Prior, np.ndarray]:
         """Give the prior that an arm calls "true", and its mean's slopes on the covariates."""
         raise InputError(
             "prior='true' is for the effects that fabjax draws from the grid, and these come from "
@@ -92,12 +96,6 @@ def stream(unit: Unit, number: Array | int) -> Array:
 
 def power_of_two(groups: int) -> int:
     return max(1 << (groups - 1).bit_length(), 16)
-
-
-def padded_groups(spec: Spec, groups: int) -> int:
-    """Give the most groups of any cell within the same power of two. They share one program."""
-    counts = spec.grid.values("groups")
-    return max(each for each in counts if power_of_two(each) == power_of_two(groups))
 
 
 def bytes_of_rows(most_rows: int | None, columns: int) -> float:
@@ -188,19 +186,18 @@ def _own_table(unit: Unit, numbers: dict[str, Array], *, population: UserFunctio
 
 
 class OwnPopulation(Population):
-    """The user's `population(key, cell)`. It is a function of its own at each of the sizes."""
+    """The user's `population(key, cell)`, which is a function of its own at each of the sizes."""
 
     shape_axes = SIZES
 
     def __init__(self, spec: Spec) -> None:
-        super().__init__()
+        super().__init__(spec)
         for cell in spec.grid.distinct(*SIZES):
             title, sizes, numbers = self._parts(cell)
             function = functools.partial(_checked, spec.own.population, sizes)
-            call = KEY, shapes_of(in_dtype(numbers, spec.dtype))
+            call = KEY, in_dtype(numbers, spec.dtype)
             self.functions[title] = identify(title, function, [call], spec.dtype)
             check_random(title, self.functions[title], lambda table: table.summaries.effects)
-        self.unused = [name for name in ("n", *spec.own.parameters) if self._ignores(spec, name)]
 
     @staticmethod
     def _parts(cell: Cell) -> tuple[str, dict[str, int], dict[str, float]]:
@@ -210,12 +207,13 @@ class OwnPopulation(Population):
         numbers = {name: value for name, value in cell.items() if name not in sizes}
         return f"population at {place}" if sizes else "population", sizes, numbers
 
-    def _ignores(self, spec: Spec, name: str) -> bool:
-        if name not in spec.grid.columns or len(spec.grid.values(name)) < 2:
+    def ignores(self, name: str) -> bool:
+        """Tell whether an axis has several values, and the tables do not depend on them."""
+        grid, functions = self.spec.grid, [*self.functions.values()]
+        if len(grid.values.get(name, ())) < 2:
             return False
-        functions = [*self.functions.values()]
         if name == "n":
-            return len(set(functions)) == len(spec.grid.distinct("groups", "p")) < len(functions)
+            return len(set(functions)) == len(grid.distinct("groups", "p")) < len(functions)
         return all(
             each.ignores(lambda args: args[1][name], lambda all_: all_) for each in functions
         )
@@ -227,8 +225,3 @@ class OwnPopulation(Population):
     def drawing_bytes(self, cell: Cell) -> float:
         size = self.functions[self._parts(cell)[0]].returns[0].theta.shape[1]
         return 48 * cell.get("n", BLOCK) * (size + 2)
-
-
-def unpadded(table: Table, groups: int) -> tuple[Summaries, Array]:
-    """Give the summaries and the covariates as the user's functions see them."""
-    return take((table.summaries._replace(rows=None), table.covariates), slice(groups))

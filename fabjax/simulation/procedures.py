@@ -27,7 +27,7 @@ from fabjax.multigroup.moderation import moderated
 from fabjax.multigroup.options import Estimation
 from fabjax.multigroup.whitening import in_whitened
 from fabjax.simulation.functions import UserFunction
-from fabjax.simulation.populations import NULL, Rows, Table, stream, unpadded
+from fabjax.simulation.populations import NULL, Rows, Table, stream
 from fabjax.simulation.runner.work import Unit
 from fabjax.tree_utils import all_finite, repeated, take
 
@@ -47,7 +47,7 @@ class Found(NamedTuple):
     p: Any
     status: Any
     usable: Any = None
-    """This tells whether the group had a prior. It is None if the test takes none."""
+    """Whether the group had a prior, or None if the test takes none."""
     log_lr: Any = None
     p_adj: Any = None
     """A rival may make its own adjustment."""
@@ -58,8 +58,13 @@ class Options(NamedTuple):
 
     plan: TestPlan
     """Its key is left to each replicate."""
-    seed: Any
-    inflation: Any
+    seed: int | None
+    inflation: float | None
+
+
+def unpadded(table: Table, groups: int) -> tuple[Summaries, Array]:
+    """Give the summaries and the covariates as the user's functions see them."""
+    return take((table.summaries._replace(rows=None), table.covariates), slice(groups))
 
 
 def fit_priors(
@@ -103,7 +108,7 @@ def moderate(unit: Unit, folds: Array, table: Table) -> Table:
     return table._replace(summaries=moderated(table.summaries, folds), rows=None)
 
 
-def null_key(unit: Unit, seed: Array | None = None) -> Array:
+def null_key(unit: Unit, seed: int | None = None) -> Array:
     key = stream(unit, NULL)
     return key if seed is None else jax.random.fold_in(key, seed)
 

@@ -1,9 +1,8 @@
-"""This sweep of one group draws its responses in full, for the user's own design or functions.
+"""A sweep of one group that draws its responses in full, for the user's own design or functions.
 
 A critical value that has no formula and no quadrature is a quantile of simulated null values.
 """
 
-import functools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -26,16 +25,17 @@ from fabjax.runtime.batches import Runner
 from fabjax.simulation.custom import check_entries, checked_prior
 from fabjax.simulation.functions import (
     KEY,
+    Functions,
     UserFunction,
     check_random,
-    check_returns,
+    floats,
     identify,
     in_dtype,
-    shapes_of,
+    one_number,
 )
 from fabjax.simulation.grid import Cell
 from fabjax.simulation.runner.launches import Programs
-from fabjax.simulation.runner.work import Budget, Step, Unit
+from fabjax.simulation.runner.work import Budget, Results, Step, Unit
 from fabjax.simulation.single import BLOCKS, COUNTS, SingleGroup, shifts, statistic_at
 from fabjax.simulation.spec import Spec
 from fabjax.tree_utils import take
@@ -44,7 +44,7 @@ BLOCK = 1024
 MOST_NULL_BLOCKS = 4096
 """The null sample has 20 draws for each replicate, in BLOCKS to so many blocks."""
 FIRST_NULL_BLOCK = 2**30
-"""This number is beyond every block of replicates, so the null sample is independent of them."""
+"""Beyond every block of replicates, so that the null sample is independent of them."""
 REJECTED, AT_HIGHER_LEVEL, AT_LOWER_LEVEL, UNDEFINED = range(4)
 """A test's sums are its rejections at three thresholds, and its NaN statistics."""
 
@@ -56,7 +56,7 @@ class Model(NamedTuple):
 
     design: Any
     basis: Any
-    """These orthonormal columns span the design, and the first lies along X mean."""
+    """Orthonormal columns that span the design. The first lies along X mean."""
     prior: AnyPrior
     scores: dict[str, Score]
 
@@ -106,22 +106,26 @@ def _count_block(
     return (events & wanted).sum(-1, dtype=jnp.int32)
 
 
-def _scores(summaries: Summaries, prior: AnyPrior, hedge: Any, *, names: tuple[str, ...]) -> Any:
+def _scores(
+    summaries: Summaries, prior: AnyPrior, hedge: Array | None, *, names: tuple[str, ...]
+) -> dict[str, Score]:
     return {name: without_constants(score_of(summaries, prior, name, hedge))[0] for name in names}
 
 
 def _frame(design: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """Give the coefficients of an orthonormal basis, built from X mean and then the columns."""
+    """Give the coefficients of an orthonormal basis of the design.
+
+    It starts along X mean, and turns towards the first column that is not parallel to that.
+    """
     to_beta = whitening(design, 1)
     to_beta = to_beta[:, to_beta.any(0)]
     factor = (design @ to_beta).T @ design
-    axes = np.zeros((len(factor), 0))
-    for column in (factor @ mean, *factor.T):
-        residual = column - axes @ (axes.T @ column)
-        residual -= axes @ (axes.T @ residual)
-        length = np.linalg.norm(residual)
-        if axes.shape[1] < len(factor) and length > 1e-13 * np.linalg.norm(column):
-            axes = np.column_stack([axes, residual / length])
+    columns = np.column_stack([factor @ mean, factor])
+    columns = columns[:, columns.any(0)]
+    turned = np.linalg.qr(columns[:, :1], "complete")[0].T @ columns
+    across = np.linalg.norm(turned[1:], axis=0) > 1e-13 * np.linalg.norm(turned, axis=0)
+    axes, triangle = np.linalg.qr(columns[:, [0, across.argmax()]], "complete")
+    axes[:, :2] *= np.sign(triangle.diagonal())
     return to_beta @ axes
 
 
@@ -129,12 +133,29 @@ def _shown(cell: Cell) -> Cell:
     return {name: value for name, value in cell.items() if name != "design"}
 
 
+def _identified(spec: Spec, prior: AnyPrior | None, shapes: list[tuple[int, int]]) -> Functions:
+    """Check and identify the user's functions, for designs of these shapes."""
+    functions, dtype = {}, spec.dtype
+    given = in_dtype(prior, dtype)
+    calls = [(*floats((n,), (n, p)), given or Prior(*floats((p,), (p, p), ()))) for n, p in shapes]
+    for name, statistic in spec.own.statistics.items():
+        title = f"statistic {name!r}"
+        functions[title] = identify(title, statistic, calls, dtype, one_number)
+    if generator := spec.own.generator:
+        cell = in_dtype(_shown(spec.grid.cell(0)), dtype)
+        calls = [(KEY, *floats((n, p), (p,)), cell) for n, p in shapes]
+        found = identify("generator", generator, calls, dtype, lambda _, X, *__: [X.shape[:1]])
+        check_random("generator", found, lambda y: y)
+        functions["generator"] = found
+    return functions
+
+
 class FullResponses(SingleGroup):
     block = BLOCK
 
     def __init__(self, spec: Spec) -> None:
         own = spec.own
-        shapes = [each.shape for each in own.designs.values()]
+        shapes = [*dict.fromkeys(each.shape for each in own.designs.values())]
         shapes = shapes or [(each["n"], each["p"]) for each in spec.grid.distinct("n", "p")]
         check_entries(max(n * p for n, p in shapes))
         for label, design in own.designs.items():
@@ -158,28 +179,9 @@ class FullResponses(SingleGroup):
             BLOCK * (8 * n + (12 + p) * components) + 2 * n * p for n, p in shapes
         )
         self.sums_shape = len(spec.arms), 4
-        functions = self._identify(spec, [*dict.fromkeys(shapes)])
+        functions = _identified(spec, self.prior, shapes)
         self.tests = tuple((name, functions.get(f"statistic {name!r}")) for name in spec.arms)
-        super().__init__(spec, functions, ([*own.designs.values()], self.prior), 1)
-
-    def _identify(self, spec: Spec, shapes: list[tuple[int, int]]) -> dict[str, UserFunction]:
-        floats, functions = functools.partial(jax.ShapeDtypeStruct, dtype=spec.dtype), {}
-
-        def prior(p: int) -> Any:
-            return shapes_of(in_dtype(self.prior or Prior(np.zeros(p), np.eye(p), 1.0), spec.dtype))
-
-        for name, statistic in spec.own.statistics.items():
-            title = f"statistic {name!r}"
-            calls: Any = [(floats((n,)), floats((n, p)), prior(p)) for n, p in shapes]
-            functions[title] = identify(title, statistic, calls, spec.dtype)
-            check_returns(title, functions[title], [()] * len(calls))
-        if generator := spec.own.generator:
-            cell = shapes_of(in_dtype(_shown(spec.grid.cell(0)), spec.dtype))
-            calls = [(KEY, floats((n, p)), floats((p,)), cell) for n, p in shapes]
-            functions["generator"] = found = identify("generator", generator, calls, spec.dtype)
-            check_returns("generator", found, [(n,) for n, _ in shapes])
-            check_random("generator", found, lambda y: y)
-        return functions
+        super().__init__(spec, functions, self.prior, 1)
 
     def sizes(self, cells: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         if not self.of_design:
@@ -204,7 +206,7 @@ class FullResponses(SingleGroup):
                 name: plane.classical_critical(name, n, rank, cell["alpha"]) for name in CLASSICAL
             }
             known["cone"], aim = np.where((design @ self.mean).any(), known["cone"], np.inf), prior
-        hedge = float(hedge) if any(self.spec.grid.values("hedge")) else None
+        hedge = float(hedge) if any(self.spec.grid.values["hedge"]) else None
         group = Summaries(basis.T @ design, None, None, n, rank)
         names = tuple(name for name, own in self.tests if not own and name not in CLASSICAL)
         scores = Runner().call(_scores, *in_dtype((group, aim, hedge), "float64"), names=names)
@@ -213,7 +215,9 @@ class FullResponses(SingleGroup):
             known |= self._null_quantiles(model, simulated, cell["alpha"], budget)
         return model, to_beta, np.array([np.broadcast_to(known[name], 3) for name, _ in self.tests])
 
-    def _null_quantiles(self, model: Model, tests: Tests, alpha: float, budget: Budget) -> Any:
+    def _null_quantiles(
+        self, model: Model, tests: Tests, alpha: float, budget: Budget
+    ) -> dict[str, np.ndarray]:
         """Simulate each test's critical value, and those for levels one standard error from it."""
         blocks = int(np.clip(20 * self.replicates // BLOCK, BLOCKS, MOST_NULL_BLOCKS))
         error = np.sqrt(alpha * (1 - alpha) * blocks * BLOCK)
@@ -246,13 +250,13 @@ class FullResponses(SingleGroup):
             "statistic must be defined for all of them."
         )
 
-    def figures(self, cells: range, results: dict[Hashable, Any]) -> np.ndarray:
+    def figures(self, cells: range, results: Results) -> np.ndarray:
         if (undefined := results[COUNTS][..., UNDEFINED].any(0)).any():
             self._refuse(undefined, cells)
         return results[COUNTS][:, None]
 
-    def columns(self, total: np.ndarray) -> tuple[dict[str, np.ndarray], list[str]]:
-        columns, _ = super().columns(total)
+    def columns(self, total: np.ndarray) -> dict[str, np.ndarray]:
+        columns = super().columns(total)
         # A simulated critical value adds an error of its own to the rate.
         added = (total[..., AT_HIGHER_LEVEL] - total[..., AT_LOWER_LEVEL]) / (2 * self.replicates)
-        return columns | {"standard_error": np.hypot(columns["standard_error"], added)}, []
+        return columns | {"standard_error": np.hypot(columns["standard_error"], added)}

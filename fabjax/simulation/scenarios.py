@@ -1,6 +1,6 @@
-"""This is the population that a grid describes, with any designs or generator of the user's."""
+"""The population that a grid describes, with any designs or generator of the user's."""
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,30 +14,22 @@ from fabjax.core.priors.normal import Prior, typical_variance
 from fabjax.core.summaries import Summaries, of_estimate
 from fabjax.errors import InputError
 from fabjax.multigroup.options import MOST_TESTED
-from fabjax.simulation import populations
+from fabjax.simulation import populations, variates
 from fabjax.simulation.custom import check_entries, checked_prior
 from fabjax.simulation.functions import (
     KEY,
     UserFunction,
     check_random,
-    check_returns,
+    floats,
     identify,
     in_dtype,
-    shapes_of,
 )
 from fabjax.simulation.grid import AXES, ERROR_LAWS, LINKING_LAWS, Cell
 from fabjax.simulation.populations import BLOCK, GROUPS, OWN, ROWS, Population, Rows, Table, stream
 from fabjax.simulation.runner.work import Step, Unit
 from fabjax.simulation.spec import Spec
-from fabjax.simulation.variates import (
-    chi_square,
-    chi_square_rule,
-    draw_law,
-    normal_of,
-    square_root,
-    t_scale,
-)
 from fabjax.tree_utils import choose
+from fabjax.type_hints import NumPyOrJax
 
 LINKING_DF = 3.0
 """The linking law "t" has this many degrees of freedom."""
@@ -46,26 +38,26 @@ LINKING_DF = 3.0
 class Scenario(NamedTuple):
     """The numbers from which a cell's tables are drawn."""
 
-    axes: dict[str, Any]
-    """This has every axis of the grid. A law is given by its place among the laws."""
+    axes: Cell
+    """Every axis of the grid. A law is given by its place among the laws."""
     sizes: Any
-    """These are the groups' numbers of rows, and then a 0 for each group of padding."""
+    """The groups' numbers of rows, and then a 0 for each group of padding."""
     mean: Any
     root: Any
-    """This times its transpose is the cov of theta."""
+    """A square root of the cov of theta."""
     slopes: Any
     """The covariates times this matrix, of shape (q, p), are added to the mean of theta."""
-    sigma: Any
+    sigma: float
     error_rule: Any
-    """This is the `chi_square_rule` for `error_df` degrees of freedom."""
-    designs: Any
-    """Their shape is (groups, rows, p). None asks for standard normal entries."""
-    shown: dict[str, Any]
-    """The user's generator is given this as its cell."""
+    """The `chi_square_rule` for `error_df` degrees of freedom."""
+    designs: NumPyOrJax | None
+    """Of shape (groups, rows, p). None asks for standard normal entries."""
+    shown: Cell
+    """The cell as the user's generator sees it."""
 
 
 def _cluster_means(mean: Array, clusters: Array, uniform: Array) -> Array:
-    """They lie on a circle, which starts at `mean` and turns to the axis where that is smallest."""
+    """The means lie on a circle, from `mean` towards the axis on which that is smallest."""
     angle = (2 * jnp.pi * jnp.floor(uniform * clusters) / clusters)[:, None]
     length = jnp.linalg.norm(mean)
     axis = jax.nn.one_hot(jnp.abs(mean).argmin(), len(mean), dtype=mean.dtype)
@@ -82,8 +74,8 @@ def draw_groups(scenario: Scenario, key: Array) -> tuple[Array, Array, Array]:
     uniform = jax.random.uniform(key, (2, 5 + q + 2 * p, count), dtype)
     chances, *pairs, of_law = jnp.split(uniform, [3, 5, 5 + q, 5 + q + p], 1)
     null, contrary, cluster, outlier, wild, _ = chances.reshape(6, count)
-    normal, covariates, far = (normal_of(each).T for each in pairs)
-    deviations = draw_law(of_law, LINKING_LAWS, axes["linking"], LINKING_DF).T
+    normal, covariates, far = (variates.normal_of(each).T for each in pairs)
+    deviations = variates.draw_law(of_law, LINKING_LAWS, axes["linking"], LINKING_DF).T
     theta = _cluster_means(scenario.mean, axes["clusters"].astype(dtype), cluster)
     theta += deviations @ scenario.root.T + covariates @ scenario.slopes
     theta += choose(outlier < axes["outlier_share"], axes["outlier_spread"] * far, 0)
@@ -91,7 +83,9 @@ def draw_groups(scenario: Scenario, key: Array) -> tuple[Array, Array, Array]:
 
     spread = axes["variance_spread"]
     variance = jnp.exp(spread * (normal[:, 0] - spread / 2))
-    t_factor = t_scale(axes["error_df"]) / chi_square(scenario.error_rule, normal[:, 1])
+    t_factor = variates.t_scale(axes["error_df"]) / variates.chi_square(
+        scenario.error_rule, normal[:, 1]
+    )
     variance *= jnp.where(axes["errors"] == ERROR_LAWS.index("spherical-t"), t_factor, 1)
     scales = jnp.where(wild < axes["wild_share"], axes["wild_scale"], 1) * jnp.sqrt(variance)
     return (
@@ -103,7 +97,7 @@ def draw_groups(scenario: Scenario, key: Array) -> tuple[Array, Array, Array]:
 
 def _errors(axes: dict[str, Array], uniform: Array) -> Array:
     """Make errors of scale 1, from pairs for each group and, before those, pairs that all share."""
-    errors = draw_law(uniform, ERROR_LAWS, axes["errors"], axes["error_df"])
+    errors = variates.draw_law(uniform, ERROR_LAWS, axes["errors"], axes["error_df"])
     return (
         jnp.sqrt(axes["shared_noise"]) * errors[0] + jnp.sqrt(1 - axes["shared_noise"]) * errors[1:]
     )
@@ -137,7 +131,7 @@ def _regressions(
     def block(index: Array) -> Rows:
         shape = 2, 1 + max(nuisance - 1, 0) + p * (designs is None), 1 + count, BLOCK
         uniform = jax.random.uniform(stream(unit, ROWS + index), shape, theta.dtype)
-        columns = jnp.moveaxis(normal_of(uniform[:, 1:, 1:]), 0, -1)
+        columns = jnp.moveaxis(variates.normal_of(uniform[:, 1:, 1:]), 0, -1)
         parts = [jnp.ones((count, BLOCK, min(nuisance, 1)), theta.dtype)]
         parts += [jnp.where(scenario.axes["shared_noise"] > 0, columns[:1], columns)]
         if designs is not None:
@@ -169,10 +163,9 @@ class GridPopulation(Population):
     shape_axes = "groups", "p", "nuisance", "covariates"
 
     def __init__(self, spec: Spec) -> None:
-        super().__init__()
-        self.spec, own = spec, spec.own
-        self.designs = [*own.designs.values()]
-        columns = {each.shape[1] for each in self.designs} or set(spec.grid.values("p"))
+        super().__init__(spec)
+        own, self.designs = spec.own, [*spec.own.designs.values()]
+        columns = {each.shape[1] for each in self.designs} or set(spec.grid.values["p"])
         if self.designs and (len(columns) > 1 or max(columns) > MOST_TESTED):
             raise InputError(
                 f"The groups' designs need one number of columns, at most {MOST_TESTED}, "
@@ -180,8 +173,12 @@ class GridPopulation(Population):
             )
         if any(cell["clusters"] > 2 and cell["p"] == 1 for cell in self._distinct("clusters", "p")):
             raise InputError("With one coefficient there are at most 2 clusters.")
-        self.prior = None if own.prior is None else _checked_truth(own.prior, columns)
-        self.arrays = self.designs, self.prior
+        if own.prior is not None:
+            if not isinstance(own.prior, Prior):
+                raise InputError("In a multigroup sweep, prior is the true linking model: a Prior.")
+            truth: Any = checked_prior(own.prior, columns)
+            with host_settings():
+                self.prior = Prior(truth.mean, truth.cov, float(typical_variance(truth.variance)))
         if self.designs:
             most = max(map(len, self.designs))
         else:
@@ -197,18 +194,17 @@ class GridPopulation(Population):
         if own.generator:
             self._identify(own.generator, most)
 
-    def _identify(self, generator: Any, rows: int) -> None:
-        spec = self.spec
-        scenarios = [self._scenario(cell) for cell in spec.grid.distinct("groups", "p")]
-        shapes = [*dict.fromkeys((len(each.sizes), len(each.mean)) for each in scenarios)]
-        cell = shapes_of(in_dtype(scenarios[0].shown, spec.dtype))
-        floats = functools.partial(jax.ShapeDtypeStruct, dtype=spec.dtype)
-        calls = [
-            (KEY, floats((groups, rows, p)), floats((groups, p)), cell) for groups, p in shapes
-        ]
-        found = self.functions["generator"] = identify("generator", generator, calls, spec.dtype)
-        y = [(groups, rows) for groups, _ in shapes]
-        check_returns("generator", found, y, [*zip(y, shapes, strict=True)])
+    def _identify(self, generator: Callable[..., Any], rows: int) -> None:
+        scenarios = [self._scenario(cell) for cell in self.spec.grid.distinct("groups", "p")]
+        cell = in_dtype(scenarios[0].shown, self.spec.dtype)
+        shapes = dict.fromkeys((len(each.sizes), len(each.mean)) for each in scenarios)
+        calls = [(KEY, *floats((groups, rows, p), (groups, p)), cell) for groups, p in shapes]
+
+        def allowed(key: object, X: Array, beta: Array, cell: Cell) -> list[object]:
+            return [X.shape[:2], (X.shape[:2], beta.shape)]
+
+        found = identify("generator", generator, calls, self.spec.dtype, allowed)
+        self.functions["generator"] = found
         check_random("generator", found, lambda made: _with_theta(made)[0])
 
     def _completed(self, cell: Cell) -> Cell:
@@ -225,7 +221,7 @@ class GridPopulation(Population):
     def _scenario(self, given: Cell) -> Scenario:
         cell = self._completed(given)
         groups, p, q = cell["groups"], cell["p"], cell["covariates"]
-        sizes, designs = np.zeros(populations.padded_groups(self.spec, groups), int), None
+        sizes, designs = np.zeros(self.padded(groups), int), None
         sizes[:groups] = _group_sizes(groups, cell)
         if self.designs:
             rows = max(map(len, self.designs))
@@ -237,23 +233,22 @@ class GridPopulation(Population):
         direction = prior.mean if prior.mean.any() else np.ones(p)
         slope = cell["covariate_effect"] * direction / np.linalg.norm(direction)
         laws = {"linking": LINKING_LAWS, "errors": ERROR_LAWS}
+        numbers = {name: value for name, value in given.items() if not isinstance(value, str)}
         return Scenario(
             axes=cell | {name: names.index(cell[name]) for name, names in laws.items()},
             sizes=sizes,
             mean=cell["effect"] * prior.mean,
-            root=cell["spread"] * square_root(prior.cov),
+            root=cell["spread"] * variates.square_root(prior.cov),
             slopes=np.tile(slope, (q, 1)) / max(q, 1) ** 0.5,
             sigma=prior.variance**0.5,
-            error_rule=chi_square_rule(cell["error_df"]),
+            error_rule=variates.chi_square_rule(cell["error_df"]),
             designs=designs,
-            shown={name: value for name, value in given.items() if not isinstance(value, str)}
-            if self.spec.own.generator
-            else {},
+            shown=numbers if self.spec.own.generator else {},
         )
 
     def step(self, cell: Cell) -> Step:
         if self.spec.kind == "estimates":
-            return Step(_estimates, (self._scenario(cell),), {})
+            return Step(_estimates, (self._scenario(cell),))
         static = {
             "nuisance": self._completed(cell)["nuisance"],
             "most_rows": self.most_rows,
@@ -266,18 +261,10 @@ class GridPopulation(Population):
         cell = self._completed(cell)
         return populations.bytes_of_rows(self.most_rows, cell["p"] + cell["nuisance"])
 
-    def truth(self, cell: Cell) -> tuple[Prior, Any]:
+    def truth(self, cell: Cell) -> tuple[Prior, np.ndarray]:
         generator = self.functions.get("generator")
         if generator and isinstance(generator.returns[0], tuple):
             return super().truth(cell)
         scenario = self._scenario(cell)
         variance = 1.0 if self.spec.kind == "estimates" else scenario.sigma**2
         return Prior(scenario.mean, scenario.root @ scenario.root.T, variance), scenario.slopes
-
-
-def _checked_truth(prior: Any, columns: set[int]) -> Prior:
-    if not isinstance(prior, Prior):
-        raise InputError("In a multigroup sweep, prior is the true linking model: a Prior.")
-    truth: Any = checked_prior(prior, columns)
-    with host_settings():
-        return Prior(truth.mean, truth.cov, float(typical_variance(truth.variance)))

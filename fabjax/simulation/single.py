@@ -1,4 +1,4 @@
-"""These sweeps test one group, many times over, against critical values that are found first.
+"""Sweeps that test one group, many times over, against critical values that are found first.
 
 Under a g-prior, with the first axis along X mean and X beta in the plane of the first two, a
 replicate is two normal and two chi-squared variables, whatever n and p are.
@@ -19,8 +19,8 @@ from fabjax.core.lanes import map_first
 from fabjax.core.null import plane
 from fabjax.core.score.height import Score, height
 from fabjax.errors import InputError
-from fabjax.simulation.functions import UserFunction, digest_arrays
-from fabjax.simulation.runner.work import Budget, Chunk, Step, Unit, Work, memo
+from fabjax.simulation.functions import Functions
+from fabjax.simulation.runner.work import Budget, Chunk, Results, Step, Unit, Work, memo
 from fabjax.simulation.spec import Spec
 from fabjax.simulation.variates import chi_square, chi_square_rule
 from fabjax.tree_utils import take
@@ -39,7 +39,7 @@ def statistic_at(name: str, scores: dict[str, Score], points: Array, rest: Array
     return -rest if name == "f" else points[0]
 
 
-def shifts(effect: Any, angle: Any) -> np.ndarray:
+def shifts(effect: np.ndarray, angle: np.ndarray) -> np.ndarray:
     """Give the coordinates of an effect that lies at `angle` degrees to the prior's mean."""
     return np.stack([effect * np.cos(np.radians(angle)), effect * np.sin(np.radians(angle))], -1)
 
@@ -49,14 +49,11 @@ class SingleGroup(Work):
 
     cpu_launch = BLOCKS
 
-    def __init__(
-        self, spec: Spec, functions: dict[str, UserFunction], arrays: Any, tile: int
-    ) -> None:
+    def __init__(self, spec: Spec, functions: Functions, prior: object, tile: int) -> None:
         self.spec = spec
         spec.check_names(["rejection_rate"])
-        description = spec.description(digest_arrays(arrays))
-        super().__init__(description, functions, spec.grid.size, (tile, BLOCKS * self.block))
-        cells = spec.grid.cells()
+        chunk, cells = (tile, BLOCKS * self.block), spec.grid.cells
+        super().__init__(spec.description(prior), functions, spec.grid.size, chunk)
         if wrong := set(cells["angle"][self.sizes(cells)[1] == 1].tolist()) - {0, 180}:
             raise InputError(
                 f"With one coefficient the angle must be 0 or 180, not {min(wrong):g}."
@@ -71,18 +68,18 @@ class SingleGroup(Work):
         """Give the number of rows and the rank in each of these cells."""
         return cells["n"], np.minimum(cells["n"], cells["p"])
 
-    def under_g_prior(self, cells: range) -> tuple[plane.Setting, dict[str, Any], dict[str, Any]]:
+    def under_g_prior(self, cells: range) -> tuple[plane.Setting, dict[str, Score], dict[str, Any]]:
         """Give these cells' settings, and their scores and critical values by the test's name."""
         at_once, grid = plane.cells_at_once(), self.spec.grid
         first = cells.start - cells.start % at_once
 
         def of_batch() -> Any:
-            batch = grid.cells(range(first, min(first + at_once, grid.size)))
+            batch = take(grid.cells, slice(first, first + at_once))
             numbers = (batch[name] for name in plane.Setting._fields[2:])
             setting = plane.simplest(plane.Setting(*self.sizes(batch), *numbers))
             tests = tuple(name for name in self.spec.arms if name not in self.spec.own.statistics)
             with host_settings():
-                scores = plane.plane_scores(setting, tests, any(grid.values("hedge")))
+                scores = plane.plane_scores(setting, tests, any(grid.values["hedge"]))
                 return setting, scores, plane.thresholds(scores, setting)
 
         return take(self.prepared(first, of_batch), np.array(cells) - first)
@@ -90,20 +87,20 @@ class SingleGroup(Work):
     def summed(self, figures: np.ndarray) -> Chunk:
         return Chunk(figures.sum(0, dtype=np.int64))
 
-    def columns(self, total: np.ndarray) -> tuple[dict[str, np.ndarray], list[str]]:
+    def columns(self, total: np.ndarray) -> dict[str, np.ndarray]:
         rate = total[..., 0] / self.replicates
         error = np.sqrt(rate * (1 - rate) / self.replicates)
-        return {"rejection_rate": rate, "standard_error": error}, []
+        return {"rejection_rate": rate, "standard_error": error}
 
 
 class _Cells(NamedTuple):
     """What is needed to test each cell of a tile."""
 
     shift: Any
-    """These are the coordinates of X beta / sigma, along X mean and across it."""
+    """The coordinates of X beta / sigma, along X mean and across it."""
     rank: Any
     pair: Any
-    """This is the place of the cell's pair of chi-squared variables among the tile's pairs."""
+    """The place of the cell's pair of chi-squared variables among the tile's pairs."""
     scores: dict[str, Score]
     thresholds: dict[str, Any]
 
@@ -151,11 +148,11 @@ class GPrior(SingleGroup):
     least_memory = pair_bytes + cell_bytes
 
     def __init__(self, spec: Spec) -> None:
-        super().__init__(spec, {}, ([], None), TILE)
+        super().__init__(spec, {}, None, TILE)
         self.sums_shape = len(spec.arms), 1
 
     def steps(self, cells: range, budget: Budget) -> dict[Hashable, Step]:
-        grid = self.spec.grid.cells(cells)
+        grid = take(self.spec.grid.cells, cells)
         (n, rank, *_), scores, found = self.under_g_prior(cells)
         pairs, pair = np.unique(np.stack([rank - 2, n - rank], 1), axis=0, return_inverse=True)
         rules = np.array([[*map(chi_square_rule, each)] for each in np.resize(pairs, (TILE, 2))])
@@ -166,5 +163,5 @@ class GPrior(SingleGroup):
         static = {"tests": tuple(self.spec.arms), "width": width if budget.wide else 1}
         return {COUNTS: Step(_count_in_plane, data, static)}
 
-    def figures(self, cells: range, results: dict[Hashable, Any]) -> np.ndarray:
+    def figures(self, cells: range, results: Results) -> np.ndarray:
         return results[COUNTS][:, : len(cells), :, None]

@@ -1,9 +1,10 @@
-"""This module holds `sweep`, which turns a spec into a table of figures, and `replay`."""
+"""`sweep`, which turns a spec into a table of figures, and `replay`."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -13,22 +14,25 @@ from jax import Array
 from fabjax.core.priors.normal import AnyPrior, Prior
 from fabjax.core.summaries import Summaries
 from fabjax.errors import InputError, check_flag, check_whole
+from fabjax.files.writing import as_csv
 from fabjax.messages import listed
 from fabjax.multigroup.learning import Learner
 from fabjax.runtime.batches import Progress
-from fabjax.simulation.custom import as_whole, check_custom
+from fabjax.simulation.custom import Custom, as_whole
+from fabjax.simulation.populations import OwnPopulation
 from fabjax.simulation.responses import FullResponses
-from fabjax.simulation.results import table_of
+from fabjax.simulation.runner.folder import PLOT, REPLICATES, TABLE, Folder
 from fabjax.simulation.runner.launches import Programs
 from fabjax.simulation.runner.running import Running
 from fabjax.simulation.runner.work import Budget
+from fabjax.simulation.scenarios import GridPopulation
 from fabjax.simulation.single import GPrior, SingleGroup
-from fabjax.simulation.spec import Spec, read_source, read_spec
-from fabjax.simulation.study import Study, population_of
+from fabjax.simulation.spec import Spec, read_source
+from fabjax.simulation.study import Study
 from fabjax.tree_utils import take
 from fabjax.type_hints import Numbers, OrAsDocumented, PathLike
 
-OwnPopulation = Callable[[Array, dict[str, Any]], tuple[Summaries[Any], Numbers | None, Numbers]]
+PopulationLike = Callable[[Array, dict[str, Any]], tuple[Summaries[Any], Numbers | None, Numbers]]
 OwnGenerator = Callable[[Array, Array, Array, dict[str, Array]], Numbers]
 OwnStatistic = Callable[[Array, Array, Prior | OrAsDocumented], Numbers]
 ArmLike = Mapping[str, Any] | Callable[[Array, Summaries[Array], Array], Any]
@@ -36,35 +40,80 @@ OwnMetric = Callable[[Any, Any], Any]
 
 
 class DaskClient(Protocol):
-    """This stands for Dask's `Client`, which cannot be named because Dask is optional."""
+    """Stands for Dask's `Client`, which cannot be named because Dask is optional."""
 
     def submit(self, *args: Any, **kwargs: Any) -> Any: ...
 
 
 def work_of(spec: Spec, keep: bool = False) -> Study | SingleGroup:
-    if spec.kind != "single":
-        if unused := (population := population_of(spec)).unused:
-            message = f"The population makes no use of {listed(unused)}, though the cells differ."
+    own = spec.own
+    if spec.kind == "single":
+        if keep:
+            raise InputError('keep applies only to kind = "multigroup" or "estimates".')
+        return FullResponses(spec) if own.of_rows or own.prior is not None else GPrior(spec)
+    if not own.population:
+        return Study(GridPopulation(spec), keep)
+    population = OwnPopulation(spec)
+    if unused := [name for name in ("n", *own.parameters) if population.ignores(name)]:
+        message = f"The population makes no use of {listed(unused)}, though the cells differ."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return Study(population, keep)
+
+
+def _write_replicates(study: Study, folder: Folder, path: Path) -> None:
+    """Write the kept figures one chunk at a time, so that they need not fit in memory."""
+    tests = [*study.spec.arms]
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for chunk in range(study.chunks):
+            if (kept := folder.kept(chunk)) is None:
+                raise InputError(
+                    f"The folder {folder.path} changed during the sweep. Run it again."
+                )
+            rows = {
+                "cell": study.cells_of(chunk).start,
+                "replicate": np.repeat(study.replicates_of(chunk), len(tests)),
+                "test": np.tile(tests, len(kept)),
+                **dict(zip(study.names, kept.reshape(-1, kept.shape[-1]).T, strict=True)),
+            }
+            file.write(as_csv(pd.DataFrame(rows), header=chunk == 0))
+
+
+def _draw(spec: Spec, table: pd.DataFrame, path: Path) -> None:
+    from fabjax.reports.plots.sweeps import plot_sweep
+
+    grid = spec.grid
+    alpha = np.array(
+        [arm.alpha or each for each in grid.cells["alpha"] for arm in spec.arms.values()]
+    )
+    figure = plot_sweep(
+        table, grid.columns, alpha, [*grid.listed], [*spec.own.metrics], spec.baseline
+    )
+    figure.savefig(path, dpi=120)
+
+
+def table_of(work: Study | SingleGroup, running: Running, subfolder: str = "") -> pd.DataFrame:
+    """Run the work, and give its table. A folder gets that too, with its plot."""
+    spec, (total, folder) = work.spec, running.total(work, subfolder)
+    figures = work.columns(total)
+    columns = {name: np.repeat(spec.grid.cells[name], len(spec.arms)) for name in spec.grid.columns}
+    columns["test"] = np.tile([*spec.arms], spec.grid.size)
+    table = pd.DataFrame(columns | {name: each.ravel() for name, each in figures.items()})
+    if folder:
+        folder.write(TABLE, lambda path: path.write_bytes(as_csv(table).encode()))
+        folder.write(PLOT, lambda path: _draw(spec, table, path))
+    if isinstance(work, Study):
+        if folder and work.keep:
+            folder.write(REPLICATES, lambda path: _write_replicates(work, folder, path))
+        for message in work.left_out(figures):
             warnings.warn(message, RuntimeWarning, stacklevel=3)
-        return Study(spec, population, keep)
-    if keep:
-        raise InputError('keep applies only to kind = "multigroup" or "estimates".')
-    return FullResponses(spec) if spec.own.of_rows or spec.own.prior is not None else GPrior(spec)
-
-
-def _without_learner(spec: Any, estimator: Any) -> tuple[Any, Any]:
-    """Move a function that the spec gives as its estimator to the argument of that name."""
-    if estimator is None and isinstance(spec, Mapping) and callable(spec.get("estimator")):
-        spec = dict(spec)
-        return spec, spec.pop("estimator")
-    return spec, estimator
+    return table
 
 
 def sweep(
     spec: PathLike | Mapping[str, Any],
     output: PathLike | None = None,
     *,
-    population: OwnPopulation | None = None,
+    population: PopulationLike | None = None,
     arms: Mapping[str, ArmLike] | None = None,
     metrics: Mapping[str, OwnMetric] | None = None,
     keep: bool = False,
@@ -120,13 +169,14 @@ def sweep(
     >>> fabjax.sweep(spec)["rejection_rate"].round(2).tolist()
     [0.05, 0.05, 0.46, 0.87]
     """
-    spec, estimator = _without_learner(spec, estimator)
     if check_flag("keep", keep) and output is None:
         raise InputError("keep=True writes replicates.csv, so it needs an output folder.")
     running = Running(output, resume, scheduler, memory_mb, progress)
     with running.as_client():
-        own = design, prior, generator, statistics, parameters, estimator, arms, metrics, population
-        return table_of(work_of(read_spec(spec, check_custom(*own)), bool(keep)), running)
+        own = Custom(
+            design, prior, generator, statistics, parameters, arms, population, estimator, metrics
+        )
+        return table_of(work_of(Spec(spec, own), bool(keep)), running)
 
 
 class Replicate(NamedTuple):
@@ -140,7 +190,7 @@ def replay(
     cell: int = 0,
     replicate: int = 0,
     *,
-    population: OwnPopulation | None = None,
+    population: PopulationLike | None = None,
     arms: Mapping[str, ArmLike] | None = None,
     design: Numbers | Mapping[Any, Numbers] | None = None,
     prior: AnyPrior | None = None,
@@ -149,6 +199,9 @@ def replay(
     parameters: Mapping[str, Numbers] | None = None,
 ) -> Replicate:
     """Give back the data of one replicate of a sweep of many groups.
+
+    The data are drawn again from the seed. Version 0.1.0 drew other numbers from it, so the chunks
+    that it stored cannot be replayed.
 
     Args:
         spec: The sweep's spec.
@@ -166,16 +219,15 @@ def replay(
     >>> summaries.effects.shape, covariates.shape, theta.shape
     ((20, 1), (20, 2), (20, 1))
     """
-    spec, estimator = _without_learner(spec, None)
     given = {key: value for key, value in read_source(spec).items() if key != "baseline"}
     if given["kind"] == "single":
         raise InputError('replay applies only to kind = "multigroup" or "estimates".')
-    own = design, prior, generator, statistics, parameters, estimator, arms, None, population
-    checked = read_spec(given, check_custom(*own))
+    own = Custom(design, prior, generator, statistics, parameters, arms, population)
+    checked = Spec(given, own)
     check_whole("cell", cell := as_whole(cell), 0, checked.grid.size - 1)
     check_whole("replicate", replicate := as_whole(replicate), 0, checked.replicates - 1)
     numbers = checked.grid.cell(cell)
-    steps: dict[Any, Any] = {"table": population_of(checked).step(numbers)}
-    programs = Programs(steps, 1, Budget(np.inf, wide=False), checked.seed, checked.dtype)
+    step = (OwnPopulation if population else GridPopulation)(checked).step(numbers)
+    programs = Programs({0: step}, 1, Budget(np.inf, wide=False), checked.seed, checked.dtype)
     (found,) = programs.results(range(replicate, replicate + 1))
-    return Replicate(*take(found["table"], (0, slice(numbers.get("groups"))))[:3])
+    return Replicate(*take(found[0], (0, slice(numbers.get("groups"))))[:3])

@@ -1,7 +1,6 @@
-"""This module draws random variables whose parameters are data, without a rejection loop."""
+"""Random variables whose parameters are data, drawn without a rejection loop."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +11,11 @@ from scipy import special
 from fabjax.backend.functions import horner
 from fabjax.backend.fusion import compute_once
 from fabjax.core.numerics.elementary import expm1, log1p, on_circle
+from fabjax.type_hints import AnyArray
 
 REACH = 6.5
 """`chi_square` clips its normal variables at this many standard deviations."""
 DEGREE = 28
-"""The polynomial in a `chi_square_rule` has this degree."""
 
 
 @functools.lru_cache(maxsize=4096)
@@ -51,7 +50,9 @@ def t_scale(df: Array | float) -> Array:
     return jnp.where(df > 2, df - 2, df)
 
 
-def draw_law(uniform: Array, names: tuple[str, ...], index: Array | int, df: Any) -> Array:
+def draw_law(
+    uniform: Array, names: tuple[str, ...], index: Array | int, df: Array | float
+) -> Array:
     """Turn pairs of uniform variables, on the first axis, into the law at this index among names.
 
     All have mean 0 and variance 1, except for the t with at most 2 degrees of freedom.
@@ -75,7 +76,7 @@ def normal_of(uniform: Array) -> Array:
     return draw_law(uniform, ("normal",), 0, 1.0)
 
 
-def square_root(cov: Any) -> np.ndarray:
+def square_root(cov: AnyArray) -> np.ndarray:
     """Give S with S S' = cov. It comes from the correlations, so the units lose it no digits."""
     sd = np.sqrt(np.maximum(np.diag(cov), 0))
     units = np.where(sd > 0, sd, 1)

@@ -14,9 +14,9 @@ import fabjax
 from fabjax.analysis.questions import pose
 from fabjax.planning.pilot import MOST_ROWS, _like_pilot, make_pilot
 from fabjax.planning.plans import least_rows
-from fabjax.runtime import programs
 from fabjax.simulation.runner.work import Unit
 from fabjax.tree_utils import repeated
+from tests.simulation.helpers import compiling_nothing
 
 FILES = Path(__file__).parents[1] / "inputs" / "files"
 RANDOM = np.random.default_rng(0)
@@ -40,9 +40,8 @@ def test_a_plan_has_the_power_of_the_t_test(tmp_path):
     assert (abs(fab["power"] - t_power(fab["rows"], sides=1)) < 5 * fab["power_error"]).all()
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
-    compiled = set(programs._programs._entries)
-    least = fabjax.plan_study(*QUESTION, power=0.8, folder=tmp_path / "kept", **EFFECT)
-    assert set(programs._programs._entries) == compiled
+    with compiling_nothing():
+        least = fabjax.plan_study(*QUESTION, power=0.8, folder=tmp_path / "kept", **EFFECT)
     assert t_power(33) < 0.8 < t_power(34) and t_power(26, sides=1) < 0.8 < t_power(27, sides=1)
     assert least["rows"].tolist() == pytest.approx([34, 27], abs=1)
     assert (least["power"] >= 0.8).all()

@@ -1,12 +1,16 @@
+import contextlib
+from unittest import mock
+
+import jax
 import numpy as np
 
-from fabjax.simulation.custom import check_custom
-from fabjax.simulation.spec import read_spec
+from fabjax.simulation.custom import Custom
+from fabjax.simulation.spec import Spec
 from fabjax.simulation.sweeping import work_of
 
 
 def work_for(spec, **arguments):
-    return work_of(read_spec(spec, check_custom(**arguments)))
+    return work_of(Spec(spec, Custom(**arguments)))
 
 
 def with_grid(spec, **grid):
@@ -15,3 +19,9 @@ def with_grid(spec, **grid):
 
 def assert_near(table, figure, expected):
     assert len(table) and (np.abs(table[figure] - expected) <= 4 * table[f"{figure}_error"]).all()
+
+
+@contextlib.contextmanager
+def compiling_nothing():
+    with mock.patch.object(jax.stages.Lowered, "compile", side_effect=AssertionError("Compiled.")):
+        yield

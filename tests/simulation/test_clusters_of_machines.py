@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import jax
 import pytest
@@ -55,9 +56,10 @@ def test_a_cluster_gives_the_same_figures_and_every_worker_helps(client):
         "metrics": {"least": lambda found, theta: found.p.min()},
     }
     spec = STUDY | {"baseline": "f"}
+    client.run(lambda: setattr(cluster, "unpack", mock.Mock(wraps=cluster.unpack)))
     table = fabjax.sweep(spec, scheduler=client.scheduler.address, **own)
     assert_frame_equal(table, fabjax.sweep(spec, **own), check_exact=True)
-    assert [*client.run(lambda: len(cluster._launchers._entries)).values()] == [1, 1]
+    assert [*client.run(lambda: cluster.unpack.call_count).values()] == [1, 1]
 
 
 MODULE = """

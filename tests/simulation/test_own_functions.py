@@ -116,6 +116,13 @@ def test_a_group_without_an_adjusted_p_value_keeps_its_own():
     assert_near(table, "adjusted_power", 0.05)
 
 
+def test_functions_are_identified_in_the_sweeps_precision():
+    own = {"generator": shifted, "statistics": {"first": lambda u, X, prior: u[0]}}
+    for spec in (SINGLE, MANY):
+        functions = work_for(spec | {"dtype": "float32"}, **own).functions
+        assert [each.returns[0].dtype for each in functions.values()] == [np.float32] * 2
+
+
 def test_a_worker_with_another_value_of_a_global_refuses(monkeypatch):
     work = work_for(SINGLE, generator=shifted)
     monkeypatch.setattr(cluster.pickle, "loads", lambda payload: work)

@@ -7,8 +7,8 @@ from scipy import special, stats
 import fabjax
 from experiments.benchmarks import recipe
 from fabjax.core.null import plane
-from fabjax.runtime import programs
 from fabjax.simulation import variates
+from tests.simulation.helpers import compiling_nothing
 
 
 def assert_rates(table, expected, replicates):
@@ -83,9 +83,8 @@ def test_fab_matches_the_papers_recipe_at_rank_8(single_table):
 def test_new_values_compile_nothing_and_extreme_cells_keep_their_level(single, single_table):
     grid = {"n": [2, 3, 5000], "p": [1, 2, 200], "effect": 0, "prior_effect": [0.01, 30]}
     grid |= {"gamma": [0, 1e4], "alpha": [0.5, 0.001]}
-    before = set(programs._programs._entries)
-    table = fabjax.sweep(single | {"grid": grid, "replicates": 200_000}).query("test != 'f'")
-    assert set(programs._programs._entries) <= before
+    with compiling_nothing():
+        table = fabjax.sweep(single | {"grid": grid, "replicates": 200_000}).query("test != 'f'")
     assert_rates(table, table["alpha"], 200_000)
 
 

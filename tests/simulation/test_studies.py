@@ -272,7 +272,7 @@ def test_arms_share_their_fits_and_tests():
         ({"intervals": True}, {"grid": {"groups": 9, "n": 5, "p": [1, 2]}}, "a cell has p = 2"),
         ({"intervals": True, "method": "permutation"}, {}, "normal-theory"),
         ({"components": 2, "estimator": "moments"}, {}, "components needs"),
-        ({"linking": "x + z"}, {}, "true or false"),
+        ({"linking": "x + z"}, {}, "linking must be True or False"),
         ({"prior": "true", "holdout": 2}, {}, "nothing is fitted"),
         ({"prior": fabjax.Prior([0, 0], np.eye(2), 1)}, {}, "mean"),
         ({"variances": "inverse-gamma:1"}, {}, "Cannot read variances"),

@@ -8,7 +8,6 @@ import sys
 import jax
 import numpy as np
 import pytest
-from jax.sharding import Mesh
 from pandas.testing import assert_frame_equal
 
 import fabjax
@@ -115,10 +114,10 @@ def test_a_program_over_the_budget_is_narrowed():
 
 def assert_steps_lower(work, changed=lambda steps: steps):
     with as_accelerator():
-        budget, mesh = local_budget(work, None), Mesh(np.array(jax.local_devices()[:1]), ("units",))
+        budget = local_budget(work, None)
         steps, width = changed(work.steps(range(1), budget)), work.width(range(1), budget)
         with host_settings(work.dtype):
-            calls = [*map(launches.calls_of(steps, width, True, mesh, 0, work.dtype), steps)]
+            calls = [*map(launches.calls_of(steps, width, True, 0, work.dtype), steps)]
             for how, arguments in calls:
                 assert_lowers_for_cuda(functools.partial(launches.on_mesh, how=how), *arguments)
     assert width > 1

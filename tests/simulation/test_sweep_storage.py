@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -119,6 +120,23 @@ def test_of_two_sweeps_that_start_in_one_folder_one_is_refused(classical, tmp_pa
     assert contents(tmp_path) == written
 
 
+def test_a_sweep_survives_an_identical_one_that_resumes_while_it_writes(
+    classical, classical_table, folder, monkeypatch
+):
+    (folder / "chunks" / "000005.json").unlink()
+    fsync, others = os.fsync, []
+
+    def resume_another(descriptor):
+        if [*(folder / "chunks").glob(".partial-*")] and not others:
+            others.append(classical)
+            fabjax.sweep(classical, folder)
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", resume_another)
+    assert_frame_equal(fabjax.sweep(classical, folder), classical_table, check_exact=True)
+    assert others
+
+
 def test_a_change_in_what_a_generator_captures_is_a_different_sweep(tmp_path):
     def noise(scales):
         return lambda key, X, beta, cell: scales * jax.random.normal(key, (len(X),))
@@ -133,11 +151,11 @@ def test_a_change_in_what_a_generator_captures_is_a_different_sweep(tmp_path):
 
 def test_the_plot_draws_the_tables_rates(classical, classical_table):
     table = classical_table.query("n == 10 and p == 3 and alpha == 0.05")
-    columns = {name: table[name].to_numpy() for name in table}
-    _, axes = plot_sweep(columns, list(classical["grid"]), columns["alpha"]).axes
+    alpha = table["alpha"].to_numpy()
+    _, axes = plot_sweep(table, list(classical["grid"]), alpha).axes
     assert (axes.get_title(), axes.get_xlabel()) == ("angle=60", "effect")
     expected = table.query("angle == 60 and test == 'cone'")[["effect", "rejection_rate"]]
     np.testing.assert_array_equal(axes.containers[1].lines[0].get_xydata(), expected)
-    columns["test"] = np.where(columns["test"] == "f", "_mine", "cone")
-    (legend,) = plot_sweep(columns, list(classical["grid"]), columns["alpha"]).legends
+    table = table.assign(test=np.where(table["test"] == "f", "_mine", "cone"))
+    (legend,) = plot_sweep(table, list(classical["grid"]), alpha).legends
     assert [text.get_text() for text in legend.get_texts()] == ["_mine", "Cone"]

@@ -1,1 +1,1 @@
-"""This package draws figures from plain tables and arrays."""
+"""Figures, drawn from plain tables and arrays."""

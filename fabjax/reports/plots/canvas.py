@@ -1,6 +1,7 @@
-"""This module holds what every plot shares: the figure, the colours and safe text."""
+"""What every plot shares: the figure, the colours, safe text and the limits of the axes."""
 
 import io
+from collections.abc import Iterable
 from typing import Any
 
 import matplotlib
@@ -8,14 +9,14 @@ import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 # These come from Okabe and Ito's palette, which readers with colour blindness can tell apart.
 BLUE, ORANGE, GREEN, GREY, INK = "#0072B2", "#D55E00", "#009E73", "#A6A6A6", "#222222"
-LONGEST_LABEL = 32
 
 
 class NotebookFigure(Figure):
-    """This figure shows in a notebook although pyplot has never seen it."""
+    """Shows in a notebook although pyplot has never seen it."""
 
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
@@ -27,7 +28,7 @@ def new_figure(width: float = 6.4, height: float = 4.8) -> Figure:
     return NotebookFigure(figsize=(width, height), layout="constrained")
 
 
-def plain(label: object, longest: int = LONGEST_LABEL) -> str:
+def plain(label: object, longest: int = 32) -> str:
     """Turn a user's label into short literal text. A character that no font has is escaped."""
     fonts = [
         font_manager.get_font(font_manager.findfont(font_manager.FontProperties(family=[family])))
@@ -43,7 +44,6 @@ def plain(label: object, longest: int = LONGEST_LABEL) -> str:
 
 
 def dress(axes: Axes, title: str, xlabel: str = "", ylabel: str = "") -> None:
-    """Give the axes their title, their labels and the style that the plots share."""
     axes.set_title(title, loc="left", fontsize=11)
     axes.set_xlabel(xlabel)
     axes.set_ylabel(ylabel)
@@ -61,12 +61,13 @@ def legend(axes: Axes, place: Any, remark: str | None = None) -> None:
 
 
 def blank(axes: Axes, reason: str) -> None:
-    """Say why there is nothing to draw."""
     axes.text(0.5, 0.5, reason, ha="center", va="center", transform=axes.transAxes, color="0.4")
     axes.set(xticks=[], yticks=[])
 
 
-def dots(axes: Axes, x: Any, y: Any, colour: str, label: str = "", crowd: int = 0) -> None:
+def dots(
+    axes: Axes, x: np.ndarray, y: np.ndarray, colour: str, label: str = "", crowd: int = 0
+) -> None:
     """Draw points, smaller and fainter when the panel has a large `crowd` of them.
 
     They are drawn as pixels once a vector file would be huge.
@@ -79,7 +80,7 @@ def dots(axes: Axes, x: Any, y: Any, colour: str, label: str = "", crowd: int = 
     )  # fmt: skip
 
 
-def view(values: np.ndarray, *keep: Any) -> tuple[float, float]:
+def view(values: np.ndarray, *keep: ArrayLike) -> tuple[float, float]:
     """Find limits that hold all of `keep`, and all the values that are not far from the rest."""
     values = values[np.abs(values) < 1e150]
     if len(values) > 10:
@@ -97,7 +98,9 @@ def view(values: np.ndarray, *keep: Any) -> tuple[float, float]:
     return float(low - margin), float(high + margin)
 
 
-def view_with_near(values: np.ndarray, others: Any, *keep: Any) -> tuple[float, float]:
+def view_with_near(
+    values: np.ndarray, others: Iterable[ArrayLike], *keep: ArrayLike
+) -> tuple[float, float]:
     """Widen the `view` to those of the `others` that are near enough not to flatten the values.
 
     One wild group can drag a fitted model, and so every interval, far from the rest.
@@ -109,10 +112,9 @@ def view_with_near(values: np.ndarray, others: Any, *keep: Any) -> tuple[float, 
 
 
 def beyond(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
-    """Mark the values that lie outside the limits."""
     return (values < limits[0]) | (values > limits[1])
 
 
-def off_scale(count: Any) -> str | None:
+def off_scale(count: int | np.integer) -> str | None:
     """Give the legend's remark on how many values lie outside the axes, or None if none do."""
     return f"{count:,} beyond the axes" if count else None

@@ -1,4 +1,4 @@
-"""These plots show the groups' estimates beside the linking model of their true values."""
+"""Plots of the groups' estimates beside the linking model of their true values."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,29 +8,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fabjax.reports.plots import canvas
-from fabjax.reports.plots.canvas import (
-    BLUE,
-    GREEN,
-    GREY,
-    INK,
-    ORANGE,
-    blank,
-    dots,
-    dress,
-    legend,
-    plain,
-)
+from fabjax.reports.plots.canvas import BLUE, GREEN, GREY, INK, ORANGE, dots, dress, legend, plain
 
 MOST_PAIRED = 4
 TITLE = "Estimates and the linking model"
 _RADIUS = {1: 1.959964, 2: 2.447747}
-"""This is the radius of the ball that holds 95% of a standard normal, by dimension."""
+"""The radius of the ball that holds 95% of a standard normal, by dimension."""
 COLOURS = (ORANGE, BLUE, GREEN, "#CC79A7", "#E69F00", "#56B4E9")
 """A mixture's components take these colours in turn."""
 
 
 class Normal(NamedTuple):
-    """This is the linking model, or one part of a mixture. "null" and "wide" get no outline."""
+    """The linking model, or one part of a mixture. "null" and "wide" get no outline."""
 
     name: str
     weight: float
@@ -41,12 +30,12 @@ class Normal(NamedTuple):
 class Estimates(NamedTuple):
     names: Sequence[str]
     least_squares: np.ndarray
-    """This has shape (groups, coefficients), like `shrunken`, with NaN for no estimate."""
+    """Of shape (groups, coefficients), like `shrunken`, with NaN for no estimate."""
     shrunken: np.ndarray
     null: np.ndarray
     normals: Sequence[Normal]
     belongs: np.ndarray | None = None
-    """Under a mixture, this names each group's likeliest part."""
+    """Under a mixture, the name of each group's likeliest part."""
     source: str = "Least squares"
 
 
@@ -177,7 +166,7 @@ def draw_estimates(axes: Axes, found: Estimates) -> None:
     """Draw one panel: a histogram for one coefficient, an ellipse for two, or strips for more."""
     if np.isnan(found.least_squares).all() and not found.normals:
         dress(axes, TITLE)
-        blank(axes, "No group has an estimate")
+        canvas.blank(axes, "No group has an estimate")
     elif len(found.names) == 1:
         _draw_one(axes, found)
     elif len(found.names) == 2:

@@ -1,7 +1,7 @@
-"""These plots show every group's confidence intervals, or one group's confidence region."""
+"""Plots of every group's confidence intervals, or of one group's confidence region."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,10 +16,10 @@ MOST_LABELS = 90
 
 class Intervals(NamedTuple):
     name: str
-    labels: Sequence[Any]
+    labels: Sequence[object]
     estimates: np.ndarray
     fab: np.ndarray
-    """This has shape (groups, 2), like `usual`. An end may be infinite."""
+    """Of shape (groups, 2), like `usual`. An end may be infinite."""
     usual: np.ndarray
     null: float
     alpha: float
@@ -28,12 +28,12 @@ class Intervals(NamedTuple):
 
 class Region(NamedTuple):
     names: Sequence[str]
-    group: Any
+    group: object
     grid: np.ndarray
-    """These are the values at which `pvalues` were found, in shape (rows, columns, 2)."""
+    """The values at which `pvalues` were found, in shape (rows, columns, 2)."""
     pvalues: np.ndarray
     f_outline: np.ndarray
-    """This is the F-test's ellipse, in shape (2, points)."""
+    """The F-test's ellipse, in shape (2, points)."""
     estimate: np.ndarray
     prior_mean: np.ndarray
     null: np.ndarray
@@ -44,11 +44,10 @@ def _confidence(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
 
 
-def _view(
-    estimates: np.ndarray, fab: np.ndarray, usual: np.ndarray, null: float
-) -> tuple[float, float]:
+def _view(found: Intervals, shown: np.ndarray) -> tuple[float, float]:
     """Find limits that show every estimate but a wild one, which would flatten the others."""
-    return canvas.view_with_near(np.append(usual, estimates), (fab, estimates), null)
+    estimates, fab, usual = found.estimates[shown], found.fab[shown], found.usual[shown]
+    return canvas.view_with_near(np.append(usual, estimates), (fab, estimates), found.null)
 
 
 def draw_intervals(axes: Axes, found: Intervals) -> None:
@@ -63,7 +62,7 @@ def draw_intervals(axes: Axes, found: Intervals) -> None:
         shown = shown[np.linspace(0, len(known) - 1, MOST_INTERVALS).round().astype(int)]
         axes.set_xlabel(f"{MOST_INTERVALS} of {len(known):,} groups, evenly spaced by estimate")
     places, estimates, fab = np.arange(len(shown)), found.estimates[shown], found.fab[shown]
-    low, high = _view(estimates, fab, found.usual[shown], found.null)
+    low, high = _view(found, shown)
     width = float(np.clip(130 / len(shown), 0.9, 2.5))
     for ends, colour, label, thickness in (
         (found.usual[shown], "#CCCCCC", f"{found.usual_name} interval", 2.6 * width),
@@ -97,7 +96,7 @@ def draw_forest(axes: Axes, found: Intervals, shrunken: np.ndarray, total: int) 
         return blank(axes, "No group has an estimate")
     order = np.argsort(found.estimates, kind="stable")
     places, level = np.argsort(order), _confidence(found.alpha)
-    low, high = _view(found.estimates, found.fab, found.usual, found.null)
+    low, high = _view(found, order)
     for ends, colour, name, thickness in (
         (found.usual, "#CCCCCC", found.usual_name, 5),
         (found.fab, BLUE, "FAB", 1.6),

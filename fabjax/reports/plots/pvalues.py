@@ -1,4 +1,4 @@
-"""These plots show the p-values of the FAB test beside those of the F-test."""
+"""Plots of the FAB test's p-values beside those of the F-test."""
 
 import numpy as np
 from matplotlib.axes import Axes

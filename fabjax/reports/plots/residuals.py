@@ -1,4 +1,4 @@
-"""These plots check the errors: how their variances differ by group, and their normality."""
+"""Plots that check the errors: how their variances differ by group, and their normality."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -14,7 +14,7 @@ MOST_POINTS = 1000
 
 
 class VarianceNodes(NamedTuple):
-    """This is a discrete distribution of the true variance. The weights sum to 1."""
+    """A discrete distribution of the true variance. The weights sum to 1."""
 
     values: np.ndarray
     weights: np.ndarray

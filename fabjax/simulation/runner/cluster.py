@@ -1,4 +1,4 @@
-"""This module computes chunks on a Dask cluster.
+"""Computing chunks on a Dask cluster.
 
 The work goes to each worker once, as the result of a task that Dask can run again if it is lost.
 Every other task returns its sums to the client, which alone stores them. So workers need no shared
@@ -14,12 +14,13 @@ import sysconfig
 import threading
 import uuid
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 import fabjax
 from fabjax.errors import InputError
 from fabjax.simulation.runner.launches import Launcher, local_budget, tasks_of
-from fabjax.simulation.runner.work import Chunk, Work, memo
+from fabjax.simulation.runner.work import Budget, Chunk, Work, memo
 
 ANSWER_SECONDS = 5
 MOST_SUBMISSIONS = 5
@@ -30,7 +31,7 @@ _launchers = memo(4)
 
 
 @contextlib.contextmanager
-def connected(scheduler: Any) -> Iterator[Any]:
+def connected(scheduler: object) -> Iterator[Any]:
     """Connect to an address and close the client afterwards, or yield the caller's own client."""
     try:
         from distributed import Client
@@ -59,7 +60,7 @@ def connected(scheduler: Any) -> Iterator[Any]:
             client.close(timeout=1)
 
 
-def _users_modules() -> list[Any]:
+def _users_modules() -> list[ModuleType]:
     """Give the modules that were imported from a source file, and are not installed."""
     installed = sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()
     files = [(module, getattr(module, "__dict__", {})) for module in [*sys.modules.values()]]
@@ -109,7 +110,7 @@ def unpack(payload: bytes) -> Work:
 
 def _on_worker(
     task: range | None, run: str, version: str, payload: bytes, memory: float | None
-) -> Any:
+) -> Budget | list[tuple[int, Chunk]] | InputError:
     """Give a task's chunks, or with no task this worker's budget.
 
     An error is returned, so that the client cannot mistake it for one of the connection.
@@ -130,16 +131,12 @@ def _on_worker(
         return InputError(f"A worker failed. {type(error).__name__}: {error}")
 
 
-def _same(payload: bytes) -> bytes:
-    return payload
-
-
 class _Cluster:
     """The tasks of one sweep that are with the scheduler."""
 
     def __init__(self, client: Any, work: Work, memory: float | None) -> None:
         self.client, self.name = client, f"fabjax-{uuid.uuid4().hex}"
-        self.payload = client.submit(_same, pack(work), key=f"{self.name}-work")
+        self.payload = client.submit(bytes, pack(work), key=f"{self.name}-work")
         self.arguments = self.name, fabjax.__version__, self.payload, memory
         self.running: dict[Any, tuple[range | None, str]] = {}
         self.submissions: collections.Counter[range | None] = collections.Counter()

@@ -4,9 +4,9 @@ import contextlib
 import hashlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import numpy as np
@@ -25,7 +25,7 @@ TABLE, PLOT, REPLICATES = "results.csv", "results.png", "replicates.csv"
 UNREADABLE = (ValueError, KeyError, TypeError, AttributeError, RecursionError)
 
 
-def _digest(content: Any) -> str:
+def _digest(content: object) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
@@ -43,7 +43,7 @@ class Folder:
         """The folder's chunks bear one of these names, and new ones bear the first."""
         self.opened = self.claimed = False
         outputs = CHUNKS, TABLE, PLOT, *[KEPT, REPLICATES] * work.keep
-        with self.writing():
+        with self._blamed():
             if self.path.exists() and not self.path.is_dir():
                 raise InputError(f"The output {self.path} is a file. Name a folder.")
             taken = [name for name in outputs if (self.path / name).exists()]
@@ -79,11 +79,12 @@ class Folder:
             self._refuse(f"holds a different sweep (it differs in {', '.join(differing)})")
         unseen = [title for title, function in self.work.functions.items() if function.unseen]
         if (changed or unseen) and has_results and not self.resume:
-            cause = f"JAX cannot see all of {listed(unseen)}" if unseen else ""
             if changed:
                 cause = (
                     f"another fabjax or JAX made them, and the sweep differs in {listed(changed)}"
                 )
+            else:
+                cause = f"JAX cannot see all of {listed(unseen)}"
             self._refuse(
                 f"holds results that may be out of date: {manifest.get('doubt', cause)}",
                 "To use them all the same, give resume=True. Otherwise choose another folder",
@@ -94,50 +95,67 @@ class Folder:
                 left_by_a_kill.unlink(missing_ok=True)
 
     @contextlib.contextmanager
-    def writing(self) -> Iterator[None]:
+    def _blamed(self) -> Iterator[None]:
         """Turn an `OSError` in the block into an `InputError` that names the folder."""
         try:
             yield
         except OSError as error:
             raise InputError(f"Cannot use the folder {self.path}: {error.strerror}.") from None
 
+    def write(self, name: str, fill: Callable[[Path], object]) -> None:
+        """Let `fill` write a temporary file, and then give that this name in the folder."""
+        path = self.path / name
+
+        def attempt() -> None:
+            with atomic_path(path) as temporary:
+                fill(temporary)
+
+        with self._blamed():
+            path.parent.mkdir(exist_ok=True)
+            try:
+                attempt()
+            except FileNotFoundError:
+                # An identical sweep that resumed here took the file for one left by a kill.
+                attempt()
+
     def _claim(self) -> None:
         """Write the manifest. Of two sweeps that start in one folder, only one can create it."""
         manifest = {**self.versions, "seed": self.work.seed, "names": self.names, "spec": self.spec}
-        text, path = json.dumps(manifest, indent=1) + "\n", self.path / MANIFEST
+
+        def create(path: Path) -> None:
+            with path.open("x") as file:
+                print(json.dumps(manifest, indent=1), file=file, flush=True)
+                os.fsync(file.fileno())
+
+        if self.opened:
+            return self.write(MANIFEST, create)
         self.path.mkdir(parents=True, exist_ok=True)
         try:
-            with contextlib.ExitStack() as stack:
-                target = stack.enter_context(atomic_path(path)) if self.opened else path
-                with target.open("x") as file:
-                    print(text, end="", file=file, flush=True)
-                    os.fsync(file.fileno())
+            create(self.path / MANIFEST)
         except FileExistsError:
             self._open(has_results=True)
-        self.claimed = True
 
-    def _file(self, part: str, chunk: int) -> Path:
-        return self.path / part / f"{chunk:06d}.json"
-
-    def _save(self, part: str, chunk: int, **values: Any) -> None:
+    def _save(self, part: str, chunk: int, **values: object) -> None:
         record = {"format": FORMAT, "sweep": self.names[0], "chunk": chunk, **values}
-        (self.path / part).mkdir(exist_ok=True)
-        with atomic_path(self._file(part, chunk)) as temporary:
-            temporary.write_text(json.dumps({**record, "sha256": _digest(record)}) + "\n")
+        text = json.dumps({**record, "sha256": _digest(record)}) + "\n"
+        self.write(f"{part}/{chunk:06d}.json", lambda path: path.write_text(text))
 
     def save(self, chunk: int, result: Chunk) -> None:
-        with self.writing():
-            if not self.claimed:
+        if not self.claimed:
+            with self._blamed():
                 self._claim()
-            if result.kept is not None:  # JSON has no NaN.
-                figures = np.where(np.isnan(result.kept), np.array(None), result.kept)
-                self._save(KEPT, chunk, figures=figures.tolist())
-            self._save(CHUNKS, chunk, counts=result.counts.tolist())
+            self.claimed = True
+        if result.kept is not None:  # JSON has no NaN.
+            figures = np.where(np.isnan(result.kept), np.array(None), result.kept)
+            self._save(KEPT, chunk, figures=figures.tolist())
+        self._save(CHUNKS, chunk, counts=result.counts.tolist())
 
-    def _load(self, part: str, chunk: int, key: str, dtype: Any, shape: Any) -> np.ndarray | None:
+    def _load(
+        self, part: str, chunk: int, key: str, dtype: type, shape: tuple[int, ...]
+    ) -> np.ndarray | None:
         """Give a stored array, or None if it is missing, damaged or from another sweep."""
         with contextlib.suppress(OSError, *UNREADABLE):
-            record = json.loads(self._file(part, chunk).read_bytes())
+            record = json.loads((self.path / part / f"{chunk:06d}.json").read_bytes())
             sound = record.pop("sha256") == _digest(record)
             if sound and record["sweep"] in self.names and record["chunk"] == chunk:
                 return np.array(record[key], dtype).reshape(shape)

@@ -1,4 +1,4 @@
-"""This module computes chunks on this machine's devices.
+"""Computing chunks on this machine's devices.
 
 A *launch* is one call of each step's program, on as many units as the devices hold. A *task* is a
 run of chunks of the same cells, which is enough to fill a launch.
@@ -25,7 +25,7 @@ from fabjax.errors import InputError, is_out_of_memory
 from fabjax.runtime.batches import on_this_device, run_all
 from fabjax.runtime.programs import compiled
 from fabjax.simulation.functions import in_dtype
-from fabjax.simulation.runner.work import Budget, Chunk, Step, Unit, Work, memo
+from fabjax.simulation.runner.work import Budget, Chunk, Results, Step, Unit, Work, memo
 from fabjax.tree_utils import join, take
 
 CPU_MEMORY = 2**30
@@ -67,33 +67,42 @@ def on_mesh(*arguments: Any, how: tuple[Any, ...]) -> Any:
     )(*arguments)
 
 
+def _mesh(dtype: str) -> Mesh:
+    return Mesh(np.array(local_devices(dtype)), ("units",))
+
+
+def _traced(how: tuple[Any, ...], arguments: tuple[Any, ...]) -> Any:
+    return jax.eval_shape(functools.partial(on_mesh, how=how), *arguments)
+
+
 def calls_of(
-    steps: dict[Hashable, Step], width: int, wide: bool, mesh: Mesh, seed: int, dtype: str
+    steps: dict[Hashable, Step], width: int, wide: bool, seed: int, dtype: str
 ) -> Callable[[Hashable], tuple[Any, tuple[Any, ...]]]:
     """Give a function from a step's name to its `how` and arguments for `on_mesh`.
 
     Shapes stand for the units. An input is traced only when it is asked for, so that one step can
     compile while the next is traced.
     """
-    results = memo(len(steps))
+    mesh = _mesh(dtype)
+    result_of = functools.cache(lambda name: jax.tree.map(stacked, _traced(*call_of(name))))
 
-    def stacked(like: Any) -> Any:
+    def stacked(like: Any) -> jax.ShapeDtypeStruct:
         sharding = NamedSharding(mesh, SHARED_OUT)
         return jax.ShapeDtypeStruct(like.shape, like.dtype, sharding=sharding)
 
-    def result_of(name: Hashable) -> Any:
-        how, arguments = call_of(name)
-        return jax.tree.map(
-            stacked, jax.eval_shape(functools.partial(on_mesh, how=how), *arguments)
-        )
-
     def call_of(name: Hashable) -> tuple[Any, tuple[Any, ...]]:
         step, numbers = steps[name], stacked(np.zeros(mesh.size * width, np.int32))
-        inputs = (results(each, functools.partial(result_of, each)) for each in step.inputs)
         how = mesh, step.function, tuple(step.static.items()), wide
-        return how, (*in_dtype((step.data, seed), dtype), numbers, *inputs)
+        return how, (*in_dtype((step.data, seed), dtype), numbers, *map(result_of, step.inputs))
 
     return call_of
+
+
+def result_shapes(step: Step, cpu_width: int, dtype: str) -> Any:
+    """Give the shapes of one unit's result. A CPU's launch of this width reuses the trace."""
+    wide = not host_is_cpu(dtype)
+    found = _traced(*calls_of({0: step}, 1 if wide else cpu_width, wide, 0, dtype)(0))
+    return jax.tree.map(lambda like: jax.ShapeDtypeStruct(like.shape[1:], like.dtype), found)
 
 
 class Programs:
@@ -108,10 +117,8 @@ class Programs:
         dtype: str,
         long_running: bool = False,
     ) -> None:
-        mesh = Mesh(np.array(local_devices(dtype)), ("units",))
+        mesh, call_of = _mesh(dtype), calls_of(steps, width, budget.wide, seed, dtype)
         self.steps, self.dtype, self.at_once = steps, dtype, width * mesh.size
-
-        call_of = calls_of(steps, width, budget.wide, mesh, seed, dtype)
 
         def load(name: Hashable) -> Callable[..., Any]:
             with host_settings(dtype):
@@ -128,12 +135,12 @@ class Programs:
         loaded = run_all(functools.partial(load, name) for name in steps)
         self.loaded = dict(zip(steps, loaded, strict=True))
 
-    def results(self, units: range, turn: Any = None) -> Iterator[dict[Hashable, Any]]:
+    def results(self, units: range, turn: Any = None) -> Iterator[Results]:
         """Yield each launch's results in NumPy. Launches, but not waits, hold the lock `turn`."""
         for part in _cut(units, self.at_once):
             numbers = np.full(self.at_once, -1, np.int32)
             numbers[: len(part)] = part
-            found: dict[Hashable, Any] = {}
+            found: Results = {}
             with host_settings(self.dtype):
                 with turn or contextlib.nullcontext():
                     for name, step in self.steps.items():
@@ -157,13 +164,13 @@ def tasks_of(work: Work, chunks: list[int], budget: Budget) -> Iterator[range]:
 
 
 class Launcher:
-    """A launcher halves its budget whenever the devices run out of memory."""
+    """Computes tasks, and halves its budget whenever the devices run out of memory."""
 
     def __init__(self, work: Work, budget: Budget) -> None:
         self.work, self.budget, self._programs = work, budget, memo(2 * workers())
         self._turn = threading.Lock() if budget.wide else None
 
-    def _results(self, cells: range, units: range) -> list[dict[Hashable, Any]]:
+    def _results(self, cells: range, units: range) -> list[Results]:
         work, budget = self.work, self.budget
 
         def load() -> Programs:
@@ -209,9 +216,7 @@ class Launcher:
                 task, launches = ahead.popleft()
                 found = [results for launch in launches for results in launch.result()]
                 ahead.extend(itertools.islice(starting, 1))
-                joined = dict(
-                    zip(found[0], join([[*each.values()] for each in found]), strict=True)
-                )
+                joined = {name: join([each[name] for each in found]) for name in found[0]}
                 figures = work.figures(work.cells_of(task.start), joined)
                 each = work.span // work.block
                 for place, chunk in enumerate(task):

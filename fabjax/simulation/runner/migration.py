@@ -1,4 +1,4 @@
-"""This module turns the manifest of a folder of version 1 or 2 into one of today's.
+"""The manifest of a folder of version 1 or 2, turned into one of the current version.
 
 The chunks of all three versions hold the same sums, so they stay as they are.
 """
@@ -12,7 +12,7 @@ _KEPT = (
     "metrics", "chunk", "arrays",
 )  # fmt: skip
 _FITTING = {"estimator": "ml", "variances": "constant", "components": 1, "holdout": "auto"}
-_NOW_IN_THE_ARMS = (*_FITTING, "adjust", "draws", "method", "covariance", "moderate")
+_OF_THE_ARMS = (*_FITTING, "adjust", "draws", "method", "covariance", "moderate")
 
 
 def _arm_of_version_1(name: str, old: dict[str, Any]) -> dict[str, Any]:
@@ -34,13 +34,13 @@ def migrated(manifest: dict[str, Any], current: dict[str, Any]) -> dict[str, Any
         old |= {"cells": {}, "columns": [*old["grid"]], "baseline": None, "metrics": []}
         old["arms"] = {name: _arm_of_version_1(name, old) for name in old["tests"]}
     for name, arm in old["arms"].items():
-        # The `tests` of a spec were always by Monte Carlo, and are now by the faster method.
+        # These versions gave a spec's `tests` Monte Carlo, where the default is the faster method.
         tests = [arm["test"], current["arms"].get(name, {}).get("test")]
         methods = [each.get("method") for each in tests if isinstance(each, dict)]
         if set(methods) == {None, "monte-carlo"}:
             arm["test"].pop("method", None)
             arm["test"] |= {"method": methods[1]} if methods[1] else {}
-    others = (*_KEPT, *_NOW_IN_THE_ARMS, "defaults")
+    others = (*_KEPT, *_OF_THE_ARMS, "defaults")
     functions = {title: digest for title, digest in old.items() if title not in others}
     if "learner" not in current["functions"]:  # It was recorded even if no arm used it.
         functions.pop("learner", None)

@@ -1,4 +1,4 @@
-"""This module runs a sweep: it computes the chunks that are missing, and adds them all up."""
+"""Running a sweep: the chunks that are missing are computed, and all are added up."""
 
 import contextlib
 import numbers
@@ -22,7 +22,7 @@ QUIET_SECONDS = 10.0
 _exact = np.frompyfunc(Fraction, 1, 1)
 
 
-def _reporter(progress: Any) -> Progress:
+def _reporter(progress: object) -> Progress:
     """For True, print a line at most every QUIET_SECONDS, so that a short run prints nothing."""
     if callable(progress):
         return progress
@@ -45,7 +45,7 @@ class Running:
     """The checked arguments of `sweep` that say how it runs, and change none of its figures."""
 
     def __init__(
-        self, folder: Any, resume: Any, scheduler: Any, memory_mb: Any, progress: Any
+        self, folder: Any, resume: object, scheduler: object, memory_mb: Any, progress: object
     ) -> None:
         named = isinstance(folder, str | os.PathLike) and str(folder) not in ("", "-")
         if not (folder is None or named):

@@ -1,4 +1,4 @@
-"""This is all that the runner knows of a sweep.
+"""All that the runner knows of a sweep.
 
 A *unit* is one replicate, or one block of them. Its random numbers follow from the seed and its
 number, and its results from a few pure steps. A *chunk* sums the units of some cells. The chunks
@@ -15,9 +15,11 @@ import numpy as np
 from jax import Array
 
 from fabjax.errors import InputError
-from fabjax.simulation.functions import UserFunction
+from fabjax.simulation.functions import Functions
 
 MOST_CHUNKS = 10**6
+Results = dict[Hashable, Any]
+"""Each step's result by its name, with the units on the first axis."""
 
 
 def memo(size: int) -> Callable[[Hashable, Callable[[], Any]], Any]:
@@ -39,26 +41,22 @@ class Unit(NamedTuple):
     number: Array
 
 
-def _everything(result: Any) -> Any:
-    return result
-
-
 class Step(NamedTuple):
     """One compiled program, which computes `function(unit, *data, *inputs, **static)`."""
 
     function: Callable[..., Any]
-    data: tuple[Any, ...]
-    """These arrays are the same for every unit. Steps that differ only here share a program."""
-    static: Mapping[str, Hashable]
+    data: tuple[Any, ...] = ()
+    """Arrays that are the same for every unit. Steps that differ only here share a program."""
+    static: Mapping[str, Hashable] = {}
     inputs: tuple[Hashable, ...] = ()
-    """These name earlier steps, whose results stay on the device."""
-    fetched: Callable[[Any], Any] = _everything
-    """This picks the part of the result that the host needs."""
+    """The names of earlier steps, whose results stay on the device."""
+    fetched: Callable[[Any], Any] = lambda result: result
+    """Picks the part of the result that the host needs."""
 
 
 class Budget(NamedTuple):
     memory: float
-    """Each device has this many bytes for working arrays."""
+    """The bytes that each device has for working arrays."""
     wide: bool
     """An accelerator is wide. A CPU is fastest on one thing at a time, which stays in its cache."""
     devices: int = 1
@@ -71,7 +69,7 @@ class Budget(NamedTuple):
 
 class Chunk(NamedTuple):
     counts: np.ndarray
-    """These sums over the replicates have the shape (cells, tests, sums)."""
+    """Sums over the replicates, in the shape (cells, tests, sums)."""
     kept: np.ndarray | None = None
     """Each replicate's figures, if they are wanted, in the shape (replicates, tests, figures)."""
 
@@ -84,10 +82,10 @@ class Work(abc.ABC):
     cpu_launch: int
     """A CPU takes up to this many units in a launch, one after another."""
     long_running = False
-    """This tells whether faster loops are worth a slower compilation."""
+    """Whether faster loops are worth a slower compilation."""
     keep = False
     whole = True
-    """This tells whether the sums are whole numbers."""
+    """Whether the sums are whole numbers."""
     sums_shape: tuple[int, int]
     """A cell's sums have the shape (tests, sums)."""
     least_memory: float
@@ -96,7 +94,7 @@ class Work(abc.ABC):
     def __init__(
         self,
         description: dict[str, Any],
-        functions: dict[str, UserFunction],
+        functions: Functions,
         cells: int,
         chunk: tuple[int, int],
     ) -> None:
@@ -139,8 +137,8 @@ class Work(abc.ABC):
         """Give the named steps of a unit, in order. Their inner loops may fill half the budget."""
 
     @abc.abstractmethod
-    def figures(self, cells: range, results: dict[Hashable, Any]) -> np.ndarray:
-        """Turn the steps' results into one array. The units lie on the first axis of each."""
+    def figures(self, cells: range, results: Results) -> np.ndarray:
+        """Turn the steps' results into one array, with the units on its first axis."""
 
     @abc.abstractmethod
     def summed(self, figures: np.ndarray) -> Chunk:
