@@ -100,9 +100,8 @@ def fold_count(holdout: str | int, groups: int) -> int:
 
 def variance_folds(holdout: str | int, groups: int) -> int:
     """Give the number of folds for borrowing variances, where leaving one out is always cheap."""
-    return fold_count(
-        "loo" if holdout == "auto" else choose_holdout(holdout, groups, 1, True), groups
-    )
+    chosen = "loo" if holdout == "auto" else choose_holdout(holdout, groups, 1, warm=True)
+    return fold_count(chosen, groups)
 
 
 def fit_bytes(groups: int, coefficients: int, how: Estimation, covariates: int = 1) -> float:
@@ -110,10 +109,8 @@ def fit_bytes(groups: int, coefficients: int, how: Estimation, covariates: int =
     nodes, parameters = 1 if how.variances == "constant" else POSTERIOR_NODES, 0
     if how.mixed:
         room = room_for(how.components, covariates, coefficients)
-        nodes, parameters = (
-            len(START_LEVELS),
-            (room + 2) * parameter_count(covariates, coefficients),
-        )
+        nodes = len(START_LEVELS)
+        parameters = (room + 2) * parameter_count(covariates, coefficients)
     of_groups = groups * (16 * (coefficients + 1) ** 2 * nodes + 12 * parameters)
     return 8 * (of_groups + 8 * coefficients**4 + 8 * parameters**2)
 
@@ -156,7 +153,7 @@ def _fit_in_two_stages(
 ) -> Fit:
     """Do as `fit_jobs`, but start from coarser folds, in a loop that compiles the fit only once.
 
-    The first stage has all the jobs and skips most of them, which is free on a CPU alone.
+    The first stage has all the jobs and skips most of them. An accelerator would compute them all.
     """
 
     def stage(start: Maximum, count: Array) -> tuple[Maximum, Fit]:

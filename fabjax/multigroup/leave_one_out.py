@@ -6,6 +6,9 @@ matrices. And the groups of a fold share a start and its coordinates, which come
 folds, and so owe nothing to any of them.
 
 A fit that this does not finish, or that has a group of lower rank, goes on as any other fit does.
+So the program has a second search. As later rounds of the first, it would give each fit coordinates
+of its own from the start, which is slower. Tables do without this module, since their one compiled
+fit serves any number of groups.
 """
 
 import functools
