@@ -1,4 +1,4 @@
-"""This module puts a fitted linking model into the data's units, and gives its priors to groups."""
+"""Put a fitted linking model into the data's units, and give its priors to groups."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -27,39 +27,30 @@ SINGULAR_BELOW = 1e-7
 
 
 class Mixing(NamedTuple):
-    """This holds what a fitted mixture has beside its prior."""
+    """What a fitted mixture has beside its prior."""
 
     null_share: float
     coefficients: np.ndarray
-    """This stacks a matrix like `FittedModel.coefficients` for each part of the prior."""
+    """A matrix like `FittedModel.coefficients` for each part of the prior."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FittedModel:
-    """This holds the numbers of a `LinkingModel`, which adds the methods."""
+    """The numbers of a `LinkingModel`, which documents them and adds the methods."""
 
     prior: Prior | OrAsDocumented
-    """This is the prior of A beta, for a group whose covariates are average.
-
-    A mixture lists its components, heaviest first, and then the wide part. It leaves out the null
-    groups.
-    """
     coefficients: pd.DataFrame
-    """These give the prior's mean. Rows are covariates, and columns are tested coefficients."""
     errors: pd.DataFrame
     loglik: float
     converged: bool
     singular: bool
-    """This is true if cov lacks full rank. That is a result, not a failure."""
     estimator: str
     groups: tuple[str, ...]
-    """These are the labels of the groups that the model was fitted to."""
     notes: tuple[str, ...]
     _question: Question
     _mixing: Mixing | None = None
     covariance: str = "full"
     moderation: BorrowedVariance | OrAsDocumented = None
-    """This is the variance that groups borrow, or None if they borrow none."""
 
     @property
     def null_share(self) -> float | OrAsDocumented:
@@ -81,11 +72,9 @@ class FittedModel:
 
 
 class NamedPart(NamedTuple):
-    """This is one normal part of a linking model."""
-
     name: str
     share: float
-    """This is the share of all groups that belong to the part."""
+    """The share of all groups that belong to the part."""
     mean: np.ndarray
     cov: np.ndarray
     variance: np.ndarray | VarianceModel
@@ -97,10 +86,7 @@ def _named(name: str, share: NumPyOrJax | float, prior: Prior) -> NamedPart:
 
 
 def named_parts(model: FittedModel) -> list[NamedPart]:
-    """List the model's normal parts, in NumPy arrays.
-
-    A mixture's parts are named "null", "1", "2" and so on, and "wide".
-    """
+    """List the normal parts, in NumPy. A mixture's are "null", "1", "2" and so on, and "wide"."""
     if model._mixing is None:
         return [_named("1", 1.0, model.prior)]
     value = model._question.hypothesis.value
@@ -115,7 +101,7 @@ def priors_for(model: FittedModel, table: SummarisedTable) -> AnyPrior:
     covariates, count = table.design.covariates, len(table.design.labels)
     null = table.question.hypothesis.value * (INTERCEPT in table.design.covariate_names)
 
-    def of_part(part: Any, coefficients: np.ndarray) -> Prior:
+    def of_part(part: Prior, coefficients: np.ndarray) -> Prior:
         return Prior(covariates @ coefficients - null, *repeated((part.cov, part.variance), count))
 
     prior: Any = model.prior
@@ -130,7 +116,7 @@ def with_plain_numbers(variance: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), variance)
 
 
-def _constant_variance(variance: Any) -> float | None:
+def _constant_variance(variance: object) -> float | None:
     """Give the one value of a fitted variance model that has no spread, or else None."""
     if isinstance(variance, InverseGamma) and variance.shape > 1e6:
         return variance.scale / variance.shape

@@ -1,9 +1,12 @@
-"""This module writes and reads a linking model as JSON. `docs/saved-models.md` has the format."""
+"""Write and read a linking model as JSON. `docs/saved-models.md` has the format."""
 
+import contextlib
 import dataclasses
 import json
 import os
+import re
 from pathlib import Path
+from types import UnionType
 from typing import Any, get_args
 
 import numpy as np
@@ -14,9 +17,10 @@ from fabjax.analysis.moderating import BorrowedVariance
 from fabjax.analysis.questions import Question
 from fabjax.core.checks import check_numbers
 from fabjax.core.priors.checks import check_prior
-from fabjax.core.priors.normal import Mixture, Prior, normal_parts, variance_nodes
+from fabjax.core.priors.normal import AnyPrior, Mixture, Prior, normal_parts, variance_nodes
 from fabjax.core.variances import VARIANCE_MODELS, DiscreteVariance, VarianceModel
-from fabjax.design.build import Coding
+from fabjax.design.coding import Coding, in_saved_order
+from fabjax.design.formulas import parse_expression
 from fabjax.design.hypothesis import Hypothesis
 from fabjax.design.standard_errors import check_precision
 from fabjax.errors import InputError, check_choice
@@ -27,15 +31,17 @@ from fabjax.type_hints import CovarianceName
 
 FORMAT = "fabjax linking model"
 VERSION = 7
-"""This is the version of the format that is written. `_upgraded` brings older files up to it."""
+"""The version that is written. `_upgraded` brings older files up to it."""
+
+Record = dict[str, Any]
 
 
 def _variance_models() -> dict[str, type]:
-    """Return the models of the variance that a file can hold, by their names in it."""
+    """Give the models of the variance that a file can hold, by their names in it."""
     return {**VARIANCE_MODELS, "discrete": DiscreteVariance}
 
 
-def _variance_record(variance: Any) -> dict[str, Any]:
+def _variance_record(variance: Any) -> Record:
     names = {model: name for name, model in _variance_models().items()}
     if isinstance(variance, VarianceModel):
         if type(variance) not in names:
@@ -46,7 +52,7 @@ def _variance_record(variance: Any) -> dict[str, Any]:
     return {"model": "constant", "value": variance}
 
 
-def _prior_record(model: FittedModel) -> dict[str, Any]:
+def _prior_record(model: FittedModel) -> Record:
     prior: Any = model.prior
     if model._mixing is None:
         return {"mean": prior.mean, "cov": prior.cov}
@@ -75,7 +81,7 @@ def write_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
         "precision": question.precision and question.precision._asdict(),
         "names": question.names,
         "hypothesis": dataclasses.asdict(question.hypothesis),
-        "coding": question.coding.to_dict(),
+        "coding": dataclasses.asdict(question.coding),
         "covariates": list(model.coefficients.index),
         "coefficients": model.coefficients.to_numpy(),
         "errors": np.where(model.errors.isna(), np.array(None), model.errors),
@@ -98,31 +104,29 @@ def write_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None
 
 
-def _typed(record: dict[str, Any], key: str, kind: Any) -> Any:
-    """Read an entry of the record, and check its type."""
+def _typed(record: Record, key: str, kind: type | UnionType) -> Any:
     if not isinstance(record[key], kind):
         raise InputError(f"{key!r} has the wrong type.")
     return record[key]
 
 
-def _texts(record: dict[str, Any], key: str) -> tuple[str, ...]:
+def _texts(record: Record, key: str) -> tuple[str, ...]:
     return tuple(map(str, _typed(record, key, list)))
 
 
-def _array(record: dict[str, Any], key: str, *shape: int) -> np.ndarray:
-    """Read an entry of the record as an array of numbers, and check its shape."""
+def _array(record: Record, key: str, *shape: int) -> np.ndarray:
     values = np.asarray(check_numbers(repr(key), record[key]), float)
     if values.shape != shape:
         raise InputError(f"{key!r} has shape {values.shape}, not {shape}.")
     return values
 
 
-def _read_prior(record: dict[str, Any], covariates: int, size: int) -> tuple[Any, Mixing | None]:
+def _read_prior(record: Record, covariates: int, size: int) -> tuple[AnyPrior, Mixing | None]:
     variance = dict(_typed(record, "variance", dict))
     kind = variance.pop("model")
     fitted = variance["value"] if kind == "constant" else _variance_models()[kind](**variance)
 
-    def normal(part: dict[str, Any]) -> Prior:
+    def normal(part: Record) -> Prior:
         return Prior(_array(part, "mean", size), _array(part, "cov", size, size), fitted)
 
     if "mean" in record:
@@ -135,32 +139,16 @@ def _read_prior(record: dict[str, Any], covariates: int, size: int) -> tuple[Any
     return Mixture(tuple(map(normal, parts)), weights), Mixing(share, slopes)
 
 
-def _read_options(record: dict[str, Any]) -> tuple[str, BorrowedVariance | None]:
-    """Read the kind of cov, and the variance that groups borrow."""
-    check_choice("covariance", record["covariance"], get_args(CovarianceName))
+def _read_moderation(record: Record) -> BorrowedVariance | None:
     if (stored := _typed(record, "moderation", dict | None)) is None:
-        return record["covariance"], None
+        return None
     df, variance = (float(_array(stored, key)) for key in BorrowedVariance._fields)
     if df < 0 or variance <= 0:
         raise InputError("'moderation' needs a 'df' of at least 0, and a positive 'variance'.")
-    return record["covariance"], BorrowedVariance(df, variance)
+    return BorrowedVariance(df, variance)
 
 
-def _upgraded(record: dict[str, Any]) -> dict[str, Any]:
-    """Give a record of any version the keys of the newest."""
-    version = record["version"]
-    added: dict[str, Any] = {}
-    if version == 1:
-        record = record | {"group": [_typed(record, "group", str)]}
-    if version < 6:
-        added |= {"covariance": "full", "moderation": None}
-    if version < 7:
-        added |= {"cluster": None, "errors": np.full(np.shape(record["coefficients"]), None)}
-        added |= {} if version in (4, 5) else {"precision": None}
-    return added | record
-
-
-def _from_record(record: dict[str, Any]) -> FittedModel:
+def _from_record(record: Record) -> FittedModel:
     names, covariates = _texts(record, "names"), _texts(record, "covariates")
     tested = _typed(record, "hypothesis", dict)
     labels = _texts(tested, "labels")
@@ -170,6 +158,7 @@ def _from_record(record: dict[str, Any]) -> FittedModel:
         raise InputError("The rows of its hypothesis are not independent.")
     prior, mixing = _read_prior(record, len(covariates), size)
     check_prior(prior, size)
+    check_choice("covariance", record["covariance"], get_args(CovarianceName))
     precision = _typed(record, "precision", dict | None)
     question = Question(
         _typed(record, "formula", str),
@@ -195,8 +184,50 @@ def _from_record(record: dict[str, Any]) -> FittedModel:
         _texts(record, "notes"),
         question,
         mixing,
-        *_read_options(record),
+        record["covariance"],
+        _read_moderation(record),
     )
+
+
+def _upgraded(record: Record) -> Record:
+    """Bring a record of any version up to the newest. Nothing else knows of versions."""
+    version = record["version"]
+    if version < 7:
+        errors = np.full(np.shape(record["coefficients"]), None)
+        record = {"cluster": None, "errors": errors} | record
+        # Constants were filed under their transform's code, whose spelling varied.
+        for part in record["coding"].values():
+            for name, state in part["states"].items():
+                part["states"][name] = [state[call] for call in in_saved_order(state)]
+    if version < 6:
+        record = {"covariance": "full", "moderation": None} | record
+    if version in (1, 2, 3, 6):
+        record = {"precision": None} | record
+    if version == 1:
+        record["group"] = [_typed(record, "group", str)]
+        with contextlib.suppress(InputError):  # Later checks report a faulty formula.
+            _admit_misread_response(record)
+    return record
+
+
+def _admit_misread_response(record: Record) -> None:
+    """Let a model that was fitted to post, for post - pre, serve the response that was meant.
+
+    Version 1 may hold such a model. Any prior keeps the level, so only power is lost.
+    """
+    states = record["coding"]["model"]["states"]
+    typed = _typed(record, "formula", str).partition("~")[0]
+    fitted = next(iter(states), "")
+    operator = re.compile(r"\*\*|(?<![0-9]e)[-+*/^]")
+    if len(operator.findall(typed)) > len(operator.findall(fitted)):
+        # With no table at hand, every word may be a column.
+        words = ["".join(each) for each in re.findall(r"`([^`]+)`|([^\W\d][\w. ]*)", typed)]
+        meant = parse_expression(typed, [fitted, *map(str.strip, words)], []).name
+        states[meant] = []
+        record["notes"].append(
+            f"The prior was fitted to {fitted!r}, not to {meant!r}. Fit it again for the sake of "
+            "power."
+        )
 
 
 def read_model(path: str | os.PathLike[str]) -> FittedModel:
@@ -218,5 +249,5 @@ def read_model(path: str | os.PathLike[str]) -> FittedModel:
         return _from_record(_upgraded(record))
     except KeyError as error:
         raise InputError(f"The linking model in {path} is damaged: it lacks {error}.") from None
-    except (TypeError, ValueError) as error:
+    except (AttributeError, TypeError, ValueError) as error:
         raise InputError(f"The linking model in {path} is damaged. {error}") from None

@@ -1,1 +1,1 @@
-"""This package turns a table, a formula and a hypothesis into the summaries of its groups."""
+"""From a table, a formula and a hypothesis to the summaries of the groups."""

@@ -15,9 +15,11 @@ import numpy as np
 import pandas as pd
 
 from fabjax.design.build import Design
-from fabjax.design.columns import UNNAMED_INDEX, CodedColumn, Table, coded_columns
+from fabjax.design.columns import UNNAMED_INDEX, Table
 from fabjax.design.dates import as_days, holds_dates
+from fabjax.design.expressions import variables_of
 from fabjax.design.grouping import JOINER, constant_values, sample_of_groups
+from fabjax.design.values import CodedColumn, coded_columns
 from fabjax.errors import InputError
 
 SAMPLE_ROWS = 8192
@@ -39,7 +41,7 @@ _PLAIN_OCCASION = re.compile(
 
 class Alignment(NamedTuple):
     column: str | None
-    """This is the column's name, two names as in "year:month", or None for a row's position."""
+    """The column's name, two names as in "year:month", or None for a row's position."""
     occasions: np.ndarray
     """Rows that line up share a code. The code is -1 for a row that lines up with none."""
 
@@ -178,14 +180,9 @@ def _ways(
 
 def find_alignments(table: Table, design: Design) -> list[Alignment]:
     """List the different ways to line up the design's rows, the likeliest first."""
-    predictors = {
-        variable.column
-        for term in design.products
-        for factor in term
-        for variable in factor.variables.values()
-    }
+    predictors = {each.column for each in variables_of(itertools.chain(*design.products))}
     rows, (chosen, groups) = design.table_rows, sample_of_groups(design.codes, SAMPLE_ROWS)
-    sample = coded_columns(_with_days(table.at_rows(rows[chosen])))
+    sample = list(coded_columns(_with_days(table.at_rows(rows[chosen]))))
     ways = _ways(sample, predictors, groups, design.y[chosen])
     needed = {name for way in ways for name in way}
     needed |= {name[len("days(") : -1] for name in needed if name.startswith("days(")}

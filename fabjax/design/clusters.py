@@ -47,5 +47,5 @@ def cluster_means(design: Design) -> Design:
         codes=design.codes[first[order]],
         weights=None if design.weights is None else (totals / np.bincount(clusters))[order],
         nudged=design.nudged and means(*design.nudged),
-        leaders=first[order],
+        table_rows=design.table_rows[first[order]],
     )

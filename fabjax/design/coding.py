@@ -1,36 +1,35 @@
 """Keep what a formula learnt from one table, so that another table gets the same columns."""
 
-import copy
-from dataclasses import asdict, dataclass, field
-from typing import Any
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
 from fabjax.errors import InputError
 
+State = list[dict[str, Any]]
+"""The constants of each transform in an expression, `in_saved_order` and as JSON holds them."""
+
 
 @dataclass(frozen=True)
 class FormulaCoding:
-    """This holds, by expression, a factor's levels in order or a numeric transform's constants."""
+    """By expression, a factor's levels in order or a numeric term's constants."""
 
     levels: dict[str, list[str]] = field(default_factory=dict)
-    states: dict[str, dict[str, Any]] = field(default_factory=dict)
+    states: dict[str, State] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Coding:
-    """This holds the coding of the model's formula and of the linking formula, as plain data."""
-
     model: FormulaCoding
     linking: FormulaCoding
 
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
-
     @classmethod
-    def from_dict(cls, record: Any) -> "Coding":
+    def from_dict(cls, record: dict[str, Any]) -> Self:
         try:
-            parts = [FormulaCoding(**copy.deepcopy(record[key])) for key in ("model", "linking")]
+            parts = [FormulaCoding(**record[key]) for key in ("model", "linking")]
             sound = all(_is_sound(part) for part in parts)
         except (TypeError, KeyError, AttributeError):
             sound = False
@@ -40,7 +39,7 @@ class Coding:
 
 
 def _is_sound(coding: FormulaCoding) -> bool:
-    return all(isinstance(state, dict) for state in coding.states.values()) and all(
+    return all(isinstance(state, list) for state in coding.states.values()) and all(
         isinstance(levels, list)
         and all(isinstance(level, str) for level in levels)
         and len(set(levels)) == len(levels) > 0
@@ -48,7 +47,16 @@ def _is_sound(coding: FormulaCoding) -> bool:
     )
 
 
-def pack_state(state: Any) -> Any:
+def in_saved_order(calls: Iterable[str]) -> list[str]:
+    """Sort the distinct calls of transforms by function and columns, however they are spelt."""
+
+    def place(call: str) -> tuple[str, list[str]]:
+        return call.partition("(")[0], sorted(set(re.findall(r"_column\d+_", call)))
+
+    return sorted(dict.fromkeys(calls), key=place)
+
+
+def pack_state(state: object) -> Any:
     """Convert a transform's state to what JSON can hold, marking arrays and numbered keys."""
     if isinstance(state, dict):
         if state and all(isinstance(key, int) for key in state):
@@ -61,7 +69,7 @@ def pack_state(state: Any) -> Any:
     return state.item() if isinstance(state, np.generic) else state
 
 
-def unpack_state(packed: Any) -> Any:
+def unpack_state(packed: object) -> Any:
     if isinstance(packed, list):
         return [unpack_state(value) for value in packed]
     if not isinstance(packed, dict):

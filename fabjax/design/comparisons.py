@@ -3,12 +3,12 @@
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fabjax.design.columns import Table, as_labels, as_numbers, is_number_type, narrow_type_of
+from fabjax.design.columns import Table
 from fabjax.design.dates import as_days, has_date_type, holds_dates, iso_days
 from fabjax.design.precision import as_typed
 from fabjax.design.value_labels import (
@@ -18,34 +18,30 @@ from fabjax.design.value_labels import (
     labels_of,
     misleading,
 )
+from fabjax.design.values import as_labels, as_numbers, is_number_type, narrow_type_of, stepwise
 from fabjax.errors import InputError, suggest
 from fabjax.files.spellings import NUMBER
 
 
-class Compared(NamedTuple):
-    truths: pd.Series
-    """This is 1 where the comparison holds, 0 where it fails, and NaN for a missing value."""
-    unknown: list[str]
-    """This has a sentence for each constant that is none of the column's levels or codes."""
-    notes: list[str]
+def compare(
+    table: Table, name: str, relation: str, constants: Sequence[float | str], strict: bool
+) -> tuple[pd.Series, list[str]]:
+    """Give 1 where the comparison holds, 0 where it fails and NaN for a missing value, and notes.
 
-
-def stepwise(numbers: pd.Series, narrow: Any) -> pd.Series:
-    """Give the numbers as they were typed, for use in a function that jumps, such as floor."""
-    return pd.Series(as_typed(numbers, narrow), name=numbers.name) if narrow else numbers
-
-
-def compare(table: Table, name: str, relation: str, constants: Sequence[Any]) -> Compared:
-    """Compare a column with constants. `relation` is "in" or a name in `operator`."""
+    `relation` is "in" or a name in `operator`. A constant that is none of the column's levels or
+    codes is an error if `strict`, and otherwise gets a note.
+    """
     column = _Column(table, name)
     each = "eq" if relation in ("in", "ne") else relation
     truths = np.logical_or.reduce([column.test(each, constant) for constant in constants])
     missing = np.logical_or.reduce([form.isna().to_numpy() for form in column.used])
     values = np.where(missing, np.nan, truths != (relation == "ne"))
-    notes = []
+    notes = column.unknown
     if column.labels and is_number_type(column.codes):
-        notes = code_notes(column.codes.astype(float), column.labels, False, constants)
-    return Compared(pd.Series(values, name=name), column.unknown, notes)
+        notes = notes + code_notes(column.codes.astype(float), column.labels, False, constants)
+    if column.unknown and strict:
+        raise InputError(column.unknown[0])
+    return pd.Series(values, name=name), notes
 
 
 class _Column:
@@ -107,15 +103,15 @@ class _Column:
     def _steps(self) -> pd.Series:
         return stepwise(self._numbers, self.narrow)
 
-    def _apply(self, relation: str, values: pd.Series, constant: Any) -> np.ndarray:
+    def _apply(self, relation: str, values: pd.Series, constant: object) -> np.ndarray:
         self.used.append(values)
         return getattr(operator, relation)(values, constant).to_numpy(bool)
 
-    def _by_level(self, relation: str, constant: Any) -> np.ndarray:
+    def _by_level(self, relation: str, constant: float | str) -> np.ndarray:
         factor = self._factor
         levels = factor.cat.categories.tolist()
         # A label stands for its code, as in SPSS's text columns, and a code for its label.
-        aliases: set[Any] = {str(constant), self.labels.get(constant)}
+        aliases: set[object] = {str(constant), self.labels.get(constant)}
         aliases |= {code for code, label in self.labels.items() if label == constant}
         meant = [level for level in levels if str(level) == str(constant)]
         meant = meant or [level for level in levels if level in aliases]
@@ -133,7 +129,7 @@ class _Column:
             raise InputError(self._unknown_message(constant))
         return self._apply(relation, factor, meant[0])
 
-    def _note_unknown(self, constant: Any) -> None:
+    def _note_unknown(self, constant: float | str) -> None:
         """Record a constant that the column does not hold, since it may be a typing slip.
 
         A value that was read as missing is no slip, though no row has it now.
@@ -142,7 +138,7 @@ class _Column:
         if str(constant) not in (*lost, *self.table.read_as_missing.get(self.name, ())):
             self.unknown.append(self._unknown_message(constant))
 
-    def _unknown_message(self, constant: Any) -> str:
+    def _unknown_message(self, constant: float | str) -> str:
         if self.labels:
             pairs = [f"{code:.12g}" if isinstance(code, float) else code for code in self.labels]
             known = self.labels.values() if isinstance(constant, str) else pairs

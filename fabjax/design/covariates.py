@@ -1,30 +1,32 @@
 """Build the linking formula's matrix, which has one row of covariates for each group."""
 
-from dataclasses import replace
+import functools
 
 import numpy as np
 import pandas as pd
 
 from fabjax.design.coding import FormulaCoding
-from fabjax.design.factors import Columns, check_finite
-from fabjax.design.formulas import Formula
+from fabjax.design.factors import check_finite, row_name
+from fabjax.design.formulas import INTERCEPT, parse_formula
+from fabjax.design.grouping import Grouping
 from fabjax.design.matrices import Matrix, build_matrix
-from fabjax.design.variables import NARROW
+from fabjax.design.variables import NARROW, Loader
 from fabjax.errors import InputError
 
 
 def build_covariates(
-    formula: Formula,
-    columns: Columns,
-    codes: np.ndarray,
-    labels: np.ndarray,
-    like: FormulaCoding | None,
-) -> Matrix:
-    """Build the matrix from every row of the table, dropped or not.
+    linking: str | None, loader: Loader, groups: Grouping, like: FormulaCoding | None
+) -> tuple[Matrix, np.ndarray | None]:
+    """Give the matrix and its `Design.covariate_blur`, from every row, dropped or not.
 
     A group that lacks a value gets a row of NaN.
     """
-    by_group = {key: _per_group(column, codes, labels) for key, column in columns.items()}
+    table, labels = loader.table, groups.labels
+    if linking is None:
+        return Matrix(np.ones((len(labels), 1)), (INTERCEPT,), {}, FormulaCoding(), None), None
+    formula = parse_formula(linking, table, like, response=False)
+    columns = loader.load(formula.factors, like)
+    by_group = {key: _per_group(column, groups.codes, labels) for key, column in columns.items()}
     complete = np.ones(len(labels), dtype=bool)
     for column in by_group.values():
         complete &= column.notna().to_numpy()
@@ -37,14 +39,11 @@ def build_covariates(
     def locate(position: int) -> str:
         return f"group {str(labels[complete][position])!r}"
 
-    def for_all(values: np.ndarray) -> np.ndarray:
-        full = np.full((len(labels), values.shape[1]), np.nan)
-        full[complete] = values
-        return full
-
-    matrix = build_matrix(formula, known, int(complete.sum()), locate, like)
-    nudged = None if matrix.nudged is None else for_all(matrix.nudged)
-    return replace(matrix, values=for_all(matrix.values), nudged=nudged)
+    matrix = build_matrix(formula, known, int(complete.sum()), locate, like, loader)
+    values = np.full((len(labels), len(matrix.names)), np.nan)
+    values[complete] = matrix.values
+    errors = None if matrix.nudged is None else matrix.nudged - matrix.values
+    return matrix._replace(values=values), None if errors is None else errors.T @ errors
 
 
 def _per_group(column: pd.Series, codes: np.ndarray, labels: np.ndarray) -> pd.Series:
@@ -54,7 +53,7 @@ def _per_group(column: pd.Series, codes: np.ndarray, labels: np.ndarray) -> pd.S
     if not len(rows):
         raise InputError(f"Column {name!r} is entirely missing.")
     values = (column.cat.codes if is_factor else column).to_numpy(np.float64)[rows]
-    check_finite(name, values, lambda position: f"row {rows[position] + 1}")
+    check_finite(name, values, functools.partial(row_name, rows))
     lowest, highest = np.full(len(labels), np.inf), np.full(len(labels), -np.inf)
     np.minimum.at(lowest, codes[rows], values)
     np.maximum.at(highest, codes[rows], values)

@@ -8,7 +8,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from fabjax.design.columns import factorize
+from fabjax.design.values import factorize
 from fabjax.errors import InputError
 from fabjax.files.spellings import NUMBER
 
@@ -63,10 +63,7 @@ def holds_serials(column: pd.Series) -> bool:
 
 
 def iso_days(text: str, beside: pd.Series | None = None) -> float:
-    """Give an ISO date as days since 1970-01-01.
-
-    A text with no time zone takes the zone of the column `beside`.
-    """
+    """Count days since 1970-01-01. A text with no time zone takes that of the column `beside`."""
     moment = pd.to_datetime(text, format="ISO8601", errors="coerce")
     if pd.isna(moment):
         raise InputError(f"{text!r} is not a date in the form '2023-01-31'.")

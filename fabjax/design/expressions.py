@@ -1,18 +1,19 @@
-"""Check the expressions inside a formula, such as `np.log(x)`.
+"""Check an expression inside a formula, such as `np.log(x)`, and rewrite it to work row by row.
 
 A formula may arrive in a saved model, so it is limited to arithmetic, comparisons and a list of
 functions: it cannot run other code.
 """
 
 import ast
+import copy
+import functools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from fabjax.design.row_syntax import parse_rows
 from fabjax.errors import InputError, suggest
 
 MAX_BASIS = 100
@@ -29,18 +30,6 @@ _FUNCTIONS = frozenset(
     + [f"np.{name}" for name in (*_ROW_WISE, *_SUMMARIES)]
     + [f"contr.{name}" for name in ("treatment", "SAS", "sum", "helmert", "diff", "poly")]
 )
-_SYNTAX = (
-    *(ast.Call, ast.keyword, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List),
-    *(ast.Tuple, ast.Set, ast.operator, ast.unaryop, ast.expr_context),
-    *(ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
-)
-_BASES = ("poly", "bs", "cr", "cs", "cc")
-# These functions jump, so it matters whether a stored 0.2 lies above 0.2.
-_STEPS = (
-    *("floor", "ceil", "rint", "trunc", "round", "digitize", "isin", "between", "sign"),
-    *("heaviside", "mod", "fmod", "remainder", "floor_divide", "equal", "not_equal"),
-    *("greater", "greater_equal", "less", "less_equal"),
-)
 _OPERATORS = {
     ast.Eq: "eq",
     ast.NotEq: "ne",
@@ -49,6 +38,17 @@ _OPERATORS = {
     ast.Gt: "gt",
     ast.GtE: "ge",
 }
+_SYNTAX: tuple[type[ast.AST], ...] = (
+    *(ast.Call, ast.keyword, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List),
+    *(ast.Tuple, ast.Set, ast.operator, ast.unaryop, ast.expr_context, *_OPERATORS),
+)
+_BASES = ("poly", "bs", "cr", "cs", "cc")
+# These functions jump, so it matters whether a stored 0.2 lies above 0.2.
+_STEPS = (
+    *("floor", "ceil", "rint", "trunc", "round", "digitize", "isin", "between", "sign"),
+    *("heaviside", "mod", "fmod", "remainder", "floor_divide", "equal", "not_equal"),
+    *("greater", "greater_equal", "less", "less_equal"),
+)
 _MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le"}
 _SHIFT = re.compile(r"lag|lead|shift|diff|pct_change|[ldf][0-9]*", re.I)
 _ACROSS_ROWS = (
@@ -61,37 +61,33 @@ _ACROSS_ROWS = (
 Use = Literal["term", "labels", "numbers", "steps", "compared", "matched", "days"]
 
 
-@dataclass(frozen=True)
-class Variable:
-    """A variable is one use of a column."""
+class Variable(NamedTuple):
+    """One use of a column.
+
+    A "term" is the column as it comes, and "labels" is the column as a factor. Smooth arithmetic
+    takes "numbers", and a function that jumps takes "steps". Three uses have `details`. A column is
+    "compared" by an operator with constants, "matched" with another column, or converted to "days"
+    from an origin and in a format.
+    """
 
     column: str
     use: Use
-    """This says in which form the column is needed.
-
-    A "term" is the column as it comes, and "labels" is the column as a factor. Smooth arithmetic
-    takes "numbers", and a function that jumps takes "steps". A column is "compared" with constants,
-    "matched" with another column, or converted to "days".
-    """
     details: tuple[Any, ...] = ()
-    """These are the further arguments of the use.
-
-    They are the operator and the constants for "compared", the other column for "matched", and the
-    origin and the format for "days".
-    """
 
 
 @dataclass(frozen=True)
 class Expression:
     name: str
-    """This is the expression as people read it."""
+    """The expression as people read it."""
     code: str
-    """This is the expression in Python, in terms of the keys of `variables`."""
+    """The expression in Python, in terms of the keys of `variables`."""
     variables: Mapping[str, Variable]
     summarises: bool
-    """It is true if the code uses, say, a column's mean, which would differ in a new table."""
-    needs_formulaic: bool
-    """It is true if the code uses one of formulaic's transforms or contrasts."""
+    """Whether the code uses, say, a column's mean, which would differ in a new table."""
+
+
+def variables_of(expressions: Iterable[Expression]) -> list[Variable]:
+    return list(dict.fromkeys(used for each in expressions for used in each.variables.values()))
 
 
 def unmask(code: str, columns: Mapping[str, str]) -> str:
@@ -99,12 +95,20 @@ def unmask(code: str, columns: Mapping[str, str]) -> str:
     return re.sub(r"_column\d+_", lambda found: columns.get(found[0], found[0]), code)
 
 
+def parse_as_in_r(code: str) -> ast.expr:
+    """Parse with the precedence that & and | have in R, so that a == 1 | a == 2 works."""
+    words = {"&": " and ", "|": " or "}
+    pattern = r""""[^"]*"|'[^']*'|[&|]"""
+    code = re.sub(pattern, lambda found: words.get(found[0], found[0]), code)
+    return ast.parse(code, mode="eval").body
+
+
 def check_expression(
     code: str, name: str, columns: Mapping[str, str], names: Sequence[str]
 ) -> Expression:
     """Check an expression whose columns are the placeholders in `columns`."""
     try:
-        tree = parse_rows(code)
+        tree = _RowByRow().visit(parse_as_in_r(code))
     except SyntaxError:
         raise InputError(f"Unknown column {name!r}. {suggest(name, names)}") from None
     checker = _Checker(name, columns, names)
@@ -113,19 +117,78 @@ def check_expression(
         raise InputError(
             f"The term {name!r} uses no column. Put a column whose name is a number in backticks."
         )
-    needs_formulaic = not checker.functions.isdisjoint([*TRANSFORMS, *CONTRASTS, "contr"])
-    return Expression(
-        name, ast.unparse(tree), checker.variables, checker.summarises, needs_formulaic
-    )
+    return Expression(name, ast.unparse(tree), checker.variables, checker.summarises)
+
+
+class _RowByRow(ast.NodeTransformer):
+    """Rewrite the syntax that Python would apply to a column as a whole, such as `x in (4, 5)`."""
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        # Each side is copied, since the middle of a < b < c is used twice.
+        sides = [node.left, *node.comparators]
+        pairs = zip(map(copy.deepcopy, sides), node.ops, node.comparators, strict=False)
+        return _joined([_comparison(*pair) for pair in pairs], ast.BitAnd())
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        self.generic_visit(node)
+        operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return _joined([_against_zero(each, ast.NotEq()) for each in node.values], operator)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Not | ast.Invert):
+            return _against_zero(node.operand, ast.Eq())
+        if not isinstance(node.operand, ast.Name | ast.Constant):  # To pandas, -True is False.
+            node.operand = _as_float(node.operand)
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        # As floats, two truths add up to 2, and 9**9**9 overflows at once.
+        if isinstance(node.op, ast.Add | ast.Sub | ast.Pow):
+            node.left = _as_float(node.left)
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        operators = {"np.isin": ast.In(), "np.equal": ast.Eq(), "np.not_equal": ast.NotEq()}
+        operator = operators.get(ast.unparse(node.func))
+        plain = len(node.args) == 2 and not node.keywords and isinstance(node.args[0], ast.Name)
+        if operator and plain:
+            return _comparison(node.args[0], operator, node.args[1])
+        return node
+
+
+def _as_float(node: ast.expr) -> ast.expr:
+    return ast.BinOp(ast.Constant(1.0), ast.Mult(), node)
+
+
+def _against_zero(node: ast.expr, operator: ast.cmpop) -> ast.expr:
+    # A bare column is made a number first, since this 0 is not one of its codes.
+    value = _as_float(node) if isinstance(node, ast.Name) else node
+    return ast.Compare(value, [operator], [ast.Constant(0)])
+
+
+def _comparison(left: ast.expr, operator: ast.cmpop, right: ast.expr) -> ast.expr:
+    if not isinstance(operator, ast.In | ast.NotIn):
+        return ast.Compare(left, [operator], [right])
+    if isinstance(right, ast.Constant | ast.UnaryOp):  # (4) is no tuple.
+        right = ast.List([right], ast.Load())
+    found = ast.Call(ast.Attribute(left, "isin", ast.Load()), [right], [])
+    return found if isinstance(operator, ast.In) else ast.UnaryOp(ast.Invert(), found)
+
+
+def _joined(parts: Sequence[ast.expr], operator: ast.operator) -> ast.expr:
+    return functools.reduce(lambda left, right: ast.BinOp(left, operator, right), parts)
 
 
 class _Checker:
-    """This refuses what is not allowed, and replaces each use of a column by a variable."""
+    """Refuse what is not allowed, and replace each use of a column by a variable."""
 
     def __init__(self, name: str, columns: Mapping[str, str], names: Sequence[str]) -> None:
         self.name, self.columns, self.names = name, columns, names
         self.variables: dict[str, Variable] = {}
-        self.functions: set[str] = set()
         self.summarises = False
 
     def visit(self, node: Any, use: Use) -> Any:
@@ -138,7 +201,6 @@ class _Checker:
                 is_shift = "." in word and _SHIFT.fullmatch(word.partition(".")[0])  # As in Stata.
                 advice = _ACROSS_ROWS if is_shift else suggest(word, self.names)
                 raise InputError(f"Unknown column {shown!r}. {advice}")
-            self._record(word)
             return node
         if isinstance(node, ast.Call):
             return self._call(node, use)
@@ -165,22 +227,15 @@ class _Checker:
     def _is_column(self, node: ast.AST) -> bool:
         return isinstance(node, ast.Name) and node.id in self.columns
 
-    def _record(self, function: str) -> None:
-        family, _, last = function.rpartition(".")
-        self.summarises |= last in _SUMMARIES and family != "contr"
-        self.functions.add(function.partition(".")[0])
-
-    def _variable(self, node: Any, use: Use, *details: Any) -> ast.Name:
-        key = node.id + ("" if use in ("term", "numbers") else use)
+    def _variable(self, node: ast.expr, use: Use, *details: object) -> ast.Name:
+        placeholder = ast.unparse(node)
+        key = placeholder + ("" if use in ("term", "numbers") else use)
         key += str(len(self.variables)) if details else ""
-        self.variables[key] = Variable(self.columns[node.id], use, details)
+        self.variables[key] = Variable(self.columns[placeholder], use, details)
         return ast.Name(key, ast.Load())
 
     def _direct_comparison(self, node: ast.Compare) -> ast.expr | None:
-        """Rewrite a comparison of a bare column with a constant, or its equality with another.
-
-        Any other comparison gives None.
-        """
+        """Rewrite a bare column's comparison with a constant, or its equality with another."""
         operator, left, right = _OPERATORS.get(type(node.ops[0])), node.left, node.comparators[0]
         if operator is None:
             return None
@@ -205,7 +260,7 @@ class _Checker:
             advice = _ACROSS_ROWS if _SHIFT.fullmatch(last) else suggest(function, known)
             raise InputError(f"Unknown function {shown!r}. {advice}")
         _check_arguments(self.name, function, node)
-        self._record(function)
+        self.summarises |= last in _SUMMARIES and function != "contr.sum"
         if function == "days":
             return self._days(node)
         owner: Any = getattr(node.func, "value", None)
@@ -245,7 +300,7 @@ class _Checker:
         return self._variable(node.args[0], "days", *texts)
 
 
-def _constants(nodes: Sequence[ast.expr]) -> list[Any] | None:
+def _constants(nodes: Sequence[ast.expr]) -> list[float | str] | None:
     """Give the nodes' values if each is a number or a text, and None otherwise."""
     try:
         values = list(map(ast.literal_eval, nodes))
@@ -271,7 +326,7 @@ def _is_text(node: ast.AST) -> bool:
     return isinstance(node, ast.Constant) and isinstance(node.value, str)
 
 
-def _has_text(node: Any) -> bool:
+def _has_text(node: ast.Compare | ast.Call) -> bool:
     """Tell whether a comparison or a call has text in an operand, or in a list that is one."""
     operands = [node.left, *node.comparators] if isinstance(node, ast.Compare) else node.args
     return any(_is_text(each) for part in operands for each in getattr(part, "elts", [part]))

@@ -2,40 +2,39 @@
 
 import ast
 import contextlib
-import dataclasses
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from formulaic.transforms import TRANSFORMS
+from formulaic.transforms.contrasts import Contrasts, TreatmentContrasts
 
 from fabjax.design import expressions
-from fabjax.design.coding import FormulaCoding, pack_state, unpack_state
-from fabjax.design.columns import as_labels, label_text
+from fabjax.design.coding import FormulaCoding, State, in_saved_order, pack_state, unpack_state
 from fabjax.design.expressions import Expression, Variable
 from fabjax.design.precision import nudged
+from fabjax.design.values import as_labels, label_text
 from fabjax.design.variables import ALIASES, NARROW
 from fabjax.errors import InputError, suggest
 
 Columns = Mapping[Variable, pd.Series]
 Locate = Callable[[int], str]
-"""Such a function turns a position into words such as "row 17"."""
+"""A function that turns a position into words such as "row 17"."""
 
 
-@dataclass(frozen=True)
-class Numeric:
+class Numeric(NamedTuple):
     columns: dict[str, np.ndarray]
-    state: dict[str, Any]
+    state: State
 
 
-@dataclass(frozen=True)
-class Factor:
+class Factor(NamedTuple):
     name: str
     codes: np.ndarray
     levels: list[str]
-    contrasts: Any
-    """These are formulaic's contrasts, or None to compare each level with the first."""
+    contrasts: Contrasts | None
+    """None compares each level with the first."""
 
     def coding(self, reduced: bool) -> dict[str, np.ndarray]:
         """Give, by coefficient name, the column's value at each level."""
@@ -53,11 +52,21 @@ class Factor:
 
 @dataclass(frozen=True)
 class _FactorRequest:
-    """C(...) returns this. Nothing is encoded until the design's width is known to be sane."""
+    """What C(...) gives. Nothing is encoded until the design's width is known to be sane."""
 
     data: Any
-    contrasts: Any = None
-    levels: Any = None
+    contrasts: object = None
+    levels: object = None
+
+
+_SCOPE = {
+    "np": np,
+    "I": lambda column: column,
+    **{name: getattr(np, name) for name in expressions.SHORT_FUNCTIONS},
+    **dict.fromkeys(expressions.FACTOR_MAKERS, _FactorRequest),
+    **{name: TRANSFORMS[name] for name in (*expressions.TRANSFORMS, *expressions.CONTRASTS)},
+    "contr": TRANSFORMS["contr"],
+}
 
 
 def evaluate(
@@ -72,7 +81,7 @@ def evaluate(
             f"The term {name!r} would mean something else in a new table. Use center() or "
             "scale(), whose constants are saved, or write the constant as a number."
         )
-    values, state = _run(expression, columns, {} if like is None else like.states.get(name, {}))
+    values, state = _run(expression, columns, [] if like is None else like.states.get(name, []))
     saved_levels = None if like is None else like.levels.get(name)
     if isinstance(values, dict):
         parts = {f"{name}[{key}]": values[key] for key in values if not str(key).startswith("__")}
@@ -97,8 +106,8 @@ def evaluate(
 
 def row_by_row(expression: Expression, columns: Columns) -> np.ndarray:
     """Evaluate an expression in which each row stands alone. The numbers need not be finite."""
-    values, _ = _run(expression, columns, {})
-    if expression.summarises or expression.needs_formulaic:
+    values, state = _run(expression, columns, [])
+    if expression.summarises or state:
         raise InputError(f"{expression.name!r} uses other rows, so the groups would be dependent.")
     if np.ndim(values) != 1 or values.dtype.kind not in "iuf":
         raise InputError(f"{expression.name!r} does not give one number for each row.")
@@ -128,6 +137,11 @@ def nudge(
     return found
 
 
+def row_name(rows: np.ndarray, position: int) -> str:
+    """Name one of these rows of the table. Messages count rows from 1."""
+    return f"row {rows[position] + 1}"
+
+
 def check_finite(name: str, values: np.ndarray, locate: Locate) -> None:
     finite = np.isfinite(values)
     if not finite.all():
@@ -137,25 +151,17 @@ def check_finite(name: str, values: np.ndarray, locate: Locate) -> None:
         raise InputError(f"{name!r} is {what} in {locate(first)}{others}.")
 
 
-def _run(expression: Expression, columns: Columns, saved: dict[str, Any]) -> tuple[Any, Any]:
+def _run(expression: Expression, columns: Columns, saved: State) -> tuple[Any, State]:
     """Run the expression's code, and give its values and the state of its transforms."""
     variables = {
         key: columns[variable] > 0 if variable.use == "compared" else columns[variable]
         for key, variable in expression.variables.items()
     }
     if expression.code in variables:
-        return variables[expression.code], {}
-
-    scope: dict[str, Any] = {key: getattr(np, key) for key in expressions.SHORT_FUNCTIONS}
-    scope |= dict.fromkeys(expressions.FACTOR_MAKERS, _FactorRequest)
-    scope |= {"np": np, "I": lambda column: column, **variables}
+        return variables[expression.code], []
     try:
-        state = _rekeyed(unpack_state(saved), expression.code)
         with np.errstate(all="ignore"):  # Values that are not finite are reported by row.
-            if expression.needs_formulaic:
-                values = _with_transforms(expression.code, scope, state)
-            else:  # check_expression has let through only arithmetic and the listed functions.
-                values = eval(expression.code, scope)
+            values, state = _with_constants(expression.code, variables, saved)
         values = getattr(values, "__wrapped__", values)
         if not isinstance(values, dict | _FactorRequest | np.ndarray | pd.Series | float):
             raise TypeError("It does not give a column.")
@@ -165,32 +171,25 @@ def _run(expression: Expression, columns: Columns, saved: dict[str, Any]) -> tup
         hint = f" Column {text[0]!r} is not numeric." if text else ""
         reason = str(error).rstrip(".")
         raise InputError(f"Cannot compute {expression.name!r}: {reason}.{hint}") from None
+    return values, state
+
+
+def _with_constants(code: str, variables: dict[str, pd.Series], saved: State) -> tuple[Any, State]:
+    """Hand each of formulaic's transforms its constants. It fills in any that are empty."""
+    tree = ast.parse(code, mode="eval")
+    calls = {
+        node: ast.unparse(node)
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in expressions.TRANSFORMS
+    }
+    order = in_saved_order(calls.values())
+    state = unpack_state(saved) or [{} for _ in order]
+    for node, call in calls.items():
+        own = ast.parse(f"_states[{order.index(call)}]", mode="eval").body
+        node.keywords.append(ast.keyword("_state", own))
+    # check_expression has let through only arithmetic and the listed functions.
+    values = eval(ast.unparse(tree), {**_SCOPE, **variables, "_states": state})
     return values, pack_state(state)
-
-
-def _rekeyed(state: dict[str, Any], code: str) -> dict[str, Any]:
-    """Move each transform's saved constants to the key that this expression's code has.
-
-    formulaic files the constants under the transform's code, which releases spell differently.
-    If it did not find them, it would take new constants from the new table in silence.
-    """
-    calls = (node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Call))
-    keys = [ast.unparse(each) for each in calls if ast.unparse(each.func) in expressions.TRANSFORMS]
-    stale = [key for key in state if key not in keys]
-    for key in keys:
-        function = key.partition("(")[0]
-        alike = [old for old in stale if old in state and old.partition("(")[0] == function]
-        if key not in state and alike:
-            state[key] = state.pop(alike[0])
-    return state
-
-
-def _with_transforms(code: str, scope: dict[str, Any], state: dict[str, Any]) -> Any:
-    from formulaic.transforms import TRANSFORMS
-    from formulaic.utils.stateful_transforms import stateful_eval
-
-    names = (*expressions.TRANSFORMS, *expressions.CONTRASTS, "contr")
-    return stateful_eval(code, {key: TRANSFORMS[key] for key in names} | scope, None, state, None)
 
 
 def _factor(name: str, request: _FactorRequest, saved: list[str] | None, locate: Locate) -> Factor:
@@ -204,7 +203,7 @@ def _factor(name: str, request: _FactorRequest, saved: list[str] | None, locate:
     present = dict.fromkeys(names[code] for code in np.flatnonzero(np.bincount(codes)))
     aliases = getattr(request.data, "attrs", {}).get(ALIASES, {})
 
-    def level_of(value: Any) -> str:
+    def level_of(value: object) -> str:
         """Give the level that a value names. A code may stand for its label, and the reverse."""
         own = label_text(value)
         return own if own in names or value not in list(aliases) else label_text(aliases[value])
@@ -231,12 +230,11 @@ def _factor(name: str, request: _FactorRequest, saved: list[str] | None, locate:
     return Factor(name, recoded, levels, _contrasts(name, request.contrasts, levels, level_of))
 
 
-def _contrasts(name: str, contrasts: Any, levels: list[str], level_of: Callable[[Any], str]) -> Any:
+def _contrasts(
+    name: str, contrasts: Any, levels: list[str], level_of: Callable[[object], str]
+) -> Contrasts | None:
     if contrasts is None:
         return None
-
-    from formulaic.transforms.contrasts import Contrasts, TreatmentContrasts
-
     if isinstance(contrasts, type) and issubclass(contrasts, Contrasts):
         return contrasts()
     if not isinstance(contrasts, Contrasts):
@@ -247,5 +245,5 @@ def _contrasts(name: str, contrasts: Any, levels: list[str], level_of: Callable[
         base = level_of(contrasts.base)
         if base not in levels:
             raise InputError(f"In {name!r}, {base!r} is not a level. {suggest(base, levels)}")
-        return dataclasses.replace(contrasts, base=base)
+        return replace(contrasts, base=base)
     return contrasts

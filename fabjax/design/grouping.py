@@ -1,11 +1,12 @@
 """Find the groups of a table, which are named by one column or by several together."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fabjax.design.columns import Table, factorize, label_notes, label_text
+from fabjax.design.columns import Table
+from fabjax.design.values import factorize, label_notes, label_text
 from fabjax.errors import InputError, suggest
 from fabjax.files.whole import factorize_whole, is_whole
 from fabjax.messages import listed
@@ -17,10 +18,10 @@ JOINER = ":"
 class Grouping(NamedTuple):
     columns: tuple[str, ...]
     codes: np.ndarray
-    """This is each row's index into `labels`, or -1 where a row has no group."""
+    """Each row's index into `labels`, or -1 where a row has no group."""
     labels: np.ndarray
     missing: dict[str, np.ndarray]
-    """This marks, for each of the columns, the rows that lack a value in it."""
+    """For each of the columns, the rows that lack a value in it."""
     notes: list[str]
 
 
@@ -45,10 +46,7 @@ def find_groups(table: Table, group: Group) -> Grouping:
 
 
 def _labelled(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Give a column's codes and labels.
-
-    The label 12.0 becomes 12, since one missing label turns whole numbers into floats.
-    """
+    """Factorize, with 12 for 12.0, since one missing label turns whole numbers into floats."""
     codes, labels = factorize(table.column(name))
     if labels.dtype.kind == "f" and is_whole(labels):
         labels = labels.astype(np.int64)
@@ -68,7 +66,7 @@ def _crossed(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np
     rows = np.empty(len(distinct), np.intp)
     rows[inner] = complete
     members = zip(*(list(labels[codes[rows]]) for codes, labels in parts), strict=True)
-    return crossed, np.array(list(map(joined, members)), object)
+    return crossed, np.array(list(map(_joined, members)), object)
 
 
 def without_rows(groups: Grouping, left_out: np.ndarray) -> Grouping:
@@ -103,25 +101,25 @@ def sample_of_groups(codes: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarr
     return chosen, of_rows[chosen].astype(np.int64)
 
 
-def joined(labels: Sequence[Any]) -> str:
+def _joined(labels: Sequence[object]) -> str:
     """Join labels into one, such as 3:B. A label that could be mistaken for two is quoted."""
     texts = map(label_text, labels)
     return JOINER.join(repr(each) if JOINER in each or each[0] in "'\"" else each for each in texts)
 
 
-def find_group(labels: np.ndarray, label: Any) -> int:
+def find_group(labels: np.ndarray, label: object) -> int:
     """Give a group's position. The number 1224 and the text "1224" find the same group."""
     texts = [str(each) for each in labels.tolist()]
     text = str(label)
     if text not in texts:
-        text = joined(label) if isinstance(label, tuple | list) else label_text(label)
+        text = _joined(label) if isinstance(label, tuple | list) else label_text(label)
     if text not in texts:
         raise InputError(f"Unknown group {text!r}. {suggest(text, texts)}")
     return texts.index(text)
 
 
 def _notes(table: Table, name: str, codes: np.ndarray, labels: np.ndarray) -> list[str]:
-    notes = label_notes(name, labels, table, "group")
+    notes = label_notes(name, labels, table.read_as_missing, "group")
     if lost := table.codebook.declared_missing.get(name):
         notes.append(
             f"The group{'s' * (len(lost) > 1)} {listed(list(map(repr, lost)))} of {name!r} "

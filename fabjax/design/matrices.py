@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import formulaic
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from fabjax.design.coding import FormulaCoding
 from fabjax.design.factors import Columns, Factor, Locate, Numeric, check_finite, evaluate, nudge
 from fabjax.design.formulas import INTERCEPT, Formula
+from fabjax.design.variables import Loader
 from fabjax.errors import InputError
 
 MAX_COEFFICIENTS = 1_000
@@ -24,38 +25,43 @@ Block = list[tuple[str, bool]]
 Values = Mapping[str, Numeric | Factor]
 
 
-@dataclass(frozen=True)
-class Matrix:
+class Matrix(NamedTuple):
     values: np.ndarray
     names: tuple[str, ...]
     terms: dict[str, tuple[int, ...]]
     coding: FormulaCoding
     nudged: np.ndarray | None
-    """This is `values`, computed again from data perturbed by their rounding error.
-
-    It is None where that rounding cannot matter.
-    """
-
-
-class TooWideError(InputError):
-    pass
+    """`values` from data that are perturbed by their rounding error, if that can matter."""
 
 
 def build_matrix(
-    formula: Formula, columns: Columns, rows: int, locate: Locate, like: FormulaCoding | None
+    formula: Formula,
+    columns: Columns,
+    rows: int,
+    locate: Locate,
+    like: FormulaCoding | None,
+    loader: Loader,
 ) -> Matrix:
+    """Build the matrix from the `columns` that `loader` gave, and add to its notes."""
     values = {each.name: evaluate(each, columns, locate, like) for each in formula.factors}
     products = [[each.name for each in term] for term in formula.terms]
     blocks = _blocks(products, values)
-    width = _checked_width([block for term in blocks for block in term], values, rows, like is None)
-    matrix = np.empty((rows, width), order="F")
-    names: list[str] = []
-    terms = {}
-    for product, term in zip(products, blocks, strict=True):
-        start = len(names)
-        for block in term:
-            names += _fill(matrix[:, len(names) :], block, values, locate)
-        terms[":".join(product) or INTERCEPT] = tuple(range(start, len(names)))
+    try:
+        width = _checked_width(list(itertools.chain(*blocks)), values, rows, like is None)
+    except InputError as error:  # Dates that became a factor may explain the width.
+        raise InputError(" ".join([str(error), *loader.dated])) from None
+
+    def filled(values: Values) -> tuple[np.ndarray, list[str], dict[str, tuple[int, ...]]]:
+        matrix, terms = np.empty((rows, width), order="F"), {}
+        names: list[str] = []
+        for product, term in zip(products, blocks, strict=True):
+            start = len(names)
+            for block in term:
+                names += _fill(matrix[:, len(names) :], block, values, locate)
+            terms[":".join(product) or INTERCEPT] = tuple(range(start, len(names)))
+        return matrix, names, terms
+
+    matrix, names, terms = filled(values)
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Two coefficients would be named {twice!r}. Rename the column.")
@@ -67,11 +73,12 @@ def build_matrix(
         each.name: nudge(each, value, columns, like) if isinstance(value, Numeric) else value
         for each, value in zip(formula.factors, values.values(), strict=True)
     }
-    nudged, start = None, 0
-    if any(moved[name] is not values[name] for name in values):
-        nudged = np.empty_like(matrix)
-        for block in itertools.chain(*blocks):
-            start += len(_fill(nudged[:, start:], block, moved, locate))
+    nudged = filled(moved)[0] if any(moved[name] is not values[name] for name in values) else None
+    for loss in formula.losses:
+        if loss.squared not in coding.levels:
+            if loss.refused and like is None:  # A saved model has to keep its terms.
+                raise InputError(loss.message)
+            loader.notes.append(loss.message)
     return Matrix(matrix, tuple(names), terms, coding, nudged)
 
 
@@ -107,7 +114,7 @@ def _checked_width(blocks: list[Block], values: Values, rows: int, fresh: bool) 
     factors = [each for each in values.values() if isinstance(each, Factor)]
     for factor in factors:
         if fresh and len(factor.levels) == rows >= IDENTIFIER_ROWS:
-            raise TooWideError(
+            raise InputError(
                 f"{factor.name!r} has {rows:,} different values, one for each row, so it cannot "
                 "be a factor. If it is an ID, leave it out of the formula."
             )
@@ -115,7 +122,7 @@ def _checked_width(blocks: list[Block], values: Values, rows: int, fresh: bool) 
         widest = ":".join(name for name, _ in blocks[widths.index(max(widths))])
         limit = min(MAX_COEFFICIENTS, MAX_CELLS // rows)
         cause = f" {widest!r} makes {max(widths):,} of them. If it is an ID, leave it out."
-        raise TooWideError(
+        raise InputError(
             f"The formula gives {width:,} coefficients, and the limit for {rows:,} rows is "
             f"{limit:,}.{cause if max(widths) > 1 else ''}"
         )

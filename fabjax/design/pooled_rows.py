@@ -9,7 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fabjax.design.columns import Table, coded_columns, holds_text
+from fabjax.design.columns import Table
+from fabjax.design.values import coded_columns, holds_text
+from fabjax.messages import counted, listed
 
 _POOLING = {"total", "totals", "subtotal", "subtotals", "overall", "pooled", "combined", "summary"}
 _FILLERS = {
@@ -20,8 +22,7 @@ _FILLERS = {
     *("odds", "risk", "relative", "hazard", "ratio", "difference", "prevalence", "proportion"),
     *("meta", "analysis", "sample", "population", "patients", "men", "women", "adults", "children"),
 }
-"""These words may stand beside one of `_POOLING`, as in Stata's "D+L Overall" and "M-H Subtotal".
-"""
+"""Words that may stand beside one of `_POOLING`, as in Stata's "D+L Overall"."""
 _OTHER_SPELLINGS = re.compile(
     r"(?:(?:random|fixed|common|equal)[ -]effects?|[rfe]e(?= model))"
     r"(?: (?:reml|ml|dl))?(?: model| meta-?analysis| estimate)?(?: for .*)?"
@@ -114,3 +115,20 @@ def find_pooled(labels: np.ndarray, values: np.ndarray, errors: np.ndarray) -> n
             for members in choices
         )
     return pooled
+
+
+def pooled_notes(labels: np.ndarray, pooled: np.ndarray) -> list[str]:
+    """Say which of the rows that are labelled like a pool were left out, and which were kept."""
+    notes = []
+    if left_out := [repr(label) for label in labels[pooled]]:
+        notes.append(
+            f"Left out {counted(len(left_out), 'row')} that seem{'s' * (len(left_out) == 1)} to "
+            f"pool others: {listed(sorted(set(left_out)))}. To test such rows as groups, rename "
+            "them, or give keep_pooled=True (--keep-pooled)."
+        )
+    if kept := {repr(label) for label in labels[~pooled] if label}:
+        notes.append(
+            f"Kept {listed(sorted(kept))}, whose numbers are not those of a total of the other "
+            "rows. Remove any row that does pool others."
+        )
+    return notes

@@ -1,8 +1,9 @@
 """Recognise data that came in single precision, whose rounding must not pass for information."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
+
+Narrow = type[np.floating]
 
 SAMPLE = 200
 """About this many values of a float64 column are examined to tell whether it was once float32."""
@@ -10,7 +11,7 @@ PRINTED_DIGITS = (8, 9, 15, 16, 17)
 """Stata, C, R and spreadsheets write a float32 with these numbers of digits."""
 
 
-def narrow_type(values: np.ndarray) -> Any:
+def narrow_type(values: np.ndarray) -> Narrow | None:
     """Give float32 or float16 if the values were rounded to that type, and None otherwise.
 
     A float32 column is still known after it was widened or written as text: it has values of more
@@ -36,7 +37,7 @@ def _could_be_single(value: float) -> bool:
     return any(float(text) == value for text in texts)
 
 
-def as_typed(values: Any, narrow: Any) -> np.ndarray:
+def as_typed(values: ArrayLike, narrow: Narrow) -> np.ndarray:
     """Give the shortest decimals that round to the same values, so a stored 0.2 is 0.2 again."""
     with np.errstate(over="ignore"):
         distinct, index = np.unique(np.asarray(values).astype(narrow), return_inverse=True)
@@ -44,7 +45,7 @@ def as_typed(values: Any, narrow: Any) -> np.ndarray:
     return np.where(whole, distinct, distinct.astype(str).astype(np.float64))[index]
 
 
-def nudged(values: np.ndarray, narrow: Any) -> np.ndarray:
+def nudged(values: np.ndarray, narrow: Narrow) -> np.ndarray:
     """Perturb each value by about its rounding error: by half to one step of the type `narrow`.
 
     What is computed from these differs from the real thing by about its rounding error. Equal

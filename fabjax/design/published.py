@@ -3,19 +3,20 @@
 import re
 import unicodedata
 from decimal import Decimal
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from fabjax.design.columns import Table, factorize, heading_hint, holds_text
+from fabjax.design.columns import Table
+from fabjax.design.values import factorize, heading_hint, holds_text
 from fabjax.design.variables import Loader
 from fabjax.errors import InputError
 from fabjax.files.cells import Notation
 from fabjax.files.spellings import MISSING_AMONG_NUMBERS, NUMBER, WITH_PLAIN_DASHES
 
 Part = Literal["estimate", "uncertainty", "limits", "pvalue", "number"]
-"""This names the part of a cell that is wanted.
+"""The part of a cell that is wanted.
 
 An uncertainty is a standard error or a margin of error. It has no sign, and may follow its estimate
 as in 0.21 (0.10).
@@ -28,9 +29,9 @@ _POWER = re.compile(
     r" ?(?:[x\u00d7] ?10 ?\^?|[*\u00b7] ?10 ?\^) ?(?:\(([-+]?[0-9]+)\)|([-+]?[0-9]+))"
 )
 _SHARED_POWER = re.compile(r"(?![^(]*[0-9]\([0-9]+\))([^e]*[)\]])(e[-+]?[0-9]+)(.*)")
-"""This matches (2.1 +- 1.0)e-3 and 2.1 (1.0)e-3, whose power is that of every number.
+"""(2.1 +- 1.0)e-3 and 2.1 (1.0)e-3, whose power is that of every number.
 
-It leaves out 2.1(10)e-3, in which physicists count the error in units of the last digit.
+In 2.1(10)e-3, which is left out, physicists count the error in units of the last digit.
 """
 _DOUBTFUL_POWER = re.compile(r"[^x\u00d7e]*(?:\u00b1|\+/?-)[^x\u00d7)]*[x\u00d7] ?10")
 _MARKS = re.compile(
@@ -47,7 +48,7 @@ _THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
 _OPEN, _CLOSE, _PLUS_MINUS = r"[(\[] ?", r" ?[)\]]", r"(?:\u00b1|\+/?-) ?"
 _TO = r"(?: ?(?:to|[,;:~]) ?| - |- ?| )"
 _END = r"(?:#|n[aer])"
-"""This matches a limit, which may be one that was not reached or not estimable."""
+"""A limit, which may be one that was not reached or not estimable."""
 _RANGE = rf"({_END}){_TO}({_END})"
 _THEN_RANGE = rf"(?:[,;]? ?{_OPEN}{_END}{_TO}{_END}{_CLOSE}|(?:[,;] | ?; ?| )#{_TO}#)"
 _FORMS: dict[Part, tuple[str, ...]] = {
@@ -67,16 +68,7 @@ _FORMS: dict[Part, tuple[str, ...]] = {
     ),
     "pvalue": ("(?:p ?)?(?:= ?)?(#)", rf"{_OPEN}(#){_CLOSE}"),
 }
-"""These patterns match a whole cell, with # for a number. Their groups capture the wanted part."""
-
-
-class Published(NamedTuple):
-    values: np.ndarray
-    """The shape is (rows,), or (rows, 2) for limits. A cell with no number gives NaN."""
-    bounded: np.ndarray
-    """This tells whether the cell gives only a bound on a p-value, as "<0.001" and "NS" do."""
-    units: np.ndarray
-    """These are the units of the values' last printed digits."""
+"""Patterns of a whole cell, with # for a number. Their groups capture the wanted part."""
 
 
 def _tidied(cell: object) -> str:
@@ -93,7 +85,7 @@ def _tidied(cell: object) -> str:
 
 
 Reading = tuple[Decimal, ...] | None
-"""These are the wanted numbers of one cell, with their digits, or None if it cannot be read."""
+"""The wanted numbers of one cell, with their digits, or None if it cannot be read."""
 
 
 def _read(texts: list[str], forms: tuple[str, ...], decimal: str) -> list[Reading]:
@@ -102,12 +94,10 @@ def _read(texts: list[str], forms: tuple[str, ...], decimal: str) -> list[Readin
     patterns = [re.compile(form.replace("#", number)) for form in forms]
 
     def of_cell(text: str) -> Reading:
-        found = next(filter(None, (pattern.fullmatch(text) for pattern in patterns)), None)
-        return (
-            tuple(Decimal(notation.plain(each) or "nan") for each in found.groups())
-            if found
-            else None
-        )
+        for pattern in patterns:
+            if found := pattern.fullmatch(text):
+                return tuple(Decimal(notation.plain(each) or "nan") for each in found.groups())
+        return None
 
     return list(map(of_cell, texts))
 
@@ -130,7 +120,7 @@ def last_units(values: np.ndarray) -> np.ndarray:
 
 
 class PublishedLoader(Loader):
-    """This loads the columns of a table of estimates, and notes what it drops from a cell."""
+    """Load the columns of a table of estimates, and note what is dropped from a cell."""
 
     def __init__(
         self, table: Table, wanted: np.ndarray, doubtful: np.ndarray | bool = False
@@ -139,14 +129,14 @@ class PublishedLoader(Loader):
         super().__init__(table)
         self.wanted, self.required = wanted, wanted & np.logical_not(doubtful)
         self.part: Part = "number"
-        """This is the part of its columns' cells that an expression wants."""
+        """The part of its columns' cells that an expression wants."""
         self.bracketed: set[str] = set()
-        """These are the columns whose cells were all in brackets."""
+        """The columns whose cells were all in brackets."""
 
     def column(self, name: str) -> pd.Series:
         if not self.is_printed(name):
             return self.table.column(name)
-        return pd.Series(self.cells(name, self.part).values, name=name)
+        return pd.Series(self.cells(name, self.part)[0], name=name)
 
     def is_printed(self, name: str) -> bool:
         """Decide whether a column is text that has digits, and is not all plain numbers."""
@@ -157,10 +147,14 @@ class PublishedLoader(Loader):
         has_digits = any(re.search(r"\d", text) for text in texts)
         return has_digits and not all(map(NUMBER.fullmatch, texts))
 
-    def cells(self, name: str, part: Part) -> Published:
-        """Read that part of each cell of a column of text."""
+    def cells(self, name: str, part: Part) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Read that part of each cell of a column of text. A cell with no number gives NaN.
+
+        Give the values, with two columns for limits, the units of their last printed digits, and
+        whether each cell is only a bound on a p-value, as "<0.001" and "NS" are.
+        """
         codes, typed = factorize(self.table.column(name).where(self.wanted))
-        for cell in filter(_DOUBTFUL_POWER.match, map(str, typed)):
+        if cell := next(filter(_DOUBTFUL_POWER.match, map(str, typed)), None):
             raise InputError(
                 f"In column {name!r}, the power of ten in {cell!r} may be that of both numbers, or "
                 "of the last alone. Give each its own power, or put both in brackets before it."
@@ -184,16 +178,19 @@ class PublishedLoader(Loader):
             if numbers is not None:
                 values[index], units[index] = numbers, list(map(_last_unit, numbers))
             elif (rows := (codes == index) & self.required).any():
-                self._refuse(name, part, typed[index], int(rows.argmax()) + 1)
+                row = int(rows.argmax()) + 1
+                wanted = "two limits, as in 0.9 to 1.6" if part == "limits" else "a number"
+                raise InputError(
+                    f"Column {name!r} should hold {wanted}, but row {row} holds {typed[index]!r}. "
+                    f"Correct it, or declare it missing with --na.{heading_hint(row)}"
+                )
         if marked := [typed[index] for index in given if texts[index] != tidied[index]]:
             self.notes.append(f"In {name!r}, marks such as those of {marked[0]!r} were dropped.")
         if bracketed and len(given) and part in ("estimate", "number", "uncertainty"):
             self.bracketed.add(name)
             self.notes.append(f"All of {name!r} is in brackets, and was read as positive.")
         by_row = (codes,) if part == "limits" else (codes, 0)
-        return Published(
-            values[by_row], np.append(bounded, [False]).astype(bool)[codes], units[by_row]
-        )
+        return values[by_row], units[by_row], np.array([*bounded, False])[codes]
 
     def _in_its_notation(
         self, name: str, texts: list[str], typed: np.ndarray, forms: tuple[str, ...]
@@ -226,10 +223,3 @@ class PublishedLoader(Loader):
                 "options of read_table."
             )
         return readings[0]
-
-    def _refuse(self, name: str, part: Part, cell: object, row: int) -> None:
-        wanted = "two limits, as in 0.9 to 1.6" if part == "limits" else "a number"
-        raise InputError(
-            f"Column {name!r} should hold {wanted}, but row {row} holds {cell!r}. Correct it, or "
-            f"declare it missing with --na.{heading_hint(row)}"
-        )

@@ -1,7 +1,7 @@
 """Summarise many regressions from their rows, in NumPy, so that no shape needs compiling.
 
-This is `summaries.decompose` on batches of groups of similar size, under the same rules from
-`core/numerics/rounding.py`. It also knows of data that were rounded to float32.
+Batches of groups of similar size are treated as `core/summaries.py` treats one, under the rules of
+`core/numerics/rounding.py`, and with an allowance for data that were rounded to float32.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ BATCH_VALUES = 2**15
 
 
 class GroupedRows(NamedTuple):
-    """This holds the rows of every group's y = Z alpha + X theta + noise, in any order."""
+    """The rows of every group's y = Z alpha + X theta + noise, in any order."""
 
     y: np.ndarray
     tested: np.ndarray
@@ -24,18 +24,18 @@ class GroupedRows(NamedTuple):
     codes: np.ndarray
     groups: int
     constant: np.ndarray | None = None
-    """This is the column that an intercept would have, if weights make it other than ones."""
+    """The column that an intercept would have, if weights make it other than ones."""
     nudges: np.ndarray | None = None
-    """This is what rounding might have added to [Z, X, y], if that exceeds their last digits."""
+    """What rounding might have added to [Z, X, y], if that exceeds their last digits."""
 
 
 class ScaledSummaries(NamedTuple):
     summaries: Summaries
-    """These summarise y / scale, so that its squares neither overflow nor vanish."""
+    """The summaries of y / scale, whose squares neither overflow nor vanish."""
     scale: np.ndarray
     rows: np.ndarray
     blur: np.ndarray | None = None
-    """This is E'E over all groups, where E is the change that `nudges` make in the projected X."""
+    """E'E over all groups, where E is the change that `nudges` make in the projected X."""
 
 
 def in_data_units(summaries: Summaries, scale: np.ndarray) -> Summaries:
@@ -46,23 +46,20 @@ def in_data_units(summaries: Summaries, scale: np.ndarray) -> Summaries:
 
 
 class _Batch(NamedTuple):
-    """This holds the QR decomposition of [Z, X, y] for some groups of similar size."""
+    """The QR decomposition of [Z, X, y] for some groups of similar size."""
 
     groups: np.ndarray
     positions: np.ndarray
-    """This is each entry's row in the table, or -1 for padding. Its shape is (groups, width)."""
+    """Each entry's row in the table, or -1 for padding, in the shape (groups, width)."""
     summaries: Summaries
     scale: np.ndarray
     basis: np.ndarray
-    """This is Q, of shape (columns, groups, width). A column that adds no rank is zero."""
+    """Q, of shape (columns, groups, width). A column that adds no rank is zero."""
     slots: np.ndarray
-    """These index the tested columns of `basis`, with those that add rank first."""
+    """The places of the tested columns in `basis`, with those that add rank first."""
     projected: np.ndarray
-    """These are the coordinates of y / scale on the columns of `basis` that follow Z."""
-    residual_norm: np.ndarray
-    """This is the length of each group's residuals, in units of `scale`."""
+    """The coordinates of y / scale on the columns of `basis` that follow Z, the residuals last."""
     blur: np.ndarray
-    """This is the batch's share of `ScaledSummaries.blur`."""
 
 
 def _canonical_order(data: GroupedRows) -> np.ndarray:
@@ -93,7 +90,10 @@ def _remove(basis: np.ndarray, column: np.ndarray) -> np.ndarray:
 
 
 def _decompose(data: GroupedRows, groups: np.ndarray, positions: np.ndarray) -> _Batch:
-    """Decompose [Z, X, y] by Gram-Schmidt, for all the groups of one batch at once."""
+    """Decompose [Z, X, y] by Gram-Schmidt, for all the groups of one batch at once.
+
+    LAPACK's QR would spend a direction on a column that adds no rank, and take it from later ones.
+    """
     present = positions >= 0
     rows, n_nuisance, size = present.sum(1), data.nuisance.shape[1], data.tested.shape[1]
     basis = np.stack([column[positions] for column in (*data.nuisance.T, *data.tested.T, data.y)])
@@ -143,20 +143,10 @@ def _decompose(data: GroupedRows, groups: np.ndarray, positions: np.ndarray) -> 
     slots = n_nuisance + np.argsort(~counted[n_nuisance:-1], axis=0, kind="stable")
     packed = triangle[slots, n_nuisance:, np.arange(len(groups))].transpose(1, 0, 2)
     effects = np.where(response.has_effects[:, None], packed[:, :, size], 0)
-    residual_norm = triangle[-1, -1]
     n, rank = rows - counted[:n_nuisance].sum(0), counted[n_nuisance:-1].sum(0)
     summaries = Summaries(packed[:, :, :size], effects, response.rss, n, rank)
-    return _Batch(
-        groups=groups,
-        positions=positions,
-        summaries=summaries,
-        scale=scale,
-        basis=basis,
-        slots=slots,
-        projected=triangle[n_nuisance:, -1],
-        residual_norm=residual_norm,
-        blur=gram,
-    )
+    coordinates = triangle[n_nuisance:, -1]
+    return _Batch(groups, positions, summaries, scale, basis, slots, coordinates, gram)
 
 
 def _batches(data: GroupedRows) -> Iterator[_Batch]:
@@ -198,7 +188,7 @@ def residuals_of(data: GroupedRows) -> np.ndarray:
     """Give each row's least-squares residual."""
     residuals = np.zeros(len(data.y) + 1)
     for batch in _batches(data):
-        residuals[batch.positions] = batch.basis[-1] * (batch.residual_norm * batch.scale)[:, None]
+        residuals[batch.positions] = batch.basis[-1] * (batch.projected[-1] * batch.scale)[:, None]
     return residuals[:-1]
 
 
@@ -220,13 +210,11 @@ def group_rows(data: GroupedRows) -> Iterator[tuple[np.ndarray, Rows]]:
         present = batch.positions >= 0
         ones = present * (1.0 if data.constant is None else data.constant[batch.positions])
         shares = _dot(batch.basis[:-1], ones) ** 2 / _dot(ones, ones)
-        yield (
-            batch.groups,
-            Rows(
-                batch.basis[batch.slots, np.arange(len(batch.groups))].transpose(1, 0, 2),
-                batch.basis[:n_nuisance].transpose(1, 0, 2),
-                np.einsum("jg,jgr->gr", batch.projected, batch.basis[n_nuisance:]),
-                rounding.tests_the_mean(shares, n_nuisance),
-                present.sum(1, dtype=np.int32),
-            ),
+        rows = Rows(
+            batch.basis[batch.slots, np.arange(len(batch.groups))].transpose(1, 0, 2),
+            batch.basis[:n_nuisance].transpose(1, 0, 2),
+            np.einsum("jg,jgr->gr", batch.projected, batch.basis[n_nuisance:]),
+            rounding.tests_the_mean(shares, n_nuisance),
+            present.sum(1, dtype=np.int32),
         )
+        yield batch.groups, rows

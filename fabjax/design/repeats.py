@@ -6,8 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from fabjax.design.columns import ROW_NAMES, Table, coded_columns
+from fabjax.design.columns import ROW_NAMES, Table
 from fabjax.design.grouping import sample_of_groups
+from fabjax.design.values import coded_columns
 
 LAG_ROWS = 2000
 """A lag shows in every group, so about this many rows are enough to find it."""
@@ -54,10 +55,7 @@ def _follows_in_any_order(x: np.ndarray, y: np.ndarray, groups: np.ndarray) -> b
 def find_lag(
     responses: Mapping[str, np.ndarray], predictors: Mapping[str, np.ndarray], codes: np.ndarray
 ) -> str | None:
-    """Name a predictor that holds the response of another row, as a lag does.
-
-    The response may also be the change since that row.
-    """
+    """Name a predictor that holds another row's response, or whose change is the response."""
     rows, groups = sample_of_groups(codes, LAG_ROWS)
     for response, name in itertools.product(responses, predictors):
         x, y = predictors[name][rows], responses[response][rows]
@@ -84,11 +82,9 @@ def find_doubled(table: Table, rows: np.ndarray, y: np.ndarray, codes: np.ndarra
     suspects = np.flatnonzero((np.bincount(codes, twinned) == sizes)[codes])
     if not len(suspects):
         return []
-    kinds, columns = (
-        codes[suspects],
-        coded_columns(table.at_rows(rows[suspects], unnamed_index=False)),
-    )
-    columns = [column for column in columns if column.name not in ROW_NAMES]
+    coded = coded_columns(table.at_rows(rows[suspects], unnamed_index=False))
+    columns = [column for column in coded if column.name not in ROW_NAMES]
+    kinds = codes[suspects]
     for column in columns:
         kinds = pd.factorize(kinds * (len(column.values) + 1) + column.codes + 1)[0]
     _, first, copies = np.unique(kinds, return_index=True, return_counts=True)

@@ -13,9 +13,9 @@ from fabjax.errors import InputError
 _ROUNDING = 16 * np.finfo(float).eps
 
 
-def _pivots(restrictions: np.ndarray, sizes: np.ndarray) -> list[int]:
-    """Choose a column for each restriction, by Gaussian elimination on the scaled restrictions."""
-    work = restrictions / sizes
+def _pivots(restrictions: np.ndarray) -> list[int]:
+    """Choose a column for each restriction, by Gaussian elimination. A tie goes to the first."""
+    work = restrictions.copy()
     pivots = []
     for index, row in enumerate(work):
         pivots.append(int(np.abs(row).argmax()))
@@ -40,38 +40,27 @@ def _column_sizes(design: Design) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1)
 
 
-def _split(
-    y: np.ndarray,
-    matrix: np.ndarray,
-    sizes: np.ndarray,
-    restrictions: np.ndarray,
-    value: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Give the shifted response y - X v, the tested columns X and the nuisance columns Z."""
-    pivots = _pivots(restrictions, sizes)
-    others = np.setdiff1d(np.arange(matrix.shape[1]), pivots)
-    tested = matrix.T[pivots].T
-    if not np.array_equal(restrictions[:, pivots], np.eye(len(pivots))):
-        tested = tested @ np.linalg.inv(restrictions[:, pivots])
-    nuisance = _subtract(matrix.T[others].T, tested, restrictions[:, others])
-    return _subtract(y, tested, value), tested, nuisance
-
-
 def grouped_rows(design: Design, restrictions: np.ndarray, value: np.ndarray) -> GroupedRows:
     """Give the weighted rows of the regressions that test `restrictions @ beta = value`."""
-    sizes = _column_sizes(design)
+    pivots = _pivots(restrictions / _column_sizes(design))
+    others = np.setdiff1d(np.arange(len(design.names)), pivots)
     root = None if design.weights is None else np.sqrt(design.weights)
 
-    def weighted(y: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        y, tested, nuisance = _split(y, matrix, sizes, restrictions, value)
+    def split(y: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give the shifted response y - X v, the tested columns X and the nuisance columns Z."""
+        tested = matrix.T[pivots].T
+        if not np.array_equal(restrictions[:, pivots], np.eye(len(pivots))):
+            tested = tested @ np.linalg.inv(restrictions[:, pivots])
+        nuisance = _subtract(matrix.T[others].T, tested, restrictions[:, others])
+        y = _subtract(y, tested, value)
         if root is None:
             return y, tested, nuisance
         return y * root, tested * root[:, None], nuisance * root[:, None]
 
-    y, tested, nuisance = weighted(design.y, design.matrix)
+    y, tested, nuisance = split(design.y, design.matrix)
     nudges = None
     if design.nudged is not None:
-        nudged_y, nudged_tested, nudged_nuisance = weighted(*design.nudged)
+        nudged_y, nudged_tested, nudged_nuisance = split(*design.nudged)
         nudged = np.column_stack((nudged_nuisance, nudged_tested, nudged_y))
         nudges = nudged - np.column_stack((nuisance, tested, y))
     return GroupedRows(y, tested, nuisance, design.codes, len(design.labels), root, nudges)

@@ -3,12 +3,12 @@
 In that algebra x*x is x, and taking away a term that is not there does nothing.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import formulaic
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
-from formulaic.parser.types import Operator, OrderedSet
+from formulaic.parser.types import Operator, OrderedSet, Term
 
 MOST_TERMS = 4096
 """An operator that would make more is refused before it lists them. A design has fewer columns."""
@@ -17,22 +17,22 @@ Product = tuple[str, ...]
 
 
 class Loss(NamedTuple):
-    """This describes something that was typed, but that the algebra of terms drops."""
+    """Something that was typed, but that the algebra of terms drops."""
 
     message: str
     refused: bool
-    """It is true if arithmetic is the likely meaning. Otherwise a note is enough."""
-    squared: str | None = None
-    """This names what is multiplied by itself. Nothing is lost if that is a factor."""
+    """Whether arithmetic is the likely meaning. Otherwise a note is enough."""
+    squared: str = ""
+    """What is multiplied by itself. Nothing is lost if that is a factor."""
 
 
 class TooManyTermsError(Exception):
     pass
 
 
-def _crossed(left: Any, right: Any) -> Any:
+def _crossed(left: OrderedSet, right: OrderedSet) -> OrderedSet:
     """Multiply each term by each other, and stop once there are too many."""
-    products: dict[Any, None] = {}
+    products: dict[Term, None] = {}
     for term in left:
         products |= dict.fromkeys(term * other for other in right)
         if len(products) > MOST_TERMS:
@@ -40,7 +40,7 @@ def _crossed(left: Any, right: Any) -> Any:
     return OrderedSet(products)
 
 
-def _power(terms: Any, power: Any) -> Any:
+def _power(terms: OrderedSet, power: OrderedSet) -> OrderedSet:
     """Cross a step at a time. formulaic would first list every tuple of so many terms."""
     (exponent,), found = power, terms
     for _ in range(min(int(str(exponent)), len(terms)) - 1):
@@ -48,12 +48,12 @@ def _power(terms: Any, power: Any) -> Any:
     return found
 
 
-def _with_interactions(left: Any, right: Any) -> Any:
+def _with_interactions(left: OrderedSet, right: OrderedSet) -> OrderedSet:
     return left | right | _crossed(left, right)
 
 
 class _BoundedOperators(DefaultOperatorResolver):
-    """These are formulaic's operators, but those that multiply terms count them as they go."""
+    """The operators of formulaic, but those that multiply terms count them as they go."""
 
     @property
     def operators(self) -> list[Operator]:
@@ -77,7 +77,7 @@ def expand(side: str) -> tuple[list[Product], list[Loss]]:
     return _products(parsed), list(_losses(parser.get_ast(side)))
 
 
-def _products(terms: Any) -> list[Product]:
+def _products(terms: Iterable[Term]) -> list[Product]:
     return [tuple(each.expr for each in term.factors if each.expr != "1") for term in terms]
 
 
@@ -89,7 +89,7 @@ def _losses(tree: Any) -> Iterator[Loss]:
     while hasattr(tree, "args") and tree.operator.symbol in "+-":
         outermost.add(id(tree))
         tree = tree.args[0]
-    terms: dict[int, Any] = {}
+    terms: dict[int, OrderedSet] = {}
     for node in reversed(nodes):
         if hasattr(node, "args"):
             operands = [terms[id(each)] for each in node.args]

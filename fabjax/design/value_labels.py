@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fabjax.design.columns import Table, as_numbers
+from fabjax.design.columns import Table
+from fabjax.design.values import as_numbers
 from fabjax.errors import InputError
 from fabjax.files.spellings import NUMBER
 from fabjax.messages import listed
@@ -25,16 +26,12 @@ _IS_MISSING = re.compile(
     r"|no (answer|response)|non.?response|not (asked|answered|applicable|ascertained|stated))\W*",
     re.I,
 )
-"""These whole labels leave no doubt, whereas "never skips" only looks like a missing value."""
+"""Whole labels that leave no doubt, whereas "never skips" only looks like a missing value."""
 
 
 def labels_of(table: Table, name: str) -> Labels:
-    """Give the label of each of a column's codes.
-
-    The result is empty if a factor's labels are all numbers, as from Stata's encode, since those
-    numbers are then its values.
-    """
     labels = table.codebook.labels.get(name, {})
+    # If a factor's labels are all numbers, as from Stata's encode, those numbers are its values.
     if labels and isinstance((column := table.column(name)).dtype, pd.CategoricalDtype):
         return labels if as_numbers(column, lenient=True) is None else {}
     return labels
@@ -70,7 +67,7 @@ def is_mostly_labelled(present: np.ndarray, labels: Labels) -> bool:
 
 
 def code_notes(
-    numbers: pd.Series, labels: Labels, is_term: bool, named: Sequence[Any] = ()
+    numbers: pd.Series, labels: Labels, is_term: bool, named: Sequence[object] = ()
 ) -> list[str]:
     """Give notes on what to check when a column with labels is used as numbers.
 

@@ -1,21 +1,13 @@
 """Load each column of a formula in the form that its use needs."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fabjax.design.coding import FormulaCoding
-from fabjax.design.columns import (
-    Table,
-    as_labels,
-    as_numbers,
-    is_number_type,
-    label_notes,
-    narrow_type_of,
-)
-from fabjax.design.comparisons import compare, stepwise
+from fabjax.design.columns import Table
+from fabjax.design.comparisons import compare
 from fabjax.design.dates import (
     SERIAL_ORIGIN,
     as_days,
@@ -23,35 +15,39 @@ from fabjax.design.dates import (
     holds_digit_dates,
     holds_serials,
 )
-from fabjax.design.expressions import Expression, Variable
+from fabjax.design.expressions import Expression, Variable, variables_of
 from fabjax.design.precision import as_typed
 from fabjax.design.value_labels import as_codes, code_notes, labels_of
+from fabjax.design.values import (
+    as_labels,
+    as_numbers,
+    is_number_type,
+    label_notes,
+    narrow_type_of,
+    stepwise,
+)
 from fabjax.errors import InputError
 
 NARROW = "narrow"
-"""This key of a column's `attrs` holds the type, narrower than float64, that it was rounded to."""
+"""The key in a column's `attrs` of the type, narrower than float64, that it was rounded to."""
 ALIASES = "aliases"
-"""This key of a loaded factor's `attrs` holds the level that each code stands for."""
+"""The key in a factor's `attrs` of the level that each code stands for."""
 
 
 class Loader:
-    """This gives columns in float64 or as categories, and gathers what a person should check."""
+    """Give columns in float64 or as categories, and gather what a person should check."""
 
     def __init__(self, table: Table) -> None:
         self.table = table
         self.notes: list[str] = []
         self.dated: list[str] = []
-        """These notes name dates that became factors, which may explain a design's great width."""
+        """The notes that name dates which became factors."""
 
     def load(
         self, expressions: Iterable[Expression], like: FormulaCoding | None, role: str | None = None
     ) -> dict[Variable, pd.Series]:
-        """Load the variables of these expressions.
-
-        With a `role`, such as "The response", a bare column has to be numeric.
-        """
-        variables = dict.fromkeys(v for each in expressions for v in each.variables.values())
-        return {variable: self._load(variable, like, role) for variable in variables}
+        """With a `role`, such as "The response", a bare column has to be numeric."""
+        return {each: self._load(each, like, role) for each in variables_of(expressions)}
 
     def numbers(self, name: str, role: str) -> pd.Series:
         return self._load(Variable(name, "term"), None, role)
@@ -72,14 +68,12 @@ class Loader:
                 )
             return as_days(column, *variable.details)
         if use == "compared":
-            truths, unknown, notes = compare(
-                self.table, name, variable.details[0], variable.details[1:]
-            )
-            if unknown and like is None:  # A new table may well lack a level of the saved model.
-                raise InputError(unknown[0])
-            self.notes += unknown + notes
+            relation, *constants = variable.details
+            # A new table may well lack a level of the saved model.
+            truths, notes = compare(self.table, name, relation, constants, strict=like is None)
+            self.notes += notes
             if not is_number_type(column):
-                self._factor(column)
+                self._factor(column)  # For its notes on the levels.
             return truths
         if use == "matched":
             other = self.table.column(variable.details[0])
@@ -124,8 +118,8 @@ class Loader:
     def _factor(self, column: pd.Series) -> pd.Series:
         name, factor = str(column.name), as_labels(column).copy(deep=False)
         levels = factor.cat.categories
-        self.notes += label_notes(name, levels.to_numpy(), self.table, "level")
-        labels: Mapping[Any, Any] = labels_of(self.table, name)
+        self.notes += label_notes(name, levels.to_numpy(), self.table.read_as_missing, "level")
+        labels: Mapping[object, object] = labels_of(self.table, name)
         if narrow := narrow_type_of(column):
             labels = dict(zip(as_typed(levels, narrow).tolist(), levels.tolist(), strict=True))
         elif is_number_type(column):

@@ -40,6 +40,27 @@ def test_version_1_opens(hsb):
 
 
 @pytest.mark.parametrize(
+    ("typed", "fitted", "meant"),
+    [
+        ("post-pre", "post", "post - pre"),
+        ("post score -`pre (1)`", "post score", "post score - pre (1)"),
+        ("log(y) * y", "log(y)", "log(y) * y"),
+        ("y^2 - 1e-3*z", "y ** 2 - 0.001 * z", None),
+        ("log(`a-b`)", "log(a-b)", None),
+    ],
+)
+def test_only_a_misread_response_gets_a_note(tmp_path, typed, fitted, meant):
+    record = json.loads((oracles.REFERENCE / "linking_model_v1.json").read_text())
+    record["formula"], record["coding"]["model"]["states"] = f"{typed} ~ ses", {fitted: {}}
+    (tmp_path / "model.json").write_text(json.dumps(record | {"notes": []}))
+    for _ in range(2):  # The note is kept in the newest version, and is not added again.
+        model = fabjax.load_linking_model(tmp_path / "model.json")
+        said = [f"fitted to {fitted!r}, not to {meant!r}" in note for note in model.notes]
+        assert said == ([True] if meant else [])
+        model.save(tmp_path / "model.json")
+
+
+@pytest.mark.parametrize(
     ("change", "message"),
     [
         ({"version": 99}, "Upgrade fabjax"),
@@ -47,6 +68,7 @@ def test_version_1_opens(hsb):
         ({"cov": [[1, 5], [5, 1]]}, "not positive semi-definite"),
         ({"mean": [1]}, "'mean' has shape"),
         ({"variance": {"model": "constant"}}, "lacks 'value'"),
+        ({"coding": []}, "is damaged"),
         ({"formula": 3}, "'formula' has the wrong type"),
         (VERSION_6 | {"covariance": "small"}, "Unknown covariance"),
         (VERSION_6 | {"moderation": {"df": -1, "variance": 1}}, "'df' of at least 0"),

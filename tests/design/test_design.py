@@ -1,5 +1,6 @@
 """The matrix of a formula, against patsy, formulaic and statsmodels."""
 
+import dataclasses
 import json
 import subprocess
 import sys
@@ -15,7 +16,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fabjax.design.build import Coding, build_design
+from fabjax.design.build import build_design
+from fabjax.design.coding import Coding
 from fabjax.errors import InputError
 
 
@@ -116,12 +118,16 @@ def test_without_covariates_there_is_an_intercept(data):
 
 
 @pytest.mark.parametrize(
-    "formula", ["y ~ a * x + C(k)", "scale(y) ~ center(x) + poly(z, 2)", "y ~ bs(x, df=4) + b"]
+    "formula",
+    [
+        *("y ~ a * x + C(k)", "scale(y) ~ center(x) + poly(z, 2)", "y ~ bs(x, df=4) + b"),
+        *("y ~ I(center(x) * center(x))", "y ~ I(scale(z) - center(scale(x)) * scale(x))"),
+    ],
 )
 def test_a_saved_coding_gives_new_rows_the_same_columns(formula, data):
     table = data.assign(size=data.g**2)
     whole = build_design(formula, table, "g", linking="scale(size)")
-    coding = Coding.from_dict(json.loads(json.dumps(whole.coding.to_dict())))
+    coding = Coding.from_dict(json.loads(json.dumps(dataclasses.asdict(whole.coding))))
     rows = ((table.a != "low") & (table.g > 2)).to_numpy()
     part = build_design(formula, table[rows], "g", linking="scale(size)", like=coding)
     assert part.names == whole.names

@@ -1,5 +1,7 @@
 """No part of a formula is dropped in silence."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fabjax
-from fabjax.design.build import Coding, build_design
+from fabjax.design.build import build_design
 from fabjax.design.hypothesis import parse_hypothesis
+from tests.release.program import FIXTURES
 
 random = np.random.default_rng(0)
 DATA = pd.DataFrame({name: random.uniform(1, 3, 48) for name in ("y", "x", "z", "w")}).assign(
@@ -148,15 +151,17 @@ def test_a_constant_difference_is_not_tested_on_its_rounding():
         assert table.p_f.isna().tolist() == [True] * 4 + [False] * 2
 
 
-def test_saved_constants_are_found_under_an_older_spelling():
-    states = {
-        "y": {},
-        "center(x > 2)": {"center(_column1_ > 2)": {"ddof": 1, "center": 0.25, "scale": None}},
+def test_saved_constants_are_found_under_an_older_spelling(tmp_path):
+    term = "I(center(x > 2) * center(z))"
+    record = json.loads((FIXTURES / "models" / "plain.json").read_text())
+    record["coding"]["model"]["states"][term] = {
+        "center(_column2_)": {"ddof": 1, "center": 3.0, "scale": None},
+        "center(_column1_ > 2)": {"ddof": 1, "center": 0.25, "scale": None},
     }
-    empty = {"levels": {}, "states": {}}
-    like = Coding.from_dict({"model": empty | {"states": states}, "linking": empty})
-    design = build_design("y ~ 0 + center(x > 2)", DATA, "g", like=like)
-    assert_allclose(design.matrix[:, 0], (DATA.x > 2) - 0.25)
+    (tmp_path / "model.json").write_text(json.dumps(record))
+    like = fabjax.load_linking_model(tmp_path / "model.json")._question.coding
+    design = build_design(f"y ~ 0 + {term}", DATA, "g", like=like)
+    assert_allclose(design.matrix[:, 0], ((DATA.x > 2) - 0.25) * (DATA.z - 3))
 
 
 def test_a_column_in_another_case_is_used_with_a_note():
