@@ -163,7 +163,7 @@ def _fit_in_two_stages(
         fits = fit_jobs(some, fold % count, seen, how, width)
         return take(lax.stop_gradient(fits.maximum), jobs.left_out % count), fits
 
-    counts = np.array([FOLDS, len(jobs.left_out)], np.int32)
+    counts = jnp.array([FOLDS, len(jobs.left_out)], np.int32)
     return take(lax.scan(stage, jobs.start, counts)[1], -1)
 
 
