@@ -18,7 +18,6 @@ from jax.scipy.special import digamma, polygamma
 from fabjax.core.numerics.derivatives import first_order_only
 from fabjax.core.numerics.elementary import quantiles
 from fabjax.core.summaries import UNLIMITED_DF, Residuals, Summaries, unmoderated
-from fabjax.multigroup.options import check_moderable as check_moderable
 from fabjax.tree_utils import choose, namespace
 
 SCREENS = 10

@@ -151,16 +151,6 @@ def check_estimation(
     return Estimation(components=count)
 
 
-def check_learner(variances: object, components: object, covariance: object) -> None:
-    for name, value, usual in (
-        ("variances", variances, "constant"),
-        ("components", components, 1),
-        ("covariance", covariance, "full"),
-    ):
-        if not _is(value, usual):
-            raise InputError(f"Your estimator makes the whole prior, so leave out {name}.")
-
-
 def check_holdout(holdout: Any) -> str | int:
     if isinstance(holdout, str) and holdout in get_args(HoldoutName):
         return holdout
@@ -180,11 +170,17 @@ def check_fit(
     holdout: object = "auto",
 ) -> FitOptions:
     """Check the options that say how each group gets its prior from the others."""
-    if callable(estimator):
-        check_learner(variances, components, covariance)
-        return FitOptions(Estimation(), check_holdout(holdout), estimator)
-    how = check_estimation(estimator, variances, components, covariance)
-    return FitOptions(how, check_holdout(holdout), None)
+    if not callable(estimator):
+        how = check_estimation(estimator, variances, components, covariance)
+        return FitOptions(how, check_holdout(holdout), None)
+    for name, value, usual in (
+        ("variances", variances, "constant"),
+        ("components", components, 1),
+        ("covariance", covariance, "full"),
+    ):
+        if not _is(value, usual):
+            raise InputError(f"Your estimator makes the whole prior, so leave out {name}.")
+    return FitOptions(Estimation(), check_holdout(holdout), estimator)
 
 
 def check_test(
@@ -246,13 +242,12 @@ def check_known_variances(variances: object) -> None:
         raise InputError("The standard errors are taken as known, so leave out variances.")
 
 
-def check_moderable(known_variances: bool, method: str | None = None) -> None:
+def check_moderable(known_variances: bool) -> None:
     if known_variances:
         raise InputError(
             "moderate borrows variances, and these standard errors are taken as known. Give their "
             "degrees of freedom as df, or leave out moderate."
         )
-    check_test(method=method or "auto", moderate=True)
 
 
 def check_room(how: Estimation, covariates: int, size: int) -> None:
