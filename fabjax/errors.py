@@ -1,4 +1,4 @@
-"""This module holds the error that bad input raises, and the checks that every layer shares."""
+"""The error that bad input raises, and the checks that every layer shares."""
 
 import difflib
 import numbers
@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """This `ValueError` says why the data, the model or an option cannot be used.
+    """A `ValueError` that says why the data, the model or an option cannot be used.
 
     >>> try:
     ...     fabjax.f_pvalue([1.0, 2.0], [[1.0]] * 3)
@@ -44,8 +44,8 @@ def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
 
 
 def check_whole(option: str, value: object, lowest: int, highest: int = 2**31 - 1) -> None:
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not (whole and lowest <= int(value) <= highest):  # type: ignore[call-overload]
+    is_flag = isinstance(value, bool)
+    if is_flag or not (isinstance(value, numbers.Integral) and lowest <= int(value) <= highest):
         raise InputError(
             f"{option} must be a whole number from {lowest} to {highest:,}, not {value!r}."
         )

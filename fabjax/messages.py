@@ -1,4 +1,4 @@
-"""This module builds the phrases that messages, notes and reports share."""
+"""Phrases that messages, notes and reports share."""
 
 from collections.abc import Sequence
 

@@ -28,7 +28,7 @@ ALLOWED = {
     "simulation": "jax scipy core multigroup runtime reports files pandas"
     " dask distributed cloudpickle",
     "planning": "jax core multigroup runtime design analysis simulation reports files pandas",
-    "files": "pandas openpyxl pyarrow pyreadstat",
+    "files": "pandas chardet openpyxl pyarrow pyreadstat",
 }
 
 
@@ -66,7 +66,6 @@ def test_one_module_knows_the_device_and_none_touches_the_collector():
 
 def test_no_files_import_one_another_in_a_circle():
     graph = {name: set(imported(source)) & set(MODULES) for name, source in MODULES.items()}
-    graph["fabjax"] = set()  # Its imports are for type checkers, and never run.
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
 
 
@@ -85,7 +84,8 @@ assert before.items() <= jax.config.values.items()
 
 
 def test_the_names_that_load_are_the_public_ones():
-    assert sorted(fabjax._MODULE_OF) == sorted(fabjax.__all__)
+    stub = ast.parse((PACKAGE / "__init__.pyi").read_text())
+    assert sorted(ast.literal_eval(stub.body[-1].value)) == sorted(fabjax.__all__)
 
 
 def test_importing_the_package_loads_no_library():

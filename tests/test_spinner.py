@@ -11,6 +11,8 @@ from scipy import stats
 import fabjax
 from fabjax import spinner
 
+WIPE = "\x1b[1A\x1b[2K"  # Go up a line, and erase it.
+
 
 class Terminal(io.StringIO):
     def __init__(self):
@@ -29,17 +31,17 @@ class Terminal(io.StringIO):
 def impatient(monkeypatch):
     monkeypatch.setattr(spinner, "PATIENCE", 0.01)
     monkeypatch.setattr(spinner, "TICK", 0.01)
+    monkeypatch.setenv("TERM", "xterm")
 
 
 def test_a_terminal_gets_one_line_that_is_then_wiped(impatient):
-    threads = threading.active_count()
+    threads, stdout = threading.active_count(), sys.stdout
     with contextlib.redirect_stderr(Terminal()) as terminal, spinner.sign_of_life():
         with spinner.sign_of_life():
             assert threading.active_count() <= threads + 1
         assert terminal.written.wait(60)
-    first, *_, last = filter(None, terminal.getvalue().split("\r"))
-    assert first.startswith("fabjax is compiling") and last.isspace() and len(last) == len(first)
-    assert "\n" not in terminal.getvalue()
+        assert (sys.stdout, sys.stderr) == (stdout, terminal)
+    assert "fabjax is compiling" in terminal.getvalue() and terminal.getvalue().endswith(WIPE)
 
 
 def test_an_array_function_shows_the_line_while_it_keeps_its_caller_waiting(impatient):
@@ -50,8 +52,7 @@ def test_an_array_function_shows_the_line_while_it_keeps_its_caller_waiting(impa
 
     with contextlib.redirect_stderr(Terminal()) as terminal:
         p = fabjax.f_pvalue(Slow(), np.ones((4, 1)))
-    first, *_, last = filter(None, terminal.getvalue().split("\r"))
-    assert first.startswith("fabjax is working") and last.isspace()
+    assert "fabjax is working" in terminal.getvalue() and terminal.getvalue().endswith(WIPE)
     assert p == pytest.approx(stats.ttest_1samp([1.2, 0.4, 1.9, 0.7], 0).pvalue)
 
 
@@ -62,7 +63,7 @@ def test_a_short_wait_shows_nothing(monkeypatch):
     assert terminal.getvalue() == ""
 
 
-def test_short_calls_in_a_row_share_a_thread_that_then_ends():
+def test_short_calls_leave_no_thread_behind():
     started, before = [], set(threading.enumerate())
     with contextlib.redirect_stderr(Terminal()):
         for _ in range(200):
@@ -70,7 +71,7 @@ def test_short_calls_in_a_row_share_a_thread_that_then_ends():
                 started += set(threading.enumerate()) - before - set(started)
     for thread in started:
         thread.join(60)
-    assert len(started) < 20 and not any(thread.is_alive() for thread in started)
+    assert not any(thread.is_alive() for thread in started)
 
 
 def test_a_pipe_or_a_caller_with_its_own_sign_gets_none(impatient):

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from experiments.benchmarks.measure import Row, best
+from experiments.benchmarks.measure import Row, best, in_new_process
 from fabjax.files.reading import read_table
 
 ROWS = 1_500_000
@@ -27,7 +27,9 @@ def run() -> list[Row]:
             partial(read_table, path, labels=["group"]),
         ]
         peer, plain, labelled = best(*readers, repeats=5)
+        _, megabytes = in_new_process("", f"fabjax.read_table({str(path)!r}, labels=['group'])")
     return [
         ("`read_table`, 1.5 million rows | `pandas.read_csv`", plain, peer),
         ("The same, with labels kept as typed | `pandas.read_csv`", labelled, peer),
+        ("Peak memory of a process that reads it, with labels", megabytes),
     ]

@@ -1,4 +1,4 @@
-"""This package is the command line. A command loads JAX only once it runs."""
+"""The command line. A command loads JAX only once it runs."""
 
 from fabjax.cli.app import main
 

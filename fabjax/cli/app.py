@@ -1,28 +1,41 @@
-"""This module registers the commands, and decides how the process ends."""
+"""Register the commands, and decide how the process ends."""
 
+import itertools
 import os
 import signal
 import sys
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperCommand
 
 import fabjax
-from fabjax.cli.compare import compare
-from fabjax.cli.demo import demo
-from fabjax.cli.estimates import estimates
-from fabjax.cli.plan import plan
-from fabjax.cli.repeats import Command
-from fabjax.cli.sweep import sweep
-from fabjax.cli.test import test
+from fabjax.cli.analyses import compare, demo, estimates, test
+from fabjax.cli.simulations import plan, sweep
 from fabjax.errors import InputError, is_out_of_memory
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
+
+class Command(TyperCommand):
+    """Refuses a flag that is given two values, where the parser would keep the last."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        options: list[Any] = [each for each in self.params if each.param_type_name == "option"]
+        valued = {flag: each for each in options if not each.is_flag for flag in each.opts}
+        words = iter(args)
+        given: dict[str, str] = {}
+        for word in itertools.takewhile("--".__ne__, words):
+            flag, equals, value = word.partition("=")
+            if flag in valued:
+                value = value if equals else next(words, "")
+                if not valued[flag].multiple and given.setdefault(flag, value) != value:
+                    raise InputError(
+                        f"{flag} is given twice, as {given[flag]!r} and {value!r}. Give it once."
+                    )
+        return super().parse_args(ctx, args)
+
+
+# Each example in the help fits one line, since rich would put spaces after a closing backslash.
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in (demo, test, estimates, compare, sweep, plan):
     app.command(cls=Command)(command)
 
@@ -43,8 +56,7 @@ def _top(
 
     \b
     Example:
-      fabjax test schools.csv --formula "math ~ ses + minority" \\
-          --group school --hypothesis minority --output results.csv
+      fabjax test data.csv --formula "y ~ x + z" --group site --hypothesis x
     """
 
 

@@ -1,15 +1,45 @@
-"""This module checks and writes the files that a command makes from a result."""
+"""What a command shows and writes: progress, warnings, a summary and files."""
 
+import contextlib
 import os
 import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from fabjax.cli.flags import Word
 from fabjax.errors import InputError
+from fabjax.spinner import silenced
 
 if TYPE_CHECKING:
     from fabjax.analysis.comparing import Comparison
     from fabjax.analysis.results import MultigroupResult
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Callable[[str, int, int], None] | None]:
+    """Show a bar and yield the callback that moves it, or yield None if there is no terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn
+
+    columns = (SpinnerColumn(), *Progress.get_default_columns())
+    bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    with bar, silenced():
+        task = bar.add_task("Preparing", total=None)
+        yield lambda stage, done, total: bar.update(
+            task, description=stage, completed=done, total=total
+        )
+
+
+@contextlib.contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Print the block's warnings when it ends, without the lines of code that gave them."""
+    with warnings.catch_warnings(record=True) as caught:
+        yield
+    for each in caught:
+        print(f"Warning: {each.message}", file=sys.stderr)
 
 
 def repeat_warnings(result: "MultigroupResult | Comparison") -> None:
@@ -22,13 +52,13 @@ def repeat_warnings(result: "MultigroupResult | Comparison") -> None:
 
 
 class Outputs(NamedTuple):
-    """This holds the paths to write, with None for an output that is not wanted."""
+    """The paths to write, with None for an output that is not wanted."""
 
     table: str | None
     estimates: str | None
     plot: str | None
     model: str | None
-    plot_kind: Word
+    plot_kind: Any  # `check` refuses a word that names no kind.
 
     def check(self, inputs: list[str | None], intervals: bool, usual_test: str = "F") -> None:
         """Refuse any output that could not be written, before the work starts."""
@@ -48,7 +78,7 @@ class Outputs(NamedTuple):
         if len(set(paths)) < len(paths):
             raise InputError("Two outputs have the same name. Give each its own.")
         for flag, path in destinations.items():
-            endings: Any = [".json"] if flag == "model" else TABLE_ENDINGS
+            endings: Sequence[str] = [".json"] if flag == "model" else TABLE_ENDINGS
             if path and flag == "plot":
                 from fabjax.analysis.figures import PLOT_ENDINGS, check_plot_kind
 

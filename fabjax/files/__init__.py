@@ -1,1 +1,1 @@
-"""This package reads and writes users' files."""
+"""Reading and writing users' files."""

@@ -3,29 +3,26 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fabjax.errors import InputError
 from fabjax.files.spellings import DASHES, MISSING, MISSING_AMONG_NUMBERS, NUMBER, WITH_PLAIN_DASHES
-from fabjax.files.whole import LARGEST_EXACT, factorize_whole
 
-PADDED = re.compile(r"0[0-9]+")
+LARGEST_EXACT = 2**53  # Floats skip whole numbers beyond this.
 
+_PADDED = re.compile(r"0[0-9]+")
 _EITHER_MARK = re.compile(rf"[-+{DASHES}]?[1-9][0-9]{{0,2}}[.,][0-9]{{3}}")
 _SPACES = " \u00a0\u202f\u2009'\u2019"
-
-
-# This translates the full-width digits and marks that East Asian keyboards type.
+# The full-width digits and marks that East Asian keyboards type.
 _NARROWED = {ord(each) + 0xFEE0: each for each in "0123456789+-.,"}
 # Accountants write a negative number as (1.5) or 1.5-.
 _ACCOUNTING_NEGATIVE = re.compile(r"\(([0-9.,][0-9.,' ]*)\)|([0-9.,][0-9.,' ]*)-")
 
 
 class Notation:
-    """This is a way to write numbers.
+    """A way to write numbers.
 
     With no `thousands`, any usual mark for thousands counts if it stands in the right places.
     """
@@ -85,7 +82,7 @@ def may_list_choices(texts: Iterable[str], commas_are_usual: bool) -> bool:
     return 2 * len(pieces & texts) > len(pieces) or (in_order and gapless)
 
 
-def numeric_codes(na: Iterable[str], dtype: Any = np.float64) -> dict[float, str]:
+def numeric_codes(na: Iterable[str], dtype: type = np.float64) -> dict[float, str]:
     """Map each number to the code of `na` that it stands for, in a column of this type.
 
     A fraction also matches what float32 made of it, as when Stata exports -9.9 as -9.8999996.
@@ -100,9 +97,29 @@ def numeric_codes(na: Iterable[str], dtype: Any = np.float64) -> dict[float, str
     return codes
 
 
+def without_codes(numbers: pd.Series, na: frozenset[str]) -> tuple[pd.Series, list[str]]:
+    """Make the codes of `na` missing in a numeric column, and list those that it held."""
+    if not na:
+        return numbers, []
+    stored = getattr(numbers.dtype, "numpy_dtype", numbers.dtype)
+    codes = numeric_codes(na, stored.type if stored.kind == "f" else np.float64)
+    values = numbers.to_numpy(np.float64, na_value=np.nan)
+    if not (coded := np.isin(values, list(codes))).any():
+        return numbers, []
+    if numbers.dtype.kind in "iu" and numbers.abs().max() >= LARGEST_EXACT:
+        numbers = numbers.convert_dtypes()
+    return numbers.mask(coded), sorted({codes[value] for value in np.unique(values[coded])})
+
+
+def is_whole(values: np.ndarray) -> bool:
+    """Tell whether floats can all be written as whole numbers with no loss."""
+    exact = np.abs(values, dtype=np.float64) < LARGEST_EXACT
+    return bool((exact & (np.floor(values) == values)).all())
+
+
 @dataclass(frozen=True)
 class Text:
-    """This holds a column as its distinct trimmed values, so that each is looked at once."""
+    """A column as its distinct trimmed values, so that each is looked at once."""
 
     codes: np.ndarray
     values: list[str]
@@ -114,11 +131,6 @@ class Text:
         if codes.min(initial=0) < 0:
             codes, values = np.where(codes < 0, len(values), codes), [*values, ""]
         return cls(codes, values)
-
-    @classmethod
-    def of_whole(cls, numbers: np.ndarray) -> "Text":
-        codes, distinct = factorize_whole(numbers)
-        return cls(codes, list(map(str, distinct.tolist())))
 
     def expand(self, values: Sequence[str | None]) -> pd.Series:
         """Give a whole column from one entry for each distinct value."""
@@ -163,10 +175,7 @@ class Text:
         return held
 
     def as_labels(self, na: frozenset[str]) -> pd.Series:
-        absent = na | {""}
-        if absent.isdisjoint(self.values):
-            return self.expand(self.values)
-        return self.expand([None if value in absent else value for value in self.values])
+        return self.expand([value or None for value in self.without(na).values])
 
     def refuse_ambiguous(self, name: str, marks: str) -> None:
         """Stop at a numeric column whose values, such as 1,234, can be read in two ways."""
@@ -184,41 +193,46 @@ class Text:
         """Give the column in its proper type, and the words that were taken for missing values."""
         values = self.without(na).values
         plain = [notation.plain(value) for value in values]
-        counts = np.bincount(self.codes, minlength=len(values))
         is_number = np.array([each is not None for each in plain], dtype=bool)
         absent = np.array([value.lower() in MISSING_AMONG_NUMBERS for value in values], dtype=bool)
         is_word = ~is_number & ~absent
+        counts = np.bincount(self.codes, minlength=len(values))
         numeric = counts[is_number].sum() >= counts[is_word].sum()
-        missing = MISSING_AMONG_NUMBERS if numeric else MISSING
+
+        missing, codes = MISSING_AMONG_NUMBERS if numeric else MISSING, numeric_codes(na)
         lost = sorted({value for value in values if value and value.lower() in missing})
-        codes = numeric_codes(na)
-        plain = [None if each and float(each) in codes else each for each in plain]
-        coded = is_number & np.array([each is None for each in plain], dtype=bool)
-        kept = [
-            None if is_code or value.lower() in missing else value
-            for value, is_code in zip(values, coded, strict=True)
-        ]
+        kept: list[str | None] = []
+        for value, number in zip(values, plain, strict=True):
+            if value.lower() in missing or (number and float(number) in codes):
+                kept.append(None)
+            else:
+                kept.append(number if numeric and number else value)
+
         if not numeric:
-            if {value.lower() for value in kept if value} <= {"true", "false"}:
-                truths = pd.array([value and value.lower() == "true" for value in kept], "boolean")
-                column = pd.Series(truths.take(self.codes))
-                return (column if column.hasnans else column.astype(bool)), lost
-            return self.expand(kept), lost
-        numbers = [each for each in plain if each]
-        whole = all(each.lstrip("+-").isdigit() for each in numbers)
-        identifiers = whole and any(
-            PADDED.fullmatch(each) or abs(float(each)) >= LARGEST_EXACT for each in numbers
-        )
-        if identifiers or is_word.any():
-            # The column stays text, so that 007 stays 007 and an analysis can name a stray word.
-            texts = zip(plain, kept, is_number, strict=True)
-            return self.expand([new if number else old for new, old, number in texts]), lost
-        floats = np.array([float(each or "nan") for each in plain])
-        exact = whole and len(numbers) == len(plain)
-        return pd.Series((floats.astype(np.int64) if exact else floats)[self.codes]), lost
+            return self._words(kept), lost
+        # With a stray word the column stays text, so that an analysis can name the word.
+        return self.expand(kept) if is_word.any() else self._numbers(kept), lost
+
+    def _words(self, words: list[str | None]) -> pd.Series:
+        if not {word.lower() for word in words if word} <= {"true", "false"}:
+            return self.expand(words)
+        truths = pd.array([word and word.lower() == "true" for word in words], "boolean")
+        column = pd.Series(truths.take(self.codes))
+        return column if column.hasnans else column.astype(bool)
+
+    def _numbers(self, numbers: list[str | None]) -> pd.Series:
+        present = [each for each in numbers if each]
+        whole = all(each.lstrip("+-").isdigit() for each in present)
+        if whole and any(
+            _PADDED.fullmatch(each) or abs(float(each)) >= LARGEST_EXACT for each in present
+        ):
+            return self.expand(numbers)  # Identifiers stay text, so that 007 stays 007.
+        floats = np.array([float(each or "nan") for each in numbers])
+        exact = whole and len(present) == len(numbers)
+        return pd.Series((floats.astype(np.int64) if exact else floats)[self.codes])
 
 
 def reads_as_number(text: str, decimal: str) -> bool:
     """Tell whether pandas' own parser reads the text as a number, and loses nothing."""
     swapped = text.translate(str.maketrans(".,", ",.")) if decimal == "," else text
-    return bool(NUMBER.fullmatch(swapped)) and not PADDED.fullmatch(text)
+    return bool(NUMBER.fullmatch(swapped)) and not _PADDED.fullmatch(text)

@@ -11,16 +11,12 @@ ATTRIBUTE = "fabjax_codebook"
 @dataclass
 class Codebook:
     labels: dict[str, dict[float | str, str]] = field(default_factory=dict)
-    """This holds, by column, the label of each code."""
+    """By column, the label of each code."""
     declared_missing: dict[str, list[str]] = field(default_factory=dict)
-    """This lists, by column, the codes of `na` that the column held."""
+    """By column, the codes of `na` that the column held."""
 
     def attach(self, frame: pd.DataFrame) -> None:
-        """Store the codebook in the frame's `attrs`.
-
-        It is stored as one text, since pandas copies `attrs` deeply for every column that is
-        selected.
-        """
+        """Store the codebook as one text, since pandas copies `attrs` deeply for each column."""
         labels = {name: list(each.items()) for name, each in self.labels.items() if each}
         missing = {name: each for name, each in self.declared_missing.items() if each}
         if labels or missing:

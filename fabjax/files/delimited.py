@@ -1,204 +1,166 @@
 """Read CSV and its relatives.
 
-pandas' parser reads the columns that are plainly numeric. The others, and any that it may have
-read with a loss, are taken as text and interpreted in `cells`.
+pandas reads the columns that are plainly numeric. The others are taken as text, and `cells`
+interprets their distinct values.
 """
 
-import csv
-import functools
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from fabjax.errors import InputError
 from fabjax.files import cells
-from fabjax.files.layout import Layout, find_layout, split_rows
+from fabjax.files.cells import Notation, Text
+from fabjax.files.layout import Layout, find_layout
 from fabjax.files.options import Findings, Options, clean_name
-from fabjax.files.parsing import in_threads, parse_columns, too_long
-from fabjax.files.spellings import MISSING_AMONG_NUMBERS, NUMBER, looks_numeric
-from fabjax.files.whole import LARGEST_EXACT
+from fabjax.files.parsing import check_row_lengths, has_fractions, parse_columns
+from fabjax.files.spellings import MISSING_AMONG_NUMBERS, NUMBER
 
-_DECIMAL = re.compile(r"[0-9][.,][0-9]")
-_SCAN_BYTES = 2**18  # This is small enough to stay in the processor's cache.
+
+class Column(NamedTuple):
+    """What is known of a column before the file is parsed."""
+
+    name: str
+    sample: Sequence[str]
+    is_label: bool
+    na: frozenset[str]
+
+    @property
+    def worded_na(self) -> frozenset[str]:
+        """The codes such as (1) or 2,500-, which must not be taken for numbers."""
+        return frozenset(code for code in self.na if not NUMBER.fullmatch(code.replace(",", ".")))
 
 
 def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
-    layout = find_layout(data, options.sep, options.header_row, options.all_codes, findings.notes)
-    width = max(len(layout.names), *(len(row.cells) for row in layout.sample), 0)
-    names = [*layout.names, *[""] * (width - len(layout.names))]
-    samples = list(itertools.zip_longest(*(row.cells for row in layout.sample), fillvalue=""))
-    samples += [()] * (width - len(samples))
-    options = options.among(names)
-    labels = {index for index, name in enumerate(names) if options.is_label(name)}
-    own = [options.of_column(name) for name in names]
-    worded = [
-        frozenset(code for code in each.na if not NUMBER.fullmatch(code.replace(",", ".")))
-        for each in own
+    # Where does the table lie?
+    layout = find_layout(data, options, findings.notes)
+    columns = _describe_columns(layout, options.among(layout.names))
+
+    # Do the first rows show the decimal mark, and which columns look plainly numeric?
+    samples = [column.sample for column in columns]
+    decimal = options.decimal or _decimal_mark(columns, samples, layout.sep)
+    numeric = _plainly_numeric(columns, layout, decimal, options)
+    parsed = parse_columns(layout, numeric, decimal or ".")
+
+    # If the first rows did not show the mark, do the others?
+    if decimal is None and any(has_fractions(x) for x in parsed if isinstance(x, pd.Series)):
+        decimal = "."
+    texts = [each.values if isinstance(each, Text) else [] for each in parsed]
+    findings.decimal = decimal or _decimal_mark(columns, texts, layout.sep)
+
+    # What is each column's type, and which of its values are missing?
+    finished = {}
+    for index, (column, values) in enumerate(zip(columns, parsed, strict=True)):
+        if isinstance(values, pd.Series):
+            finished[index] = _finish_numbers(column, values, numeric[index], layout, findings)
+        elif column.is_label:
+            finished[index] = values.as_labels(column.na)
+            _record(findings, column, [], values.codes_held(column.na, None))
+        else:
+            finished[index] = _finish_text(column, values, layout.sep, options, findings)
+
+    findings.notes += _short_rows(layout, finished[layout.last_named])
+    return pd.DataFrame(finished, copy=False).set_axis(layout.names, axis=1)
+
+
+def _describe_columns(layout: Layout, options: Options) -> list[Column]:
+    samples = itertools.zip_longest(*(row.cells for row in layout.sample), fillvalue="")
+    return [
+        Column(name, next(samples, ()), name in options.labels, options.codes_for(name))
+        for name in map(clean_name, layout.names)
     ]
 
-    def evidence(columns: Iterable[tuple[int, Sequence[str]]]) -> Iterator[str]:
-        """Give the texts that may show the decimal mark."""
-        for index, texts in columns:
-            if index not in labels and not cells.may_list_choices(texts, layout.sep == ";"):
-                yield from (text for text in texts if text not in worded[index])
 
-    marks = "*()" * (layout.sep == ";")  # There even a starred number shows the decimal mark.
-    measured = (text.strip(marks) for text in evidence(enumerate(samples)))
-    decimal = options.decimal or cells.decimal_mark(itertools.islice(measured, 20_000))
-    # Where semicolons separate, 1.234 is as doubtful as 1,234.
-    doubtful = ".," if layout.sep == ";" else ","
-    undecided = decimal is None and layout.sep == ";" and layout.holds(b".")
-
-    by_comma = decimal == "," and not options.decimal
-    lists = {i for i in range(width) if by_comma and cells.may_list_choices(samples[i], True)}
-
-    padded = _padded_columns(layout, signed=bool(labels))
-    missing = {}  # This holds the missing values of each column that may be parsed as numbers.
-    for index in set(range(width)) - (padded or set()) - lists:
-        words = {text for text in samples[index] if not cells.reads_as_number(text, decimal or ".")}
-        absent = all(word.lower() in MISSING_AMONG_NUMBERS for word in words - own[index].na)
-        if index not in labels and absent and not undecided:
-            missing[index] = words | {"", "NA"}
-        elif index in labels and padded is not None and all(map(str.isdigit, samples[index])):
-            missing[index] = set()
-    wordy = {i for i in range(width) if i not in missing and _has_words(samples[i])}
-    numbers, texts = parse_columns(layout, width, missing, decimal or ".", wordy)
-    columns = {}
-    for index, values in numbers.items():
-        if index not in labels and _is_faithful(values, may_be_padded=padded is None):
-            columns[index] = pd.Series(values, copy=False)
-        elif index in labels and _has_one_spelling(values, layout):
-            texts[index] = cells.Text.of_whole(values)
-    if again := sorted(set(range(width)) - columns.keys() - texts.keys()):
-        texts |= parse_columns(layout, width, {}, only=again)[1]
-
-    if decimal is None:
-        if any(each.dtype.kind == "f" and (each % 1 > 0).any() for each in columns.values()):
-            decimal = "."
-        decimal = decimal or cells.decimal_mark(evidence((i, texts[i].values) for i in texts))
-    notation = cells.Notation(decimal or ".", options.thousands)
-
-    def finish(index: int) -> tuple[pd.Series, list[str], Iterable[str]]:
-        """Give the column, its words that were taken for missing values, and its codes of `na`."""
-        na = own[index].na
-        if index in labels:
-            return texts[index].as_labels(na), [], texts[index].codes_held(na, None)
-        if index in texts:
-            text = texts[index].without(worded[index])
-            if decimal is None:
-                text.refuse_ambiguous(names[index], doubtful)
-            # A column such as 0.5, 1.234 in a file of decimal commas holds no thousands.
-            opposed = cells.decimal_mark(text.values[:1000]) not in (None, decimal)
-            its = cells.Notation(decimal or ".", "") if opposed else notation
-            its = cells.Notation(".", "") if index in lists else its
-            signed = text if texts[index].is_top_coded else text.with_plain_negatives(its)
-            if signed is not text:
-                with_negatives.append(index)
-            column, lost = signed.interpret(its, na)
-            if decimal and column.dtype.kind == "O" and _DECIMAL.search("\n".join(text.values)):
-                rewritten = not set(column.dropna().unique()) <= set(text.values)
-                findings.notations[clean_name(names[index])] = [decimal, rewritten]
-            codes = texts[index].codes_held(worded[index], None) | signed.codes_held(na, its)
-            return column, lost, codes.values()
-        spelled = sorted(missing[index] - na - {""}) if columns[index].hasnans else []
-        column, held = own[index].without_codes(columns[index])
-        held += na.intersection(samples[index])
-        return column, [word for word in spelled if word != "NA" or has_na()], held
-
-    has_na = functools.cache(lambda: layout.holds(b"NA"))
-    findings.decimal = decimal
-    with_negatives: list[int] = []
-    finished = in_threads(layout, finish, range(width))
-    for name, (_, lost, held) in zip(map(clean_name, names), finished, strict=True):
-        findings.read_as_missing |= {name: lost} if lost else {}
-        findings.codebook.declared_missing[name] = sorted(set(held))
-    findings.notes += [
-        f"In {names[index]!r}, numbers such as (1.5) or 1.5- were read as negative."
-        for index in sorted(with_negatives)
-    ]
-    columns = {index: column for index, (column, *_) in enumerate(finished)}
-    _check_row_lengths(layout, columns, findings.notes)
-    return pd.DataFrame(columns, copy=False).set_axis(names, axis=1)
+def _decimal_mark(columns: list[Column], texts: Sequence[Sequence[str]], sep: str) -> str | None:
+    """Ask each column's texts, except labels, codes, and lists of choices such as 1,2."""
+    evidence: list[str] = []
+    for column, values in zip(columns, texts, strict=True):
+        if not column.is_label and not cells.may_list_choices(values, sep == ";"):
+            codes = column.worded_na
+            evidence += (value for value in values if value not in codes)
+    if sep == ";":  # There even a starred number shows the decimal mark.
+        evidence = [value.strip("*()") for value in evidence]
+    return cells.decimal_mark(evidence)
 
 
-def _has_words(sample: Sequence[str]) -> bool:
-    plain = MISSING_AMONG_NUMBERS | {"true", "false"}
-    return not all(text.lower() in plain or looks_numeric(text) for text in set(sample))
+def _lists_choices(column: Column, decimal: str | None, options: Options) -> bool:
+    """Tell whether a column's 1,2 is no decimal, though the file's other commas seem to be."""
+    return decimal == "," and not options.decimal and cells.may_list_choices(column.sample, True)
 
 
-def _is_faithful(values: np.ndarray, may_be_padded: bool) -> bool:
-    """Tell whether parsing kept everything, including leading zeros and a long ID's digits."""
-    if values.dtype.kind == "f":
-        largest = max(np.fmax.reduce(values, initial=0), -np.fmin.reduce(values, initial=0))
-        if largest < LARGEST_EXACT and not may_be_padded:
-            return True
-        return bool((np.floor(values) < values).any())
-    return not may_be_padded
+def _plainly_numeric(
+    columns: list[Column], layout: Layout, decimal: str | None, options: Options
+) -> dict[int, set[str]]:
+    """Find the columns that start with plain numbers, and each one's words for a missing value."""
+    if decimal is None and layout.sep == ";" and layout.holds(b"."):
+        return {}  # The parser would take 1.234 for a decimal, and here it may be thousands.
+    numeric = {}
+    for index, column in enumerate(columns):
+        if not column.is_label and not _lists_choices(column, decimal, options):
+            words = {x for x in column.sample if not cells.reads_as_number(x, decimal or ".")}
+            if all(word.lower() in MISSING_AMONG_NUMBERS for word in words - column.na):
+                numeric[index] = words | {"", "NA"}
+    return numeric
 
 
-def _has_one_spelling(values: np.ndarray, layout: Layout) -> bool:
-    """Tell whether labels that were read as numbers, and are not padded, can be written back."""
-    return values.dtype.kind in "iu" and values.min() >= 0 and not layout.holds(b"+")
+def _finish_numbers(
+    column: Column, numbers: pd.Series, words: set[str], layout: Layout, findings: Findings
+) -> pd.Series:
+    lost = sorted(words - column.na - {""}) if numbers.hasnans else []
+    lost = [word for word in lost if word != "NA" or layout.holds_na]
+    numbers, held = cells.without_codes(numbers, column.na)
+    _record(findings, column, lost, [*held, *column.na.intersection(column.sample)])
+    return numbers
 
 
-def _padded_columns(layout: Layout, signed: bool) -> set[int] | None:
-    """Find the columns with a field like 007 or, if `signed`, -0.
+def _finish_text(
+    column: Column, typed: Text, sep: str, options: Options, findings: Findings
+) -> pd.Series:
+    decimal, text = findings.decimal, typed.without(column.worded_na)
+    if decimal is None:  # Where semicolons separate, 1.234 is as doubtful as 1,234.
+        text.refuse_ambiguous(column.name, ".," if sep == ";" else ",")
 
-    The result is None if quotes, or spaces as separators, hide which columns they are.
-    """
-    body, start, sep, found = layout.text, layout.start, ord(layout.sep), set()
-    while start < len(body):
-        end = body.find(b"\n", start + _SCAN_BYTES) + 1
-        # Each chunk has a line end on both sides, so every field has two neighbours.
-        lines = memoryview(body)[start - 1 : end] if end else body[start - 1 :] + b"\n"
-        chunk, start = np.frombuffer(lines, np.uint8), end or len(body)
-        edge = chunk <= ord('"')  # This covers a line end, a space and a quote.
-        edge |= chunk == sep
-        around = chunk[2:] - ord("0") < 10
-        around &= edge[:-2]
-        if signed:
-            around |= edge[2:] & (chunk[:-2] == ord("-"))
-        around &= chunk[1:-1] == ord("0")
-        if not around.any():
-            continue
-        if layout.sep == " " or body.find(b'"', layout.start, start) >= 0:
-            return None
-        hits = np.flatnonzero(around) + 1
-        seps, ends = np.flatnonzero(chunk == sep), np.flatnonzero(chunk == ord("\n"))
-        line_starts = ends[np.searchsorted(ends, hits) - 1]
-        fields = np.searchsorted(seps, hits) - np.searchsorted(seps, line_starts)
-        found.update(np.flatnonzero(np.bincount(fields)).tolist())
-    return found
+    if _lists_choices(column, decimal, options):
+        notation = Notation(".", thousands="")
+    elif cells.decimal_mark(text.values[:1000]) not in (None, decimal):
+        # A column such as 0.5, 1.234 in a file of decimal commas holds no thousands.
+        notation = Notation(decimal or ".", thousands="")
+    else:
+        notation = Notation(decimal or ".", options.thousands)
 
-
-def _check_row_lengths(layout: Layout, columns: dict[int, pd.Series], notes: list[str]) -> None:
-    """Refuse rows that are too long, and note those that are too short.
-
-    The parser pads short rows in silence, and a missing field shifts those after it.
-    """
-    fields = len(layout.names)
-    spills = any(columns[index].notna().any() for index in range(fields, len(columns)))
-    last = max(index for index, name in enumerate(layout.names) if name)
-    if not spills:
-        full = len(columns[last]) * last
-        if (
-            not columns[last].hasnans
-            or layout.text.count(layout.sep.encode(), layout.start) == full
-        ):
-            return
-    try:
-        rows_read = split_rows(layout.text[layout.start :].decode(), layout.sep)
-    except csv.Error:
-        raise InputError('A quotation mark (") is not closed where it should be.') from None
-    for row in rows_read:
-        if any(row.cells[fields:]):
-            raise too_long(layout, layout.above + row.line, len(row.cells))
-    if short := [row.line for row in rows_read if len(row.cells) <= last]:
-        more = f" (as do {len(short) - 1:,} more)" if len(short) > 1 else ""
-        notes.append(
-            f"Line {layout.above + short[0]} has fewer fields than the header{more}. "
-            "The last columns were taken as missing there."
+    signed = text if typed.is_top_coded else text.with_plain_negatives(notation)
+    if signed is not text:
+        findings.notes.append(
+            f"In {column.name!r}, numbers such as (1.5) or 1.5- were read as negative."
         )
+    values, lost = signed.interpret(notation, column.na)
+
+    held = typed.codes_held(column.worded_na, None) | signed.codes_held(column.na, notation)
+    _record(findings, column, lost, held.values())
+    if decimal and values.dtype.kind == "O" and re.search("[0-9][.,][0-9]", "\n".join(text.values)):
+        rewritten = not set(values.dropna().unique()) <= set(text.values)
+        findings.notations[column.name] = [decimal, rewritten]
+    return values
+
+
+def _record(findings: Findings, column: Column, lost: list[str], held: Iterable[str]) -> None:
+    """Keep the usual words, and the codes of `na`, that were taken for missing values."""
+    if lost:
+        findings.read_as_missing[column.name] = lost
+    findings.codebook.declared_missing[column.name] = sorted(set(held))
+
+
+def _short_rows(layout: Layout, last_column: pd.Series) -> list[str]:
+    """Give a note on rows that the parser padded, since a missing field shifts those after it."""
+    full = len(last_column) * layout.last_named
+    if not last_column.hasnans or layout.text.count(layout.sep.encode(), layout.start) == full:
+        return []
+    if not (short := check_row_lengths(layout)):
+        return []
+    more = f" (as do {len(short) - 1:,} more)" if len(short) > 1 else ""
+    return [
+        f"Line {short[0]} has fewer fields than the header{more}. "
+        "The last columns were taken as missing there."
+    ]

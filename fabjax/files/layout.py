@@ -1,27 +1,28 @@
 """Find where the table lies in a text file: its separator, its header and its last row."""
 
 import csv
+import functools
 import io
 import itertools
 import math
 import re
 import statistics
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from fabjax.errors import InputError
+from fabjax.files.options import Options
 from fabjax.files.spellings import MISSING, NUMBER, looks_numeric
 
 MAX_COLUMNS = 50_000
 SAMPLE_ROWS = 200
 _SAMPLE_BYTES = 2**18
-_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 class Row(NamedTuple):
     line: int
-    """This is the row's last line in the file, counted from 1."""
+    """The row's last line in the file, counted from 1."""
     cells: list[str]
 
     @property
@@ -37,24 +38,37 @@ class Row(NamedTuple):
 class Layout:
     sep: str
     names: list[str]
-    """There is a name for each field of the header, which is "" where the field is empty."""
+    """A name for each field of the header, which is "" where the field is empty."""
     header_line: int
     above: int
-    """This is the number of lines before the rows of data."""
+    """The number of lines before the rows of data."""
     sample: list[Row]
-    """These are the first rows of data."""
+    """The first rows of data."""
     text: bytes
-    """This is the file up to its last row of data."""
+    """The file up to its last row of data."""
     start: int
     """The rows start at this offset in `text`. They are not cut out, to save a copy."""
 
     def holds(self, piece: bytes) -> bool:
-        """Tell whether the rows hold these bytes.
-
-        The first byte is sought alone, which is far quicker.
-        """
+        """Tell whether the rows hold these bytes. The first alone is far quicker to seek."""
         first = self.text.find(piece[:1], self.start)
         return first >= 0 and self.text.find(piece, first) >= 0
+
+    @functools.cached_property
+    def holds_na(self) -> bool:
+        return self.holds(b"NA")
+
+    @property
+    def last_named(self) -> int:
+        return max(index for index, name in enumerate(self.names) if name)
+
+    def too_long(self, line: int, fields: int) -> InputError:
+        """Give the error for a row that is so many lines into the data."""
+        return InputError(
+            f"Line {self.above + line} has {fields} fields, but the header on line "
+            f"{self.header_line} has {len(self.names)}. Put quotes around a value that holds "
+            f"{self.sep!r}, or set --sep or --header-row."
+        )
 
 
 def split_rows(text: str, sep: str, limit: int | None = None) -> list[Row]:
@@ -64,15 +78,46 @@ def split_rows(text: str, sep: str, limit: int | None = None) -> list[Row]:
     return list(itertools.islice((row for row in rows if any(row.cells)), limit))
 
 
-def find_layout(
-    data: bytes, sep: str | None, header_row: int | None, na: frozenset[str], notes: list[str]
-) -> Layout:
-    if sep is not None:
-        sep = _SEPARATOR_NAMES.get(str(sep), sep)
-        if not isinstance(sep, str) or len(sep.encode()) != 1 or sep in '"\n\r\0':
-            raise InputError(f"--sep must be one character, 'tab' or 'space', not {sep!r}.")
+def find_layout(data: bytes, options: Options, notes: list[str]) -> Layout:
+    sep = options.sep
     if declared := re.match(rb'"?sep=([^\w\n"])"?[,;\t]*(?=\n)', data):  # Excel writes this.
         sep, data = sep or declared[1].decode("latin-1"), data[declared.end() :]
+    sep, rows = _first_rows(data, sep, options.header_row)
+
+    index = _find_header(rows) if options.header_row is None else 0
+    header, sample = rows[index], rows[index + 1 :]
+    if not sample:
+        raise InputError(f"The file has no rows below its header, on line {header.line}.")
+    if index:
+        notes.append(f"The header is on line {header.line}, and the text above it was skipped.")
+    if any(row.numbers for row in sample) and (repeats := _repeated_headers(data, sep, header)):
+        lines = data.split(b"\n")
+        data = b"\n".join(b"" if line in repeats else text for line, text in enumerate(lines, 1))
+        notes.append(f"The header recurs on line {min(repeats)}, and its repeats were skipped.")
+        return find_layout(data, replace(options, sep=sep, header_row=header.line), notes)
+
+    above = header.line
+    if note := _second_heading(sample[0], sample[1:], frozenset().union(*options.na.values())):
+        above = sample.pop(0).line
+        notes.append(note)
+    names = header.cells
+    if _has_row_names(header, sample):
+        names = ["", *names]
+        notes.append(
+            "The rows have one field more than the header, so the first was taken for "
+            "R's row names."
+        )
+
+    start = _after_lines(data, above)
+    text = data[: _end_of_rows(data, start, sep, header.filled, sample, notes)]
+    sampled = text[: _after_lines(text, rows[-1].line)]  # A short file's sample has its footer.
+    last_line = sampled.count(b"\n") + (not sampled.endswith(b"\n"))
+    sample = [row for row in sample if row.line <= last_line]
+    return Layout(sep, names, header.line, above, sample, text, start)
+
+
+def _first_rows(data: bytes, sep: str | None, header_row: int | None) -> tuple[str, list[Row]]:
+    """Give the separator, and a sample of rows from the top or from `header_row` on."""
     skipped = 0 if header_row is None else header_row - 1
     start = _after_lines(data, skipped)
     end = max(start + _SAMPLE_BYTES, _after_lines(data, skipped + 20))
@@ -89,47 +134,12 @@ def find_layout(
         rows = split_rows(text, sep, SAMPLE_ROWS)
     except csv.Error:
         raise InputError('A quotation mark (") near the top of the file is never closed.') from None
-    rows = [Row(row.line + skipped, row.cells) for row in rows]
     if not rows:
         where = f" from --header-row {header_row} on" if header_row else ""
         raise InputError(f"The file is empty{where}.")
     if len(rows[0].cells) > MAX_COLUMNS:
         raise InputError(f"The file has more than the limit of {MAX_COLUMNS:,} columns.")
-    index = _find_header(rows) if header_row is None else 0
-    header, sample = rows[index], rows[index + 1 :]
-    if not sample:
-        raise InputError(f"The file has no rows below its header, on line {header.line}.")
-    if index:
-        notes.append(f"The header is on line {header.line}, and the text above it was skipped.")
-    names, above = header.cells, header.line
-    if any(row.numbers for row in sample) and (repeats := _repeated_headers(data, sep, header)):
-        lines = data.split(b"\n")
-        data = b"\n".join(b"" if line in repeats else text for line, text in enumerate(lines, 1))
-        notes.append(f"The header recurs on line {min(repeats)}, and its repeats were skipped.")
-        return find_layout(data, sep, header.line, na, notes)
-    if _holds_units(sample[0], sample[1:]):
-        above, sample = sample[0].line, sample[1:]
-        notes.append(f"Line {above} was taken for the columns' units, and was skipped.")
-    elif na.isdisjoint(sample[0].cells) and _holds_headings(sample[0], sample[1:]):
-        above, sample = sample[0].line, sample[1:]
-        notes.append(
-            f"Line {above} was taken for a second row of headings, and was skipped. To take the "
-            f"columns' names from it, give --header-row {above}."
-        )
-    # R's write.table leaves out the header's field for the row names.
-    if all(len(row.cells) == len(names) + 1 for row in sample):
-        unique = len({row.cells[0] for row in sample}) == len(sample)
-        if unique and any(row.cells[-1] for row in sample):
-            names = ["", *names]
-            notes.append(
-                "The rows have one field more than the header, so the first was taken for "
-                "R's row names."
-            )
-    first = _after_lines(data, above)
-    data = data[: _end_of_rows(data, first, sep, header.filled, sample, notes)]
-    last_line = above + data.count(b"\n", first, 2 * end) + (not data.endswith(b"\n"))
-    sample = [row for row in sample if row.line <= last_line]
-    return Layout(sep, names, header.line, above, sample, data, first)
+    return sep, [Row(row.line + skipped, row.cells) for row in rows]
 
 
 def _after_lines(data: bytes, count: int) -> int:
@@ -149,16 +159,14 @@ def _repeated_headers(data: bytes, sep: str, header: Row) -> set[int]:
     if len(names) < 2:
         return found
     # Two names are sought, since a later file may lack one of the columns.
-    ends = (
-        match.start()
-        for name in sorted(names, key=lambda name: (-len(name), name))[:2]
-        for match in re.compile(re.escape(name.encode()) + rb"(?![\w.])").finditer(data, start)
-    )
-    for begins in sorted({data.rfind(b"\n", 0, end) + 1 for end in ends}):
-        line, quotes = (
-            line + data.count(b"\n", start, begins),
-            quotes + data.count(b'"', start, begins),
-        )
+    beginnings = set()
+    for name in sorted(names, key=lambda name: (-len(name), name))[:2]:
+        if (first := data.find(name.encode(), start)) >= 0:  # This is quicker than the pattern.
+            matches = re.compile(re.escape(name.encode()) + rb"(?![\w.])").finditer(data, first)
+            beginnings |= {data.rfind(b"\n", 0, match.start()) + 1 for match in matches}
+    for begins in sorted(beginnings):
+        line += data.count(b"\n", start, begins)
+        quotes += data.count(b'"', start, begins)
         start = begins
         if quotes % 2:  # The line lies within a cell.
             continue
@@ -231,33 +239,40 @@ def _find_header(rows: list[Row]) -> int:
     return index
 
 
-def _above_numbers(row: Row, below: list[Row]) -> list[tuple[str, bool]]:
-    """Pair each cell of a row with whether its column goes on with numbers."""
+def _second_heading(row: Row, below: list[Row], na: frozenset[str]) -> str | None:
+    """Give a note if the row under the header holds units or more headings, and not data."""
+    if row.numbers or len(below) < 2:
+        return None
     columns = itertools.zip_longest(*(each.cells for each in below[:20]), fillvalue="")
-    numeric = [2 * sum(map(looks_numeric, column)) > len(column) for column in columns]
-    return list(zip(row.cells, numeric, strict=False))
+    over_numbers, over_text = [], []
+    for cell, column in zip(row.cells, columns, strict=False):
+        numeric = 2 * sum(map(looks_numeric, column)) > len(column)
+        (over_numbers if numeric else over_text).append(cell)
 
+    worded = any(cell.lower() not in MISSING for cell in over_numbers)
+    unnamed = all(cell in ("", "-") or cell[0] + cell[-1] in ("()", "[]") for cell in over_text)
+    if worded and unnamed and len(row.cells) > 1:
+        return f"Line {row.line} was taken for the columns' units, and was skipped."
 
-def _holds_headings(row: Row, below: list[Row]) -> bool:
-    """Tell whether a row has no number, and different words above two or more numeric columns."""
-    words = [cell for cell, over in _above_numbers(row, below) if over]
-    worded = all(
-        re.search(r"[^\W\d]{2}", w) and w.lower() not in MISSING | {"nr", "ne"} for w in words
+    headings = set(over_numbers)
+    recurs = any(not headings.isdisjoint(each.cells) for each in below)
+    words = all(
+        re.search(r"[^\W\d]{2}", cell) and cell.lower() not in MISSING | {"nr", "ne"}
+        for cell in headings
     )
-    recurs = any(not set(words).isdisjoint(each.cells) for each in below)
-    return len(below) > 1 and not row.numbers and worded and len(set(words)) > 1 and not recurs
+    if words and len(headings) > 1 and not recurs and na.isdisjoint(row.cells):
+        return (
+            f"Line {row.line} was taken for a second row of headings, and was skipped. To take "
+            f"the columns' names from it, give --header-row {row.line}."
+        )
+    return None
 
 
-def _holds_units(row: Row, below: list[Row]) -> bool:
-    """Tell whether a row has no number, and words only in brackets or above numbers."""
-    filled = [(cell, over) for cell, over in _above_numbers(row, below) if cell]
-    return (
-        len(below) > 1
-        and not row.numbers
-        and any(over and cell.lower() not in MISSING for cell, over in filled)
-        and len(row.cells) > 1
-        and all(over or cell == "-" or cell[0] + cell[-1] in ("()", "[]") for cell, over in filled)
-    )
+def _has_row_names(header: Row, sample: list[Row]) -> bool:
+    """Tell whether the header lacks a field for the row names, as in R's write.table."""
+    longer = all(len(row.cells) == len(header.cells) + 1 for row in sample)
+    unique = len({row.cells[0] for row in sample}) == len(sample)
+    return longer and unique and any(row.cells[-1] for row in sample)
 
 
 def _end_of_rows(

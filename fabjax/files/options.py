@@ -1,21 +1,27 @@
-"""These records hold what the reader is told about a file, and what it finds out."""
+"""What the reader is told about a file, and what it finds out."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, get_args
-
-import numpy as np
-import pandas as pd
+from typing import Literal, get_args
 
 from fabjax.errors import InputError, check_whole
 from fabjax.files.cells import numeric_codes
 from fabjax.files.codebook import Codebook
-from fabjax.files.spellings import but_for_case
+from fabjax.files.spellings import MISSING_AMONG_NUMBERS, but_for_case
 
 DecimalMark = Literal[".", ","]
 ThousandsMark = Literal[".", ",", " ", "space", "'", "_"]
+
+EVERY_COLUMN = ""
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_THOUSANDS = r"[0-9]{1,3}(?:,[0-9]{3})+(?:\.[0-9]+)?"
+_CODE = re.compile(
+    rf" *(?:[<>=\u2264\u2265($€£¥]+ ?{_THOUSANDS}|{_THOUSANDS}(?=[-+*)]| [a-z]))[^,]*|[^,]+"
+)
+"""One code of a list. The commas of a bound such as 250,000+ or <1,000 are its own."""
 
 
 def clean_name(name: object) -> str:
@@ -25,46 +31,25 @@ def clean_name(name: object) -> str:
 @dataclass(frozen=True)
 class Options:
     labels: frozenset[str]
-    na: frozenset[str]
-    na_by_column: Mapping[str, frozenset[str]]
+    na: Mapping[str, frozenset[str]]
+    """The codes for a missing value, under a column's name or under EVERY_COLUMN."""
     sep: str | None
     decimal: str | None
     thousands: str | None
     header_row: int | None
 
-    def is_label(self, name: str) -> bool:
-        return clean_name(name) in self.labels
-
-    @property
-    def all_codes(self) -> frozenset[str]:
-        return self.na.union(*self.na_by_column.values())
-
-    def among(self, names: Iterable[str]) -> "Options":
+    def among(self, columns: Iterable[object]) -> "Options":
         """Give these options with their columns spelt as the file spells them."""
-        known = list(map(clean_name, names))
+        known = list(map(clean_name, columns))
         labels = frozenset(but_for_case(label, known) or label for label in self.labels)
-        by_column: dict[str, frozenset[str]] = {}
-        for typed, codes in self.na_by_column.items():
+        na: dict[str, frozenset[str]] = {}
+        for typed, codes in self.na.items():
             name = but_for_case(typed, known) or typed
-            by_column[name] = codes.union(by_column.get(name, ()))
-        return replace(self, labels=labels, na_by_column=by_column)
+            na[name] = codes.union(na.get(name, ()))
+        return replace(self, labels=labels, na=na)
 
-    def of_column(self, name: str) -> "Options":
-        """Give these options with the column's own codes added to `na`."""
-        return replace(self, na=self.na.union(self.na_by_column.get(clean_name(name), ())))
-
-    def without_codes(self, numbers: pd.Series) -> tuple[pd.Series, list[str]]:
-        """Make the codes of `na` missing in a numeric column, and list those that it held."""
-        if not self.na:
-            return numbers, []
-        stored = getattr(numbers.dtype, "numpy_dtype", numbers.dtype)
-        codes = numeric_codes(self.na, stored.type if stored.kind == "f" else np.float64)
-        values = numbers.to_numpy(np.float64, na_value=np.nan)
-        if not (coded := np.isin(values, list(codes))).any():
-            return numbers, []
-        if numbers.dtype.kind in "iu" and numbers.abs().max() >= 2**53:
-            numbers = numbers.convert_dtypes()
-        return numbers.mask(coded), sorted({codes[value] for value in np.unique(values[coded])})
+    def codes_for(self, name: str) -> frozenset[str]:
+        return self.na[EVERY_COLUMN].union(self.na.get(name, ()))
 
 
 @dataclass
@@ -74,11 +59,16 @@ class Findings:
     notations: dict[str, list[str | bool]] = field(default_factory=dict)
     codebook: Codebook = field(default_factory=Codebook)
     decimal: str | None = None
-    """This is the decimal mark of a text file, if anything shows it."""
+    """The decimal mark of a text file, if anything shows it."""
 
 
 def check_options(
-    labels: Any, na: Any, sep: str | None, decimal: Any, thousands: Any, header_row: int | None
+    labels: Iterable[str],
+    na: object,
+    sep: str | None,
+    decimal: str | None,
+    thousands: str | None,
+    header_row: int | None,
 ) -> Options:
     if header_row is not None:
         check_whole("--header-row", header_row, 1)
@@ -89,33 +79,94 @@ def check_options(
         raise InputError(f"--thousands must be one of . , ' _ or a space, not {thousands!r}.")
     if decimal is not None and decimal == thousands:
         raise InputError(f"--decimal and --thousands cannot both be {decimal!r}.")
-    codes = _codes_by_column(na)
+    if sep is not None:
+        sep = _SEPARATOR_NAMES.get(str(sep), sep)
+        if not isinstance(sep, str) or len(sep.encode()) != 1 or sep in '"\n\r\0':
+            raise InputError(f"--sep must be one character, 'tab' or 'space', not {sep!r}.")
     return Options(
         labels=frozenset(map(clean_name, _several(labels))),
-        na=codes.pop("", frozenset()),
-        na_by_column=codes,
+        na=_codes_by_column(na),
         sep=sep,
-        decimal=decimal or {".": ",", ",": "."}.get(thousands),
+        decimal=decimal or {".": ",", ",": "."}.get(thousands or ""),
         thousands=thousands,
         header_row=header_row,
     )
 
 
-def _codes_by_column(na: Any) -> dict[str, frozenset[str]]:
-    """Sort the codes of `na` by their column. Those for all columns are under ""."""
-    found: dict[str, frozenset[str]] = {}
+def _several(values: object) -> Iterable[object]:
+    if values is None:
+        return ()
+    return values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+
+
+def _codes_by_column(na: object) -> dict[str, frozenset[str]]:
+    found: dict[str, frozenset[str]] = {EVERY_COLUMN: frozenset()}
     for entry in [na] if isinstance(na, Mapping) else _several(na):
         if not isinstance(entry, Mapping):
             # A code such as <=5 or 9=refused names no column.
             named = re.fullmatch(r"(?:`(.+)`|([^\W\d][^=<>]*))=(.+)", str(entry).strip())
-            entry = {named[1] or named[2]: named[3]} if named else {"": entry}
+            entry = {named[1] or named[2]: named[3]} if named else {EVERY_COLUMN: entry}
         for name, codes in entry.items():
             texts = frozenset(str(code).strip() for code in _several(codes))
             found[clean_name(name)] = texts.union(found.get(clean_name(name), ()))
     return found
 
 
-def _several(values: Any) -> Iterable[Any]:
-    if values is None:
-        return ()
-    return values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+def _is_number(text: str) -> bool:
+    return bool(numeric_codes([text]))
+
+
+def _pieces(code: str) -> list[str]:
+    """Split a list of codes. Commas separate any codes, but spaces and semicolons only numbers."""
+    numbers = [piece.rstrip(",") for piece in re.split(r"[;\s]+", code) if piece.rstrip(",")]
+    if len(numbers) > 1 and all(map(_is_number, numbers)):
+        return numbers
+    return [piece.strip() for piece in _CODE.findall(code) if piece.strip()] or [code]
+
+
+def every_reading(codes: Iterable[str]) -> frozenset[str]:
+    """Give each code both whole and split into its pieces."""
+    return frozenset(each for code in codes for each in (code, *_pieces(code)))
+
+
+def settle(codes: Iterable[str], findings: Findings) -> tuple[frozenset[str], list[str]]:
+    """Decide which codes were meant by lists such as -9,-8, and give them with any notes.
+
+    A comma may also be a decimal mark or part of a label, so the file is asked: `findings` comes
+    from reading it with the codes of `every_reading`.
+    """
+    held = {code for found in findings.codebook.declared_missing.values() for code in found}
+    meant, notes = set(), []
+    for code in sorted(codes):
+        pieces = _pieces(code)
+        rival = pieces != [code] and not held.isdisjoint(pieces)
+        if pieces == [code] or (code in held and not _is_number(code)):
+            meant.add(code)
+        elif not _is_number(code):
+            joined = (f"{left},{right}" for left, right in itertools.pairwise(pieces))
+            if findings.decimal == "," and any(_is_number(j) and j in code for j in joined):
+                raise _doubt(code, pieces)
+            meant |= {code, *pieces}
+        elif (code in held) + (findings.decimal == ",") + (not rival) >= 2:
+            meant.add(code)
+            if rival:
+                notes.append(f"The code {code!r} of --na was read as one number.")
+        else:
+            raise _doubt(code, pieces)
+    for code in sorted(set(codes) - held):
+        words = [each for each in _pieces(code) if not (_is_number(each) or each in held)]
+        if any(each.lower() not in MISSING_AMONG_NUMBERS for each in words):
+            part = "The" if words == _pieces(code) else "Part of the"
+            notes.append(
+                f"{part} code {code!r} of --na matches nothing. "
+                "Case matters, and commas separate codes, as in -9,-8."
+            )
+    return frozenset(meant), notes
+
+
+def _doubt(code: str, pieces: list[str]) -> InputError:
+    return InputError(
+        f"In --na {code!r}, a comma or space could separate codes, or be a decimal or thousands "
+        f"mark. Give each code its own flag, as in {' '.join(f'--na {each}' for each in pieces)}, "
+        "and write a number plainly, with a decimal point."
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib.resources
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -12,10 +13,20 @@ import numpy as np
 import pandas as pd
 
 from fabjax.errors import InputError, suggest
-from fabjax.files import code_lists, sources, typed
+from fabjax.files import sources, typed
+from fabjax.files.cells import is_whole
 from fabjax.files.delimited import read_delimited
-from fabjax.files.filters import ONE_READER
-from fabjax.files.options import DecimalMark, Findings, ThousandsMark, check_options, clean_name
+from fabjax.files.libraries import ONE_READER
+from fabjax.files.options import (
+    EVERY_COLUMN,
+    DecimalMark,
+    Findings,
+    ThousandsMark,
+    check_options,
+    clean_name,
+    every_reading,
+    settle,
+)
 from fabjax.files.spellings import (
     NOTATIONS,
     READ_AS_MISSING,
@@ -24,7 +35,6 @@ from fabjax.files.spellings import (
     case_note,
     unnamed_column,
 )
-from fabjax.files.whole import is_whole
 from fabjax.files.workbooks import read_workbook
 from fabjax.files.writing import remember_input
 
@@ -90,14 +100,13 @@ def read_table(
     if sheet is not None and kind != "Excel":
         raise InputError(f"--sheet is for Excel workbooks, and {name} is not one.")
     if kind is not None:
-        unused: dict[str, Any] = {"--sep": sep, "--encoding": encoding}
+        unused: dict[str, object] = {"--sep": sep, "--encoding": encoding}
         if kind != "Excel":
             unused |= {"--decimal": decimal, "--thousands": thousands, "--header-row": header_row}
         notes += [f"{flag} has no effect on {kind} files." for flag in unused if unused[flag]]
 
-    def read(codes: dict[str, frozenset[str]]) -> tuple[pd.DataFrame, Findings]:
-        by_column = {name: each for name, each in codes.items() if name}
-        asked, findings = replace(options, na=codes[""], na_by_column=by_column), Findings()
+    def read(codes: Mapping[str, frozenset[str]]) -> tuple[pd.DataFrame, Findings]:
+        asked, findings = replace(options, na=codes), Findings()
         if kind is None or isinstance(data, str):
             text = sources.to_utf8(data, encoding, findings.notes)
             return read_delimited(text, asked, findings), findings
@@ -110,18 +119,17 @@ def read_table(
         except Exception as error:  # Each reader has errors of its own for a damaged file.
             raise InputError(f"Cannot read {name} as {kind}; it may be damaged: {error}") from None
 
-    typed_codes = {"": options.na, **options.na_by_column}
-    tried = {column: code_lists.every_reading(codes) for column, codes in typed_codes.items()}
+    tried = {column: every_reading(codes) for column, codes in options.na.items()}
     meant, doubts = {}, []
     with ONE_READER:
         frame, findings = read(tried)
-        for column, codes in typed_codes.items():
-            meant[column], more = code_lists.settle(codes, findings)
+        for column, codes in options.na.items():
+            meant[column], more = settle(codes, findings)
             doubts += more
         if meant != tried:
             frame, findings = read(meant)
         frame = _tidy(frame)
-    for label in sorted({*options.labels, *options.na_by_column}):
+    for label in sorted(options.labels | (options.na.keys() - {EVERY_COLUMN})):
         if (found := but_for_case(label, frame.columns)) is None:
             raise InputError(f"Unknown column {label!r}. {suggest(label, frame.columns)}")
         notes += [case_note(label, found)] if found != label else []
@@ -160,10 +168,26 @@ def _tidy(frame: pd.DataFrame) -> pd.DataFrame:
                 frame.isetitem(index, column.astype(np.int64))
     names: dict[int, str] = {}
     for index, (name, column) in enumerate(frame.items()):
-        if clean_name(name) or not (
-            column.isna().all() or (not names and _counts_the_rows(column))
-        ):
-            names[index] = clean_name(name) or unnamed_column(index)
+        if clean_name(name):
+            names[index] = clean_name(name)
+        elif column.notna().any() and (names or not _counts_the_rows(column)):
+            names[index] = unnamed_column(index)
     if len(names) < frame.shape[1]:
         frame = frame.iloc[:, list(names)]
     return frame.set_axis(list(names.values()), axis=1)
+
+
+def load_hsb() -> pd.DataFrame:
+    """Load example data: the mathematics scores of 7,185 pupils in 160 schools.
+
+    They come from High School and Beyond 1982, by the US National Center for Education Statistics.
+    This is the subset of Raudenbush and Bryk, as in R's mlmRev.
+
+    Returns:
+        A pandas data frame with a row for each pupil.
+
+    >>> fabjax.load_hsb().columns.tolist()
+    ['school', 'sector', 'minority', 'sex', 'ses', 'math']
+    """
+    with (importlib.resources.files("fabjax") / "data" / "hsb82.csv").open("rb") as file:
+        return pd.read_csv(file)

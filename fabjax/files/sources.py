@@ -1,37 +1,53 @@
-"""Load a path, standard input or a file object as bytes, unpack them, and convert text to UTF-8."""
+"""Load a path, standard input or an open file, unpack it, and convert its text to UTF-8."""
 
+import bz2
 import codecs
+import gzip
 import io
+import lzma
 import os
 import re
 import sys
+import zipfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, AnyStr
 
 from fabjax.errors import InputError, suggest
 
+Source = str | os.PathLike[str] | IO[Any]
+
 MAX_BYTES = 4 * 2**30
 
-_MARKS = (  # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
+# pandas knows a compressed file only by its name, which a pipe or a download may lack.
+_OPENERS: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
+# Offered any other code page, chardet takes it for many a Western table, which has few words.
+_ENCODINGS = ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+# Western text has an accent here and there. Other scripts, and stray UTF-8, give runs of them.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xc3[\xa0-\xbf]")
+_NOT_TEXT = (
+    "The file is not a text table, nor Stata, Excel, Parquet or SPSS: it holds zero bytes. "
+    "If it is text, name its encoding with --encoding."
 )
 
 
-def load(source: Any) -> tuple[bytes | str, str]:
+def load(source: Source) -> tuple[bytes | str, str]:
     """Give the contents, and a name for messages. Only a file opened as text gives a string."""
     if isinstance(source, str) and source == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise InputError("Nothing is piped to standard input. Name a file in place of '-'.")
-        return _read(getattr(sys.stdin, "buffer", sys.stdin), "standard input"), "standard input"
-    if hasattr(source, "read"):
+        stream: IO[Any] = getattr(sys.stdin, "buffer", sys.stdin)
+        return _read(stream, "standard input"), "standard input"
+    if not isinstance(source, str | os.PathLike):
+        if not hasattr(source, "read"):
+            raise InputError(f"Expected a path or an open file, not {type(source).__name__}.")
         name = str(getattr(source, "name", "the file"))
         return _read(source, name), name
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"Expected a path or an open file, not {type(source).__name__}.")
     name = os.fspath(source)
     if re.match(r"[a-z][a-z0-9+]+://", name, re.I):
         raise InputError(f"{name} is a URL. Only local files are read, so download it first.")
@@ -56,7 +72,7 @@ def _check_size(size: int, name: str) -> None:
         )
 
 
-def _read(file: IO[Any] | io.BufferedIOBase, name: str) -> Any:
+def _read(file: IO[AnyStr], name: str) -> AnyStr:
     pieces, size = [], 0
     try:
         while piece := file.read(2**27):
@@ -65,60 +81,48 @@ def _read(file: IO[Any] | io.BufferedIOBase, name: str) -> Any:
             _check_size(size, name)
     except UnicodeError:
         raise InputError(f"Cannot decode {name}. Pass its path, or open it as binary.") from None
-    return pieces[0][:0].join(pieces) if pieces else b""
+    return piece.join(pieces)
 
 
 def unpack(data: bytes, name: str) -> bytes:
-    """Undo gzip, bzip2, xz or zip, going by the contents. A workbook is left as it is."""
+    """Undo gzip, bzip2, xz or zip. A workbook is left as it is."""
     if data.startswith(b"\x28\xb5\x2f\xfd"):
         raise InputError(f"{name} is compressed with zstd. Unpack it, or pipe it from zstdcat.")
-    if not re.match(rb"\x1f\x8b|BZh[1-9]1AY&SY|\xfd7zXZ\x00|PK\x03\x04", data):
-        return data
-    import bz2
-    import gzip
-    import lzma
-    import zipfile
-
     try:
-        if not data.startswith(b"PK"):
-            opener: Any = {0x1F: gzip.open, ord("B"): bz2.open, 0xFD: lzma.open}[data[0]]
-            with opener(io.BytesIO(data)) as file:
-                return _read(file, name)
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            _check_size(sum(member.file_size for member in archive.infolist()), name)
-            if "[Content_Types].xml" in archive.namelist():
-                return data
-            members = [each for each in archive.namelist() if not re.search(r"/$|(^|/)\.", each)]
-            if len(members) != 1:
-                raise InputError(
-                    f"{name} is an archive of {len(members)} files. Unpack it and name one, "
-                    "or if it is a spreadsheet, save it as .xlsx or .csv."
-                )
-            return archive.read(members[0])
+        for start, opener in _OPENERS.items():
+            if re.match(start, data):
+                return _read(opener(io.BytesIO(data)), name)
+        return _unzip(data, name) if data.startswith(b"PK\x03\x04") else data
     except InputError:
         raise
     except Exception as error:  # Each decompressor has errors of its own.
         raise InputError(f"Cannot unpack {name}, which may be cut short: {error}.") from None
 
 
+def _unzip(data: bytes, name: str) -> bytes:
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    _check_size(sum(member.file_size for member in archive.infolist()), name)
+    if "[Content_Types].xml" in archive.namelist():
+        return data
+    members = [each for each in archive.namelist() if not re.search(r"/$|(^|/)\.", each)]
+    if len(members) != 1:
+        raise InputError(
+            f"{name} is an archive of {len(members)} files. Unpack it and name one, "
+            "or if it is a spreadsheet, save it as .xlsx or .csv."
+        )
+    return archive.read(members[0])
+
+
 def to_utf8(data: bytes | str, encoding: str | None, notes: list[str]) -> bytes:
     """Give the text in UTF-8, with plain line ends and no byte-order mark."""
     if isinstance(data, str):
-        data, encoding = data.encode(errors="replace"), None
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(data)
-    if encoding is not None:
+        data = data.encode(errors="replace")
+    elif encoding is not None and not data.startswith(_MARKS):
         data = _decode(data, encoding).encode()
-    elif not data.isascii():
-        try:
-            data.decode()
-        except UnicodeDecodeError:
-            data = _from_code_page(data, notes)
+    elif not _is_utf8(data):
+        data = _decode(data, _find_encoding(data, notes)).encode()
     if b"\0" in data:
-        raise InputError(
-            "The file is not a text table, nor Stata, Excel, Parquet or SPSS: it holds zero "
-            "bytes. If it is text, name its encoding with --encoding."
-        )
+        raise InputError(_NOT_TEXT)
     while data.startswith(codecs.BOM_UTF8):
         data = data.removeprefix(codecs.BOM_UTF8)
     if b"\r" in data:
@@ -126,13 +130,34 @@ def to_utf8(data: bytes | str, encoding: str | None, notes: list[str]) -> bytes:
     return data.removesuffix(b"\x1a")  # DOS programs end a file with Ctrl-Z.
 
 
-def _unmarked_utf16(data: bytes) -> str | None:
-    even, odd = data[0:400:2], data[1:400:2]
-    if odd.count(0) > len(odd) / 2 and even.count(0) < len(even) / 10:
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 and odd.count(0) < len(odd) / 10:
-        return "utf-16-be"
-    return None
+def _is_utf8(data: bytes) -> bool:
+    try:
+        # UTF-16 would pass too, but for its zero bytes.
+        return b"\0" not in data and (data.isascii() or bool(data.decode()))
+    except UnicodeError:
+        return False
+
+
+def _find_encoding(data: bytes, notes: list[str]) -> str:
+    import chardet
+
+    found = chardet.detect(data, include_encodings=_ENCODINGS, compat_names=False)["encoding"]
+    if found and found != "cp1252":
+        notes.append(f"The file is not UTF-8, and was read as {found.upper()}.")
+        return found
+    if b"\0" in data:
+        raise InputError(_NOT_TEXT)
+    if foreign := _NOT_WESTERN.search(data):
+        line = data.count(b"\n", 0, foreign.start()) + 1
+        raise InputError(
+            f"The file is not UTF-8, and line {line} does not look like Western European text. "
+            "Name the encoding with --encoding, such as cp1251 or shift_jis."
+        )
+    notes.append(
+        "The file is not UTF-8, and was read as Windows-1252. If accents look wrong, "
+        "name the encoding with --encoding."
+    )
+    return "cp1252"
 
 
 def _decode(data: bytes, encoding: str) -> str:
@@ -145,23 +170,3 @@ def _decode(data: bytes, encoding: str) -> str:
         raise InputError(
             f"Line {line} is not valid {encoding}. Name the file's encoding with --encoding."
         ) from None
-
-
-def _from_code_page(data: bytes, notes: list[str]) -> bytes:
-    """Convert Windows-1252 to UTF-8, and refuse text that does not look Western European.
-
-    Western text has an accent here and there, while other scripts give runs of high bytes.
-    """
-    if b"\0" in data:
-        return data
-    if foreign := re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xc3[\xa0-\xbf]", data):
-        line = data.count(b"\n", 0, foreign.start()) + 1
-        raise InputError(
-            f"The file is not UTF-8, and line {line} does not look like Western European text. "
-            "Name the encoding with --encoding, such as cp1251 or shift_jis."
-        )
-    notes.append(
-        "The file is not UTF-8, and was read as Windows-1252. If accents look wrong, "
-        "name the encoding with --encoding."
-    )
-    return data.decode("cp1252").encode()

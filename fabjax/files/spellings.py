@@ -1,4 +1,4 @@
-"""This module knows how people spell numbers, missing values and names."""
+"""How people spell numbers, missing values and names."""
 
 import re
 from collections.abc import Iterable
@@ -29,7 +29,7 @@ NOTATIONS = "fabjax_notations"
 DASHES = "\u2010\u2011\u2012\u2013\u2014\u2015\u2212\ufe63"
 WITH_PLAIN_DASHES = str.maketrans(dict.fromkeys(DASHES, "-"))
 
-# This matches a number with marks for thousands, decimals, a currency, per cent or significance.
+# A number with marks for thousands, decimals, a currency, per cent or significance.
 MARKED_NUMBER = re.compile(
     rf"[-+{DASHES}(\u00b1]?[$€£¥]?\s?-?[.,]?[0-9][0-9.,'\u2019\s]*[%$€£)]?\**"
 )

@@ -6,20 +6,18 @@ import numbers
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from fabjax.files.cells import Notation, Text, numeric_codes
+from fabjax.files.cells import Notation, Text, numeric_codes, without_codes
 from fabjax.files.codebook import Codebook
-from fabjax.files.extras import require
-from fabjax.files.filters import filtered
+from fabjax.files.libraries import ignoring, require
 from fabjax.files.options import Findings, Options, clean_name
 
 
 def read_stata(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
     with (
-        filtered("ignore", UnicodeWarning),  # pandas falls back to Latin-1.
+        ignoring(UnicodeWarning),  # pandas falls back to Latin-1.
         pd.read_stata(io.BytesIO(data), convert_categoricals=False, iterator=True) as reader,
     ):
         frame, sets = reader.read(), reader.value_labels()
@@ -57,61 +55,62 @@ def read_parquet(data: bytes, options: Options, findings: Findings) -> pd.DataFr
 
 def _tidy(
     frame: pd.DataFrame,
-    value_labels: Mapping[str, Mapping[Any, str]],
+    value_labels: Mapping[str, Mapping[float | str, str]],
     options: Options,
     findings: Findings,
 ) -> pd.DataFrame:
     """Apply the codes of `na` and the value labels, and record both in the codebook."""
-    options, columns = options.among(map(str, frame.columns)), {}
-    for index, (name, column) in enumerate(frame.items()):
-        own = options.of_column(name)
-        codes: Mapping[Any, str] = numeric_codes(own.na)
+    options, columns = options.among(frame.columns), {}
+    for index, (heading, column) in enumerate(frame.items()):
+        name = clean_name(heading)
+        na, is_label = options.codes_for(name), name in options.labels
+        codes = numeric_codes(na)
         labels = {
             code if isinstance(code, str) else float(code): label
-            for code, label in value_labels.get(name, {}).items()
+            for code, label in value_labels.get(heading, {}).items()
             if label.strip() and isinstance(code, str | numbers.Real)
         }
-        column, held = _without_codes(column, own, options.is_label(name))
+        column, held = _mask_codes(column, na, is_label)
         for code, label in labels.items():
-            if label.strip() in own.na and (coded := column.isin([code])).any():
+            if label.strip() in na and (coded := column.isin([code])).any():
                 column, held = column.mask(coded), [*held, label.strip()]
             elif code in codes and (coded := column.isin([label])).any():  # It is a factor.
-                column, held = column.mask(coded), [*held, codes[code]]
+                column, held = column.mask(coded), [*held, codes[float(code)]]
         if column.dtype.kind in "iuf":
             column = _labelled(column, labels)
             # SPSS stores every number as a float, and a group should read 12, not 12.0.
-            if options.is_label(name) and column.dtype.kind == "f":
+            if is_label and column.dtype.kind == "f":
                 column = column.convert_dtypes()
         if labels:
-            findings.codebook.labels[clean_name(name)] = labels
-        findings.codebook.declared_missing[clean_name(name)] = held
+            findings.codebook.labels[name] = labels
+        findings.codebook.declared_missing[name] = held
         columns[index] = column
     return pd.DataFrame(columns, copy=False).set_axis(frame.columns, axis=1)
 
 
-def _without_codes(
-    column: pd.Series, options: Options, is_label: bool
+def _mask_codes(
+    column: pd.Series, na: frozenset[str], is_label: bool
 ) -> tuple[pd.Series, list[str]]:
     """Make the codes of `na` missing in a column of any type, and list those that it held."""
     if column.dtype.kind in "iuf":
-        return options.without_codes(column)
+        return without_codes(column, na)
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = column.cat.remove_unused_categories().cat.categories
-        kept, held = _without_codes(pd.Series(levels), options, is_label)
+        kept, held = _mask_codes(pd.Series(levels), na, is_label)
         coded = levels[kept.isna().to_numpy() & (levels != "")]
         return column.cat.remove_categories(coded), held
     kind = pd.api.types.infer_dtype(column)
     if kind == "decimal":
-        kept, held = options.without_codes(column.astype(float))
+        kept, held = without_codes(column.astype(float), na)
         return column.mask(kept.isna()), held
     if kind != "string":
         return column, []
     text = Text.of(column)
-    coded = text.codes_held(options.na, None if is_label else Notation(".", ""))
+    coded = text.codes_held(na, None if is_label else Notation(".", ""))
     return text.as_labels(frozenset(coded)), sorted(set(coded.values()))
 
 
-def _labelled(column: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
+def _labelled(column: pd.Series, labels: Mapping[float | str, str]) -> pd.Series:
     """Make a factor if every value has its own label. A scale with labelled ends stays numeric."""
     if not labels:
         return column

@@ -1,6 +1,5 @@
 """Read a sheet of an Excel workbook, by way of the text reader and its checks."""
 
-import contextlib
 import csv
 import datetime
 import io
@@ -8,47 +7,50 @@ import itertools
 import re
 import zipfile
 from dataclasses import replace
-from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from fabjax.errors import InputError, suggest
 from fabjax.files.delimited import read_delimited
-from fabjax.files.extras import require
-from fabjax.files.filters import filtered
+from fabjax.files.libraries import ignoring, require
 from fabjax.files.options import Findings, Options
 from fabjax.files.spellings import looks_numeric
 from fabjax.messages import counted, listed
+
+if TYPE_CHECKING:
+    from openpyxl.cell import Cell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 
 def read_workbook(
     data: bytes, sheet: str | int | None, options: Options, findings: Findings
 ) -> pd.DataFrame:
-    openpyxl = require("openpyxl", "Reading Excel")
-    text = io.StringIO()
     # openpyxl warns of styles and extensions that it skips, none of which hold data.
-    with filtered("ignore", UserWarning, "openpyxl"):
+    with ignoring(UserWarning, "openpyxl"):
         # The quick way of reading does not see merged cells.
         quick = not _sheets_hold(data, rb"mergeCell ")
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=quick, data_only=True)
-        try:
-            for each in book.worksheets if quick else ():
-                each.reset_dimensions()  # Some programs record a wrong size.
-            chosen = _choose(book.worksheets, sheet)
-            rows = [
-                [_cell_text(cell, options.decimal or ".") for cell in row]
-                for row in chosen.iter_rows()
-            ]
-            if not quick:
-                _fill_merged(rows, [each.bounds for each in chosen.merged_cells.ranges])
-            if _sheets_hold(data, rb"<(\w+:)?f[ >/]"):
-                findings.notes += _unsaved_formulas(openpyxl, data, chosen)
-        finally:
-            book.close()
+        chosen = _choose(_load_sheets(data, quick, values=True), sheet)
+        decimal = options.decimal or "."
+        rows = [[_cell_text(cell, decimal) for cell in row] for row in chosen.iter_rows()]
+        if not quick:
+            _fill_merged(rows, [each.bounds for each in chosen.merged_cells.ranges])
+        if _sheets_hold(data, rb"<(\w+:)?f[ >/]"):
+            formulas = _choose(_load_sheets(data, quick=True, values=False), chosen.title)
+            findings.notes += _unsaved_formulas(formulas, chosen)
+    text = io.StringIO()
     width = max(map(len, rows), default=0)
     csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
     return read_delimited(text.getvalue().encode(), replace(options, sep=","), findings)
+
+
+def _load_sheets(data: bytes, quick: bool, values: bool) -> "list[Worksheet]":
+    """Give the sheets, with their formulas' saved `values` or else the formulas themselves."""
+    openpyxl = require("openpyxl", "Reading Excel")
+    sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=quick, data_only=values).worksheets
+    for each in sheets if quick else ():
+        each.reset_dimensions()  # Some programs record a wrong size.
+    return sheets
 
 
 def _sheets_hold(data: bytes, pattern: bytes) -> bool:
@@ -57,17 +59,14 @@ def _sheets_hold(data: bytes, pattern: bytes) -> bool:
         return any(re.search(pattern, archive.read(name)) for name in sheets)
 
 
-def _unsaved_formulas(openpyxl: ModuleType, data: bytes, values: Any) -> list[str]:
+def _unsaved_formulas(formulas: "Worksheet", values: "Worksheet") -> list[str]:
     """Give a note on the formulas in a sheet that have no saved value, not even an empty text."""
-    with contextlib.closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True)) as book:
-        formulas = book[values.title]
-        formulas.reset_dimensions()
-        unsaved = [
-            formula.coordinate
-            for rows in zip(formulas.iter_rows(), values.iter_rows(), strict=False)
-            for formula, cell in zip(*rows, strict=False)
-            if formula.data_type == "f" and cell.value is None and cell.data_type == "n"
-        ]
+    unsaved = [
+        formula.coordinate
+        for rows in zip(formulas.iter_rows(), values.iter_rows(), strict=False)
+        for formula, cell in zip(*rows, strict=False)
+        if formula.data_type == "f" and cell.value is None and cell.data_type == "n"
+    ]
     note = (
         f"The workbook holds no value for {counted(len(unsaved), 'formula')}, in "
         f"{listed(unsaved)}. Such a cell counts as missing. Open the workbook in a spreadsheet, "
@@ -94,13 +93,13 @@ def _fill_merged(rows: list[list[str]], merged: list[tuple[int, int, int, int]])
                 row[left - 1 : end] = [value] * (end - left + 1)
 
 
-def _choose(sheets: list[Any], sheet: str | int | None) -> Any:
+def _choose(sheets: "list[Worksheet]", sheet: str | int | None) -> "Worksheet":
     titles = [each.title for each in sheets]
     if sheet is None:
         tables = [each for each in sheets if each.sheet_state == "visible" and _has_table(each)]
         if len(tables) > 1:
-            listed = ", ".join(repr(each.title) for each in tables)
-            raise InputError(f"The workbook has tables on sheets {listed}. Choose with --sheet.")
+            names = ", ".join(repr(each.title) for each in tables)
+            raise InputError(f"The workbook has tables on sheets {names}. Choose with --sheet.")
         return (tables or sheets)[0]
     if sheet in titles:
         return sheets[titles.index(sheet)]
@@ -109,12 +108,12 @@ def _choose(sheets: list[Any], sheet: str | int | None) -> Any:
     raise InputError(f"Unknown --sheet {sheet!r} (numbers start at 1). {suggest(sheet, titles)}")
 
 
-def _has_table(sheet: Any) -> bool:
+def _has_table(sheet: "Worksheet") -> bool:
     rows = itertools.islice(sheet.iter_rows(values_only=True), 200)
     return sum(sum(value is not None for value in row) > 1 for row in rows) > 1
 
 
-def _cell_text(cell: Any, decimal: str) -> str:
+def _cell_text(cell: "Cell", decimal: str) -> str:
     value = cell.value
     if value is None:
         return ""

@@ -7,11 +7,11 @@ import re
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from fabjax.errors import InputError
 from fabjax.files.atomic import atomic_path
-from fabjax.files.extras import require
+from fabjax.files.libraries import require
 from fabjax.files.spellings import NUMBER
 
 if TYPE_CHECKING:
@@ -24,10 +24,10 @@ EXCEL_ROWS = 1_048_575
 PathLike = str | os.PathLike[str]
 _EXTRAS = {".parquet": ("pyarrow", "Writing Parquet"), ".xlsx": ("openpyxl", "Writing Excel")}
 _INPUTS: dict[str, list[str]] = {}
-"""These files were read by this process. A record in the table would not survive a merge."""
+"""The files that this process has read. A record in the table would not survive a merge."""
 
 
-def remember_input(source: Any, contents: Iterable[str]) -> None:
+def remember_input(source: object, contents: Iterable[str]) -> None:
     """Protect a path or an open file that was read. `contents` are its columns, or its format."""
     name = source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
     if isinstance(name, str | os.PathLike):
@@ -139,7 +139,7 @@ def write_table(
 def _defused(frame: "pd.DataFrame") -> "pd.DataFrame":
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
 
-    def defuse(value: Any) -> Any:
+    def defuse(value: object) -> object:
         risky = isinstance(value, str) and re.match(r"\s*[-=+@].", value, re.S)
         return f"'{value}" if risky and not NUMBER.fullmatch(value.strip()) else value
 
@@ -150,10 +150,10 @@ def _defused(frame: "pd.DataFrame") -> "pd.DataFrame":
     return safe
 
 
-def _plain_rows(frame: "pd.DataFrame") -> Iterable[list[Any]]:
+def _plain_rows(frame: "pd.DataFrame") -> Iterable[list[object]]:
     """Give the rows as lists of Python's own values, with None for a missing one."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         value = value.item() if hasattr(value, "item") else value
         return value if isinstance(value, bool | int | float | str | None) else str(value)
 
@@ -162,7 +162,7 @@ def _plain_rows(frame: "pd.DataFrame") -> Iterable[list[Any]]:
 
 
 def _write_json(frame: "pd.DataFrame", path: Path) -> None:
-    def strict(value: Any) -> Any:
+    def strict(value: object) -> object:
         infinite = isinstance(value, float) and math.isinf(value)
         return ("Infinity" if value > 0 else "-Infinity") if infinite else value
 
@@ -190,7 +190,7 @@ def _write_excel(frame: "pd.DataFrame", path: Path) -> None:
     sheet = book.create_sheet("results")
     sheet.freeze_panes = "A2"
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         if value is None or isinstance(value, bool):
             return value
         # Excel has no infinity, and shows only 15 digits of a long identifier.

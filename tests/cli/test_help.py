@@ -4,7 +4,6 @@ import pytest
 import typer
 
 from fabjax.cli.app import app
-from fabjax.cli.sections import SECTIONS, USUAL
 
 COMMANDS = typer.main.get_command(app).commands
 FIRST = {
@@ -17,11 +16,19 @@ FIRST = {
     " --plot --folder --resume --scheduler --memory-mb --help",
     "demo": "--plot --help",
 }
+SECTIONS = {
+    "More results": "--intervals --estimates --plot-kind --save-model",
+    "The prior": "--linking --hedge --components --covariance --variances --variance-inflation"
+    " --estimator --holdout --model",
+    "The test": "--alpha --adjust --moderate --weights --cluster --independent --statistic"
+    " --method --draws --seed",
+    "Reading the file": "--na --sep --decimal --thousands --encoding --sheet --header-row",
+}
 
 
 def flags_by_title(text):
-    sections = re.findall(r"^(\w[\w ]*):\n((?:  .*\n)+)", text, re.M)
-    found = {title: re.findall(r"^  (--[\w-]+)", body, re.M) for title, body in sections}
+    sections = re.findall(r"^╭─ ([\w ]+) ─.*\n((?:│.*\n)+)", text, re.M)
+    found = {title: re.findall(r"^│ [* ]{0,3}(--[\w-]+)", body, re.M) for title, body in sections}
     return {title: flags for title, flags in found.items() if flags}
 
 
@@ -30,14 +37,22 @@ def test_help_shows_each_flag_once_and_the_usual_ones_first(command_line, name):
     code, out, _ = command_line(name, "--help")
     shown = flags_by_title(out)
     declared = [each.opts[0] for each in COMMANDS[name].params if each.param_type_name == "option"]
-    assert (code, out.isascii(), "Arguments:" in out) == (0, True, name != "demo")
+    assert (code, "Arguments" in out) == (0, name != "demo")
     assert sorted(flag for flags in shown.values() for flag in flags) == sorted(
         [*declared, "--help"]
     )
     assert next(iter(shown.values())) == FIRST[name].split()
-    assert (USUAL in shown) == (len(shown) > 1) == (len(declared) > 10)
+    assert (len(shown) > 1) == (len(declared) > 10)
 
 
 def test_the_sections_are_those_of_fabjax_test(command_line):
     _, *rest = flags_by_title(command_line("test", "--help")[1]).items()
     assert rest == [(title, flags.split()) for title, flags in SECTIONS.items()]
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_examples_can_be_pasted_from_a_narrow_terminal(command_line, monkeypatch, name):
+    monkeypatch.setenv("COLUMNS", "80")
+    shown = command_line(name, "--help")[1]
+    for line in COMMANDS[name].help.partition("Example:")[2].splitlines():
+        assert line.strip().replace("\\[", "[").strip("\b") in shown

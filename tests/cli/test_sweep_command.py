@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from fabjax.cli.sweep import sweep
+from fabjax.cli.simulations import sweep
 from fabjax.errors import InputError
 
 SPEC = """\

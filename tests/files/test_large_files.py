@@ -1,4 +1,4 @@
-"""Files that are parsed in pieces, and surprises below the rows that are sampled."""
+"""Surprises below the rows that are sampled."""
 
 import numpy as np
 import pandas as pd
@@ -7,15 +7,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
-from fabjax.files import parsing
-
 HEAD = "g,kind,x\n" + "".join(f"{row // 5},{'ab'[row % 2]},{row}.5\n" for row in range(600))
-
-
-@pytest.fixture(autouse=True, params=["whole", "pieces"])
-def _piece_size(request, monkeypatch):
-    if request.param == "pieces":
-        monkeypatch.setattr(parsing, "PIECE_BYTES", 2000)
 
 
 @pytest.mark.parametrize("labels", [(), ["g"]], ids=["plain", "labels"])
@@ -49,12 +41,26 @@ def test_a_late_word_is_kept_for_the_analysis_to_report(read):
     assert read(f"{HEAD}9,a,absent\n")["x"].tolist()[-2:] == ["599.5", "absent"]
 
 
-@pytest.mark.parametrize("line", ["9,a,1,5", "9,a,1,5,6"])
+@pytest.mark.parametrize("line", ["9,a,1,5", "9,a,1,", "9,a,1,5,6"])
 def test_a_late_long_row_is_reported_by_its_line(line, refusal):
     assert refusal(f"Title\n{HEAD}{line}\n9,a,1\n") == (
         f"Line 603 has {line.count(',') + 1} fields, but the header on line 2 has 3. "
         "Put quotes around a value that holds ',', or set --sep or --header-row."
     )
+
+
+@pytest.mark.parametrize("rows", [300, 2**18])
+def test_surprises_where_the_parser_starts_a_chunk(rows, read, refusal):
+    head = "g,y\n" + f"1,{2:<32}\n" * rows
+    assert refusal(f"{head}1,2,3\n1,2\n").startswith(f"Line {rows + 2} has 3 fields")
+    assert read(f"{head}\t007,absent\n").iloc[-2:].values.tolist() == [
+        ["1", "2"],
+        ["007", "absent"],
+    ]
+
+
+def test_a_column_that_no_row_reaches(read):
+    assert read("g,y,note\n1,2\n3,4\n")["y"].tolist() == [2, 4]
 
 
 LABELS = st.text("ab07é ,;\"'.-", min_size=1, max_size=6).filter(lambda text: text == text.strip())

@@ -104,6 +104,8 @@ def test_na_adds_codes(written, na, clean, read):
     [
         ("title", "The header is on line 2, and the text above it was skipped."),
         ("row of totals", "The lines below the table were skipped, from 'Total' on."),
+        ("UTF-16", "The file is not UTF-8, and was read as UTF-16."),
+        ("UTF-16 with no mark", "The file is not UTF-8, and was read as UTF-16-LE."),
         (
             "Windows-1252",
             "The file is not UTF-8, and was read as Windows-1252. If accents look wrong, "
@@ -113,6 +115,11 @@ def test_na_adds_codes(written, na, clean, read):
 )
 def test_what_was_assumed_is_noted(form, note, clean, read):
     assert read(FORMS[form](clean)).attrs[READING_NOTES] == [note]
+
+
+@pytest.mark.parametrize("label", ["Århus", "£5", "°C", "é"])
+def test_a_western_table_with_few_words_is_not_taken_for_another_script(label, read):
+    assert set(read(("g,y\n" + f"{label},1.5\n" * 40).encode("cp1252"))["g"]) == {label}
 
 
 def test_a_clean_file_has_no_notes(clean, read):
