@@ -40,7 +40,8 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
 
     # Do the first rows show the decimal mark, and which columns look plainly numeric?
     samples = [column.sample for column in columns]
-    decimal = options.decimal or _decimal_mark(columns, samples, layout.sep)
+    stars = "*()" if layout.sep == ";" else ""  # There even a starred number shows the mark.
+    decimal = options.decimal or _decimal_mark(columns, samples, layout.sep, ignored=stars)
     numeric = _plainly_numeric(columns, layout, decimal, options)
     parsed = parse_columns(layout, numeric, decimal or ".")
 
@@ -73,15 +74,15 @@ def _describe_columns(layout: Layout, options: Options) -> list[Column]:
     ]
 
 
-def _decimal_mark(columns: list[Column], texts: Sequence[Sequence[str]], sep: str) -> str | None:
+def _decimal_mark(
+    columns: list[Column], texts: Sequence[Sequence[str]], sep: str, ignored: str = ""
+) -> str | None:
     """Ask each column's texts, except labels, codes, and lists of choices such as 1,2."""
     evidence: list[str] = []
     for column, values in zip(columns, texts, strict=True):
         if not column.is_label and not cells.may_list_choices(values, sep == ";"):
             codes = column.worded_na
-            evidence += (value for value in values if value not in codes)
-    if sep == ";":  # There even a starred number shows the decimal mark.
-        evidence = [value.strip("*()") for value in evidence]
+            evidence += (value.strip(ignored) for value in values if value not in codes)
     return cells.decimal_mark(evidence)
 
 

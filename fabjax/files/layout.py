@@ -244,7 +244,8 @@ def _second_heading(row: Row, below: list[Row], na: frozenset[str]) -> str | Non
     if row.numbers or len(below) < 2:
         return None
     columns = itertools.zip_longest(*(each.cells for each in below[:20]), fillvalue="")
-    over_numbers, over_text = [], []
+    over_numbers: list[str] = []
+    over_text: list[str] = []
     for cell, column in zip(row.cells, columns, strict=False):
         numeric = 2 * sum(map(looks_numeric, column)) > len(column)
         (over_numbers if numeric else over_text).append(cell)

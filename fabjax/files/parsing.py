@@ -15,6 +15,7 @@ from fabjax.files.libraries import ignoring
 
 _BEFORE_3_1 = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _LARGE_BYTES = 2**23
+_SCAN_BYTES = 2**18  # Small enough to stay in the processor's cache.
 
 
 def parse_columns(
@@ -52,6 +53,9 @@ def _parse(
         settings |= {"float_precision": "round_trip", "low_memory": False}
     elif _BEFORE_3_1:
         width += 1
+    # Skipping spaces slows the parser, and text is trimmed afterwards in any case.
+    spaced = f"{layout.sep} ".encode() in layout.text[layout.start : layout.start + 10_000]
+    spaced = spaced or (layout.holds(b'"') and layout.holds(b' "'))
     rows = io.BytesIO(layout.text)
     rows.seek(layout.start)
     try:
@@ -64,7 +68,7 @@ def _parse(
                 index_col=False,
                 dtype={i: types.get(i, "S1") for i in range(width) if i not in inferred},
                 keep_default_na=False,
-                skipinitialspace=layout.holds(b" "),  # It slows the parser.
+                skipinitialspace=spaced,
                 **settings,
             )
     except pd.errors.ParserError as error:
@@ -77,7 +81,7 @@ def _parse(
 
 
 def _bytes(column: pd.Series, count: int) -> np.ndarray:
-    """Give a row for each of the fields' first bytes, with 0 where a field is shorter."""
+    """Give the fields' first bytes as one row, their second as the next, and 0 for none."""
     return np.asarray(column, f"S{count}").view(np.uint8).reshape(-1, count).T
 
 
@@ -91,14 +95,32 @@ def _lossy_columns(layout: Layout, parsed: Mapping[int, pd.Series]) -> list[int]
             whole.append(index)
         elif not has_fractions(column):
             (lossy if column.abs().max() >= LARGEST_EXACT else whole).append(index)
+    if not whole or not _has_leading_zeros(layout):
+        return lossy
     # Two bytes of each field show the zeros of 007, or else the blank that may hide them.
-    openings = _parse(layout, dict.fromkeys(whole, "S2")) if whole else {}
+    openings = _parse(layout, dict.fromkeys(whole, "S2"))
     for index in whole:
         first, second = _bytes(openings[index], 2)
-        padded = (first == ord("0")) & (second >= ord("0")) & (second <= ord("9"))
+        padded = (first == ord("0")) & _is_digit(second)
         if padded.any() or ((first > 0) & (first <= ord(" "))).any():
             lossy.append(index)
     return lossy
+
+
+def _has_leading_zeros(layout: Layout) -> bool:
+    """Tell whether any field starts like 007. Most files are thus spared a second parse."""
+    text = np.frombuffer(layout.text, np.uint8)
+    for start in range(layout.start - 1, len(text), _SCAN_BYTES):
+        chunk = text[start : start + _SCAN_BYTES + 2]
+        # The first bytes of ASCII include a line end, a space and a quote.
+        opens = (chunk[:-2] <= ord('"')) | (chunk[:-2] == ord(layout.sep))
+        if (opens & (chunk[1:-1] == ord("0")) & _is_digit(chunk[2:])).any():
+            return True
+    return False
+
+
+def _is_digit(characters: np.ndarray) -> np.ndarray:
+    return characters - ord("0") < 10  # Smaller bytes wrap around.
 
 
 def has_fractions(column: pd.Series) -> bool:

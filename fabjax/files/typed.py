@@ -65,7 +65,7 @@ def _tidy(
         name = clean_name(heading)
         na, is_label = options.codes_for(name), name in options.labels
         codes = numeric_codes(na)
-        labels = {
+        labels: dict[float | str, str] = {
             code if isinstance(code, str) else float(code): label
             for code, label in value_labels.get(heading, {}).items()
             if label.strip() and isinstance(code, str | numbers.Real)

@@ -1,15 +1,11 @@
-"""Test and factorize whole numbers, which most labels are."""
+"""Factorize whole numbers, which most labels are."""
 
 import numpy as np
 import pandas as pd
 
-LARGEST_EXACT = 2**53  # Floats skip whole numbers beyond this.
+from fabjax.files.cells import is_whole
 
-
-def is_whole(values: np.ndarray) -> bool:
-    """Tell whether floats can all be written as whole numbers with no loss."""
-    exact = np.abs(values, dtype=np.float64) < LARGEST_EXACT
-    return bool((exact & (np.floor(values) == values)).all())
+__all__ = ["factorize_whole", "is_whole"]
 
 
 def factorize_whole(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -140,8 +140,9 @@ def _defused(frame: "pd.DataFrame") -> "pd.DataFrame":
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
 
     def defuse(value: object) -> object:
-        risky = isinstance(value, str) and re.match(r"\s*[-=+@].", value, re.S)
-        return f"'{value}" if risky and not NUMBER.fullmatch(value.strip()) else value
+        if isinstance(value, str) and re.match(r"\s*[-=+@].", value, re.S):
+            return value if NUMBER.fullmatch(value.strip()) else f"'{value}"
+        return value
 
     safe = frame.rename(columns=defuse)
     for index, (_, column) in enumerate(frame.items()):
@@ -163,8 +164,9 @@ def _plain_rows(frame: "pd.DataFrame") -> Iterable[list[object]]:
 
 def _write_json(frame: "pd.DataFrame", path: Path) -> None:
     def strict(value: object) -> object:
-        infinite = isinstance(value, float) and math.isinf(value)
-        return ("Infinity" if value > 0 else "-Infinity") if infinite else value
+        if isinstance(value, float) and math.isinf(value):
+            return "Infinity" if value > 0 else "-Infinity"
+        return value
 
     names = [str(name) for name in frame.columns]
     rows = [dict(zip(names, map(strict, row), strict=True)) for row in _plain_rows(frame)]

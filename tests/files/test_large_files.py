@@ -63,6 +63,11 @@ def test_a_column_that_no_row_reaches(read):
     assert read("g,y,note\n1,2\n3,4\n")["y"].tolist() == [2, 4]
 
 
+def test_choices_stay_text_when_only_a_late_row_shows_decimal_commas(read):
+    table = read("choice\ty\n" + "1\t3\n2\t4\n1,2\t5\n" * 100 + "1\t0,25\n")
+    assert (table["choice"][2], table["y"][300]) == ("1,2", 0.25)
+
+
 LABELS = st.text("ab07é ,;\"'.-", min_size=1, max_size=6).filter(lambda text: text == text.strip())
 NUMBERS = st.floats(-1e12, 1e12, allow_subnormal=False)
 
