@@ -50,9 +50,7 @@ class Layout:
     """The rows start at this offset in `text`. They are not cut out, to save a copy."""
 
     def holds(self, piece: bytes) -> bool:
-        """Tell whether the rows hold these bytes. The first alone is far quicker to seek."""
-        first = self.text.find(piece[:1], self.start)
-        return first >= 0 and self.text.find(piece, first) >= 0
+        return _occurs(piece, self.text, self.start)
 
     @functools.cached_property
     def holds_na(self) -> bool:
@@ -69,6 +67,11 @@ class Layout:
             f"{self.header_line} has {len(self.names)}. Put quotes around a value that holds "
             f"{self.sep!r}, or set --sep or --header-row."
         )
+
+
+def _occurs(piece: bytes, data: bytes, start: int) -> bool:
+    first = data.find(piece[:1], start)  # One byte is far quicker to seek.
+    return first >= 0 and data.find(piece, first) >= 0
 
 
 def split_rows(text: str, sep: str, limit: int | None = None) -> list[Row]:
@@ -161,8 +164,8 @@ def _repeated_headers(data: bytes, sep: str, header: Row) -> set[int]:
     # Two names are sought, since a later file may lack one of the columns.
     beginnings = set()
     for name in sorted(names, key=lambda name: (-len(name), name))[:2]:
-        if (first := data.find(name.encode(), start)) >= 0:  # This is quicker than the pattern.
-            matches = re.compile(re.escape(name.encode()) + rb"(?![\w.])").finditer(data, first)
+        if _occurs(name.encode(), data, start):  # This is quicker than the pattern.
+            matches = re.compile(re.escape(name.encode()) + rb"(?![\w.])").finditer(data, start)
             beginnings |= {data.rfind(b"\n", 0, match.start()) + 1 for match in matches}
     for begins in sorted(beginnings):
         line += data.count(b"\n", start, begins)
