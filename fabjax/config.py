@@ -1,10 +1,10 @@
-"""This module fixes JAX's settings around fabjax's work, so that the user's change no answer."""
+"""JAX's settings, fixed around fabjax's work so that the user's own change no answer."""
 
 import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 from jax import Array
@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 
 _first_process: int | None = None
-"""This is the id of the process in which fabjax first used JAX. A forked child inherits it."""
+"""The id of the process in which fabjax first used JAX. A forked child inherits it."""
 
 
 def _note_process() -> None:
@@ -57,13 +57,13 @@ def own_settings() -> Iterator[None]:
         yield
 
 
-def _has_explicit_axes(leaf: Any) -> bool:
+def _has_explicit_axes(leaf: object) -> bool:
     return (
         isinstance(leaf, Array) and AxisType.Explicit in jax.typeof(leaf).sharding.mesh.axis_types
     )
 
 
-def _with_automatic_sharding(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+def _with_automatic_sharding(function: Callable[..., Result], args: tuple, kwargs: dict) -> Result:
     """Call the function, and let the compiler place any work on a mesh with explicit axes.
 
     On such a mesh every operation would otherwise have to state its sharding. The result is
@@ -81,7 +81,7 @@ def _with_automatic_sharding(function: Callable[..., Any], args: Any, kwargs: An
         if _has_explicit_axes(leaf) or isinstance(leaf, jax.core.Tracer)
     }
 
-    def call(arrays: dict[int, Array]) -> Any:
+    def call(arrays: dict[int, Array]) -> Result:
         args, kwargs = jax.tree.unflatten(
             structure, [arrays.get(*each) for each in enumerate(leaves)]
         )

@@ -1,11 +1,11 @@
-"""This module names the types of the public functions' arguments, for editors and type checkers.
+"""The types of the public functions' arguments, for editors and type checkers.
 
 Where a table registers the choices of an option, a test keeps its `Literal` equal to that table.
 """
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 
 
 class SupportsArray(Protocol):
-    """This matches a NumPy or JAX array or scalar, or a column or table of numbers."""
+    """A NumPy or JAX array or scalar, or a column or table of numbers."""
 
     def __array__(self) -> NDArray[Any]: ...
 
 
 class NestedNumbers(Protocol):
-    """This matches lists or tuples of numbers, nested to any depth."""
+    """Lists or tuples of numbers, nested to any depth."""
 
     def __getitem__(self, index: int, /) -> "float | SupportsArray | NestedNumbers": ...
 
@@ -28,7 +28,7 @@ class NestedNumbers(Protocol):
 
 
 class SupportsColumns(Protocol):
-    """This matches a pandas, polars or Arrow table."""
+    """A pandas, polars or Arrow table."""
 
     @property
     def columns(self) -> Any: ...
@@ -38,7 +38,9 @@ Number: TypeAlias = float | SupportsArray
 Numbers: TypeAlias = Number | NestedNumbers
 AnyArray: TypeAlias = jax.Array | NDArray[np.floating[Any]]
 NumPyOrJax: TypeAlias = jax.Array | NDArray[Any]
-"""This is an array of any dtype, in code that runs both on the host and under `jit`."""
+"""An array of any dtype, in code that runs both on the host and under `jit`."""
+Either = TypeVar("Either", jax.Array, NDArray[Any])
+"""The same, where the result is of the argument's kind."""
 TableLike: TypeAlias = SupportsColumns | Mapping[Any, Any]
 HypothesisLike: TypeAlias = str | Sequence[str] | tuple[Numbers, Numbers]
 PathLike: TypeAlias = str | os.PathLike[str]

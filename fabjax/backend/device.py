@@ -14,15 +14,15 @@ from typing import Any, TypeVar, cast
 import jax
 
 Device = Any
-"""This is `jax.Device`, which type checkers cannot see into."""
-Function = TypeVar("Function", bound=Callable[..., Any])
+"""Stands for `jax.Device`, which type checkers cannot see into."""
+Function = TypeVar("Function", bound=Callable)
 PLATFORMS_WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 MEMORY_SHARE = 0.25
 """One loop's working arrays may take this share of an accelerator's memory."""
 CPU_WORKING_BYTES = 2**26
 """On a CPU they may take so many bytes."""
 ASSUMED_MEMORY = 2**34
-"""This stands for the memory of an accelerator that does not state it, or is not attached."""
+"""The memory of an accelerator that does not state it, or is not attached."""
 
 _imitated_memory: int | None = None
 _kept_on_cpu = contextvars.ContextVar("kept_on_cpu", default=False)
@@ -45,7 +45,7 @@ def as_accelerator(memory: int = ASSUMED_MEMORY) -> Iterator[None]:
         jax.clear_caches()
 
 
-def chosen_device() -> Any:
+def chosen_device() -> Device | str | None:
     """Give what this thread has set with `jax.default_device`: a device, a platform or None."""
     return getattr(jax.config, "jax_default_device", None)
 
@@ -73,7 +73,7 @@ def local_devices(dtype: str) -> list[Device]:
     return jax.local_devices(backend=device_for(dtype).client)
 
 
-def following(arrays: Any) -> contextlib.AbstractContextManager[Any]:
+def following(arrays: object) -> contextlib.AbstractContextManager:
     """If some of these arrays lie on another kind of device, make that the default for a while.
 
     A trace does not see where its arguments lie, unless they are on a mesh.
@@ -86,7 +86,7 @@ def following(arrays: Any) -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext()
 
 
-def _kind_on_mesh(arrays: Any) -> str | None:
+def _kind_on_mesh(arrays: object) -> str | None:
     """Give the kind of device of the mesh that holds these arrays, or of the mesh in force."""
     traced = (leaf for leaf in jax.tree.leaves(arrays) if isinstance(leaf, jax.Array))
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in traced]
@@ -96,7 +96,7 @@ def _kind_on_mesh(arrays: Any) -> str | None:
     return None
 
 
-def on_cpu(arrays: Any = None) -> bool:
+def on_cpu(arrays: object = None) -> bool:
     """Tell whether work on these arrays takes the CPU's route."""
     if _kept_on_cpu.get() or _imitated_memory is not None:
         return _kept_on_cpu.get()
@@ -104,7 +104,7 @@ def on_cpu(arrays: Any = None) -> bool:
     return default_device().platform == "cpu" if kind is None else kind == "cpu"
 
 
-def cpu_version(tuned: Callable[..., Any]) -> Callable[[Function], Function]:
+def cpu_version(tuned: Callable) -> Callable[[Function], Function]:
     """Decorate a function, so that on a CPU's route `tuned` is called in its place.
 
     The decorated function is the definition, and is what every other device runs.
@@ -112,7 +112,7 @@ def cpu_version(tuned: Callable[..., Any]) -> Callable[[Function], Function]:
 
     def decorate(plain: Function) -> Function:
         @functools.wraps(plain)
-        def on_its_device(*args: Any) -> Any:
+        def on_its_device(*args: object) -> object:
             return (tuned if on_cpu(args) else plain)(*args)
 
         return cast(Function, on_its_device)
@@ -131,7 +131,7 @@ def device_memory() -> int:
     return _imitated_memory or stated or ASSUMED_MEMORY
 
 
-def on_host() -> contextlib.AbstractContextManager[Any]:
+def on_host() -> contextlib.AbstractContextManager:
     """Make the CPU the default device for a while, so that no array is put on an accelerator."""
     return jax.default_device(jax.local_devices(backend="cpu")[0])
 
@@ -147,14 +147,14 @@ def as_cpu() -> Iterator[None]:
         _kept_on_cpu.reset(before)
 
 
-def default_width(arrays: Any, bytes_each: float, most_on_cpu: int = 1) -> int:
+def default_width(arrays: object, bytes_each: float, most_on_cpu: int = 1) -> int:
     """Give the number of these arrays' entries to compute at once, if each needs so many bytes."""
     if on_cpu(arrays):
         return max(min(int(CPU_WORKING_BYTES // bytes_each), most_on_cpu), 1)
     return max(int(MEMORY_SHARE * device_memory() // bytes_each), 1)
 
 
-def route_key() -> tuple[Any, ...]:
+def route_key() -> tuple[str, int, int | None]:
     """Give what tells apart the programs that one function and one set of shapes can have."""
     device = default_device()
     return device.platform, device.id, _imitated_memory

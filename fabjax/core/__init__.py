@@ -1,1 +1,1 @@
-"""This package treats one group: its prior, summaries, statistic, null distribution and power."""
+"""One group: its prior, summaries, statistic, null distribution and power."""

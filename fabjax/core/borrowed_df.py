@@ -1,4 +1,4 @@
-"""This module gives a test of moderated summaries its derivative in their degrees of freedom.
+"""The derivative of a test of moderated summaries in their degrees of freedom.
 
 Those are borrowed from the other groups, so they move with the other groups' responses. The tails
 have no rule for that derivative, so it is a central difference.
@@ -19,7 +19,7 @@ from fabjax.core.summaries import Summaries
 STEP = {"float64": 1e-3, "float32": 0.03}
 """The difference is taken over this share of the degrees of freedom, on each side."""
 RESULTS = ("p_fab", "log_p_fab", "p_f", "log_lr")
-"""These are the fields of a test's result that have derivatives."""
+"""The fields of a test's result that have derivatives."""
 
 
 def _at_df(summaries: Summaries, df: Array) -> Summaries:
@@ -31,14 +31,14 @@ def _at_df(summaries: Summaries, df: Array) -> Summaries:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _changes(test: Callable[..., Any], df: Array, arguments: tuple[Any, ...]) -> dict[str, Array]:
+def _changes(test: Callable, df: Array, arguments: tuple) -> dict[str, Array]:
     """Give zeros that carry the derivatives of the test's results in `df`."""
     return dict.fromkeys(RESULTS, jnp.zeros_like(df))
 
 
 @_changes.defjvp
 @own_settings()
-def _changes_jvp(test: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+def _changes_jvp(test: Callable, primals: tuple, tangents: tuple) -> tuple:
     df, (summaries, *rest) = lax.stop_gradient(primals)
     step = STEP[df.dtype.name]
     either = df * np.array([1 + step, 1 - step], df.dtype)
@@ -51,7 +51,7 @@ def _changes_jvp(test: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     return _changes(test, *primals), {name: change(getattr(found, name)) for name in RESULTS}
 
 
-def with_slope_in_df(test: Callable[..., Any], summaries: Summaries, *rest: Any) -> Any:
+def with_slope_in_df(test: Callable[..., Any], summaries: Summaries, *rest: object) -> Any:
     """Give `test(summaries, *rest)` for one group, with a derivative in `summaries.n` too."""
     df = summaries.n - summaries.rank.astype(summaries.n.dtype)
     found = test(_at_df(summaries, lax.stop_gradient(df)), *rest)

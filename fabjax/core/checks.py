@@ -1,4 +1,4 @@
-"""These functions check the arguments of the array functions. A traced value cannot be checked."""
+"""Checks of the array functions' arguments. A traced value cannot be checked."""
 
 import numbers
 import warnings
@@ -7,6 +7,8 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from fabjax.config import seeded_key
 from fabjax.core.null.counting.monte_carlo import MONTE_CARLO_DRAWS
@@ -15,7 +17,11 @@ from fabjax.core.null.rule.tail import RAYS
 from fabjax.core.null.tail import Sampling, routes_for
 from fabjax.core.score.statistics import STATISTICS
 from fabjax.errors import InputError, check_choice, check_probability, check_whole
-from fabjax.tree_utils import choose, namespace
+from fabjax.tree_utils import choose, is_concrete, namespace
+from fabjax.type_hints import NumPyOrJax
+
+Mask = NumPyOrJax | None
+"""Marks the rows that are not padding. None marks them all."""
 
 DEFAULT_DRAWS = {
     "auto": RAYS,
@@ -34,12 +40,7 @@ OWN_HEDGE_LIMIT = "Your own statistic is given the prior as it is, so leave out 
 OWN_INTERVAL_LIMIT = "intervals invert fabjax's own tests, and not your own statistic."
 
 
-def is_concrete(tree: Any) -> bool:
-    """Tell whether no leaf is traced, so that the values can be read."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def as_numbers(name: str, values: Any) -> Any:
+def as_numbers(name: str, values: Any) -> NumPyOrJax:
     """Give `values` as an array of real numbers, with NaN for what is masked."""
     if not is_concrete(values) or (isinstance(values, jax.Array) and values.dtype.kind != "c"):
         return jnp.asarray(values)
@@ -53,7 +54,7 @@ def as_numbers(name: str, values: Any) -> Any:
     return np.where(values.mask, np.nan, array) if np.ma.is_masked(values) else array
 
 
-def check_numbers(name: str, values: Any, present: Any = None) -> Any:
+def check_numbers(name: str, values: object, present: Mask = None) -> Any:
     """Give `values` as finite real numbers, with zeros in the rows that are not `present`.
 
     A single Python number stays weakly typed.
@@ -68,8 +69,7 @@ def check_numbers(name: str, values: Any, present: Any = None) -> Any:
     return values if isinstance(values, float | int) else array
 
 
-def check_where(where: Any, rows_only: bool = True) -> Any:
-    """Give the mask of the rows that are not padding, or None if `where` is None."""
+def check_where(where: object, rows_only: bool = True) -> Mask:
     if where is None:
         return None
     mask = as_numbers("where", where)
@@ -80,14 +80,14 @@ def check_where(where: Any, rows_only: bool = True) -> Any:
     return mask.astype(bool)
 
 
-def check_design(X: Any, name: str = "X", present: Any = None) -> Any:
+def check_design(X: object, name: str = "X", present: Mask = None) -> NumPyOrJax:
     design = check_numbers(name, X, present)
     if np.ndim(design) not in (1, 2) or 0 in design.shape:
         raise InputError(f"{name} must have shape (rows, columns), not {np.shape(design)}.")
     return design.reshape(len(design), -1)
 
 
-def check_nuisance(nuisance: Any, rows: int, present: Any = None) -> Any:
+def check_nuisance(nuisance: object, rows: int, present: Mask = None) -> NumPyOrJax | None:
     """Give the nuisance columns of one regression as a matrix, or None if there are none."""
     if nuisance is None or not as_numbers("nuisance", nuisance).size:
         return None
@@ -97,14 +97,16 @@ def check_nuisance(nuisance: Any, rows: int, present: Any = None) -> Any:
     return columns
 
 
-def with_nuisance(design: Any, nuisance: Any) -> Any:
+def with_nuisance(design: NumPyOrJax, nuisance: NumPyOrJax | None) -> NumPyOrJax:
     """Put any nuisance columns in front of the tested ones."""
     if nuisance is None or not np.size(nuisance):
         return design
     return namespace(design, nuisance).column_stack([nuisance, design])
 
 
-def check_vector(name: str, values: Any, length: int, counted: str, present: Any = None) -> Any:
+def check_vector(
+    name: str, values: object, length: int, counted: str, present: Mask = None
+) -> NumPyOrJax:
     vector = check_numbers(name, values, present)
     if np.shape(vector) != (length,) and not (length == 1 and np.ndim(vector) == 0):
         raise InputError(f"{name} has shape {np.shape(vector)}, but X has {length} {counted}.")
@@ -151,7 +153,7 @@ def check_key(key: Any, method: str) -> Any:
     return key
 
 
-def check_sampling(statistic: str, method: str, key: Any, draws: Any) -> Sampling:
+def check_sampling(statistic: str, method: str, key: Array | None, draws: int | None) -> Sampling:
     draws = check_method(statistic, method, draws)
     return Sampling(check_key(key, method), jnp.asarray(draws, jnp.int32))
 
@@ -173,7 +175,7 @@ def check_hedge(hedge: Any, statistic: str) -> Any:
     return hedge
 
 
-def warn_of_lost_rank(given: Any, converted: Any) -> None:
+def warn_of_lost_rank(given: NumPyOrJax, converted: NumPyOrJax) -> None:
     """Warn if float32 cannot tell apart columns that the given numbers do, in any group."""
     if converted.dtype == jnp.float32 and given.dtype != jnp.float32 and is_concrete(given):
         design = np.nan_to_num(np.asarray(given, float), posinf=0, neginf=0)
@@ -183,13 +185,13 @@ def warn_of_lost_rank(given: Any, converted: Any) -> None:
             warnings.warn(_TOO_DEPENDENT, RuntimeWarning, stacklevel=6)
 
 
-def warn_of_unknown_rank(factor: Any) -> None:
+def warn_of_unknown_rank(factor: NumPyOrJax) -> None:
     """Say why the summaries of a finite float32 design are NaN."""
-    if factor.dtype == jnp.float32 and is_concrete(factor) and np.isnan(factor).any():
+    if factor.dtype == jnp.float32 and is_concrete(factor) and np.isnan(np.asarray(factor)).any():
         warnings.warn(_TOO_DEPENDENT, RuntimeWarning, stacklevel=6)
 
 
-def routes_of(rank: Any, X: Any, where: Any, nuisance: Any = None) -> tuple[str, ...]:
+def routes_of(rank: ArrayLike, X: Any, where: object, nuisance: object = None) -> tuple[str, ...]:
     """Give the routes to a tail probability that must be compiled for this design.
 
     Under `jit` the rank is traced, but a constant X may plainly have independent columns, and then
@@ -205,7 +207,7 @@ def routes_of(rank: Any, X: Any, where: Any, nuisance: Any = None) -> tuple[str,
     return routes_for(rank)
 
 
-def in_common_dtype(data: Any, rest: Any) -> tuple[Any, Any]:
+def in_common_dtype(data: object, rest: object) -> tuple[Any, Any]:
     """Cast both pytrees to one float type: that of `data`, or of `rest` if `data` has no floats."""
     floats = [
         leaf

@@ -5,7 +5,7 @@ finds the first and the last accepted value, and a search then closes in on each
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,10 +26,10 @@ from fabjax.tree_utils import all_finite, choose, namespace
 from fabjax.type_hints import NumPyOrJax
 
 AROUND_ESTIMATE = np.array([-1.3, -1.0, -0.7, 0.0, 0.7, 1.0, 1.3]) + 1e-3
-"""These points of the grid are in half-widths of the t interval. None is the estimate itself,
-where a perfect fit has no test."""
+"""Points of the grid, in half-widths of the t interval. They avoid the estimate itself, where a
+perfect fit has no test."""
 TOWARDS_PRIOR = np.array([0.25, 0.5, 0.75, 1.0, 1.5])
-"""These points of the grid are shares of the way from the estimate to the prior's mean."""
+"""Points of the grid, as shares of the way from the estimate to the prior's mean."""
 TOLERANCE = {"float64": 1e-7, "float32": 1e-5}
 """The search for an end stops when log p is this close to log alpha."""
 LEAST_EXCESS = -50.0
@@ -41,17 +41,15 @@ JUMP = 0.01
 
 
 class Interval(NamedTuple):
-    """These are the least and the greatest null value that the test accepts."""
+    """The least and the greatest null value that the test accepts."""
 
     low: Array
     high: Array
-    has_gap: Array
-    """This tells whether a value between the ends was found to be rejected."""
+    has_gap: Array  # Whether a value between the ends was found to be rejected.
 
 
 class _Problem(NamedTuple):
-    summaries: Summaries
-    """These are the summaries of y / scale."""
+    summaries: Summaries  # Those of y / scale.
     scale: Array
     prior: AnyPrior
     plan: TestPlan
@@ -135,9 +133,7 @@ def _accepted_ends(problem: _Problem) -> tuple[Array, Array]:
 
 @_accepted_ends.defjvp
 @own_settings()
-def _accepted_ends_jvp(
-    primals: tuple[_Problem], tangents: tuple[_Problem]
-) -> tuple[tuple[Array, Array], tuple[Array, Any]]:
+def _accepted_ends_jvp(primals: tuple[_Problem], tangents: tuple[_Problem]) -> tuple:
     """Differentiate each end implicitly: it moves so that p stays at alpha there."""
     (problem,), (change,) = primals, tangents
     ends, has_gap = _accepted_ends(problem)

@@ -1,4 +1,4 @@
-"""This module controls how many groups are computed at once. Each takes one lane of a `vmap`.
+"""How many groups are computed at once. Each takes one lane of a `vmap`.
 
 Under a plain `vmap` every lane takes every step of the slowest, and memory grows with the batch.
 Here a costly function is handed the whole batch, and works through what is needed of it.
@@ -6,7 +6,7 @@ Here a costly function is handed the whole batch, and works through what is need
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,16 @@ from jax.custom_batching import custom_vmap
 
 from fabjax.backend.device import default_width
 from fabjax.config import own_settings
-from fabjax.tree_utils import choose, length, repeated, take
+from fabjax.tree_utils import Tree, choose, length, repeated, take
+
+Result = TypeVar("Result")
+Shared = TypeVar("Shared")
 
 POOL_LANE_BYTES = 2**24
-"""This is the working memory that `pooled` allows for each entry, when it cannot join stacks."""
+"""The working memory that `pooled` allows for each entry, when it cannot join stacks."""
 
 
-def _of_no_entries(function: Callable[[Any], Any], stacked: Any, axes: int) -> Any:
+def _of_no_entries(function: Callable[[Tree], Result], stacked: Tree, axes: int) -> Result:
     """Give the empty results of a function of stacks, when the first `axes` hold no entry."""
     leading = jax.tree.leaves(stacked)[0].shape[:axes]
     one = jax.tree.map(
@@ -33,8 +36,8 @@ def _of_no_entries(function: Callable[[Any], Any], stacked: Any, axes: int) -> A
 
 
 def map_batches(
-    function: Callable[[Any], Any], stacked: Any, width: int, needed: Array | None = None
-) -> Any:
+    function: Callable[..., Result], stacked: object, width: int, needed: Array | None = None
+) -> Result:
     """Join `function(batch)` over batches of at most `width` entries. This is differentiable.
 
     Entries that are not `needed` are left out, and their results are zeros. With that mask a
@@ -51,7 +54,7 @@ def map_batches(
     def in_slots(field: Array) -> Array:
         return field.reshape(slots.shape + field.shape[1:])
 
-    def joined(results: Any) -> Any:
+    def joined(results: Result) -> Result:
         return jax.tree.map(lambda field: field.reshape(slots.size, *field.shape[2:]), results)
 
     if needed is None and slots.size == count:
@@ -62,7 +65,7 @@ def map_batches(
     function = jax.jit(function)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def run(batch: tuple[Any, Array]) -> Any:
+    def run(batch: tuple[object, Array]) -> Result:
         entries, wanted = batch
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, entries))
         return lax.cond(wanted, function, lambda _: blank, entries)
@@ -79,23 +82,23 @@ def map_batches(
     return choose(needed, results, jax.tree.map(jnp.zeros_like, results))
 
 
-def _as_stack(entry: Any) -> Any:
+def _as_stack(entry: Tree) -> Tree:
     return jax.tree.map(lambda leaf: lax.expand_dims(jnp.asarray(leaf), [0]), entry)
 
 
-def _only_entry(stack: Any) -> Any:
+def _only_entry(stack: Tree) -> Tree:
     return jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), stack)
 
 
 def map_lanes(
-    function: Callable[[Any], Any], stacked: Any, width: int, needed: Array | None = None
-) -> Any:
+    function: Callable[..., Result], stacked: object, width: int, needed: Array | None = None
+) -> Result:
     """Map the function as `vmap` does, but over `width` entries at a time.
 
     A single lane is not vmapped, so that it still skips the branches that it does not take.
     """
 
-    def of_batch(batch: Any) -> Any:
+    def of_batch(batch: object) -> Result:
         if length(batch) == 1:
             return _as_stack(function(_only_entry(batch)))
         return jax.vmap(function)(batch)
@@ -103,7 +106,9 @@ def map_lanes(
     return map_batches(of_batch, stacked, width, needed)
 
 
-def map_first(function: Callable[[Any], Any], stacked: Any, count: Array, width: int = 1) -> Any:
+def map_first(
+    function: Callable[..., Result], stacked: object, count: Array, width: int = 1
+) -> Result:
     """Map the function over at least the first `count` entries, `width` at a time.
 
     One at a time, the loop stops at `count`. A wider loop takes every entry, because the host need
@@ -115,14 +120,14 @@ def map_first(function: Callable[[Any], Any], stacked: Any, count: Array, width:
     shapes = jax.eval_shape(function, take(stacked, 0))
     blank = jax.tree.map(lambda one: jnp.zeros((length(stacked), *one.shape), one.dtype), shapes)
 
-    def step(index: Array, results: Any) -> Any:
+    def step(index: Array, results: Result) -> Result:
         result = function(take(stacked, index))
         return jax.tree.map(lambda all_, one: all_.at[index].set(one), results, result)
 
     return lax.fori_loop(np.int32(0), count, step, blank)
 
 
-def with_batch_axis(size: int, batched: Any, tree: Any) -> Any:
+def with_batch_axis(size: int, batched: object, tree: Tree) -> Tree:
     """Give each argument of a `custom_vmap` rule the mapped axis, by repeating any without it."""
     return jax.tree.map(lambda has, leaf: leaf if has else repeated(leaf, size), batched, tree)
 
@@ -131,7 +136,7 @@ def _like_an_entry(batched: bool, leaf: Array) -> Array:
     return jnp.zeros(leaf.shape[1:], leaf.dtype) if batched else leaf
 
 
-def pooled(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+def pooled(function: Callable[[Tree, Shared], Result]) -> Callable[[Tree, Shared], Result]:
     """Turn a function of (stacked entries, what they share) into a function of a single entry.
 
     However deeply the result is vmapped, `function` gets one flat stack. It has no derivative.
@@ -143,7 +148,7 @@ def pooled(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 
     @of_stack.def_vmap
     @own_settings()
-    def rule(size: int, batched: Any, stacked: Any, shared: Any) -> tuple[Any, Any]:
+    def rule(size: int, batched: list, stacked: Tree, shared: Shared) -> tuple[Result, object]:
         stacked_is_mapped, shared_is_mapped = batched
         stacked = with_batch_axis(size, stacked_is_mapped, stacked)
         inner = jax.tree.leaves(stacked)[0].shape[1]
@@ -163,7 +168,7 @@ def pooled(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
             )
         return results, jax.tree.map(lambda _: True, results)
 
-    def of_entry(entry: Any, shared: Any = None) -> Any:
+    def of_entry(entry: Tree, shared: Shared) -> Result:
         return _only_entry(of_stack(_as_stack(entry), shared))
 
     return of_entry

@@ -1,4 +1,5 @@
-"""This one procedure turns summaries and a prior into p-values, for arrays, tables and sweeps."""
+"""The one procedure that turns summaries and a prior into p-values, for arrays, tables and
+sweeps."""
 
 import dataclasses
 import enum
@@ -22,18 +23,18 @@ from fabjax.core.null.counting.permutation import count_permutation_hits
 from fabjax.core.null.observed import Observation, PValue, log_pvalue, observe
 from fabjax.core.null.tail import Sampling
 from fabjax.core.priors.normal import HEDGE_SPREAD, AnyPrior
-from fabjax.core.score.height import Score, log_ratio, make_score, without_constants
+from fabjax.core.score.height import log_ratio
 from fabjax.core.score.predictive import hedge_predictive, predict
-from fabjax.core.score.pruning import in_pairs
+from fabjax.core.score.scores import Score, in_pairs, make_score, without_constants
 from fabjax.core.score.weights import is_varied
 from fabjax.core.summaries import Rows, Summaries, unit_point, unmoderated, with_unlimited_df
 from fabjax.errors import InputError
-from fabjax.tree_utils import all_finite, choose, namespace, take
+from fabjax.tree_utils import Tree, all_finite, choose, namespace, take
 from fabjax.type_hints import NumPyOrJax
 
 
 class Status(enum.IntEnum):
-    """These are the codes in the `status` of `group_pvalues`. A group gets the last that applies.
+    """The codes in the `status` of `group_pvalues`. A group gets the last that applies.
 
     From NOTHING_TO_TEST on, its results are NaN.
 
@@ -63,7 +64,7 @@ class Status(enum.IntEnum):
 
 
 class GroupPValues(NamedTuple):
-    """This pytree is the result of `group_pvalues`. Its arrays have the summaries' leading axes.
+    """The result of `group_pvalues`: a pytree whose arrays have the summaries' leading axes.
 
     Attributes:
         p_fab, log_p_fab, p_fab_error: The FAB p-value, its logarithm and its numerical error.
@@ -79,29 +80,27 @@ class GroupPValues(NamedTuple):
 
     p_fab: Array
     log_p_fab: Array
-    """It never underflows."""
     p_fab_error: Array
-    """This is a bound for quadrature, and a standard error for sampling."""
     p_f: Array
     log_lr: Array
     status: Array
-    """This is the code of a `Status`."""
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class TestPlan:
-    """These are the options of a test, which all groups share."""
+    """The options of a test, which all groups share."""
 
     sampling: Sampling
-    hedge: Any = None
-    """This is the share of the prior's weight that goes to the diffuse g-prior, or None."""
+    hedge: Array | float | None = None  # The share of the weight for the diffuse g-prior.
     statistic: Any = dataclasses.field(default="fab", metadata={"static": True})
-    """This is the name of a statistic, or the user's own function."""
+    """The name of a statistic, or the user's own function."""
     method: str = dataclasses.field(default="auto", metadata={"static": True})
 
 
-def score_of(summaries: Summaries, prior: AnyPrior, statistic: str, hedge: Any = None) -> Score:
+def score_of(
+    summaries: Summaries, prior: AnyPrior, statistic: str, hedge: Array | float | None = None
+) -> Score:
     predictive = predict(summaries.factor, prior)
     if hedge is not None:
         predictive = hedge_predictive(predictive, hedge, summaries.rank)
@@ -109,12 +108,12 @@ def score_of(summaries: Summaries, prior: AnyPrior, statistic: str, hedge: Any =
 
 
 @jax.custom_jvp
-def _no_gradient(tree: Any) -> Any:
+def _no_gradient(tree: Tree) -> Tree:
     return tree
 
 
 @_no_gradient.defjvp
-def _refuse_gradient(primals: Any, tangents: Any) -> Any:
+def _refuse_gradient(primals: tuple, tangents: tuple) -> tuple:
     raise InputError("A p-value that counts draws has no gradient. Use method='auto'.")
 
 
@@ -253,11 +252,11 @@ def bytes_per_test(summaries: Summaries, priors: AnyPrior) -> int:
 
 
 def map_groups(
-    function: Callable[[Summaries, AnyPrior], Any],
+    function: Callable[[Summaries, AnyPrior], Tree],
     summaries: Summaries,
     priors: AnyPrior,
     width: int | None = None,
-) -> Any:
+) -> Tree:
     """Map the function over stacked groups and their priors, `width` at a time.
 
     By default it takes as many at once as memory allows.

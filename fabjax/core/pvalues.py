@@ -1,4 +1,4 @@
-"""These pure functions of arrays give the statistics and p-values of one regression.
+"""The statistics and p-values of one regression, as pure functions of arrays.
 
 Each tests beta = 0 in y = X beta + noise. X has shape (n, p) and any rank, and n <= p is allowed.
 They compute in the float type of y and X, and work under `jit`, `vmap` and `grad`. `where` is
@@ -27,12 +27,17 @@ from fabjax.core.score.height import log_ratio, paper_statistic
 from fabjax.core.summaries import Summaries, decompose
 from fabjax.core.variances import VarianceModel
 from fabjax.errors import InputError, check_choice
-from fabjax.tree_utils import choose
+from fabjax.tree_utils import Tree, choose
 from fabjax.type_hints import MethodName, Numbers, PaperStatisticName, StatisticName
 
 
-def _checked(
-    y: Any, X: Any, where: Any, nuisance: Any, *priors: Any, keep_rows: bool = False
+def check_regression(
+    y: Numbers,
+    X: Numbers,
+    where: Numbers | None,
+    nuisance: Numbers | None,
+    *priors: AnyPrior,
+    keep_rows: bool = False,
 ) -> tuple[Any, ...]:
     """Check the arguments, and give the summaries and then the priors, in one float type."""
     present = checks.check_where(where)
@@ -65,7 +70,7 @@ def summarise_one(
     return decompose(y, design, present, nuisance, size=min(design.shape), keep_rows=keep_rows)
 
 
-def _if_any_response(summaries: Summaries, result: Any) -> Any:
+def _if_any_response(summaries: Summaries, result: Tree) -> Tree:
     """Give the result, or NaN if y is 0."""
     return choose(summaries.effects.any() | (summaries.rss > 0), result, jnp.nan)
 
@@ -111,7 +116,7 @@ def fab_statistic(
     3.91
     """
     check_choice("statistic", statistic, get_args(PaperStatisticName))
-    summaries, checked = _checked(y, X, where, nuisance, prior)
+    summaries, checked = check_regression(y, X, where, nuisance, prior)
     if not has_paper_scale(prior):
         raise InputError(
             "fab_statistic needs one Prior with a constant variance. "
@@ -145,7 +150,7 @@ def log_likelihood_ratio(
     >>> round(float(fabjax.log_likelihood_ratio(y, X, fabjax.Prior([1.0], [[0.5]], 1.0))), 2)
     2.0
     """
-    found = _statistic(*_checked(y, X, where, nuisance, prior), "fab", False)
+    found = _statistic(*check_regression(y, X, where, nuisance, prior), "fab", False)
     return nan_if_improper(found, prior)
 
 
@@ -212,7 +217,9 @@ def fab_pvalue(
     0.025
     """
     sampling = checks.check_sampling(statistic, method, key, draws)
-    summaries, checked = _checked(y, X, where, nuisance, prior, keep_rows=method == "permutation")
+    summaries, checked = check_regression(
+        y, X, where, nuisance, prior, keep_rows=method == "permutation"
+    )
     if method == "auto":
         routes = checks.routes_of(summaries.rank, X, where, nuisance)
         sampling = dataclasses.replace(sampling, routes=routes)
@@ -246,4 +253,4 @@ def f_pvalue(
     >>> round(float(fabjax.f_pvalue([1.2, 0.4, 1.9, 0.7], [[1.0]] * 4)), 3)
     0.049
     """
-    return _f_pvalue(*_checked(y, X, where, nuisance))
+    return _f_pvalue(*check_regression(y, X, where, nuisance))

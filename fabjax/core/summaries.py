@@ -10,9 +10,10 @@ from fabjax.core.numerics.elementary import epsilon
 from fabjax.core.numerics.gram_schmidt import gram_schmidt, may_lack_a_column, remove
 from fabjax.core.numerics.matrices import eliminate
 from fabjax.tree_utils import all_finite, choose
+from fabjax.type_hints import NumPyOrJax
 
 UNLIMITED_DF = {"float64": (1e13, 1e10), "float32": (2.0**17, 2.0**15)}
-"""These degrees of freedom stand for a known variance, with one coefficient and with more.
+"""The degrees of freedom that stand for a known variance, with one coefficient and with more.
 
 A tail of t exceeds that of z by the share z^4 / (4 df). With two or more coefficients, rounding
 adds df times the machine's precision, so there the number is smaller.
@@ -22,30 +23,24 @@ ArrayT = TypeVar("ArrayT", covariant=True)
 
 
 class Rows(NamedTuple):
-    """This holds a group row by row, followed by zeros, as permutations need it."""
+    """A group row by row, followed by zeros, as permutations need it."""
 
-    basis: Any
-    """This is U', of shape (k, rows)."""
-    nuisance: Any
-    """This is an orthonormal basis of the nuisance terms, also with one vector in each row."""
-    residuals: Any
-    """This is y, with the nuisance terms projected out."""
-    flip: Any
-    """This tells whether the mean is tested. Shuffling would not change it, so signs are flipped.
-    """
-    size: Any
-    """This is the number of rows before the zeros."""
+    basis: NumPyOrJax  # U', of shape (k, rows).
+    nuisance: NumPyOrJax  # An orthonormal basis of the nuisance terms, with a vector in each row.
+    residuals: NumPyOrJax  # y, with the nuisance terms projected out.
+    flip: NumPyOrJax  # Whether the mean is tested. No shuffle changes it, so signs are flipped.
+    size: NumPyOrJax  # The number of rows before the zeros.
 
 
 class Residuals(NamedTuple):
-    """These are the two fields of a summary that borrowing a variance changes."""
+    """The two fields of a summary that borrowing a variance changes."""
 
-    rss: Any
-    n: Any
+    rss: NumPyOrJax
+    n: NumPyOrJax
 
 
 class Summaries(NamedTuple, Generic[ArrayT]):
-    """This pytree is all that a test needs, from `summarise`, `summarise_estimates` or a result.
+    """All that a test needs, as a pytree from `summarise`, `summarise_estimates` or a result.
 
     With the projected X = U R and U orthonormal, z = U'y ~ N(R theta, sigma^2 I). Many groups stack
     on leading axes. Annotate with the type of the arrays, as in `Summaries[jax.Array]`.
@@ -72,7 +67,6 @@ class Summaries(NamedTuple, Generic[ArrayT]):
     n: ArrayT
     rank: ArrayT
     rows: Any = None
-    """It holds `Rows` if they are kept for permutations, and is otherwise None."""
     known: Any = None
     own: Any = None
 

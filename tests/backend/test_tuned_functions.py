@@ -5,18 +5,18 @@ import numpy as np
 import pytest
 
 import fabjax
-from fabjax.backend import functions, fusion, sums
+from fabjax.backend import tuned as versions
 from fabjax.backend.device import as_accelerator
 
 A, B = np.random.default_rng(0).uniform(0.01, 3, (2, 5, 7))
 CASES = {
-    "rsqrt": (functions.rsqrt, (A,), A**-0.5),
-    "log": (functions._log, (A, A - 1), np.log(A)),
-    "compute_once": (fusion.compute_once, (A,), A),
-    "stack_once": (fusion.stack_once, (A, B), np.stack([A, B])),
-    "total": (sums.total, (A,), A.sum(0)),
-    "summed": (sums.summed, (A,), A.sum(0)),
-    "contracted": (sums.contracted, (A, B), (A * B).sum(0)),
+    "rsqrt": (versions.rsqrt, (A,), A**-0.5),
+    "log": (versions._log, (A, A - 1), np.log(A)),
+    "compute_once": (versions.compute_once, (A,), A),
+    "stack_once": (versions.stack_once, (A, B), np.stack([A, B])),
+    "total": (versions.total, (A,), A.sum(0)),
+    "summed": (versions.summed, (A,), A.sum(0)),
+    "contracted": (versions.contracted, (A, B), (A * B).sum(0)),
 }
 
 

@@ -1,12 +1,16 @@
-"""The F-test and the cone test have closed forms: their p-values are beta tails."""
+"""The F-test and the cone test: their p-values in closed form, and which scores amount to them."""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from fabjax.core.numerics.beta import log_tails
 from fabjax.core.numerics.elementary import log1p
+from fabjax.core.score.scores import ROUND_SLACK, Score, is_round
+from fabjax.core.score.statistics import STATISTICS
+from fabjax.core.score.weights import has_weight
 from fabjax.core.summaries import Summaries, unit_point
 
 
@@ -46,3 +50,23 @@ def log_closed_form(
     tail = log_tails(tested / 2, jnp.maximum(n - tested, 1) / 2, inside, outside)[1]
     one_sided = jnp.where(cosine > 0, tail - math.log(2), log1p(-jnp.exp(tail) / 2))
     return jnp.where(cone, one_sided, tail)
+
+
+class Shape(NamedTuple):
+    """Which test with a closed form, if any, a score amounts to."""
+
+    round: Array  # The score depends on |u| alone, so its test is the F-test.
+    cone: Array  # The score rises with u along one direction alone, so its test is the cone test.
+    constant: Array  # The score is the same everywhere, so p is 1.
+
+
+def shape_of(score: Score) -> Shape:
+    """Judge the score's shape to within rounding, since a g-prior's is only round to that."""
+    even = is_round(score, ROUND_SLACK[score.n.dtype.name])
+    varying = (score.predictive.cov != 0) & has_weight(score.offset)
+    has_pull = score.predictive.membership & score.pull.any(0)
+    cone = ~varying.any() & (has_pull.any(1).sum() <= 1) & (score.n > 1)
+    if turning_point := STATISTICS[score.statistic].turning_point:
+        cone &= ((score.pull**2).sum(0) < turning_point(score.n) ** 2).all()
+    constant = even & (~varying.any() | (score.residual_df == 0)) | (score.rank == 0)
+    return Shape(even & ~constant, cone & ~constant, constant)

@@ -1,10 +1,10 @@
-"""This module finds the critical score, at which the p-value equals alpha."""
+"""The critical score, at which the p-value equals alpha."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.config import own_settings
-from fabjax.core.null.classical import log_closed_form
+from fabjax.core.null.classical import Shape, log_closed_form, shape_of
 from fabjax.core.null.surface import Tail, empty_surface, rate, score_change
-from fabjax.core.null.tail import Sampling, Shape, shape_of, surface_change, tail_of
-from fabjax.core.numerics.derivatives import last_derivative, with_tangent
-from fabjax.core.score.height import Score, height, value
+from fabjax.core.null.tail import Sampling, surface_change, tail_of
+from fabjax.core.numerics.elementary import last_derivative, with_tangent
+from fabjax.core.score.height import height, value
+from fabjax.core.score.scores import Score
 from fabjax.core.score.statistics import CLASSICAL
 
 CLOUD, LINE_CLOUD = 2048, 128
@@ -26,18 +27,12 @@ MOST_STEPS = 60
 
 
 class _Search(NamedTuple):
-    """This is the state of the search for a threshold."""
-
     threshold: Array
-    low: Array
-    """The critical score lies between `low` and `high`, which start at infinity."""
+    low: Array  # The critical score lies between `low` and `high`.
     high: Array
     steps: Array
-    """This many steps have been taken."""
     going: Array
-    """It is true while another step is needed."""
-    surface: Array
-    """This is the surface of the last tail that was computed."""
+    surface: Array  # That of the last tail that was computed.
 
 
 def _closed_angle(
@@ -136,7 +131,7 @@ def _solve(score: Score, alpha: Array, sampling: Sampling) -> Array:
 
 @_solve.defjvp
 @own_settings()
-def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (score, alpha, sampling), (in_score, in_alpha, _) = primals, tangents
     threshold, surface = _with_surface(score, alpha, sampling)
     return threshold, _change(surface, alpha, in_score, in_alpha)
@@ -149,7 +144,7 @@ def _with_surface(score: Score, alpha: Array, sampling: Sampling) -> tuple[Array
 
 @_with_surface.defjvp
 @own_settings()
-def _with_surface_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _with_surface_jvp(primals: tuple, tangents: tuple) -> tuple:
     score, alpha, sampling = last_derivative(primals)
     in_score, in_alpha, _ = tangents
     threshold, surface = _with_surface(score, alpha, sampling)

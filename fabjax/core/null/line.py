@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.core.null.rays import find_boundary
+from fabjax.core.null.rays import make_chords, solve_chords
 from fabjax.core.null.surface import Tail, integrate_surface
 from fabjax.core.numerics.beta import log_density, log_tails
 from fabjax.core.numerics.elementary import epsilon, log1p, tiny
-from fabjax.core.score.height import Score
+from fabjax.core.score.scores import Score
 from fabjax.core.score.weights import LOG_ZERO
 
 
@@ -26,9 +26,8 @@ def line_tail(score: Score, threshold: Array, omit: Array, gradient: bool) -> Ta
     signs = np.array([1, -1], threshold.dtype)
     df = score.residual_df
     longest = jnp.where((signs != omit) & (df > 0), 2, 0).astype(threshold.dtype)
-    found = find_boundary(
-        score, threshold, jnp.asarray(signs[None]), longest, tolerance=epsilon(threshold) ** 0.4
-    )
+    chords = make_chords(score, jnp.asarray(signs[None]))
+    found = solve_chords(score, threshold, chords, longest, tolerance=epsilon(threshold) ** 0.4)
     position, rest = 1 - found.gap, found.gap * (2 - found.gap)
     at_ends = jnp.where(found.at_end >= 0, -math.log(2), LOG_ZERO).astype(rest.dtype)
     sides = jnp.where(df > 0, _log_upper_tail(position, rest, df), at_ends)

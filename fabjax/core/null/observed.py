@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.null.classical import log_closed_form
-from fabjax.core.null.tail import Sampling, Shape, log_tail, shape_of
+from fabjax.core.null.classical import Shape, log_closed_form, shape_of
+from fabjax.core.null.tail import Sampling, log_tail
 from fabjax.core.numerics.elementary import epsilon
-from fabjax.core.score.height import Score, height, slope_along, tie_tolerance, value
+from fabjax.core.score.height import height, slope_along, tie_tolerance, value
+from fabjax.core.score.scores import Score
 from fabjax.core.score.statistics import CLASSICAL
 from fabjax.core.score.weights import LOG_ZERO
 from fabjax.tree_utils import choose
@@ -18,24 +19,19 @@ from fabjax.tree_utils import choose
 
 class PValue(NamedTuple):
     log_p: Array
-    error: Array
-    """This is the error relative to p. It is a bound for quadrature, and a standard error for the
-    fixed rule and for counts."""
+    error: Array  # Relative to p: a bound for quadrature, and otherwise a standard error.
 
 
 class Observation(NamedTuple):
-    """This holds the observed point u, with rest = 1 - |u|^2, and the score's `value` there."""
+    """The observed point u, with rest = 1 - |u|^2, and the score's `value` there."""
 
     score: Score
     shape: Shape
     point: Array
     rest: Array
     value: Array
-    threshold: Array
-    """This is the least score that ties with the observed one."""
-    side: Array
-    """At rank 1 the point is one end of the accepted interval, and 1 or -1 says which. Otherwise
-    this is 0."""
+    threshold: Array  # The least score that ties with the observed one.
+    side: Array  # At rank 1, the end of the accepted interval at the point: 1 or -1. Otherwise 0.
     needed: Array
 
 

@@ -1,4 +1,4 @@
-"""This module finds critical scores under a g-prior, by quadrature in two dimensions at any rank.
+"""Critical scores under a g-prior, by quadrature in two dimensions at any rank.
 
 Such a score depends only on u_1 = sin(psi), the coordinate along the prior's mean, and on the share
 w = sin(phi)^2 of the rest of the unit vector that lies in the span of X. Under the null these are
@@ -24,10 +24,12 @@ from scipy import special
 from fabjax.backend.device import host_is_cpu
 from fabjax.core.lanes import map_first
 from fabjax.core.numerics.roots import MOST_STEPS, Bracket, narrowed, secant
-from fabjax.core.score.height import Score, height, make_score
+from fabjax.core.score.height import height
 from fabjax.core.score.predictive import g_predictive, hedge_predictive
+from fabjax.core.score.scores import Score, make_score
 from fabjax.core.score.statistics import CLASSICAL
 from fabjax.tree_utils import take
+from fabjax.type_hints import NumPyOrJax
 
 TILE = 64
 """A CPU takes this many cells at once, with padding, so that one program serves every grid."""
@@ -44,7 +46,7 @@ TOLERANCE = 2e-6
 
 
 class Setting(NamedTuple):
-    """These arrays hold what a critical value depends on, with an entry for each cell."""
+    """What a critical value depends on, with an entry for each cell."""
 
     n: np.ndarray
     rank: np.ndarray
@@ -76,7 +78,7 @@ def simplest(cells: Setting) -> Setting:
 
 @functools.partial(jax.jit, static_argnames=("statistics", "hedged"))
 def _plane_scores(cells: Setting, *, statistics: tuple[str, ...], hedged: bool) -> list[Score]:
-    def one(cell: Any) -> list[Score]:  # This is a Setting of traced scalars.
+    def one(cell: Any) -> list[Score]:  # A Setting of traced scalars.
         mean = jnp.stack([cell.prior_effect, 0 * cell.prior_effect])
         predictive = g_predictive(mean, cell.gamma, jnp.int32(2))
         if hedged:
@@ -102,32 +104,17 @@ def plane_scores(cells: Setting, tests: tuple[str, ...], hedged: bool) -> dict[s
 
 
 class Segments(NamedTuple):
-    """These are one cell's line segments in the plane of (psi, phi), and the test along them."""
+    """One cell's line segments in the plane of (psi, phi), and the test along them."""
 
     score: Score
-    threshold: Any
-    """The test accepts a point whose score is below this."""
-    start: Any
-    """The segments start at these accepted points, of shape (2, segments)."""
-    end: Any
+    threshold: NumPyOrJax  # The test accepts a point whose score is below this.
+    start: NumPyOrJax  # Accepted points, of shape (2, segments).
+    end: NumPyOrJax
 
 
 class Boundary(NamedTuple):
-    """This is the result of a bisection, with an entry for each segment."""
-
-    fraction: Any
-    """The test accepts this fraction of the segment, counted from its start."""
-    value: Any
-    """This is the score at the last point that was tried."""
-
-
-class _Bisection(NamedTuple):
-    reached: Array
-    """Each segment is known to be accepted up to this fraction of its length."""
-    step: Array
-    """The next point to try lies this much further on."""
-    value: Array
-    """This is the score at the last point that was tried."""
+    fraction: Any  # The test accepts this fraction of the segment, counted from its start.
+    value: Any  # The score at the last point that was tried.
 
 
 @functools.partial(jax.jit, static_argnames="wide")
@@ -140,25 +127,26 @@ def bisect(stacked: Segments, count: Array, steps: Array, *, wide: bool) -> Boun
     def one(each: Segments) -> Boundary:
         score, threshold, start, end = each
 
-        def halve(_: Array, state: _Bisection) -> _Bisection:
-            reached, step = state.reached, state.step
+        def halve(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            reached, step, _ = state  # Each segment is accepted up to the fraction `reached`.
             half = start + (reached + step) * (end - start)
             sine, cosine = 2 * half / (1 + half * half), (1 - half) * (1 + half) / (1 + half * half)
             points = jnp.stack([sine[0], cosine[0] * sine[1]])
             value = height(score, points, (cosine[0] * cosine[1]) ** 2).value
             reached = jnp.where(value < threshold, reached + step, reached)
-            return _Bisection(reached, step / 2, value)
+            return reached, step / 2, value
 
         zeros = jnp.zeros_like(start[0])
-        last = lax.fori_loop(
-            0, HALVINGS if wide else steps, halve, _Bisection(zeros, 0.5 + 0 * threshold, zeros)
-        )
-        return Boundary(last.reached + last.step, last.value)
+        first = zeros, 0.5 + 0 * threshold, zeros
+        reached, step, value = lax.fori_loop(0, HALVINGS if wide else steps, halve, first)
+        return Boundary(reached + step, value)
 
     return map_first(one, stacked, count, len(stacked.start) if wide else 1)
 
 
-def _search(scores: Score, threshold: Any, start: Any, end: Any, steps: int) -> Boundary:
+def _search(
+    scores: Score, threshold: np.ndarray | float, start: tuple, end: tuple, steps: int
+) -> Boundary:
     """Run `bisect` from the host, with the cells and the segments padded to a fixed shape.
 
     `start` and `end` are pairs (psi, phi) that broadcast to (cells, at most 2 NODES).
@@ -205,7 +193,12 @@ def _psi_of_least_score(scores: Score, edge: np.ndarray, phi: np.ndarray) -> np.
 
 
 def _null_tail(
-    scores: Score, cells: Setting, edge: Any, phi: Any, centres: Any, threshold: np.ndarray
+    scores: Score,
+    cells: Setting,
+    edge: np.ndarray,
+    phi: np.ndarray,
+    centres: np.ndarray,
+    threshold: np.ndarray,
 ) -> np.ndarray:
     """Give P(score >= threshold) under the null.
 

@@ -1,6 +1,8 @@
-"""This module finds where chords of the unit ball leave the acceptance region.
+"""Chords of the unit ball, and where they leave the acceptance region.
 
-The score is convex, so a chord meets that region in one interval. `chords.py` defines a gap.
+A chord is base + s * step, with `base` perpendicular to the unit vector `step` and |s| <= half. A
+point on it is held as its gap, half - s, so that 1 - |u|^2 = gap * (2 * half - gap) keeps its
+precision in the far tail. The score is convex, so a chord meets the region in one interval.
 """
 
 from collections.abc import Callable
@@ -10,29 +12,119 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.backend.fusion import compute_once, stack_once
-from fabjax.backend.sums import summed, weighted_total
-from fabjax.core.null.chords import (
-    FEW_CHORDS,
-    CentralForms,
-    Chords,
-    make_chords,
-    read_forms,
-    separate,
-)
-from fabjax.core.numerics.derivatives import with_tangent
-from fabjax.core.numerics.elementary import epsilon, tiny
+from fabjax.backend.tuned import compute_once, stack_once, summed, weighted_total
+from fabjax.core.numerics.elementary import epsilon, tiny, with_tangent
 from fabjax.core.score.height import (
     Height,
-    Score,
+    bilinear,
     height_from_forms,
+    linear,
     moving_height,
     sum_size,
 )
-from fabjax.core.score.pruning import thinned
+from fabjax.core.score.scores import Score, thinned
 
+FEW_CHORDS = 2
+"""Up to this many chords, as at rank 1, get no rough search and are not stacked. A rough search
+would save less than it costs to compile, and under `vmap` stacked arrays would leave loops too
+short to vectorise."""
 ROUGH_TOLERANCE = 2e-2
 """The rough search stops at this tolerance, whose square is below a rough score's error."""
+
+
+class CentralForms(NamedTuple):
+    """The coefficients of u'Mu, u'Nu and u'b along a chord through the origin. A suffix names the
+    power of s."""
+
+    precision_s2: Array
+    shrinkage_s2: Array
+    pull_s1: Array
+
+
+class OffsetForms(NamedTuple):
+    """The same along any chord."""
+
+    precision_s2: Array
+    precision_s1: Array
+    precision_s0: Array
+    shrinkage_s2: Array
+    shrinkage_s1: Array
+    shrinkage_s0: Array
+    pull_s1: Array
+    pull_s0: Array
+
+
+class Chords(NamedTuple):
+    """Chords of the unit ball, as one score sees them."""
+
+    forms: Any
+    """The fields of `OffsetForms`, or of `CentralForms` for chords through the origin, packed
+    together. Each has the components on its first axis."""
+    half: Array | float  # Half the length of each chord.
+
+
+def read_forms(chords: Chords) -> CentralForms | OffsetForms:
+    """Give names to the coefficients that the chords hold packed together."""
+    if len(chords.forms) == len(CentralForms._fields):
+        return CentralForms(*chords.forms)
+    return OffsetForms(*chords.forms)
+
+
+def separate(*arrays: Array) -> Any:
+    """Stand in for `stack_once`, but give a tuple of arrays in place of one stacked array."""
+    return compute_once(tuple(each.astype(arrays[0].dtype) for each in arrays))
+
+
+def make_chords(
+    score: Score, steps: Array, base: Array | None = None, half: Array | float = 1.0
+) -> Chords:
+    """Give the chords along `steps`. Without a `base`, they pass through the origin."""
+    joined = stack_once if steps[0].size > FEW_CHORDS else separate
+    pairs = [(steps, steps)] + ([] if base is None else [(2 * steps, base), (base, base)])
+    forms = joined(
+        *(bilinear(each, *pair) for each in (score.precision, score.shrinkage) for pair in pairs),
+        *(linear(score.pull, each) for each in (steps, base) if each is not None),
+    )
+    return Chords(forms, half)
+
+
+def chords_through(score: Score, centre: Array | None, directions: Array) -> Chords:
+    """Give the chords through one point, forwards and backwards along each direction.
+
+    As M + N = I, only the smaller of the two is multiplied by the directions.
+    """
+    strong = jnp.trace(score.shrinkage) > 0.5
+    matrices = jnp.where(strong, score.precision, score.shrinkage)
+    square, pull_form = bilinear(matrices, directions, directions), linear(score.pull, directions)
+    strong, signs = strong[:, None], np.array([[1], [-1]], directions.dtype)
+
+    def both(form: Array, whole: Array | float) -> tuple[Array, Array]:
+        return jnp.where(strong, form, whole - form), jnp.where(strong, whole - form, form)
+
+    def at_ends(*forms: Array, odd: tuple[int, ...]) -> Array:
+        """Pack the forms for both directions. Those at the places `odd` change sign with s."""
+        return stack_once(
+            *(
+                each[:, None] * (signs if place in odd else abs(signs))
+                for place, each in enumerate(forms)
+            )
+        )
+
+    if centre is None:
+        return Chords(at_ends(*both(square, 1), pull_form, odd=(2,)), 1.0)
+    # The base is centre - along * direction.
+    along, moved = centre @ directions, jnp.tensordot(centre, matrices, 1)
+    cross, inside = linear(moved, directions), centre @ centre - along**2
+    middle = cross - along * square
+    at_base = (centre @ moved)[:, None] - along * (cross + middle)
+    precision_form, shrinkage_form = zip(
+        both(square, 1), both(2 * middle, 0), both(at_base, inside), strict=True
+    )
+    pull_at_base = (centre @ score.pull)[:, None] - along * pull_form
+    return Chords(
+        at_ends(*precision_form, *shrinkage_form, pull_form, pull_at_base, odd=(1, 4, 6)),
+        jnp.sqrt(1 - inside),
+    )
 
 
 class Tangent(NamedTuple):
@@ -44,17 +136,12 @@ class Tangent(NamedTuple):
 
 
 class Boundary(NamedTuple):
-    """This says where each chord leaves the acceptance region."""
+    """Where each chord leaves the acceptance region."""
 
-    gap: Array
-    """It is 0 if the chord's end is accepted. If no point is, it marks the lowest score."""
-    slope: Array
-    """This is the score's derivative in s at that gap."""
-    at_end: Array
-    """This is the score less the threshold at the chord's end. It may be rough unless the gap is
-    0."""
-    shares: Any
-    """Each part of the prior has this share of the likelihood ratio at that gap."""
+    gap: Array  # 0 if the chord's end is accepted. If no point is, it marks the lowest score.
+    slope: Array  # The score's derivative in s at that gap.
+    at_end: Array  # The score less the threshold at the chord's end. Rough unless the gap is 0.
+    shares: Array  # Each part of the prior has this share of the likelihood ratio at that gap.
 
 
 class _Roots(NamedTuple):
@@ -63,31 +150,17 @@ class _Roots(NamedTuple):
     gap: Array
     slope: Array
     at_end: Array
-    outside: Array
-    """The root lies between this gap and the greater one, `inside`."""
+    outside: Array  # The root lies between this gap and the greater one, `inside`.
     inside: Array
-    spare: Array
-    """This is where Newton's step leads from the last point that was outside."""
-    moving: Array
-    """It is 1 until the root has converged, and then 0."""
-
-
-class _Newton(NamedTuple):
-    """This is the state of Newton's method on all the chords."""
-
-    steps: Array
-    """This many steps have been taken."""
-    roots: Array
-    """It holds the fields of a `_Roots`."""
-    shares: Array
+    spare: Array  # Where Newton's step leads from the last point that was outside.
+    moving: Array  # 1 until the root has converged, and then 0.
 
 
 def part_shares(score: Score, share: Array) -> Array:
     """Sum the components' shares within each normal part of the prior."""
-    parts = score.predictive.parts
-    if len(parts) == 1:
+    if len(score.predictive.parts) == 1:
         return jnp.ones_like(share[:1])
-    return weighted_total(np.repeat(np.eye(len(parts)), parts, axis=1), share)
+    return weighted_total(score.predictive.membership, share)
 
 
 def _root_of(tangent: Tangent, threshold: Array, chords: Chords) -> tuple[Array, Array]:
@@ -145,19 +218,6 @@ def height_along(
     return at, summed(at.by_shrinkage * shrinkage_slope + at.by_pull * forms.pull_s1)
 
 
-def find_boundary(
-    score: Score,
-    threshold: Array,
-    steps: Array,
-    longest: Array | float,
-    base: Array | None = None,
-    half: Array | float = 1.0,
-    tolerance: float = 1e-3,
-) -> Boundary:
-    """Make the chords along `steps`, and find where they leave the acceptance region."""
-    return solve_chords(score, threshold, make_chords(score, steps, base, half), longest, tolerance)
-
-
 def solve_chords(
     score: Score,
     threshold: Array,
@@ -192,8 +252,9 @@ def solve_chords(
         gap, at_end = _root_of(tangent, threshold, chords)
         warm = Boundary(jnp.minimum(gap, longest), zeros, at_end, shares)
 
-    def advance(state: _Newton) -> _Newton:
-        count, last = state.steps, _Roots(*state.roots)
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, packed, _ = state
+        last = _Roots(*packed)
         gap = last.gap
         s, moving = half - gap, last.moving > 0
         at, slope = height_along(height_from_forms, score, chords, gap)
@@ -218,16 +279,17 @@ def solve_chords(
         moving &= ~((jnp.abs(excess) <= rounding) & (slope > 0))
         found = jnp.where(moving, proposal, gap), slope, jnp.where(gap == 0, excess, last.at_end)
         roots = joined(*found, outside, inside, spare, moving & moving_on)
-        return _Newton(count + 1, roots, part_shares(score, at.share))
+        return count + 1, roots, part_shares(score, at.share)
 
-    def unfinished(state: _Newton) -> Array:
-        return (state.steps < 64) & (_Roots(*state.roots).moving.max() > 0)
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        count, packed, _ = state
+        return (count < 64) & (_Roots(*packed).moving.max() > 0)
 
     first = warm or Boundary(zeros, zeros, zeros, shares)
     start = joined(first.gap, first.slope, first.at_end, zeros, longest, zeros, zeros + 1)
-    end = lax.while_loop(unfinished, advance, _Newton(jnp.int32(0), start, first.shares))
-    roots = _Roots(*end.roots)
-    return Boundary(roots.gap, roots.slope, roots.at_end, end.shares)
+    _, packed, shares = lax.while_loop(unfinished, advance, (jnp.int32(0), start, first.shares))
+    roots = _Roots(*packed)
+    return Boundary(roots.gap, roots.slope, roots.at_end, shares)
 
 
 def moving_boundary(

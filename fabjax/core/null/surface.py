@@ -8,22 +8,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fabjax.backend.fusion import compute_once, stack_once
-from fabjax.core.score.height import Height, Score, height, onset_slopes
+from fabjax.backend.tuned import compute_once, stack_once
+from fabjax.core.score.height import Height, height, onset_slopes
+from fabjax.core.score.scores import Score
+from fabjax.type_hints import NumPyOrJax
 
 
 class Tail(NamedTuple):
-    """This is a tail probability, with its error and what its derivatives need."""
+    """A tail probability, with its error and what its derivatives need."""
 
     log_p: Array
-    error: Array
-    """This is the error relative to p."""
+    error: Array  # Relative to p.
     surface: Array
-    """This holds the sum in the module's docstring, split by the change that each term multiplies.
-    Its shape is (2 + k, components, 1 + k). The first axis has the score's slopes by offset, by
-    pull, and by shrinkage times u, and the last axis multiplies each by (1, u). With several
-    components, the slopes by onset are inserted third. When no gradient is wanted it holds the
-    `rate` alone, in the shape (1, 1, 1)."""
+    """The sum in the module's docstring, split by the change that each term multiplies. Its shape
+    is (2 + k, components, 1 + k). The first axis has the score's slopes by offset, by pull, and by
+    shrinkage times u, and the last axis multiplies each by (1, u). With several components, the
+    slopes by onset are inserted third. When no gradient is wanted it holds the `rate` alone, in the
+    shape (1, 1, 1)."""
 
 
 def rate(surface: Array) -> Array:
@@ -59,7 +60,7 @@ def sum_surface(score: Score, at: Height, points: Array, weights: Array) -> Arra
 
 
 def sum_along_lines(
-    score: Score, at: Height, centre: Array, directions: Array, reach: Array, weights: Array
+    score: Score, at: Height, centre: Array, directions: Array, reach: NumPyOrJax, weights: Array
 ) -> Array:
     """Give `sum_surface` at the points centre + reach * direction, two on each line.
 

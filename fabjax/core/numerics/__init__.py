@@ -1,1 +1,1 @@
-"""This package holds special functions, small matrices, sums and roots, and no statistics."""
+"""Special functions, small matrices and roots, with no statistics."""

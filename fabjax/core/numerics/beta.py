@@ -1,18 +1,17 @@
-"""This module computes the tails of the beta distribution, in logarithms.
+"""The tails of the beta distribution, in logarithms.
 
 JAX's `betainc` underflows, takes 1 - x by subtraction and has NaN gradients at the ends. Here
 the point is given twice, as x and as rest = 1 - x, so that both tails keep their precision.
 """
 
 import math
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.backend.functions import horner, log
+from fabjax.backend.tuned import horner, log
 from fabjax.config import own_settings
 from fabjax.core.numerics.elementary import epsilon, log1p, tiny
 
@@ -42,20 +41,6 @@ def log_density(a: Array, b: Array, x: Array, rest: Array) -> Array:
     return -a * log1p(1 / odds) - b * log1p(odds) - log_beta(a, b)
 
 
-class _Convergents(NamedTuple):
-    """This is the state of a continued fraction: its last two convergents."""
-
-    m: Array
-    """This is the number of the next term."""
-    previous_numerator: Array
-    previous_denominator: Array
-    numerator: Array
-    denominator: Array
-    """It is 1 after every step, so that the numerator is then the fraction's value."""
-    previous_value: Array
-    """The loop ends when the value is close to this one, from the step before."""
-
-
 def _continued_fraction(a: Array, b: Array, x: Array, rest: Array) -> Array:
     """Give I_x(a, b) divided by x^a rest^b / B(a, b), for x below the mean.
 
@@ -64,38 +49,26 @@ def _continued_fraction(a: Array, b: Array, x: Array, rest: Array) -> Array:
     tolerance = max(8 * epsilon(x), 1e-12)
     below = a * rest - b * x + 1
 
-    def advance(state: _Convergents) -> _Convergents:
-        # This is the three-term recurrence, rescaled so that the last denominator is 1.
-        m = state.m
+    def advance(state: tuple) -> tuple:
+        # The three-term recurrence of the convergents, rescaled so that the last denominator is 1.
+        m, (old_numerator, old_denominator), (numerator, denominator), _ = state
         inverse = 1 / (a + 2 * m - 1)
         term = m * (b - m) * x * inverse
         upper = (a + m - 1) * (a + b + m - 1) * inverse * term * x
         lower = m + term + (a + m) / (a + 2 * m + 1) * (below + m * (1 + rest))
-        scale = 1 / (lower * state.denominator + upper * state.previous_denominator)
-        following = (lower * state.numerator + upper * state.previous_numerator) * scale
-        return _Convergents(
-            m=m + 1,
-            previous_numerator=state.numerator * scale,
-            previous_denominator=state.denominator * scale,
-            numerator=following,
-            denominator=jnp.ones_like(state.numerator),
-            previous_value=state.numerator / state.denominator,
-        )
+        scale = 1 / (lower * denominator + upper * old_denominator)
+        value = (lower * numerator + upper * old_numerator) * scale
+        m, old = m + 1, (numerator * scale, denominator * scale)
+        return m, old, (value, jnp.ones_like(value)), numerator / denominator
 
-    def is_unfinished(state: _Convergents) -> Array:
-        value, previous = state.numerator, state.previous_value
-        return (state.m < 500) & jnp.any(jnp.abs(value - previous) > tolerance * value)
+    def is_unfinished(state: tuple) -> Array:
+        m, _, (value, _), old_value = state
+        return (m < 500) & jnp.any(jnp.abs(value - old_value) > tolerance * value)
 
     one = jnp.ones_like(below)
-    start = _Convergents(
-        m=jnp.ones((), x.dtype),
-        previous_numerator=0 * one,
-        previous_denominator=one,
-        numerator=one,
-        denominator=a / (a + 1) * below,
-        previous_value=0 * one,
-    )
-    return lax.while_loop(is_unfinished, advance, start).numerator
+    start = jnp.ones((), x.dtype), (0 * one, one), (one, a / (a + 1) * below), 0 * one
+    _, _, (value, _), _ = lax.while_loop(is_unfinished, advance, start)
+    return value
 
 
 @jax.custom_jvp
@@ -113,7 +86,7 @@ def log_tails(a: Array, b: Array, x: Array, rest: Array) -> tuple[Array, Array]:
 
 @log_tails.defjvp
 @own_settings()
-def _log_tails_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+def _log_tails_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple:
     a, b, x, rest = primals
     _, _, x_change, rest_change = tangents
     lower, upper = log_tails(a, b, x, rest)

@@ -1,23 +1,21 @@
-"""This module holds small numerical pieces that JAX lacks."""
+"""Small pieces that JAX lacks: cheap series, quadrature nodes, and marks for derivatives."""
 
 import functools
 import math
 import statistics
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.backend.functions import horner, log
-from fabjax.backend.fusion import compute_once
-from fabjax.backend.sums import UNROLL_LIMIT, product
-from fabjax.config import own_settings
+from fabjax.backend.tuned import horner, log
+from fabjax.tree_utils import Tree
+from fabjax.type_hints import Either
 
 SERIES_TERMS = 6
-"""This is the number of terms in `expm1_series`."""
 
 
 def epsilon(x: Array) -> float:
@@ -85,66 +83,7 @@ def with_root_power(count: Array, function: Callable[[Callable[[Array], Array]],
     return lax.cond(whole, lambda: function(by_squaring), lambda: function(by_logarithm))
 
 
-class _Sweep(NamedTuple):
-    """This is the state of the sweep operator, which takes one pivot at each step."""
-
-    work: Array
-    """It starts as the matrix, and ends as the negative of its inverse."""
-    pivots: Array
-
-
-def invert_positive(matrix: Array, least: float, unroll: bool = True) -> tuple[Array, Array]:
-    """Invert matrices of shape (k, k, ...) by the sweep operator, and give the pivots too.
-
-    A pivot below `least` is raised to it. With `unroll`, small matrices run faster and compile more
-    slowly.
-    """
-    size = len(matrix)
-    if size == 1:
-        pivots = jnp.maximum(matrix[0], least)
-        return 1 / pivots[None], pivots
-    index = np.arange(size, dtype=np.int32).reshape(size, *[1] * (matrix.ndim - 2))
-
-    def sweep(j: Any, state: _Sweep) -> _Sweep:
-        work, pivots = state
-        pivot, here = jnp.maximum(work[j, j], least), index == j
-        column = jnp.where(here, -1, work[j])
-        others = jnp.where(here[None] | here[:, None], 0, work)
-        swept = others - column[:, None] * (column / pivot)[None]
-        return _Sweep(swept, jnp.where(here, pivot, pivots))
-
-    state = _Sweep(matrix, jnp.ones_like(matrix[0]))
-    if size > UNROLL_LIMIT or not unroll:
-        state = lax.fori_loop(np.int32(0), np.int32(size), sweep, state)
-    else:
-        for j in range(size):
-            state = sweep(j, state)
-    return compute_once(-state.work), state.pivots
-
-
-@jax.custom_jvp
-def invert_shifted(matrix: Array) -> tuple[Array, Array]:
-    """Give (I + matrix)^-1 and log det(I + matrix).
-
-    The matrices are positive semi-definite, and have the shape (k, k, ...).
-    """
-    size = len(matrix)
-    identity = np.eye(size, dtype=matrix.dtype).reshape(size, size, *[1] * (matrix.ndim - 2))
-    inverse, pivots = invert_positive(matrix + identity, least=1)
-    if size > UNROLL_LIMIT:
-        return inverse, log(pivots).sum(0)
-    return inverse, log(functools.reduce(lax.mul, list(pivots)))
-
-
-@invert_shifted.defjvp
-@own_settings()
-def _invert_shifted_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    inverse, log_det = invert_shifted(*primals)
-    step = product(inverse, tangents[0])
-    return (inverse, log_det), (-product(step, inverse), jnp.trace(step))
-
-
-def cut_or_padded(array: Any, size: int, *axes: int) -> Any:
+def cut_or_padded(array: Either, size: int, *axes: int) -> Either:
     """Cut a NumPy or JAX array to `size` along these axes, or pad it with zeros to that size."""
     chosen = [axis in axes for axis in range(array.ndim)]
     array = array[tuple(slice(size if each else None) for each in chosen)]
@@ -152,23 +91,17 @@ def cut_or_padded(array: Any, size: int, *axes: int) -> Any:
     return (np if isinstance(array, np.ndarray) else jnp).pad(array, extra)
 
 
-class _Pending(NamedTuple):
-    """This is the state of a loop that runs at most once."""
-
-    needed: Array
-    result: Any
-
-
-def run_if(needed: Array, function: Callable[[], Any], otherwise: Any) -> Any:
+def run_if(needed: Array, function: Callable[[], Tree], otherwise: Tree) -> Tree:
     """Give `function()` if it is `needed`, and else `otherwise`. This has no derivative.
 
     Unlike `lax.cond`, it still skips the function under `vmap` when no lane needs it.
     """
 
-    def run(_: _Pending) -> _Pending:
-        return _Pending(jnp.zeros_like(needed), function())
+    def run(_: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        return jnp.zeros_like(needed), function()
 
-    return lax.while_loop(lambda state: state.needed, run, _Pending(needed, otherwise)).result
+    _, result = lax.while_loop(lambda state: state[0], run, (needed, otherwise))
+    return result
 
 
 def gauss_legendre(count: int, like: Array) -> tuple[np.ndarray, np.ndarray]:
@@ -180,10 +113,14 @@ def gauss_legendre(count: int, like: Array) -> tuple[np.ndarray, np.ndarray]:
 
 
 @functools.cache
+def normal_quantiles(count: int) -> np.ndarray:
+    """Give the medians of `count` equally likely slices of the standard normal distribution."""
+    return np.vectorize(statistics.NormalDist().inv_cdf)((np.arange(count) + 0.5) / count)
+
+
 def normal_lattice(count: int, *generator: int) -> np.ndarray:
     """Give standard normal points from a lattice rule, of shape (len(generator), count)."""
-    levels = np.vectorize(statistics.NormalDist().inv_cdf)((np.arange(count) + 0.5) / count)
-    return levels[np.outer(generator, np.arange(count)) % count]
+    return normal_quantiles(count)[np.outer(generator, np.arange(count)) % count]
 
 
 def quantiles(values: Array, counted: Array, levels: Sequence[float]) -> Array:
@@ -191,3 +128,39 @@ def quantiles(values: Array, counted: Array, levels: Sequence[float]) -> Array:
     order = jnp.argsort(jnp.where(counted, lax.stop_gradient(values), jnp.inf))
     places = jnp.round(np.array(levels, values.dtype) * (counted.sum() - 1).astype(values.dtype))
     return jnp.where(counted.any(), values[order[places.astype(jnp.int32)]], 1)
+
+
+@jax.custom_jvp
+def with_tangent(value: Array, carrier: Array) -> Array:
+    """Give `value`, with the derivative of `carrier`, which is computed only for a derivative."""
+    return value
+
+
+@with_tangent.defjvp
+def _with_tangent_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    return with_tangent(*primals), tangents[1]
+
+
+@jax.custom_jvp
+def last_derivative(tree: Tree) -> Tree:
+    """Mark the inputs of a derivative rule that must not itself be differentiated."""
+    return tree
+
+
+@last_derivative.defjvp
+def _refuse_another(primals: tuple, tangents: tuple) -> NoReturn:
+    raise TypeError(
+        "Fits have first derivatives only. P-values, critical values and power have first and "
+        "second derivatives only."
+    )
+
+
+@jax.custom_jvp
+def first_order_only(tree: Tree) -> Tree:
+    """Mark the inputs of a computation whose first derivatives are right, but no others."""
+    return tree
+
+
+@first_order_only.defjvp
+def _first_order_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return last_derivative(*primals), *tangents

@@ -1,4 +1,4 @@
-"""This module expands h(r) = r^2/2 + log I_n(r) about the integrand's peak, at a cost free of n.
+"""An expansion of h(r) = r^2/2 + log I_n(r) about the integrand's peak, at a cost free of n.
 
 With S = sqrt(r^2 + 4n), the peak z = (r + S)/2 and x = r/S in (-1, 1),
 
@@ -10,7 +10,7 @@ from the Riccati equation h'' + h'^2 = r h' + n. For small n it is interpolated.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,14 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev, polynomial
 
-from fabjax.backend.functions import horner, log
+from fabjax.backend.tuned import horner, log
 from fabjax.config import own_settings
 
 SERIES_FROM = 40
 """From this n, six terms of the series are exact to double precision."""
 
 DEGREE = 14
-"""This is the degree of the polynomials that stand for c_n."""
+"""The degree of the polynomials that stand for c_n."""
 
 
 @functools.cache
@@ -92,7 +92,7 @@ def correction(n: Array) -> Array:
 
 
 class Term(NamedTuple):
-    """This is one component's term in a score, with its derivatives in u'Nu and u'b."""
+    """One component's term in a score, with its derivatives in u'Nu and u'b."""
 
     value: Array
     by_shrinkage: Array
@@ -141,6 +141,6 @@ def growth(r: Array, n: Array, coefficients: Array) -> Array:
 
 @growth.defjvp
 @own_settings()
-def _growth_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+def _growth_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple:
     term = at_origin(exact_term, *primals)
     return term.value, term.by_pull * tangents[0]

@@ -1,4 +1,4 @@
-"""This module finds an orthonormal basis of a design, at any rank, with closed-form derivatives.
+"""An orthonormal basis of a design, at any rank, with closed-form derivatives.
 
 Reverse mode through the loop would keep the whole basis once for each column.
 """
@@ -20,19 +20,14 @@ MOST_OFFSET = 20
 
 
 class Basis(NamedTuple):
-    """This is a basis in a fixed number of slots, of which the nuisance terms take the first."""
+    """A basis in a fixed number of slots, of which the nuisance terms take the first."""
 
-    vectors: Array
-    """Each row is one vector. A slot that is not used holds zeros."""
-    errors: Array
-    """This is each vector's rounding error."""
-    factor: Array
-    """These are the coordinates of the tested columns along the vectors that they add."""
-    n: Array
-    """This is the number of rows, less the rank of the nuisance terms."""
+    vectors: Array  # Each row is one vector. A slot that is not used holds zeros.
+    errors: Array  # Each vector's rounding error.
+    factor: Array  # The coordinates of the tested columns along the vectors that they add.
+    n: Array  # The number of rows, less the rank of the nuisance terms.
     rank: Array
-    combinations: Array
-    """These give the vectors from the columns: vectors = combinations @ columns.T."""
+    combinations: Array  # vectors = combinations @ columns.T
 
 
 def remove(vectors: Array, errors: Array, column: Array) -> tuple[Array, Array, Array]:
@@ -53,7 +48,9 @@ def gram_schmidt(columns: Array, rows: Array, skipped: int, slots: int) -> Basis
     """
     index, dtype = np.arange(slots, dtype=np.int32), columns.dtype
 
-    def add(first: int, room: Array, found: Basis, entry: tuple[Array, Array]) -> tuple[Any, Array]:
+    def add(
+        first: int, room: Array, found: Basis, entry: tuple[Array, Array]
+    ) -> tuple[Basis, Array]:
         column, place = entry
         weights, left, noise = remove(found.vectors, found.errors, column)
         allowed = rounding.column_allowance(noise)
@@ -108,7 +105,9 @@ def may_lack_a_column(found: Basis, columns: Array, present: Array | None) -> Ar
 
 @gram_schmidt.defjvp
 @own_settings()
-def _gram_schmidt_jvp(skipped: int, slots: int, primals: Any, tangents: Any) -> tuple[Basis, Basis]:
+def _gram_schmidt_jvp(
+    skipped: int, slots: int, primals: tuple, tangents: tuple
+) -> tuple[Basis, Basis]:
     (columns, rows), change = primals, tangents[0]
     found = gram_schmidt(columns, rows, skipped, slots)
     moved = found.combinations @ change.T

@@ -1,11 +1,12 @@
-"""These factorisations of small symmetric matrices are safe and quick under `vmap`.
+"""Inverses and factorisations of small symmetric matrices, safe and quick under `vmap`.
 
 One matrix goes to LAPACK. On a CPU a batched LAPACK call takes the matrices one by one, and two
 such calls at once can deadlock XLA's threads, so a stack is factorised by plain arithmetic.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,11 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from fabjax.backend.device import on_cpu
+from fabjax.backend.tuned import UNROLL_LIMIT, compute_once, log, product
 from fabjax.config import own_settings
-from fabjax.core.numerics.derivatives import last_derivative
-from fabjax.core.numerics.elementary import epsilon, tiny
+from fabjax.core.numerics.elementary import epsilon, last_derivative, tiny
+
+Factorisation = Callable[[Array], Any]
 
 MOST_SWEEPS = 30
 """Jacobi's method converges quadratically, and takes about 10 sweeps for 200 rows."""
@@ -24,21 +27,73 @@ LARGEST_FOR_JACOBI = 12
 """On a CPU, larger matrices are quicker with one LAPACK call after another."""
 
 
-def _when_stacked(plain: Callable[[Array], Any]) -> Callable[[Any], Callable[[Array], Any]]:
+def _when_stacked(plain: Factorisation) -> Callable[[Factorisation], Factorisation]:
     """Use `plain` in place of the decorated function under `vmap`. Neither has a derivative."""
 
-    def decorate(single: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    def decorate(single: Factorisation) -> Factorisation:
         function = custom_vmap(single)
 
         @function.def_vmap
         @own_settings()
-        def rule(size: int, batched: Any, stack: Array) -> tuple[Any, Any]:
+        def rule(size: int, batched: list, stack: Array) -> tuple:
             results = jax.vmap(plain)(stack)
             return results, jax.tree.map(lambda _: True, results)
 
         return lambda matrix: function(lax.stop_gradient(matrix))
 
     return decorate
+
+
+def invert_positive(matrix: Array, least: float, unroll: bool = True) -> tuple[Array, Array]:
+    """Invert matrices of shape (k, k, ...) by the sweep operator, and give the pivots too.
+
+    A pivot below `least` is raised to it. With `unroll`, small matrices run faster and compile more
+    slowly.
+    """
+    size = len(matrix)
+    if size == 1:
+        pivots = jnp.maximum(matrix[0], least)
+        return 1 / pivots[None], pivots
+    index = np.arange(size, dtype=np.int32).reshape(size, *[1] * (matrix.ndim - 2))
+
+    def sweep(j: Array | int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        work, pivots = state
+        pivot, here = jnp.maximum(work[j, j], least), index == j
+        column = jnp.where(here, -1, work[j])
+        others = jnp.where(here[None] | here[:, None], 0, work)
+        swept = others - column[:, None] * (column / pivot)[None]
+        return swept, jnp.where(here, pivot, pivots)
+
+    state = matrix, jnp.ones_like(matrix[0])
+    if size > UNROLL_LIMIT or not unroll:
+        state = lax.fori_loop(np.int32(0), np.int32(size), sweep, state)
+    else:
+        for j in range(size):
+            state = sweep(j, state)
+    negative_inverse, pivots = state
+    return compute_once(-negative_inverse), pivots
+
+
+@jax.custom_jvp
+def invert_shifted(matrix: Array) -> tuple[Array, Array]:
+    """Give (I + matrix)^-1 and log det(I + matrix).
+
+    The matrices are positive semi-definite, and have the shape (k, k, ...).
+    """
+    size = len(matrix)
+    identity = np.eye(size, dtype=matrix.dtype).reshape(size, size, *[1] * (matrix.ndim - 2))
+    inverse, pivots = invert_positive(matrix + identity, least=1)
+    if size > UNROLL_LIMIT:
+        return inverse, log(pivots).sum(0)
+    return inverse, log(functools.reduce(lax.mul, list(pivots)))
+
+
+@invert_shifted.defjvp
+@own_settings()
+def _invert_shifted_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    inverse, log_det = invert_shifted(*primals)
+    step = product(inverse, tangents[0])
+    return (inverse, log_det), (-product(step, inverse), jnp.trace(step))
 
 
 def _rounds(size: int) -> np.ndarray:
@@ -54,29 +109,13 @@ def _rounds(size: int) -> np.ndarray:
     return partners.astype(np.int32)
 
 
-class _Rotated(NamedTuple):
-    """This is a matrix on its way to diagonal form."""
-
-    work: Array
-    """This is the rotated matrix, whose diagonal tends to the eigenvalues."""
-    vectors: Array
-    """This is the product of the rotations so far, whose columns tend to the eigenvectors."""
-
-
-class _Jacobi(NamedTuple):
-    """This is the state of Jacobi's method between two sweeps over all pairs."""
-
-    sweeps: Array
-    rotated: _Rotated
-
-
 @jax.jit
 def _jacobi(matrix: Array) -> tuple[Array, Array]:
     """Give the results of `eigh` by Jacobi's method, which rotates disjoint pairs at once."""
     index = np.arange(len(matrix), dtype=np.int32)
     unit = jnp.maximum(jnp.abs(matrix).max(), tiny(matrix))
 
-    def rotate(state: _Rotated, partner: Array) -> tuple[_Rotated, None]:
+    def rotate(state: tuple[Array, Array], partner: Array) -> tuple[tuple[Array, Array], None]:
         work, vectors = state
         side, diagonal = jnp.sign(partner - index).astype(unit.dtype), jnp.diagonal(work)
         off = 2 * work[jnp.minimum(index, partner), jnp.maximum(index, partner)]
@@ -89,20 +128,20 @@ def _jacobi(matrix: Array) -> tuple[Array, Array]:
             return cosine * (columns - tangent * columns[:, partner])
 
         zeroed = (partner[:, None] == index) & (side != 0)
-        return _Rotated(jnp.where(zeroed, 0, turn(turn(work).T)), turn(vectors)), None
+        return (jnp.where(zeroed, 0, turn(turn(work).T)), turn(vectors)), None
 
-    def is_unfinished(state: _Jacobi) -> Array:
-        work = state.rotated.work
+    def is_unfinished(state: tuple[Array, Array, Array]) -> Array:
+        sweeps, work, _ = state
         largest = jnp.abs(jnp.where(index[:, None] == index, 0, work)).max()
-        return (state.sweeps < MOST_SWEEPS) & (largest > epsilon(work) ** 1.5)
+        return (sweeps < MOST_SWEEPS) & (largest > epsilon(work) ** 1.5)
 
-    def sweep(state: _Jacobi) -> _Jacobi:
-        sweeps = state.sweeps + 1
-        rotated, _ = lax.scan(rotate, state.rotated, jnp.asarray(_rounds(len(matrix))))
-        return _Jacobi(sweeps, rotated)
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        sweeps = state[0] + 1
+        (work, vectors), _ = lax.scan(rotate, state[1:], jnp.asarray(_rounds(len(matrix))))
+        return sweeps, work, vectors
 
-    start = _Rotated(matrix / unit, jnp.eye(len(matrix), dtype=matrix.dtype))
-    work, vectors = lax.while_loop(is_unfinished, sweep, _Jacobi(jnp.int32(0), start)).rotated
+    start = jnp.int32(0), matrix / unit, jnp.eye(len(matrix), dtype=matrix.dtype)
+    _, work, vectors = lax.while_loop(is_unfinished, sweep, start)
     order = jnp.argsort(jnp.diagonal(work))
     return jnp.diagonal(work)[order] * unit, vectors[:, order]
 
@@ -139,20 +178,11 @@ def differentiable_eigh(matrix: Array) -> tuple[Array, Array]:
 
 @differentiable_eigh.defjvp
 @own_settings()
-def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     values, vectors = differentiable_eigh(*primals)
     change = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2
     gaps = jnp.where(tied(values), jnp.inf, values - values[:, None])
     return (values, vectors), (jnp.diagonal(change), vectors @ (change / gaps))
-
-
-class _Elimination(NamedTuple):
-    """This is the state of Gaussian elimination, in which lower @ matrix = upper."""
-
-    upper: Array
-    """It starts as the matrix, and ends as an upper triangle."""
-    lower: Array
-    """It starts as the identity, and takes the same row operations."""
 
 
 @jax.jit
@@ -160,12 +190,12 @@ def eliminate(matrix: Array) -> Array:
     """Give `inverse_root` by Gaussian elimination in plain arithmetic, which has derivatives."""
     index = np.arange(len(matrix), dtype=np.int32)
 
-    def step(j: Array, state: _Elimination) -> _Elimination:
-        upper, lower = state
+    def step(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        upper, lower = state  # At every step, lower @ matrix = upper.
         multiples = jnp.where(index > j, upper[:, j] / upper[j, j], 0)[:, None]
-        return _Elimination(upper - multiples * upper[j], lower - multiples * lower[j])
+        return upper - multiples * upper[j], lower - multiples * lower[j]
 
-    start = _Elimination(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    start = matrix, jnp.eye(len(matrix), dtype=matrix.dtype)
     upper, lower = lax.fori_loop(np.int32(0), np.int32(len(matrix) - 1), step, start)
     return lower.T / jnp.sqrt(jnp.diagonal(upper))
 

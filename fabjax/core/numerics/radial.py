@@ -1,4 +1,4 @@
-"""This module computes log I_n(r), by a stable form of the paper's recursion.
+"""log I_n(r), by a stable form of the paper's recursion.
 
 The ratios q_k = I_(k+1) / I_k obey q_(k+1) = k / q_k + r. That adds positive terms when run
 forwards for r > 0, and when run backwards, as q_k = k / (q_(k+1) - r), for r <= 0. The backward
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.backend.functions import horner
+from fabjax.backend.tuned import horner
 from fabjax.config import array_function, own_settings
 from fabjax.core.numerics.expansion import SERIES_FROM, series_correction
 from fabjax.type_hints import Numbers
@@ -56,14 +56,9 @@ def _recur(n: Array, r: Array) -> tuple[Array, Array]:
 
 
 class _Radial(NamedTuple):
-    """These are the three functions of r that one run of the recursion gives."""
-
-    log_integral: Array
-    """This is log I_n(r)."""
-    tilted: Array
-    """This is h(r) = r^2/2 + log I_n(r)."""
-    ratio: Array
-    """This is q_n, which is also h'(r)."""
+    log_integral: Array  # log I_n(r)
+    tilted: Array  # h(r) = r^2/2 + log I_n(r)
+    ratio: Array  # q_n, which is also h'(r)
 
 
 @jax.custom_jvp

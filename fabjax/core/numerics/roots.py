@@ -1,4 +1,4 @@
-"""This module finds a root in one variable, by Anderson and Bjorck's form of regula falsi.
+"""A root in one variable, by Anderson and Bjorck's form of regula falsi.
 
 `secant` and `narrowed` take NumPy or JAX arrays, so that a loop on the host and a compiled one can
 share them.
@@ -16,16 +16,15 @@ from fabjax.type_hints import NumPyOrJax
 SECANT_STEPS = 13
 """After so many steps the bracket is halved instead, since only that closes in on a jump."""
 MOST_STEPS = 60
-"""This limits the steps that look for a change of sign, and then those that close in on it."""
+"""The limit on the steps that look for a change of sign, and on those that close in on it."""
 
 
 class Bracket(NamedTuple):
-    """These are two points, usually on either side of a root, with the function's values."""
+    """Two points, usually on either side of a root, with the function's values."""
 
     older: NumPyOrJax
     newer: NumPyOrJax
-    at_older: NumPyOrJax
-    """It shrinks for as long as the older point stays, which draws the next trial towards that."""
+    at_older: NumPyOrJax  # Shrinks while the older point stays, which draws the next trial to it.
     at_newer: NumPyOrJax
 
 
@@ -46,13 +45,10 @@ def narrowed(bracket: Bracket, trial: NumPyOrJax, value: NumPyOrJax) -> Bracket:
 
 
 class _Search(NamedTuple):
-    """This is the state of `find_root`, which steps outwards to a change of sign, then inwards."""
-
     bracket: Bracket
     outward_steps: Array
     inward_steps: Array
-    first_width: Array
-    """This is the bracket's width when it first held a change of sign."""
+    first_width: Array  # The bracket's width when it first held a change of sign.
 
 
 def _is_open(bracket: Bracket) -> NumPyOrJax:

@@ -1,1 +1,1 @@
-"""This package computes critical values, and the power of each test."""
+"""Critical values, and the power of each test."""

@@ -1,4 +1,4 @@
-"""These pure functions give critical values and power, and work under `jit`, `vmap` and `grad`.
+"""Critical values and power, as pure functions that work under `jit`, `vmap` and `grad`.
 
 `where` is false for the rows of X that are padding. `nuisance` holds any other columns of the
 regression, which are projected out.
@@ -20,12 +20,12 @@ from fabjax.core.null.critical import critical_score
 from fabjax.core.null.tail import ROUTES
 from fabjax.core.numerics.radial import tilted_log_integral
 from fabjax.core.power.rejection import rejection_probability
-from fabjax.core.priors.checks import check_prior, nan_if_improper
+from fabjax.core.priors.checks import nan_if_improper
 from fabjax.core.priors.normal import AnyPrior, Prior
 from fabjax.core.procedure import score_of
-from fabjax.core.pvalues import has_paper_scale, summarise_one
-from fabjax.core.score.height import SMOOTH_DF, Score, without_constants
+from fabjax.core.pvalues import check_regression, has_paper_scale
 from fabjax.core.score.predictive import predict
+from fabjax.core.score.scores import SMOOTH_DF, Score, without_constants
 from fabjax.core.score.statistics import CLASSICAL
 from fabjax.core.score.weights import by_onset
 from fabjax.core.summaries import Summaries
@@ -34,9 +34,8 @@ from fabjax.errors import InputError, check_choice
 from fabjax.type_hints import Number, Numbers, ScaleName, StatisticName
 
 POWER_RAYS = 2**15
-"""This is the default number of rays for power. It is large because the derivative in the prior is
-a small difference, which magnifies the rule's error.
-"""
+"""The default number of rays for power. It is large because the derivative in the prior is a small
+difference, which magnifies the rule's error."""
 
 
 def highest_route(routes: tuple[str, ...], size: int) -> tuple[str, ...]:
@@ -44,20 +43,14 @@ def highest_route(routes: tuple[str, ...], size: int) -> tuple[str, ...]:
     return tuple(name for name in routes if ROUTES[name].least_rank <= size)[-1:]
 
 
-def _checked(X: Any, where: Any, nuisance: Any, alpha: Any, *priors: Any) -> tuple[Any, ...]:
-    """Check the arguments, and give the design's summaries, alpha and the priors in one dtype."""
-    present = checks.check_where(where)
-    given = checks.check_design(X, present=present)
-    checked = [check_prior(prior, given.shape[1]) for prior in priors]
-    others = checks.check_nuisance(nuisance, len(given), present)
-    design, rest = checks.in_common_dtype(given, (others, checks.check_alpha(alpha), *checked))
-    checks.warn_of_lost_rank(checks.with_nuisance(given, others), design)
-    summaries = summarise_one(jnp.zeros_like(design[:, 0]), design, present, rest[0])
-    checks.warn_of_unknown_rank(summaries.factor)
-    return summaries, *rest[1:]
+def _no_response(X: Numbers) -> np.ndarray:
+    """Give a y for a question about the design alone. As integers, it sets no float type."""
+    return np.zeros(checks.as_numbers("X", X).shape[:1], int)
 
 
-def _point_prior(X: Any, where: Any, name: str, beta: Any, variance: Any) -> Prior:
+def _point_prior(
+    X: Numbers, where: Numbers | None, name: str, beta: Numbers, variance: VarianceLike
+) -> Prior:
     """Give the prior that puts all its weight on `beta`, which errors call by this `name`."""
     columns = checks.check_design(X, present=checks.check_where(where)).shape[1]
     mean = checks.check_vector(name, beta, columns, "columns")
@@ -71,16 +64,13 @@ _without_constants = jax.jit(without_constants)
 
 
 def _score_of(
-    summaries: Summaries, prior: AnyPrior, statistic: str, X: Any, where: Any, nuisance: Any
+    summaries: Summaries, prior: AnyPrior, statistic: str, X: Any, where: object, nuisance: object
 ) -> tuple[Score, Array]:
     """Give the score without its constant components, and the weight of those components."""
     others = 0 if nuisance is None else checks.as_numbers("nuisance", nuisance).size // len(X)
-    least_df = (
-        np.clip(len(X) - others - summaries.factor.shape[1], 0, SMOOTH_DF) if where is None else 0
-    )
-    return _without_constants(
-        dataclasses.replace(_score(summaries, prior, statistic), least_df=int(least_df))
-    )
+    df = len(X) - others - summaries.factor.shape[1] if where is None else 0
+    score = _score(summaries, prior, statistic)
+    return _without_constants(dataclasses.replace(score, least_df=min(max(df, 0), SMOOTH_DF)))
 
 
 @jax.jit
@@ -124,7 +114,8 @@ def critical_value(
     1.38
     """
     check_choice("scale", scale, get_args(ScaleName))
-    summaries, alpha, checked = _checked(X, where, nuisance, alpha, prior)
+    summaries, checked = check_regression(_no_response(X), X, where, nuisance, prior)
+    alpha = jnp.asarray(checks.check_alpha(alpha), summaries.rss.dtype)
     if scale != "log-lr" and not has_paper_scale(prior):
         raise InputError(f"scale={scale!r} needs one Prior with a constant variance.")
     sampling = checks.check_sampling("fab", "auto", key, draws)
@@ -172,7 +163,8 @@ def expected_power(
     0.47
     """
     sampling = checks.check_sampling(statistic, "auto", key, POWER_RAYS if draws is None else draws)
-    summaries, alpha, real, aim = _checked(X, where, nuisance, alpha, truth, prior)
+    summaries, real, aim = check_regression(_no_response(X), X, where, nuisance, truth, prior)
+    alpha = jnp.asarray(checks.check_alpha(alpha), summaries.rss.dtype)
     routes = () if statistic in CLASSICAL else checks.routes_of(summaries.rank, X, where, nuisance)
     score, _ = _score_of(summaries, aim, statistic, X, where, nuisance)
     routes = highest_route(routes, len(score.pull))

@@ -1,4 +1,4 @@
-"""This module gives the chance that a score reaches a threshold, when z is any normal vector.
+"""The chance that a score reaches a threshold, when z is any normal vector.
 
 Directions of z come from a fixed, even sample. Along each, the accepted interval's mass is an
 integral over the angle phi between y and the residual space, whose density is
@@ -17,21 +17,24 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.backend.device import default_width
-from fabjax.backend.functions import log, rsqrt
-from fabjax.backend.fusion import compute_once, stack_once
-from fabjax.backend.sums import total, weighted_total
+from fabjax.backend.tuned import compute_once, log, rsqrt, stack_once, total, weighted_total
 from fabjax.config import own_settings
 from fabjax.core.lanes import map_lanes, pooled
-from fabjax.core.null.chords import make_chords
-from fabjax.core.null.rays import Boundary, moving_boundary, solve_chords
+from fabjax.core.null.rays import Boundary, make_chords, moving_boundary, solve_chords
 from fabjax.core.null.surface import sum_surface, tail_change
 from fabjax.core.numerics.beta import log_beta
-from fabjax.core.numerics.derivatives import last_derivative, with_tangent
-from fabjax.core.numerics.elementary import gauss_legendre, normal_lattice, tiny
+from fabjax.core.numerics.elementary import (
+    gauss_legendre,
+    last_derivative,
+    normal_lattice,
+    tiny,
+    with_tangent,
+)
 from fabjax.core.numerics.expansion import at_origin, correction, exact_term
 from fabjax.core.numerics.matrices import cholesky, eliminate
-from fabjax.core.score.height import SMOOTH_DF, Score, bilinear, fixed_counts, linear, tie_tolerance
+from fabjax.core.score.height import bilinear, linear, tie_tolerance
 from fabjax.core.score.predictive import Predictive, natural_form
+from fabjax.core.score.scores import SMOOTH_DF, Score, fixed_counts
 from fabjax.tree_utils import take
 
 DIRECTIONS = 2**14
@@ -48,7 +51,7 @@ WINDOW = 6.0
 
 
 class Case(NamedTuple):
-    """This is a score with its threshold, and the true mean and cov with their `natural_form`."""
+    """A score with its threshold, and the true mean and cov with their `natural_form`."""
 
     score: Score
     threshold: Array
@@ -59,26 +62,23 @@ class Case(NamedTuple):
 
 
 _COMPONENTS = Case(None, None, -1, -1, -1, -1)  # type: ignore[arg-type]
-"""These are the axes on which `vmap` finds the components of the truth."""
+"""The axes on which `vmap` finds the components of the truth."""
 
 
 class _AngleMass(NamedTuple):
-    """This is the integral of the angle's density over an interval of each ray."""
+    """The integral of the angle's density over an interval of each ray."""
 
     mass: Array
-    at_ends: Array
-    """This is the density at the interval's two ends."""
-    by_r: Array
-    """This is the derivative of the mass in r."""
+    at_ends: Array  # The density at the interval's two ends.
+    by_r: Array  # The derivative of the mass in r.
     log_weight_by_r: Array
-    """This is h_k'(r), the derivative in r of the log density of the ray's direction."""
+    """h_k'(r), the derivative in r of the log density of the ray's direction."""
 
 
 class _Slopes(NamedTuple):
-    """These are the derivatives of the probability of rejection in one `Case`."""
+    """The derivatives of the probability of rejection in one `Case`."""
 
-    surface: Array
-    """From this, `tail_change` finds the derivatives in the score and the threshold."""
+    surface: Array  # `tail_change` finds from this the derivatives in the score and the threshold.
     by_precision: Array
     by_pull: Array
 
@@ -159,15 +159,16 @@ def _ends(gap: Array, stretch: Array, signs: np.ndarray | int) -> tuple[Array, A
     return ends, by_radius
 
 
-def _smoothed_flux(score: Score, r: Array, stretch: Array, outer: Boundary, lost: Array) -> Array:
+def _smoothed_flux(score: Score, r: Array, stretch: Array, found: Boundary, lost: Array) -> Array:
     """Give the density at each outer root, as the mass of a band about it over the band's width.
 
     A ray that ends accepted has a root beyond the sphere, whose band may still reach inside.
     `lost` is each ray's rejected mass.
     """
-    gap = jnp.where(outer.gap > 0, outer.gap, outer.at_end / outer.slope)
-    lost = jnp.where((outer.gap > 0) & (outer.gap < 1), lost, 0)
-    width = SMOOTHING * (lost @ outer.gap) / (lost.sum() + tiny(r)) + tiny(r) ** 0.25
+    inside, slope, at_end = take((found.gap, found.slope, found.at_end), 1)
+    gap = jnp.where(inside > 0, inside, at_end / slope)
+    lost = jnp.where((inside > 0) & (inside < 1), lost, 0)
+    width = SMOOTHING * (lost @ inside) / (lost.sum() + tiny(r)) + tiny(r) ** 0.25
     band = jnp.clip(gap + lax.stop_gradient(width) * np.array([[1], [-1]], r.dtype), 0, 1)
     ends, _ = _ends(band, stretch, 1)
     return _angle_mass(score, r, ends).mass / lax.stop_gradient(2 * width)
@@ -224,17 +225,9 @@ def _normal_rejection(gradient: bool, case: Case) -> Any:
     found = found._replace(slope=jnp.where(real, found.slope, 1))
     flux = jnp.where((gap > 0) & ((1 - gap) * signs > 0) & (gap < 2), at_ends * by_radius, 0)
     if score.least_df < SMOOTH_DF and len(unit) > 1:
-        outer = lax.cond(
-            (score.residual_df < SMOOTH_DF) & (rank > 1),
-            lambda: _smoothed_flux(
-                score,
-                r,
-                stretch,
-                Boundary(*take((found.gap, found.slope, found.at_end), 1), None),
-                rejected,
-            ),
-            lambda: flux[1],
-        )
+        rough = (score.residual_df < SMOOTH_DF) & (rank > 1)
+        smoothed = functools.partial(_smoothed_flux, score, r, stretch, found, rejected)
+        outer = lax.cond(rough, smoothed, lambda: flux[1])
         flux = jnp.stack([flux[0], outer])
     flux = jnp.where(real, flux / found.slope, 0)
     if not score.has_residuals:
@@ -284,28 +277,28 @@ def _rejections_jvp(primals: tuple[Case], tangents: tuple[Case]) -> tuple[Array,
 
 
 @jax.custom_jvp
-def _with_slopes(cases: Case) -> Any:
+def _with_slopes(cases: Case) -> tuple[Array, _Slopes]:
     return _values_and_slopes(cases)
 
 
 @_with_slopes.defjvp
 @own_settings()
-def _with_slopes_jvp(primals: tuple[Case], tangents: tuple[Case]) -> tuple[Any, Any]:
+def _with_slopes_jvp(primals: tuple[Case], tangents: tuple[Case]) -> tuple:
     cases = last_derivative(*primals)
     found, slopes = _with_slopes(cases)
     return (found, slopes), (_changes(slopes, *tangents), _slope_changes(cases, *tangents))
 
 
 @jax.jit
-def _slope_changes(cases: Case, change: Case) -> Any:
+def _slope_changes(cases: Case, change: Case) -> _Slopes:
     """Give the changes in the slopes, for second derivatives.
 
     The directions move with the truth, so these are the exact derivatives of the computed slopes.
     """
 
-    def slopes(cases: Case) -> Any:
+    def slopes(cases: Case) -> _Slopes:
         @jax.checkpoint
-        def of_component(truth: tuple[Array, ...]) -> Any:
+        def of_component(truth: tuple[Array, ...]) -> _Slopes:
             _, found = _normal_rejection(True, Case(cases.score, cases.threshold, *truth))
             return found
 

@@ -1,4 +1,4 @@
-"""These are the priors on the tested coefficients. Variance models are in `core/variances/`."""
+"""The priors on the tested coefficients. Variance models are in `core/variances/`."""
 
 # Pickles of priors name this module.
 from fabjax.core.priors.normal import Mixture, Prior

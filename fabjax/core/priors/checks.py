@@ -1,32 +1,29 @@
-"""This module checks a prior, or one for each group. Shapes are checked even when traced."""
+"""The check of a prior, or of one for each group. Shapes are checked even when traced."""
 
-import functools
 import math
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from fabjax.core.checks import as_numbers, check_numbers, in_common_dtype, is_concrete
-from fabjax.core.priors.gaussian import is_indefinite, slack
+from fabjax.core.checks import as_numbers, check_numbers, in_common_dtype
+from fabjax.core.priors.gaussian import check_cov, check_weights, is_indefinite, refuse
 from fabjax.core.priors.normal import AnyPrior, Mixture, Prior, normal_parts, variance_nodes
-from fabjax.core.variances import VarianceModel
+from fabjax.core.variances import VarianceLike, VarianceModel
 from fabjax.core.variances.base import is_built_in
 from fabjax.errors import InputError
-from fabjax.tree_utils import all_finite, choose, namespace, take
-
-Results = TypeVar("Results")
+from fabjax.tree_utils import Tree, all_finite, choose, is_concrete, namespace, take
+from fabjax.type_hints import Numbers, NumPyOrJax
 
 
 class _Wanted(NamedTuple):
-    """This describes the shapes that a prior must have."""
+    """The shapes that a prior must have."""
 
     columns: int
-    groups: tuple[int, ...]
-    """This is the leading shape of the groups, if each may have its own numbers."""
-    because: str
-    """This tells the user why so many columns are needed."""
+    groups: tuple[int, ...]  # The leading shape of the groups, if each may have its own numbers.
+    because: str  # Tells the user why so many columns are needed.
 
 
 def _field(name: str, values: Any, shape: tuple[int, ...], wanted: _Wanted, complaint: str) -> Any:
@@ -52,13 +49,7 @@ def _field(name: str, values: Any, shape: tuple[int, ...], wanted: _Wanted, comp
     return values if given == shape else np.reshape(values, shape)
 
 
-def _refuse(faulty: Any, message: str) -> None:
-    if np.any(faulty):
-        place = ", ".join(map(str, np.argwhere(faulty)[0])) if np.ndim(faulty) else ""
-        raise InputError(f"{message}{place and f' (at position {place} of the groups)'}.")
-
-
-def _broadcast(values: Any, ndim: int, wanted: _Wanted) -> Any:
+def _broadcast(values: NumPyOrJax, ndim: int, wanted: _Wanted) -> NumPyOrJax:
     """Give an array the groups' leading shape, in front of its own `ndim` axes."""
     shape = wanted.groups + np.shape(values)[np.ndim(values) - ndim :]
     return namespace(values).broadcast_to(values, shape) if wanted.groups else values
@@ -74,20 +65,20 @@ def _each_model(stacked: VarianceModel) -> list[VarianceModel]:
     return list(filter(all_finite, (take(stacked, index) for index in np.ndindex(shape))))
 
 
-def _variance(variance: Any, wanted: _Wanted) -> Any:
+def _variance(variance: VarianceLike, wanted: _Wanted) -> VarianceLike:
     if not isinstance(variance, VarianceModel):
         rule = "must be one positive number or a model"
         variance = _field("The variance", variance, (), wanted, rule)
         if is_concrete(variance):
-            _refuse(np.asarray(variance) <= 0, f"The variance {rule}")
+            refuse(np.asarray(variance) <= 0, f"The variance {rule}")
         return _broadcast(variance, 0, wanted)
     name, ndim = type(variance).__name__, variance.parameter_ndim
 
-    def checked(leaf: Any) -> Any:
+    def checked(leaf: NumPyOrJax) -> NumPyOrJax:
         shape = np.shape(leaf)[np.ndim(leaf) - ndim :]
         return _field(name, leaf, shape, wanted, "needs one set of parameters")
 
-    def least(leaf: Any) -> np.ndarray:
+    def least(leaf: NumPyOrJax) -> np.ndarray:
         """Give a parameter's least value over the groups, since every limit is a lower one."""
         values = np.asarray(leaf, float) if is_concrete(leaf) else np.ones(np.shape(leaf))
         return np.nan_to_num(values, nan=1).min(tuple(range(values.ndim - ndim)))
@@ -100,34 +91,15 @@ def _variance(variance: Any, wanted: _Wanted) -> Any:
     return jax.tree.map(lambda leaf: _broadcast(leaf, ndim, wanted), variance)
 
 
-def _cov(values: Any, wanted: _Wanted) -> Any:
-    cov = _field("The prior's cov", values, (wanted.columns,) * 2, wanted, wanted.because)
-    if is_concrete(cov):
-        matrix = np.asarray(cov, float)
-        matrix = np.where(np.isnan(matrix).any((-2, -1), keepdims=True), 0, matrix)
-        # The checks are made on correlations, so that the columns' units do not matter.
-        diagonal = np.abs(np.einsum("...ii->...i", matrix))
-        largest = diagonal.max(-1, keepdims=True)
-        sd = np.sqrt(np.maximum(diagonal, 1e-30 * largest) + (largest == 0))
-        matrix = matrix / sd[..., None] / sd[..., None, :]
-        _refuse(np.abs(matrix - matrix.mT).max((-2, -1)) > 1e-3, "The prior's cov is not symmetric")
-        negative = np.linalg.eigvalsh(matrix + matrix.mT)[..., 0] < -2 * slack(cov)
-        _refuse(negative, "The prior's cov is not positive semi-definite")
-    return _broadcast(cov, 2, wanted)
-
-
-def _weights(values: Any, count: int, wanted: _Wanted) -> Any:
+def _weights(values: Numbers, count: int, wanted: _Wanted) -> NumPyOrJax:
     complaint = "a mixture needs one weight for each of its priors"
     weights = _field("weights", values, (count,), wanted, complaint)
-    if is_concrete(weights):
-        shares = np.asarray(weights)
-        faulty = (shares < 0).any(-1) | ~shares.any(-1)
-        _refuse(faulty, "A mixture's weights must not be negative, nor all 0")
+    check_weights(weights)
     return _broadcast(weights, 1, wanted)
 
 
 def check_prior(
-    prior: Any, columns: int, groups: tuple[int, ...] = (), because: str | None = None
+    prior: object, columns: int, groups: tuple[int, ...] = (), because: str | None = None
 ) -> AnyPrior:
     """Check a prior of `columns` coefficients, and give it with arrays of the full shapes.
 
@@ -144,12 +116,13 @@ def check_prior(
             f"The prior must be a Prior or a Mixture, not {type(prior).__name__}.{hint}"
         )
     mean = _field("The prior's mean", prior.mean, (columns,), wanted, wanted.because)
-    return Prior(
-        _broadcast(mean, 1, wanted), _cov(prior.cov, wanted), _variance(prior.variance, wanted)
-    )
+    cov = _field("The prior's cov", prior.cov, (columns, columns), wanted, wanted.because)
+    check_cov(cov)
+    variance = _variance(prior.variance, wanted)
+    return Prior(_broadcast(mean, 1, wanted), _broadcast(cov, 2, wanted), variance)
 
 
-def check_alone(prior: Any) -> AnyPrior:
+def check_alone(prior: object) -> AnyPrior:
     """Check a prior that comes without data, so that its own arrays say what shapes it has."""
     if not isinstance(prior, Prior | Mixture):
         return check_prior(prior, 0)
@@ -165,7 +138,7 @@ def check_alone(prior: Any) -> AnyPrior:
     return check_prior(prior, size, leading, f"its mean has {size} coefficients")
 
 
-def nan_if_improper(results: Results, *priors: AnyPrior) -> Results:
+def nan_if_improper(results: Tree, *priors: AnyPrior) -> Tree:
     """Make the results and their derivatives NaN where a traced cov or weight is negative.
 
     Outside a trace `check_prior` refuses such a prior. The priors are as the user gave them, and
@@ -181,17 +154,13 @@ def nan_if_improper(results: Results, *priors: AnyPrior) -> Results:
             continue
         else:
             faulty = is_indefinite(jnp.atleast_2d(in_common_dtype(prior.cov, ())[0]))
-        results = jax.tree.map(functools.partial(_spoilt, faulty), results)
+        faulty = faulty.reshape(()) if faulty.size == 1 else faulty
+        nans = jax.tree.map(lambda each: jnp.full_like(each, jnp.nan), results)
+        results = jax.tree.map(jnp.multiply, results, choose(faulty, nans, 1))
     return results
 
 
-def _spoilt(faulty: Any, values: Any) -> Any:
-    return values * choose(
-        faulty.reshape(()) if faulty.size == 1 else faulty, jnp.full_like(values, jnp.nan), 1
-    )
-
-
-def is_proper(priors: AnyPrior) -> Any:
+def is_proper(priors: AnyPrior) -> Array:
     """Tell whether each of some stacked priors has valid values. They may be traced."""
     priors = jax.lax.stop_gradient(priors)
     proper = all_finite(priors, 1)

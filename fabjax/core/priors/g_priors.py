@@ -1,4 +1,4 @@
-"""These priors are built from a design matrix."""
+"""Priors that are built from a design matrix."""
 
 from __future__ import annotations
 

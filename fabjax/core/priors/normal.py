@@ -1,4 +1,4 @@
-"""These are the normal priors on the tested coefficients, and their mixtures."""
+"""The normal priors on the tested coefficients, and their mixtures."""
 
 from __future__ import annotations
 
@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from fabjax.config import array_function
-from fabjax.core.parameters import register_parameters, store_as_floats
 from fabjax.core.priors import gaussian
 from fabjax.core.variances import VarianceLike, VarianceModel
 from fabjax.errors import InputError, check_whole
-from fabjax.type_hints import AnyArray, Numbers, OrAsDocumented
+from fabjax.tree_utils import register_parameters, store_as_floats
+from fabjax.type_hints import AnyArray, Numbers, NumPyOrJax, OrAsDocumented
 
 HEDGE_SPREAD = 8.0
 """The hedge's cov is this times sigma^2 (X'X)^-1, for effects of about three standard errors."""
@@ -25,7 +26,7 @@ HEDGE_SPREAD = 8.0
 @register_parameters
 @dataclasses.dataclass(frozen=True)
 class Prior:
-    """This pytree is the prior beta ~ N(mean, cov), with errors of the given variance.
+    """The prior beta ~ N(mean, cov), with errors of the given variance. It is a pytree.
 
     For a prior of each group, stack the arrays on leading axes. The arguments become attributes,
     lists become arrays, and whole numbers become floats.
@@ -89,7 +90,7 @@ class Prior:
 @register_parameters
 @dataclasses.dataclass(frozen=True)
 class Mixture:
-    """This pytree is a mixture of `Prior`s. It is accepted wherever a `Prior` is.
+    """A mixture of `Prior`s. It is a pytree, and is accepted wherever a `Prior` is.
 
     Args:
         priors: The k parts, each a `Prior` or a `Mixture`. They are kept as a tuple. One
@@ -218,12 +219,12 @@ def map_parts(function: Callable[[Prior], Prior], prior: AnyPrior) -> AnyPrior:
     return Mixture(tuple(map_parts(function, part) for part in prior.priors), prior.weights)
 
 
-def shifted(prior: AnyPrior, shift: Any) -> AnyPrior:
+def shifted(prior: AnyPrior, shift: ArrayLike) -> AnyPrior:
     """Give the prior of the coefficients plus `shift`."""
     return map_parts(lambda part: Prior(part.mean + shift, part.cov, part.variance), prior)
 
 
-def mapped(prior: AnyPrior, matrix: Any) -> AnyPrior:
+def mapped(prior: AnyPrior, matrix: NumPyOrJax) -> AnyPrior:
     """Give the prior of `matrix` times the coefficients."""
     return map_parts(
         lambda part: Prior(part.mean @ matrix.T, matrix @ part.cov @ matrix.T, part.variance), prior
@@ -234,14 +235,14 @@ def mean_of(prior: AnyPrior) -> Any:
     return sum((share * part.mean.T).T for share, part in normal_parts(prior))
 
 
-def with_null(prior: AnyPrior, share: Any) -> Mixture:
+def with_null(prior: AnyPrior, share: np.ndarray | float) -> Mixture:
     """Give a mixture that puts this share of the weight on 0, and the rest on the prior."""
     _, first = normal_parts(prior)[0]
     null = Prior(0 * first.mean, 0 * first.cov, first.variance)
     return Mixture((null, prior), np.stack([share, 1 - share], -1))
 
 
-def variance_nodes(variance: Any) -> tuple[Array, Array]:
+def variance_nodes(variance: ArrayLike | VarianceModel) -> tuple[Array, Array]:
     """Give the values of sigma^2 over which a prior's variance is summed, and their log weights."""
     if isinstance(variance, VarianceModel):
         return variance.nodes()
@@ -249,7 +250,7 @@ def variance_nodes(variance: Any) -> tuple[Array, Array]:
     return values, jnp.zeros_like(values)
 
 
-def variance_weights(variance: Any) -> Array | float:
+def variance_weights(variance: ArrayLike | VarianceModel) -> Array | float:
     """Give the weights of `variance_nodes` themselves, and not their logarithms."""
     return variance.node_weights() if isinstance(variance, VarianceModel) else 1.0
 
@@ -261,7 +262,7 @@ def typical_variance(variance: Any) -> Array:
     return jnp.exp(variance.node_weights() @ jnp.log(variance.nodes()[0]))
 
 
-def inflated(prior: AnyPrior, factor: Any) -> AnyPrior:
+def inflated(prior: AnyPrior, factor: Array | float) -> AnyPrior:
     """Give the prior with its error variance multiplied by `factor`."""
 
     def scaled(part: Prior) -> Prior:

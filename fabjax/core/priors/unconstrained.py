@@ -1,4 +1,4 @@
-"""This module turns a prior into numbers that an optimiser may move freely, and back again."""
+"""A prior as numbers that an optimiser may move freely, and the way back."""
 
 import copy
 from collections.abc import Callable
@@ -12,11 +12,11 @@ from jax import Array
 from fabjax.config import array_function
 from fabjax.core.checks import in_common_dtype
 from fabjax.core.numerics.elementary import epsilon
-from fabjax.core.parameters import parameter_names
 from fabjax.core.priors.checks import check_alone
 from fabjax.core.priors.gaussian import cov_root
 from fabjax.core.priors.normal import Mixture, Prior
 from fabjax.core.variances import VarianceModel
+from fabjax.tree_utils import parameter_names
 
 SomePrior = TypeVar("SomePrior", Prior, Mixture)
 Rebuild = Callable[[Any], Any]

@@ -1,1 +1,1 @@
-"""This package turns a prior into the test statistic, a convex function on the unit ball."""
+"""From a prior to the test statistic, a convex function on the unit ball."""

@@ -1,155 +1,38 @@
-"""A score is a test statistic as a function on the unit ball, where null distributions are taken.
+"""A score's value and slopes at points u of the unit ball.
 
-For each component, with M = (I + cov)^-1, N = I - M and b = M mean, at the point u = z / |y|,
-
-    a = u'Mu + (1 - |u|^2) = 1 - u'Nu,    r = u'b / sqrt(a),
-    log LR = h(r) - h(0) - (n/2) log a + (log det M - mean'b) / 2.
-
-The code calls a the precision form, u'Nu the shrinkage form, and u'b the pull form.
+Each component's term is g(r) - (n/2) log a, with r = u'b / sqrt(a), as `scores.py` sets out. The
+code calls a = 1 - u'Nu the precision form, u'Nu the shrinkage form, and u'b the pull form.
 
 Both M and N are held, and 1 - |u|^2 is carried beside u, so that a keeps its precision under a
 strong prior and 1 - a under a weak one. Points have shape (k, ...), and components come first.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.backend.functions import log, rsqrt
-from fabjax.backend.fusion import compute_once
-from fabjax.backend.sums import UNROLL_LIMIT, contracted, summed
+from fabjax.backend.tuned import UNROLL_LIMIT, compute_once, contracted, log, rsqrt, summed
 from fabjax.config import own_settings
-from fabjax.core.numerics.derivatives import with_tangent
-from fabjax.core.numerics.elementary import cut_or_padded, epsilon, expm1_series, series_reach, tiny
-from fabjax.core.numerics.expansion import SERIES_FROM, at_origin, correction, growth
+from fabjax.core.numerics.elementary import epsilon, expm1_series, series_reach, tiny, with_tangent
+from fabjax.core.numerics.expansion import SERIES_FROM, at_origin, growth
 from fabjax.core.numerics.radial import tilted_log_integral
-from fabjax.core.score.predictive import Predictive, natural_form
+from fabjax.core.score.scores import Score, is_round
 from fabjax.core.score.statistics import STATISTICS
-from fabjax.core.score.weights import LOG_ZERO, by_onset, has_weight
+from fabjax.core.score.weights import by_onset
 from fabjax.core.summaries import Summaries, unit_point
-from fabjax.tree_utils import choose
-
-ROUND_SLACK = {"float64": 1e-11, "float32": 1e-5}
-"""Only rounding of this relative size keeps a g-prior's cov from being a multiple of I."""
-SMOOTH_DF = 3
-"""With fewer residual degrees of freedom, the density of u does not vanish at the sphere."""
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Score:
-    """This is one group's statistic, less the constant `level`. Under FAB their sum is log LR."""
-
-    predictive: Predictive
-    precision: Array
-    """This is M, of shape (k, k, components)."""
-    shrinkage: Array
-    """This is N, of the same shape."""
-    pull: Array
-    """This is b, of shape (k, components)."""
-    offset: Array
-    """This is each component's constant, less `level`. Their exponentials sum to 1."""
-    unweighted_offset: Array
-    """This is what `offset` would be if the component's weight were 1, at the same `level`."""
-    level: Array
-    n: Array
-    rank: Array
-    coefficients: Array
-    """These are the coefficients of the expansion of h at this n, from `correction`."""
-    statistic: str = dataclasses.field(metadata={"static": True})
-    least_df: int = dataclasses.field(default=0, metadata={"static": True})
-    """The shapes show that n - rank is at least this, so nothing is compiled for fewer."""
-
-    @property
-    def residual_df(self) -> Array:
-        return self.n - self.rank
-
-    @property
-    def has_residuals(self) -> bool:
-        return self.least_df > 0
 
 
 class Height(NamedTuple):
-    """This is the score at some points, with its derivatives in each component's parts."""
+    """The score at some points, with its derivatives in each component's parts."""
 
     value: Array
-    by_shrinkage: Array
-    """This is the derivative in each component's u'Nu."""
-    by_pull: Array
-    """This is the derivative in each component's u'b."""
-    share: Array
-    """This is each component's share of the likelihood ratio, and the derivative in its offset."""
-    terms: Array
-    """This is the score that each component would give alone."""
-
-
-def _normalised(log_weight: Array, exponent: Array) -> dict[str, Any]:
-    """Give the fields of a `Score` that depend on the components' weights."""
-    offset = log_weight - exponent
-    level = offset.max()
-    offset = offset - level
-    if len(offset) > 1:
-        excess = jnp.log(jnp.exp(offset).sum())
-        offset, level = offset - excess, level + excess
-    return {"offset": offset, "unweighted_offset": -exponent - level, "level": level}
-
-
-def make_score(predictive: Predictive, n: Array, rank: Array, statistic: str = "fab") -> Score:
-    predictive = STATISTICS[statistic].aim(predictive, rank)
-    precision, shrinkage, pull, exponent = natural_form(predictive.mean, predictive.cov)
-    n, rank = (count.astype(pull.dtype) for count in (jnp.maximum(n, 1), rank))
-    return Score(
-        predictive, precision, shrinkage, pull, **_normalised(predictive.log_weight, exponent),
-        n=n, rank=rank, coefficients=correction(n), statistic=statistic,
-    )  # fmt: skip
-
-
-def without_constants(score: Score) -> tuple[Score, Array]:
-    """Drop the components whose ratio is 1 everywhere. Give the new score, and their weight.
-
-    With no residual degrees of freedom, a hedge and the null are such components. They change no
-    p-value, and the other components could be lost in the rounding of a sum with them.
-    """
-    predictive = score.predictive
-    if len(predictive.parts) == 1 or score.has_residuals:
-        return score, jnp.zeros_like(score.level)
-    even = _round_components(lax.stop_gradient(score), ROUND_SLACK[score.n.dtype.name])
-    dropped = even & (score.residual_df == 0) & (~even & has_weight(score.offset)).any()
-    log_weight = jnp.where(dropped, LOG_ZERO, predictive.log_weight)
-    remaining = dataclasses.replace(
-        predictive, log_weight=log_weight, onset=jnp.where(dropped, 0, predictive.onset)
-    )
-    fields = _normalised(log_weight, -score.unweighted_offset - score.level)
-    fields = choose(dropped.any(), fields, {name: getattr(score, name) for name in fields})
-    weight = jnp.where(dropped, predictive.weight, 0).sum()
-    return dataclasses.replace(score, predictive=remaining, **fields), weight
-
-
-def fixed_counts(score: Score) -> Score:
-    """Give the score with no derivative in n and the rank, which a rule would have to carry."""
-    n, rank, coefficients = lax.stop_gradient((score.n, score.rank, score.coefficients))
-    return dataclasses.replace(score, n=n, rank=rank, coefficients=coefficients)
-
-
-def resized(score: Score, size: int) -> Score:
-    """Cut or pad one score, or stacked ones, to `size` coordinates.
-
-    The coordinates beyond the rank are all zero.
-    """
-    axis = score.pull.ndim - 2
-    mean, pull = (cut_or_padded(each, size, axis) for each in (score.predictive.mean, score.pull))
-    cov, precision, shrinkage = (
-        cut_or_padded(each, size, axis, axis + 1)
-        for each in (score.predictive.cov, score.precision, score.shrinkage)
-    )
-    predictive = dataclasses.replace(score.predictive, mean=mean, cov=cov)
-    return dataclasses.replace(
-        score, predictive=predictive, precision=precision, shrinkage=shrinkage, pull=pull
-    )
+    by_shrinkage: Array  # The derivative in each component's u'Nu.
+    by_pull: Array  # The derivative in each component's u'b.
+    share: Array  # Each component's share of the likelihood ratio: the derivative in its offset.
+    terms: Array  # The score that each component would give alone.
 
 
 def linear(vectors: Array | np.ndarray, points: Array | np.ndarray) -> Array:
@@ -283,7 +166,7 @@ def value(score: Score, points: Array, rest: Array) -> Array:
 
 @value.defjvp
 @own_settings()
-def _value_jvp(primals: tuple[Score, Array, Array], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _value_jvp(primals: tuple[Score, Array, Array], tangents: tuple) -> tuple:
     score, points, _ = primals
     change, steps, _ = tangents
     at = moving_height(score, *_forms(*primals))
@@ -299,22 +182,6 @@ def _value_jvp(primals: tuple[Score, Array, Array], tangents: tuple[Any, ...]) -
     return with_tangent(height(*lax.stop_gradient(primals)).value, at.value), own
 
 
-def _round_components(score: Score, slack: float) -> Array:
-    """Tell for each component whether its term depends on |u| alone."""
-    used = jnp.arange(len(score.pull), dtype=score.rank.dtype) < score.rank
-    cov = score.predictive.cov
-    uneven = jnp.abs(cov - jnp.where(jnp.diag(used)[:, :, None], cov[0, 0], 0)) > slack * cov[0, 0]
-    return ~(uneven.any(0) | (score.pull != 0)).any(0)
-
-
-def is_round(score: Score, slack: float) -> Array:
-    """Tell whether the score depends on |u| alone.
-
-    Each cov may differ from a multiple of I by the share `slack` of its first entry.
-    """
-    return (_round_components(score, slack) | ~has_weight(score.offset)).all()
-
-
 def tie_tolerance(score: Score, observed: Array) -> Array:
     """Give the distance below the observed score at which a value still counts as a tie.
 
@@ -323,7 +190,7 @@ def tie_tolerance(score: Score, observed: Array) -> Array:
     so there it applies only to the scores that can tie.
     """
     size = jnp.abs(observed) + sum_size(score)
-    wide: Any = 1e-9
+    wide: Array | float = 1e-9
     if observed.dtype != jnp.float64:
         wide = jnp.where((score.rank <= 1) | is_round(score, 1e-3), 2e-5, 4 * epsilon(observed))
     return size * jnp.where(score.residual_df > 0, 4 * epsilon(observed), wide).astype(size.dtype)
@@ -332,9 +199,8 @@ def tie_tolerance(score: Score, observed: Array) -> Array:
 def _exact_terms(score: Score, summaries: Summaries) -> tuple[Array, Array]:
     """Give each component's r and -(n/2) log a, at the observed data."""
     precision_form, shrinkage_form, pull_form = _forms(score, *unit_point(summaries))
-    return pull_form * rsqrt(precision_form), score.n / 2 * jnp.log1p(
-        shrinkage_form / precision_form
-    )
+    r = pull_form * rsqrt(precision_form)
+    return r, score.n / 2 * jnp.log1p(shrinkage_form / precision_form)
 
 
 def log_ratio(score: Score, summaries: Summaries) -> Array:

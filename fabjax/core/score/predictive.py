@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.backend.sums import product
+from fabjax.backend.tuned import product
 from fabjax.config import own_settings
-from fabjax.core.numerics.elementary import invert_positive
+from fabjax.core.numerics.matrices import invert_positive
 from fabjax.core.priors.normal import (
     HEDGE_SPREAD,
     AnyPrior,
@@ -24,7 +24,7 @@ from fabjax.core.score.weights import log_share, onset_of
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Predictive:
-    """This says that z / sigma ~ N(mean[:, c], I + cov[:, :, c]) with probability weight[c].
+    """z / sigma ~ N(mean[:, c], I + cov[:, :, c]) with probability weight[c].
 
     Variance models, mixtures and hedges all become components c. `parts` counts the components
     that came from each normal prior, which differ in their variance alone.
@@ -33,26 +33,26 @@ class Predictive:
     mean: Array
     cov: Array
     log_weight: Array
-    onset: Array
-    """It is 0, and carries the derivative in each weight of 0. See `core/score/weights.py`."""
+    onset: Array  # Always 0. It carries the derivative in a weight of 0, as `weights.py` explains.
     parts: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
     @property
     def weight(self) -> Array:
         return jnp.exp(self.log_weight) + self.onset
 
+    @property
+    def membership(self) -> np.ndarray:
+        """Give a row for each part, which marks its components."""
+        return np.repeat(np.eye(len(self.parts), dtype=bool), self.parts, axis=1)
+
 
 class NaturalForm(NamedTuple):
-    """These are the natural parameters of each component N(mean, I + cov)."""
+    """The natural parameters of each component N(mean, I + cov)."""
 
-    precision: Array
-    """This is M = (I + cov)^-1."""
-    shrinkage: Array
-    """This is N = I - M."""
-    pull: Array
-    """This is b = M mean."""
-    exponent: Array
-    """This is (mean'b - log det M) / 2."""
+    precision: Array  # M = (I + cov)^-1
+    shrinkage: Array  # N = I - M
+    pull: Array  # b = M mean
+    exponent: Array  # (mean'b - log det M) / 2
 
 
 @jax.custom_jvp
@@ -129,11 +129,11 @@ def g_predictive(mean: Array, gamma: Array | float, rank: Array) -> Predictive:
     return Predictive(mean[:, None], cov[:, :, None], zero, zero, (1,))
 
 
-def hedge_predictive(predictive: Predictive, hedge: Array, rank: Array) -> Predictive:
+def hedge_predictive(predictive: Predictive, hedge: Array | float, rank: Array) -> Predictive:
     """Give the share `hedge` of the weight to the diffuse g-prior centred on the null."""
     diffuse = g_predictive(jnp.zeros_like(predictive.mean[:, 0]), HEDGE_SPREAD, rank)
 
-    def scaled(piece: Predictive, share: Array) -> Predictive:
+    def scaled(piece: Predictive, share: Array | float) -> Predictive:
         log_weight = piece.log_weight + log_share(share, piece.mean)
         onset = onset_of(share * piece.weight, log_weight)
         return dataclasses.replace(piece, log_weight=log_weight, onset=onset)

@@ -1,4 +1,4 @@
-"""This module holds the test statistics, under the names that `statistic=` takes.
+"""The test statistics, under the names that `statistic=` takes.
 
 Every one is, for each component of a predictive distribution, g(r) - (n/2) log a. They differ in
 g and in what they keep of the prior.
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fabjax.backend.functions import rsqrt
+from fabjax.backend.tuned import rsqrt
 from fabjax.core.numerics.elementary import log1p
 from fabjax.core.numerics.expansion import Term, exact_term
 from fabjax.core.score.predictive import Predictive, g_predictive
@@ -20,9 +20,9 @@ class Statistic(NamedTuple):
     """A statistic is defined by what it keeps of the prior, and by each component's term."""
 
     aim: Callable[[Predictive, Array], Predictive]
-    """It turns the prior's predictive and the rank into the predictive that the test aims at."""
+    """From the prior's predictive and the rank, the predictive that the test aims at."""
     term: Callable[[Array, Array, Array, Array, Array], Term]
-    """It gives g(r) - g(0) - (n/2) log a, from the arguments of `exact_term`."""
+    """From the arguments of `exact_term`, g(r) - g(0) - (n/2) log a."""
     turning_point: Callable[[Array], Array] | None = None
     """For this n, g rises only where r is above this. None means that g rises everywhere."""
 
@@ -51,7 +51,7 @@ def _approximate_term(
 
 
 CLASSICAL = ("f", "cone")
-"""These are the statistics whose p-values have closed forms."""
+"""The statistics whose p-values have closed forms."""
 STATISTICS = {
     "fab": Statistic(_whole_prior, exact_term),
     "afab": Statistic(_whole_prior, _approximate_term, lambda n: -2 * jnp.sqrt(n)),

@@ -1,11 +1,9 @@
-"""This module gives a mixture's weights true derivatives, also where a weight is 0.
+"""True derivatives in a mixture's weights, also where a weight is 0.
 
 Mixtures are summed in logarithms, where a weight of 0 has no derivative. So each component also
 has an *onset*: its weight where that is 0, and else the constant 0. An onset never changes a value.
 It only carries the derivative, as a term that is linear in the weight.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +11,7 @@ import numpy as np
 from jax import Array
 
 LOG_ZERO = -1e30
-"""This stands for log 0. It is finite, so that differences and gradients stay finite."""
+"""A finite stand-in for log 0, so that differences and gradients stay finite."""
 
 
 def has_weight(log_weight: Array) -> Array:
@@ -61,5 +59,5 @@ def is_varied(onsets: Array) -> Array:
 
 
 @is_varied.defjvp
-def _is_varied_jvp(primals: tuple[Array], tangents: Any) -> tuple[Array, Array]:
+def _is_varied_jvp(primals: tuple[Array], tangents: tuple) -> tuple[Array, Array]:
     return jnp.ones((), primals[0].dtype), jnp.zeros((), primals[0].dtype)

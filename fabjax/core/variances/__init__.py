@@ -1,6 +1,4 @@
-"""These are the models of the error variance, by the names that `variances=` takes."""
-
-from typing import Any
+"""The models of the error variance, by the names that `variances=` takes."""
 
 from fabjax.core.variances.base import VarianceModel
 from fabjax.core.variances.discrete import DiscreteVariance
@@ -13,9 +11,7 @@ from fabjax.type_hints import Numbers, VariancesName
 __all__ = ["DiscreteVariance", "EmpiricalVariance", "FoldedNormal", "InverseGamma", "VarianceModel"]
 
 VarianceLike = Numbers | VarianceModel
-"""This is the type of a prior's variance."""
 Variances = VariancesName | VarianceModel | type[VarianceModel]
-"""This is the type that `variances=` takes."""
 
 VARIANCE_MODELS: dict[str, type[VarianceModel]] = {
     "inverse-gamma": InverseGamma,
@@ -24,7 +20,7 @@ VARIANCE_MODELS: dict[str, type[VarianceModel]] = {
 }
 
 
-def parse_variances(text: str, option: str = "variances") -> Any:
+def parse_variances(text: str, option: str = "variances") -> str | VarianceModel:
     """Read an option as a name, or as a model with parameters, as in "inverse-gamma:4,180"."""
     name, colon, parameters = text.partition(":")
     if not colon:

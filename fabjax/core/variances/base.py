@@ -1,4 +1,4 @@
-"""This module defines a model of the error variance, and the quadrature of the smooth ones."""
+"""What a model of the error variance must do, and the quadrature of the smooth ones."""
 
 import abc
 import dataclasses
@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.backend.functions import log
-from fabjax.core.parameters import parameter_names, register_unless_done, store_as_floats
+from fabjax.backend.tuned import log
 from fabjax.errors import InputError
+from fabjax.tree_utils import parameter_names, register_unless_done, store_as_floats
 
 PRIOR_NODES = 48
 LEAST_SPREAD = 1e-8
@@ -19,7 +19,7 @@ LEAST_SPREAD = 1e-8
 
 
 class VarianceModel(abc.ABC):
-    """This is the base class of the distributions of the error variance, sigma^2.
+    """The base class of the distributions of the error variance, sigma^2.
 
     Write your own as a frozen dataclass whose fields are its parameters, with the method `nodes`.
     fabjax makes it a pytree. It can then be the `variance` of a `Prior`, or be given as
@@ -96,10 +96,9 @@ def is_built_in(model: type[VarianceModel]) -> bool:
 
 
 class SmoothVarianceModel(VarianceModel):
-    """This is a variance model with a density, which the marginal likelihood can fit."""
+    """A variance model with a density, which the marginal likelihood can fit."""
 
-    drift = 0.0
-    """For a small spread, the mean of sigma^2 is about level * (1 + drift * spread^2)."""
+    drift = 0.0  # For a small spread, the mean of sigma^2 is about level * (1 + drift * spread^2).
 
     @classmethod
     @abc.abstractmethod

@@ -1,4 +1,4 @@
-"""In this model the error variance is one of a few values, as in a fitted mixture."""
+"""An error variance that is one of a few values, as in a fitted mixture."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from fabjax.core.numerics.elementary import quantiles
-from fabjax.core.parameters import register_parameters
 from fabjax.core.score.weights import log_share
 from fabjax.core.variances.base import VarianceModel
+from fabjax.tree_utils import register_parameters
 from fabjax.type_hints import AnyArray, Numbers
 
 START_LEVELS, START_WEIGHTS = (0.3, 0.6, 0.9, 1.0), (0.4, 0.4, 0.17, 0.03)
@@ -25,7 +25,7 @@ The last value is the largest mean square, so that an outlying group has a value
 @register_parameters
 @dataclasses.dataclass(frozen=True)
 class DiscreteVariance(VarianceModel):
-    """In this model, sigma^2 is one of a few values, with given probabilities.
+    """The model in which sigma^2 is one of a few values, with given probabilities.
 
     It is a pytree, and serves as the `variance` of a `Prior`.
 

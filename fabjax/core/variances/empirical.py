@@ -1,4 +1,4 @@
-"""This is the empirical distribution of the variances, which the paper's discussion proposes."""
+"""The empirical distribution of the variances, which the paper's discussion proposes."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.core.parameters import register_parameters
 from fabjax.core.variances.base import VarianceModel
+from fabjax.tree_utils import register_parameters
 from fabjax.type_hints import AnyArray, Numbers
 
 QUANTILES = 24
@@ -19,7 +19,7 @@ QUANTILES = 24
 @register_parameters
 @dataclasses.dataclass(frozen=True)
 class EmpiricalVariance(VarianceModel):
-    """In this model, sigma^2 is one of a few values, each equally likely.
+    """The model in which sigma^2 is one of a few values, each equally likely.
 
     It is a pytree, and serves as the `variance` of a `Prior`.
 

@@ -1,4 +1,4 @@
-"""This is the folded-normal error variance, the "truncated normal" of section 5 of the paper."""
+"""The folded-normal error variance, the "truncated normal" of section 5 of the paper."""
 
 from __future__ import annotations
 
@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.core.parameters import register_parameters
 from fabjax.core.variances.base import (
     LEAST_SPREAD,
     SmoothVarianceModel,
     residual_moments,
     skewed_grid,
 )
+from fabjax.tree_utils import register_parameters
 from fabjax.type_hints import Number, OrAsDocumented
 
 
 @register_parameters
 @dataclasses.dataclass(frozen=True)
 class FoldedNormal(SmoothVarianceModel):
-    """In this model, sigma^2 = scale * |z|, where z is normal. It is a pytree.
+    """The model in which sigma^2 = scale * |z|, where z is normal. It is a pytree.
 
     It serves as the `variance` of a `Prior`, or as `variances=` with its parameters given.
 

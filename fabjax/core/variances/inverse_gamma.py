@@ -1,4 +1,4 @@
-"""This is the inverse-gamma model of the error variance, from section 4.3 of the paper."""
+"""The inverse-gamma model of the error variance, from section 4.3 of the paper."""
 
 from __future__ import annotations
 
@@ -11,17 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.backend.functions import horner, rsqrt
-from fabjax.backend.fusion import compute_once
+from fabjax.backend.tuned import compute_once, horner, rsqrt
 from fabjax.core.numerics.beta import stirling_remainder
 from fabjax.core.numerics.elementary import log1p
-from fabjax.core.parameters import register_parameters
 from fabjax.core.variances.base import (
     LEAST_SPREAD,
     SmoothVarianceModel,
     residual_moments,
     skewed_grid,
 )
+from fabjax.tree_utils import register_parameters
 from fabjax.type_hints import Number, OrAsDocumented
 
 
@@ -38,7 +37,7 @@ _exp_remainder.defjvps(lambda tangent, remainder, x, _: (remainder + x) * tangen
 @register_parameters
 @dataclasses.dataclass(frozen=True)
 class InverseGamma(SmoothVarianceModel):
-    """In this model, sigma^2 has density proportional to v^(-shape-1) exp(-scale/v).
+    """The model in which sigma^2 has density proportional to v^(-shape-1) exp(-scale/v).
 
     It is a pytree. It serves as the `variance` of a `Prior`, or as `variances=` with its
     parameters given.

@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fabjax.core.null.counting.shortcut import make_shortcut, shortcut_hits
-from fabjax.core.score.height import height, make_score
+from fabjax.core.score.height import height
 from fabjax.core.score.predictive import Predictive
+from fabjax.core.score.scores import make_score
 from tests import oracles
 
 

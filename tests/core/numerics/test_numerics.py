@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fabjax.backend.functions import horner, log
+from fabjax.backend.tuned import horner, log
 from fabjax.core.numerics import matrices
 from fabjax.core.numerics.elementary import with_root_power
 

@@ -1,7 +1,6 @@
 """Both counting methods share this loop, which tests groups of one size on the same draws."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +9,15 @@ from jax import Array, lax
 from fabjax.core.lanes import map_batches
 from fabjax.tree_utils import take
 
-Counter = Callable[[Any, int | None, Any], Array]
+Counter = Callable[[tuple, int | None, tuple], Array]
 """A counter takes draws, their axis of groups (None if they are shared) and some groups. It gives
 each group's hits."""
 
 
-class _Tally(NamedTuple):
-    """This is the state of the loop over the sizes of the groups, largest first."""
-
-    first: Array
-    """This is the place of the first group that has the next size."""
-    hits: Array
-
-
 def count_by_size(
-    groups: Any,
+    groups: tuple,
     sizes: Array,
-    drawer: Callable[[Array], Callable[[Array], Any]],
+    drawer: Callable[[Array], Callable[[Array], tuple]],
     count: Counter,
     chunks: tuple[Array | int, Array],
     width: int,
@@ -46,7 +37,7 @@ def count_by_size(
     def all_at_once(chunk: Array, hits: Array) -> Array:
         draw = jax.vmap(drawer(chunk))
 
-        def one_batch(batch: tuple[Any, Array]) -> Array:
+        def one_batch(batch: tuple[tuple, Array]) -> Array:
             members, their_sizes = batch
             return count(draw(their_sizes), 0, members)
 
@@ -55,8 +46,8 @@ def count_by_size(
     def size_by_size(chunk: Array, hits: Array) -> Array:
         draw = drawer(chunk)
 
-        def one_size(state: _Tally) -> _Tally:
-            first, found = state
+        def one_size(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            first, found = state  # `first` is the place of the first group of this size.
             drawn = draw(sizes[order[first]])
 
             def one_block(index: Array, found: Array) -> Array:
@@ -66,10 +57,10 @@ def count_by_size(
                 return lax.dynamic_update_slice(found, count(drawn, None, block), (start,))
 
             blocks = -((first - ends[first]) // width)
-            return _Tally(ends[first], lax.fori_loop(jnp.int32(0), blocks, one_block, found))
+            return ends[first], lax.fori_loop(jnp.int32(0), blocks, one_block, found)
 
-        start = _Tally(jnp.int32(0), jnp.zeros(len(sizes) + width - 1, jnp.int32))
-        found = lax.while_loop(lambda state: state.first < total, one_size, start).hits
+        start = jnp.int32(0), jnp.zeros(len(sizes) + width - 1, jnp.int32)
+        _, found = lax.while_loop(lambda state: state[0] < total, one_size, start)
         return hits.at[order].add(found[: len(sizes)])
 
     step = all_at_once if width > sharing else size_by_size

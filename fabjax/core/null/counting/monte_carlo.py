@@ -1,4 +1,4 @@
-"""This module draws the paper's Monte Carlo null, at a cost that does not depend on n.
+"""The paper's Monte Carlo null, at a cost that does not depend on n.
 
 A draw is the first k coordinates of a uniform unit vector in n dimensions. Groups share the
 random numbers, and groups of the same n share the draw itself, so they are tested in blocks.
@@ -6,7 +6,6 @@ random numbers, and groups of the same n share the draw itself, so they are test
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +13,14 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.backend.device import default_width
-from fabjax.backend.fusion import compute_once, stack_once
+from fabjax.backend.tuned import compute_once, stack_once
 from fabjax.core.lanes import pooled
 from fabjax.core.null.counting.draws import count_by_size
 from fabjax.core.null.counting.shortcut import make_shortcut, shortcut_hits
 from fabjax.core.null.tail import Sampling
 from fabjax.core.numerics.elementary import expm1, log1p, on_circle
-from fabjax.core.score.height import Score, height, tie_tolerance
+from fabjax.core.score.height import height, tie_tolerance
+from fabjax.core.score.scores import Score
 from fabjax.tree_utils import take
 
 MONTE_CARLO_DRAWS = 100_000
@@ -83,12 +83,12 @@ def count_hits(
     quick = components == 1 and rest.dtype == jnp.float64
     shortcuts = jax.vmap(make_shortcut)(scores, thresholds) if quick else None
 
-    def drawer(index: Array) -> Callable[[Array], Any]:
+    def drawer(index: Array) -> Callable[[Array], tuple]:
         noise = draw_noise(jax.random.fold_in(sampling.key, index), size, chunk, rest.dtype)
         wanted = jnp.arange(chunk, dtype=jnp.int32) < sampling.draws - index * chunk
         return lambda n: (*null_points(noise, n, size), wanted)
 
-    def count(drawn: Any, axis: int | None, groups: tuple[Array, Any]) -> Array:
+    def count(drawn: tuple, axis: int | None, groups: tuple) -> Array:
         (points, left, wanted), (places, shortcuts) = drawn, groups
 
         def in_full() -> Array:
@@ -112,7 +112,7 @@ def count_hits(
     groups = jnp.arange(len(rest), dtype=jnp.int32), shortcuts
     chunks, draws = -(-sampling.draws // chunk), jnp.broadcast_to(sampling.draws, rest.shape)
 
-    def hits_in(span: tuple[Any, Any], drawing: Array) -> Array:
+    def hits_in(span: tuple[Array | int, Array], drawing: Array) -> Array:
         sizes = jnp.where(drawing, scores.n, 0)
         return count_by_size(groups, sizes, drawer, count, span, width, sharing)
 

@@ -1,4 +1,4 @@
-"""This module simulates the null distribution of a user's statistic of one group's summaries.
+"""The simulated null distribution of a user's statistic of one group's summaries.
 
 The statistic sees only responses of length 1. Under the null those are uniform on the sphere,
 whatever the error variance, so the test is exact for any function.
@@ -19,7 +19,7 @@ from fabjax.core.summaries import Summaries, unit_point
 from fabjax.errors import InputError
 
 OwnStatistic = Callable[[Summaries[Array], Any], Any]
-"""This takes one group's summaries and its prior, and gives a number."""
+"""A function of one group's summaries and its prior, which gives a number."""
 CHUNK = 1000
 """The statistic is evaluated on this many null draws at a time."""
 CPU_WIDTH = 8

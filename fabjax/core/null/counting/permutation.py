@@ -1,20 +1,21 @@
 """The permutation null shuffles the null model's residuals, or flips their signs."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fabjax.backend.device import default_width
-from fabjax.backend.functions import rsqrt
+from fabjax.backend.tuned import rsqrt
 from fabjax.core.lanes import pooled
 from fabjax.core.null.counting.draws import count_by_size
 from fabjax.core.null.tail import Sampling
 from fabjax.core.numerics.elementary import epsilon, tiny
-from fabjax.core.score.height import Score, height, sum_size
+from fabjax.core.score.height import height, sum_size
+from fabjax.core.score.scores import Score
 from fabjax.core.summaries import Rows
+from fabjax.type_hints import NumPyOrJax
 
 PERMUTATION_DRAWS = 10_000
 CHUNK_VALUES = 2**15
@@ -22,7 +23,7 @@ SHARING = 8
 """A CPU tests this many groups of one size in one pass, if they have at most 256 rows."""
 
 
-def _scores(score: Score, rows: Rows, responses: Array) -> Array:
+def _scores(score: Score, rows: Rows, responses: NumPyOrJax) -> Array:
     """Give the score of each row of `responses`, which are rearranged residuals."""
     effects = rows.basis @ responses.T
     total = rows.residuals @ rows.residuals
@@ -46,7 +47,7 @@ def count_permutation_hits(stacked: tuple[Score, Rows, Array], sampling: Samplin
     thresholds = observed - slack * (jnp.abs(observed) + strength[:, None])
     position = lax.broadcasted_iota(jnp.int32, (chunk, width), 1)
 
-    def drawer(index: Array) -> Callable[[Array], Any]:
+    def drawer(index: Array) -> Callable[[Array], tuple]:
         bits = jax.random.bits(jax.random.fold_in(sampling.key, index), position.shape, jnp.uint32)
         signs = 1 - 2 * (bits & 1).astype(observed.dtype)
         wanted = jnp.arange(chunk, dtype=jnp.int32) < sampling.draws - index * chunk
@@ -62,7 +63,7 @@ def count_permutation_hits(stacked: tuple[Score, Rows, Array], sampling: Samplin
         responses = jnp.where(mine.flip, signs * mine.residuals, mine.residuals[order])
         return ((_scores(score, mine, responses) >= threshold) & wanted).sum(dtype=jnp.int32)
 
-    def count(drawn: Any, axis: int | None, groups: Any) -> Array:
+    def count(drawn: tuple, axis: int | None, groups: tuple) -> Array:
         return jax.vmap(hits, (axis, 0))(drawn, groups)
 
     sharing = SHARING if width <= 256 else 1

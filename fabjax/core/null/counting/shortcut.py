@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from fabjax.backend.functions import horner
-from fabjax.backend.fusion import stack_once
+from fabjax.backend.tuned import horner, stack_once
 from fabjax.core.numerics.elementary import tiny
-from fabjax.core.score.height import Score, bilinear, linear, radial_growth, radial_reach
+from fabjax.core.score.height import bilinear, linear, radial_growth, radial_reach
+from fabjax.core.score.scores import Score
 
 DEGREE = 10
 STEPS = 32
@@ -29,13 +29,11 @@ LEAST_STRENGTH = 1e-4
 class Shortcut(NamedTuple):
     """A draw is a hit if u'Nu reaches the polynomial at u'pull - shift, clipped to [-1, 1]."""
 
-    form: Array
-    """This is the matrix N."""
+    form: Array  # The matrix N.
     pull: Array
     shift: Array
     coefficients: Array
-    accurate: Array
-    """It is false if the polynomial cannot stand for the score, which must then be computed."""
+    accurate: Array  # If false, the polynomial cannot stand for the score.
 
 
 def _through(nodes: Array, values: Array) -> Array:

@@ -1,4 +1,8 @@
-"""One block of the cubature sums the null mass along the rays of 16 meridians."""
+"""A block of the cubature sums the null mass along the rays of 16 meridians.
+
+Most groups need one block in a round, and a few need hundreds. So a batch is not in lockstep:
+the blocks that its groups still need join one queue, which is served many at a time.
+"""
 
 import functools
 import math
@@ -8,10 +12,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
-from fabjax.backend.fusion import compute_once, stack_once
-from fabjax.backend.sums import outer, weighted_total
+from fabjax.backend.tuned import compute_once, outer, stack_once, weighted_total
+from fabjax.config import own_settings
+from fabjax.core.lanes import with_batch_axis
 from fabjax.core.null.cubature.meridians import (
     MERIDIANS,
     NODES,
@@ -21,12 +27,14 @@ from fabjax.core.null.cubature.meridians import (
     meridians_through,
     place_nodes,
 )
-from fabjax.core.null.rays import find_boundary, part_shares
+from fabjax.core.null.rays import make_chords, part_shares, solve_chords
 from fabjax.core.null.surface import empty_surface, integrate_surface
 from fabjax.core.numerics.beta import log_beta
 from fabjax.core.numerics.elementary import gauss_legendre, log_of, tiny, with_root_power
-from fabjax.core.score.height import Score, height, linear
+from fabjax.core.score.height import height, linear
+from fabjax.core.score.scores import Score
 from fabjax.core.score.weights import LOG_ZERO
+from fabjax.tree_utils import take
 
 RADIAL_NODES = 12
 SMOOTH_FROM = 8
@@ -42,22 +50,20 @@ TWIST = 0.31
 planes of symmetry."""
 DECAY = 15.0
 """A ray is followed until the null density has fallen by this many factors of e."""
+QUEUE_SHARE = 8
+"""The queue has one lane for this many groups, so that the last few blocks waste little."""
+LEAST_LANES = 8
 RIPPLE, MOMENT = slice(1, 6), slice(6, 15)
 
 
 class Sector(NamedTuple):
     """A sector is a set of rays that are summed together, so a single frame must suit them all."""
 
-    centre: Array
-    """The rays start at this point."""
-    from_origin: Array
-    """If the rays start at the origin the rejected mass is summed, and otherwise the accepted."""
-    part: Array
-    """The rays are weighted by this part of the prior. It is -1 if they count in full."""
-    side: Array
-    """Only rays with side'direction >= 0 count."""
-    active: Array
-    """This marks the parts of the prior that get sectors. The others are too weak to make a cap."""
+    centre: Array  # The rays start here.
+    from_origin: Array  # If so the rejected mass is summed, and otherwise the accepted.
+    part: Array  # The part of the prior that weights the rays, or -1 if they count in full.
+    side: Array  # Only rays with side'direction >= 0 count.
+    active: Array  # The parts that get sectors. The others are too weak to make a cap.
 
 
 class Grid(NamedTuple):
@@ -71,7 +77,7 @@ class Grid(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """These are sums over rays, in units of exp(`scale`). One array lets them be added at once."""
+    """Sums over rays, in units of exp(`scale`). One array lets them be added at once."""
 
     scale: Array
     totals: Array
@@ -129,19 +135,6 @@ def _chords(centre: Array, unit: Array) -> tuple[Array, Array, Array]:
     return centre.reshape((3,) + (1,) * along.ndim) - along * unit, half, half - along
 
 
-class _Stretches(NamedTuple):
-    """These are the stretches of rays that are integrated, in the square root of the gap."""
-
-    start: Array
-    length: Array
-    half: Array
-    reach: Array
-    """This is the gap at which the ray starts."""
-    inverse_highest: Array
-    """This is 1 over the greatest 1 - |u|^2 on the stretch."""
-    log_scale: Array
-
-
 def _radial_mass(
     score: Score, half: Array, reach: Array, near: Array, far: Array
 ) -> tuple[Array, Array]:
@@ -159,16 +152,16 @@ def _radial_mass(
     nodes, weights = gauss_legendre(RADIAL_NODES, half)
 
     def integral(power: Callable[[Array], Array]) -> Array:
-        rays = _Stretches(*packed)
-        root = rays.start + rays.length * nodes
+        start, length, half, reach, inverse_highest, _ = packed
+        root = start + length * nodes
         gap = root * root
-        radius = rays.reach - gap
-        heights = power(gap * (2 * rays.half - gap) * rays.inverse_highest)
+        radius = reach - gap
+        heights = power(gap * (2 * half - gap) * inverse_highest)
         terms = root * heights * radius * jnp.where(score.rank > 2, radius, 1)
         return weighted_total(2 * weights.ravel(), terms)
 
-    stretches = _Stretches(*packed)
-    return stretches.log_scale, stretches.length * with_root_power(df - 2, integral)
+    _, length, *_, log_scale = packed
+    return log_scale, length * with_root_power(df - 2, integral)
 
 
 def _layout(rank: Array, spacing: Array, index: Array) -> tuple[Array, Array, Array]:
@@ -216,7 +209,8 @@ def sum_block(grid: Grid, index: Array, gradient: bool) -> Sums:
     t, widths = place_nodes(cuts, shift, ~sector.from_origin, crowded).reshape(2, -1)
     rays = directions(frame, rank, meridians, t)
     base, half, reach = _chords(sector.centre, rays.unit)
-    found = find_boundary(score, threshold, rays.unit, jnp.where(df > 0, reach, 0), base, half)
+    longest = jnp.where(df > 0, reach, 0)
+    found = solve_chords(score, threshold, make_chords(score, rays.unit, base, half), longest)
     claim = sector_weight(sector, rays.unit, found.shares)
 
     near = jnp.where(sector.from_origin, found.gap, reach)
@@ -242,10 +236,8 @@ def sum_block(grid: Grid, index: Array, gradient: bool) -> Sums:
     surface = integrate_surface(score, base + (half - found.gap) * rays.unit, rest, flux, gradient)
     if not score.has_residuals:
         # With no residual degrees of freedom all the mass is on the sphere, and the cuts bound it.
-        edge, crossing = (
-            directions(frame, rank, meridians, cuts.position.ravel()),
-            cuts.slope.ravel(),
-        )
+        edge = directions(frame, rank, meridians, cuts.position.ravel())
+        crossing = cuts.slope.ravel()
         flux = jnp.where((df == 0) & (crossing > 0), each * edge.density / crossing, 0)
         if len(found.shares) > 1:
             shares = part_shares(score, height(score, edge.unit, 0 * flux).share)
@@ -256,3 +248,47 @@ def sum_block(grid: Grid, index: Array, gradient: bool) -> Sums:
     rows = masses[None], ripples.reshape(len(waves), -1), outer(rays.plain, leads).reshape(9, -1)
     totals = jnp.concatenate(rows).sum(-1)
     return Sums(scale, jnp.concatenate([totals, surface.ravel()]))
+
+
+@functools.partial(jax.jit, static_argnames="gradient")
+def _sum_queue(grids: Grid, counts: Array, gradient: bool) -> Sums:
+    """Sum the first `counts` blocks of each group's grid, through one queue."""
+    lanes = min(len(counts), max(len(counts) // QUEUE_SHARE, LEAST_LANES))
+    ends = jnp.cumsum(counts)
+
+    def serve(turn: Array, totals: Sums) -> Sums:
+        tickets = turn * lanes + jnp.arange(lanes, dtype=jnp.int32)
+        waiting, tickets = tickets < ends[-1], jnp.minimum(tickets, ends[-1] - 1)
+        owners = jnp.searchsorted(ends, tickets, side="right")
+        indices = tickets - (ends - counts)[owners]
+        blocks = jax.vmap(functools.partial(sum_block, gradient=gradient))(
+            take(grids, owners), indices
+        )
+        own_scale = jnp.where(waiting, blocks.scale, LOG_ZERO)
+        scale = totals.scale.at[owners].max(own_scale)
+        factors = jnp.exp(totals.scale - scale), waiting * jnp.exp(own_scale - scale[owners])
+        earlier, added = totals.totals * factors[0][:, None], blocks.totals * factors[1][:, None]
+        return Sums(scale, earlier.at[owners].add(added))
+
+    nothing = jax.vmap(lambda score: no_sums(score, gradient))(grids.score)
+    return lax.fori_loop(jnp.int32(0), -(-ends[-1] // lanes), serve, nothing)
+
+
+@functools.cache
+def block_summer(gradient: bool) -> Callable[[Grid, Array], Sums]:
+    """Give the function that sums the first `count` blocks of a grid. It may be vmapped once."""
+
+    @custom_vmap
+    def sum_blocks(grid: Grid, count: Array) -> Sums:
+        def add(index: Array, total: Sums) -> Sums:
+            return add_sums(total, sum_block(grid, index, gradient))
+
+        return lax.fori_loop(jnp.int32(0), count, add, no_sums(grid.score, gradient))
+
+    @sum_blocks.def_vmap
+    @own_settings()
+    def of_batch(size: int, batched: list, grid: Grid, count: Array) -> tuple[Sums, object]:
+        sums = _sum_queue(*with_batch_axis(size, tuple(batched), (grid, count)), gradient=gradient)
+        return sums, jax.tree.map(lambda _: True, sums)
+
+    return sum_blocks

@@ -1,4 +1,4 @@
-"""This module places nodes on the sphere of directions, along meridians of a stretched frame.
+"""Nodes on the sphere of directions, along the meridians of a stretched frame.
 
 A ray's mass has a kink where the acceptance region meets the unit sphere. Each meridian is cut
 at up to three such places, and its nodes crowd towards the cuts, which restores fast convergence.
@@ -13,9 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.backend.functions import rsqrt
-from fabjax.backend.fusion import compute_once, stack_once
-from fabjax.backend.sums import total, weighted_total
+from fabjax.backend.tuned import compute_once, rsqrt, stack_once, total, weighted_total
 from fabjax.core.score.height import linear
 
 MERIDIANS = 16
@@ -37,48 +35,23 @@ class Frame(NamedTuple):
 
 
 class Directions(NamedTuple):
-    """These are the directions of rays at some positions t on the meridians."""
+    """The directions of rays at some positions t on the meridians."""
 
-    plain: Array
-    """This is `length` times v, the direction before the frame stretches it."""
+    plain: Array  # `length` times v, the direction before the frame stretches it.
     length: Array
-    unit: Array
-    """This is the ray's direction, as a unit vector."""
-    density: Array
-    """This is the uniform distribution's density in t, per meridian."""
+    unit: Array  # The ray's direction, as a unit vector.
+    density: Array  # The uniform distribution's density in t, per meridian.
 
 
 class Cuts(NamedTuple):
-    """These are the cuts, in the shape (CUTS, MERIDIANS). One that is not needed lies at t = 1."""
+    """The cuts, in the shape (CUTS, MERIDIANS). One that is not needed lies at t = 1."""
 
     position: Array
     slope: Array
-    """This is the size of the score's derivative in t, or 0 if it does not cross the threshold."""
+    """The size of the score's derivative in t, or 0 if it does not cross the threshold."""
     open_ends: Array
     """The first row tells whether the rays of the first stretch end rejected, and the second
     whether those of the last stretch may. The stretches between them alternate."""
-
-
-class _Brackets(NamedTuple):
-    """Each cut has one bracket. The fields are packed into one array."""
-
-    low: Array
-    """The cut lies between t = `low` and t = `high`."""
-    high: Array
-    before: Array
-    """The score less the threshold is `before` at `low`, and `after` at `high`."""
-    after: Array
-    open_ends: Array
-    """Its first two rows are those of `Cuts.open_ends`, as 0 or 1."""
-
-
-class _Narrowing(NamedTuple):
-    """This is the state of the search for the cuts."""
-
-    passes: Array
-    """This many passes have been made."""
-    brackets: Array
-    """It holds the fields of a `_Brackets`."""
 
 
 def meridians_through(frame: Frame, equator: Array) -> Array:
@@ -115,9 +88,11 @@ def find_cuts(
     fractions = np.linspace(0, 1, each + 2, dtype=like.dtype)[None, :, None]
     index = np.arange(CUTS, dtype=like.dtype)[:, None]
 
-    def narrow(state: _Narrowing) -> _Narrowing:
-        last = _Brackets(*state.brackets)
-        t = compute_once(last.low[:, None] + (last.high - last.low)[:, None] * fractions)
+    # A cut lies between t = low and t = high, where the excess is `before` and `after`. These and
+    # the open ends are the rows of one array.
+    def narrow(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        passes, (low, high, _, _, open_ends) = state
+        t = compute_once(low[:, None] + (high - low)[:, None] * fractions)
         excess, counted = at_end(t)
         seen = stack_once(t, excess, counted)
         _, excess, counted = seen
@@ -133,21 +108,19 @@ def find_cuts(
         ends = jnp.where(order[-1] > index, ends, np.array([1, 1, 0, 0], t.dtype)[:, None, None])
         # A mixture can have more changes than there are cuts, and the last stretch then holds them.
         opens = jnp.where(index == 0, is_open[0, 0], is_open[-1, -1] | (order[-1] > CUTS))
-        open_ends = jnp.where(state.passes == 0, opens, last.open_ends)
-        return _Narrowing(state.passes + 1, jnp.concatenate([ends, open_ends[None]]))
+        open_ends = jnp.where(passes == 0, opens, open_ends)
+        return passes + 1, jnp.concatenate([ends, open_ends[None]])
 
-    def too_wide(state: _Narrowing) -> Array:
-        now = _Brackets(*state.brackets)
-        crosses = (now.before >= 0) != (now.after >= 0)
-        allowed = jnp.where(crosses, precision * jnp.minimum(now.high, 1 - now.low), EDGE_PRECISION)
-        return (state.passes < MOST_PASSES) & (now.high - now.low > allowed).any()
+    def too_wide(state: tuple[Array, Array]) -> Array:
+        passes, (low, high, before, after, _) = state
+        crosses = (before >= 0) != (after >= 0)
+        allowed = jnp.where(crosses, precision * jnp.minimum(high, 1 - low), EDGE_PRECISION)
+        return (passes < MOST_PASSES) & (high - low > allowed).any()
 
     start = np.ones((5, CUTS, MERIDIANS), like.dtype)
     start[:2] = index / CUTS, (index + 1) / CUTS
-    state = _Narrowing(jnp.int32(0), jnp.where(needed, start, 1))
-    low, high, before, after, open_ends = _Brackets(
-        *lax.while_loop(too_wide, narrow, state).brackets
-    )
+    state = jnp.int32(0), jnp.where(needed, start, 1)
+    _, (low, high, before, after, open_ends) = lax.while_loop(too_wide, narrow, state)
     crosses = (before >= 0) != (after >= 0)
     fraction = jnp.where(crosses, before / (before - after), 0.5)
     slope = jnp.where(crosses, jnp.abs(after - before) / (high - low), 0)

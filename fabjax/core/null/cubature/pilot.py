@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.backend.fusion import compute_once
-from fabjax.backend.sums import outer, total
+from fabjax.backend.tuned import compute_once, outer, total
 from fabjax.core.null.rays import part_shares
 from fabjax.core.numerics.elementary import normal_lattice, tiny
 from fabjax.core.numerics.matrices import cholesky
-from fabjax.core.score.height import Score, height, linear
+from fabjax.core.score.height import height, linear
+from fabjax.core.score.scores import Score
 
 POINTS = 256
 ORIGIN_BELOW = 0.14
@@ -37,40 +37,17 @@ MOST_LOOKS = 12
 
 
 class Pilot(NamedTuple):
-    """This is the last cloud of points, and what the looks showed about the acceptance region."""
-
-    points: Array
-    excess: Array
-    """This is the score less the threshold at each point."""
-    shares: Array
-    """Each part of the prior has this share of the likelihood ratio at each point."""
-    rejected: Array
-    """This share of the first cloud is rejected, so it is a rough p-value."""
-    from_origin: Array
-    centre: Array
-    """The rays start at this point."""
-    cov: Array
-    """This is the covariance of the accepted points."""
-    found: Array
-    """It is false if the accepted region is too small to find."""
-
-
-class _Look(NamedTuple):
-    """This is the state of the loop over the looks. See `Pilot` for the other fields."""
+    """What the looks so far have shown about the acceptance region, and the last cloud."""
 
     looks: Array
-    """This many looks have been taken."""
-    rejected: Array
-    found: Array
-    centre: Array
-    cov: Array
+    rejected: Array  # The share of the first cloud that is rejected, which is a rough p-value.
+    from_origin: Array
+    found: Array  # False if the accepted region is too small to find.
+    centre: Array  # The rays start here.
+    cov: Array  # That of the accepted points.
     points: Array
-    excess: Array
-    shares: Array
-
-
-def _from_origin(score: Score, rejected: Array) -> Array:
-    return (rejected < ORIGIN_BELOW) | (score.residual_df == 0)
+    excess: Array  # The score less the threshold, at each point.
+    shares: Array  # Each part's share of the likelihood ratio, at each point.
 
 
 def take_pilot(score: Score, threshold: Array) -> Pilot:
@@ -81,7 +58,7 @@ def take_pilot(score: Score, threshold: Array) -> Pilot:
     typical = jnp.maximum(score.residual_df - DF_SHIFT, LEAST_DF)
     first = jnp.where(used, cloud, 0) * lax.rsqrt(total(jnp.where(used, cloud**2, 0)) + typical)
 
-    def look(last: _Look) -> _Look:
+    def look(last: Pilot) -> Pilot:
         unused = np.diag([1, 2, 3]).astype(cloud.dtype) > score.rank
         root = jnp.where(unused, 0, cholesky(2 * last.cov + unused))
         points = jnp.where(
@@ -106,13 +83,15 @@ def take_pilot(score: Score, threshold: Array) -> Pilot:
         centre, even = (depth * points).sum(-1) * share, squares * share * (EVEN_SHARE / POINTS)
         cov = outer(points - centre[:, None], (depth + even) * share).sum(-1)
         rejected = jnp.where(last.looks == 0, beyond / POINTS, last.rejected)
-        found = _from_origin(score, rejected) | (level == 0)
+        from_origin = (rejected < ORIGIN_BELOW) | (score.residual_df == 0)
+        found, looks = from_origin | (level == 0), last.looks + 1
         shares = part_shares(score, at.share)
-        return _Look(last.looks + 1, rejected, found, centre, cov, points, excess, shares)
+        return Pilot(looks, rejected, from_origin, found, centre, cov, points, excess, shares)
 
-    start = _Look(
+    start = Pilot(
         looks=jnp.int32(0),
         rejected=jnp.zeros_like(threshold),
+        from_origin=jnp.array(False),
         found=jnp.array(False),
         centre=jnp.zeros(3, cloud.dtype),
         cov=jnp.eye(3, dtype=cloud.dtype),
@@ -121,8 +100,4 @@ def take_pilot(score: Score, threshold: Array) -> Pilot:
         shares=jnp.zeros((len(score.predictive.parts), POINTS), cloud.dtype),
     )
     end = lax.while_loop(lambda state: (state.looks < MOST_LOOKS) & ~state.found, look, start)
-    from_origin = _from_origin(score, end.rejected)
-    centre = jnp.where(end.found & ~from_origin, end.centre, 0)
-    return Pilot(
-        end.points, end.excess, end.shares, end.rejected, from_origin, centre, end.cov, end.found
-    )
+    return end._replace(centre=jnp.where(end.found & ~end.from_origin, end.centre, 0))

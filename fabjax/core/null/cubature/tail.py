@@ -1,4 +1,4 @@
-"""This module gives a tail at rank 2 or 3, by adaptive quadrature over the directions of rays.
+"""A tail at rank 2 or 3, by adaptive quadrature over the directions of rays.
 
 Each round applies one grid in one frame. The next round first moves and stretches the frame to
 where the mass was found, and refines the grid once the frame has settled.
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.backend.sums import outer, total
+from fabjax.backend.tuned import outer, total
 from fabjax.core.lanes import map_lanes
 from fabjax.core.null.cubature.block import (
     RIPPLE,
@@ -18,18 +18,19 @@ from fabjax.core.null.cubature.block import (
     Sector,
     Sums,
     add_sums,
+    block_summer,
     no_sums,
     sector_weight,
 )
 from fabjax.core.null.cubature.meridians import Frame
 from fabjax.core.null.cubature.pilot import Pilot, take_pilot
-from fabjax.core.null.cubature.queue import block_summer
 from fabjax.core.null.rays import part_shares
 from fabjax.core.null.surface import Tail, empty_surface
 from fabjax.core.numerics.elementary import epsilon, tiny
 from fabjax.core.numerics.matrices import eigh
-from fabjax.core.score.height import Score, bilinear, linear, radial_growth, radial_reach
+from fabjax.core.score.height import bilinear, linear, radial_growth, radial_reach
 from fabjax.core.score.predictive import part_shapes
+from fabjax.core.score.scores import Score
 from fabjax.core.score.weights import LOG_ZERO
 from fabjax.tree_utils import choose
 
@@ -51,9 +52,9 @@ SETTLED_VOLUME = 0.6
 ROUND_ENOUGH = 0.7
 """Mass whose two long axes are in at least this ratio is a ring, with the short axis as pole."""
 FIRST_BLUR, FOUND_BLUR, SEARCH_BLUR = 0.1, 3e-3, 2e-2
-"""These are added to the directions' second moment, to limit how fast a frame narrows. It narrows
-at most about 3 times from the pilot, 18 times onto mass that was found, and 7 times towards the
-highest score."""
+"""Added to the directions' second moment, to limit how fast a frame narrows. It narrows at most
+about 3 times from the pilot, 18 times onto mass that was found, and 7 times towards the highest
+score."""
 LEAST_ASPECT = 100
 """The ratio of a frame's squared axes is at least this many rounding errors."""
 FINEST = 16
@@ -63,13 +64,13 @@ SEARCH_ROUNDS = 12
 """This many rounds narrow a frame to LEAST_ASPECT in float64. As many again are left for
 refining."""
 RADIAL_ERROR = 2e-5
-"""This bounds the error of the quadrature along each ray, and of the roots."""
+"""A bound on the error of the quadrature along each ray, and of the roots."""
 CIRCLE_ERROR = 6e-5
-"""This is that bound at rank 2, where the poles add a bias that the error estimate cannot see."""
+"""That bound at rank 2, where the poles add a bias that the error estimate cannot see."""
 CUT_ERROR = 1e-3
-"""This bounds the error of the cuts, which delimit the mass if there are no residual df."""
+"""A bound on the error of the cuts, which delimit the mass if there are no residual df."""
 UNSEEN_ERROR = 1e-4
-"""This bounds the mass of an accepted region that the pilot cannot find."""
+"""A bound on the mass of an accepted region that the pilot cannot find."""
 NEGLIGIBLE_SHARE = 0.7
 """Parts that together cannot supply this share of the critical likelihood ratio get no sectors.
 Wherever a ray crosses the boundary, another part then has more than LEAST_SHARE of an even
@@ -82,29 +83,13 @@ _GENERIC = np.sqrt([5.0, 3.0, 2.0])
 
 
 class _Round(NamedTuple):
-    """This is the state of the loop over the rounds of one sector."""
-
     step: Array
-    """This many rounds have been taken."""
-    volume: Array
-    """This is the last frame's volume."""
-    spacing: Array
-    """This is the last grid's spacing."""
+    volume: Array  # That of the last frame.
+    spacing: Array  # That of the last grid.
     done: Array
-    trusted: Array
-    """It is true if the sums are good enough for a trial to stand for all sectors."""
+    trusted: Array  # Whether the sums are good enough for a trial to stand for all sectors.
     sums: Sums
-    scatter: Array
-    """This is the second moment of the directions that hold the mass. It gives the next frame."""
-
-
-class _Sectors(NamedTuple):
-    """This is the state of the loop over the sectors."""
-
-    sector: Array
-    """This is the number of the next sector, or -1 for the trial of the whole sphere."""
-    sums: Sums
-    """These are the sums over the sectors so far."""
+    scatter: Array  # The second moment of the directions that hold the mass, for the next frame.
 
 
 def _trace(matrix: Array) -> Array:
@@ -257,8 +242,8 @@ def cubature_tail(score: Score, threshold: Array, needed: Array, gradient: bool)
     caps = (1 + halved) * active.sum(dtype=jnp.int32)
     sectors = jnp.where(needed & pilot.found, jnp.where(whole, 1, caps), 0)
 
-    def add_sector(state: _Sectors) -> _Sectors:
-        index, earlier = state
+    def add_sector(state: tuple[Array, Sums]) -> tuple[Array, Sums]:
+        index, earlier = state  # The index -1 is the trial of the whole sphere.
         part, trial = active_first[index >> halved], index < 0
         axis, aimed = axes[part], pointed[part, 0] & ~trial & ~whole & (sectors > 1)
         against_pull = linear(axis[:, None], score.pull).sum() < 0
@@ -275,11 +260,11 @@ def cubature_tail(score: Score, threshold: Array, needed: Array, gradient: bool)
         sums = sums._replace(totals=jnp.where(ripples, jnp.abs(sums.totals), sums.totals))
         following = jnp.where(trial & trusted, sectors, index + 1)
         added = add_sums(earlier, choose(trial & ~trusted, no_sums(score, gradient), sums))
-        return _Sectors(following, added)
+        return following, added
 
     first = -((sectors > 1) & (score.residual_df >= SINGULAR_DF)).astype(jnp.int32)
-    start = _Sectors(first, no_sums(score, gradient))
-    sums = lax.while_loop(lambda state: state.sector < sectors, add_sector, start).sums
+    start = first, no_sums(score, gradient)
+    _, sums = lax.while_loop(lambda state: state[0] < sectors, add_sector, start)
     log_mass = jnp.minimum(jnp.maximum(jnp.log(sums.mass) + sums.scale, LOG_ZERO), 0)
     log_p = jnp.where(pilot.from_origin, log_mass, jnp.log1p(-jnp.exp(log_mass)))
     to_relative = jnp.where(sums.mass > 0, jnp.exp(sums.scale - log_p), 0)

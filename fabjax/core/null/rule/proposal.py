@@ -1,4 +1,4 @@
-"""This module draws the rule's lines, with weights that make their directions stand for uniform.
+"""The rule's lines, drawn with weights that make their directions stand for uniform ones.
 
 Each tilted null gives one *member* of a mixture of directions. A member's direction is that of
 L (sinh(eta), e), where e is a uniform unit vector and eta has a logistic distribution. L turns the
@@ -16,14 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.backend.functions import log, rsqrt
-from fabjax.backend.fusion import compute_once
-from fabjax.backend.sums import summed, total
-from fabjax.core.null.rule.lattice import Points
+from fabjax.backend.tuned import compute_once, log, rsqrt, summed, total
 from fabjax.core.null.rule.tilt import Tilted, is_below_typical, tilted_nulls
 from fabjax.core.numerics.beta import log_beta
 from fabjax.core.numerics.elementary import log_of, tiny
-from fabjax.core.score.height import Score, height
+from fabjax.core.score.height import height
+from fabjax.core.score.scores import Score
 from fabjax.core.score.weights import has_weight
 from fabjax.tree_utils import take
 
@@ -33,8 +31,8 @@ SHARE_STEPS = 64
 """Shares are multiples of 1 over this, so that a small change in the prior moves no line from one
 member to another."""
 LOGISTIC_SCALE = 0.62
-"""This is the logistic's scale, in units of eta's standard deviation under the null. It gives the
-logistic the heavier tails of the two."""
+"""The logistic's scale, in units of eta's standard deviation under the null. It gives the logistic
+the heavier tails of the two."""
 BEND_WEIGHT = 0.2
 """The score's curvature has this weight beside its slope in the choice of the first axis."""
 CENTRE_REACH = 2.0
@@ -42,24 +40,20 @@ CENTRE_REACH = 2.0
 
 
 class Aim(NamedTuple):
-    """This says where the lines should go, for one score and threshold."""
+    """Where the lines should go, for one score and threshold."""
 
     members: Tilted
-    shares: Array
-    """Each member gets this share of the lines."""
-    downwards: Array
-    """If it is true, the members lie in the accepted region, whose mass is then the one to sum."""
+    shares: Array  # Each member gets this share of the lines.
+    downwards: Array  # If so the members lie in the accepted region, whose mass is then summed.
 
 
 class Proposal(NamedTuple):
-    """This is the mixture from which directions are drawn. Its members lie on the leading axis."""
+    """The mixture from which directions are drawn. Its members lie on the leading axis."""
 
-    root: Array
-    """This is the matrix L."""
+    root: Array  # The matrix L.
     inverse: Array
     log_det: Array
-    location: Array
-    """This is the location of eta's logistic distribution."""
+    location: Array  # The location of eta's logistic distribution.
     share: Array
 
 
@@ -69,7 +63,7 @@ def take_aim(score: Score, threshold: Array) -> Aim:
     A mixture prior has a member for the whole prior, and then one for each of its parts.
     """
     parts, downwards = score.predictive.parts, is_below_typical(score, threshold)
-    starts = np.repeat(np.eye(len(parts), dtype=bool), parts, axis=1)
+    starts = score.predictive.membership
     if len(parts) == 1:
         members = tilted_nulls(score, threshold, downwards, starts)
         return Aim(members, jnp.ones_like(members.divergence), downwards)
@@ -203,11 +197,16 @@ def _log_density(proposal: Proposal, rank: Array, along: Array, across: Array) -
     return top + log(summed(jnp.exp(each - top)))
 
 
-def draw_lines(proposal: Proposal, rank: Array, points: Points) -> tuple[Array, Array]:
-    """Give unit vectors of shape (k, lines), and the logs of their weights."""
+def draw_lines(
+    proposal: Proposal, rank: Array, uniform: Array, normal: Array
+) -> tuple[Array, Array]:
+    """Give unit vectors of shape (k, lines), and the logs of their weights.
+
+    Each line comes from one `uniform` coordinate and k - 1 `normal` ones.
+    """
     # The members divide the first coordinate's range among them.
     ends = jnp.cumsum(proposal.share)[:, None]
-    below, above = points.uniform - (ends - proposal.share[:, None]), ends - points.uniform
+    below, above = uniform - (ends - proposal.share[:, None]), ends - uniform
     mine = (below > 0) & (above > 0)
 
     def own(each: Array) -> Array:
@@ -215,10 +214,10 @@ def draw_lines(proposal: Proposal, rank: Array, points: Points) -> tuple[Array, 
 
     odds, location = own(below) / own(above), own(proposal.location[:, None])
     growth = jnp.exp(location + _logistic_scale(rank) * log(odds))
-    used = jnp.arange(1, len(points.normal) + 1, dtype=rank.dtype) < jnp.maximum(rank, 2)
-    across = used.astype(rank.dtype) @ points.normal**2
+    used = jnp.arange(1, len(normal) + 1, dtype=rank.dtype) < jnp.maximum(rank, 2)
+    across = used.astype(rank.dtype) @ normal**2
     along = compute_once((growth - 1 / growth) / 2 * jnp.sqrt(across))
-    others = jnp.where(used, proposal.root[:, :, 1:], 0) @ points.normal
+    others = jnp.where(used, proposal.root[:, :, 1:], 0) @ normal
     vectors = own(others + proposal.root[:, :, :1] * along)
     shrink = compute_once(rsqrt(summed(vectors * vectors)))
     directions = compute_once(vectors * shrink)

@@ -1,4 +1,4 @@
-"""This module gives a tail at any rank from 2, by one fixed rule over the directions of lines.
+"""A tail at any rank from 2, by one fixed rule over the directions of lines.
 
 A line through the origin gives its rejected mass exactly, as two beta tails, and p is the weighted
 mean of those masses. The directions are in closed form, and nothing is learnt from them.
@@ -8,10 +8,11 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from fabjax.core.null.chords import chords_through
-from fabjax.core.null.rule.flux import crossings, log_flux, log_rest
+from fabjax.backend.tuned import horner
+from fabjax.core.null.rays import chords_through
 from fabjax.core.null.rule.lines import (
     COPIES,
     POINTS,
@@ -22,15 +23,14 @@ from fabjax.core.null.rule.lines import (
     over_blocks,
 )
 from fabjax.core.null.rule.proposal import Aim, make_proposal, take_aim, unevenness
-from fabjax.core.null.rule.ray_mass import log_mass_beyond
-from fabjax.core.null.rule.surface import rule_surface
+from fabjax.core.null.rule.surface import crossings, log_flux, log_rest, rule_surface
 from fabjax.core.null.surface import Tail, rate
-from fabjax.core.score.height import Score
-from fabjax.core.score.pruning import Pairs, in_pairs
+from fabjax.core.numerics.beta import log_density, log_tails
+from fabjax.core.score.scores import Pairs, Score, in_pairs
 from fabjax.core.score.weights import LOG_ZERO
 
 RAYS = 2 * POINTS * COPIES
-"""This is the default and the least number of rays."""
+"""The default and the least number of rays."""
 MOST_EFFORT = 16
 """An uneven prior at a high rank takes up to this many times the rays."""
 LEAST_ERROR = 1e-4
@@ -40,13 +40,50 @@ GRAZING = (0.05, 0.25)
 origin, which start to graze the edge, to those of `rule_surface`."""
 
 
+NODES = 64
+REACH = 9.0
+"""The table of masses ends this far in x beyond the nearest point and the bulk."""
+
+
 class _Sums(NamedTuple):
-    """These are sums over the copies of the lattice so far, in units of exp(scale)."""
+    """Sums over the copies of the lattice so far, in units of exp(scale)."""
 
     scale: Array
     mass: Array
     squared_mass: Array
     flux: Array
+
+
+def _log_mass_beyond(a: Array, b: Array, log_rest: Array, crossed: Array) -> Array:
+    """Give log P(1 - |u|^2 <= rest) at the points that are `crossed`, from one small table.
+
+    |u|^2 is Beta(a, b). Write l = -log(1 - |u|^2). The log of the upper tail plus b l is a gentle
+    function of x = sqrt((a + b) l), whatever a and b are, so a cubic between a few exact values
+    stands for a continued fraction at every point.
+    """
+    x = jnp.sqrt(jnp.maximum(-(a + b) * log_rest, 0))
+    low = jnp.maximum(x.min(where=crossed, initial=1e4), 1e-4)
+    high = jnp.minimum(
+        x.max(where=crossed, initial=0),
+        low + (REACH + 2 * jnp.sqrt(a)) * jnp.sqrt(1 + a / jnp.maximum(b, a / 4)),
+    )
+    step = jnp.maximum(high - low, 1e-2) / (NODES - 1)
+
+    nodes = low + step * np.arange(NODES, dtype=x.dtype)
+    logs = jnp.minimum(nodes**2 / (a + b), -np.log(np.finfo(x.dtype).tiny) / 2)
+    square, rest = -jnp.expm1(-logs), jnp.exp(-logs)
+    tails = log_tails(a, b, square, rest)[1]
+    values = tails + b * logs
+    slopes = (b - jnp.exp(log_density(a, b, square, rest) - tails) / square) * (
+        2 * nodes * step / (a + b)
+    )
+    rise, first, second = jnp.diff(values), slopes[:-1], slopes[1:]
+    cubics = [values[:-1], first, 3 * rise - 2 * first - second, first + second - 2 * rise]
+
+    place = jnp.clip((x - low) / step, 0, NODES - 1)
+    index = jnp.clip(place.astype(jnp.int32), 0, NODES - 2)
+    rows = [each.at[index].get(mode="promise_in_bounds") for each in cubics]
+    return jnp.minimum(horner(rows, place - index.astype(x.dtype)) + b * log_rest, 0)
 
 
 def _add_lines(
@@ -57,7 +94,7 @@ def _add_lines(
     found, has_df = find_edge(score, threshold, aim, chords), score.residual_df > 0
     crossed = (found.gap > 0) & (found.gap < 2)
     a, b = score.rank / 2, jnp.maximum(score.residual_df, 1) / 2
-    beyond = log_mass_beyond(a, b, log_rest(chords, found.gap), crossed)
+    beyond = _log_mass_beyond(a, b, log_rest(chords, found.gap), crossed)
     beyond = jnp.where(has_df, jnp.where(crossed, beyond, LOG_ZERO), LOG_ZERO * (found.at_end < 0))
     # A root beyond the origin leaves all of this end's half of the line rejected, and more.
     passed = found.gap > 1

@@ -1,4 +1,4 @@
-"""This module finds, in closed form, where the null's mass meets the rejection region's edge.
+"""Where the null's mass meets the edge of the rejection region, in closed form.
 
 For one normal prior with N = I - M and pull b, the null is tilted by a number t. In the
 eigenbasis of N, whose eigenvalues are w, the tilted u is close to normal, with
@@ -23,7 +23,8 @@ from jax import Array, lax
 from fabjax.core.null.rays import Tangent
 from fabjax.core.numerics.elementary import epsilon, tiny
 from fabjax.core.numerics.matrices import eigh
-from fabjax.core.score.height import Height, Score, height_from_forms
+from fabjax.core.score.height import Height, height_from_forms
+from fabjax.core.score.scores import Score
 from fabjax.tree_utils import choose
 
 MIXTURE_ROUNDS = 3
@@ -38,57 +39,33 @@ LEAST_LOG_PUSH = -8
 
 
 class Tilted(NamedTuple):
-    """This is a tilted null, a normal distribution of u. Several stack on a leading axis."""
+    """A tilted null, a normal distribution of u. Several stack on a leading axis."""
 
-    axes: Array
-    """The columns are the eigenvectors of N, with that of the largest eigenvalue first."""
-    mean: Array
-    """The mean and the next three fields are given along those axes."""
-    variances: Array
-    """The variances are 0 on the axes beyond the rank."""
-    slope: Array
-    """This is the gradient of the tilt's exponent at the mean, in units of standard deviations."""
-    bend: Array
-    """These are the exponent's second derivatives, in the same units."""
+    axes: Array  # The eigenvectors of N as columns, with that of the largest eigenvalue first.
+    mean: Array  # The mean and the next three fields are given along those axes.
+    variances: Array  # 0 on the axes beyond the rank.
+    slope: Array  # The gradient of the tilt's exponent at the mean, per standard deviation.
+    bend: Array  # The exponent's second derivatives, in the same units.
     divergence: Array
-    """This is the Kullback-Leibler divergence from the null. The mass beyond the edge is near
-    exp(-divergence)."""
-    tangent: Tangent | None = None
-    """This is the score's tangent plane at a typical u."""
+    """Kullback-Leibler's, from the null. The mass beyond is near exp(-divergence)."""
+    tangent: Tangent | None = None  # The score's tangent plane at a typical u.
 
 
 class _Normal(NamedTuple):
-    """This is the normal prior that a mixture acts as, in the eigenbasis of its N."""
+    """The normal prior that a mixture acts as, in the eigenbasis of its N."""
 
     axes: Array
-    shrinkage: Array
-    """These are the eigenvalues of N."""
-    precision: Array
-    """These are 1 less each eigenvalue, held separately so that they keep all their digits."""
+    shrinkage: Array  # The eigenvalues of N.
+    precision: Array  # 1 less each eigenvalue, held separately so that it keeps all its digits.
     pull: Array
 
 
 class _Trial(NamedTuple):
-    """This is one end of the bisection's bracket."""
+    """One end of the bisection's bracket."""
 
     log_push: Array
-    excess: Array
-    """The typical score has passed the threshold by this much. It is infinite if the tilt is not
-    valid."""
+    excess: Array  # The typical score less the threshold, or infinity if the tilt is not valid.
     divergence: Array
-
-
-class _Bisection(NamedTuple):
-    """This is the state of the search for the tilt."""
-
-    halvings: Array
-    """The bracket has been halved this many times."""
-    low: _Trial
-    high: _Trial
-
-
-def _used(score: Score) -> Array:
-    return jnp.arange(len(score.pull), dtype=score.rank.dtype) < score.rank
 
 
 def _averaged(score: Score, shares: Array, by_shrinkage: Array) -> _Normal:
@@ -96,7 +73,7 @@ def _averaged(score: Score, shares: Array, by_shrinkage: Array) -> _Normal:
 
     The weights are the fields of a `Height`, so that the gradient at its point keeps its direction.
     """
-    weights, used = by_shrinkage / by_shrinkage.sum(), _used(score)
+    weights, used = by_shrinkage / by_shrinkage.sum(), score.used
     shrinkage, precision = score.shrinkage @ weights, score.precision @ weights
     # The smaller of the two matrices gives the eigenvalues more precisely.
     strong = 2 * jnp.trace(shrinkage) > score.rank
@@ -120,7 +97,7 @@ def _tilted_by(score: Score, normal: _Normal, push: Array) -> tuple[Tilted, Arra
     Too great a push gives variances of 0.
     """
     axes, w, precision, pull = normal
-    used, df, up = _used(score), score.residual_df, jnp.maximum(push, 0)
+    used, df, up = score.used, score.residual_df, jnp.maximum(push, 0)
     below_top = jnp.maximum(jnp.where(w[0] > 0.5, precision - precision[0], w[0] - w), 0)
     scale = 1 + up * w[0]
     t, v = push / scale, jnp.where(used, scale / (1 + up * below_top + (up - push) * w), 0)
@@ -165,22 +142,22 @@ def _tilted_to(
         )
         return tilted._replace(tangent=Tangent(found.by_shrinkage, found.by_pull, intercept)), found
 
-    def halve(state: _Bisection) -> _Bisection:
+    def halve(state: tuple[Array, _Trial, _Trial]) -> tuple[Array, _Trial, _Trial]:
         count, low, high = state
         log_push = (low.log_push + high.log_push) / 2
         tilted, found = at(log_push)
-        # The score cannot tell differ directions that are closer than its rounding allows.
+        # The score cannot tell apart directions that are closer than its rounding allows.
         least = epsilon(log_push) * (tilted.mean**2 + tilted.variances).sum()
-        resolved = ((tilted.variances > least) | ~_used(score)).all()
+        resolved = ((tilted.variances > least) | ~score.used).all()
         excess = sign * (found.value - threshold)
         excess = jnp.where(
             sign > 0, excess, jnp.maximum(excess, tilted.divergence - MOST_DOWNWARDS)
         )
         figures = excess, tilted.divergence
         middle = _Trial(log_push, *choose(resolved, figures, jnp.inf))
-        return _Bisection(count + 1, *choose(middle.excess < 0, (middle, high), (low, middle)))
+        return count + 1, *choose(middle.excess < 0, (middle, high), (low, middle))
 
-    def is_wide(state: _Bisection) -> Array:
+    def is_wide(state: tuple[Array, _Trial, _Trial]) -> Array:
         count, low, high = state
         differ = high.divergence - low.divergence > CLOSE_DIVERGENCE
         return (count < LEAST_HALVINGS) | differ & (count < bits - 2)
@@ -188,7 +165,7 @@ def _tilted_to(
     zero, bits = jnp.zeros_like(sign), jnp.finfo(sign.dtype).nmant
     first = _Trial(zero + LEAST_LOG_PUSH, zero, zero)
     last = _Trial(jnp.log1p(square / score.n) + 0.8 * bits, zero + jnp.inf, zero + jnp.inf)
-    _, low, high = lax.while_loop(is_wide, halve, _Bisection(jnp.int32(0), first, last))
+    _, low, high = lax.while_loop(is_wide, halve, (jnp.int32(0), first, last))
     # The secant's root moves with the prior, where the bracket's ends would jump.
     share = jnp.nan_to_num(low.excess / (low.excess - high.excess))
     log_push = low.log_push + share * (high.log_push - low.log_push)
@@ -198,14 +175,10 @@ def _tilted_to(
 def is_below_typical(score: Score, threshold: Array) -> Array:
     """Tell whether a typical null u is rejected, so that p is above about a half."""
     shrinkage_form = jnp.trace(score.shrinkage) / score.n
-    precision_form = jnp.where(
-        _used(score)[:, None], jnp.einsum("iic->ic", score.precision), 0
-    ).sum(0)
-    precision_form = (precision_form + score.residual_df) / score.n
-    return (
-        height_from_forms(score, precision_form, shrinkage_form, 0 * shrinkage_form).value
-        > threshold
-    )
+    diagonals = jnp.where(score.used[:, None], jnp.einsum("iic->ic", score.precision), 0)
+    precision_form = (diagonals.sum(0) + score.residual_df) / score.n
+    typical = height_from_forms(score, precision_form, shrinkage_form, 0 * shrinkage_form)
+    return typical.value > threshold
 
 
 def tilted_nulls(score: Score, threshold: Array, downwards: Array, starts: np.ndarray) -> Tilted:
