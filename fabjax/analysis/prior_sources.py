@@ -15,7 +15,6 @@ from fabjax.analysis.pvalues import GroupsWithPriors
 from fabjax.analysis.questions import SummarisedTable
 from fabjax.analysis.statuses import UNUSABLE_PRIOR, fallback_reasons
 from fabjax.config import refuse_forked_child
-from fabjax.core.checks import is_concrete
 from fabjax.core.priors.checks import check_prior
 from fabjax.core.priors.normal import AnyPrior, shifted
 from fabjax.design.formulas import INTERCEPT
@@ -33,7 +32,7 @@ from fabjax.multigroup.learning import Learner, learned_priors, name_of
 from fabjax.multigroup.options import Estimation
 from fabjax.multigroup.whitening import LARGEST_RESPONSE, in_whitened, too_large
 from fabjax.runtime.batches import Runner
-from fabjax.tree_utils import all_finite, choose
+from fabjax.tree_utils import all_finite, choose, is_concrete
 
 GIVEN, SAVED = "given prior", "saved model"
 

@@ -12,8 +12,9 @@ from fabjax.analysis.caveats import design_notes, interaction_notes
 from fabjax.analysis.dependence import Dependence
 from fabjax.analysis.shared_noise import find_shared_noise
 from fabjax.analysis.statuses import statuses
-from fabjax.design.build import Coding, Design, build_design
+from fabjax.design.build import Design, build_design
 from fabjax.design.clusters import cluster_means
+from fabjax.design.coding import Coding
 from fabjax.design.columns import Table
 from fabjax.design.estimates import read_estimates
 from fabjax.design.grouping import JOINER, Group, constant_values

@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,8 +36,6 @@ _TOO_DEPENDENT = (
     "The columns of X are too nearly dependent for float32, so the result may be NaN, or that of "
     "fewer columns. Centre them, turn on jax_enable_x64, or use fab_test."
 )
-OWN_HEDGE_LIMIT = "Your own statistic is given the prior as it is, so leave out hedge."
-OWN_INTERVAL_LIMIT = "intervals invert fabjax's own tests, and not your own statistic."
 
 
 def as_numbers(name: str, values: Any) -> NumPyOrJax:
@@ -129,16 +127,6 @@ def check_method(statistic: str, method: str, draws: Any) -> Any:
     if is_concrete(draws):
         check_whole("draws", draws.item() if isinstance(draws, jax.Array) else draws, 1, 2 * 10**9)
     return draws
-
-
-def method_for_own_statistic(method: str, hedge: Any) -> Literal["monte-carlo"]:
-    """Refuse the options that cannot go with the user's statistic, and give its method."""
-    check_choice("method", method, DEFAULT_DRAWS)
-    if method == "permutation":
-        raise InputError("Your own statistic gets its p-value by Monte Carlo, not by permutation.")
-    if check_hedge(hedge, "fab") is not None:
-        raise InputError(OWN_HEDGE_LIMIT)
-    return "monte-carlo"
 
 
 def check_key(key: Any, method: str) -> Any:

@@ -13,14 +13,13 @@ from fabjax.core.checks import (
     check_alpha,
     check_where,
     in_common_dtype,
-    is_concrete,
     warn_of_lost_rank,
 )
 from fabjax.core.priors.checks import check_prior
 from fabjax.core.priors.normal import AnyPrior
 from fabjax.core.summaries import Residuals, Summaries, unmoderated
 from fabjax.errors import InputError, check_whole
-from fabjax.tree_utils import Tree, choose, namespace
+from fabjax.tree_utils import Tree, choose, is_concrete, namespace
 
 
 def _columns(name: str, values: object, shape: tuple[int, ...]) -> Any:

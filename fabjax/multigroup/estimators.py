@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.core.numerics.elementary import epsilon, invert_shifted, tiny
+from fabjax.core.numerics.elementary import epsilon, tiny
+from fabjax.core.numerics.matrices import invert_shifted
 from fabjax.core.variances.base import SmoothVarianceModel
 from fabjax.multigroup import likelihood, moments
 from fabjax.multigroup.likelihood import Model, Parameters, WhitenedGroups

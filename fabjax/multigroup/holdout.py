@@ -18,7 +18,6 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.backend.device import default_width, on_cpu
-from fabjax.core.checks import is_concrete
 from fabjax.core.lanes import map_lanes
 from fabjax.core.numerics import matrices
 from fabjax.core.priors.normal import AnyPrior, Prior
@@ -32,7 +31,7 @@ from fabjax.multigroup.mixture import Components, mixture_of, parameter_count, r
 from fabjax.multigroup.options import Estimation
 from fabjax.multigroup.options import check_holdout as check_holdout
 from fabjax.multigroup.whitening import LinkingData, whiten
-from fabjax.tree_utils import all_finite, choose, namespace, repeated, take
+from fabjax.tree_utils import all_finite, choose, is_concrete, namespace, repeated, take
 from fabjax.type_hints import NumPyOrJax
 
 FOLDS = 10

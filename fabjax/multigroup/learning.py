@@ -14,13 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fabjax.core.checks import is_concrete
 from fabjax.core.priors.checks import check_prior, is_proper
 from fabjax.core.priors.normal import AnyPrior, Mixture, Prior, normal_parts, variance_nodes
 from fabjax.core.summaries import Summaries
 from fabjax.core.variances import DiscreteVariance
 from fabjax.errors import InputError
-from fabjax.tree_utils import all_finite, choose, join, length, namespace, repeated, take
+from fabjax.tree_utils import (
+    all_finite,
+    choose,
+    is_concrete,
+    join,
+    length,
+    namespace,
+    repeated,
+    take,
+)
 from fabjax.type_hints import NumPyOrJax
 
 Learner = Callable[[Summaries, Any], Callable[[Any], AnyPrior]]

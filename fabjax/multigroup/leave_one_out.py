@@ -22,11 +22,10 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from fabjax.backend.device import default_width, on_cpu
-from fabjax.backend.functions import log
-from fabjax.backend.fusion import compute_once
-from fabjax.backend.sums import product
+from fabjax.backend.tuned import compute_once, log, product
 from fabjax.core.lanes import map_lanes
-from fabjax.core.numerics.elementary import invert_positive, tiny
+from fabjax.core.numerics.elementary import tiny
+from fabjax.core.numerics.matrices import invert_positive
 from fabjax.multigroup import maximum
 from fabjax.multigroup.ascent import GOAL
 from fabjax.multigroup.likelihood import Parameters, WhitenedGroups, only

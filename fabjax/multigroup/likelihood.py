@@ -15,11 +15,9 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from fabjax.backend.device import on_cpu
-from fabjax.backend.functions import log
-from fabjax.backend.fusion import compute_once
-from fabjax.backend.sums import product
-from fabjax.core.numerics.elementary import cut_or_padded, invert_shifted
-from fabjax.core.numerics.matrices import inverse_root
+from fabjax.backend.tuned import compute_once, log, product
+from fabjax.core.numerics.elementary import cut_or_padded
+from fabjax.core.numerics.matrices import inverse_root, invert_shifted
 from fabjax.core.variances.base import SmoothVarianceModel
 from fabjax.multigroup.nodes import over_nodes, solve
 from fabjax.tree_utils import Tree

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fabjax.core.numerics.elementary import invert_shifted
+from fabjax.core.numerics.matrices import invert_shifted
 from fabjax.core.priors.normal import (
     AnyPrior,
     Prior,

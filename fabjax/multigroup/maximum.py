@@ -14,10 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fabjax.backend.sums import product
+from fabjax.backend.tuned import product
 from fabjax.config import own_settings
-from fabjax.core.numerics.derivatives import last_derivative
-from fabjax.core.numerics.elementary import run_if, tiny
+from fabjax.core.numerics.elementary import last_derivative, run_if, tiny
 from fabjax.core.numerics.matrices import eigh, eliminate, matrix_function
 from fabjax.multigroup import likelihood
 from fabjax.multigroup.ascent import GOAL, MEMORY, Point, ascend, shift_of_maximum, symmetric_basis

@@ -14,8 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.config import own_settings
-from fabjax.core.numerics.derivatives import last_derivative
-from fabjax.core.numerics.elementary import quantiles, run_if, tiny
+from fabjax.core.numerics.elementary import last_derivative, quantiles, run_if, tiny
 from fabjax.core.priors.normal import Mixture, Prior
 from fabjax.core.variances import DiscreteVariance
 from fabjax.multigroup import mixture_likelihood as model

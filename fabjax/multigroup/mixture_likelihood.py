@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from fabjax.backend.fusion import compute_once
-from fabjax.core.numerics.elementary import cut_or_padded, invert_positive, tiny
-from fabjax.core.numerics.matrices import cholesky
+from fabjax.backend.tuned import compute_once
+from fabjax.core.numerics.elementary import cut_or_padded, tiny
+from fabjax.core.numerics.matrices import cholesky, invert_positive
 from fabjax.core.score.weights import LOG_ZERO, has_weight
 from fabjax.core.variances import DiscreteVariance
 from fabjax.multigroup.ascent import symmetric_basis

@@ -15,8 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import digamma, polygamma
 
-from fabjax.core.numerics.derivatives import first_order_only
-from fabjax.core.numerics.elementary import quantiles
+from fabjax.core.numerics.elementary import first_order_only, quantiles
 from fabjax.core.summaries import UNLIMITED_DF, Residuals, Summaries, unmoderated
 from fabjax.tree_utils import choose, namespace
 

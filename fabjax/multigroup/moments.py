@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.backend.sums import product
-from fabjax.core.numerics.elementary import invert_positive, tiny
-from fabjax.core.numerics.matrices import inverse_root, positive_part
+from fabjax.backend.tuned import product
+from fabjax.core.numerics.elementary import tiny
+from fabjax.core.numerics.matrices import inverse_root, invert_positive, positive_part
 from fabjax.multigroup import likelihood
 from fabjax.multigroup.likelihood import Parameters, WhitenedGroups
 from fabjax.multigroup.maximum import Maximum

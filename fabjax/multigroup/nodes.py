@@ -14,10 +14,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fabjax.backend.functions import log
-from fabjax.backend.fusion import compute_once
-from fabjax.backend.sums import product, summed, total
-from fabjax.core.numerics.elementary import invert_shifted
+from fabjax.backend.tuned import compute_once, log, product, summed, total
+from fabjax.core.numerics.matrices import invert_shifted
 
 BY_ENTRY = 3
 """Matrices of up to this many rows are taken by entry. Each entry is a kernel to compile."""

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple, get_args
 import jax
 import numpy as np
 
-from fabjax.core.checks import CONE_LIMIT, check_hedge, check_method, is_concrete
+from fabjax.core.checks import CONE_LIMIT, check_hedge, check_method
 from fabjax.core.variances import VARIANCE_MODELS, FoldedNormal, VarianceModel
 from fabjax.errors import InputError, check_choice, check_flag, check_probability, check_whole
 from fabjax.multigroup.learning import Learner
 from fabjax.multigroup.mixture import parameter_count
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
-from fabjax.tree_utils import all_finite
+from fabjax.tree_utils import all_finite, is_concrete
 from fabjax.type_hints import CovarianceName, EstimatorName, HoldoutName
 
 MOST_TESTED = 60

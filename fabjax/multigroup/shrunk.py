@@ -17,11 +17,16 @@ import numpy as np
 from jax import Array, lax
 
 from fabjax.backend.device import default_width
-from fabjax.backend.sums import product
+from fabjax.backend.tuned import product
 from fabjax.core.lanes import map_lanes
-from fabjax.core.numerics.derivatives import first_order_only
-from fabjax.core.numerics.elementary import epsilon, invert_shifted, quantiles, tiny
-from fabjax.core.numerics.matrices import differentiable_eigh, eigh, inverse_root, tied
+from fabjax.core.numerics.elementary import epsilon, first_order_only, quantiles, tiny
+from fabjax.core.numerics.matrices import (
+    differentiable_eigh,
+    eigh,
+    inverse_root,
+    invert_shifted,
+    tied,
+)
 from fabjax.core.variances.base import SmoothVarianceModel, VarianceModel
 from fabjax.multigroup import likelihood
 from fabjax.multigroup.likelihood import Parameters, WhitenedGroups

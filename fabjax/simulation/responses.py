@@ -15,8 +15,8 @@ from fabjax.config import host_settings
 from fabjax.core.null import plane
 from fabjax.core.priors.normal import AnyPrior, Prior, normal_parts, typical_variance
 from fabjax.core.procedure import score_of
-from fabjax.core.score.height import Score, without_constants
 from fabjax.core.score.predictive import predict
+from fabjax.core.score.scores import Score, without_constants
 from fabjax.core.score.statistics import CLASSICAL
 from fabjax.core.summaries import Summaries
 from fabjax.errors import InputError

@@ -16,14 +16,7 @@ from fabjax.errors import InputError
 from fabjax.multigroup.options import MOST_TESTED
 from fabjax.simulation import populations, variates
 from fabjax.simulation.custom import check_entries, checked_prior
-from fabjax.simulation.functions import (
-    KEY,
-    UserFunction,
-    check_random,
-    floats,
-    identify,
-    in_dtype,
-)
+from fabjax.simulation.functions import KEY, UserFunction, check_random, floats, identify, in_dtype
 from fabjax.simulation.grid import AXES, ERROR_LAWS, LINKING_LAWS, Cell
 from fabjax.simulation.populations import BLOCK, GROUPS, OWN, ROWS, Population, Rows, Table, stream
 from fabjax.simulation.runner.work import Step, Unit

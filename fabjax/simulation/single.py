@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fabjax.backend.fusion import compute_once
+from fabjax.backend.tuned import compute_once
 from fabjax.config import host_settings
 from fabjax.core.lanes import map_first
 from fabjax.core.null import plane
-from fabjax.core.score.height import Score, height
+from fabjax.core.score.height import height
+from fabjax.core.score.scores import Score
 from fabjax.errors import InputError
 from fabjax.simulation.functions import Functions
 from fabjax.simulation.runner.work import Budget, Chunk, Results, Step, Unit, Work, memo

@@ -8,8 +8,7 @@ from jax import Array, lax
 from numpy.polynomial import chebyshev, polynomial
 from scipy import special
 
-from fabjax.backend.functions import horner
-from fabjax.backend.fusion import compute_once
+from fabjax.backend.tuned import compute_once, horner
 from fabjax.core.numerics.elementary import expm1, log1p, on_circle
 from fabjax.type_hints import AnyArray
 

@@ -17,8 +17,8 @@ from fabjax.core.checks import DEFAULT_DRAWS
 from fabjax.core.score.statistics import STATISTICS
 from fabjax.core.variances import VARIANCE_MODELS
 from fabjax.multigroup.estimators import ESTIMATORS
-from fabjax.multigroup.holdout import check_holdout
 from fabjax.multigroup.multiplicity import ADJUSTMENTS
+from fabjax.multigroup.options import check_holdout, check_test
 
 # Reading the libraries is nearly all of mypy's time, so it skips those that no signature needs.
 SETTINGS = """
@@ -80,6 +80,6 @@ def test_the_holdouts_are_those_that_the_check_allows():
 
 
 def test_a_models_test_declares_and_describes_the_options_that_it_takes():
-    taken = set(inspect.signature(options.check_options).parameters)
+    taken = set(inspect.signature(check_test).parameters)
     assert set(options.TestKeywords.__annotations__) == taken
     assert taken <= set(re.findall(r"`(\w+)`", fabjax.LinkingModel.test.__doc__))

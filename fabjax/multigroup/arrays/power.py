@@ -20,8 +20,8 @@ from fabjax.core.power.rejection import rejection_probability
 from fabjax.core.priors.checks import nan_if_improper
 from fabjax.core.priors.normal import HEDGE_SPREAD, AnyPrior, Prior, map_parts
 from fabjax.core.procedure import stand_in
-from fabjax.core.score.height import make_score, without_constants
 from fabjax.core.score.predictive import g_predictive, hedge_predictive, predict
+from fabjax.core.score.scores import make_score, without_constants
 from fabjax.core.summaries import Summaries
 from fabjax.errors import InputError
 from fabjax.multigroup import checks as stack_checks

@@ -22,26 +22,11 @@ from fabjax.core.variances import Variances
 from fabjax.errors import InputError
 from fabjax.multigroup import checks as stack_checks
 from fabjax.multigroup.arrays.summaries import summarise
-from fabjax.multigroup.holdout import (
-    choose_holdout,
-    fold_count,
-    traced_hold_out,
-)
+from fabjax.multigroup.holdout import choose_holdout, fold_count, traced_hold_out
 from fabjax.multigroup.learning import Learner, learned_priors
-from fabjax.multigroup.options import (
-    Estimation,
-    check_fit,
-    check_known_variances,
-    check_room,
-)
+from fabjax.multigroup.options import Estimation, check_fit, check_known_variances, check_room
 from fabjax.tree_utils import choose, repeated, take
-from fabjax.type_hints import (
-    ComponentCount,
-    CovarianceName,
-    EstimatorName,
-    HoldoutName,
-    Numbers,
-)
+from fabjax.type_hints import ComponentCount, CovarianceName, EstimatorName, HoldoutName, Numbers
 
 _FAILED_IN_FLOAT32 = (
     "A prior is NaN. Either the other groups fit perfectly, or their effects are too large "

@@ -21,11 +21,7 @@ from fabjax.errors import InputError
 from fabjax.multigroup import checks as stack_checks
 from fabjax.multigroup.checks import on_one_axis
 from fabjax.multigroup.options import check_test
-from fabjax.type_hints import (
-    MethodName,
-    Number,
-    StatisticName,
-)
+from fabjax.type_hints import MethodName, Number, StatisticName
 
 
 @jax.jit

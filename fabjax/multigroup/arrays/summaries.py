@@ -12,15 +12,10 @@ from fabjax.config import array_function
 from fabjax.core.summaries import Summaries, decompose, of_estimate, of_studentised
 from fabjax.multigroup import checks as stack_checks
 from fabjax.multigroup.checks import on_one_axis
-from fabjax.multigroup.holdout import (
-    variance_folds,
-)
+from fabjax.multigroup.holdout import variance_folds
 from fabjax.multigroup.moderation import moderated
 from fabjax.multigroup.options import check_holdout, check_moderable
-from fabjax.type_hints import (
-    HoldoutName,
-    Numbers,
-)
+from fabjax.type_hints import HoldoutName, Numbers
 
 
 @functools.partial(jax.jit, static_argnames="keep_rows")
