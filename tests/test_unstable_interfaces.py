@@ -16,7 +16,7 @@ from fabjax.simulation import functions
 def test_programs_run_without_jaxs_serialiser(monkeypatch, tmp_path):
     monkeypatch.setenv("FABJAX_CACHE", str(tmp_path))
     monkeypatch.setitem(sys.modules, "jax.experimental.serialize_executable", None)
-    programs._slot.cache_clear()
+    monkeypatch.setattr(programs, "_programs", programs.memo(256))
     found = Runner().call(fabjax.log_radial_integral, 2.0, 0.0)
     assert abs(found) < 1e-12 and not list(tmp_path.iterdir())
 
@@ -34,7 +34,7 @@ def test_a_users_function_runs_without_user_contexts(monkeypatch):
 def test_a_test_runs_without_jaxs_settings(monkeypatch, tmp_path):
     """JAX's own code reads its settings from elsewhere."""
     monkeypatch.setenv("FABJAX_CACHE", str(tmp_path))
-    programs._slot.cache_clear()
+    monkeypatch.setattr(programs, "_programs", programs.memo(256))
     monkeypatch.setattr(jax, "config", object())
     monkeypatch.delattr(jax, "threefry_partitionable")
     test = fabjax.fab_test([1.0, 2.0, 6.0], [1.0] * 3, fabjax.Prior([1], [[1]], 1), statistic="f")

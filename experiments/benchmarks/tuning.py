@@ -18,7 +18,7 @@ from experiments.benchmarks.measure import ROOT, Row, seconds
 from experiments.benchmarks.processes import answer, started
 from experiments.benchmarks.pvalues import els_loops
 from experiments.benchmarks.sweeps import SINGLE
-from fabjax.backend import compiler, functions, fusion, sums
+from fabjax.backend import compiler, tuned
 
 
 def _els(data: Path, **options: object) -> ranks.Work:
@@ -37,8 +37,8 @@ WORKS: dict[str, Callable[[Path], ranks.Work]] = {
     "Single-group sweep": lambda _: partial(fabjax.sweep, SINGLE, progress=False),
 }
 PIECES = {
-    "ELS": "compute_once stack_once total LESS_OPTIMISATION LOOP_PASSES OLDER_EMITTERS",
-    "ELS with inverse-gamma variances": "summed PLAIN_SUMS ONE_CORE",
+    "ELS": "compute_once stack_once total LESS_OPTIMISATION FEWER_PASSES",
+    "ELS with inverse-gamma variances": "summed",
     "ELS Monte Carlo": "contracted WIDE_VECTORS",
     "The gradient of `expected_power`": "rsqrt",
     "Single-group sweep": "_log",
@@ -52,11 +52,10 @@ def turn_off(piece: str) -> None:
     if piece.isupper():
         getattr(compiler, piece).clear()
         return
-    home = next(module for module in (fusion, functions, sums) if hasattr(module, piece))
-    tuned = getattr(home, piece)
+    version = getattr(tuned, piece)
     for name, module in list(sys.modules.items()):
-        if name.startswith("fabjax.") and vars(module).get(piece) is tuned:
-            setattr(module, piece, tuned.__wrapped__)
+        if name.startswith("fabjax.") and vars(module).get(piece) is version:
+            setattr(module, piece, version.__wrapped__)
 
 
 def prepared(data: str, name: str, pieces: str) -> ranks.Work:
@@ -79,10 +78,11 @@ def serve(data: str, name: str, piece: str) -> None:
 def run(data: Path) -> Iterator[Row]:
     for name, pieces in PIECES.items():
         server = partial(SERVER.format, str(data.resolve()), name)
-        with started(server(""), ROOT, cache=False) as ours:
-            first = answer(ours, "")
-            for piece in pieces.split():
-                with started(server(piece), ROOT, cache=False) as without:
-                    yield f"{name}, first call | without `{piece}`", first, answer(without, "")
-                    times = [[answer(ours, ""), answer(without, "")] for _ in range(7)]
-                    yield f"{name} | without `{piece}`", *np.min(times, axis=0)
+        for piece in pieces.split():
+            with (
+                started(server(""), ROOT, cache=False) as ours,
+                started(server(piece), ROOT, cache=False) as without,
+            ):
+                first, *times = [[answer(ours, ""), answer(without, "")] for _ in range(8)]
+            yield f"{name}, first call | without `{piece}`", *first
+            yield f"{name} | without `{piece}`", *np.min(times, axis=0)

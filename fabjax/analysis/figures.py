@@ -19,7 +19,7 @@ from fabjax.core.variances.base import SmoothVarianceModel
 from fabjax.design.grouping import find_group
 from fabjax.design.reduction import residuals_of
 from fabjax.errors import InputError, check_choice
-from fabjax.files.atomic import atomic_path
+from fabjax.files.atomic import users_file
 from fabjax.files.writing import check_destination
 from fabjax.messages import interval_name
 from fabjax.reports.plots import estimates, intervals, pvalues, residuals
@@ -243,11 +243,8 @@ def _check_path(path: PathLike | None) -> None:
 
 def _saved(figure: Figure, path: PathLike | None) -> Figure:
     if path is not None:
-        try:
-            with atomic_path(os.path.expanduser(path)) as temporary:
-                figure.savefig(temporary)
-        except OSError as error:
-            raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+        with users_file(path) as target:
+            figure.savefig(target)
     return figure
 
 

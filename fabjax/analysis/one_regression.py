@@ -26,7 +26,7 @@ from fabjax.design.reduction import GroupedRows, reduce_groups
 from fabjax.errors import InputError, check_choice
 from fabjax.multigroup.options import check_test
 from fabjax.runtime.batches import Runner
-from fabjax.tree_utils import take
+from fabjax.tree_utils import is_concrete, take
 from fabjax.type_hints import MethodName, Numbers, OrAsDocumented, StatisticName
 
 
@@ -108,7 +108,7 @@ def fab_test(
     >>> round(test.pvalue, 3), round(test.f_pvalue, 3)
     (0.025, 0.049)
     """
-    if not checks.is_concrete((y, X, prior, nuisance, where)):
+    if not is_concrete((y, X, prior, nuisance, where)):
         raise InputError("fab_test cannot run under jit, vmap or grad. Use fab_pvalue there.")
     check_choice("statistic", statistic, STATISTICS)  # It cannot be a function.
     options = check_test(statistic=statistic, method=method, draws=draws, seed=seed)

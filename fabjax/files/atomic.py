@@ -7,6 +7,8 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+from fabjax.errors import InputError
+
 PARTIAL = ".partial-"
 
 
@@ -30,3 +32,13 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def users_file(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Give `atomic_path` for a name that the user typed, and that name in any error."""
+    try:
+        with atomic_path(os.path.expanduser(path)) as temporary:
+            yield temporary
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None

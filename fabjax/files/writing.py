@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fabjax.errors import InputError
-from fabjax.files.atomic import atomic_path
+from fabjax.files.atomic import users_file
 from fabjax.files.libraries import require
 from fabjax.files.spellings import NUMBER
 
@@ -119,21 +119,17 @@ def write_table(
             sys.stdout.write(text)
         sys.stdout.flush()
         return
-    target = Path(os.path.expanduser(destination))
-    ending = target.suffix.lower()
-    try:
-        with atomic_path(target) as path:
-            if ending == ".json":
-                _write_json(frame, path)
-            elif ending == ".xlsx":
-                _write_excel(frame, path)
-            elif ending == ".parquet":
-                _write_parquet(frame, path)
-            else:
-                sep = "\t" if ending == ".tsv" else ","
-                _defused(frame).to_csv(path, sep=sep, index=False, lineterminator="\n")
-    except OSError as error:
-        raise InputError(f"Cannot write {destination}: {error.strerror or error}.") from None
+    ending = Path(destination).suffix.lower()
+    with users_file(destination) as path:
+        if ending == ".json":
+            _write_json(frame, path)
+        elif ending == ".xlsx":
+            _write_excel(frame, path)
+        elif ending == ".parquet":
+            _write_parquet(frame, path)
+        else:
+            sep = "\t" if ending == ".tsv" else ","
+            _defused(frame).to_csv(path, sep=sep, index=False, lineterminator="\n")
 
 
 def _defused(frame: "pd.DataFrame") -> "pd.DataFrame":

@@ -29,7 +29,6 @@ from fabjax.multigroup.likelihood import POSTERIOR_NODES, Parameters, WhitenedGr
 from fabjax.multigroup.maximum import Maximum
 from fabjax.multigroup.mixture import Components, mixture_of, parameter_count, room_for
 from fabjax.multigroup.options import Estimation
-from fabjax.multigroup.options import check_holdout as check_holdout
 from fabjax.multigroup.whitening import LinkingData, whiten
 from fabjax.tree_utils import all_finite, choose, is_concrete, namespace, repeated, take
 from fabjax.type_hints import NumPyOrJax

@@ -5,7 +5,6 @@ from __future__ import annotations
 import bisect
 import dataclasses
 import functools
-import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -22,7 +21,7 @@ from fabjax.core.priors.normal import AnyPrior
 from fabjax.core.variances import Variances
 from fabjax.design.grouping import Group
 from fabjax.errors import InputError, check_flag, check_probability
-from fabjax.files.atomic import atomic_path
+from fabjax.files.atomic import users_file
 from fabjax.files.writing import check_destination
 from fabjax.multigroup.options import check_estimation
 from fabjax.planning.effects import effects_for
@@ -107,11 +106,8 @@ def _draw(table: pd.DataFrame, power: float | None, path: PathLike) -> None:
     from fabjax.reports.plots.sweeps import plot_plan
 
     figure = plot_plan(table, power)
-    try:
-        with atomic_path(os.path.expanduser(path)) as target:
-            figure.savefig(target, dpi=120, format=Path(path).suffix[1:].lower())
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+    with users_file(path) as target:
+        figure.savefig(target, dpi=120, format=Path(path).suffix[1:].lower())
 
 
 def plan_study(

@@ -85,7 +85,7 @@ class Runner(NamedTuple):
         """Give `function(*args, **static)` as NumPy arrays."""
         args = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else np.array(leaf), args)
         with host_settings():
-            program = compiled(function, *args, long_running=False, one_core=True, **static)
+            program = compiled(function, *args, **static)
             return jax.tree.map(np.asarray, program(*args))
 
     def in_batches(

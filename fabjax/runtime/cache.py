@@ -180,7 +180,7 @@ def _trim(folder: Path) -> None:
 
     Files that a killed process left half written count too.
     """
-    found, room = {entry: entry.stat() for entry in folder.glob("*.program")}, MOST_BYTES
+    found, room = {entry: entry.lstat() for entry in folder.glob("*.program")}, MOST_BYTES
     for entry in sorted(found, key=lambda entry: found[entry].st_mtime_ns, reverse=True):
         room -= found[entry].st_size
         if room < 0:

@@ -15,28 +15,31 @@ from fabjax.backend.device import route_key
 from fabjax.runtime import cache
 from fabjax.spinner import sign_of_life
 
+
+def memo(size: int) -> Callable[[Hashable, Callable[[], Any]], Any]:
+    """Give an `lru_cache` of (key, compute), in which threads wait for one another's result."""
+    slot_of: Any = functools.lru_cache(size)(lambda key: (threading.Lock(), []))
+
+    def get(key: Hashable, compute: Callable[[], Any]) -> Any:
+        lock, found = slot_of(key)
+        with lock:
+            if not found:
+                found.append(compute())
+        return found[0]
+
+    return get
+
+
+_programs = memo(256)
 _tracing = threading.RLock()
 """Threads trace one at a time, so that the first can compile while the second traces."""
 
 
-@functools.lru_cache(256)
-def _slot(function: Callable[..., Any], key: Hashable) -> tuple[threading.Lock, list[Compiled]]:
-    """Give a place for one program, with a lock, so that several threads compile it only once."""
-    return threading.Lock(), []
-
-
-def compiled(
-    function: Callable[..., Any],
-    *args: object,
-    long_running: bool = False,
-    one_core: bool = False,
-    **static: Hashable,
-) -> Compiled:
+def compiled(function: Callable[..., Any], *args: object, **static: Hashable) -> Compiled:
     """Give the program for `function(*args, **static)`. Call this under `host_settings`."""
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
-    options = compiler_options(long_running, one_core)
-    key = (structure, shapes, tuple(static.items()), tuple(options.items()), route_key())
+    key = structure, shapes, tuple(static.items()), route_key()
 
     def build() -> Compiled:
         entry = cache.entry_for(function, key)
@@ -45,10 +48,6 @@ def compiled(
         with sign_of_life():
             with _tracing:
                 lowered = jax.jit(functools.partial(function, **static)).lower(*args)
-            return cache.compile_into(entry, lowered, options)
+            return cache.compile_into(entry, lowered, compiler_options())
 
-    lock, found = _slot(function, key)
-    with lock:
-        if not found:
-            found.append(build())
-    return found[0]
+    return _programs((function, key), build)

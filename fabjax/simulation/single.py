@@ -20,8 +20,9 @@ from fabjax.core.null import plane
 from fabjax.core.score.height import height
 from fabjax.core.score.scores import Score
 from fabjax.errors import InputError
+from fabjax.runtime.programs import memo
 from fabjax.simulation.functions import Functions
-from fabjax.simulation.runner.work import Budget, Chunk, Results, Step, Unit, Work, memo
+from fabjax.simulation.runner.work import Budget, Chunk, Results, Step, Unit, Work
 from fabjax.simulation.spec import Spec
 from fabjax.simulation.variates import chi_square, chi_square_rule
 from fabjax.tree_utils import take
@@ -144,7 +145,7 @@ def _count_in_plane(
 
 
 class GPrior(SingleGroup):
-    block, long_running = 2048, True
+    block = 2048
     pair_bytes, cell_bytes = 4 * TILE * 8 * block, 32 * 8 * block
     least_memory = pair_bytes + cell_bytes
 

@@ -3,7 +3,7 @@ from fabjax.backend.device import as_accelerator
 
 
 def test_an_unknown_option_does_not_take_the_others_with_it(monkeypatch):
-    monkeypatch.setattr(compiler, "OLDER_EMITTERS", {"xla_cpu_no_such_option": False})
+    monkeypatch.setattr(compiler, "FEWER_PASSES", {"xla_cpu_no_such_option": False})
     options = compiler.compiler_options()
     assert "xla_cpu_no_such_option" not in options
     assert compiler.LESS_OPTIMISATION.items() <= options.items()

@@ -40,7 +40,7 @@ def run_afresh(monkeypatch):
 
     def run(size=3):
         calls.clear()
-        programs._slot.cache_clear()
+        monkeypatch.setattr(programs, "_programs", programs.memo(256))
         x = np.arange(1.0, size + 1)
         np.testing.assert_allclose(Runner().call(log_of, x), np.log(x), rtol=1e-15)
         return bool(calls)
@@ -125,7 +125,7 @@ import os, shutil, numpy as np
 from fabjax.core.numerics.elementary import log_of
 from fabjax.runtime import batches, programs
 for turn in range(3):
-    programs._slot.cache_clear()
+    programs._programs = programs.memo(256)
     assert batches.Runner().call(log_of, np.ones(2)).tolist() == [0, 0]
     print(len(os.listdir(os.environ["FABJAX_CACHE"])))
     if turn == 0:

@@ -53,7 +53,7 @@ def test_counts_are_the_same_on_four_devices_and_any_budget(classical, multigrou
 
 def programs_of(work, budget):
     steps, width = work.steps(range(1), budget), work.width(range(1), budget)
-    loaded = Programs(steps, width, budget, 0, work.dtype, work.long_running).loaded
+    loaded = Programs(steps, width, budget, 0, work.dtype).loaded
     return [each.func for each in loaded.values()]
 
 

@@ -25,7 +25,7 @@ from fabjax.multigroup.arrays.summaries import summarise
 from fabjax.multigroup.holdout import choose_holdout, fold_count, traced_hold_out
 from fabjax.multigroup.learning import Learner, learned_priors
 from fabjax.multigroup.options import Estimation, check_fit, check_known_variances, check_room
-from fabjax.tree_utils import choose, repeated, take
+from fabjax.tree_utils import choose, is_concrete, repeated, take
 from fabjax.type_hints import ComponentCount, CovarianceName, EstimatorName, HoldoutName, Numbers
 
 _FAILED_IN_FLOAT32 = (
@@ -127,7 +127,7 @@ def held_out_priors(
     summaries, rest = stack_checks.in_dtype_of(summaries, (covariates, how))
     chosen = choose_holdout(asked, count, size, warm=not how.mixed)
     priors, failed = _held_out(summaries, *rest, chosen, stack_checks.check_batch_size(batch_size))
-    if summaries.rss.dtype == jnp.float32 and checks.is_concrete(failed) and failed:
+    if summaries.rss.dtype == jnp.float32 and is_concrete(failed) and failed:
         warnings.warn(_FAILED_IN_FLOAT32, RuntimeWarning, stacklevel=4)
     return priors
 

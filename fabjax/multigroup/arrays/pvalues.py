@@ -21,6 +21,7 @@ from fabjax.errors import InputError
 from fabjax.multigroup import checks as stack_checks
 from fabjax.multigroup.checks import on_one_axis
 from fabjax.multigroup.options import check_test
+from fabjax.tree_utils import is_concrete
 from fabjax.type_hints import MethodName, Number, StatisticName
 
 
@@ -99,7 +100,7 @@ def group_pvalues(
     summaries, checked = stack_checks.check_groups(summaries, priors)
     _, hedge = stack_checks.in_dtype_of(summaries, options.hedge)
     found = _pvalues(summaries, checked, TestPlan(sampling, hedge, statistic, options.method))
-    return found if checks.is_concrete(priors) else _unless_improper(found, priors)
+    return found if is_concrete(priors) else _unless_improper(found, priors)
 
 
 @jax.jit

@@ -19,8 +19,9 @@ from typing import Any
 
 import fabjax
 from fabjax.errors import InputError
+from fabjax.runtime.programs import memo
 from fabjax.simulation.runner.launches import Launcher, local_budget, tasks_of
-from fabjax.simulation.runner.work import Budget, Chunk, Work, memo
+from fabjax.simulation.runner.work import Budget, Chunk, Work
 
 ANSWER_SECONDS = 5
 MOST_SUBMISSIONS = 5

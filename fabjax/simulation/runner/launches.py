@@ -23,9 +23,9 @@ from fabjax.config import host_settings, seeded_key
 from fabjax.core.lanes import map_first
 from fabjax.errors import InputError, is_out_of_memory
 from fabjax.runtime.batches import on_this_device, run_all
-from fabjax.runtime.programs import compiled
+from fabjax.runtime.programs import compiled, memo
 from fabjax.simulation.functions import in_dtype
-from fabjax.simulation.runner.work import Budget, Chunk, Results, Step, Unit, Work, memo
+from fabjax.simulation.runner.work import Budget, Chunk, Results, Step, Unit, Work
 from fabjax.tree_utils import join, take
 
 CPU_MEMORY = 2**30
@@ -109,13 +109,7 @@ class Programs:
     """The compiled steps of some cells, with their data on the devices."""
 
     def __init__(
-        self,
-        steps: dict[Hashable, Step],
-        width: int,
-        budget: Budget,
-        seed: int,
-        dtype: str,
-        long_running: bool = False,
+        self, steps: dict[Hashable, Step], width: int, budget: Budget, seed: int, dtype: str
     ) -> None:
         mesh, call_of = _mesh(dtype), calls_of(steps, width, budget.wide, seed, dtype)
         self.steps, self.dtype, self.at_once = steps, dtype, width * mesh.size
@@ -124,8 +118,7 @@ class Programs:
             with host_settings(dtype):
                 how, arguments = call_of(name)
                 shared = jax.device_put(arguments[:2], NamedSharding(mesh, EVERYWHERE))
-                options = {"long_running": long_running, "one_core": True}
-                program = compiled(on_mesh, *shared, *arguments[2:], **options, how=how)
+                program = compiled(on_mesh, *shared, *arguments[2:], how=how)
             # No estimate can know what a user's function needs, but the compiler does.
             usage = budget.wide and width > 1 and program.memory_analysis()
             if usage and usage.temp_size_in_bytes > budget.memory:
@@ -175,7 +168,7 @@ class Launcher:
 
         def load() -> Programs:
             steps, width = work.steps(cells, budget), work.width(cells, budget)
-            return Programs(steps, width, budget, work.seed, work.dtype, work.long_running)
+            return Programs(steps, width, budget, work.seed, work.dtype)
 
         try:
             return [*self._programs((cells, budget), load).results(units, self._turn)]

@@ -6,8 +6,6 @@ depend on the spec alone, so they can be computed anywhere, in any order.
 """
 
 import abc
-import functools
-import threading
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
@@ -20,20 +18,6 @@ from fabjax.simulation.functions import Functions
 MOST_CHUNKS = 10**6
 Results = dict[Hashable, Any]
 """Each step's result by its name, with the units on the first axis."""
-
-
-def memo(size: int) -> Callable[[Hashable, Callable[[], Any]], Any]:
-    """Give an `lru_cache` of (key, compute), in which threads wait for one another's result."""
-    slot_of: Any = functools.lru_cache(size)(lambda key: (threading.Lock(), []))
-
-    def get(key: Hashable, compute: Callable[[], Any]) -> Any:
-        lock, found = slot_of(key)
-        with lock:
-            if not found:
-                found.append(compute())
-        return found[0]
-
-    return get
 
 
 class Unit(NamedTuple):
@@ -81,8 +65,6 @@ class Work(abc.ABC):
     """A unit has this many replicates."""
     cpu_launch: int
     """A CPU takes up to this many units in a launch, one after another."""
-    long_running = False
-    """Whether faster loops are worth a slower compilation."""
     keep = False
     whole = True
     """Whether the sums are whole numbers."""
