@@ -28,6 +28,10 @@ class Column(NamedTuple):
     na: frozenset[str]
 
     @property
+    def has_words(self) -> bool:
+        return any(text[:1].isalpha() for text in self.sample)
+
+    @property
     def worded_na(self) -> frozenset[str]:
         """The codes such as (1) or 2,500-, which must not be taken for numbers."""
         return frozenset(code for code in self.na if not NUMBER.fullmatch(code.replace(",", ".")))
@@ -43,7 +47,8 @@ def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.Data
     stars = "*()" if layout.sep == ";" else ""  # There even a starred number shows the mark.
     decimal = options.decimal or _decimal_mark(columns, samples, layout.sep, ignored=stars)
     numeric = _plainly_numeric(columns, layout, decimal, options)
-    parsed = parse_columns(layout, numeric, decimal or ".")
+    words = {index for index, column in enumerate(columns) if column.has_words} - numeric.keys()
+    parsed = parse_columns(layout, numeric, words, decimal or ".")
 
     # If the first rows did not show the mark, do the others?
     if decimal is None and any(has_fractions(x) for x in parsed if isinstance(x, pd.Series)):

@@ -19,21 +19,24 @@ _SCAN_BYTES = 2**18  # Small enough to stay in the processor's cache.
 
 
 def parse_columns(
-    layout: Layout, numeric: Mapping[int, set[str]], decimal: str
+    layout: Layout, numeric: Mapping[int, set[str]], words: set[int], decimal: str
 ) -> list[pd.Series | Text]:
     """Give each column as numbers if it is in `numeric` and loses nothing by it, or else as text.
 
-    `numeric` holds, for each of its columns, the texts that mean a missing value.
+    `numeric` holds, for each of its columns, the texts that mean a missing value. The columns that
+    start with `words` are left for the parser to recognise, which takes half the time.
     """
     named = range(len(layout.names))
-    types = {index: object for index in named if index not in numeric}
-    missing = {index: list(words) for index, words in numeric.items()}
-    frame = _parse(layout, types, inferred=numeric, na_values=missing, decimal=decimal)
+    types = {index: object for index in named if index not in numeric and index not in words}
+    missing = {index: list(codes) for index, codes in numeric.items()}
+    frame = _parse(layout, types, inferred={*numeric, *words}, na_values=missing, decimal=decimal)
     if any(_bytes(frame[spare], 1).any() for spare in frame.columns[len(named) :]):
         check_row_lengths(layout)
 
-    columns = {i: frame[i] if i in numeric else Text.of(frame[i]) for i in named}
-    if lossy := _lossy_columns(layout, {index: frame[index] for index in numeric}):
+    lossy = _lossy_columns(layout, {index: frame[index] for index in numeric})
+    lossy += [index for index in words if pd.api.types.infer_dtype(frame[index]) != "string"]
+    columns = {i: frame[i] if i in numeric else Text.of(frame.pop(i)) for i in named}
+    if lossy:
         frame = _parse(layout, dict.fromkeys(lossy, object))
         columns |= {index: Text.of(frame[index]) for index in lossy}
     return list(columns.values())

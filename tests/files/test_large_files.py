@@ -7,6 +7,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
+import fabjax
+
 HEAD = "g,kind,x\n" + "".join(f"{row // 5},{'ab'[row % 2]},{row}.5\n" for row in range(600))
 
 
@@ -89,3 +91,12 @@ def test_any_table_comes_back_as_written(rows, dialect, encoding, line_end, read
     table = pd.DataFrame([("first", 0.5, 1), *rows], columns=["g", "y", "count"])
     text = table.to_csv(index=False, sep=dialect[0], decimal=dialect[1], lineterminator=line_end)
     assert_frame_equal(read(text.encode(encoding), labels=["g"]), table, check_exact=True)
+
+
+@pytest.mark.parametrize("late", ["007", "1.10", "TRUE", "inf"])
+def test_a_column_that_starts_with_words_keeps_later_values_as_typed(tmp_path, late):
+    """pandas guesses a type for each chunk, and here whole chunks hold no word."""
+    labels = ["north", "west"] * 500 + [late] * 700_000 + ["south"]
+    path = tmp_path / "sites.csv"
+    path.write_text("site,y\n" + "".join(f"{label},1234567.125\n" for label in labels))
+    assert fabjax.read_table(path, labels=["site"])["site"].tolist() == labels
