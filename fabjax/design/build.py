@@ -8,12 +8,19 @@ import pandas as pd
 
 from fabjax.design.coding import Coding
 from fabjax.design.columns import Table
-from fabjax.design.covariates import build_covariates
 from fabjax.design.expressions import Expression, variables_of
-from fabjax.design.factors import Columns, Numeric, check_finite, evaluate, nudge, row_name
+from fabjax.design.factors import (
+    Columns,
+    Numeric,
+    check_finite,
+    evaluate,
+    nudge,
+    row_name,
+    select_rows,
+)
 from fabjax.design.formulas import INTERCEPT, Formula, parse_formula
 from fabjax.design.grouping import Group, find_groups
-from fabjax.design.matrices import Matrix, build_matrix
+from fabjax.design.matrices import Matrix, build_covariates, build_matrix
 from fabjax.design.repeats import find_lag
 from fabjax.design.values import factorize, is_number_type, label_notes
 from fabjax.design.variables import Loader
@@ -118,7 +125,7 @@ def build_design(
         reasons[f"weight 0 in {weights}"] = row_weights == 0
     keep, dropped = rows_to_keep(reasons, table.rows)
     if dropped:
-        columns = {key: _select_rows(column, keep) for key, column in columns.items()}
+        columns = select_rows(columns, keep)
 
     rows = np.flatnonzero(keep)
     locate = functools.partial(row_name, rows)
@@ -189,12 +196,6 @@ def _lag(
         if len(own) == 1 and term != INTERCEPT
     }
     return find_lag(numeric([response]) | {response.name: y}, numeric(model.factors) | plain, codes)
-
-
-def _select_rows(column: pd.Series, keep: np.ndarray) -> pd.Series:
-    kept = pd.Series(column.array[keep], name=column.name, copy=False)
-    kept.attrs = column.attrs
-    return kept
 
 
 def _constant_notes(matrix: Matrix) -> list[str]:

@@ -13,8 +13,8 @@ from fabjax.core.summaries import Summaries
 from fabjax.design.build import Design, rows_to_keep
 from fabjax.design.coding import Coding, FormulaCoding
 from fabjax.design.columns import Table
-from fabjax.design.covariates import build_covariates
 from fabjax.design.grouping import Group, Grouping, find_groups, without_rows
+from fabjax.design.matrices import build_covariates
 from fabjax.design.pooled_rows import find_pooled, pooled_notes, pooling_labels
 from fabjax.design.published import PublishedLoader, last_units
 from fabjax.design.reduction import ScaledSummaries

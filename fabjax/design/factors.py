@@ -33,16 +33,12 @@ class Factor(NamedTuple):
     name: str
     codes: np.ndarray
     levels: list[str]
-    contrasts: Contrasts | None
-    """None compares each level with the first."""
+    contrasts: Contrasts
 
     def coding(self, reduced: bool) -> dict[str, np.ndarray]:
         """Give, by coefficient name, the column's value at each level."""
         if reduced and len(self.levels) == 1:
             return {}
-        if self.contrasts is None:
-            names = [f"{self.name}[{'T.' if reduced else ''}{level}]" for level in self.levels]
-            return dict(list(zip(names, np.eye(len(names)), strict=True))[reduced:])
         matrix = self.contrasts.get_coding_matrix(self.levels, reduced_rank=reduced)
         template = self.contrasts.get_factor_format(self.levels, reduced_rank=reduced)
         values = matrix.to_numpy(np.float64).T
@@ -135,6 +131,14 @@ def nudge(
         if isinstance(again, Numeric) and again.columns.keys() == found.columns.keys():
             return again
     return found
+
+
+def select_rows(columns: Columns, keep: np.ndarray) -> dict[Variable, pd.Series]:
+    kept = {}
+    for key, column in columns.items():
+        kept[key] = pd.Series(column.array[keep], name=column.name, copy=False)
+        kept[key].attrs = column.attrs
+    return kept
 
 
 def row_name(rows: np.ndarray, position: int) -> str:
@@ -232,9 +236,9 @@ def _factor(name: str, request: _FactorRequest, saved: list[str] | None, locate:
 
 def _contrasts(
     name: str, contrasts: Any, levels: list[str], level_of: Callable[[object], str]
-) -> Contrasts | None:
+) -> Contrasts:
     if contrasts is None:
-        return None
+        return TreatmentContrasts()
     if isinstance(contrasts, type) and issubclass(contrasts, Contrasts):
         return contrasts()
     if not isinstance(contrasts, Contrasts):

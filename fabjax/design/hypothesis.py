@@ -1,14 +1,12 @@
 """Turn terms, equations or a pair of arrays into the hypothesis A beta = v.
 
-A name can hold any character, so the text is split into names, numbers and operators here.
-formulaic then does the arithmetic of each side of an equation.
+A name can hold any character, so names are replaced by placeholders here. formulaic
+then does the arithmetic of each side of an equation.
 """
 
-import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from formulaic.utils.constraints import LinearConstraints
@@ -91,13 +89,6 @@ def _from_arrays(left: ArrayLike, right: ArrayLike, names: Sequence[str]) -> np.
     return np.column_stack([matrix, np.broadcast_to(value.ravel(), len(matrix))])
 
 
-class _Token(NamedTuple):
-    kind: str
-    """Either "name", "number", or the operator itself."""
-    text: str
-    columns: tuple[int, ...] = ()
-
-
 class _Vocabulary:
     """The coefficients and terms, found by their printed names or by looser spellings."""
 
@@ -149,33 +140,34 @@ def _key(name: str, unwrap: bool, fold: bool = False) -> tuple[str, ...]:
     return tuple(sorted(part.casefold() if fold else part for part in parts))
 
 
-def _tokenize(text: str, vocabulary: _Vocabulary) -> list[_Token]:
-    tokens: list[_Token] = []
-    position, on_right = 0, False
+def _mask_names(text: str, vocabulary: _Vocabulary) -> tuple[str, dict[str, str]]:
+    """Rewrite the text with placeholders, plain numbers and no spaces. Also give their names."""
+    placeholders: dict[str, str] = {}
+    code, position = "", 0
     while position < len(text):
-        wants_value = not tokens or tokens[-1].kind not in ("name", "number", ")")
-        number = _NUMBER.match(text, position)
-        blank = text[position].isspace()
-        found = vocabulary.name_at(text, position) if wants_value else None
+        number, blank = _NUMBER.match(text, position), text[position].isspace()
+        found = None if re.match(r"[0-9)]", code[-1:]) else vocabulary.name_at(text, position)
         if found and blank and not text.startswith(found[0], position):
             found = None
         # On the right of an equation, 2020 is a number even if a column has that name.
+        on_right = "=" in code.rpartition(",")[2]
         if found and not (on_right and number and number.end() >= found[1]):
             name, position = found
-            tokens.append(_Token("name", name, vocabulary.exact[name]))
+            code += placeholders.setdefault(name, f"b{len(placeholders)}")
         elif blank:
             position += 1
         elif number and _ENDS_NAME.match(text, number.end()):
-            tokens.append(_Token("number", number[0]))
+            if not np.isfinite(float(number[0])):
+                raise InputError(_NOT_FINITE)
+            # formulaic reads no exponents.
+            code += np.format_float_positional(float(number[0]), trim="0")
             position = number.end()
         elif operator := _OPERATOR.match(text, position):
-            kind = {"==": "=", ";": ",", "\u2212": "-"}.get(operator[0], operator[0])
-            tokens.append(_Token(kind, kind))
-            on_right = kind == "=" or (on_right and kind != ",")
+            code += {"==": "=", ";": ",", "\u2212": "-"}.get(operator[0], operator[0])
             position = operator.end()
         else:
             raise InputError(_unreadable(text, position, vocabulary))
-    return tokens
+    return code, {placeholder: name for name, placeholder in placeholders.items()}
 
 
 def _unreadable(text: str, position: int, vocabulary: _Vocabulary) -> str:
@@ -197,12 +189,23 @@ def _unreadable(text: str, position: int, vocabulary: _Vocabulary) -> str:
 
 def _from_text(text: str, names: Sequence[str], vocabulary: _Vocabulary) -> list[np.ndarray]:
     """Give the rows of [A, v]."""
-    tokens = _tokenize(text, vocabulary)
-    if not any(token.kind == "=" for token in tokens):
-        return list(np.eye(len(names), len(names) + 1)[_term_columns(text, tokens, vocabulary)])
+    code, named = _mask_names(text, vocabulary)
+    if "=" not in code:
+        return list(
+            np.eye(len(names), len(names) + 1)[_term_columns(text, code, named, vocabulary)]
+        )
+    # Each row turns a multiple of one placeholder into a row of [A, v].
+    meanings = np.zeros((len(named), len(names) + 1))
+    for meaning, name in zip(meanings, named.values(), strict=True):
+        if len(columns := vocabulary.exact[name]) != 1:
+            raise InputError(
+                f"The term {name!r} has {len(columns)} coefficients, so an equation must name one "
+                f"of them: {listed([names[column] for column in columns])}."
+            )
+        meaning[columns[0]] = 1
     found: list[np.ndarray] = []
-    for equation in filter(None, _split(tokens, ",")):
-        sides = np.array([_linear_form(text, side, names) for side in _split(equation, "=")])
+    for equation in filter(None, code.split(",")):
+        sides = np.array([_row_of(text, side, [*named], meanings) for side in equation.split("=")])
         if len(sides) == 1:
             raise InputError(
                 f"The hypothesis {text!r} mixes terms and equations. Give each part an =, "
@@ -217,65 +220,45 @@ def _from_text(text: str, names: Sequence[str], vocabulary: _Vocabulary) -> list
     return found
 
 
-def _split(tokens: list[_Token], kind: str) -> list[list[_Token]]:
-    cuts = [-1, *(index for index, token in enumerate(tokens) if token.kind == kind), len(tokens)]
-    return [tokens[start + 1 : end] for start, end in itertools.pairwise(cuts)]
-
-
-def _term_columns(text: str, tokens: list[_Token], vocabulary: _Vocabulary) -> list[int]:
+def _term_columns(
+    text: str, code: str, named: dict[str, str], vocabulary: _Vocabulary
+) -> list[int]:
+    if INTERCEPT in vocabulary.exact:
+        named = named | {"1.0": INTERCEPT}
     columns: list[int] = []
-    for index, token in enumerate(tokens):
-        if token.text == "1" and token.kind == "number" and INTERCEPT in vocabulary.exact:
-            token = _Token("name", INTERCEPT, vocabulary.exact[INTERCEPT])
-        if token.kind not in (("+", ",") if index % 2 else ("name",)) or tokens[-1].kind == "+":
+    for term in re.split("[+,]", code.removesuffix(",")) if code else ():
+        if term not in named:
             raise InputError(
                 f"Cannot read the hypothesis {text!r}. Join terms with +, as in 'a + b + a:b', "
                 "or write an equation, as in 'a - b = 0'."
             )
-        if token.kind == "name" and not token.columns:
-            raise InputError(f"The term {token.text!r} has no coefficient to test.")
-        columns += token.columns
+        if not vocabulary.exact[named[term]]:
+            raise InputError(f"The term {named[term]!r} has no coefficient to test.")
+        columns += vocabulary.exact[named[term]]
     return columns
 
 
-def _linear_form(text: str, side: list[_Token], names: Sequence[str]) -> np.ndarray:
+def _row_of(text: str, side: str, placeholders: list[str], meanings: np.ndarray) -> np.ndarray:
     """Give the row of [A, v] that says that this side of an equation is 0."""
-    form = np.zeros(len(names) + 1)
-    placeholders: dict[int, str] = {}
-    pieces = []
-    for index, token in enumerate(side):
-        if token.kind == "name":
-            if len(token.columns) != 1:
-                raise InputError(
-                    f"The term {token.text!r} has {len(token.columns)} coefficients, so an "
-                    f"equation must name one of them: {listed([names[c] for c in token.columns])}."
-                )
-            pieces.append(placeholders.setdefault(token.columns[0], f"b{len(placeholders)}"))
-        elif token.kind == "number":
-            if not np.isfinite(float(token.text)):
-                raise InputError(_NOT_FINITE)
-            # formulaic reads no exponents, and no sign straight after another operator.
-            pieces.append(np.format_float_positional(float(token.text), trim="0"))
-        elif token.kind in "+-" and (not index or side[index - 1].kind in "+-*/("):
-            joiner = "/" if index and side[index - 1].kind == "/" else "*"
-            pieces.append(f"(0 {token.kind} 1) {joiner}")
-        else:
-            pieces.append(token.text)
+    # formulaic reads no sign straight after another operator.
+    side = re.sub("[-+]+", lambda signs: "-" if signs[0].count("-") % 2 else "+", side)
+    side = re.sub("([*/])([-+])", r"\1(0\g<2>1)\1", side)
     try:
         with np.errstate(all="ignore"):
-            found = LinearConstraints.from_spec(" ".join(pieces), list(placeholders.values()))
-        form[list(placeholders)], form[-1] = found.constraint_matrix[0], found.constraint_values[0]
+            found = LinearConstraints.from_spec(side, placeholders)
+            row = found.constraint_matrix[0] @ meanings
+        row[-1] = found.constraint_values[0]
     except ZeroDivisionError:
         raise InputError(f"The hypothesis {text!r} divides by zero.") from None
     except Exception as error:  # formulaic raises several kinds, RuntimeError for products.
-        if type(error) is RuntimeError or "* *" in " ".join(pieces):
+        if type(error) is RuntimeError or "**" in side:
             raise InputError(
                 f"The hypothesis {text!r} is not linear in the coefficients."
             ) from None
         raise InputError(
             f"Cannot read the hypothesis {text!r}. Write equations such as 'a = 2*b, c = 0'."
         ) from None
-    return form
+    return row
 
 
 def _independent_rows(matrix: np.ndarray, value: np.ndarray, names: Sequence[str]) -> list[int]:

@@ -1,5 +1,9 @@
-"""Build the matrix of a formula. formulaic decides the columns, and they are filled in place."""
+"""Build the matrix of the model's formula, and that of the linking formula.
 
+formulaic decides the columns, and they are filled in place.
+"""
+
+import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -10,9 +14,20 @@ import numpy as np
 import pandas as pd
 
 from fabjax.design.coding import FormulaCoding
-from fabjax.design.factors import Columns, Factor, Locate, Numeric, check_finite, evaluate, nudge
-from fabjax.design.formulas import INTERCEPT, Formula
-from fabjax.design.variables import Loader
+from fabjax.design.factors import (
+    Columns,
+    Factor,
+    Locate,
+    Numeric,
+    check_finite,
+    evaluate,
+    nudge,
+    row_name,
+    select_rows,
+)
+from fabjax.design.formulas import INTERCEPT, Formula, parse_formula
+from fabjax.design.grouping import Grouping
+from fabjax.design.variables import NARROW, Loader
 from fabjax.errors import InputError
 
 MAX_COEFFICIENTS = 1_000
@@ -151,3 +166,64 @@ def _fill(target: np.ndarray, block: Block, values: Values, locate: Locate) -> l
                 column *= piece
             check_finite(names[-1], column, locate)
     return names
+
+
+def build_covariates(
+    linking: str | None, loader: Loader, groups: Grouping, like: FormulaCoding | None
+) -> tuple[Matrix, np.ndarray | None]:
+    """Give the linking formula's matrix, with a row for each group, and `Design.covariate_blur`.
+
+    Every row of the table counts, dropped or not. A group that lacks a value gets a row of NaN.
+    """
+    table, labels = loader.table, groups.labels
+    if linking is None:
+        return Matrix(np.ones((len(labels), 1)), (INTERCEPT,), {}, FormulaCoding(), None), None
+    formula = parse_formula(linking, table, like, response=False)
+    columns = loader.load(formula.factors, like)
+    by_group = {key: _per_group(column, groups.codes, labels) for key, column in columns.items()}
+    complete = np.ones(len(labels), dtype=bool)
+    for column in by_group.values():
+        complete &= column.notna().to_numpy()
+    if not complete.any():
+        raise InputError("No group has a value for every covariate of the linking formula.")
+    known = select_rows(by_group, complete)
+
+    def locate(position: int) -> str:
+        return f"group {str(labels[complete][position])!r}"
+
+    matrix = build_matrix(formula, known, int(complete.sum()), locate, like, loader)
+    values = np.full((len(labels), len(matrix.names)), np.nan)
+    values[complete] = matrix.values
+    errors = None if matrix.nudged is None else matrix.nudged - matrix.values
+    return matrix._replace(values=values), None if errors is None else errors.T @ errors
+
+
+def _per_group(column: pd.Series, codes: np.ndarray, labels: np.ndarray) -> pd.Series:
+    """Give each group's one value, and refuse a column that varies within a group."""
+    name, is_factor = str(column.name), isinstance(column.dtype, pd.CategoricalDtype)
+    rows = np.flatnonzero(column.notna().to_numpy() & (codes >= 0))
+    if not len(rows):
+        raise InputError(f"Column {name!r} is entirely missing.")
+    values = (column.cat.codes if is_factor else column).to_numpy(np.float64)[rows]
+    check_finite(name, values, functools.partial(row_name, rows))
+    lowest, highest = np.full(len(labels), np.inf), np.full(len(labels), -np.inf)
+    np.minimum.at(lowest, codes[rows], values)
+    np.maximum.at(highest, codes[rows], values)
+    # A group mean that was computed row by row may differ in its last digits.
+    slack = 2 * np.finfo(column.attrs[NARROW]).eps if NARROW in column.attrs else 1e-12
+    varying = np.flatnonzero(highest - lowest > slack * np.abs(lowest))
+    if len(varying):
+        group = varying[0]
+        pair = [float(lowest[group]), float(highest[group])]
+        shown = column.cat.categories[[int(code) for code in pair]].tolist() if is_factor else pair
+        raise InputError(
+            f"The linking covariate {name!r} varies within group {str(labels[group])!r}: "
+            f"it is both {shown[0]!r} and {shown[1]!r}. It must have one value for each group."
+        )
+    seen = np.isfinite(lowest)
+    own = np.where(seen, lowest, np.nan)
+    if is_factor:
+        own = pd.Categorical.from_codes(np.where(seen, lowest, -1).astype(int), dtype=column.dtype)
+    by_group = pd.Series(own)
+    by_group.attrs = column.attrs
+    return by_group

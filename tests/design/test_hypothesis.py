@@ -50,6 +50,7 @@ def test_the_intercept_is_tested_where_it_is_all():
     [
         *("ses = 2", "Intercept = 50", "ses = -1e-3", "ses = age, ses:age = 0", "-ses = 1"),
         *("2*ses - age/4 = 1.5", "(ses + age)/2 = 3", "ses + 1 = 2*(age - 3)", "ses * -2 = age"),
+        *("ses / --2 = 1", "ses / -+-4 = -(-age + 1)", "-ses / -(1 - 3) = +age"),
         *("ses / -2 = 1", "ses - -age = 0", "C(race)[T.2] = C(race)[T.3]", "ses = 1/4"),
     ],
 )
