@@ -123,7 +123,7 @@ def fab_test(
         if not present.any():
             raise InputError("where is false for every row.")
         y, design, others = take((y, design, others), present)
-    nudges = nudges_of([*others.T, *design.T, y])
+    nudges = nudges_of([*others.T, *design.T, np.asarray(y)])
     y, design, others = (np.array(each, float) for each in (y, design, others))
     data = GroupedRows(y, design, others, np.zeros(len(y), int), 1, nudges=nudges)
     return run_single(data, check_prior(prior, design.shape[1]), Method.of(options))

@@ -24,7 +24,7 @@ from fabjax.design.formulas import parse_expression
 from fabjax.design.hypothesis import Hypothesis
 from fabjax.design.standard_errors import check_precision
 from fabjax.errors import InputError, check_choice
-from fabjax.files.atomic import atomic_path
+from fabjax.files.atomic import users_file
 from fabjax.files.writing import check_destination, remember_input
 from fabjax.runtime.batches import Runner
 from fabjax.type_hints import CovarianceName
@@ -97,11 +97,8 @@ def write_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
         "groups": model.groups,
     }
     text = json.dumps(record, indent=1, allow_nan=False, default=lambda array: array.tolist())
-    try:
-        with atomic_path(os.path.expanduser(path)) as target:
-            target.write_text(text + "\n", encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+    with users_file(path) as target:
+        target.write_text(text + "\n", encoding="utf-8")
 
 
 def _typed(record: Record, key: str, kind: type | UnionType) -> Any:

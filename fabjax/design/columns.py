@@ -114,6 +114,9 @@ class Table:
             return _to_pandas(column if rows is None else column[rows]).rename(name)
         in_index = place >= data.shape[1]
         whole = data.index.get_level_values(self._levels[name]) if in_index else data.iloc[:, place]
+        if isinstance(whole.dtype, np.dtype) and not whole.dtype.isnative:
+            # FITS and netCDF files hold big-endian numbers, which pandas cannot factorize.
+            whole = whole.astype(whole.dtype.newbyteorder())
         values = whole.array if rows is None else whole.array.take(rows)
         return pd.Series(values, name=name, dtype=whole.dtype, copy=False)
 

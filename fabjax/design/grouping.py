@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from fabjax.design.columns import Table
 from fabjax.design.values import factorize, label_notes, label_text
 from fabjax.errors import InputError, suggest
-from fabjax.files.whole import factorize_whole, is_whole
+from fabjax.files.cells import is_whole
 from fabjax.messages import listed
 
 Group = str | Sequence[str]
@@ -61,7 +62,7 @@ def _crossed(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np
         return crossed, np.array([], object)
     inner = np.zeros(len(complete), np.int64)
     for codes, labels in parts:
-        inner, distinct = factorize_whole(inner * len(labels) + codes[complete])
+        inner, distinct = pd.factorize(inner * len(labels) + codes[complete], sort=True)
     crossed[complete] = inner
     rows = np.empty(len(distinct), np.intp)
     rows[inner] = complete

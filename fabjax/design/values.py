@@ -14,7 +14,6 @@ import pandas as pd
 from fabjax.design.precision import Narrow, as_typed, narrow_type
 from fabjax.errors import InputError
 from fabjax.files.spellings import MARKED_NUMBER, MISSING_AMONG_NUMBERS, NUMBER, WITH_PLAIN_DASHES
-from fabjax.files.whole import factorize_whole
 
 _INVISIBLE = re.compile(r"[\s\u00ad\u200b-\u200f\u2060\ufeff]")
 # With a point, a sign or a leading zero, one number can be written in two ways.
@@ -33,8 +32,6 @@ def holds_text(column: pd.Series) -> bool:
 
 def factorize(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Give each row's code (-1 where missing or blank) and the sorted distinct values."""
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
-        return factorize_whole(column.to_numpy())
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):

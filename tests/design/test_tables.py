@@ -173,3 +173,13 @@ def test_the_readers_notes_are_repeated():
     assert from_text("Scores\ng,y\na,1\nb,2\n", "y ~ 1").notes == (
         "The header is on line 2, and the text above it was skipped.",
     )
+
+
+@pytest.mark.parametrize("kind", [">i4", ">f8"])
+def test_big_endian_numbers_are_read_as_their_values(kind):
+    columns = {"g": [20, 10, 20, 10], "k": [1, 2, 2, 1], "y": [3, 5, 4, 9]}
+    swapped = {name: np.array(values, kind) for name, values in columns.items()}
+    design = build_design("y ~ C(k)", swapped, "g")
+    assert_array_equal(design.labels[design.codes], columns["g"])
+    assert_array_equal(design.y, columns["y"])
+    assert_array_equal(design.matrix[:, 1], [0, 1, 1, 0])
