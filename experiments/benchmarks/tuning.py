@@ -32,6 +32,7 @@ def _monte_carlo(data: Path) -> ranks.Work:
 WORKS: dict[str, Callable[[Path], ranks.Work]] = {
     "ELS": _els,
     "ELS with inverse-gamma variances": partial(_els, variances="inverse-gamma", holdout=10),
+    "ELS with empirical variances": partial(_els, variances="empirical"),
     "ELS Monte Carlo": _monte_carlo,
     "The gradient of `expected_power`": lambda _: ranks.power_gradient(3),
     "Single-group sweep": lambda _: partial(fabjax.sweep, SINGLE, progress=False),
@@ -39,6 +40,7 @@ WORKS: dict[str, Callable[[Path], ranks.Work]] = {
 PIECES = {
     "ELS": "compute_once stack_once total LESS_OPTIMISATION FEWER_PASSES",
     "ELS with inverse-gamma variances": "summed",
+    "ELS with empirical variances": "PLAIN_SUMS",
     "ELS Monte Carlo": "contracted WIDE_VECTORS",
     "The gradient of `expected_power`": "rsqrt",
     "Single-group sweep": "_log",

@@ -19,12 +19,14 @@ FEWER_PASSES = {
 }
 """The first two take long over nested loops, and gain nothing on ours. The others share out a loop
 or a sum among the cores, each of which has a batch of its own already."""
+PLAIN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+"""Only matrix products go to XLA's kernel library, whose sums are slow on small arrays."""
 
 
 def compiler_options() -> dict:
     """Give the options for the device, less any that this version of XLA does not know."""
-    wanted = [*WIDE_VECTORS.items(), *LESS_OPTIMISATION.items(), *FEWER_PASSES.items()]
-    return dict(filter(_is_known, wanted)) if on_cpu() else {}
+    wanted = WIDE_VECTORS | LESS_OPTIMISATION | FEWER_PASSES | PLAIN_SUMS
+    return dict(filter(_is_known, wanted.items())) if on_cpu() else {}
 
 
 @functools.cache
