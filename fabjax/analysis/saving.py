@@ -30,7 +30,7 @@ from fabjax.runtime.batches import Runner
 from fabjax.type_hints import CovarianceName
 
 FORMAT = "fabjax linking model"
-VERSION = 7
+VERSION = 8
 """The version that is written. `_upgraded` brings older files up to it."""
 
 Record = dict[str, Any]
@@ -189,13 +189,14 @@ def _from_record(record: Record) -> FittedModel:
 def _upgraded(record: Record) -> Record:
     """Bring a record of any version up to the newest. Nothing else knows of versions."""
     version = record["version"]
-    if version < 7:
-        errors = np.full(np.shape(record["coefficients"]), None)
-        record = {"cluster": None, "errors": errors} | record
+    if version < 8:
         # Constants were filed under their transform's code, whose spelling varied.
         for part in record["coding"].values():
             for name, state in part["states"].items():
                 part["states"][name] = [state[call] for call in in_saved_order(state)]
+    if version < 7:
+        errors = np.full(np.shape(record["coefficients"]), None)
+        record = {"cluster": None, "errors": errors} | record
     if version < 6:
         record = {"covariance": "full", "moderation": None} | record
     if version in (1, 2, 3, 6):

@@ -227,7 +227,7 @@ def test_the_command_saves_plots_and_tests_new_rows(command_line):
     assert status == 0 and "p_f (z)" in output and " F " not in output
     with open("m.json") as file:
         saved = json.load(file)
-    assert saved["version"] == 7
+    assert saved["version"] == 8
     assert command_line("estimates", "new.csv", "--model", "m.json", "--output", "p.csv")[0] == 0
     expected = closed_form(new.effect - 0.1, new.se, saved["mean"][0] - 0.1, saved["cov"][0][0])
     np.testing.assert_allclose(pd.read_csv("p.csv").p_fab, expected, rtol=1e-6)

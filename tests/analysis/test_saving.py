@@ -39,6 +39,17 @@ def test_version_1_opens(hsb):
     assert model.test(hsb).table["p_fab"].count() == 159
 
 
+def test_version_7_opens_with_its_errors_and_constants(data, tmp_path):
+    path = tmp_path / "model.json"
+    fabjax.fit_linking_model("y ~ center(x0) + kind", data, "g", "center(x0)").save(path)
+    newest, older = (json.loads(path.read_text()) for _ in range(2))
+    (constants,) = newest["coding"]["model"]["states"]["center(x0)"]
+    older["coding"]["model"]["states"] = {"y": {}, "center(x0)": {"center(_column1_)": constants}}
+    path.write_text(json.dumps(older | {"version": 7}))
+    fabjax.load_linking_model(path).save(path)
+    assert json.loads(path.read_text()) == newest
+
+
 @pytest.mark.parametrize(
     ("typed", "fitted", "meant"),
     [

@@ -155,7 +155,7 @@ def test_a_saved_mixture_tests_new_groups_under_its_components(result, tmp_path)
     path, new = tmp_path / "model.json", two_clusters(1, 3)
     result.model.save(path)
     loaded = fabjax.load_linking_model(path)
-    assert json.loads(path.read_text())["version"] == 7
+    assert json.loads(path.read_text())["version"] == 8
     assert loaded.summary() == result.model.summary()
     for (_, rows), found in zip(new.groupby("g"), loaded.test(new).table.log_lr, strict=True):
         y, X = rows.y.to_numpy(), rows[["x"]].to_numpy()

@@ -186,7 +186,7 @@ def test_a_table_gives_limmas_pvalues_and_says_what_they_promise(tmp_path):
     np.testing.assert_allclose(result.model.moderation, [expected["d0"], expected["s0_squared"]])
     assert "on average over groups, and NOT for each" in " ".join(result.summary().split())
     result.model.save(tmp_path / "model.json")
-    assert json.loads((tmp_path / "model.json").read_text())["version"] == 7
+    assert json.loads((tmp_path / "model.json").read_text())["version"] == 8
     again = fabjax.load_linking_model(tmp_path / "model.json").test(question[1]).table
     np.testing.assert_allclose(again[["p_f", "p_fab"]], result.table[["p_f", "p_fab"]], rtol=1e-6)
 

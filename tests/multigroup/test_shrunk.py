@@ -225,7 +225,7 @@ def test_tables_saved_models_and_the_command_line(command_line):
     assert (saved.covariance, saved.moderation) == ("shrunk", None)
     np.testing.assert_allclose(saved.prior.cov, result.prior.cov, atol=1e-9)
     with open("m.json") as file:
-        assert json.load(file)["version"] == 7
+        assert json.load(file)["version"] == 8
     assert "FAB" in command_line("compare", *asked, "--groups", "1,2")[1]
 
     one, usual = (

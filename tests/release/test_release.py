@@ -94,7 +94,7 @@ def test_saved_models_open_and_are_saved_whole_in_the_newest_version(release, na
     stored = release.FIXTURES / "models" / f"{name}.json"
     fabjax.load_linking_model(stored).save(tmp_path / "again.json")
     old, new = (json.loads(path.read_text()) for path in (stored, tmp_path / "again.json"))
-    old |= {"version": 7, "group": np.atleast_1d(old["group"]).tolist()}
+    old |= {"version": 8, "group": np.atleast_1d(old["group"]).tolist()}
     for part in old["coding"].values():
         part["states"] = {term: list(state.values()) for term, state in part["states"].items()}
     assert_same(new, old, rtol=0)
