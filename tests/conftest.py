@@ -8,7 +8,9 @@ from pathlib import Path
 # Tests compile far more than they compute, so their own `jit` gets the tables' quick options.
 os.environ["XLA_FLAGS"] = (
     f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=1 "
-    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
+    "--xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops,"
+    "cpu-parallel-task-assigner,tree_reduction_rewriter"
 )
 # Later versions lack this flag, and XLA aborts the process at a flag that it does not know.
 if version("jaxlib").startswith("0.10."):
@@ -28,10 +30,15 @@ hypothesis.settings.load_profile("fabjax")
 
 @pytest.fixture(scope="session", autouse=True)
 def private_caches(tmp_path_factory, worker_id):
-    """The workers of one run share what they compile. Runs share it in FABJAX_TEST_CACHE."""
+    """Workers and their children share what they compile. Runs share it in FABJAX_TEST_CACHE."""
     base = tmp_path_factory.getbasetemp()
     base = Path(os.environ.get("FABJAX_TEST_CACHE", base if worker_id == "master" else base.parent))
-    jax.config.update("jax_compilation_cache_dir", str(base / "compiled"))
+    for name, value in {
+        "jax_compilation_cache_dir": str(base / "compiled"),
+        "jax_persistent_cache_min_compile_time_secs": 0.05,
+    }.items():
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
     os.environ["FABJAX_CACHE"] = str(base / "programs")
 
 

@@ -6,8 +6,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from scipy import interpolate, special, stats
 
+from fabjax import Prior
 from fabjax.backend.device import as_accelerator
 
 REFERENCE = Path(__file__).parent / "reference"
@@ -135,15 +137,15 @@ def simulated_pvalue(y, X, parts, from_prior=False, draws=200_000):
     z = np.vstack([basis.T @ y, z])
     rss = np.append(((y - basis @ z[0]) ** 2).sum(), 2 * rng.gamma((n - k) / 2, size=draws))
 
-    ratio = np.full(len(z), -np.inf)
+    ratio, total = np.full(len(z), -np.inf), (z * z).sum(1) + rss
     for weight, (mu, sigma) in zip(weights, normals, strict=True):
         precision = np.linalg.inv(sigma)
-        kept = ((z @ precision) * z).sum(1) + rss
-        r = z @ precision @ mu / np.sqrt(kept)
+        kept = np.einsum("ij,ij->i", z @ precision, z) + rss
+        r = z @ (precision @ mu) / np.sqrt(kept)
         reach = np.linspace(r.min(), r.max() + 1e-9, 801)
         h = interpolate.CubicSpline(reach, tilted_integral(n, reach) - tilted_integral(n, 0))
         constant = np.log(weight) - (np.linalg.slogdet(sigma)[1] + mu @ precision @ mu) / 2
-        term = h(r) - n / 2 * np.log(kept / ((z * z).sum(1) + rss)) + constant
+        term = h(r) - n / 2 * np.log(kept / total) + constant
         ratio = np.logaddexp(ratio, term)
     hits = (ratio[1:] >= ratio[0]) * np.exp(-np.maximum(ratio[1:], ratio[0]) * from_prior)
     return hits.mean(), stats.sem(hits)
@@ -154,6 +156,11 @@ def f_pvalue(y, X):
     fitted = X @ np.linalg.lstsq(X, y)[0]
     df = len(y) - rank
     return stats.f.sf(fitted @ fitted / rank / (((y - fitted) ** 2).sum() / df), rank, df)
+
+
+def f_tail(summaries):
+    z, rss, n, rank = map(np.asarray, summaries[1:5])
+    return stats.f.sf((z**2).sum(-1) / rank / (rss / (n - rank)), rank, n - rank)
 
 
 def cone_pvalue(y, direction):
@@ -170,6 +177,24 @@ def random_problem(seed, n, p, effect=1.0):
     mean, variance = rng.normal(size=p) * 2 / np.sqrt(p), rng.uniform(0.5, 2)
     beta = effect * (mean + root @ rng.normal(size=p))
     return X @ beta + rng.normal(size=n), X, mean, root @ root.T, variance
+
+
+def large(*values, **options):
+    return pytest.param(*values, marks=pytest.mark.large, **options)
+
+
+def widened(X, prior, columns):
+    """Columns of zeros add nothing to the rank, and let designs share a program."""
+    extra = (0, columns - len(prior.mean))
+    wider = Prior(np.pad(prior.mean, extra), np.pad(prior.cov, extra), prior.variance)
+    return np.pad(X, [(0, 0), extra]), wider
+
+
+def lengthened(rows, *arrays):
+    """Pad each array to so many rows, and give the `where` of the real ones last."""
+    count = len(arrays[0])
+    padded = [np.pad(a, [(0, rows - count), *[(0, 0)] * (np.ndim(a) - 1)]) for a in arrays]
+    return *padded, np.arange(rows) < count
 
 
 def simulate_table(seed, groups=40, rows=12, mean=(1.0,), sd=0.5, noise=1.0):

@@ -24,7 +24,6 @@ def test_a_program_is_compiled_and_run_under_fabjaxs_own_settings(other_settings
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_a_users_own_jit_and_grad_at_a_sampled_rank():
     """Here derivative rules are traced, and draws lowered, after fabjax's function has returned."""
     y, X, *prior = oracles.random_problem(0, 11, 4)

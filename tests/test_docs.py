@@ -11,30 +11,39 @@ import fabjax
 from fabjax.reports.text import Reportable
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = {str(page.relative_to(ROOT)): page for page in (ROOT / "docs").rglob("*.md")}
+PAGES = dict(sorted(PAGES.items())) | {"README.md": ROOT / "README.md"}
 
 
-def marked(page):
-    longest = page.stem in (
-        "borrowing", "extending", "linking-models", "many-groups", "planning",
-    )  # fmt: skip
-    long = longest or page.stem in ("estimates", "studies", "sweeps", "tables", "tuning-a-prior")
-    marks = [pytest.mark.large] * long + [pytest.mark.beyond_ci] * longest
-    return pytest.param(page, id=page.name, marks=marks)
+def examples(name):
+    return re.findall(r"^```python\n(.*?)^```", PAGES[name].read_text(), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", list(map(marked, PAGES)))
-def test_examples_run(page, tmp_path, monkeypatch):
+@pytest.mark.large
+@pytest.mark.parametrize("name", [name for name in PAGES if examples(name)])
+def test_examples_run(name, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     monkeypatch.chdir(tmp_path)
-    for example in re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M):
-        exec(compile(example, str(page), "exec"), namespace)
+    for example in examples(name):
+        exec(compile(example, name, "exec"), namespace)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {"", *(re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings)}
+
+
+@pytest.mark.parametrize("page", PAGES.values(), ids=list(PAGES))
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([\w./-]+\.\w+)[)#]", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, anchor in re.findall(r"\]\((?!https?:)([\w./-]*)#?([\w-]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists() and (target.suffix != ".md" or anchor in anchors(target))
+
+
+def test_the_readme_leads_to_every_page():
+    assert [name for name in PAGES if f"({name})" not in PAGES["README.md"].read_text()] == [
+        "README.md"
+    ]
 
 
 def public_objects():
@@ -74,6 +83,7 @@ def test_help_describes_each_argument_and_the_result(name):
         assert ("\nReturns:\n" in text) != gives_nothing
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("name", PUBLIC)
 def test_help_has_an_example_that_runs_as_pasted(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -52,6 +52,7 @@ def test_reading_on_four_threads_leaves_the_warning_filters_as_they_were():
     assert warnings.filters == before
 
 
+@pytest.mark.large
 def test_no_public_name_makes_the_hosts_functions_trace_again():
     program = """
 import jax, fabjax
@@ -119,7 +120,6 @@ def test_flags_are_taken_as_typed_on_windows(command_line, monkeypatch, tmp_path
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_arrays_that_are_sharded_over_a_mesh_give_the_same_values():
     program = """
 import contextlib, jax, numpy as np, fabjax

@@ -38,6 +38,7 @@ def test_the_prior_comes_from_the_other_groups():
     )
 
 
+@pytest.mark.large
 def test_the_level_holds():
     found = []
     for seed in range(200):

@@ -31,6 +31,7 @@ def closed_form(estimate, se, mean, cov):
     return stats.norm.sf(np.maximum(z + b, -z)) + stats.norm.cdf(np.minimum(z + b, -z))
 
 
+@pytest.mark.oldest
 @pytest.mark.parametrize(
     ("name", "linking", "mean", "cov", "loglik"),
     [
@@ -48,6 +49,7 @@ def test_published_meta_analyses_match_metafor(shared, name, linking, mean, cov,
     np.testing.assert_allclose(result.table.p_fab, data.p_fab, rtol=1e-3)
 
 
+@pytest.mark.oldest
 @pytest.mark.parametrize(("mean", "cov"), [(0.5, 0.3), (-2, 0.1), (0, 1), (1e-3, 50), (3, 1e-4)])
 def test_the_closed_form_holds_far_into_the_tail(mean, cov):
     se = np.resize([0.01, 0.3, 7], 61)

@@ -24,12 +24,6 @@ def means():
     return analyse([rf"$\g{code}$" for code in codes], y, intervals=True)
 
 
-@pytest.fixture(scope="module")
-def schools():
-    data = fabjax.load_hsb()
-    return fabjax.multigroup_test("math ~ ses + minority + sex", data, "school", "minority + sex")
-
-
 def line_named(axes, start):
     return next(line for line in axes.lines if line.get_label().startswith(start))
 
@@ -52,12 +46,12 @@ def test_each_kind_is_written(means, tmp_path, kind, name, start, panels):
     assert (tmp_path / name).read_bytes().startswith(start)
 
 
-def test_the_overview_shows_the_table_and_the_prior(schools):
-    scatter, _, pair = schools.plot().axes[:3]
-    alone = schools.table.query("p_fab <= 0.05 < p_f")[["p_f", "p_fab"]]
+def test_the_overview_shows_the_table_and_the_prior(hsb_result):
+    scatter, _, pair = hsb_result.plot().axes[:3]
+    alone = hsb_result.table.query("p_fab <= 0.05 < p_f")[["p_f", "p_fab"]]
     np.testing.assert_array_equal(line_named(scatter, "FAB alone").get_xydata(), alone)
-    offsets = line_named(pair, "Linking model").get_xydata() - schools.prior.mean
-    distances = (offsets @ np.linalg.inv(schools.prior.cov) * offsets).sum(1)
+    offsets = line_named(pair, "Linking model").get_xydata() - hsb_result.prior.mean
+    distances = (offsets @ np.linalg.inv(hsb_result.prior.cov) * offsets).sum(1)
     np.testing.assert_allclose(stats.chi2.cdf(distances, 2), 0.95, rtol=1e-6)
 
 
@@ -104,13 +98,13 @@ def test_one_group_of_huge_responses_is_drawn_without_a_model():
     assert len(line_named(figure.axes[0], "Both").get_xdata()) == 1
 
 
-def test_the_regions_edges_have_the_level_as_their_pvalue(schools, tmp_path):
-    axes = schools.plot_region(1224, tmp_path / "region.png").axes[0]
+def test_the_regions_edges_have_the_level_as_their_pvalue(hsb_result, tmp_path):
+    axes = hsb_result.plot_region(1224, tmp_path / "region.png").axes[0]
     assert (tmp_path / "region.png").exists()
     outline = axes.collections[1].get_paths()[0]
     edge = outline.vertices
     assert outline.codes[-1] == outline.CLOSEPOLY
-    assert np.median(np.abs(schools.pvalue_at(1224, edge) - 0.05)) < 0.001
+    assert np.median(np.abs(hsb_result.pvalue_at(1224, edge) - 0.05)) < 0.001
 
     rows = fabjax.load_hsb().pipe(lambda data: data[data["school"].astype(str) == "1224"])
     tested = np.column_stack([rows["minority"] == "Yes", rows["sex"] == "Male"])
@@ -121,15 +115,15 @@ def test_the_regions_edges_have_the_level_as_their_pvalue(schools, tmp_path):
     np.testing.assert_allclose(stats.f.sf(f, 2, len(rows) - 4), 0.05)
 
 
-def test_requests_that_cannot_be_drawn_are_refused(means, schools, tmp_path):
+def test_requests_that_cannot_be_drawn_are_refused(means, hsb_result, tmp_path):
     for call, message in [
-        (lambda: schools.plot("intervals"), "intervals=True"),
-        (lambda: schools.plot("pvalue"), "Did you mean 'pvalues'"),
-        (lambda: schools.plot("out.png"), "path='out.png'"),
-        (lambda: schools.plot(path=tmp_path / "a.gif"), "must end in .png, .pdf, .svg"),
-        (lambda: schools.plot(path=tmp_path / "no" / "a.png"), "no folder"),
-        (lambda: schools.plot_region("nowhere"), "Unknown group"),
-        (lambda: schools.plot_region(1433), "unbounded"),
+        (lambda: hsb_result.plot("intervals"), "intervals=True"),
+        (lambda: hsb_result.plot("pvalue"), "Did you mean 'pvalues'"),
+        (lambda: hsb_result.plot("out.png"), "path='out.png'"),
+        (lambda: hsb_result.plot(path=tmp_path / "a.gif"), "must end in .png, .pdf, .svg"),
+        (lambda: hsb_result.plot(path=tmp_path / "no" / "a.png"), "no folder"),
+        (lambda: hsb_result.plot_region("nowhere"), "Unknown group"),
+        (lambda: hsb_result.plot_region(1433), "unbounded"),
         (lambda: means.plot_region(r"$\g0$"), "two coefficients"),
     ]:
         with pytest.raises(fabjax.InputError, match=message):

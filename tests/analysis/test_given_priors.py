@@ -43,7 +43,6 @@ def test_a_results_own_priors_give_its_table_again():
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_one_mixture_for_all_groups():
     parts = [Prior([1.5], [[0.1]], 1.0), Prior([-0.5], [[0.1]], 1.0)]
     result = fabjax.multigroup_test(*ASK, prior=Mixture(parts, [0.7, 0.3]), intervals=True)

@@ -65,6 +65,7 @@ def test_it_is_silent_on_the_other_real_tables(shared):
     assert finding(pd.read_csv(shared("data/radon.csv")), "radon ~ 1", "county") is None
 
 
+@pytest.mark.large
 @pytest.mark.parametrize(
     ("panel", "least", "most"),
     [
@@ -165,6 +166,7 @@ def test_all_the_groups_count():
     assert finding(drawn(correlation=0.002, stores=20_000, weeks=6)).column == "week"
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("probes", [300, 2500])
 def test_it_is_found_in_nearly_every_small_table_of_genes(shared, probes):
     genes, rng = pd.read_csv(shared("data/genes.csv"), index_col="probe"), np.random.default_rng(0)
@@ -178,6 +180,7 @@ def test_the_stores_get_the_f_test_on_columns_of_noise(shared):
     np.testing.assert_array_equal(table["p_fab"], table["p_f"])
 
 
+@pytest.mark.large
 def test_every_result_is_the_f_tests_and_the_summary_says_why():
     data = drawn(correlation=0.5)
     result = fabjax.multigroup_test(FORMULA, data, "store", "x1", intervals=True, hedge=0.1)
@@ -221,6 +224,7 @@ def test_your_own_estimator_gives_way_too():
     assert set(result.table["status"]) == {"shared noise: F-test used"}
 
 
+@pytest.mark.large
 def test_the_user_may_vouch_for_the_groups(command_line):
     data = drawn(correlation=0.5)
     result = fabjax.multigroup_test(FORMULA, data, "store", "x1", independent=True)
@@ -238,6 +242,7 @@ def test_the_user_may_vouch_for_the_groups(command_line):
         fabjax.multigroup_test(FORMULA, data, "store", independent="no")
 
 
+@pytest.mark.large
 def test_nothing_vouches_for_the_moderated_f_test():
     result = fabjax.multigroup_test(FORMULA, drawn(correlation=0.5), "store", "x1", moderate=True)
     np.testing.assert_array_equal(result.table["p_fab"], result.table["p_f"])

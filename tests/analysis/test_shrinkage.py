@@ -10,6 +10,8 @@ from experiments.shrinkage import Case
 from tests import oracles
 
 
+@pytest.mark.oldest
+@pytest.mark.large
 @pytest.mark.parametrize(
     "case",
     [

@@ -224,6 +224,7 @@ def test_a_coefficient_that_one_group_alone_informs_gets_the_f_test():
     assert (table["status"][1:] == "ok").all()
 
 
+@pytest.mark.large
 def test_a_tested_term_that_is_constant_in_every_group_changes_nothing():
     data = oracles.simulate_table(9, 70, 9)
     data["level"] = np.sqrt(data["g"] + 0.1)

@@ -23,7 +23,6 @@ def test_an_accelerator_takes_as_many_as_its_memory_holds():
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_a_table_has_the_same_results_by_either_route():
     data = oracles.simulate_table(0, 70, 7, (0.5, -0.5))
 
@@ -40,7 +39,6 @@ def test_a_table_has_the_same_results_by_either_route():
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_the_fixed_rule_has_the_same_gradients_by_either_route():
     y, X, *prior = oracles.random_problem(0, 30, 14)
     responses = y + np.random.default_rng(0).normal(size=(11, 30))

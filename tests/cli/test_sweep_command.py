@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,16 +22,11 @@ alpha = [0.05]
 """
 
 
-def run(folder, spec):
-    (folder / "spec.toml").write_text(spec)
-    command = [sys.executable, "-m", "fabjax", "sweep", "spec.toml", "--output", "out"]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
-
-
-def test_a_spec_gives_a_table_and_a_plot(tmp_path):
-    result = run(tmp_path, SPEC)
-    assert result.returncode == 0, result.stderr
-    assert "Wrote 64 rows" in result.stdout
+def test_a_spec_gives_a_table_and_a_plot(command_line, tmp_path):
+    (tmp_path / "spec.toml").write_text(SPEC)
+    status, output, errors = command_line("sweep", "spec.toml", "--output", "out")
+    assert status == 0, errors
+    assert "Wrote 64 rows" in output
     assert (tmp_path / "out" / "results.png").read_bytes().startswith(b"\x89PNG")
     table = pd.read_csv(tmp_path / "out" / "results.csv")
     header = "n p effect angle prior_effect gamma alpha test rejection_rate standard_error"

@@ -6,6 +6,7 @@ from scipy import stats
 import fabjax
 from fabjax import FoldedNormal, InverseGamma, Prior
 from tests import oracles
+from tests.oracles import large
 
 
 def log_p(y, X, prior):
@@ -41,12 +42,14 @@ def problem(seed, n, p, effect=1.0):
     return y, X, Prior(mean, cov + 0.2 * np.eye(p), variance)
 
 
-@pytest.mark.parametrize(("n", "p"), [(12, 1), (15, 3), (6, 3)])
+@pytest.mark.oldest
+@pytest.mark.parametrize(("n", "p"), [(12, 1), large(15, 3), large(6, 3)])
 @pytest.mark.parametrize("effect", [-1, 1, 6])
 def test_pvalue_gradients(n, p, effect):
     assert_matches_differences(log_p, problem(n, n, p, effect))
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("case", ["near 1", "no residual df"])
 def test_gradients_at_the_edges_against_independent_quadrature(case):
     """At rank 2, where a fine rule over the angle is cheap. A column of zeros shares a program."""
@@ -149,7 +152,6 @@ def test_sampled_gradients_match_the_f_tests():
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_gradients_are_finite_at_awkward_points_under_jit_and_vmap():
     y, X, prior = problem(5, 15, 3)
     deficient = np.column_stack([X[:, :2], X[:, 0]])
@@ -182,9 +184,8 @@ def test_gradients_are_finite_at_awkward_points_under_jit_and_vmap():
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
 
 
-@pytest.mark.parametrize(
-    "p", [1, pytest.param(3, marks=[pytest.mark.large, pytest.mark.beyond_ci])]
-)
+@pytest.mark.large
+@pytest.mark.parametrize("p", [1, 3])
 @pytest.mark.parametrize("name", ["fab_pvalue", "critical_value", "power"])
 def test_forward_mode_matches_differences_and_reverse_mode(name, p):
     y, X, prior = problem(2, 12, p)
@@ -200,10 +201,11 @@ def test_forward_mode_matches_differences_and_reverse_mode(name, p):
         return getattr(fabjax, name)(*others(scales[3]), moved)
 
     point = np.ones(4)
-    forward = np.asarray(jax.jacfwd(function)(point))
-    differences = [(function(point + s) - function(point - s)) / 2e-2 for s in 1e-2 * np.eye(4)]
+    forward, reverse = np.asarray(jax.jacfwd(function)(point)), jax.value_and_grad(function)
+    ends = np.array([[reverse(point + s)[0] for s in step * np.eye(4)] for step in (0.01, -0.01)])
+    differences = (ends[0] - ends[1]) / 0.02
     np.testing.assert_allclose(forward, differences, atol=0.01 * np.linalg.norm(forward))
-    np.testing.assert_allclose(forward, jax.grad(function)(point), rtol=1e-8, atol=1e-12)
+    np.testing.assert_allclose(forward, reverse(point)[1], rtol=1e-8, atol=1e-12)
 
 
 @pytest.mark.large

@@ -22,12 +22,10 @@ FUNCTIONS = {
     "f_power": lambda y, X, prior, **rest: fabjax.f_power(X, prior.mean, 1.0, **rest),
     "cone_power": lambda y, X, prior, **rest: fabjax.cone_power(X, prior.mean, 1.0, [1.0], **rest),
 }
-SLOW = [pytest.mark.large, pytest.mark.beyond_ci]
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=SLOW * (name != "f_pvalue")) for name in FUNCTIONS]
-)
+@pytest.mark.large
+@pytest.mark.parametrize("name", FUNCTIONS)
 def test_nuisance_columns_are_projected_out(name):
     y, X, *prior = oracles.random_problem(0, 10, 1)
     function, prior, where = FUNCTIONS[name], Prior(*prior), np.arange(10) < 9
@@ -44,7 +42,6 @@ def test_nuisance_needs_the_designs_rows():
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_under_jit_a_nuisance_term_may_lower_the_rank():
     y, X, *prior = oracles.random_problem(1, 9, 2)
     prior = Prior(*prior)

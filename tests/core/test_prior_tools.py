@@ -43,7 +43,6 @@ def test_units_do_not_matter_to_a_density():
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 @pytest.mark.parametrize("size", [3, 20])
 def test_a_stacked_mixture_under_jit_and_grad(size):
     parts, weights = (
@@ -96,7 +95,6 @@ def test_any_free_numbers_give_a_valid_prior():
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_a_traced_indefinite_cov_gives_nan_everywhere():
     y, X, mean, _, _ = oracles.random_problem(0, 8, 2)
     good, summaries = Prior(mean, np.eye(2), 1.0), fabjax.summarise(y, X)

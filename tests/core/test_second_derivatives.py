@@ -43,10 +43,10 @@ def hessian_of(function):
     [
         (pvalue, 1),
         (pvalue, 3),
-        *(
-            pytest.param(*case, marks=pytest.mark.beyond_ci)
-            for case in [(pvalue, 8), (critical_value, 3), (expected_power, 1), (expected_power, 3)]
-        ),
+        (pvalue, 8),
+        (critical_value, 3),
+        (expected_power, 1),
+        (expected_power, 3),
     ],
 )
 def test_hessians_match_differences_of_the_gradient(function, rank):
@@ -66,7 +66,7 @@ def test_hessians_match_differences_of_the_gradient(function, rank):
     assert tried >= 2
 
 
-@pytest.mark.parametrize("rank", [1, 3, 8])
+@pytest.mark.parametrize("rank", [pytest.param(1, marks=pytest.mark.oldest), 3, 8])
 def test_the_curvature_under_a_g_prior_is_the_f_tests(rank):
     y, X, *_ = oracles.random_problem(1, rank + 6, rank, 0)
     y = y + 6 * X[:, 0]
@@ -75,7 +75,6 @@ def test_the_curvature_under_a_g_prior_is_the_f_tests(rank):
     assert float(found[3, 3]) == pytest.approx((up - 2 * here + down) / 1e-6, rel=0.01)
 
 
-@pytest.mark.beyond_ci
 def test_every_mode_agrees_under_vmap_and_an_odd_group_stays_finite():
     y, X, mean, cov, _ = oracles.random_problem(4, 9, 1, 2)
     rows = np.arange(9) < np.array([[9], [7], [1]])

@@ -70,7 +70,6 @@ def test_the_lemmas(tmp_path):
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_the_level_holds_where_it_is_exact_and_fails_under_skew(tmp_path):
     table = run(level, tmp_path)["level"].set_index("case")
     scores = (table["fab"] - 0.05) / np.sqrt(0.05 * 0.95 / table["tests"])
@@ -110,21 +109,18 @@ def test_tuning_reaches_the_true_priors_power(tmp_path):
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_a_mixture_comes_near_the_true_prior(tmp_path):
     found = run(mixtures, tmp_path)["mixtures"].iloc[0]
     assert found.mixture > found.true_prior - 0.15 > found.f
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_a_shrunken_cov_lies_between_the_full_one_and_the_true_prior(tmp_path):
     found = run(shrunk, tmp_path)["shrunk"].iloc[0]
     assert found.f < found.full < found.shrunk < found.true
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_borrowed_variances_gain_power_at_the_noisiest_groups_cost(tmp_path):
     found = run(moderation, tmp_path)["moderation"].set_index("test")
     assert found.adjusted_power.is_monotonic_increasing
@@ -142,6 +138,7 @@ def test_shared_noise_breaks_the_level_and_the_check_restores_it(tmp_path):
     assert independent.found < 0.5
 
 
+@pytest.mark.large
 def test_the_level_holds_with_few_clusters_of_unequal_size(tmp_path):
     without, with_clusters = run(clusters, tmp_path)["clusters"][["p_f", "p_fab"]].to_numpy()
     assert (without > 0.25).all()

@@ -19,7 +19,7 @@ from tests import oracles
     [
         {},
         *(
-            pytest.param(options, marks=[pytest.mark.large, pytest.mark.beyond_ci])
+            pytest.param(options, marks=pytest.mark.large)
             for options in ({"hedge": 0.1}, {"statistic": "cone"})
         ),
     ],

@@ -20,6 +20,7 @@ from scipy import stats
 import fabjax
 from fabjax import InputError
 from fabjax.analysis.questions import pose
+from tests import oracles
 
 PRIOR = fabjax.Prior([0.2], [[0.1]], 1.0)
 
@@ -179,8 +180,8 @@ def test_a_list_of_choices_is_no_decimal(files, sep, other):
     text = data.assign(other=other).to_csv(sep=sep, index=False)
     with pytest.raises(InputError, match=r"--decimal.*C\(Q3\)"):
         pose("Q7 ~ Q3", read(text), "campus")
-    table = fabjax.multigroup_test("Q7 ~ C(Q3)", read(text), "campus", method="monte-carlo").table
-    assert f_rejections(table) == (11, 12)
+    p_f = oracles.f_tail(pose("Q7 ~ C(Q3)", read(text), "campus").reduced.summaries)
+    assert ((p_f <= 0.05).sum(), len(p_f)) == (11, 12)
     assert 1.2 in read(text, decimal=",")["Q3"].tolist()
     assert read('g,y\na,"1,25"\nb,"0,5"\nc,2\n')["y"].tolist() == [1.25, 0.5, 2]
     assert read("g;y\na;1\nb;1,5\nc;5\n")["y"].tolist() == [1, 1.5, 5]

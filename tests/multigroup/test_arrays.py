@@ -47,7 +47,7 @@ def schools(request, shared):
     return els_data.padded_rows(question[1]), fabjax.multigroup_test(*question)
 
 
-@pytest.mark.parametrize("wide", [False, pytest.param(True, marks=pytest.mark.beyond_ci)])
+@pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.large
 def test_real_schools_get_the_tables_pvalues(schools, wide):
     rows, result = schools
@@ -65,7 +65,6 @@ def test_real_schools_get_the_tables_pvalues(schools, wide):
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_real_schools_in_float32(schools):
     rows, result = schools
     with jax.enable_x64(False):
@@ -151,11 +150,7 @@ def test_odd_groups_get_a_status_and_spoil_no_other(hsb_rows):
     ("fitting", "testing"),
     [
         ({"holdout": 4}, {"statistic": "afab", "method": "monte-carlo", "hedge": 0.1}),
-        pytest.param(
-            {"estimator": "moments-unequal", "variances": "empirical"},
-            {"method": "permutation"},
-            marks=pytest.mark.beyond_ci,
-        ),
+        ({"estimator": "moments-unequal", "variances": "empirical"}, {"method": "permutation"}),
     ],
 )
 @pytest.mark.large

@@ -38,9 +38,7 @@ def _first_log_p(data, where):
     return fabjax.group_pvalues(summaries, fabjax.held_out_priors(summaries)).log_p_fab[0]
 
 
-@pytest.mark.parametrize(
-    "sd", [0.0, pytest.param(0.7, marks=pytest.mark.beyond_ci)], ids=["singular", "interior"]
-)
+@pytest.mark.parametrize("sd", [0.0, 0.7], ids=["singular", "interior"])
 @pytest.mark.large
 def test_the_gradient_through_the_held_out_fit(sd):
     data, rng = oracles.simulate_table(2, 18, 12, (0.7, -0.7), sd), np.random.default_rng(0)

@@ -6,6 +6,7 @@ from scipy import optimize, stats
 
 import fabjax
 from tests import oracles
+from tests.oracles import large
 
 RECIPES = [
     ("ml", "constant"),
@@ -18,8 +19,9 @@ RECIPES = [
 ]
 
 
-@pytest.mark.parametrize(("estimator", "variances"), RECIPES)
-@pytest.mark.large
+@pytest.mark.parametrize(
+    ("estimator", "variances"), [RECIPES[0], *(large(*r) for r in RECIPES[1:])]
+)
 def test_a_groups_responses_never_reach_its_prior(estimator, variances):
     data = pd.DataFrame(oracles.simulate_table(0, noise=np.linspace(0.3, 3, 40)))
     own = data.g == 11
@@ -107,7 +109,7 @@ def test_the_moments_solve_the_papers_equations():
     )
 
 
-@pytest.mark.parametrize(("estimator", "variances"), [RECIPES[1], RECIPES[2], RECIPES[5]])
+@pytest.mark.parametrize(("estimator", "variances"), [RECIPES[1], large(*RECIPES[2]), RECIPES[5]])
 def test_variances_less_spread_than_chance_become_constant(estimator, variances):
     data = oracles.simulate_table(4)
     errors = np.random.default_rng(0).normal(size=(40, 12))

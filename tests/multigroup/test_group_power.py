@@ -14,6 +14,7 @@ ONE_COLUMN = np.ones((5, 9, 1)) * LENGTHS[:, None, None] / 3
 EFFECT = fabjax.Prior([2.0], [[0.0]], 1.0)
 
 
+@pytest.mark.large
 def test_one_coefficient_has_the_power_of_the_t_tests():
     """The second group has no prior, the fourth nothing to test, and the last no design."""
     summaries = fabjax.summarise(np.full((5, 9), np.nan), ONE_COLUMN)

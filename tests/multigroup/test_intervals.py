@@ -27,6 +27,7 @@ def least_squares(y, X):
     return estimate, np.sqrt(rss / (ROWS - 1) / (x * x).sum(1))
 
 
+@pytest.mark.large
 def test_the_ends_have_p_equal_to_alpha(groups):
     ends = fabjax.group_intervals(fabjax.summarise(*groups), PRIOR, 0.1)
     for y, X, *own in zip(*groups, *np.array(ends), strict=True):
@@ -35,6 +36,7 @@ def test_the_ends_have_p_equal_to_alpha(groups):
             assert fabjax.fab_test(y - end * X[:, 0], X, moved).pvalue == pytest.approx(0.1, 1e-6)
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("alpha", [0.9, 0.05, 1e-8])
 def test_a_missing_prior_gives_the_t_interval(groups, alpha):
     missing = Prior(np.full((8, 1), np.nan), [[0.2]], 1.0)
@@ -50,11 +52,13 @@ def pratts_interval(groups, mean):
     return np.minimum(estimate - reach, mean), np.maximum(estimate + reach, mean)
 
 
+@pytest.mark.large
 def test_a_point_prior_gives_pratts_interval(groups):
     found = fabjax.group_intervals(fabjax.summarise(*groups), Prior([0.5], [[0.0]], 1.0))
     np.testing.assert_allclose(found, pratts_interval(groups, 0.5), atol=1e-5)
 
 
+@pytest.mark.large
 def test_odd_groups_leave_the_others_alone(groups):
     y, X = (each.copy() for each in groups)
     where = np.ones_like(y, bool)
@@ -85,11 +89,12 @@ def test_gradients_under_jit_and_vmap_match_differences(groups):
         found = fabjax.group_intervals(
             fabjax.summarise(y + tilt * np.arange(ROWS), X), prior, alpha
         )
-        return jax.numpy.stack(found)[:, :-1]
+        return (jax.numpy.stack(found)[:, :-1],) * 2
 
-    points = np.array([[0.5, 0.2, 0.1, 0.0], [0.5, 0.0, 0.05, 0.0]])
-    smooth, pointed = jax.jit(jax.vmap(jax.jacrev(ends)))(points)
-    up, down = (jax.jit(jax.vmap(ends))(points[0] + step * np.eye(4)) for step in (1e-3, -1e-3))
+    centre, moves = np.array([0.5, 0.2, 0.1, 0.0]), 1e-3 * np.eye(4)
+    points = np.vstack([centre, [0.5, 0.0, 0.05, 0.0], centre + moves, centre - moves])
+    slopes, values = jax.device_get(jax.jit(jax.vmap(jax.jacrev(ends, has_aux=True)))(points))
+    (smooth, pointed), (up, down) = slopes[:2], np.split(values[2:], 2)
     np.testing.assert_allclose(smooth, np.moveaxis(up - down, 0, -1) / 2e-3, rtol=2e-3, atol=5e-4)
     at_mean = np.array(pratts_interval(groups, 0.5))[:, :-1] == 0.5
     np.testing.assert_allclose(pointed[..., 0], at_mean, atol=1e-6)

@@ -5,9 +5,10 @@ from scipy import stats
 
 import fabjax
 from tests import oracles
+from tests.oracles import large
 
 
-@pytest.mark.parametrize("options", [{}, {"hedge": 0.1}])
+@pytest.mark.parametrize("options", [{}, large({"hedge": 0.1})])
 def test_an_intervals_ends_have_p_equal_to_alpha(options):
     data = oracles.simulate_table(0, 20, 5)
     result = fabjax.multigroup_test(
@@ -39,6 +40,7 @@ def test_coverage_is_nominal(truth):
     assert stats.binomtest(int(covered.sum()), 4000, 0.95).pvalue > 0.01
 
 
+@pytest.mark.large
 def test_a_set_with_a_gap_is_reported_as_its_hull():
     data = pd.DataFrame(oracles.simulate_table(2, 30, 4, (0.0,), sd=0.0))
     data["y"] += np.where(data.g == 0, 3, 0) * data.x0

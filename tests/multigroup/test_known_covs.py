@@ -50,7 +50,6 @@ def test_the_likelihood_is_that_of_the_estimates_and_a_bad_cov_stands_alone():
     assert all(np.isfinite(each).all() for each in slopes)
 
 
-@pytest.mark.beyond_ci
 def test_the_procedure_works_under_jit_vmap_and_grad():
     estimates, covs = draw(1)
 

@@ -58,6 +58,7 @@ def test_each_prior_is_learnt_from_the_other_folds(learn):
     )
 
 
+@pytest.mark.large
 @pytest.mark.parametrize(("holdout", "folds"), [(5, 5), ("loo", GROUPS)])
 def test_it_works_under_jit_vmap_and_grad(holdout, folds):
     def means(y):

@@ -36,6 +36,7 @@ def assert_same_fits(y, X, groups, tolerance):
             np.testing.assert_allclose(ours[group], theirs, rtol=0, atol=tolerance)
 
 
+@pytest.mark.oldest
 @pytest.mark.parametrize(
     "kind", ["usual", "singular", "lower rank", "nearly collinear", "uneven", "far from the null"]
 )
@@ -62,11 +63,12 @@ def test_the_gradient_matches_differences():
     y, X = table("usual")
 
     @jax.jit
+    @jax.value_and_grad
     def spread(y):
         return fabjax.held_out_priors(fabjax.summarise(y, X)).cov[4].trace()
 
-    slopes, step = jax.jit(jax.grad(spread))(y), np.random.default_rng(1).normal(size=y.shape)
-    difference = (spread(y + 0.01 * step) - spread(y - 0.01 * step)) / 0.02
+    slopes, step = spread(y)[1], np.random.default_rng(1).normal(size=y.shape)
+    difference = (spread(y + 0.01 * step)[0] - spread(y - 0.01 * step)[0]) / 0.02
     assert not slopes[4].any()
     np.testing.assert_allclose((slopes * step).sum(), difference, rtol=5e-3)
 

@@ -59,6 +59,7 @@ def test_a_well_separated_mixture_is_recovered(separated):
     assert ((result.membership["component"] != "null") == real).mean() > 0.98
 
 
+@pytest.mark.oldest
 def test_the_log_likelihood_is_that_of_the_rows(separated):
     _, data, _, result = separated
     X = np.stack([data[f"x{j}"] for j in range(3)], 1).reshape(1000, 8, 3)
@@ -114,7 +115,6 @@ def test_a_groups_responses_do_not_reach_its_prior(result, responses):
     assert not np.array_equal(other.weights[5], result.priors.weights[5])
 
 
-@pytest.mark.beyond_ci
 def test_the_pure_functions_give_the_tables_pvalues_and_a_gradient(result):
     data = two_clusters(0)
     y, X = data.y.to_numpy().reshape(60, 6), data.x.to_numpy().reshape(60, 6, 1)

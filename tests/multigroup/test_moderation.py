@@ -14,6 +14,7 @@ from scipy.special import digamma, polygamma
 import fabjax
 from fabjax import Prior, Status, Summaries
 from tests import oracles
+from tests.oracles import f_tail
 
 LIMMA = json.loads((Path(__file__).parents[1] / "reference" / "limma.json").read_text())
 GROUPS = 120
@@ -40,11 +41,6 @@ def fit_of(summaries, holdout="auto"):
     found = jax.tree.map(np.asarray, fabjax.moderate(summaries, holdout))
     df = found.n - summaries.n
     return df, (found.rss - summaries.rss) / np.maximum(df, 1e-9)
-
-
-def f_tail(summaries):
-    z, rss, n, rank = map(np.asarray, summaries[1:5])
-    return stats.f.sf((z**2).sum(-1) / rank / (rss / (n - rank)), rank, n - rank)
 
 
 @pytest.mark.parametrize("name", ["inverse_chi_squared", "log_normal_with_gaps"])
@@ -111,6 +107,7 @@ def test_perfect_fits_and_wild_groups_spoil_nothing(spread):
     assert df[:5].all() and (df[10:].min() < 6 or not df[5:10].any())
 
 
+@pytest.mark.large
 @pytest.mark.parametrize(("df", "share", "ratio"), [(100, 0.1, 3), (300, 0.2, 2), (20, 0.15, 4)])
 def test_a_noisier_minority_keeps_the_average_level(df, share, ratio):
     rng, p = np.random.default_rng(df), []
@@ -130,6 +127,7 @@ def test_groups_with_few_lenders_or_no_residuals():
     np.testing.assert_allclose(variance[2:], 2)
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("law", ["inverse chi-squared", "equal", "log-normal"])
 def test_the_level_holds_on_average(law):
     rng, p = np.random.default_rng(1), []
@@ -192,7 +190,6 @@ def test_a_table_gives_limmas_pvalues_and_says_what_they_promise(tmp_path):
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_tables_estimates_arrays_and_the_command_line_agree(command_line):
     import pandas as pd
 
@@ -229,7 +226,6 @@ def test_tables_estimates_arrays_and_the_command_line_agree(command_line):
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_a_table_keeps_odd_groups_apart():
     data = oracles.simulate_table(2, 60, 8)
     y = data["y"].reshape(60, 8)
@@ -249,7 +245,6 @@ def test_a_table_keeps_odd_groups_apart():
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 @pytest.mark.parametrize("size", [2, 3, 20])
 @pytest.mark.parametrize("method", ["auto", "monte-carlo"])
 def test_fractional_degrees_of_freedom_have_the_right_null(size, method):
@@ -265,7 +260,6 @@ def test_fractional_degrees_of_freedom_have_the_right_null(size, method):
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 @pytest.mark.parametrize("size", [1, 2])
 def test_the_gradient_includes_the_borrowed_degrees_of_freedom(size):
     own = jax.tree.map(lambda x: x[:30], by_least_squares("inverse_chi_squared", size))
@@ -275,16 +269,15 @@ def test_the_gradient_includes_the_borrowed_degrees_of_freedom(size):
         summaries = fabjax.moderate(own._replace(rss=rss))
         found = fabjax.group_pvalues(summaries, prior)
         ends = fabjax.group_intervals(summaries, prior) if size == 1 else ()
-        return jax.numpy.stack([found.log_p_fab, found.p_f, found.log_lr, *ends])[:, 0]
+        return (jax.numpy.stack([found.log_p_fab, found.p_f, found.log_lr, *ends])[:, 0],) * 2
 
     step = own.rss * np.random.default_rng(0).normal(size=30) * (np.arange(30) > 0)
-    slope = jax.jit(jax.jacrev(results))(own.rss) @ step
-    ahead, behind = jax.jit(jax.vmap(results))(own.rss + 1e-3 * np.array([step, -step]))
-    np.testing.assert_allclose(slope, (ahead - behind) / 2e-3, rtol=2e-3)
+    both = jax.jit(jax.jacrev(results, has_aux=True))
+    (slopes, _), (_, ahead), (_, behind) = (both(own.rss + s * step) for s in (0, 1e-3, -1e-3))
+    np.testing.assert_allclose(slopes @ step, (ahead - behind) / 2e-3, rtol=2e-3)
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_influence_includes_what_a_group_lends():
     data = oracles.simulate_table(3, 12, 5, (0.1,), sd=1.0, noise=np.geomspace(0.3, 3, 12))
 
@@ -300,7 +293,6 @@ def test_influence_includes_what_a_group_lends():
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_a_sweeps_arms_are_the_array_functions():
     def limma(key, summaries, covariates):
         return fabjax.group_pvalues(fabjax.moderate(summaries, 4), Prior([0], [[1]], 1)).p_f
@@ -324,7 +316,6 @@ def test_a_sweeps_arms_are_the_array_functions():
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_a_plan_simulates_the_pilots_spread_of_variances():
     """With variances this unequal there is little to borrow. Equal ones would give far more."""
     pilot = oracles.simulate_table(0, 60, 12, (1.0,), sd=0.1, noise=np.geomspace(0.1, 10, 60))

@@ -30,13 +30,8 @@ def with_odd_groups(size):
     return Summaries(factor, effects, (n - rank) * units**2, n, rank)
 
 
-@pytest.mark.parametrize(
-    "size",
-    [
-        pytest.param(3, marks=pytest.mark.large),
-        pytest.param(20, marks=[pytest.mark.large, pytest.mark.beyond_ci]),
-    ],
-)
+@pytest.mark.large
+@pytest.mark.parametrize("size", [3, 20])
 def test_a_statistic_has_its_exact_pvalue(size):
     summaries, prior = with_odd_groups(size), Prior(np.ones(size), np.eye(size), 1.0)
     found = fabjax.group_pvalues(summaries, prior, statistic=along_the_mean, key=KEY, draws=40_500)
@@ -50,7 +45,6 @@ def test_a_statistic_has_its_exact_pvalue(size):
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_a_statistic_cannot_see_the_scale_and_its_nans_are_safe():
     summaries, prior = with_odd_groups(3), Prior(np.ones(3), np.eye(3), 1.0)
 
@@ -95,7 +89,6 @@ def test_options_that_cannot_go_with_a_statistic_are_refused():
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_tables_give_a_statistic_the_datas_units_and_trace_it_afresh():
     data = oracles.simulate_table(0, 30, 8, (0.5, 0.2))
     data["x1"] = 1e3 * data["x1"]
@@ -183,7 +176,6 @@ def test_a_variance_model_is_fitted_held_out_tested_saved_and_drawn(tmp_path):
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_an_estimator_can_start_from_our_fit():
     def learn(summaries, covariates):
         prior = fabjax.fit_prior(summaries)
@@ -206,7 +198,6 @@ def test_an_estimator_can_start_from_our_fit():
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_a_sweeps_arms_take_a_statistic_of_summaries_and_a_variance_model():
     spec = {
         "kind": "multigroup",

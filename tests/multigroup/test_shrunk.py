@@ -130,7 +130,6 @@ def test_options_that_cannot_work_are_refused():
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 @pytest.mark.parametrize("case", ["plain", "short rank", "inverse-gamma", "empirical", "known"])
 def test_many_groups_give_the_true_cov(case):
     rng, groups = np.random.default_rng(0), 6000
@@ -151,7 +150,6 @@ def test_many_groups_give_the_true_cov(case):
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 @pytest.mark.parametrize(
     ("size", "variances"), [(3, "constant"), (3, "inverse-gamma"), (20, "constant")]
 )
@@ -176,14 +174,12 @@ def test_the_gradient_is_that_of_differences(size, variances):
         return (priors.cov[0] * weights).sum() + priors.mean[1].sum()
 
     step = 1e-6 if variances == "constant" else 1e-3
-    ahead, behind = jax.jit(jax.vmap(value))(np.array([step, -step])).tolist()
-    assert float(jax.jit(jax.grad(value))(0.0)) == pytest.approx(
-        (ahead - behind) / (2 * step), rel=2e-3
-    )
+    both = jax.jit(jax.vmap(jax.value_and_grad(value)))
+    (_, ahead, behind), (slope, *_) = np.array(both(np.array([0, step, -step])))
+    assert slope == pytest.approx((ahead - behind) / (2 * step), rel=2e-3)
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_an_accelerators_route_and_float32_agree():
     summaries = draw(3, UNBALANCED)
     expected = held_out(summaries).cov
@@ -202,7 +198,6 @@ def test_an_accelerators_route_and_float32_agree():
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_tables_saved_models_and_the_command_line(command_line):
     import pandas as pd
 
@@ -235,7 +230,6 @@ def test_tables_saved_models_and_the_command_line(command_line):
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_it_gains_power_in_a_sweep_and_keeps_the_level():
     spec = {
         "kind": "multigroup", "replicates": 150, "holdout": 5, "baseline": "full", "draws": 999,

@@ -56,7 +56,7 @@ def padded(y, X, mean, cov, variance, *_):
     return np.pad(y, rows, constant_values=np.inf), X, np.arange(ROWS) < len(y), prior
 
 
-@pytest.mark.parametrize("how", [pytest.param("vmap", marks=pytest.mark.beyond_ci), "full width"])
+@pytest.mark.parametrize("how", ["vmap", "full width"])
 @pytest.mark.large
 def test_unequal_groups_keep_the_accuracy_bounds(how):
     y, X, where, priors = jax.tree.map(lambda *a: np.stack(a), *(padded(*c) for c in cases()))

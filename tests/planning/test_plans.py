@@ -95,6 +95,7 @@ def f_power_of(*question, **options):
     return plan["power"][0], 4 * plan["power_error"][0]
 
 
+@pytest.mark.large
 def test_a_balanced_pilot_stays_balanced():
     pilot, prior = fabjax.read_table(FILES / "balanced_pilot.csv"), fabjax.Prior([3], [[0]], 1)
     power, slack = f_power_of("expr ~ treated", pilot, "gene", rows=6.0, prior=prior)

@@ -12,21 +12,30 @@ from pandas.testing import assert_frame_equal
 import fabjax
 from tests.release import program, program_4b7b50e, program_967f7a5
 
+pytestmark = pytest.mark.oldest
+
 RELEASES = program, program_967f7a5, program_4b7b50e
 STORED = {each: json.loads((each.FIXTURES / "numbers.json").read_text()) for each in RELEASES}
 NUMBERS, LATER_NUMBERS = STORED[program], STORED[program_967f7a5]
 # The stated accuracy of a fit, and of quadrature at rank 2.
 TOLERANCES = {"schools": 1e-3}
+SLOW = {
+    "arrays", "commands", "tables", "estimates", "learnt", "mixture", "multigroup", "study", "wild",
+    "folded-normal", "inverse-gamma", "v3-linked", "v3-mixture", "v4-mixture", "v6-estimates",
+    "v6-moderated",
+}  # fmt: skip
+"""The sections, sweeps and models that compile programs of their own."""
 CORRECTED = {"shrunken", "shrunken_error"}
 """`tests/analysis/test_shrinkage.py` holds these to their right values."""
 
 
-def of_each(kind):
-    """Each release with the name of each of its models or sweeps."""
+def of_each(kind, releases=RELEASES):
+    """Each release with the name of each of its sections, models or sweeps."""
     return [
-        pytest.param(release, name, id=name, marks=[pytest.mark.large] * (name == "mixture"))
-        for release in RELEASES
+        pytest.param(release, name, id=name, marks=[pytest.mark.large] * (name in SLOW))
+        for release in releases
         for name in getattr(release, kind)
+        if name != "sampled"
     ]
 
 
@@ -45,13 +54,13 @@ def assert_same(found, expected, rtol=1e-5, where=""):
 
 
 @pytest.mark.parametrize("settings", ["changed", "default"])
-@pytest.mark.parametrize("section", program.SECTIONS)
-def test_the_program_gives_the_same_numbers(
-    section, settings, other_settings, command_line, tmp_path
+@pytest.mark.parametrize(("release", "section"), of_each("SECTIONS", [program]))
+def test_the_first_program_gives_the_same_numbers(
+    release, section, settings, other_settings, command_line, tmp_path
 ):
     """Whatever JAX's settings are. The array functions follow the user's keys and dtypes."""
     with other_settings(section != "arrays") if settings == "changed" else contextlib.nullcontext():
-        found = program.SECTIONS[section]()
+        found = release.SECTIONS[section]()
     assert_same(found, NUMBERS[section], TOLERANCES.get(section, 1e-5))
     if section == "tables":
         stored = (folder / "result.json" for folder in (tmp_path, program.FIXTURES))
@@ -61,22 +70,10 @@ def test_the_program_gives_the_same_numbers(
         assert_same(found, expected)
 
 
-@pytest.mark.parametrize(
-    "section",
-    ["padded", "tables", "commands"]
-    + [pytest.param(name, marks=pytest.mark.large) for name in ("groups", "mixtures")],
-)
-def test_the_later_program_gives_the_same_numbers(section, command_line):
-    assert_same(program_967f7a5.SECTIONS[section](), LATER_NUMBERS[section])
-
-
-@pytest.mark.parametrize(
-    "section",
-    ["tables", "commands"]
-    + [pytest.param(name, marks=pytest.mark.large) for name in ("arrays", "simulations")],
-)
-def test_the_program_of_4b7b50e_gives_the_same_numbers(section, command_line):
-    assert_same(program_4b7b50e.SECTIONS[section](), STORED[program_4b7b50e][section])
+@pytest.mark.large
+@pytest.mark.parametrize(("release", "section"), of_each("SECTIONS", RELEASES[1:]))
+def test_the_later_programs_give_the_same_numbers(release, section, command_line):
+    assert_same(release.SECTIONS[section](), STORED[release][section])
 
 
 @pytest.mark.large

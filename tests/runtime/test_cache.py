@@ -26,6 +26,7 @@ print(result.table.p_fab.tolist()[:3], "optax" in sys.modules)
 def folder(monkeypatch, tmp_path):
     """An empty cache, beside none of JAX's."""
     monkeypatch.setenv("FABJAX_CACHE", str(tmp_path / "cache"))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     used = jax.config.values["jax_enable_compilation_cache"]
     jax.config.update("jax_enable_compilation_cache", False)
     yield tmp_path / "cache"
@@ -49,7 +50,6 @@ def run_afresh(monkeypatch):
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_two_processes_at_once_leave_programs_that_serve_another_table(folder):
     def start(groups):
         command = [sys.executable, "-c", TABLE, str(groups)]

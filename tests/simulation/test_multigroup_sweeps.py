@@ -38,6 +38,8 @@ def test_holding_out_is_what_keeps_the_level(multigroup):
     assert leaky["level"] > 0.05 + 4 * leaky["level_error"]
 
 
+@pytest.mark.oldest
+@pytest.mark.large
 def test_f_has_the_power_and_false_discovery_rate_of_theory(multigroup):
     """On independent p-values, the FDR of BH is alpha times the share of nulls."""
     grid = {"n": 40, "size_spread": 0, "effect": 0.5, "spread": 0, "alpha": 0.2}
@@ -50,6 +52,7 @@ def test_f_has_the_power_and_false_discovery_rate_of_theory(multigroup):
     assert table["standard_error"].item() == pytest.approx(independent, rel=0.1)
 
 
+@pytest.mark.large
 def test_groups_with_no_residuals_are_tested_by_fab_alone(multigroup):
     table = run(multigroup, {"groups": 16, "n": 2, "size_spread": 0}, replicates=150)
     assert table.query("test == 'f'")["rejection_rate"].item() == 0
@@ -57,7 +60,6 @@ def test_groups_with_no_residuals_are_tested_by_fab_alone(multigroup):
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_own_designs_generator_and_statistic_with_a_hedge():
     random = np.random.default_rng(0)
     designs = [random.standard_normal((rows, 1)) for rows in (4, 6, 9)]
@@ -88,6 +90,7 @@ def test_own_designs_generator_and_statistic_with_a_hedge():
     assert_near(table.loc[["aligned"]], "power", one_sided)
 
 
+@pytest.mark.large
 def test_a_replicate_agrees_with_a_general_purpose_optimiser(multigroup):
     """Each group's log LR, with a prior that SciPy fits to the other groups' rows."""
     work = work_for(multigroup)
@@ -171,7 +174,6 @@ def test_clusters_outliers_and_wild_groups_are_drawn_as_described(multigroup):
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_a_mixture_keeps_the_level_and_its_power_beside_wild_groups(multigroup):
     grid = {"groups": 64, "p": 1, "effect": 0.8, "spread": 0.1, "wild_share": 0.05}
     table = run(multigroup, grid, components=2, holdout=2, replicates=60, tests=["f", "fab"])

@@ -63,6 +63,7 @@ def test_cone_matches_the_noncentral_t(single, single_table):
     assert_rates(rows, expected, single["replicates"])
 
 
+@pytest.mark.large
 def test_fab_matches_power(single, single_table):
     rows = single_table.query("test == 'fab' and effect > 0 and n == 10 and p == 3")
     prior = fabjax.Prior([2.0, 0, 0], 0.5 * np.eye(3), 1.0)

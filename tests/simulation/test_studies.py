@@ -81,9 +81,7 @@ def test_arms_equal_the_public_functions_on_a_replayed_table():
 
 
 @pytest.mark.large
-@pytest.mark.parametrize(
-    ("kind", "size"), [("estimates", 2), pytest.param("multigroup", 5, marks=pytest.mark.beyond_ci)]
-)
+@pytest.mark.parametrize(("kind", "size"), [("estimates", 2), ("multigroup", 5)])
 def test_quadrature_equals_the_public_functions_for_several_coefficients(kind, size):
     arms = {"exact": {"method": "auto", "estimator": "moments"}}
     spec = with_grid(ROWS, p=size) | {"kind": kind, "arms": arms}
@@ -199,6 +197,7 @@ def test_a_folder_with_a_metric_in_numpy_needs_the_users_word(tmp_path):
         fabjax.sweep(ESTIMATES, tmp_path, metrics=metrics(2))
 
 
+@pytest.mark.large
 def test_a_rivals_own_adjustment_is_not_made_again():
     """Storey's rule holds the rate at 1 - 2^-nulls of alpha, which is all but alpha here."""
 

@@ -75,6 +75,7 @@ def test_a_large_card_takes_many_replicates_and_chunks_in_a_launch(groups, p, le
     assert [chunk for task in tasks for chunk in task] == [*range(work.chunks)]
 
 
+@pytest.mark.large
 def test_a_lack_of_memory_narrows_the_launches(monkeypatch):
     spec = {"kind": "estimates", "replicates": 700, "tests": ["f"], "grid": {"groups": 16}}
     expected, widths, room, results = fabjax.sweep(spec), [], 200, Programs.results

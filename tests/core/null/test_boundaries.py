@@ -9,12 +9,14 @@ from scipy import stats
 
 import fabjax
 from fabjax import DiscreteVariance, InputError, InverseGamma, Mixture, Prior
+from tests.oracles import large
 
 Y, ONES = np.array([1.2, 0.4, 1.9, 0.7]), np.ones((4, 1))
 UP, DOWN = Prior([1.0], [[0.5]], 1.0), Prior([-1.0], [[0.5]], 1.0)
 ESTIMATES = np.array([-1.2, -0.7, -1.0, 0.3])
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 def test_the_likelihoods_derivatives_in_a_weight_of_0_are_the_closed_forms(mode):
     summaries = fabjax.summarise_estimates(ESTIMATES[:, None], np.eye(1))
@@ -46,8 +48,10 @@ def assert_is_the_limit(function, at=0.0):
     assert slope == pytest.approx(near_slope, rel=1e-3, abs=0)
 
 
-@pytest.mark.parametrize("rank", [1, pytest.param(3, marks=pytest.mark.large)])
-@pytest.mark.parametrize("name", ["log_likelihood_ratio", "fab_pvalue", "critical_value"])
+@pytest.mark.parametrize("rank", [1, large(3)])
+@pytest.mark.parametrize(
+    "name", ["log_likelihood_ratio", large("fab_pvalue"), large("critical_value")]
+)
 def test_a_weight_of_0_has_the_derivative_of_a_tiny_one(name, rank):
     y, X, main, other = regression(rank)
     data = (X,) if name == "critical_value" else (y, X)
@@ -57,7 +61,6 @@ def test_a_weight_of_0_has_the_derivative_of_a_tiny_one(name, rank):
 
 
 @pytest.mark.large
-@pytest.mark.beyond_ci
 def test_a_weight_of_0_at_a_sampled_rank():
     """Each slope has a sampling error, so their means over keys are compared."""
     y, X, main, other = regression(20)
@@ -87,6 +90,7 @@ def test_power_in_a_weight_of_0(role):
     assert_is_the_limit(power)
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("hedge", [0.0, 1.0])
 def test_a_hedge_of_0_or_1(hedge):
     y, X, main, _ = regression(1)
@@ -95,6 +99,7 @@ def test_a_hedge_of_0_or_1(hedge):
     assert_is_the_limit(lambda h: fabjax.fab_pvalue(y, X, fabjax.hedged_prior(X, main, h)), hedge)
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("hedge", [0.0, 0.2])
 def test_a_variance_of_weight_0(hedge):
     y, X, main, _ = regression(1)
@@ -151,6 +156,7 @@ def test_a_prior_is_rebuilt_from_any_leaves(prior):
     jax.tree.map(np.testing.assert_array_equal, jax.tree.leaves(steps[0]), steps[1])
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("prior", PRIORS)
 def test_a_prior_of_whole_numbers_has_a_gradient(prior):
     summaries = fabjax.summarise(Y, ONES)
@@ -186,6 +192,7 @@ def test_stacked_parts_for_each_group():
     assert [part.mean[:, 0].tolist() for part in mixture.priors] == [[1, 2, 3], [-1, 0, 1]]
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("rank", [1, 3, 20])
 @pytest.mark.parametrize("shape", [(0,), (2, 0), (0, 2)])
 def test_vmap_over_no_entries(rank, shape):

@@ -18,7 +18,8 @@ from tests import oracles
 )
 def test_monte_carlo_matches_the_reference(case):
     prior, p = Prior(case["mean"], case["cov"], case["variance"]), case["pvalue"]
-    test = fabjax.fab_test(case["y"], case["X"], prior, method="monte-carlo")
+    X, prior = oracles.widened(case["X"], prior, 1 if len(case["mean"]) == 1 else 5)
+    test = fabjax.fab_test(case["y"], X, prior, method="monte-carlo")
     assert abs(test.pvalue - p) < 4 * np.sqrt(p * (1 - p) / 1e5) + 2e-5
     assert test.pvalue_error == pytest.approx(np.sqrt(test.pvalue * (1 - test.pvalue) / 1e5))
 
@@ -37,7 +38,7 @@ def test_monte_carlo_draws_are_the_first_coordinates_of_a_uniform_unit_vector(dt
 
 
 def test_monte_carlo_counts_the_observation_itself():
-    y, X, *prior = oracles.random_problem(0, 60, 3, 30)
+    y, X, *prior = oracles.random_problem(0, 60, 5, 30)
     assert fabjax.fab_test(y, X, Prior(*prior), method="monte-carlo", draws=99).pvalue == 0.01
 
 
@@ -73,6 +74,7 @@ def assert_counts_agree(found, expected, draws):
     assert np.all(np.abs(np.asarray(found) - expected) < 4 * error + 1 / draws)
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("method", ["monte-carlo", "permutation"])
 def test_array_functions_count_under_vmap(method):
     y, X, *prior = oracles.random_problem(1, 40, 1)
@@ -124,6 +126,7 @@ def test_a_mean_is_tested_by_flipping_signs():
     )
 
 
+@pytest.mark.large
 def test_permutations_hold_the_level_under_skewed_errors():
     rng = np.random.default_rng(4)
     X, prior = np.exp(2 * rng.normal(size=(10, 1))), Prior([1.0], [[0.1]], 1.0)

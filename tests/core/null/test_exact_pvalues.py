@@ -8,23 +8,24 @@ from scipy import stats
 import fabjax
 from fabjax import Mixture, Prior
 from tests import oracles
+from tests.oracles import large
 
 
 def allowed(p, df):
     return (1e-3 if df >= 4 else 1e-2) * (p if p < 0.1 else 1)
 
 
-@pytest.mark.parametrize("case", oracles.CASES, ids=lambda case: case["name"])
+@pytest.mark.oldest
+@pytest.mark.parametrize(
+    "case",
+    [case if len(case["mean"]) <= 5 else large(case) for case in oracles.CASES],
+    ids=lambda case: case["name"],
+)
 def test_reference_pvalues(case):
     X, expected = np.array(case["X"]), case["pvalue"]
     prior, rank = Prior(case["mean"], case["cov"], case["variance"]), np.linalg.matrix_rank(X)
     if X.shape[1] in (4, 10):  # These widths would each compile a program for one case or two.
-        wider = 5 if X.shape[1] == 4 else 20
-        extra = (0, wider - X.shape[1])
-        X, prior = (
-            np.pad(X, [(0, 0), extra]),
-            Prior(np.pad(prior.mean, extra), np.pad(prior.cov, extra), prior.variance),
-        )
+        X, prior = oracles.widened(X, prior, 5 if X.shape[1] == 4 else 20)
     test = fabjax.fab_test(case["y"], X, prior)
     miss = abs(test.pvalue - expected)
     assert test.statistic == pytest.approx(case["fab_statistic"], abs=1e-9)
@@ -56,6 +57,7 @@ def test_mixtures_match_quadrature(effect):
     assert abs(test.pvalue - expected) <= allowed(expected, 27)
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("effect", [3, 5, 7, 10])
 @pytest.mark.parametrize("wide", [False, True])
 def test_a_ring_or_a_wide_part_matches_quadrature(effect, wide):
@@ -88,6 +90,7 @@ EXTREME = {
 }  # fmt: skip
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("case", EXTREME)
 def test_extreme_mixtures_match_simulation(case):
     effects, *normals = EXTREME[case]
@@ -112,7 +115,7 @@ def test_a_mixture_with_more_caps_than_a_meridian_has_cuts():
 
 
 @pytest.mark.parametrize("nudge", [0, 1e-9], ids=["closed form", "general route"])
-@pytest.mark.parametrize("p", [1, 2, 3, 5, 20])
+@pytest.mark.parametrize("p", [1, 2, 3, 5, large(20)])
 @pytest.mark.parametrize("effect", [1, 10, 25])
 def test_the_f_and_cone_tests_far_in_the_tail(p, effect, nudge):
     y, X, mean, cov, _ = oracles.random_problem(p, 60, p, 0)
@@ -163,6 +166,7 @@ def test_a_tiny_pvalue_is_not_rounded_to_zero():
     )
 
 
+@pytest.mark.large
 @pytest.mark.parametrize(("p", "effect"), [(5, 0), (5, 1.5), (20, 0), (20, 2)])
 def test_the_rule_matches_full_length_draws_under_a_general_cov(p, effect):
     y, X, *prior = oracles.random_problem(p, 30, p, effect)
@@ -172,7 +176,7 @@ def test_the_rule_matches_full_length_draws_under_a_general_cov(p, effect):
     assert abs(test.pvalue - expected) < 4 * np.hypot(test.pvalue_error, np.sqrt(expected / 20_000))
 
 
-@pytest.mark.parametrize("p", [5, 20])
+@pytest.mark.parametrize("p", [5, large(20)])
 def test_the_rules_error_is_honest_far_in_the_tail(p):
     y, X, *prior = oracles.random_problem(1, 80, p, 7)
     tests = [fabjax.fab_test(y, X, Prior(*prior), seed=seed) for seed in range(12)]
@@ -182,6 +186,7 @@ def test_the_rules_error_is_honest_far_in_the_tail(p):
     assert 0.4 < found.std(ddof=1) / errors.mean() < 2
 
 
+@pytest.mark.large
 @pytest.mark.parametrize(("n", "p"), [(8, 1), (3, 3), (9, 3)])
 def test_null_pvalues_are_uniform_under_a_wrong_prior(n, p):
     _, X, mean, cov, _ = oracles.random_problem(6, n, p)
@@ -214,6 +219,7 @@ def test_one_observation(y, expected):
 def test_a_constant_statistic_gives_one(n, gamma, method):
     y, X, *_ = oracles.random_problem(7, n, 3)
     prior = Prior(np.zeros(3), gamma * np.linalg.inv(X.T @ X), 1.0)
+    X, prior = oracles.widened(X, prior, 3 if method == "auto" else 5)
     assert fabjax.fab_test(y, X, prior, method=method).pvalue == 1
 
 

@@ -48,6 +48,7 @@ def reference_results():
     return np.vstack(rows).T
 
 
+@pytest.mark.oldest
 def test_the_reference_cases_and_their_stated_errors():
     p, error, right, df = reference_results()
     relative = np.abs(p / right - 1)
@@ -121,14 +122,7 @@ def model_and_design(kind):
     return fabjax.fit_prior(y, np.broadcast_to(X, (400, *X.shape)), components=2), X, centres[:2]
 
 
-@pytest.mark.parametrize(
-    "kind",
-    [
-        "clusters",
-        pytest.param("fitted", marks=pytest.mark.beyond_ci),
-        pytest.param("inverse-gamma", marks=pytest.mark.beyond_ci),
-    ],
-)
+@pytest.mark.parametrize("kind", ["clusters", "fitted", "inverse-gamma"])
 def test_mixtures_against_simulation(kind):
     for rank in (5, 12):
         assert_matches_simulation(*model_and_design(kind), rank)
@@ -151,7 +145,7 @@ def assert_matches_simulation(prior, X, centres, rank):
         assert abs(p - right) < 4 * np.hypot(error, its_error) < 0.25 * right
 
 
-@pytest.mark.parametrize("rank", [pytest.param(5, marks=pytest.mark.beyond_ci), 20])
+@pytest.mark.parametrize("rank", [5, 20])
 def test_null_pvalues_are_uniform_and_without_residuals_a_hedge_changes_none(rank):
     _, X, mean, cov, _ = oracles.random_problem(rank, rank + 8, 20)
     X = X * (np.arange(20) < rank)
@@ -181,7 +175,7 @@ def problems(rank, count=12):
     return stacked([(y, X, Prior(*prior)) for y, X, *prior in drawn])
 
 
-@pytest.mark.parametrize("rank", [5, pytest.param(20, marks=pytest.mark.beyond_ci)])
+@pytest.mark.parametrize("rank", [5, 20])
 def test_gradients_against_a_finer_rule(rank):
     def slopes(draws, seed):
         def log_p(y, X, prior):
@@ -194,7 +188,6 @@ def test_gradients_against_a_finer_rule(rank):
         assert (np.linalg.norm(found - finer, axis=1) < 0.02 * np.linalg.norm(finer, axis=1)).all()
 
 
-@pytest.mark.beyond_ci
 def test_the_gradient_in_a_weight_of_zero_matches_differences():
     """Most of a fitted mixture's components have no weight, and are left out of the search."""
     y, X, mean, cov, _ = oracles.random_problem(2, 17, 5, 0.5)
@@ -215,7 +208,6 @@ def test_the_gradient_in_a_weight_of_zero_matches_differences():
 
 
 @pytest.mark.parametrize(("rank", "hedge"), [(5, 0), (20, 0.1)])
-@pytest.mark.beyond_ci
 def test_float32_is_close_to_float64(rank, hedge):
     y, X, priors = problems(rank, 24)
     right = np.asarray(fabjax.group_pvalues(fabjax.summarise(y, X), priors, hedge=hedge).p_fab)
@@ -227,9 +219,9 @@ def test_float32_is_close_to_float64(rank, hedge):
     np.testing.assert_allclose(found[right > 1e-6], right[right > 1e-6], rtol=0.02)
 
 
-@pytest.mark.beyond_ci
 def test_more_draws_give_a_smaller_error():
     y, X, *prior = oracles.random_problem(8, 16, 8, 1.5)
-    few, many = (fabjax.fab_test(y, X, Prior(*prior), draws=draws) for draws in (None, 2**18))
+    problem = oracles.widened(X, Prior(*prior), 20)
+    few, many = (fabjax.fab_test(y, *problem, draws=draws) for draws in (None, 2**18))
     assert many.pvalue_error < few.pvalue_error / 4
     assert abs(few.pvalue - many.pvalue) < 5 * few.pvalue_error

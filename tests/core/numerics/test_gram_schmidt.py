@@ -8,6 +8,7 @@ import pytest
 from fabjax.core.numerics.gram_schmidt import gram_schmidt
 
 
+@pytest.mark.large
 @pytest.mark.parametrize(("skipped", "kept"), [(0, [0, 1, 2]), (2, [0, 2, 4])])
 def test_first_and_second_derivatives(skipped, kept):
     """A column that is not kept is twice the one before it, and adds nothing to the rank."""

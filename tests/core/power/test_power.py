@@ -6,24 +6,29 @@ from scipy import stats
 import fabjax
 from fabjax import InverseGamma, Prior
 from tests import oracles
+from tests.oracles import large
 
 
-@pytest.mark.parametrize(("n", "p"), [(2, 1), (12, 1), (4, 3), (15, 3), (500, 3)])
+@pytest.mark.oldest
+@pytest.mark.parametrize(("n", "p"), [(2, 1), (12, 1), large(4, 3), large(15, 3), large(500, 3)])
 @pytest.mark.parametrize(("effect", "alpha"), [(0, 0.05), (2.5, 0.05), (5, 1e-4), (1, 0.6)])
 def test_power_matches_the_noncentral_f_and_t(n, p, effect, alpha):
     _, X, mean, cov, _ = oracles.random_problem(n, n, p)
     beta = mean * effect * 2 / np.linalg.norm(X @ mean)
     f = stats.ncf.sf(stats.f.isf(alpha, p, n - p), p, n - p, effect**2 + 1e-12)
     t = stats.nct.sf(stats.t.isf(alpha, n - 1), n - 1, effect)
+    padded, where = oracles.lengthened(500, X)
+
+    def power(function, *aim):
+        return function(padded, beta, 4.0, *aim, alpha, where=where)
+
     for nudge in (0, 1e-9):
         round_prior = Prior(nudge * mean, np.linalg.inv(X.T @ X), 1.0)
-        assert fabjax.power(X, beta, 4.0, round_prior, alpha) == pytest.approx(f, abs=1e-3)
-        assert fabjax.power(X, beta, 4.0, Prior(mean, nudge * cov, 1.0), alpha) == pytest.approx(
-            t, abs=1e-3
-        )
+        assert power(fabjax.power, round_prior) == pytest.approx(f, abs=1e-3)
+        assert power(fabjax.power, Prior(mean, nudge * cov, 1.0)) == pytest.approx(t, abs=1e-3)
     if p == 3:
-        assert fabjax.f_power(X, beta, 4.0, alpha) == pytest.approx(f, abs=1e-3)
-        assert fabjax.cone_power(X, beta, 4.0, mean, alpha) == pytest.approx(t, abs=1e-3)
+        assert power(fabjax.f_power) == pytest.approx(f, abs=1e-3)
+        assert power(fabjax.cone_power, mean) == pytest.approx(t, abs=1e-3)
 
 
 @pytest.mark.large

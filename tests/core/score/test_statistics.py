@@ -10,12 +10,16 @@ from tests import oracles
 Y, X, MEAN, COV, VARIANCE = oracles.random_problem(0, 15, 3)
 
 
+@jax.jit
+def both_statistics(y, X, where, prior):
+    functions = fabjax.fab_statistic, fabjax.log_likelihood_ratio
+    return [function(y, X, prior, where=where) for function in functions]
+
+
 @pytest.mark.parametrize("case", oracles.CASES, ids=lambda case: case["name"])
 def test_statistics_match_the_reference(case):
-    arguments = case["y"], case["X"], Prior(case["mean"], case["cov"], case["variance"])
-    found = jax.jit(lambda *a: (fabjax.fab_statistic(*a), fabjax.log_likelihood_ratio(*a)))(
-        *map(np.array, arguments[:2]), arguments[2]
-    )
+    X, prior = oracles.widened(case["X"], Prior(case["mean"], case["cov"], case["variance"]), 20)
+    found = both_statistics(*oracles.lengthened(120, case["y"], X), prior)
     expected = case["fab_statistic"], case["log_likelihood_ratio"]
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)
 
@@ -42,6 +46,7 @@ def test_an_inverse_gamma_of_huge_shape_is_a_constant_variance():
     assert fabjax.log_likelihood_ratio(Y, X, prior) == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.large
 @pytest.mark.parametrize(
     "variance",
     [1.5, InverseGamma(4.0, 4.0), FoldedNormal(0.2, 1.3, 2.0), EmpiricalVariance([1, 2, 4])],
