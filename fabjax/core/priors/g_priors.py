@@ -116,6 +116,7 @@ def hedged_prior(
     ([0.75, 0.25], [[2.0]])
     """
     prior = check_prior(prior, checks.check_design(X, present=checks.check_where(where)).shape[1])
+    checks.check_hedge(hedge, "fab")
     _, first = normal_parts(prior)[0]
     variance = typical_variance(first.variance)
     diffuse = g_prior(X, 0.0, spread * variance, variance, where=where, nuisance=nuisance)
