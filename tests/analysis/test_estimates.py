@@ -12,8 +12,6 @@ from scipy import optimize, stats
 import fabjax
 from fabjax import InputError, Prior
 
-pytestmark = pytest.mark.large
-
 
 def trials(seed=0, count=40, mean=0.4):
     rng = np.random.default_rng(seed)
@@ -31,6 +29,7 @@ def closed_form(estimate, se, mean, cov):
     return stats.norm.sf(np.maximum(z + b, -z)) + stats.norm.cdf(np.minimum(z + b, -z))
 
 
+@pytest.mark.large
 @pytest.mark.oldest
 @pytest.mark.parametrize(
     ("name", "linking", "mean", "cov", "loglik"),
@@ -49,6 +48,7 @@ def test_published_meta_analyses_match_metafor(shared, name, linking, mean, cov,
     np.testing.assert_allclose(result.table.p_fab, data.p_fab, rtol=1e-3)
 
 
+@pytest.mark.large
 @pytest.mark.oldest
 @pytest.mark.parametrize(("mean", "cov"), [(0.5, 0.3), (-2, 0.1), (0, 1), (1e-3, 50), (3, 1e-4)])
 def test_the_closed_form_holds_far_into_the_tail(mean, cov):
@@ -66,6 +66,7 @@ def test_the_closed_form_holds_far_into_the_tail(mean, cov):
     np.testing.assert_allclose(result.table.log_lr, log_lr, atol=1e-6, rtol=1e-8)
 
 
+@pytest.mark.large
 def test_monte_carlo_agrees_with_the_closed_form():
     data = trials()
     table = analyse(data, prior=Prior([0.3], [[0.2]], 1), method="monte-carlo").table
@@ -74,6 +75,7 @@ def test_monte_carlo_agrees_with_the_closed_form():
     ).all()
 
 
+@pytest.mark.large
 def test_group_means_give_the_table_of_the_rows():
     rng = np.random.default_rng(1)
     g = np.repeat(np.arange(30), rng.integers(2, 9, 30))
@@ -87,6 +89,7 @@ def test_group_means_give_the_table_of_the_rows():
     assert found.model.loglik == pytest.approx(expected.model.loglik)
 
 
+@pytest.mark.large
 def test_null_pvalues_are_uniform_with_two_degrees_of_freedom():
     rng = np.random.default_rng(2)
     sigma, real = rng.lognormal(0, 0.5, 6000), np.arange(6000) % 3 == 0
@@ -96,6 +99,7 @@ def test_null_pvalues_are_uniform_with_two_degrees_of_freedom():
     assert (table.p_fab[real] < 0.05).mean() > (table.p_f[real] < 0.05).mean() + 0.1
 
 
+@pytest.mark.large
 def test_degrees_of_freedom_need_not_be_whole():
     data = trials().assign(df=np.linspace(1.2, 45, 40))
     table = analyse(data, df="df", prior=Prior([0.4], [[0]], 0.1)).table
@@ -103,6 +107,7 @@ def test_degrees_of_freedom_need_not_be_whole():
     np.testing.assert_allclose(table.df_resid, data.df)
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("options", [{}, {"df": 5, "size": 6}])
 def test_a_rows_own_numbers_never_reach_its_prior(options):
     data = trials()
@@ -114,6 +119,7 @@ def test_a_rows_own_numbers_never_reach_its_prior(options):
     assert after.mean[4] != before.mean[4]
 
 
+@pytest.mark.large
 def test_intervals_cover_under_a_wrong_prior():
     rng = np.random.default_rng(3)
     truth = rng.uniform(-3, 1, 2000)
@@ -126,6 +132,7 @@ def test_intervals_cover_under_a_wrong_prior():
     np.testing.assert_allclose(table.t_high - table.estimate, stats.norm.isf(0.025))
 
 
+@pytest.mark.large
 def test_a_mixture_and_a_function_make_priors_too():
     data = trials(count=64).assign(effect=lambda rows: rows.effect + np.resize([3, -4], 64))
     means = analyse(data, components="auto").model.components["mean"][1:3]
@@ -143,6 +150,7 @@ def test_a_mixture_and_a_function_make_priors_too():
     )
 
 
+@pytest.mark.large
 def test_a_faulty_row_gets_a_status_and_the_rest_go_on():
     data = trials()
     data.loc[:4, "se"] = [0, -1, np.nan, np.inf, 1]
@@ -170,6 +178,7 @@ def test_one_tiny_standard_error_does_not_capture_the_fit():
     assert (result.table.status[1:] == "ok").all()
 
 
+@pytest.mark.large
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.floats(-8, 8), st.floats(-3, 3), st.floats(1e-3, 100), st.floats(-9, 9))
 def test_the_closed_form_holds_in_any_units(z, mean, cov, power):
@@ -218,6 +227,7 @@ def test_bad_input_is_named(options, message):
         fabjax.estimates_test(data, **{"estimate": "effect", "standard_error": "se"} | options)
 
 
+@pytest.mark.large
 def test_the_command_saves_plots_and_tests_new_rows(command_line):
     trials().to_csv("old.csv")
     new = trials(1, 5)
@@ -235,6 +245,7 @@ def test_the_command_saves_plots_and_tests_new_rows(command_line):
     np.testing.assert_allclose(pd.read_csv("p.csv").p_fab, expected, rtol=1e-6)
 
 
+@pytest.mark.large
 def test_the_plots_name_the_z_test():
     result = analyse(trials(), intervals=True)
     assert result.plot().axes[0].get_title("left") == "FAB against z"

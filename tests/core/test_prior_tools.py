@@ -80,7 +80,6 @@ def test_bad_arguments_are_named():
             call()
 
 
-@pytest.mark.large
 def test_any_free_numbers_give_a_valid_prior():
     variances = 2.0, InverseGamma(3, 4), FoldedNormal(-0.2, 1, 2), DiscreteVariance([1, 2], [0, 1])
     parts = [random_prior(rank, 3, rank, each) for rank, each in enumerate(variances)]

@@ -185,3 +185,19 @@ def test_the_right_case_comes_first_and_two_others_are_a_question():
     assert (design.y.tolist(), design.matrix.tolist()) == ([0, -1], [[5, 1], [9, 0]])
     with pytest.raises(fabjax.InputError, match=r"Did you mean 'ab' or 'AB'\?"):
         build_design("y ~ Ab", table, "g")
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("I(j in (2))", DATA.j == 2),
+        ("I(j % 2)", DATA.j % 2),
+        ("I((k > 0 and x > 2) and f == 'a')", (DATA.k > 0) & (DATA.x > 2) & (DATA.f == "a")),
+        ("I((k > 0 and x > 2) or f == 'a')", (DATA.k > 0) & (DATA.x > 2) | (DATA.f == "a")),
+        ("I(f.isin(['a', 'b']))", DATA.f != "c"),
+        ("C(f, levels=['c', 'a', 'b'])", pd.get_dummies(DATA.f)[["a", "b"]]),
+    ],
+)
+def test_rarer_ways_to_write_a_term(term, expected):
+    found = build_design(f"y ~ {term}", DATA, "g").matrix[:, 1:]
+    assert_array_equal(found, pd.DataFrame(expected).to_numpy(float))

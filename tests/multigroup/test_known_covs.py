@@ -8,8 +8,6 @@ from scipy import stats
 import fabjax
 from fabjax import Prior
 
-pytestmark = pytest.mark.large
-
 
 def draw(size, count=12):
     rng = np.random.default_rng(size)
@@ -17,6 +15,7 @@ def draw(size, count=12):
     return rng.normal(1, 2, size=(count, size)), roots @ roots.mT / size
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("size", [2, 3, 5])
 def test_a_g_prior_at_zero_gives_the_chi_squared_test(size):
     estimates, covs = draw(size)
@@ -33,6 +32,7 @@ def test_a_g_prior_at_zero_gives_the_chi_squared_test(size):
     np.testing.assert_allclose(found.p_f, expected, rtol=1e-5)
 
 
+@pytest.mark.large
 def test_the_likelihood_is_that_of_the_estimates_and_a_bad_cov_stands_alone():
     estimates, covs = draw(2)
     prior = Prior([1.0, 0.5], np.eye(2), 1.0)
@@ -50,6 +50,7 @@ def test_the_likelihood_is_that_of_the_estimates_and_a_bad_cov_stands_alone():
     assert all(np.isfinite(each).all() for each in slopes)
 
 
+@pytest.mark.large
 def test_the_procedure_works_under_jit_vmap_and_grad():
     estimates, covs = draw(1)
 

@@ -15,7 +15,6 @@ from fabjax.core.priors.normal import normal_parts
 from fabjax.tree_utils import take
 from tests import oracles
 
-pytestmark = pytest.mark.large
 QUICK = {"components": "auto", "method": "monte-carlo", "draws": 999}
 
 
@@ -43,6 +42,7 @@ def separated():
     return population, data, real, fabjax.multigroup_test(mixtures.FORMULA, data, "g", **QUICK)
 
 
+@pytest.mark.large
 def test_a_well_separated_mixture_is_recovered(separated):
     population, _, real, result = separated
     *parts, (wide, _) = normal_parts(result.prior)
@@ -59,6 +59,7 @@ def test_a_well_separated_mixture_is_recovered(separated):
     assert ((result.membership["component"] != "null") == real).mean() > 0.98
 
 
+@pytest.mark.large
 @pytest.mark.oldest
 def test_the_log_likelihood_is_that_of_the_rows(separated):
     _, data, _, result = separated
@@ -79,6 +80,7 @@ def test_the_log_likelihood_is_that_of_the_rows(separated):
     )
 
 
+@pytest.mark.large
 def test_units_row_order_and_recoding_change_nothing(separated):
     _, data, _, result = separated
     table = pd.DataFrame(data).sample(frac=1, random_state=0)
@@ -87,6 +89,7 @@ def test_units_row_order_and_recoding_change_nothing(separated):
     np.testing.assert_allclose(other.table["log_lr"], result.table["log_lr"], atol=1e-3)
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("name", mixtures.POPULATIONS)
 def test_null_groups_are_rejected_at_the_nominal_rate(name):
     data, real = mixtures.POPULATIONS[name].draw(np.random.default_rng(3), 1000)
@@ -96,6 +99,7 @@ def test_null_groups_are_rejected_at_the_nominal_rate(name):
     assert (table.p_fab[real] <= 0.05).mean() > (table.p_f[real] <= 0.05).mean() + 0.1
 
 
+@pytest.mark.large
 def test_the_level_holds_with_ten_groups():
     tables = (analyse(two_clusters(seed, 10, slopes=(3, 0, 0))) for seed in range(60))
     p = np.concatenate([each.table.p_fab[np.arange(10) % 3 > 0] for each in tables])
@@ -103,6 +107,7 @@ def test_the_level_holds_with_ten_groups():
     assert stats.kstest(p, "uniform").pvalue > 0.01
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("responses", [0.0, 1e200, [5, -3, 1e6, 0, 2, 1], np.nan])
 def test_a_groups_responses_do_not_reach_its_prior(result, responses):
     data = two_clusters(0)
@@ -115,6 +120,7 @@ def test_a_groups_responses_do_not_reach_its_prior(result, responses):
     assert not np.array_equal(other.weights[5], result.priors.weights[5])
 
 
+@pytest.mark.large
 def test_the_pure_functions_give_the_tables_pvalues_and_a_gradient(result):
     data = two_clusters(0)
     y, X = data.y.to_numpy().reshape(60, 6), data.x.to_numpy().reshape(60, 6, 1)
@@ -132,6 +138,7 @@ def test_the_pure_functions_give_the_tables_pvalues_and_a_gradient(result):
     assert not slopes[0, ::10].any()
 
 
+@pytest.mark.large
 def test_intervals_agree_with_the_tests_and_null_groups_shrink_to_the_null(result):
     table = result.table
     assert (((table.ci_low > 0) | (table.ci_high < 0)) == (table.p_fab < 0.05)).all()
@@ -141,6 +148,7 @@ def test_intervals_agree_with_the_tests_and_null_groups_shrink_to_the_null(resul
     pd.testing.assert_frame_equal(analyse(two_clusters(0), intervals=True).table, table)
 
 
+@pytest.mark.large
 def test_the_summary_and_the_plot_show_each_part(result):
     assert result.model.components["component"].tolist() == ["null", "1", "2", "wide"]
     nulls = (result.membership["component"] == "null").sum()
@@ -151,6 +159,7 @@ def test_the_summary_and_the_plot_show_each_part(result):
     assert {"Null groups", "Component 1", "Component 2"} <= {each.split(":")[0] for each in labels}
 
 
+@pytest.mark.large
 def test_a_saved_mixture_tests_new_groups_under_its_components(result, tmp_path):
     path, new = tmp_path / "model.json", two_clusters(1, 3)
     result.model.save(path)
@@ -170,6 +179,7 @@ def test_a_saved_mixture_tests_new_groups_under_its_components(result, tmp_path)
         fabjax.load_linking_model(path)
 
 
+@pytest.mark.large
 def test_covariates_and_a_null_value_move_each_component(tmp_path):
     data = two_clusters(2)
     data["y"] += data.x * (10 + np.where(data.g % 3 == 0, data.w, 0))
@@ -186,6 +196,7 @@ def test_covariates_and_a_null_value_move_each_component(tmp_path):
     assert "fewer than the 2 asked for, because too few groups" in small.notes[0]
 
 
+@pytest.mark.large
 def test_a_wild_group_gets_no_component_and_one_normal_points_here():
     data = two_clusters(0)
     data["y"] += 1e3 * data.x * (data.g == 7)
@@ -212,6 +223,7 @@ def test_combinations_that_cannot_work_are_refused(options, message):
         analyse(two_clusters(0), **options)
 
 
+@pytest.mark.large
 def test_the_command_line_takes_components(command_line, result):
     two_clusters(0).to_csv("data.csv")
     flags = ["--formula", "y ~ 0 + x", "--group", "g", "--components", "auto", "--output", "p.csv"]
