@@ -42,6 +42,16 @@ def private_caches(tmp_path_factory, worker_id):
     os.environ["FABJAX_CACHE"] = str(base / "programs")
 
 
+@pytest.fixture(autouse=True)
+def room_for_programs(request):
+    """JAX keeps every program, and XLA crashes a process that runs out of memory mappings."""
+    maps = Path("/proc/self/maps")
+    watched = request.node.get_closest_marker("large") and maps.exists()
+    if watched and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture(scope="session")
 def shared():
     """Finds data that are not distributed: under FABJAX_DATA, or beside the checkout."""

@@ -30,7 +30,9 @@ def memo(size: int) -> Callable[[Hashable, Callable[[], Any]], Any]:
     return get
 
 
-_programs = memo(256)
+_programs = memo(32)
+"""A loaded program takes up to about 1,300 memory mappings. Linux allows a process 65,530 by
+default, and XLA crashes it when they run out. Older programs are read from the disk again."""
 _tracing = threading.RLock()
 """Threads trace one at a time, so that the first can compile while the second traces."""
 

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 import types
+import weakref
 
 import jax
 import numpy as np
@@ -70,6 +71,13 @@ def test_two_processes_at_once_leave_programs_that_serve_another_table(folder):
 
 def test_a_program_is_compiled_once(folder, run_afresh):
     assert [run_afresh(), run_afresh(), run_afresh(4)] == [True, False, True]
+
+
+@pytest.mark.large
+def test_a_long_process_lets_old_programs_go():
+    """Fifty large programs would use up the memory mappings that Linux allows a process."""
+    kept = [weakref.ref(programs.compiled(jax.lax.neg, np.ones(size))) for size in range(1, 50)]
+    assert (kept[0](), kept[-1]() is None) == (None, False)
 
 
 def test_the_cache_can_be_turned_off(folder, run_afresh, monkeypatch):
