@@ -1,4 +1,4 @@
-"""Write and read a linking model as JSON. `docs/saved-models.md` has the format."""
+"""Write and read a linking model as JSON. `docs/formats.md` has the format."""
 
 import contextlib
 import dataclasses
