@@ -95,6 +95,17 @@ def test_a_groups_responses_never_reach_what_it_borrows(group, factor):
         np.testing.assert_allclose(after.rss[group] - factor, added, rtol=1e-12)
 
 
+def test_a_group_has_no_say_in_which_of_its_lenders_are_outliers():
+    """At some size two noisy groups are on the verge, and a third would tip the judgement."""
+    squares = np.random.default_rng(0).chisquare(4, GROUPS) / 4
+    for size in np.geomspace(3, 300, 40):
+        quiet, noisy = (
+            fit_of(with_squares(np.r_[own, size, size, squares[3:]])) for own in (1, size)
+        )
+        if noisy[0][0]:  # An outlier may decline to borrow.
+            np.testing.assert_allclose(np.array(noisy)[:, 0], np.array(quiet)[:, 0], rtol=1e-9)
+
+
 @pytest.mark.parametrize("spread", [0.0, 0.5])
 def test_perfect_fits_and_wild_groups_spoil_nothing(spread):
     rng = np.random.default_rng(0)
