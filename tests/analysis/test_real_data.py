@@ -73,6 +73,7 @@ def test_hsb_with_all_three_coefficients(hsb):
     assert fit.converged
 
 
+@pytest.mark.large
 def test_els(els, els_result, shared):
     reference = pd.read_csv(shared("reference/els2002_tests.csv"))
     assert_matches(els_result.table, reference)

@@ -6,7 +6,6 @@ import pytest
 
 import fabjax
 from tests import oracles
-from tests.oracles import large
 
 VERSION_6 = {"version": 6, "group": ["school"], "covariance": "full", "moderation": None}
 
@@ -17,9 +16,11 @@ def data():
     return frame.assign(kind=np.tile(["a", "b", "c"], 160), size=frame.g % 3)
 
 
+@pytest.mark.oldest
+@pytest.mark.large
 @pytest.mark.parametrize(
     "options",
-    [{"linking": "size"}, large({"variances": "inverse-gamma"}), {"variances": "empirical"}],
+    [{"linking": "size"}, {"variances": "inverse-gamma"}, {"variances": "empirical"}],
 )
 def test_a_saved_model_gives_a_new_group_its_held_out_test(data, tmp_path, options):
     question = ("y ~ x0 + kind", "g", "x0 = 0.5")

@@ -84,6 +84,7 @@ def test_a_group_without_a_prior_keeps_its_own_estimate():
     np.testing.assert_allclose(found[["shrunken", "shrunken_error"]], [[1, 0.5], [3, 2]])
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("linking", [None, "dose"])
 def test_the_errors_of_a_meta_analysis_are_those_of_weighted_least_squares(linking, tmp_path):
     rng = np.random.default_rng(0)

@@ -215,6 +215,8 @@ LAYOUTS = [
 ]  # fmt: skip
 
 
+@pytest.mark.oldest
+@pytest.mark.large
 @settings(max_examples=150)
 @given(
     st.sampled_from(LAYOUTS),

@@ -9,6 +9,7 @@ from fabjax.multigroup.likelihood import Parameters, WhitenedGroups, likelihood_
 from tests import oracles
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("model", [None, InverseGamma, FoldedNormal])
 def test_the_written_gradient_is_the_likelihoods(model):
     rng = np.random.default_rng(0)

@@ -50,6 +50,7 @@ def test_a_changed_global_is_seen(spec, generator, monkeypatch):
         assert rates(spec, generator=generator) == pytest.approx([power], abs=0.025)
 
 
+@pytest.mark.large
 def test_a_statistic_whose_captured_value_changes_is_seen():
     side = [1.0]
     spec = SINGLE | {"tests": [], "grid": GRID | {"effect": 2}}

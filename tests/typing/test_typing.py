@@ -35,6 +35,7 @@ PANDAS = "class DataFrame:\n    columns: list[str]\n"
 """In place of pandas-stubs. Without either, mypy takes a data frame for Any."""
 
 
+@pytest.mark.large
 def test_a_users_type_checker_sees_real_types_and_rejects_mistakes(tmp_path):
     shutil.copy(Path(__file__).with_name("user_program.py"), tmp_path)
     (tmp_path / "mypy.ini").write_text(SETTINGS.format(nowhere=os.devnull))

@@ -146,6 +146,7 @@ def test_fab_tends_to_f_as_gamma_grows():
     assert gaps[-1] < 1e-3
 
 
+@pytest.mark.large
 def test_the_cone_statistic_ignores_the_cov():
     y, X, *prior = oracles.random_problem(4, 15, 1)
     test = fabjax.fab_test(y, X, Prior(*prior), statistic="cone")
