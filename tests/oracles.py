@@ -179,8 +179,8 @@ def random_problem(seed, n, p, effect=1.0):
     return X @ beta + rng.normal(size=n), X, mean, root @ root.T, variance
 
 
-def large(*values, **options):
-    return pytest.param(*values, marks=pytest.mark.large, **options)
+def large(*values):
+    return pytest.param(*values, marks=pytest.mark.large)
 
 
 def widened(X, prior, columns):

@@ -41,9 +41,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_leads_to_every_page():
-    assert [name for name in PAGES if f"({name})" not in PAGES["README.md"].read_text()] == [
-        "README.md"
-    ]
+    linked = set(re.findall(r"\]\((.*?)\)", PAGES["README.md"].read_text()))
+    assert PAGES.keys() - linked == {"README.md"}
 
 
 def public_objects():

@@ -68,11 +68,10 @@ def test_gradients_at_the_edges_against_independent_quadrature(case):
         left, right = excess[:-1], excess[1:]
         return np.log(np.clip(np.maximum(left, right) / np.abs(left - right), 0, 1).mean())
 
-    rows = (0, 15 - len(y))
-    wider = Prior(np.pad(prior.mean, (0, 1)), np.pad(prior.cov, (0, 1)), prior.variance)
-    data = np.pad(y, rows), np.pad(X, [rows, (0, 1)]), jax.tree.map(np.float64, wider)
-    slopes = jax.grad(lambda data: fabjax.fab_pvalue(*data, where=np.arange(15) < len(y), log=True))
-    slope = slopes(data)[2].mean[:2]
+    design, wider = oracles.widened(X, prior, 3)
+    *rows, where = oracles.lengthened(15, y, design)
+    slopes = jax.grad(lambda data: fabjax.fab_pvalue(*data, where=where, log=True))
+    slope = slopes((*rows, jax.tree.map(np.float64, wider)))[2].mean[:2]
     move = 0.01 * np.asarray(slope) / np.linalg.norm(slope)
     difference = (expected(prior.mean + move) - expected(prior.mean - move)) / 2
     assert difference == pytest.approx(float(slope @ move), rel=0.01)

@@ -12,18 +12,10 @@ from hypothesis import strategies as st
 import fabjax
 from fabjax.design.terms import expand
 from tests import oracles
+from tests.oracles import large
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        *(
-            pytest.param(options, marks=pytest.mark.large)
-            for options in ({"hedge": 0.1}, {"statistic": "cone"})
-        ),
-    ],
-)
+@pytest.mark.parametrize("options", [{}, large({"hedge": 0.1}), large({"statistic": "cone"})])
 @pytest.mark.parametrize("slope", [3, -2, 1e-3, 1])
 def test_the_interval_of_a_group_on_a_line_holds_its_estimate(slope, options):
     data = pd.DataFrame(oracles.simulate_table(0, groups=12))

@@ -50,9 +50,9 @@ def cases():
 
 
 def padded(y, X, mean, cov, variance, *_):
-    rows, columns = (0, ROWS - len(y)), (0, COLUMNS - len(mean))
-    X = np.pad(np.pad(X, [(0, 0), columns]), [rows, (0, 0)], constant_values=np.nan)
-    prior = Prior(np.pad(mean, columns), np.pad(cov, columns), float(variance))
+    X, prior = oracles.widened(X, Prior(mean, cov, float(variance)), COLUMNS)
+    rows = (0, ROWS - len(y))
+    X = np.pad(X, [rows, (0, 0)], constant_values=np.nan)
     return np.pad(y, rows, constant_values=np.inf), X, np.arange(ROWS) < len(y), prior
 
 
